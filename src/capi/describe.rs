@@ -1,0 +1,296 @@
+//! How C describes an operator and the options, and their Rust counterparts.
+
+#![allow(non_camel_case_types)]
+
+use std::ffi::{c_char, c_int, c_void};
+
+use faer::{Mat, MatMut, MatRef};
+
+use crate::error::{bad_input, require};
+use crate::operator::{AnyOperator, ByColumns, Function};
+use crate::{Comm, Error, Layout, Mode, Options, RawComm, Result, Scalar};
+
+/// cbindgen:ignore
+pub type MPI_Comm = RawComm;
+
+/// Scalars are `double`.
+pub const HBS_REAL: c_int = 0;
+/// Scalars are `double _Complex`.
+pub const HBS_COMPLEX: c_int = 1;
+
+/// Nothing is known of A.
+pub const HBS_GENERAL: c_int = 0;
+/// A equals its conjugate transpose. Only forward products are asked for, and half as many.
+pub const HBS_HERMITIAN: c_int = 1;
+/// A equals its transpose. Only forward products are asked for.
+pub const HBS_SYMMETRIC: c_int = 2;
+
+/// A product or a solve with A.
+pub const HBS_FORWARD: c_int = 0;
+/// A product or a solve with the conjugate transpose of A.
+pub const HBS_ADJOINT: c_int = 1;
+
+/// Overwrites y with A x (`HBS_FORWARD`) or A* x (`HBS_ADJOINT`). Both are column-major, with this
+/// process's rows and `columns` columns. All processes call it together, unless the operator is serial.
+/// It returns 0, or any other number for a failure, which may happen on some processes only.
+pub type hbs_multiply = Option<
+    unsafe extern "C" fn(
+        context: *mut c_void,
+        mode: c_int,
+        columns: i64,
+        x: *const c_void,
+        ldx: i64,
+        y: *mut c_void,
+        ldy: i64,
+    ) -> c_int,
+>;
+
+/// The caller's operator. Zero it, then set what applies: zero is the default of every field.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct hbs_operator {
+    /// The rows on this process; there may be none.
+    pub rows: i64,
+    /// `HBS_REAL` or `HBS_COMPLEX`.
+    pub scalar: c_int,
+    /// `HBS_GENERAL`, `HBS_HERMITIAN` or `HBS_SYMMETRIC`.
+    pub structure: c_int,
+    /// The product. Reverse communication needs none.
+    pub multiply: hbs_multiply,
+    /// Passed to `multiply` and `release`.
+    pub context: *mut c_void,
+    /// The most columns in one call of `multiply`; 0 means 32.
+    pub batch: i64,
+    /// The global index, from 0, of each row. If null, the rows follow those of the process before.
+    pub indices: *const i64,
+    /// Coordinates of the rows, by which the unknowns are ordered inside: a column-major block of
+    /// `rows` x `dimension`, or with `interleaved` one of `dimension` x `rows`.
+    pub points: *const f64,
+    /// The coordinates of a point; 0 if there are no points. All processes give the same.
+    pub dimension: i64,
+    /// The leading dimension of `points`; 0 if it has no gaps.
+    pub ldp: i64,
+    /// Not 0 if each point's coordinates lie together: x, y, z, x, y, z, ...
+    pub interleaved: c_int,
+    /// Not 0 if every process can multiply whole columns by itself. `multiply` then gets all N rows of some
+    /// columns, on each process independently. `rows` still says how the caller's vectors are split.
+    pub serial: c_int,
+    /// Only for a plugin: called at the end, before MPI_Finalize.
+    pub release: Option<unsafe extern "C" fn(context: *mut c_void)>,
+    /// Room for later fields; must be zero.
+    pub reserved: [i64; 8],
+}
+
+/// How to compress. Zero it, then set `tolerance` or `rank`: zero is the default of every other field.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct hbs_options {
+    /// The relative error in the 2-norm to stay below.
+    pub tolerance: f64,
+    /// The rank of every node, instead of a tolerance.
+    pub rank: i64,
+    /// The most rows in a leaf.
+    pub leaf_size: i64,
+    /// The test vectors for each of A and A*; with a tolerance, those of the first round.
+    pub columns: i64,
+    /// With a tolerance, the most test vectors for each of A and A*.
+    pub max_columns: i64,
+    /// Determines the test vectors.
+    pub seed: u64,
+    /// Threads in each process; 0 means its share of the host's cores.
+    pub threads: i64,
+    /// Room for later fields; must be zero.
+    pub reserved: [i64; 8],
+}
+
+/// The type of the function `hbs_plugin_init` that a plugin exports. It fills in the zeroed `op` and
+/// returns 0, or fails with any other number. `arguments` is the text of `--plugin-args`. The communicator
+/// is the plugin's own. What `op` points to must live until its `release` is called.
+pub type hbs_plugin_entry =
+    Option<unsafe extern "C" fn(comm: MPI_Comm, arguments: *const c_char, op: *mut hbs_operator) -> c_int>;
+
+pub(super) fn count(value: i64, name: &str) -> Result<usize> {
+    usize::try_from(value)
+        .ok()
+        .filter(|&value| value <= crate::comm::MAX_SIZE)
+        .ok_or_else(|| bad_input!("{name} is {value}, which is out of range."))
+}
+
+pub(super) fn mode(value: c_int) -> Result<Mode> {
+    require!(
+        value == HBS_FORWARD || value == HBS_ADJOINT,
+        "the mode is {value}; it must be HBS_FORWARD or HBS_ADJOINT."
+    );
+    Ok(Mode::adjoint_if(value == HBS_ADJOINT))
+}
+
+/// Checks a column-major block of the caller's. An empty one may be null.
+pub(super) fn checked<T>(data: *const c_void, rows: usize, columns: usize, leading: i64, name: &str) -> Result<*mut T> {
+    if rows == 0 || columns == 0 {
+        return Ok(std::ptr::NonNull::dangling().as_ptr());
+    }
+    require!(!data.is_null(), "{name} is null.");
+    require!(data.cast::<T>().is_aligned(), "{name} is not aligned for its scalars.");
+    require!(leading >= rows as i64, "the leading dimension of {name} is {leading}, less than its {rows} rows.");
+    require!((leading as u128) * (columns as u128) < 1 << 56, "{name} is impossibly large.");
+    Ok(data.cast_mut().cast())
+}
+
+/// # Safety
+/// `data` is null or holds the block.
+pub(super) unsafe fn block<'a, T>(
+    data: *const c_void,
+    rows: usize,
+    columns: usize,
+    leading: i64,
+    name: &str,
+) -> Result<MatRef<'a, T>> {
+    // SAFETY: the caller vouches for what was not checked.
+    Ok(unsafe {
+        MatRef::from_raw_parts(
+            checked(data, rows, columns, leading, name)?,
+            rows,
+            columns,
+            1,
+            if rows == 0 { 0 } else { leading as isize },
+        )
+    })
+}
+
+/// # Safety
+/// `data` is null or holds the block, and nothing else refers to it.
+pub(super) unsafe fn block_mut<'a, T>(
+    data: *mut c_void,
+    rows: usize,
+    columns: usize,
+    leading: i64,
+    name: &str,
+) -> Result<MatMut<'a, T>> {
+    // SAFETY: the caller vouches for what was not checked.
+    Ok(unsafe {
+        MatMut::from_raw_parts_mut(
+            checked(data, rows, columns, leading, name)?,
+            rows,
+            columns,
+            1,
+            if rows == 0 { 0 } else { leading as isize },
+        )
+    })
+}
+
+/// The caller's distribution. Collective.
+///
+/// # Safety
+/// `indices` is null or holds `rows` numbers.
+pub(super) unsafe fn layout(comm: &Comm, rows: i64, indices: *const i64) -> Result<Layout> {
+    let rows = comm.agree(count(rows, "the number of rows"))?;
+    if !comm.reduce(!indices.is_null(), |a, b| a || b) {
+        return Ok(Layout::contiguous(comm, rows));
+    }
+    // SAFETY: as the caller promises.
+    let given = unsafe { block::<i64>(indices.cast(), rows, 1, rows as i64, "indices (which another process gives)") };
+    Layout::indexed(
+        comm,
+        &comm.agree(given.and_then(|given| {
+            given.col(0).iter().map(|&index| count(index, "an index")).collect::<Result<Vec<_>>>()
+        }))?,
+    )
+}
+
+impl hbs_operator {
+    /// Checks the fields that all processes must agree on, and returns the layout and the points. Collective.
+    ///
+    /// # Safety
+    /// The pointers are as the fields say.
+    pub(crate) unsafe fn geometry(&self, comm: &Comm) -> Result<(Layout, Option<Mat<f64>>)> {
+        let own = (self.scalar, self.structure, self.batch, self.dimension, self.serial != 0);
+        let same = comm.reduce(Some(own), |a, b| a.filter(|_| a == b));
+        require!(
+            same.is_some(),
+            "the processes differ in the operator's scalar, structure, batch, dimension or serial."
+        );
+        require!(
+            [HBS_REAL, HBS_COMPLEX].contains(&self.scalar),
+            "the scalar is {}; it must be HBS_REAL or HBS_COMPLEX.",
+            self.scalar
+        );
+        require!(
+            (HBS_GENERAL..=HBS_SYMMETRIC).contains(&self.structure),
+            "the structure is {}; it must be HBS_GENERAL, HBS_HERMITIAN or HBS_SYMMETRIC.",
+            self.structure
+        );
+        count(self.batch, "the batch")?;
+        // SAFETY: as the caller promises.
+        let layout = unsafe { layout(comm, self.rows, self.indices) }?;
+        let points = || {
+            let (rows, axes) = (layout.rows(), count(self.dimension, "the dimension")?);
+            require!(axes > 0 || self.points.is_null(), "points are given, but their dimension is 0.");
+            let (height, width) = if self.interleaved == 0 { (rows, axes) } else { (axes, rows) };
+            // SAFETY: as the caller promises.
+            let points = unsafe {
+                block::<f64>(
+                    self.points.cast(),
+                    height,
+                    width,
+                    if self.ldp == 0 { height as i64 } else { self.ldp },
+                    "points",
+                )
+            }?;
+            Ok((axes > 0).then(|| if self.interleaved == 0 { points } else { points.transpose() }.to_owned()))
+        };
+        let points = comm.agree(points())?;
+        Ok((layout, points))
+    }
+
+    /// Whether the result can be stored as Hermitian.
+    pub(crate) fn is_hermitian(&self) -> bool {
+        self.structure == HBS_HERMITIAN || (self.structure == HBS_SYMMETRIC && self.scalar == HBS_REAL)
+    }
+
+    /// The callback as an operator. Collective.
+    ///
+    /// # Safety
+    /// The callback and its context stay valid while the result lives, and take scalars `T`.
+    pub(crate) unsafe fn wrap<T: Scalar>(&self, layout: &Layout) -> Result<AnyOperator<'static, T>> {
+        let (comm, context) = (layout.comm(), self.context);
+        let (multiply, process) =
+            (comm.agree(self.multiply.ok_or_else(|| bad_input!("the operator's multiply is null.")))?, comm.process());
+        let call = move |mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>| {
+            let (mode, ldx, ldy) = (c_int::from(mode == Mode::Adjoint), x.col_stride() as i64, y.col_stride() as i64);
+            // SAFETY: `Function` passes contiguous columns, and the caller vouches for the callback.
+            match unsafe {
+                multiply(context, mode, x.ncols() as i64, x.as_ptr().cast(), ldx, y.as_ptr_mut().cast(), ldy)
+            } {
+                0 => Ok(()),
+                status => Err(Error::Operator(format!(
+                    "the operator's multiply failed with status {status} on process {process}."
+                ))),
+            }
+        };
+        let own = if self.serial == 0 { layout.clone() } else { Layout::even(&Comm::serial(), layout.size()) };
+        let function = Function::new(&own, call).with_batch(self.batch as usize);
+        let function = match self.structure {
+            HBS_HERMITIAN => function.hermitian(),
+            HBS_SYMMETRIC => function.symmetric(),
+            _ => function,
+        };
+        Ok(if self.serial == 0 { Box::new(function) } else { Box::new(ByColumns::in_any_layout(function, layout)?) })
+    }
+}
+
+impl hbs_options {
+    pub(super) fn convert(&self) -> Result<Options> {
+        require!((self.tolerance == 0.0) != (self.rank == 0), "set exactly one of the options tolerance and rank.");
+        let mut options = if self.rank == 0 {
+            Options::tolerance(self.tolerance)
+        } else {
+            Options::rank(count(self.rank, "the rank")?)
+        };
+        let given = |value, name| count(value, name).map(|value| (value > 0).then_some(value));
+        options.leaf_size = given(self.leaf_size, "the leaf size")?;
+        options.columns = given(self.columns, "the number of columns")?;
+        options.max_columns = given(self.max_columns, "the limit on columns")?;
+        options.seed = self.seed;
+        Ok(options)
+    }
+}

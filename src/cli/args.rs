@@ -1,0 +1,240 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use serde::Deserialize;
+
+use crate::c64;
+
+/// Compress any fast matrix-vector product into an HBS/HSS matrix, and solve with it.
+///
+/// Every command runs alone, or under mpirun or srun on any number of processes.
+#[derive(Parser)]
+#[command(
+    name = "hbs",
+    version,
+    args_override_self = true,
+    after_help = "Example: hbs compress --problem bie --size 100000 --tol 1e-10 --output A.h5"
+)]
+pub(super) struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub common: Common,
+}
+
+#[derive(Args, Clone)]
+#[command(next_help_heading = "For every command")]
+pub(super) struct Common {
+    /// Threads in each process [default: its share of the host's cores]
+    #[arg(long, global = true, value_name = "T")]
+    pub threads: Option<usize>,
+    /// Print only warnings and errors
+    #[arg(long, global = true)]
+    pub quiet: bool,
+    /// Write the figures of the run as JSON
+    #[arg(long, global = true, value_name = "R.json")]
+    pub report: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Compress an operator into a stored matrix
+    Compress(Compress),
+    /// Compute the products for a later compression, and save them as they come
+    Sketch(Sampling),
+    /// Multiply vectors by a stored matrix
+    Apply(Apply),
+    /// Factor a stored matrix; print its determinant and condition number
+    Factor(Factor),
+    /// Solve with a stored matrix or factorization
+    Solve(Solve),
+    /// Write the diagonal, or a block of entries, of a stored matrix
+    Extract(Extract),
+    /// Verify a stored matrix, factorization or sketch, and describe it
+    Info(Info),
+    /// Draw reports against N, or the blocks and ranks of a stored matrix
+    Plot(Plot),
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Problem {
+    /// A Schur complement of the Laplacian on a grid (the paper's section 5.3)
+    Frontal,
+    /// A Laplace double layer on a contour (5.1)
+    Bie,
+    /// A Neumann-to-Dirichlet map (5.2)
+    Ntd,
+    /// A complex combined-field equation on the same contour
+    Helmholtz,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "The operator")]
+pub(super) struct Source {
+    /// A built-in operator
+    #[arg(long, group = "source")]
+    pub problem: Option<Problem>,
+    /// The size of the built-in operator
+    #[arg(long, value_name = "N")]
+    pub size: Option<usize>,
+    /// The wavenumber of helmholtz [default: 10]
+    #[arg(long, value_name = "K")]
+    pub wavenumber: Option<f64>,
+    /// A dense or sparse matrix, or a stored one
+    #[arg(long, group = "source", value_name = "FILE")]
+    pub matrix: Option<PathBuf>,
+    /// Take the Schur complement of the matrix onto these indices
+    #[arg(long, value_name = "INDICES")]
+    pub schur: Option<PathBuf>,
+    /// Products that were computed before: omega, y, psi and z in HDF5
+    #[arg(long, group = "source", value_name = "FILE")]
+    pub sketch: Option<PathBuf>,
+    /// A shared library that exports hbs_plugin_init
+    #[arg(long, group = "source", value_name = "LIB.so")]
+    pub plugin: Option<PathBuf>,
+    /// Text for the plugin
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    pub plugin_args: Option<String>,
+}
+
+/// What `compress` and `sketch` share.
+#[derive(Args)]
+pub(super) struct Sampling {
+    /// Any options under their long names; flags override them
+    #[arg(value_name = "CONFIG.toml")]
+    pub config: Option<PathBuf>,
+    /// The HDF5 file to write
+    #[arg(long, value_name = "FILE.h5")]
+    pub output: Option<PathBuf>,
+    /// Test vectors for each of A and A*; with --tol, those of the first round
+    #[arg(long, value_name = "S")]
+    pub columns: Option<usize>,
+    /// Determines the test vectors [default: 0]
+    #[arg(long, value_name = "K")]
+    pub seed: Option<u64>,
+    /// A = A*: take only forward products
+    #[arg(long)]
+    pub hermitian: bool,
+    /// Continue the saved sketch, or add columns to it
+    #[arg(long)]
+    pub resume: bool,
+    /// Test vectors between two saves of the sketch [default: 32 or more]
+    #[arg(long, value_name = "B")]
+    pub batch: Option<usize>,
+    #[command(flatten)]
+    pub source: Source,
+}
+
+#[derive(Args)]
+pub(super) struct Compress {
+    /// The relative error, in the 2-norm, to stay below
+    #[arg(long, value_name = "E", conflicts_with = "rank", allow_negative_numbers = true)]
+    pub tol: Option<f64>,
+    /// The rank of every node, as in the paper
+    #[arg(long, value_name = "R")]
+    pub rank: Option<usize>,
+    /// The most rows in a leaf [default: 24 with --tol, 2R with --rank]
+    #[arg(long, value_name = "M")]
+    pub leaf_size: Option<usize>,
+    /// With --tol, the most test vectors for each of A and A* [default: 2048]
+    #[arg(long, value_name = "S")]
+    pub max_columns: Option<usize>,
+    /// Order the unknowns by these coordinates, N x d
+    #[arg(long, value_name = "FILE")]
+    pub points: Option<PathBuf>,
+    /// Measure the error by power iteration, at the cost of 80 more products
+    #[arg(long)]
+    pub check: bool,
+    /// Save the products as they come, so that --resume can continue after a kill
+    #[arg(long, value_name = "S.h5")]
+    pub keep_sketch: Option<PathBuf>,
+    /// Print the plan and the memory that it needs, and stop
+    #[arg(long)]
+    pub dry_run: bool,
+    #[command(flatten)]
+    pub sampling: Sampling,
+}
+
+#[derive(Args)]
+pub(super) struct Apply {
+    /// The stored matrix
+    #[arg(value_name = "A.h5")]
+    pub matrix: PathBuf,
+    /// One vector, or one in each column
+    #[arg(value_name = "X")]
+    pub vectors: PathBuf,
+    /// The result: .npy, .h5, .mtx, .csv, .tsv, .txt or .dat
+    #[arg(long, value_name = "FILE")]
+    pub output: PathBuf,
+    /// Use the conjugate transpose
+    #[arg(long)]
+    pub adjoint: bool,
+}
+
+#[derive(Args)]
+pub(super) struct Factor {
+    /// The stored matrix
+    #[arg(value_name = "A.h5")]
+    pub matrix: PathBuf,
+    /// Factor A + SIGMA I; for example 0.5 or 0.5+2i
+    #[arg(long, value_name = "SIGMA", value_parser = parse_scalar, allow_hyphen_values = true)]
+    pub shift: Option<c64>,
+    /// Store the factorization
+    #[arg(long, value_name = "F.h5")]
+    pub output: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub(super) struct Solve {
+    #[command(flatten)]
+    pub apply: Apply,
+    /// Solve with A + SIGMA I; for example 0.5 or 0.5+2i
+    #[arg(long, value_name = "SIGMA", value_parser = parse_scalar, allow_hyphen_values = true)]
+    pub shift: Option<c64>,
+}
+
+#[derive(Args)]
+pub(super) struct Extract {
+    /// The stored matrix
+    #[arg(value_name = "A.h5")]
+    pub matrix: PathBuf,
+    /// The whole diagonal
+    #[arg(long, conflicts_with_all = ["rows", "cols"], required_unless_present = "rows")]
+    pub diagonal: bool,
+    /// Row indices, from 0, in any order
+    #[arg(long, value_name = "FILE", requires = "cols")]
+    pub rows: Option<PathBuf>,
+    /// Column indices, from 0, in any order
+    #[arg(long, value_name = "FILE", requires = "rows")]
+    pub cols: Option<PathBuf>,
+    /// The result: .npy, .h5, .mtx, .csv, .tsv, .txt or .dat
+    #[arg(long, value_name = "FILE")]
+    pub output: PathBuf,
+}
+
+#[derive(Args)]
+pub(super) struct Info {
+    /// A stored matrix, factorization or sketch
+    pub file: PathBuf,
+    /// Print the stored report
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub(super) struct Plot {
+    /// One stored matrix, or reports of `hbs compress`
+    #[arg(required = true, value_name = "A.h5 | REPORT.json")]
+    pub inputs: Vec<PathBuf>,
+    /// The picture
+    #[arg(long, value_name = "FIGURE.svg")]
+    pub output: PathBuf,
+}
+
+pub(super) fn parse_scalar(text: &str) -> Result<c64, String> {
+    let number = crate::io::parse_number(text).map(|(value, _)| value).filter(|value| value.is_finite());
+    number.ok_or_else(|| format!("\"{text}\" is not a finite number such as 0.5 or 0.5+2i"))
+}

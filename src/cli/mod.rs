@@ -1,0 +1,85 @@
+//! The `hbs` program: parse, call the library, print.
+
+mod args;
+mod compress;
+mod config;
+mod console;
+mod plot;
+mod run;
+mod source;
+mod stored;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::error::require;
+use crate::{Comm, Mpi, Result};
+use args::{Cli, Command};
+use config::Config;
+use console::print;
+use run::Run;
+
+/// The exit status when a tolerance was not met.
+const NOT_CONVERGED: u8 = 3;
+
+/// Runs the program on its command line.
+pub fn main() -> ExitCode {
+    // A panic on one process would leave the others waiting.
+    std::panic::set_hook(Box::new(|panic| {
+        if !crate::error::is_catching() {
+            print(std::io::stderr(), &format!("hbs: internal error: {panic}"));
+            Mpi::abort(1);
+        }
+    }));
+    // SAFETY: ignoring a signal runs no code of ours. A limit on file sizes then shows as an error.
+    unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
+
+    let mut mpi = Mpi::is_launched().then(Mpi::init).and_then(Result::ok);
+    let comm = mpi.as_ref().map_or_else(Comm::serial, Mpi::world);
+    let first = comm.process() == 0;
+    let status = match Cli::try_parse() {
+        Ok(cli) => dispatch(cli, comm, &mut mpi).unwrap_or_else(|error| {
+            if first {
+                print(std::io::stderr(), &format!("hbs: error: {error}"));
+            }
+            error.status()
+        }),
+        Err(usage) => {
+            if first {
+                let _ = usage.print();
+            }
+            if usage.use_stderr() { 2 } else { 0 }
+        }
+    };
+    ExitCode::from(status)
+}
+
+fn dispatch(Cli { command, common }: Cli, mut comm: Comm, mpi: &mut Option<Mpi>) -> Result<u8> {
+    let tasks = std::env::var("SLURM_STEP_NUM_TASKS").ok().and_then(|tasks| tasks.parse::<usize>().ok()).unwrap_or(1);
+    require!(
+        tasks == 1
+            || comm.processes() > 1
+            || std::env::var_os("OMPI_COMM_WORLD_SIZE").is_some()
+            || std::env::var_os("PMI_SIZE").is_some(),
+        "srun started {tasks} tasks, but MPI did not connect them. Use srun --mpi=pmix (or pmi2), or mpirun."
+    );
+    let sketching = matches!(command, Command::Sketch(_));
+    let config = match command {
+        Command::Compress(flags) => Config::for_compress(flags, common),
+        Command::Sketch(flags) => Config::for_sketch(flags, common),
+        Command::Apply(flags) => return stored::apply(Run::new(comm, &common)?, &flags),
+        Command::Factor(flags) => return stored::factor(Run::new(comm, &common)?, &flags),
+        Command::Solve(flags) => return stored::solve(Run::new(comm, &common)?, &flags),
+        Command::Extract(flags) => return stored::extract(Run::new(comm, &common)?, &flags),
+        Command::Info(flags) => return stored::info(Run::new(comm, &common)?, &flags),
+        Command::Plot(flags) => return plot::plot(Run::new(comm, &common)?, &flags),
+    };
+    let config = comm.agree(config)?;
+    // A plugin gets a communicator even when the program runs alone.
+    if mpi.is_none() && config.spec().any(&|spec| spec.plugin.is_some()) {
+        comm = mpi.insert(Mpi::init()?).world();
+    }
+    let run = Run::new(comm, &config.common())?;
+    if sketching { compress::sketch(run, &config) } else { compress::compress(run, &config) }
+}

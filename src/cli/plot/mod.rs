@@ -1,0 +1,76 @@
+//! The command `plot`.
+
+mod blocks;
+mod panels;
+
+use plotters::prelude::*;
+
+use super::args::Plot;
+use super::run::Run;
+use crate::error::{bad_input, require};
+use crate::io::{Header, Keep, Output, read_text};
+use crate::{AnyMatrix, Error, Report, Result, either};
+
+type Area<'a> = DrawingArea<SVGBackend<'a>, plotters::coord::Shift>;
+type Drawn = std::result::Result<(), DrawingAreaErrorKind<std::io::Error>>;
+
+const FONT: &str = "sans-serif";
+
+pub(super) fn plot(run: Run, flags: &Plot) -> Result<u8> {
+    let comm = &run.comm;
+    require!(
+        flags.output.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("svg")),
+        "the output {} must end in .svg.",
+        flags.output.display()
+    );
+    let output = Output::new(comm, &flags.output)?;
+    let is_report =
+        |path: &std::path::Path| path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("json"));
+    let picture = match &flags.inputs[..] {
+        [path] if comm.on_first(|| Header::recognises(path)) || !is_report(path) => {
+            let header = run.read(|| Header::open(path))?;
+            let nodes =
+                either!(AnyMatrix::from_header(comm, &header, Keep::Shapes)?, matrix => blocks::top_nodes(&matrix));
+            let name = path.file_name().unwrap_or_default().to_string_lossy();
+            render(blocks::SIZE, |area| blocks::draw(area, &plain(&name), &header, &nodes))
+        }
+        paths => {
+            let reports = run.read(|| paths.iter().map(|path| read_report(path)).collect::<Result<Vec<_>>>())?;
+            render(panels::SIZE, |area| panels::draw(area, &reports))
+        }
+    };
+    output.write(comm, picture?.as_bytes())?;
+    output.commit(comm)?;
+    run.console.say(&format!("Wrote {}", flags.output.display()));
+    Ok(0)
+}
+
+/// A user's text without the characters that XML cannot hold. The backend escapes the others.
+fn plain(text: &str) -> String {
+    text.chars().filter(|&mark| !mark.is_control() && !matches!(mark, '\u{fffe}' | '\u{ffff}')).take(60).collect()
+}
+
+fn read_report(path: &std::path::Path) -> Result<Report> {
+    let name = path.display();
+    if Header::recognises(path) {
+        return Report::load(path);
+    }
+    let report: Report = serde_json::from_str(&read_text(path)?)
+        .map_err(|fault| bad_input!("{name} is not a report of hbs: {fault}."))?;
+    require!(
+        report.size > 0 && report.seconds.contains_key("compress"),
+        "{name} is not a report of `hbs compress`: it lacks size or seconds.compress."
+    );
+    Ok(report)
+}
+
+fn render(size: (u32, u32), draw: impl FnOnce(&Area<'_>) -> Drawn) -> Result<String> {
+    let mut picture = String::new();
+    let area = SVGBackend::with_string(&mut picture, size).into_drawing_area();
+    area.fill(&WHITE)
+        .and_then(|()| draw(&area))
+        .and_then(|()| area.present())
+        .map_err(|cause| Error::Io(format!("drawing failed: {cause}.")))?;
+    drop(area);
+    Ok(picture)
+}

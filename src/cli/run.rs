@@ -1,0 +1,107 @@
+//! What every command has: its processes, its clock, its console and its report file.
+
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use super::args::Common;
+use super::console::{Console, describe_run};
+use crate::error::require;
+use crate::io::{Output, split_location};
+use crate::report::Clock;
+use crate::{Comm, Error, Report, Result};
+
+pub(super) struct Run {
+    pub comm: Comm,
+    pub clock: Rc<Clock>,
+    pub console: Arc<Console>,
+    report: Option<Output>,
+}
+
+impl Run {
+    /// Collective.
+    pub fn new(comm: Comm, common: &Common) -> Result<Self> {
+        let clock = Rc::new(Clock::start());
+        let console = Arc::new(Console::new(comm.process() == 0, common.quiet));
+        let comm = comm.with_threads(common.threads.unwrap_or(0))?;
+        let comm = if console.shows_progress() { comm.with_progress(console.clone()) } else { comm };
+        let report = common.report.as_deref().map(|path| Output::new(&comm, path)).transpose()?;
+        Ok(Self { comm, clock, console, report })
+    }
+
+    /// From now on the signals that Slurm sends before its time limit stop the run at the next batch.
+    pub fn stop_on_signals(&mut self) -> Result<()> {
+        let flag = Arc::new(AtomicBool::new(false));
+        let register = |signal| {
+            signal_hook::flag::register(signal, flag.clone())
+                .map(drop)
+                .map_err(|cause| Error::Io(format!("cannot catch signals: {cause}.")))
+        };
+        self.comm
+            .agree([signal_hook::consts::SIGTERM, signal_hook::consts::SIGUSR1].into_iter().try_for_each(register))?;
+        self.comm = self.comm.clone().with_interrupt(flag);
+        Ok(())
+    }
+
+    /// Refuses outputs that would overwrite each other or an input. Collective.
+    pub fn check_distinct(&self, outputs: &[&Path], is_input: impl Fn(&dyn Fn(&Path) -> bool) -> bool) -> Result<()> {
+        let identity = |location: &Path| -> PathBuf {
+            let path = split_location(location).0;
+            std::fs::canonicalize(&path).or_else(|_| std::path::absolute(&path)).unwrap_or(path)
+        };
+        let outputs: Vec<&Path> = outputs.iter().copied().chain(self.report.as_ref().map(Output::path)).collect();
+        self.comm.on_first(|| {
+            for (number, output) in outputs.iter().enumerate() {
+                let same = |other: &Path| identity(other) == identity(output);
+                require!(
+                    !is_input(&same),
+                    "the output {} would overwrite an input; choose another name.",
+                    output.display()
+                );
+                require!(
+                    !outputs[..number].iter().any(|other| same(other)),
+                    "{} is named for two outputs; choose another name for one.",
+                    output.display()
+                );
+            }
+            Ok(())
+        })
+    }
+
+    /// Does something on each process alone, as reading. Collective.
+    pub fn read<R>(&self, read: impl FnOnce() -> Result<R>) -> Result<R> {
+        self.clock.time("read", || self.comm.agree(read()))
+    }
+
+    pub fn warn_if_single(&self, name: &str, single: bool) {
+        if single {
+            self.console.warn(&format!(
+                "{name} is in single precision, which limits the reachable tolerance and accuracy to about 1e-6."
+            ));
+        }
+    }
+
+    /// Completes the report with this run's figures. Collective.
+    pub fn close(&self, mut report: Report) -> Report {
+        report.close(&self.comm, &self.clock);
+        report
+    }
+
+    /// Writes the closed report, gives the files their names, and prints the summary. Collective.
+    pub fn finish(mut self, report: &Report, output: Option<Output>, summary: &str) -> Result<()> {
+        let file = self.report.take();
+        file.iter().try_for_each(|file| file.write(&self.comm, (report.to_json() + "\n").as_bytes()))?;
+        file.into_iter().chain(output).try_for_each(|file| file.commit(&self.comm))?;
+        if !summary.is_empty() {
+            self.console.say(&format!("{summary}\n{}", describe_run(report)));
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Run {
+    fn drop(&mut self) {
+        self.console.clear();
+    }
+}

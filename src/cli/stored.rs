@@ -1,0 +1,239 @@
+//! The commands that work with a stored matrix: `apply`, `factor`, `solve`, `extract` and `info`.
+
+use std::path::Path;
+
+use faer::MatRef;
+
+use super::args::{Apply, Extract, Factor, Info, Solve};
+use super::console::{describe, describe_factorization, describe_run};
+use super::run::Run;
+use crate::dense::{Block, largest};
+use crate::error::require;
+use crate::io::{Array, Header, Keep, ResultFile, Saving, SketchFile};
+use crate::operator::Complexified;
+use crate::solve::residuals;
+use crate::{AnyFactorization, AnyMatrix, Either, Error, Layout, Mode, Operator, Report, Result, Scalar, c64, either};
+
+/// A result whose error may exceed this has no digit to trust.
+const NO_DIGIT: f64 = 0.1;
+
+/// Opens a file that stands for a matrix. A shifted factorization would leave open which. Collective.
+pub(super) fn open_matrix(run: &Run, path: &Path) -> Result<Header> {
+    let header = run.read(|| Header::open(path))?;
+    require!(
+        header.shift().is_none_or(|shift| shift == c64::ZERO),
+        "{} is the factorization of a shifted matrix. Give the matrix's own file here.",
+        path.display()
+    );
+    Ok(header)
+}
+
+fn load(run: &Run, header: &Header) -> Result<AnyMatrix> {
+    run.clock.time("read", || AnyMatrix::from_header(&run.comm, header, Keep::Data))
+}
+
+/// The report of the matrix, without what belongs to the run that made it.
+fn inherited(report: Report) -> Report {
+    Report { messages: 0, bytes_sent: 0, ..report }
+}
+
+fn result_file(run: &Run, output: &Path, matrix: &Path) -> Result<ResultFile> {
+    run.check_distinct(&[output], |same| same(matrix))?;
+    ResultFile::new(&run.comm, output)
+}
+
+/// Opens the vectors and the result of `apply` or `solve`. Collective.
+fn prepare(run: &Run, flags: &Apply, header: &Header) -> Result<(Array, ResultFile)> {
+    // The result replaces its whole file, so that must not be one from which a dataset is read.
+    run.check_distinct(&[&flags.output], |same| {
+        crate::io::split_location(&flags.vectors).1.is_some() && same(&flags.vectors)
+    })?;
+    let result = result_file(run, &flags.output, &flags.matrix)?;
+    let vectors = run.read(|| Array::with_length(&flags.vectors, header.tree.size()))?;
+    run.warn_if_single(&vectors.name, vectors.single);
+    let bytes = 100.0 * vectors.cols as f64 * vectors.rows as f64 / run.comm.processes() as f64;
+    run.comm.check_memory(bytes, &vectors.name, "Take fewer vectors at a time, or use more hosts.")?;
+    Ok((vectors, result))
+}
+
+/// Multiplies the vectors, writes the result, and returns both. Collective.
+fn transform<T: Scalar>(
+    run: &Run,
+    phase: &str,
+    operator: &dyn Operator<T>,
+    mode: Mode,
+    (vectors, result): &(Array, ResultFile),
+) -> Result<[Block<T>; 2]> {
+    let layout = operator.layout();
+    let (input, mut output) =
+        (run.read(|| vectors.read::<T>(layout.range()))?, Block::tall(layout.rows(), vectors.cols));
+    run.clock.together(&run.comm, phase, || operator.multiply(mode, input.view(), output.view_mut()))?;
+    if !run.comm.reduce(largest(output.view()), f64::max).is_finite() {
+        return Err(Error::Operator(format!("the result overflows; scale {}.", vectors.name)));
+    }
+    run.clock.time("write", || result.write(layout, output.view(), vectors.flat))?;
+    Ok([input, output])
+}
+
+fn conclude(run: Run, report: Report, result: ResultFile, details: &str) -> Result<u8> {
+    let (report, summary) =
+        (run.close(inherited(report)), format!("Wrote {}{details}", result.output.path().display()));
+    run.finish(&report, Some(result.output), &summary).map(|()| 0)
+}
+
+pub(super) fn apply(run: Run, flags: &Apply) -> Result<u8> {
+    let (header, mode) = (open_matrix(&run, &flags.matrix)?, Mode::adjoint_if(flags.adjoint));
+    let files = prepare(&run, flags, &header)?;
+    match load(&run, &header)? {
+        Either::Real(matrix) if files.0.complex => drop(transform(&run, "apply", &Complexified(matrix), mode, &files)?),
+        matrix => either!(matrix, matrix => drop(transform(&run, "apply", &matrix, mode, &files)?)),
+    }
+    conclude(run, header.report, files.1, "")
+}
+
+/// Factors the file's matrix, or takes the factorization that is there. Collective.
+fn factorization(run: &Run, header: &Header, path: &Path, shift: Option<c64>) -> Result<(AnyFactorization, Report)> {
+    let stored = header.shift().filter(|&stored| shift.is_none_or(|shift| shift == stored));
+    require!(
+        stored.is_some() || header.shift().is_none_or(|stored| stored == c64::ZERO),
+        "{} is factored with another shift. Leave out --shift to use that, or give the matrix's own file.",
+        path.display()
+    );
+    let factorization = match stored {
+        Some(_) => run.clock.time("read", || AnyFactorization::from_header(&run.comm, header, Keep::Data))?,
+        None => {
+            let matrix = load(run, header)?;
+            run.clock.time("factor", || matrix.factor(shift.unwrap_or(c64::ZERO)))?
+        }
+    };
+    let condition = match header.report.condition.filter(|_| stored.is_some()) {
+        Some(condition) => condition,
+        None => run.clock.time("check", || either!(&factorization, factorization => factorization.condition()))?,
+    };
+    let report =
+        Report { condition: Some(condition), ..either!(&factorization, factorization => factorization.report()) };
+    // The compression's error is relative to A, which a shift may nearly cancel.
+    let growth = run.clock.time("check", || either!(&factorization, factorization => factorization.error_growth()))?;
+    let error = report.error().max(f64::EPSILON) * growth;
+    if error * condition > NO_DIGIT {
+        run.console.warn(&format!(
+            "the compression's error ({error:.0e}) times the condition number ({condition:.0e}) leaves no correct digit in a solution \
+             with the original operator. Compress with a smaller tolerance, or use this only as a preconditioner."
+        ));
+    }
+    Ok((factorization, report))
+}
+
+pub(super) fn factor(run: Run, flags: &Factor) -> Result<u8> {
+    let header = run.read(|| Header::open(&flags.matrix))?;
+    run.check_distinct(flags.output.as_deref().as_slice(), |same| same(&flags.matrix))?;
+    let output = flags.output.as_deref().map(|path| crate::io::Output::new(&run.comm, path)).transpose()?;
+    let (factorization, report) = factorization(&run, &header, &flags.matrix, flags.shift)?;
+    let begin = |output| {
+        run.clock.time("write", || either!(&factorization, f => Saving::begin(output, f.matrix(), Some(f), None)))
+    };
+    let saving = output.as_ref().map(begin).transpose()?;
+    let report = run.close(inherited(report));
+    saving.map(|saving| saving.finish(&report)).transpose()?;
+    let done = flags
+        .output
+        .as_ref()
+        .map_or(format!("Factored {}", flags.matrix.display()), |path| format!("Wrote {}", path.display()));
+    run.finish(&report, output, &format!("{done}\n{}", describe_factorization(&report))).map(|()| 0)
+}
+
+pub(super) fn solve(run: Run, Solve { apply: flags, shift }: &Solve) -> Result<u8> {
+    let (header, mode) = (run.read(|| Header::open(&flags.matrix))?, Mode::adjoint_if(flags.adjoint));
+    let files = prepare(&run, flags, &header)?;
+    let (factorization, mut report) = factorization(&run, &header, &flags.matrix, *shift)?;
+    fn solved<T: Scalar>(
+        run: &Run,
+        [inverse, matrix]: [&dyn Operator<T>; 2],
+        mode: Mode,
+        files: &(Array, ResultFile),
+    ) -> Result<[f64; 2]> {
+        let [b, x] = transform(run, "solve", inverse, mode, files)?;
+        run.clock.time("check", || residuals(matrix, mode, x.view(), b.view()))
+    }
+    let [residual, per_solution] = match &factorization {
+        Either::Real(f) if files.0.complex => {
+            solved(&run, [&Complexified(f), &Complexified(f.shifted())], mode, &files)?
+        }
+        any => either!(any, f => solved(&run, [f, &f.shifted()], mode, &files)?),
+    };
+    let backward = per_solution / run.clock.time("check", || either!(&factorization, f => f.norm()))?;
+    (report.solve_residual, report.backward_error) = (Some(residual), Some(backward));
+    let details = format!(
+        "\n  residual  {residual:.1e} against the compressed matrix, backward error {backward:.1e}\n{}",
+        describe_factorization(&report)
+    );
+    conclude(run, report, files.1, &details)
+}
+
+pub(super) fn extract(run: Run, flags: &Extract) -> Result<u8> {
+    let (header, result) = (open_matrix(&run, &flags.matrix)?, result_file(&run, &flags.output, &flags.matrix)?);
+    let indices = flags
+        .rows
+        .iter()
+        .chain(&flags.cols)
+        .map(|path| run.read(|| Array::indices(path)))
+        .collect::<Result<Vec<_>>>()?;
+    either!(load(&run, &header)?, matrix => match &indices[..] {
+        [rows, cols] => {
+            let block = run.clock.time("apply", || matrix.entries(rows, cols))?;
+            run.clock.time("write", || result.write(&Layout::even(&run.comm, rows.len()), block.as_ref(), false))?;
+        }
+        _ => {
+            let diagonal = run.clock.time("apply", || matrix.diagonal());
+            run.clock.time("write", || result.write(matrix.layout(), MatRef::from_column_major_slice(&diagonal, diagonal.len(), 1), true))?;
+        }
+    });
+    conclude(run, header.report, result, "")
+}
+
+pub(super) fn info(run: Run, flags: &Info) -> Result<u8> {
+    let (path, comm) = (&flags.file, &run.comm);
+    run.check_distinct(&[], |same| same(path))?;
+    let (report, text) = if comm.on_first(|| !Header::recognises(path) && SketchFile::open(path, true).is_ok()) {
+        let file = run.read(|| SketchFile::open(path, false).or_else(|_| SketchFile::open(path, true)))?;
+        run.read(|| file.verify(Layout::even(comm, file.size).range()))?;
+        let (scalar, seed) = (if file.complex { c64::NAME } else { f64::NAME }, file.origin.map(|origin| origin.seed));
+        let (size, columns, hermitian) = (file.size, file.columns, file.hermitian);
+        let products = columns * crate::sketch::sides(hermitian);
+        let report = Report {
+            size,
+            columns,
+            products,
+            hermitian,
+            scalar: scalar.into(),
+            seed: seed.unwrap_or(0),
+            ..Report::default()
+        };
+        let seed = seed.map_or(String::new(), |seed| format!(", seed {seed}"));
+        let words = format!(
+            "{} is a sketch\n  sketch    N = {size}, {scalar}, {columns} columns, {products} products{seed}",
+            path.display()
+        );
+        let text = if flags.json { report.to_json() } else { words };
+        (report, text)
+    } else {
+        let header = run.read(|| Header::open(path))?;
+        let (kind, more) = match header.shift() {
+            Some(_) => (
+                AnyFactorization::from_header(comm, &header, Keep::Shapes).map(|_| "factorization")?,
+                describe_factorization(&header.report) + "\n",
+            ),
+            None => (AnyMatrix::from_header(comm, &header, Keep::Shapes).map(|_| "compressed matrix")?, String::new()),
+        };
+        let words = format!(
+            "{} is a {kind}, and its checksums hold\n{}\n{more}{}",
+            path.display(),
+            describe(&header.report),
+            describe_run(&header.report)
+        );
+        let text = if flags.json { header.report_json().into() } else { words };
+        (header.report, text)
+    };
+    run.console.answer(&text);
+    run.finish(&report, None, "").map(|()| 0)
+}

@@ -1,0 +1,224 @@
+//! The border with MPI: its lifetime, communicators, and messages of any length.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use mpi::environment::{Threading, Universe, is_finalized, is_initialized};
+use mpi::raw::{AsRaw, FromRaw};
+use mpi::request::{Request, StaticScope};
+use mpi::topology::SimpleCommunicator;
+use mpi::traits::*;
+
+use super::{Comm, transfer_limit};
+use crate::Result;
+use crate::error::{bad_input, require};
+
+/// MPI's own handle of a communicator, `MPI_Comm`.
+pub type RawComm = mpi::ffi::MPI_Comm;
+
+/// Variables that `mpirun`, `mpiexec`, `srun` and their relatives set in the processes they start.
+const LAUNCHER_VARIABLES: [&str; 10] = [
+    "HBS_MPI",
+    "OMPI_COMM_WORLD_SIZE",
+    "PMI_RANK",
+    "PMI_FD",
+    "PMIX_RANK",
+    "PALS_RANKID",
+    "ALPS_APP_PE",
+    "MV2_COMM_WORLD_SIZE",
+    "MPIRUN_RANK",
+    "SLURM_STEP_NUM_TASKS",
+];
+
+/// MPI, initialised for a program that does not do so itself. Dropping it finalizes MPI.
+pub struct Mpi(Option<Universe>);
+
+impl Mpi {
+    /// Initialises MPI. It is an error if that was done before.
+    pub fn init() -> Result<Self> {
+        let started = mpi::initialize_with_threading(Threading::Funneled);
+        started.map(|(universe, _)| Self(Some(universe))).ok_or_else(|| bad_input!("MPI is already initialised."))
+    }
+
+    /// Whether a launcher started this process, so that there may be others.
+    pub fn is_launched() -> bool {
+        LAUNCHER_VARIABLES.iter().any(|name| std::env::var_os(name).is_some())
+    }
+
+    /// All processes. Collective.
+    pub fn world(&self) -> Comm {
+        Transport::wrap(SimpleCommunicator::world().duplicate())
+    }
+
+    /// Ends all processes at once, for a fault that the others cannot be told of.
+    pub fn abort(status: i32) -> ! {
+        if is_initialized() && !is_finalized() {
+            SimpleCommunicator::world().abort(status);
+        }
+        std::process::exit(status)
+    }
+}
+
+impl Drop for Mpi {
+    fn drop(&mut self) {
+        // Finalizing would wait for ever for the processes that did not panic.
+        if std::thread::panicking() {
+            Self::abort(1);
+        }
+        self.0.take();
+    }
+}
+
+impl Comm {
+    /// A duplicate of the caller's communicator, so that no message of ours matches theirs. Before MPI is
+    /// initialised, `MPI_COMM_SELF` gives [`Comm::serial`]. Collective.
+    ///
+    /// # Safety
+    /// `raw` is a live communicator or `MPI_COMM_NULL`.
+    pub unsafe fn from_raw(raw: RawComm) -> Result<Self> {
+        // SAFETY: the constant is never written.
+        if !is_initialized() && raw == unsafe { mpi::ffi::RSMPI_COMM_SELF } {
+            return Ok(Self::serial());
+        }
+        check_running()?;
+        let (mut inter, mut duplicate) = (0, raw);
+        // SAFETY: MPI is running, and the caller vouches for the handle.
+        unsafe {
+            require!(raw != mpi::ffi::RSMPI_COMM_NULL && raw != std::mem::zeroed(), "the communicator is null.");
+            mpi::ffi::MPI_Comm_test_inter(raw, &mut inter);
+            require!(inter == 0, "the communicator is an inter-communicator; merge it first.");
+            require!(mpi::ffi::MPI_Comm_dup(raw, &mut duplicate) == 0, "the communicator cannot be duplicated.");
+            Ok(Transport::wrap(SimpleCommunicator::from_raw(duplicate)))
+        }
+    }
+
+    /// Like [`Comm::from_raw`], from the integer handle that Fortran and mpi4py have. Collective.
+    ///
+    /// # Safety
+    /// `handle` stands for a live communicator or `MPI_COMM_NULL`.
+    pub unsafe fn from_fortran(handle: i32) -> Result<Self> {
+        check_running()?;
+        // SAFETY: MPI is running, and the caller vouches for the handle.
+        unsafe { Self::from_raw(mpi::ffi::RSMPI_Comm_f2c(handle)) }
+    }
+
+    /// Our own `MPI_Comm`, unless this process is alone without MPI.
+    pub(crate) fn raw(&self) -> Option<RawComm> {
+        self.transport.as_ref().map(|transport| transport.lock().as_raw())
+    }
+
+    /// Fails if these processes depend on an MPI that has been finalized.
+    pub fn check_usable(&self) -> Result<()> {
+        if self.transport.is_some() { check_running() } else { Ok(()) }
+    }
+
+    /// The processes on this host. Collective.
+    pub(super) fn host(&self) -> Comm {
+        match &self.transport {
+            Some(transport) if transport.processes > 1 => Transport::wrap(transport.lock().split_shared(0)),
+            _ => Comm::serial(),
+        }
+    }
+}
+
+/// The type and the value of `MPI_INFO_NULL`, for MPI-IO.
+pub(crate) type RawInfo = mpi::ffi::MPI_Info;
+
+pub(crate) fn no_info() -> RawInfo {
+    // SAFETY: the constant is never written.
+    unsafe { mpi::ffi::RSMPI_INFO_NULL }
+}
+
+fn check_running() -> Result<()> {
+    require!(is_initialized(), "MPI is not initialised; call MPI_Init first.");
+    require!(!is_finalized(), "MPI has been finalized; make this call before MPI_Finalize.");
+    Ok(())
+}
+
+pub(super) struct Transport {
+    communicator: Mutex<std::mem::ManuallyDrop<SimpleCommunicator>>,
+    pub process: usize,
+    pub processes: usize,
+    messages: AtomicU64,
+    bytes: AtomicU64,
+}
+
+// SAFETY: the handle is only an identifier, and the mutex orders its uses. Which threads may call MPI
+// at all is the level that the program asked of it; our own worker threads never do.
+unsafe impl Send for Transport {}
+unsafe impl Sync for Transport {}
+
+/// A message on its way. Dropping it waits until its bytes may be freed.
+pub(crate) struct Posted {
+    requests: Vec<Request<'static, [u8], StaticScope>>,
+    _bytes: Vec<u8>,
+}
+
+impl Drop for Posted {
+    fn drop(&mut self) {
+        self.requests.drain(..).for_each(Request::wait_without_status);
+    }
+}
+
+impl Transport {
+    fn wrap(communicator: SimpleCommunicator) -> Comm {
+        let (process, processes) = (communicator.rank() as usize, communicator.size() as usize);
+        let communicator = Mutex::new(std::mem::ManuallyDrop::new(communicator));
+        let transport = Self { communicator, process, processes, messages: 0.into(), bytes: 0.into() };
+        Comm { transport: Some(Arc::new(transport)), ..Comm::default() }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, std::mem::ManuallyDrop<SimpleCommunicator>> {
+        self.communicator.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn traffic(&self) -> [u64; 2] {
+        [self.messages.load(Ordering::Relaxed), self.bytes.load(Ordering::Relaxed)]
+    }
+
+    /// Sends in pieces of the transfer limit. A shorter piece, perhaps empty, ends the message.
+    pub fn post(&self, to: usize, bytes: Vec<u8>) -> Posted {
+        // SAFETY: `Posted` keeps the bytes, unchanged, until every request has completed.
+        let all: &'static [u8] = unsafe { std::slice::from_raw_parts(bytes.as_ptr(), bytes.len()) };
+        let (limit, communicator) = (transfer_limit(), self.lock());
+        let send = |start: usize| {
+            communicator
+                .process_at_rank(to as i32)
+                .immediate_send(StaticScope, &all[start..all.len().min(start + limit)])
+        };
+        let requests: Vec<_> = (0..=all.len()).step_by(limit).map(send).collect();
+        self.messages.fetch_add(requests.len() as u64, Ordering::Relaxed);
+        self.bytes.fetch_add(all.len() as u64, Ordering::Relaxed);
+        Posted { requests, _bytes: bytes }
+    }
+
+    pub fn receive(&self, from: usize) -> Vec<u8> {
+        let (communicator, mut bytes) = (self.lock(), Vec::new());
+        loop {
+            let (message, status) = communicator.process_at_rank(from as i32).matched_probe();
+            let (start, count) = (bytes.len(), status.count(u8::equivalent_datatype()) as usize);
+            bytes.resize(start + count, 0);
+            message.matched_receive_into(&mut bytes[start..]);
+            if count < transfer_limit() {
+                return bytes;
+            }
+        }
+    }
+
+    /// Gives each process p the flags that all processes hold for p. Collective.
+    pub fn transpose(&self, flags: &[bool]) -> Vec<bool> {
+        let mut result = vec![false; flags.len()];
+        self.lock().all_to_all_into(flags, &mut result[..]);
+        result
+    }
+}
+
+impl Drop for Transport {
+    fn drop(&mut self) {
+        // After MPI_Finalize the communicator is gone, and freeing it would crash.
+        if !is_finalized() {
+            // SAFETY: it is not used again.
+            unsafe { std::mem::ManuallyDrop::drop(&mut self.lock()) }
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! Inner products of a few columns, summed up the tree, and the norms that they estimate.
+
+use faer::{MatMut, MatRef};
+use serde::{Deserialize, Serialize};
+
+use crate::dense::{Block, Factor, largest, scale, set_product};
+use crate::scalar::{binade, ratio};
+use crate::{Result, Scalar, error::require};
+
+/// The columns on which errors are measured. With a tolerance they take no part in the fit.
+pub(crate) const CHECK_COLUMNS: usize = 8;
+
+/// A* B for blocks of at most [`CHECK_COLUMNS`] columns. Its exponent is kept apart, since the entries
+/// of a matrix near 1e±150 have squares that overflow or vanish.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(bound = "")]
+pub(super) struct Moments<T: Scalar> {
+    sum: [[T; CHECK_COLUMNS]; CHECK_COLUMNS],
+    /// The true sum is 2^exponent times `sum`. Nothing if it is zero.
+    exponent: Option<i32>,
+}
+
+impl<T: Scalar> Moments<T> {
+    pub fn zero() -> Self {
+        Self { sum: [[T::ZERO; CHECK_COLUMNS]; CHECK_COLUMNS], exponent: None }
+    }
+
+    pub fn of(a: MatRef<'_, T>, b: MatRef<'_, T>) -> Self {
+        let mut this = Self { exponent: Some(0), ..Self::zero() };
+        let width = a.ncols();
+        set_product(this.entries().get_mut(..width, ..width), Factor::adjoint(a), b);
+        if (1e-200..1e200).contains(&this.largest()) {
+            return this;
+        }
+        let [(a, a_unit), (b, b_unit)] = [a, b].map(|block| {
+            let (mut block, unit) = (Block::copied(block), binade(largest(block)));
+            scale(block.view_mut(), 1.0 / unit);
+            (block, unit)
+        });
+        set_product(this.entries().get_mut(..width, ..width), Factor::adjoint(&a), &b);
+        this.exponent = (this.largest() > 0.0).then(|| libm::ilogb(a_unit) + libm::ilogb(b_unit));
+        this
+    }
+
+    fn entries(&mut self) -> MatMut<'_, T> {
+        MatMut::from_column_major_array_mut(&mut self.sum)
+    }
+
+    fn largest(&self) -> f64 {
+        largest(MatRef::from_column_major_array(&self.sum))
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        let exponent = self.exponent.max(other.exponent);
+        let [own, theirs] = [self.exponent, other.exponent].map(|from| match (from, exponent) {
+            (Some(from), Some(to)) if from != to => libm::scalbn(1.0, from - to),
+            _ => 1.0,
+        });
+        self.sum
+            .as_flattened_mut()
+            .iter_mut()
+            .zip(other.sum.as_flattened())
+            .for_each(|(x, &y)| *x = *x * own + y * theirs);
+        self.exponent = exponent;
+    }
+
+    /// The root mean square of the entries (i, j) of the first `width` columns that `take` picks, as a binary logarithm.
+    fn log_size(&self, width: usize, take: fn(usize, usize) -> bool) -> f64 {
+        let picked = (0..width).flat_map(|j| (0..width).filter(move |&i| take(i, j)).map(move |i| (i, j)));
+        let (norm, count) =
+            picked.fold((0.0, 0), |(norm, count), (i, j)| (self.sum[j][i].modulus().hypot(norm), count + 1));
+        (norm / f64::from(count.max(1)).sqrt()).log2() + f64::from(self.exponent.unwrap_or(0))
+    }
+
+    /// For B* B with B = M G and Gaussian G: an estimate of the Frobenius norm of M.
+    pub fn frobenius(&self, width: usize) -> f64 {
+        let trace: f64 = (0..width).map(|i| self.sum[i][i].modulus()).sum();
+        (((trace / width as f64).log2() + f64::from(self.exponent.unwrap_or(0))) / 2.0).exp2()
+    }
+
+    /// Likewise, an estimate of (Σ σ⁴)^¼, which is at least ‖M‖₂ and much closer to it than the Frobenius norm.
+    pub fn schatten(&self, width: usize) -> f64 {
+        (self.log_size(width, |i, j| i != j) / 2.0).exp2()
+    }
+}
+
+/// ((a⁴ + b⁴ + …) / count)^¼.
+pub(super) fn quartic_mean(values: &[f64]) -> f64 {
+    let top = values.iter().copied().fold(0.0, f64::max);
+    top * (values.iter().map(|&value| ratio(value, top).powi(4)).sum::<f64>() / values.len() as f64).powf(0.25)
+}
+
+/// What the first columns of a sketch tell about the operator.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(bound = "")]
+pub(super) struct Survey<T: Scalar> {
+    /// For each side: test* test, sample* sample, and (the other side's test)* sample.
+    sides: Vec<[Moments<T>; 3]>,
+}
+
+impl<T: Scalar> Survey<T> {
+    /// From a leaf's blocks, the test matrix above the sample.
+    pub fn of(leaf: &[MatRef<'_, T>]) -> Self {
+        let parts = |side: usize| {
+            leaf[side].get(.., ..leaf[side].ncols().min(CHECK_COLUMNS)).split_at_row(leaf[side].nrows() / 2)
+        };
+        let side = |side| {
+            let ((test, sample), (other, _)) = (parts(side), parts(leaf.len() - 1 - side));
+            [Moments::of(test, test), Moments::of(sample, sample), Moments::of(other, sample)]
+        };
+        Self { sides: (0..leaf.len()).map(side).collect() }
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        self.sides.iter_mut().flatten().zip(other.sides.iter().flatten()).for_each(|(own, other)| own.add(other));
+    }
+
+    pub fn conclude(&self, size: usize, columns: usize) -> Findings {
+        let (width, root) = (columns.min(CHECK_COLUMNS), (size as f64).sqrt());
+        let spread: Vec<f64> = self.sides.iter().map(|side| side[0].frobenius(width) / root).collect();
+        let norms = |norm: fn(&Moments<T>, usize) -> f64| -> Vec<f64> {
+            self.sides.iter().zip(&spread).map(|(side, &spread)| ratio(norm(&side[1], width), spread)).collect()
+        };
+        let (frobenius, schatten) = (quartic_mean(&norms(Moments::frobenius)), quartic_mean(&norms(Moments::schatten)));
+
+        // Ψ* Y − (Ω* Z)* is Ψ* (A − B*) Ω, if Z came from B.
+        let mut difference = self.sides[self.sides.len() - 1][2].clone();
+        let mirrored = Block::copied(Factor::adjoint(MatRef::from_column_major_array(&difference.sum)));
+        crate::dense::copy(difference.entries(), &mirrored);
+        scale(difference.entries(), -1.0);
+        difference.add(&self.sides[0][2]);
+        let mismatch = (difference.log_size(width, |_, _| true) - (spread[0] * spread[spread.len() - 1]).log2()).exp2();
+
+        let correlation =
+            |(side, &spread): (&[Moments<T>; 3], &f64)| ratio(side[0].schatten(width), spread).powi(2) / root;
+        Findings {
+            correlation: self.sides.iter().zip(&spread).map(correlation).fold(0.0, f64::max),
+            samples: self.sides.iter().map(|side| side[1].frobenius(width)).collect(),
+            norm: (schatten * ratio(schatten, frobenius)).clamp(frobenius / root, frobenius),
+            mismatch: if mismatch.is_nan() { 0.0 } else { mismatch },
+            spread,
+            frobenius,
+        }
+    }
+}
+
+/// The conclusions of a [`Survey`].
+pub(super) struct Findings {
+    /// For each side, the standard deviation of the test matrix, and the typical norm of a column of the sample.
+    pub spread: Vec<f64>,
+    pub samples: Vec<f64>,
+    /// ‖A‖ in the Frobenius norm, and (Σ σ⁴ / Σ σ²)^½, which is at most ‖A‖₂.
+    pub frobenius: f64,
+    pub norm: f64,
+    /// The Frobenius distance between A and the adjoint of the operator that gave Z.
+    pub mismatch: f64,
+    /// How far the test matrices' columns are from orthogonal; about 1 for independent entries of mean 0.
+    correlation: f64,
+}
+
+impl Findings {
+    pub fn relative_mismatch(&self) -> f64 {
+        ratio(self.mismatch, self.frobenius)
+    }
+
+    /// Refuses a mismatch that no operator's own error explains, unless `tolerance` allows for it.
+    pub fn check_adjoint(&self, hermitian: bool, tolerance: f64) -> Result<()> {
+        /// No FMM is run with fewer than two digits.
+        const GROSS: f64 = 2e-2;
+        /// Near a multiple of I the Frobenius norm hides a wrong kernel. Rounding, even in single precision, stays below `SLIGHT`.
+        const GROSS_IN_NORM: f64 = 5e-2;
+        const SLIGHT: f64 = 1e-5;
+        let relative = self.relative_mismatch();
+        let in_norm = ratio(self.mismatch, self.norm);
+        let wrong = (relative > GROSS || (relative > SLIGHT && in_norm > GROSS_IN_NORM)) && relative > tolerance;
+        require!(
+            !(wrong && hermitian),
+            "the operator is not Hermitian: Omega* Y differs from its conjugate transpose by {relative:.1e} of its size. \
+             Compress it without the Hermitian option (quadrature weights or a complex symmetric kernel break the symmetry)."
+        );
+        require!(
+            !wrong,
+            "the adjoint is wrong: Psi* Y and Z* Omega differ by {relative:.1e} of their size. Z must be the conjugate \
+             transpose of A times Psi, with any quadrature weights on the other side, and both products must be linear."
+        );
+        Ok(())
+    }
+
+    /// Refuses test matrices on which the estimates behind a tolerance would be wrong.
+    pub fn check_randomness(&self) -> Result<()> {
+        /// The root mean square of 28 standard normal numbers exceeds this with a probability below 1e-20.
+        const CORRELATED: f64 = 2.5;
+        require!(
+            self.correlation < CORRELATED,
+            "the columns of the sketch's test matrices are correlated. A tolerance needs independent entries of \
+             mean 0, as randn gives and rand does not. Draw them again, or give a rank instead."
+        );
+        Ok(())
+    }
+}

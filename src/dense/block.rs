@@ -1,0 +1,227 @@
+//! An owned column-major matrix, either packed for keeping or borrowed from the thread's workspace.
+
+use std::{cell::RefCell, marker::PhantomData};
+
+use faer::{MatMut, MatRef};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use super::{Factor, copy};
+use crate::Scalar;
+
+/// Floats in a cache line. Workspace columns start on one.
+const LINE: usize = 8;
+/// The workspace keeps this many buffers, which is more than a node's step and a path to the root hold.
+const POOL_BUFFERS: usize = 96;
+/// Larger buffers (in floats) go back to the allocator; a node of rank 100 needs a tenth of this.
+const POOL_FLOATS: usize = 1 << 20;
+
+thread_local! {
+    static POOL: RefCell<Vec<Vec<f64>>> = const { RefCell::new(Vec::new()) };
+}
+
+#[derive(Debug)]
+pub(crate) struct Block<T> {
+    floats: Vec<f64>,
+    offset: usize,
+    rows: usize,
+    cols: usize,
+    stride: usize,
+    pooled: bool,
+    scalar: PhantomData<T>,
+}
+
+impl<T: Scalar> Block<T> {
+    /// Zeros, with no padding.
+    pub fn zeros(rows: usize, cols: usize) -> Self {
+        Self::packed(vec![0.0; rows * cols * T::FLOATS], rows, cols)
+    }
+
+    fn packed(floats: Vec<f64>, rows: usize, cols: usize) -> Self {
+        Self { floats, offset: 0, rows, cols, stride: rows, pooled: false, scalar: PhantomData }
+    }
+
+    /// Zeros, for many rows. Columns lie an odd number of lines apart, so that a leaf's rows of all
+    /// columns do not fall into one cache set when N is a power of two.
+    pub fn tall(rows: usize, cols: usize) -> Self {
+        let stride = (rows.div_ceil(LINE) | 1) * LINE;
+        Self::aligned(vec![0.0; stride * cols * T::FLOATS + LINE], rows, cols, stride, false)
+    }
+
+    /// Workspace with arbitrary contents, returned to the thread when dropped.
+    pub fn scratch(rows: usize, cols: usize) -> Self {
+        let stride = rows.next_multiple_of(LINE / T::FLOATS);
+        let length = stride * cols * T::FLOATS + LINE;
+        if length > POOL_FLOATS {
+            return Self::tall(rows, cols);
+        }
+        let mut floats = POOL.with_borrow_mut(Vec::pop).unwrap_or_default();
+        if floats.len() < length {
+            floats = vec![0.0; length];
+        }
+        Self::aligned(floats, rows, cols, stride, true)
+    }
+
+    /// Workspace filled with zeros.
+    pub fn cleared(rows: usize, cols: usize) -> Self {
+        let mut block = Self::scratch(rows, cols);
+        block.storage_mut().fill(T::ZERO);
+        block
+    }
+
+    fn aligned(floats: Vec<f64>, rows: usize, cols: usize, stride: usize, pooled: bool) -> Self {
+        let offset = (floats.as_ptr().addr() / size_of::<f64>()).wrapping_neg() % LINE;
+        Self { floats, offset, rows, cols, stride, pooled, scalar: PhantomData }
+    }
+
+    pub fn identity(size: usize) -> Self {
+        Self::from_fn(size, size, |i, j| if i == j { T::ONE } else { T::ZERO })
+    }
+
+    pub fn from_fn(rows: usize, cols: usize, mut entry: impl FnMut(usize, usize) -> T) -> Self {
+        let mut block = Self::zeros(rows, cols);
+        for j in 0..cols {
+            block.col_mut(j).iter_mut().enumerate().for_each(|(i, x)| *x = entry(i, j));
+        }
+        block
+    }
+
+    /// A packed copy, for keeping.
+    pub fn kept<'a>(source: impl Into<Factor<'a, T>>) -> Self {
+        let source = source.into();
+        let mut block = Self::zeros(source.view.nrows(), source.view.ncols());
+        copy(block.view_mut(), source);
+        block
+    }
+
+    /// A copy in workspace.
+    pub fn copied<'a>(source: impl Into<Factor<'a, T>>) -> Self {
+        let source = source.into();
+        let mut block = Self::scratch(source.view.nrows(), source.view.ncols());
+        copy(block.view_mut(), source);
+        block
+    }
+
+    /// `top` above `bottom`, in workspace.
+    pub fn stacked(top: MatRef<'_, T>, bottom: MatRef<'_, T>) -> Self {
+        Self::scratch(top.nrows() + bottom.nrows(), top.ncols()).filled(&[top, bottom])
+    }
+
+    /// `top` above `bottom`, packed.
+    pub fn kept_stack(top: MatRef<'_, T>, bottom: MatRef<'_, T>) -> Self {
+        Self::zeros(top.nrows() + bottom.nrows(), top.ncols()).filled(&[top, bottom])
+    }
+
+    /// Overwrites the block with the parts, one above the other.
+    pub fn filled(mut self, parts: &[MatRef<'_, T>]) -> Self {
+        parts.iter().fold(self.view_mut(), |rest, &part| {
+            let (own, rest) = rest.split_at_row_mut(part.nrows());
+            copy(own, part);
+            rest
+        });
+        self
+    }
+
+    /// The first `rows` rows and the others.
+    pub fn split(mut self, rows: usize) -> [Self; 2] {
+        let bottom = Self::copied(self.view().get(rows.., ..));
+        self.rows = rows;
+        [self, bottom]
+    }
+
+    /// `left` beside `right`, packed.
+    pub fn joined(left: MatRef<'_, T>, right: MatRef<'_, T>) -> Self {
+        let mut block = Self::zeros(left.nrows(), left.ncols() + right.ncols());
+        let (first, second) = block.view_mut().split_at_col_mut(left.ncols());
+        copy(first, left);
+        copy(second, right);
+        block
+    }
+
+    /// Keeps only the first `cols` columns.
+    pub fn truncate(&mut self, cols: usize) {
+        self.cols = self.cols.min(cols);
+    }
+
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
+
+    pub fn cols(&self) -> usize {
+        self.cols
+    }
+
+    /// All columns with their padding, of which a packed block has none.
+    #[inline]
+    pub fn storage(&self) -> &[T] {
+        bytemuck::cast_slice(&self.floats[self.offset..][..self.stride * self.cols * T::FLOATS])
+    }
+
+    #[inline]
+    pub fn storage_mut(&mut self) -> &mut [T] {
+        bytemuck::cast_slice_mut(&mut self.floats[self.offset..][..self.stride * self.cols * T::FLOATS])
+    }
+
+    #[inline]
+    pub fn col(&self, j: usize) -> &[T] {
+        &self.storage()[j * self.stride..][..self.rows]
+    }
+
+    #[inline]
+    pub fn col_mut(&mut self, j: usize) -> &mut [T] {
+        let (rows, stride) = (self.rows, self.stride);
+        &mut self.storage_mut()[j * stride..][..rows]
+    }
+
+    #[inline]
+    pub fn view(&self) -> MatRef<'_, T> {
+        MatRef::from_column_major_slice(self.storage(), self.stride, self.cols).subrows(0, self.rows)
+    }
+
+    #[inline]
+    pub fn view_mut(&mut self) -> MatMut<'_, T> {
+        let (rows, cols, stride) = (self.rows, self.cols, self.stride);
+        MatMut::from_column_major_slice_mut(self.storage_mut(), stride, cols).subrows_mut(0, rows)
+    }
+}
+
+impl<T: Scalar> Default for Block<T> {
+    fn default() -> Self {
+        Self::zeros(0, 0)
+    }
+}
+
+impl<T: Scalar> Clone for Block<T> {
+    fn clone(&self) -> Self {
+        Self::kept(self)
+    }
+}
+
+impl<T> Drop for Block<T> {
+    fn drop(&mut self) {
+        if self.pooled {
+            // While a thread ends its pool may be gone, and the buffer is simply freed.
+            let _ = POOL.try_with(|pool| {
+                let mut pool = pool.borrow_mut();
+                if pool.len() < POOL_BUFFERS {
+                    pool.push(std::mem::take(&mut self.floats));
+                }
+            });
+        }
+    }
+}
+
+impl<T: Scalar> Serialize for Block<T> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        if self.stride != self.rows {
+            return self.clone().serialize(serializer);
+        }
+        (self.rows, self.cols, serde_bytes::Bytes::new(bytemuck::cast_slice(self.storage()))).serialize(serializer)
+    }
+}
+
+impl<'de, T: Scalar> Deserialize<'de> for Block<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let (rows, cols, bytes) = <(usize, usize, &[u8])>::deserialize(deserializer)?;
+        Ok(Self::packed(bytemuck::pod_collect_to_vec(bytes), rows, cols))
+    }
+}

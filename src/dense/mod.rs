@@ -1,0 +1,21 @@
+//! Small dense kernels on faer's views, and their workspace.
+//!
+//! A node's blocks have 4 to 200 rows, where general routines spend more on packing and dispatch
+//! than on flops. These kernels work in place on columns, and pick their instructions at run time.
+
+mod block;
+mod copy;
+mod gemm;
+mod lq;
+mod pivoted;
+mod simd;
+#[cfg(test)]
+mod tests;
+mod triangular;
+
+pub(crate) use block::Block;
+pub(crate) use copy::{copy, copy_ahead, first_non_finite, largest, scale};
+pub(crate) use gemm::{Factor, add_product, product, set_product, sub_product};
+pub(crate) use lq::lq;
+pub(crate) use pivoted::PivotedLq;
+pub(crate) use triangular::{solve_lower, solve_lower_adjoint, solve_lower_from_right};

@@ -1,0 +1,163 @@
+//! The rank-revealing factorization: LQ with row pivoting, one step at a time.
+
+use faer::MatRef;
+use pulp::Simd;
+
+use super::lq::Reflector;
+use super::simd::{Kernel, Lanes, Raw, dispatch};
+use super::{Block, copy, largest, scale};
+use crate::{Scalar, scalar::binade};
+
+/// After k steps, A Q = [L R] with k columns in L, and R zero in the pivot rows. Rows keep their
+/// places. L spans nearly the leading k left singular vectors, and ‖R‖ bounds what it misses.
+pub(crate) struct PivotedLq<T> {
+    /// A Q / `unit`, padded with zero rows to whole registers.
+    work: Block<T>,
+    /// The squared norms of the rows of R (their real parts), and the current reflector.
+    norms: Block<T>,
+    reflector: Block<T>,
+    rows: usize,
+    unit: f64,
+    pivots: Vec<usize>,
+}
+
+impl<T: Scalar> PivotedLq<T> {
+    pub fn new(a: MatRef<'_, T>) -> Self {
+        let (rows, cols) = a.shape();
+        let padded = rows.next_multiple_of(8 / T::FLOATS);
+        let mut work = if padded == rows { Block::scratch(rows, cols) } else { Block::cleared(padded, cols) };
+        copy(work.view_mut().subrows_mut(0, rows), a);
+        let unit = binade(largest(work.view()));
+        scale(work.view_mut(), 1.0 / unit);
+        let (norms, reflector) = (Block::scratch(padded, 1), Block::scratch(cols, 1));
+        let mut this = Self { work, norms, reflector, rows, unit, pivots: Vec::with_capacity(rows.min(cols)) };
+        dispatch(Reflect { this: &mut this, first: 0, tau: None });
+        this
+    }
+
+    pub fn rank(&self) -> usize {
+        self.pivots.len()
+    }
+
+    /// The pivot rows, in order.
+    pub fn pivots(&self) -> &[usize] {
+        &self.pivots
+    }
+
+    fn squares(&self) -> impl Iterator<Item = f64> {
+        self.norms.col(0)[..self.rows].iter().map(|x| x.to_c64().re)
+    }
+
+    /// ‖R‖ in the Frobenius norm.
+    pub fn remainder(&self) -> f64 {
+        self.squares().sum::<f64>().sqrt() * self.unit
+    }
+
+    /// The largest norm of a row of R: the size of the next pivot.
+    pub fn largest_row(&self) -> f64 {
+        self.squares().fold(0.0, f64::max).sqrt() * self.unit
+    }
+
+    /// The size of pivot `step`.
+    pub fn pivot_size(&self, step: usize) -> f64 {
+        self.work.col(step)[self.pivots[step]].modulus() * self.unit
+    }
+
+    /// L, up to a positive factor.
+    pub fn lower(&self) -> MatRef<'_, T> {
+        self.work.view().get(..self.rows, ..self.rank())
+    }
+
+    /// Takes the row with the largest remainder as the next pivot.
+    pub fn step(&mut self) {
+        let (first, cols) = (self.rank(), self.work.cols());
+        let (row, _) =
+            self.squares().enumerate().fold((0, -1.0), |best, next| if next.1 > best.1 { next } else { best });
+        let stride = self.work.rows();
+        let (v, mut others) = (self.reflector.col_mut(0), 0.0);
+        let entries = self.work.storage_mut()[first * stride + row..].iter_mut().step_by(stride);
+        for (v, entry) in v[first..cols].iter_mut().zip(entries) {
+            *v = std::mem::replace(entry, T::ZERO);
+        }
+        v[first + 1..].iter().for_each(|x| others += x.squared());
+        let reflector = Reflector::new(v[first], others);
+        v[first] = reflector.head;
+        dispatch(Reflect { this: self, first, tau: Some(reflector.tau) });
+        self.work.col_mut(first)[row] = reflector.diagonal;
+        self.pivots.push(row);
+    }
+}
+
+/// Applies the reflector, if any, to the columns from `first` on, and measures the rows that remain.
+struct Reflect<'a, T> {
+    this: &'a mut PivotedLq<T>,
+    first: usize,
+    tau: Option<f64>,
+}
+
+impl<T: Scalar> Kernel<T> for Reflect<'_, T> {
+    type Output = ();
+
+    #[inline(always)]
+    fn run<S: Simd>(mut self, lanes: Lanes<S, T>) {
+        let (width, rows) = (Lanes::<S, T>::WIDTH, self.this.work.rows());
+        let mut row = 0;
+        while row < rows {
+            row += width
+                * match (rows - row) / width {
+                    1 => self.strip::<S, 1>(lanes, row),
+                    2 => self.strip::<S, 2>(lanes, row),
+                    3 => self.strip::<S, 3>(lanes, row),
+                    _ => self.strip::<S, 4>(lanes, row),
+                };
+        }
+    }
+}
+
+impl<T: Scalar> Reflect<'_, T> {
+    /// `M` registers of rows. Returns `M`.
+    #[inline(always)]
+    #[allow(clippy::needless_range_loop)]
+    fn strip<S: Simd, const M: usize>(&mut self, lanes: Lanes<S, T>, row: usize) -> usize {
+        let (simd, width, cols) = (lanes.0, Lanes::<S, T>::WIDTH, self.this.work.cols());
+        let (a, v) = (Raw::writing(self.this.work.view_mut()).moved(row, 0), self.this.reflector.col(0));
+        let (mut weights, mut norms) = ([lanes.zero(); M], [lanes.zero(); M]);
+        // SAFETY: `work` and `norms` have whole registers of rows, M of them from `row` on.
+        unsafe {
+            if let Some(tau) = self.tau {
+                for j in self.first..cols {
+                    for i in 0..M {
+                        weights[i] = lanes.add_times_conjugate(weights[i], lanes.load(a.in_column(i * width, j)), v[j]);
+                    }
+                }
+                for i in 0..M {
+                    weights[i] = simd.mul_f64s(weights[i], simd.splat_f64s(-tau));
+                    let at = a.in_column(i * width, self.first);
+                    lanes.store(at, lanes.add_times(lanes.load(at), weights[i], v[self.first]));
+                }
+                for j in self.first + 1..cols {
+                    let entry = v[j];
+                    for i in 0..M {
+                        let x = lanes.add_times(lanes.load(a.in_column(i * width, j)), weights[i], entry);
+                        lanes.store(a.in_column(i * width, j), x);
+                        norms[i] = simd.mul_add_e_f64s(x, x, norms[i]);
+                    }
+                }
+            } else {
+                for j in 0..cols {
+                    for i in 0..M {
+                        let x = lanes.load(a.in_column(i * width, j));
+                        norms[i] = simd.mul_add_e_f64s(x, x, norms[i]);
+                    }
+                }
+            }
+            for i in 0..M {
+                if T::COMPLEX {
+                    norms[i] = simd.add_f64s(norms[i], bytemuck::cast(simd.swap_re_im_c64s(bytemuck::cast(norms[i]))));
+                }
+                lanes.store(self.this.norms.col_mut(0).as_mut_ptr().add(row + i * width), norms[i]);
+            }
+        }
+        M
+    }
+}

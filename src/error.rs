@@ -1,0 +1,90 @@
+//! The one error type. Collective functions return the same error on every process.
+
+use serde::{Deserialize, Serialize};
+
+/// What went wrong. The text names the thing, the cause and the way out.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Error {
+    /// Bad usage or bad input.
+    #[error("{0}")]
+    Input(String),
+    /// A file could not be written, or failed while it was being read.
+    #[error("{0}")]
+    Io(String),
+    /// The operator failed, or returned a value that is not finite.
+    #[error("{0}")]
+    Operator(String),
+    /// The matrix is singular to working precision.
+    #[error("{0}")]
+    Singular(String),
+    /// The run cannot fit in memory.
+    #[error("{0}")]
+    Memory(String),
+    /// A signal stopped the work.
+    #[error("{0}")]
+    Interrupted(String),
+}
+
+/// The result of a fallible call.
+pub type Result<T> = std::result::Result<T, Error>;
+
+impl Error {
+    /// The exit status of the program, which is also the status of a C call.
+    pub fn status(&self) -> u8 {
+        match self {
+            Self::Io(_) | Self::Operator(_) | Self::Singular(_) => 1,
+            Self::Input(_) | Self::Memory(_) => 2,
+            Self::Interrupted(_) => 4,
+        }
+    }
+
+    /// The same error with one more sentence.
+    pub(crate) fn followed_by(mut self, sentence: &str) -> Self {
+        let (Self::Input(text)
+        | Self::Io(text)
+        | Self::Operator(text)
+        | Self::Singular(text)
+        | Self::Memory(text)
+        | Self::Interrupted(text)) = &mut self;
+        *text = format!("{text} {sentence}");
+        self
+    }
+}
+
+/// An [`Error::Input`] from a format string.
+macro_rules! bad_input {
+    ($($text:tt)*) => { $crate::Error::Input(format!($($text)*)) };
+}
+
+/// Returns an [`Error::Input`] unless the condition holds.
+macro_rules! require {
+    ($condition:expr, $($text:tt)*) => {
+        let holds: bool = $condition;
+        if !holds {
+            return Err($crate::Error::Input(format!($($text)*)));
+        }
+    };
+}
+
+pub(crate) use {bad_input, require};
+
+thread_local! {
+    static CATCHING: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
+}
+
+/// Runs `work`, and returns the text of its panic if it has one.
+pub(crate) fn catch_quietly<R>(work: impl FnOnce() -> R) -> std::result::Result<R, String> {
+    let outer = CATCHING.replace(true);
+    let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
+    CATCHING.set(outer);
+    outcome.map_err(|payload| {
+        let text = payload.downcast_ref::<String>().map(String::as_str).or(payload.downcast_ref::<&str>().copied());
+        text.unwrap_or("unknown").to_owned()
+    })
+}
+
+/// Whether a panic on this thread would be caught by [`catch_quietly`].
+pub(crate) fn is_catching() -> bool {
+    CATCHING.get()
+}

@@ -1,0 +1,160 @@
+//! An output file, written beside its target and then renamed, so that a failure leaves the earlier one whole.
+
+use std::ffi::OsString;
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, Write};
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
+
+use super::unwritable;
+use crate::error::bad_input;
+use crate::{Comm, Result};
+
+pub(crate) struct Output {
+    /// As the user gave it, and with links followed.
+    path: PathBuf,
+    target: PathBuf,
+    temporary: PathBuf,
+    /// Whether this process is the one to remove the temporary file.
+    owner: bool,
+}
+
+impl Output {
+    /// Makes sure, before any long work, that all processes can write there. Collective.
+    pub fn new(comm: &Comm, path: &Path) -> Result<Self> {
+        let refuse = |cause: io::Error| bad_input!("cannot write {}: {cause}.", path.display());
+        let target = fs::canonicalize(path).unwrap_or_else(|_| path.into());
+        let name: OsString = comm.on_first(|| begin(&target).map_err(refuse))?;
+        let output =
+            Self { path: path.into(), temporary: target.with_file_name(name), target, owner: comm.process() == 0 };
+        let shared = |cause| {
+            bad_input!(
+                "cannot write {} from process {}: {cause}. All processes must share its folder.",
+                path.display(),
+                comm.process()
+            )
+        };
+        comm.agree(output.open().map_err(shared))?;
+        Ok(output)
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(super) fn temporary(&self) -> &Path {
+        &self.temporary
+    }
+
+    /// The folder, where scratch files of the same size can go too.
+    pub(super) fn folder(&self) -> &Path {
+        folder(&self.target)
+    }
+
+    pub(super) fn open(&self) -> io::Result<File> {
+        OpenOptions::new().write(true).open(&self.temporary)
+    }
+
+    /// Claims disk space, so that writing cannot run out of it. Collective.
+    pub(super) fn reserve(&self, comm: &Comm, bytes: usize) -> Result<()> {
+        let short =
+            |cause| unwritable(&self.path, format!("{cause}; it needs {}", crate::comm::show_bytes(bytes as f64)));
+        comm.on_first(|| self.open().and_then(|file| reserve(&file, bytes)).map_err(short))
+    }
+
+    pub(super) fn synchronize(&self) -> Result<()> {
+        self.open().and_then(|file| file.sync_all()).map_err(|cause| unwritable(&self.path, cause))
+    }
+
+    /// Process 0 writes the whole content. Collective.
+    pub fn write(&self, comm: &Comm, content: &[u8]) -> Result<()> {
+        comm.on_first(|| {
+            self.open()
+                .and_then(|mut file| file.write_all(content).and(file.sync_all()))
+                .map_err(|cause| unwritable(&self.path, cause))
+        })
+    }
+
+    /// Gives the finished file its name. Collective.
+    pub fn commit(self, comm: &Comm) -> Result<()> {
+        comm.on_first(|| {
+            if let Ok(earlier) = fs::metadata(&self.target) {
+                // A file system without modes still takes the file.
+                let _ = fs::set_permissions(&self.temporary, earlier.permissions());
+            }
+            fs::rename(&self.temporary, &self.target).map_err(|cause| unwritable(&self.path, cause))
+        })
+    }
+}
+
+impl Drop for Output {
+    fn drop(&mut self) {
+        if self.owner {
+            // After a commit there is nothing to remove.
+            let _ = fs::remove_file(&self.temporary);
+        }
+    }
+}
+
+fn folder(target: &Path) -> &Path {
+    target.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// Creates the temporary file and returns its name. It removes those that killed runs on this host left.
+fn begin(target: &Path) -> io::Result<OsString> {
+    if let Ok(earlier) = fs::metadata(target) {
+        if !earlier.is_file() {
+            return Err(io::Error::other("it is a folder or a device, not a file"));
+        }
+        OpenOptions::new().write(true).open(target)?;
+    }
+    let name = target.file_name().filter(|_| !target.as_os_str().as_encoded_bytes().ends_with(b"/"));
+    let name: String = name.ok_or(io::Error::other("it names no file"))?.to_string_lossy().chars().take(40).collect();
+    let host = fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+    let prefix = format!(".{name}.{}.", host.trim());
+    for entry in fs::read_dir(folder(target)).into_iter().flatten().flatten() {
+        let name = entry.file_name();
+        let writer = name.to_str().and_then(|name| {
+            name.strip_prefix(&prefix)?.strip_suffix(".partial")?.split_once('.')?.0.parse::<u32>().ok()
+        });
+        if writer.is_some_and(|id| !host.is_empty() && !Path::new(&format!("/proc/{id}")).exists()) {
+            let _ = fs::remove_file(entry.path());
+        }
+    }
+    let prefix = format!("{prefix}{}.", std::process::id());
+    let create = |path: &Path| File::create_new(path);
+    let (_, path) = tempfile::Builder::new()
+        .prefix(&prefix)
+        .suffix(".partial")
+        .make_in(folder(target), create)
+        .map_err(|cause| io::Error::from(cause.kind()))?
+        .keep()?;
+    Ok(path.file_name().unwrap_or_default().into())
+}
+
+fn reserve(file: &File, bytes: usize) -> io::Result<()> {
+    // SAFETY: the descriptor is open, and the calls write only to the structures that they are given.
+    unsafe {
+        let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+        if libc::getrlimit(libc::RLIMIT_FSIZE, &mut limit) == 0 && bytes as u64 > limit.rlim_cur {
+            return Err(io::ErrorKind::FileTooLarge.into());
+        }
+        #[cfg(target_os = "linux")]
+        if libc::fallocate(file.as_raw_fd(), libc::FALLOC_FL_KEEP_SIZE, 0, bytes as libc::off_t) == 0 {
+            return Ok(());
+        } else if let cause = io::Error::last_os_error()
+            && matches!(cause.raw_os_error(), Some(libc::ENOSPC | libc::EDQUOT | libc::EFBIG))
+        {
+            return Err(cause);
+        }
+        // This file system cannot reserve. The next best is to ask what is free.
+        let mut status: libc::statvfs = std::mem::zeroed();
+        if libc::fstatvfs(file.as_raw_fd(), &mut status) == 0
+            && status.f_blocks > 0
+            && (status.f_bavail as f64 * status.f_frsize as f64) < bytes as f64
+        {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
+    }
+    Ok(())
+}

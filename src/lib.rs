@@ -1,0 +1,56 @@
+//! Compresses any fast matrix-vector product into an HBS (HSS) matrix, which can be stored, applied and
+//! solved with in O(N), on one process or many.
+//!
+//! The method is from J. Levitt and P.-G. Martinsson, *Linear-Complexity Black-Box Randomized
+//! Compression of Rank-Structured Matrices*, arXiv:2205.02990.
+//!
+//! ```
+//! use hbs::faer::Mat;
+//! use hbs::{Comm, Operator, Options};
+//!
+//! let operator = hbs::problems::bie(&Comm::serial(), 2000)?;
+//! let matrix = hbs::compress(&operator, &Options::tolerance(1e-10))?;
+//! assert_eq!(matrix.report().converged, Some(true));
+//!
+//! let (b, mut x) = (Mat::<f64>::ones(2000, 1), Mat::zeros(2000, 1));
+//! matrix.factor(0.0)?.solve(b.as_ref(), x.as_mut())?;
+//! assert!((x[(0, 0)] - 4.0).abs() < 1e-8);
+//! # Ok::<(), hbs::Error>(())
+//! ```
+//!
+//! [`operator::Function`] wraps a product of your own, and [`Mpi`] or [`Comm::from_raw`] gives a
+//! [`Comm`] of many processes.
+
+#![deny(missing_docs, unsafe_op_in_unsafe_fn)]
+
+mod capi;
+#[doc(hidden)]
+pub mod cli;
+mod comm;
+mod compress;
+mod dense;
+mod either;
+mod error;
+mod io;
+mod matrix;
+pub mod operator;
+pub mod problems;
+mod report;
+mod scalar;
+mod sketch;
+mod solve;
+mod tree;
+
+pub use faer;
+
+pub use comm::{Comm, Layout, Mpi, Progress, RawComm};
+pub use compress::{Compression, Options, Target, compress};
+pub use either::{AnyFactorization, AnyMatrix, Either};
+pub use error::{Error, Result};
+pub use matrix::{Factors, Matrix};
+pub use operator::{Mode, Operator, relative_error};
+pub use report::{Report, Shortfall};
+pub use scalar::{Scalar, c64};
+pub use sketch::Batch;
+pub use solve::Factorization;
+pub use tree::{Node, Tree};

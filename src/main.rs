@@ -1,0 +1,5 @@
+//! The `hbs` program.
+
+fn main() -> std::process::ExitCode {
+    hbs::cli::main()
+}

@@ -1,0 +1,78 @@
+//! The paper's Algorithm 1, for A and A*, on blocks of vectors.
+
+use faer::{MatMut, MatRef, reborrow::*};
+
+use super::Matrix;
+use crate::dense::{Block, add_product, copy, product, set_product};
+use crate::{Layout, Mode, Operator, Result, Scalar};
+
+impl<T: Scalar> Operator<T> for Matrix<T> {
+    fn layout(&self) -> &Layout {
+        &self.frame.layout
+    }
+
+    fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
+        self.frame.layout.check_blocks(x, y.shape())?;
+        self.frame.route.through(x, y, |x, y| {
+            self.multiply_in_order(mode, x, y);
+            Ok(())
+        })
+    }
+}
+
+/// What a parent keeps between the sweeps.
+pub(super) struct Gathered<T> {
+    /// Its children's q̂, one above the other.
+    q: Block<T>,
+    /// The rows of its output that go to the left child.
+    split: usize,
+}
+
+impl<T: Scalar> Default for Gathered<T> {
+    fn default() -> Self {
+        Self { q: Block::default(), split: 0 }
+    }
+}
+
+impl<T: Scalar> Matrix<T> {
+    /// The product for vectors in the order of the tree. Collective.
+    pub(crate) fn multiply_in_order(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) {
+        let (partition, nodes) = (&self.frame.partition, &self.nodes[..]);
+        let mut states = partition.with_rows(partition.states::<Gathered<T>>(), y);
+
+        // q̂ = V* q goes up, with the rows that the node expects to get back.
+        let root = partition.up(&mut states, |node, (state, _), children: Option<[(Block<T>, usize); 2]>| {
+            let factors = &nodes[partition.slot(node)];
+            let q = match children {
+                Some([(left, split), (right, _)]) => {
+                    *state = Gathered { q: Block::kept_stack(left.view(), right.view()), split };
+                    state.q.view()
+                }
+                None => x.get(partition.local(node), ..),
+            };
+            let reduced = if factors.is_identity() { Block::copied(q) } else { product(factors.blocks(mode)[1], q) };
+            (reduced, factors.shape.output_rank(mode))
+        });
+
+        // u = U û + D q goes down.
+        partition.down(&mut states, root.map(|(empty, _)| empty), |node, (state, y), incoming| {
+            let factors = &nodes[partition.slot(node)];
+            let expand = |mut to: MatMut<'_, T>, q: MatRef<'_, T>| {
+                if factors.is_identity() {
+                    return copy(to, &incoming);
+                }
+                let [u, _, d] = factors.blocks(mode);
+                set_product(to.rb_mut(), u, &incoming);
+                add_product(to, d, q);
+            };
+            if node.is_leaf() {
+                expand(y.rb_mut(), x.get(partition.local(node), ..));
+                return None;
+            }
+            let rows = if mode == Mode::Forward { factors.shape.rows } else { factors.shape.cols };
+            let mut outgoing = Block::scratch(rows, x.ncols());
+            expand(outgoing.view_mut(), std::mem::take(&mut state.q).view());
+            Some(outgoing.split(state.split))
+        });
+    }
+}

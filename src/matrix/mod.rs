@@ -1,0 +1,119 @@
+//! The compressed matrix: A = U (U' (…) V'* + D') V* + D, one block-diagonal U, V and D for each level.
+
+mod apply;
+mod entries;
+mod factors;
+
+use std::sync::Arc;
+
+pub use factors::Factors;
+pub(crate) use factors::{Kind, Shape};
+
+use crate::comm::{Partition, Route};
+use crate::error::require;
+use crate::{Comm, Layout, Node, Report, Result, Scalar, Tree, c64};
+
+/// An HBS matrix, spread over processes. It is an [`Operator`](crate::Operator), and clones share its factors.
+#[derive(Clone)]
+pub struct Matrix<T> {
+    pub(crate) frame: Frame,
+    /// This process's nodes, in pre-order.
+    pub(crate) nodes: Arc<Vec<Factors<T>>>,
+    pub(crate) report: Report,
+}
+
+/// Where the unknowns are: in the tree, and in the caller's vectors.
+#[derive(Clone)]
+pub(crate) struct Frame {
+    pub partition: Partition,
+    /// The rows of this process's leaves. It is indexed if the unknowns were reordered.
+    pub order: Layout,
+    /// The caller's rows, and the way from them to `order`.
+    pub layout: Layout,
+    pub route: Arc<Route>,
+}
+
+impl Frame {
+    /// Collective.
+    pub fn new(partition: Partition, order: Layout, layout: &Layout) -> Result<Self> {
+        Ok(Self { route: Arc::new(Route::new(layout, &order)?), layout: layout.clone(), partition, order })
+    }
+
+    /// The caller holds the rows of this process's leaves. Collective.
+    pub fn plain(partition: Partition) -> Result<Self> {
+        let layout = partition.layout();
+        Self::new(partition, layout.clone(), &layout)
+    }
+}
+
+impl<T: Scalar> Matrix<T> {
+    /// Builds a matrix from given factors. `factors` is called for this process's nodes. Collective.
+    pub fn from_factors(comm: &Comm, tree: Tree, factors: impl FnMut(Node) -> Result<Factors<T>>) -> Result<Self> {
+        Layout::check_size(tree.size())?;
+        let partition = Partition::new(comm, tree);
+        let nodes = comm.agree(partition.nodes().map(factors).collect::<Result<Vec<_>>>())?;
+        check_shapes(&partition, &nodes)?;
+        Ok(Self::new(Frame::plain(partition)?, nodes, Report::default()))
+    }
+
+    /// Completes the report with what the factors say. Collective.
+    pub(crate) fn new(frame: Frame, nodes: Vec<Factors<T>>, mut report: Report) -> Self {
+        let tree = frame.partition.tree();
+        let own = nodes.iter().fold((0, 0), |(scalars, rank), Factors { shape, .. }| {
+            (scalars + shape.scalars(), shape.row_rank.max(shape.col_rank).max(rank))
+        });
+        let (scalars, max_rank) = frame.layout.comm().reduce(own, |a, b| (a.0 + b.0, a.1.max(b.1)));
+        (report.size, report.scalar, report.max_rank) = (tree.size(), T::NAME.into(), max_rank);
+        (report.leaf_size, report.levels) = (tree.leaf_size(), tree.depth());
+        report.floats_per_unknown = (scalars * T::FLOATS) as f64 / tree.size() as f64;
+        Self { frame, nodes: Arc::new(nodes), report }
+    }
+
+    /// N.
+    pub fn size(&self) -> usize {
+        self.tree().size()
+    }
+
+    /// The tree.
+    pub fn tree(&self) -> Tree {
+        self.frame.partition.tree()
+    }
+
+    /// The processes.
+    pub fn comm(&self) -> &Comm {
+        self.frame.layout.comm()
+    }
+
+    /// The figures of its compression.
+    pub fn report(&self) -> &Report {
+        &self.report
+    }
+
+    /// The same matrix for vectors in another layout. Collective.
+    pub fn with_layout(mut self, layout: &Layout) -> Result<Self> {
+        self.frame = Frame::new(self.frame.partition, self.frame.order, layout)?;
+        Ok(self)
+    }
+
+    /// A complex copy, as a complex shift needs.
+    pub fn to_complex(&self) -> Matrix<c64> {
+        let convert =
+            |node: &Factors<T>| Factors { shape: node.shape, data: node.data.iter().map(|x| x.to_c64()).collect() };
+        let mut report = self.report.clone();
+        report.scalar = c64::NAME.into();
+        report.floats_per_unknown *= (c64::FLOATS / T::FLOATS) as f64;
+        Matrix { frame: self.frame.clone(), nodes: Arc::new(self.nodes.iter().map(convert).collect()), report }
+    }
+}
+
+/// Checks that each node's blocks fit its children's. Collective.
+pub(crate) fn check_shapes<T: Scalar>(partition: &Partition, nodes: &[Factors<T>]) -> Result<()> {
+    let step = |node: &Node, (): &mut (), children: Option<[(usize, usize); 2]>| {
+        let Shape { rows, cols, row_rank, col_rank, .. } = nodes[partition.slot(node)].shape;
+        let fits = children.map_or((node.len, node.len), |[left, right]| (left.0 + right.0, left.1 + right.1));
+        require!((rows, cols) == fits, "D of node {} is {rows} x {cols}; it must be {} x {}.", node.id, fits.0, fits.1);
+        require!(!node.is_root() || row_rank + col_rank == 0, "the bases of the root must have no columns.");
+        Ok((row_rank, col_rank))
+    };
+    partition.try_up("checking the factors", &mut partition.states(), step).map(drop)
+}

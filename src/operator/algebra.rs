@@ -1,0 +1,183 @@
+//! Operators made of other operators. The parts may have different layouts.
+
+use faer::{MatMut, MatRef, reborrow::*};
+
+use super::{AnyOperator, Mode, Operator};
+use crate::comm::Route;
+use crate::dense::Block;
+use crate::error::{bad_input, require};
+use crate::{Layout, Result, Scalar, c64};
+
+/// y = α y + β x.
+fn combine<T: Scalar>(mut y: MatMut<'_, T>, alpha: T, beta: T, x: MatRef<'_, T>) {
+    faer::zip!(y.rb_mut(), x).for_each(|faer::unzip!(y, x): faer::Zip!(&mut T, &T)| *y = alpha * *y + beta * *x);
+}
+
+/// A*.
+pub struct Adjoint<A>(pub A);
+
+impl<T: Scalar, A: Operator<T>> Operator<T> for Adjoint<A> {
+    fn layout(&self) -> &Layout {
+        self.0.layout()
+    }
+
+    fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
+        self.0.multiply(mode.flipped(), x, y)
+    }
+}
+
+/// `scale` · A + `shift` · I.
+pub struct Affine<A, T> {
+    /// A.
+    pub operator: A,
+    /// The factor of A.
+    pub scale: T,
+    /// The factor of I.
+    pub shift: T,
+}
+
+impl<T: Scalar, A: Operator<T>> Operator<T> for Affine<A, T> {
+    fn layout(&self) -> &Layout {
+        self.operator.layout()
+    }
+
+    fn multiply(&self, mode: Mode, x: MatRef<'_, T>, mut y: MatMut<'_, T>) -> Result<()> {
+        self.operator.multiply(mode, x, y.rb_mut())?;
+        combine(y, mode.scalar(self.scale), mode.scalar(self.shift), x);
+        Ok(())
+    }
+}
+
+/// The same operator for vectors in another layout.
+pub struct Relaid<A> {
+    operator: A,
+    layout: Layout,
+    route: Route,
+}
+
+impl<A> Relaid<A> {
+    /// Collective.
+    pub fn new<T: Scalar>(operator: A, layout: &Layout) -> Result<Self>
+    where
+        A: Operator<T>,
+    {
+        Ok(Self { route: Route::new(layout, operator.layout())?, layout: layout.clone(), operator })
+    }
+}
+
+impl<T: Scalar, A: Operator<T>> Operator<T> for Relaid<A> {
+    fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
+        self.layout.check_blocks(x, y.shape())?;
+        self.route.through(x, y, |x, y| self.operator.multiply(mode, x, y))
+    }
+
+    fn batch(&self) -> usize {
+        self.operator.batch()
+    }
+}
+
+/// A real operator on complex vectors.
+pub struct Complexified<A>(pub A);
+
+impl<A: Operator<f64>> Operator<c64> for Complexified<A> {
+    fn layout(&self) -> &Layout {
+        self.0.layout()
+    }
+
+    fn multiply(&self, mode: Mode, x: MatRef<'_, c64>, y: MatMut<'_, c64>) -> Result<()> {
+        self.layout().check_blocks(x, y.shape())?;
+        let parts =
+            Block::from_fn(
+                x.nrows(),
+                2 * x.ncols(),
+                |i, j| if j % 2 == 0 { x[(i, j / 2)].re } else { x[(i, j / 2)].im },
+            );
+        let mut result = Block::tall(x.nrows(), 2 * x.ncols());
+        self.0.multiply(mode, parts.view(), result.view_mut())?;
+        for (j, column) in y.col_iter_mut().enumerate() {
+            column
+                .iter_mut()
+                .zip(result.col(2 * j).iter().zip(result.col(2 * j + 1)))
+                .for_each(|(y, (&re, &im))| *y = c64::new(re, im));
+        }
+        Ok(())
+    }
+}
+
+/// Checks that a part of a sum or product has the size of the first.
+pub(crate) fn check_part(what: &str, first: usize, number: usize, size: usize) -> Result<()> {
+    require!(
+        size == first,
+        "the operators of a {what} differ in size: number 1 has {first}, and number {} has {size}.",
+        number + 1
+    );
+    Ok(())
+}
+
+/// The parts, all in the layout of the first. Collective.
+fn aligned<'a, T: Scalar>(parts: Vec<AnyOperator<'a, T>>, what: &str) -> Result<Vec<Relaid<AnyOperator<'a, T>>>> {
+    let layout = parts.first().ok_or_else(|| bad_input!("a {what} needs at least one operator."))?.layout().clone();
+    let align = |(number, part): (usize, AnyOperator<'a, T>)| {
+        check_part(what, layout.size(), number, part.layout().size())?;
+        Relaid::new(part, &layout)
+    };
+    parts.into_iter().enumerate().map(align).collect()
+}
+
+/// A₁ + A₂ + …
+pub struct Sum<'a, T>(Vec<Relaid<AnyOperator<'a, T>>>);
+
+impl<'a, T: Scalar> Sum<'a, T> {
+    /// Collective.
+    pub fn new(terms: Vec<AnyOperator<'a, T>>) -> Result<Self> {
+        aligned(terms, "sum").map(Self)
+    }
+}
+
+impl<T: Scalar> Operator<T> for Sum<'_, T> {
+    fn layout(&self) -> &Layout {
+        &self.0[0].layout
+    }
+
+    fn multiply(&self, mode: Mode, x: MatRef<'_, T>, mut y: MatMut<'_, T>) -> Result<()> {
+        self.0[0].multiply(mode, x, y.rb_mut())?;
+        let mut part = Block::tall(x.nrows(), x.ncols());
+        for term in &self.0[1..] {
+            term.multiply(mode, x, part.view_mut())?;
+            combine(y.rb_mut(), T::ONE, T::ONE, part.view());
+        }
+        Ok(())
+    }
+}
+
+/// A₁ A₂ …, so that the last factor acts first.
+pub struct Product<'a, T>(Vec<Relaid<AnyOperator<'a, T>>>);
+
+impl<'a, T: Scalar> Product<'a, T> {
+    /// Collective.
+    pub fn new(factors: Vec<AnyOperator<'a, T>>) -> Result<Self> {
+        aligned(factors, "product").map(Self)
+    }
+}
+
+impl<T: Scalar> Operator<T> for Product<'_, T> {
+    fn layout(&self) -> &Layout {
+        &self.0[0].layout
+    }
+
+    fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
+        let last = self.0.len() - 1;
+        let factor = |turn: usize| &self.0[if mode == Mode::Forward { last - turn } else { turn }];
+        let mut partial: Option<Block<T>> = None;
+        for turn in 0..last {
+            let mut next = Block::tall(x.nrows(), x.ncols());
+            factor(turn).multiply(mode, partial.as_ref().map_or(x, Block::view), next.view_mut())?;
+            partial = Some(next);
+        }
+        factor(last).multiply(mode, partial.as_ref().map_or(x, Block::view), y)
+    }
+}

@@ -1,0 +1,106 @@
+//! A dense matrix, by rows across the processes.
+
+use faer::{MatMut, MatRef, reborrow::*};
+
+use super::{Mode, Operator};
+use crate::comm::Route;
+use crate::dense::{Block, Factor, add_product, copy, set_product};
+use crate::error::require;
+use crate::{Layout, Result, Scalar};
+
+/// Rows or columns in one job for a thread.
+const STRIP: usize = 128;
+/// Strips that pass from process to process together, in an adjoint product.
+const STRIPS_A_MESSAGE: usize = 8;
+
+/// A dense matrix, of which each process holds some rows. Its products have the same bits on any process count.
+pub struct Dense<T> {
+    layout: Layout,
+    rows: Block<T>,
+}
+
+impl<T: Scalar> Dense<T> {
+    /// From this process's rows, which follow those of the process before. Collective.
+    pub fn new(comm: &crate::Comm, rows: MatRef<'_, T>) -> Result<Self> {
+        let mut block = Block::tall(rows.nrows(), rows.ncols());
+        copy(block.view_mut(), rows);
+        Self::from_block(&Layout::contiguous(comm, rows.nrows()), block)
+    }
+
+    pub(crate) fn from_block(layout: &Layout, rows: Block<T>) -> Result<Self> {
+        let check = || {
+            require!(
+                rows.cols() == layout.size(),
+                "the matrix is {} x {}; it must be square.",
+                layout.size(),
+                rows.cols()
+            );
+            Ok(())
+        };
+        layout.comm().agree(check())?;
+        Ok(Self { layout: layout.clone(), rows })
+    }
+
+    fn forward(&self, x: MatRef<'_, T>, y: MatMut<'_, T>) {
+        let (comm, mut whole) = (self.layout.comm(), Block::tall(self.layout.size(), x.ncols()));
+        for (process, part) in comm.gather(Block::kept(x)).iter().enumerate() {
+            copy(whole.view_mut().get_mut(self.layout.range_of(process), ..), part);
+        }
+        let rows = self.rows.view();
+        comm.for_each(strips(y), |(start, y)| {
+            let count = y.nrows();
+            set_product(y, rows.subrows(start, count), &whole);
+        });
+    }
+
+    /// The sums x* A pass through the processes in order, which keeps the order of their terms.
+    fn adjoint(&self, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
+        let (comm, size) = (self.layout.comm(), self.layout.size());
+        let (me, last) = (comm.process(), comm.processes() - 1);
+        let (xh, rows) = (Block::copied(Factor::adjoint(x)), self.rows.view());
+        let mut result = Block::tall(if me == last { size } else { 0 }, x.ncols());
+        for first in (0..size).step_by(STRIP * STRIPS_A_MESSAGE) {
+            let count = (STRIP * STRIPS_A_MESSAGE).min(size - first);
+            let mut sums: Block<T> = if me == 0 { Block::zeros(x.ncols(), count) } else { comm.receive(me - 1) };
+            comm.for_each(strips(sums.view_mut().transpose_mut()), |(start, sums)| {
+                let count = sums.nrows();
+                add_product(sums.transpose_mut(), &xh, rows.subcols(first + start, count));
+            });
+            if me == last {
+                copy(result.view_mut().subrows_mut(first, count), Factor::adjoint(&sums));
+            } else {
+                comm.send(me + 1, &sums);
+            }
+        }
+        let on_last = Layout::from_offsets(comm, std::iter::repeat_n(0, last + 1).chain([size]).collect());
+        Route::new(&self.layout, &on_last)?.backward(result.view(), y);
+        Ok(())
+    }
+}
+
+/// Strips of rows, each with the number of its first.
+fn strips<T>(mut rest: MatMut<'_, T>) -> Vec<(usize, MatMut<'_, T>)> {
+    let mut strips = Vec::new();
+    while rest.nrows() > 0 {
+        let count = STRIP.min(rest.nrows());
+        let (strip, others) = rest.split_at_row_mut(count);
+        strips.push((strips.len() * STRIP, strip));
+        rest = others;
+    }
+    strips
+}
+
+impl<T: Scalar> Operator<T> for Dense<T> {
+    fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    fn multiply(&self, mode: Mode, x: MatRef<'_, T>, mut y: MatMut<'_, T>) -> Result<()> {
+        self.layout.check_blocks(x, y.shape())?;
+        match mode {
+            Mode::Forward => self.forward(x, y.rb_mut()),
+            Mode::Adjoint => self.adjoint(x, y.rb_mut())?,
+        }
+        Ok(())
+    }
+}

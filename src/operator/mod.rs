@@ -1,0 +1,96 @@
+//! Anything that can multiply vectors, and adapters that make such things out of others.
+
+mod algebra;
+mod dense;
+mod function;
+mod norm;
+mod serial;
+mod sparse;
+
+use faer::{MatMut, MatRef};
+
+pub(crate) use algebra::check_part;
+pub use algebra::{Adjoint, Affine, Complexified, Product, Relaid, Sum};
+pub use dense::Dense;
+pub use function::Function;
+pub use norm::relative_error;
+pub(crate) use norm::{column_norms, power_iteration};
+pub use serial::ByColumns;
+pub use sparse::{Schur, Triplets};
+
+use crate::{Layout, Result, Scalar};
+
+/// Vectors in one product, unless the operator asks otherwise: enough for matrix-matrix speed.
+pub(crate) const BATCH: usize = 32;
+
+/// A or its conjugate transpose.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// A.
+    Forward,
+    /// A*.
+    Adjoint,
+}
+
+impl Mode {
+    /// `Adjoint` if the flag is set.
+    pub fn adjoint_if(adjoint: bool) -> Self {
+        if adjoint { Self::Adjoint } else { Self::Forward }
+    }
+
+    /// The other mode.
+    pub fn flipped(self) -> Self {
+        Self::adjoint_if(self == Self::Forward)
+    }
+
+    /// How a scalar factor of A appears in this mode.
+    pub(crate) fn scalar<T: Scalar>(self, factor: T) -> T {
+        if self == Self::Adjoint { factor.conjugate() } else { factor }
+    }
+}
+
+/// A square matrix that is known by its products.
+pub trait Operator<T: Scalar> {
+    /// Which process holds which rows of `x` and `y`.
+    fn layout(&self) -> &Layout;
+
+    /// Overwrites `y` with A x or A* x, for any number of columns. Collective: a failure must be
+    /// returned on all processes, which [`Comm::agree`](crate::Comm::agree) sees to.
+    fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()>;
+
+    /// The number of columns that it takes best at a time. It must be the same on all processes.
+    fn batch(&self) -> usize {
+        BATCH
+    }
+
+    /// y = A x. Collective.
+    fn apply(&self, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
+        self.multiply(Mode::Forward, x, y)
+    }
+
+    /// y = A* x. Collective.
+    fn apply_adjoint(&self, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
+        self.multiply(Mode::Adjoint, x, y)
+    }
+}
+
+/// An operator of any kind.
+pub type AnyOperator<'a, T> = Box<dyn Operator<T> + 'a>;
+
+macro_rules! operator_behind {
+    ($pointer:ty) => {
+        impl<T: Scalar, A: Operator<T> + ?Sized> Operator<T> for $pointer {
+            fn layout(&self) -> &Layout {
+                (**self).layout()
+            }
+            fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
+                (**self).multiply(mode, x, y)
+            }
+            fn batch(&self) -> usize {
+                (**self).batch()
+            }
+        }
+    };
+}
+operator_behind!(&A);
+operator_behind!(Box<A>);

@@ -1,0 +1,166 @@
+//! Sparse matrices and their Schur complements, whole on each process.
+
+use faer::linalg::solvers::SolveCore;
+use faer::sparse::linalg::solvers::{Llt, Lu};
+use faer::sparse::{SparseColMat, Triplet};
+use faer::{Conj, MatMut, MatRef, Side};
+
+use super::{ByColumns, Mode, Operator};
+use crate::dense::{Block, copy, largest};
+use crate::error::require;
+use crate::{Comm, Error, Layout, Result, Scalar};
+
+/// Columns in one sparse solve. Wider solves are hardly faster, and each column has the length of the interior.
+const GROUP: usize = 4;
+/// An interior that amplifies a vector by more than this over its own size is singular to working precision.
+const SINGULAR: f64 = 1e15;
+
+/// A sparse matrix as (row, column, value). Repeated entries add up.
+pub type Triplets<T> = Vec<(usize, usize, T)>;
+
+/// C₃₃ − C₃₁ C₁₁⁻¹ C₁₃ for a sparse C, where 3 stands for the kept indices and 1 for the others.
+pub struct Schur<T> {
+    layout: Layout,
+    /// Lends its threads.
+    comm: Comm,
+    kept: Triplets<T>,
+    /// C₁₃ and C₃₁.
+    inward: Triplets<T>,
+    outward: Triplets<T>,
+    interior: Option<Interior<T>>,
+    interior_size: usize,
+}
+
+enum Interior<T> {
+    Cholesky(Llt<usize, T>),
+    Lu(Box<Lu<usize, T>>),
+}
+
+impl<T: Scalar> Schur<T> {
+    /// The Schur complement of a matrix of order `size` onto `indices`, in that order. With all
+    /// indices it is the matrix itself. Every process passes the same. Collective.
+    pub fn new(comm: &Comm, size: usize, entries: Triplets<T>, indices: &[usize]) -> Result<ByColumns<Self>> {
+        let whole = comm.agree(Self::whole(comm, size, entries, indices))?;
+        ByColumns::new(whole, &Layout::even(comm, indices.len()))
+    }
+
+    fn whole(comm: &Comm, size: usize, entries: Triplets<T>, indices: &[usize]) -> Result<Self> {
+        require!(!indices.is_empty(), "a Schur complement needs at least one index.");
+        let mut kept_at = vec![None; size];
+        for (place, &index) in indices.iter().enumerate() {
+            require!(index < size, "index {index} is out of range: the matrix has {size} rows, counted from 0.");
+            require!(
+                kept_at[index].replace(place).is_none(),
+                "index {index} is listed twice for the Schur complement."
+            );
+        }
+        let mut interior_size = 0;
+        let mut place = |kept: Option<usize>| {
+            interior_size += usize::from(kept.is_none());
+            kept.map_or_else(|| (false, interior_size - 1), |place| (true, place))
+        };
+        let places: Vec<(bool, usize)> = kept_at.into_iter().map(&mut place).collect();
+        let (mut kept, mut inward, mut outward, mut inner) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        for (row, col, value) in entries {
+            require!(row < size && col < size, "entry ({row}, {col}) lies outside a matrix of size {size}.");
+            match (places[row], places[col]) {
+                ((true, i), (true, j)) => kept.push((i, j, value)),
+                ((false, i), (true, j)) => inward.push((i, j, value)),
+                ((true, i), (false, j)) => outward.push((i, j, value)),
+                ((false, i), (false, j)) => inner.push(Triplet::new(i, j, value)),
+            }
+        }
+        drop(places);
+        let interior = (interior_size > 0).then(|| Interior::new(interior_size, inner)).transpose()?;
+        let layout = Layout::even(&Comm::serial(), indices.len());
+        Ok(Self { layout, comm: comm.clone(), kept, inward, outward, interior, interior_size })
+    }
+
+    fn multiply_group(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) {
+        let (x, mut result) = (Block::kept(x), Block::zeros(x.nrows(), x.ncols()));
+        add_sparse_product(&mut result, 1.0, &self.kept, mode, &x);
+        if let Some(interior) = &self.interior {
+            let (first, second) =
+                if mode == Mode::Forward { (&self.inward, &self.outward) } else { (&self.outward, &self.inward) };
+            let mut inner = Block::zeros(self.interior_size, x.cols());
+            add_sparse_product(&mut inner, 1.0, first, mode, &x);
+            interior.solve(mode, inner.view_mut());
+            add_sparse_product(&mut result, -1.0, second, mode, &inner);
+        }
+        copy(y, &result);
+    }
+}
+
+fn add_sparse_product<T: Scalar>(y: &mut Block<T>, sign: f64, entries: &Triplets<T>, mode: Mode, x: &Block<T>) {
+    for column in 0..x.cols() {
+        let (x, y) = (x.col(column), y.col_mut(column));
+        for &(row, col, value) in entries {
+            let (to, from) = if mode == Mode::Forward { (row, col) } else { (col, row) };
+            y[to] += mode.scalar(value) * x[from] * sign;
+        }
+    }
+}
+
+impl<T: Scalar> Interior<T> {
+    fn new(size: usize, entries: Vec<Triplet<usize, usize, T>>) -> Result<Self> {
+        let singular =
+            || Error::Singular("the block that the Schur complement eliminates is singular; check the indices.".into());
+        let too_large =
+            || Error::Memory("the sparse factorization for the Schur complement does not fit in memory.".into());
+        let matrix = SparseColMat::try_new_from_triplets(size, size, &entries).map_err(|_| too_large())?;
+        drop(entries);
+        let hermitian = matrix
+            .triplet_iter()
+            .all(|entry| matrix.as_ref().get(entry.col, entry.row) == Some(&entry.val.conjugate()));
+        let interior = match hermitian.then(|| matrix.sp_cholesky(Side::Lower).ok()).flatten() {
+            Some(cholesky) => Self::Cholesky(cholesky),
+            None => Self::Lu(Box::new(lu(&matrix).ok_or_else(singular)?.map_err(|()| too_large())?)),
+        };
+        let mut probe = Block::from_fn(size, 1, |i, _| T::ONE * (1.0 + (i as f64).sin() / 2.0));
+        interior.solve(Mode::Forward, probe.view_mut());
+        let growth =
+            largest(probe.view()) * largest(MatRef::from_column_major_slice(matrix.val(), matrix.val().len(), 1));
+        if growth < SINGULAR { Ok(interior) } else { Err(singular()) }
+    }
+
+    fn solve(&self, mode: Mode, x: MatMut<'_, T>) {
+        match (self, mode) {
+            (Self::Cholesky(factors), _) => factors.solve_in_place_with_conj(Conj::No, x),
+            (Self::Lu(factors), Mode::Forward) => factors.solve_in_place_with_conj(Conj::No, x),
+            (Self::Lu(factors), Mode::Adjoint) => factors.solve_transpose_in_place_with_conj(Conj::Yes, x),
+        }
+    }
+}
+
+/// The sparse LU; nothing if the matrix is singular, and an error if memory runs out.
+fn lu<T: Scalar>(matrix: &SparseColMat<usize, T>) -> Option<std::result::Result<Lu<usize, T>, ()>> {
+    use faer::sparse::linalg::LuError;
+    // faer panics on an exactly zero pivot.
+    match crate::error::catch_quietly(|| matrix.sp_lu()).ok()? {
+        Err(LuError::SymbolicSingular { .. }) => None,
+        outcome => Some(outcome.map_err(drop)),
+    }
+}
+
+impl<T: Scalar> Operator<T> for Schur<T> {
+    fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    fn multiply(&self, mode: Mode, x: MatRef<'_, T>, mut y: MatMut<'_, T>) -> Result<()> {
+        self.layout.check_blocks(x, y.shape())?;
+        let mut jobs = Vec::new();
+        for start in (0..x.ncols()).step_by(GROUP) {
+            let count = GROUP.min(x.ncols() - start);
+            let (own, rest) = y.split_at_col_mut(count);
+            jobs.push((x.subcols(start, count), own));
+            y = rest;
+        }
+        self.comm.for_each(jobs, |(x, y)| self.multiply_group(mode, x, y));
+        Ok(())
+    }
+
+    fn batch(&self) -> usize {
+        GROUP
+    }
+}

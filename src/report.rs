@@ -1,0 +1,156 @@
+//! What a run measured.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
+
+use crate::Comm;
+use crate::comm::peak_memory;
+
+/// Why a tolerance was not met.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Shortfall {
+    /// The limit on columns was reached, or a sketch has too few.
+    Columns,
+    /// More columns would not fit in memory.
+    Memory,
+    /// The operator's own error, or rounding, is above the tolerance.
+    Noise,
+    /// The blocks off the diagonal have no low rank.
+    NoStructure,
+}
+
+/// The figures of a run; `docs/report.md` explains each. Maxima and times are over all processes.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Report {
+    /// The built-in problem, if that was the operator.
+    pub problem: Option<String>,
+    /// N.
+    pub size: usize,
+    /// `f64` or `c64`.
+    pub scalar: String,
+    /// The number of processes.
+    pub processes: usize,
+    /// The threads of a process.
+    pub threads: usize,
+    /// The seed of Ω and Ψ.
+    pub seed: u64,
+    /// The most rows in a leaf.
+    pub leaf_size: usize,
+    /// The level of the leaves; the root's is 0.
+    pub levels: u32,
+    /// Whether the matrix is stored as Hermitian.
+    pub hermitian: bool,
+    /// The tolerance that was asked for.
+    pub tolerance: Option<f64>,
+    /// s.
+    pub columns: usize,
+    /// Vectors given to A and to A*.
+    pub products: usize,
+    /// The largest rank of a node.
+    pub max_rank: usize,
+    /// Storage; a complex entry counts twice.
+    pub floats_per_unknown: f64,
+    /// The relative Frobenius misfit on the sketch.
+    pub residual: f64,
+    /// How far Ψ\*Y and Z\*Ω differ, relative to their size.
+    pub adjoint_mismatch: f64,
+    /// With a tolerance: ‖A − Ã‖₂ / ‖A‖₂ as estimated, from above, on columns that were not fitted.
+    pub estimated_error: Option<f64>,
+    /// ‖A − Ã‖₂ / ‖A‖₂ by power iteration.
+    pub relative_error: Option<f64>,
+    /// With a tolerance: whether it was met.
+    pub converged: Option<bool>,
+    /// Why the tolerance was not met.
+    pub shortfall: Option<Shortfall>,
+    /// The same in words, with the remedy.
+    pub advice: Option<String>,
+    /// The columns in all to try next, if they ran out.
+    pub columns_needed: Option<usize>,
+    /// σ of a factorization, as real and imaginary part.
+    pub shift: Option<[f64; 2]>,
+    /// log |det|.
+    pub log_abs_det: Option<f64>,
+    /// det / |det|, as real and imaginary part.
+    pub det_sign: Option<[f64; 2]>,
+    /// The 2-norm condition number, estimated from below.
+    pub condition: Option<f64>,
+    /// The largest ‖Ãx − b‖ / ‖b‖ of a solve.
+    pub solve_residual: Option<f64>,
+    /// The largest ‖Ãx − b‖ / (‖Ã‖ ‖x‖) of a solve.
+    pub backward_error: Option<f64>,
+    /// Seconds by phase. Phases do not overlap.
+    pub seconds: BTreeMap<String, f64>,
+    /// The most memory that a process held.
+    pub peak_memory_bytes: u64,
+    /// The most messages that a process sent while compressing.
+    pub messages: u64,
+    /// The most bytes that a process sent while compressing.
+    pub bytes_sent: u64,
+}
+
+impl Report {
+    /// The report as one JSON object.
+    pub fn to_json(&self) -> String {
+        serde_json::to_string_pretty(self).expect("a report has only text keys")
+    }
+
+    /// The best figure there is for the relative error of the matrix.
+    pub(crate) fn error(&self) -> f64 {
+        self.relative_error.or(self.estimated_error).unwrap_or(self.residual)
+    }
+
+    /// Records the processes, their times and their memory. Collective.
+    pub(crate) fn close(&mut self, comm: &Comm, clock: &Clock) {
+        let mut seconds = clock.seconds.borrow().clone();
+        seconds.insert("total".into(), clock.started.elapsed().as_secs_f64());
+        (self.seconds, self.threads, self.peak_memory_bytes) =
+            comm.reduce((seconds, comm.threads(), peak_memory()), |(mut seconds, threads, memory), other| {
+                for (phase, time) in other.0 {
+                    seconds.entry(phase).and_modify(|longest| *longest = longest.max(time)).or_insert(time);
+                }
+                (seconds, threads.max(other.1), memory.max(other.2))
+            });
+        self.processes = comm.processes();
+    }
+}
+
+/// Books time to phases. The time of a phase inside another counts only for the inner one.
+pub(crate) struct Clock {
+    started: Instant,
+    seconds: RefCell<BTreeMap<String, f64>>,
+    booked: Cell<f64>,
+}
+
+impl Clock {
+    pub fn start() -> Self {
+        Self { started: Instant::now(), seconds: RefCell::default(), booked: Cell::new(0.0) }
+    }
+
+    pub fn time<R>(&self, phase: &str, work: impl FnOnce() -> R) -> R {
+        let (start, before) = (Instant::now(), self.booked.get());
+        let result = work();
+        self.book(phase, start.elapsed().as_secs_f64() - (self.booked.get() - before));
+        result
+    }
+
+    /// Like [`Clock::time`], but waits for all processes, so that no later phase pays for this one. Collective.
+    pub fn together<R>(&self, comm: &Comm, phase: &str, work: impl FnOnce() -> R) -> R {
+        self.time(phase, || {
+            let result = work();
+            comm.reduce((), |(), ()| ());
+            result
+        })
+    }
+
+    pub fn book(&self, phase: &str, seconds: f64) {
+        *self.seconds.borrow_mut().entry(phase.into()).or_default() += seconds.max(0.0);
+        self.booked.set(self.booked.get() + seconds.max(0.0));
+    }
+}

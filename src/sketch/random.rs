@@ -1,0 +1,48 @@
+//! Gaussian numbers that depend on their place in the matrix, not on who draws them.
+
+use rand::{RngExt, SeedableRng};
+use rand_distr::StandardNormal;
+use rand_xoshiro::Xoshiro256PlusPlus;
+
+use crate::Scalar;
+
+/// Rows that share a generator. Changing it changes every sketch.
+const TILE: usize = 1024;
+
+/// Names one random column.
+#[derive(Clone, Copy)]
+pub(crate) struct Stream([u64; 3]);
+
+impl Stream {
+    /// A column of Ω (side 0) or Ψ (side 1).
+    pub fn test(seed: u64, side: usize, column: usize) -> Self {
+        Self([seed, side as u64, column as u64])
+    }
+
+    /// The start of a power iteration, independent of every test matrix.
+    pub fn power_iteration() -> Self {
+        Self([0, 2, 0])
+    }
+}
+
+/// Fills `to` with the rows from `first` on, each of mean 0 and variance 1.
+pub(crate) fn fill_gaussian<T: Scalar>(mut to: &mut [T], stream: Stream, mut first: usize) {
+    while !to.is_empty() {
+        let key = [stream.0[0], stream.0[1], stream.0[2], (first / TILE) as u64].map(u64::to_le_bytes);
+        let mut generator = Xoshiro256PlusPlus::seed_from_u64(xxhash_rust::xxh3::xxh3_64(key.as_flattened()));
+        let mut draw = || {
+            let re = generator.sample(StandardNormal);
+            if T::COMPLEX {
+                T::from_parts(re, generator.sample(StandardNormal)) * 0.5f64.sqrt()
+            } else {
+                T::from_parts(re, 0.0)
+            }
+        };
+        for _ in 0..first % TILE {
+            draw();
+        }
+        let (tile, rest) = to.split_at_mut(to.len().min(TILE - first % TILE));
+        tile.fill_with(draw);
+        (first, to) = (first + tile.len(), rest);
+    }
+}

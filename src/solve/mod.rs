@@ -1,0 +1,170 @@
+//! The ULV factorization of A + σI, with solves and the determinant.
+//!
+//! A node sees a square block B, and bases Ũ and Ṽ through which the rest of the matrix meets it. A
+//! unitary Q* turns all but `rank` of its equations away from Ũ, and a unitary W makes those equations
+//! triangular. Their unknowns are eliminated, and the parent gets what is left. No block is inverted,
+//! so singular diagonal blocks do no harm.
+
+mod factor;
+mod substitute;
+
+use std::sync::Arc;
+
+use faer::{MatMut, MatRef, reborrow::*};
+
+pub(crate) use factor::{Elimination, Sizes};
+
+use crate::dense::{Block, largest};
+use crate::operator::{Affine, column_norms, power_iteration};
+use crate::scalar::ratio;
+use crate::{Error, Layout, Matrix, Mode, Operator, Report, Result, Scalar};
+
+/// At this condition number rounding alone, in the compression and the solve, leaves no correct digit.
+const SINGULAR: f64 = 1e14;
+/// Steps of power iteration in [`Factorization::condition`]. They usually get within a factor of 2.
+const CONDITION_STEPS: usize = 4;
+
+/// A factored A + σI. As an [`Operator`] it is the inverse. Clones share the factors.
+#[derive(Clone)]
+pub struct Factorization<T: Scalar> {
+    pub(crate) matrix: Matrix<T>,
+    pub(crate) shift: T,
+    pub(crate) nodes: Arc<Vec<Elimination<T>>>,
+    /// The factors are those of (A + σI) / `unit`, whose entries are about 1.
+    pub(crate) unit: f64,
+    pub(crate) sign: T,
+    pub(crate) log_abs_det: f64,
+}
+
+impl<T: Scalar> Matrix<T> {
+    /// Factors A + `shift` · I, in O(N). It is an error if that is singular to working precision. Collective.
+    pub fn factor(&self, shift: T) -> Result<Factorization<T>> {
+        let (factorization, norm) = factor::factor(self, shift)?;
+        // Small pivots do not show every singular matrix; one step of inverse iteration does.
+        let condition = norm * factorization.inverse_norm(1)?;
+        if condition < SINGULAR { Ok(factorization) } else { Err(singular(Some(condition))) }
+    }
+}
+
+fn norm<T: Scalar>(a: &dyn Operator<T>) -> Result<f64> {
+    let layout = a.layout();
+    power_iteration(layout.comm(), (layout.range().start, layout.rows()), CONDITION_STEPS, |mode, x, y| {
+        a.multiply(mode, x, y)
+    })
+}
+
+fn singular(condition: Option<f64>) -> Error {
+    let detail = condition.filter(|c| c.is_finite()).map(|c| format!(" (its condition number is at least {c:.0e})"));
+    Error::Singular(format!(
+        "the matrix is singular to working precision{}. A shift may make it regular.",
+        detail.unwrap_or_default()
+    ))
+}
+
+impl<T: Scalar> Factorization<T> {
+    /// A, without the shift.
+    pub fn matrix(&self) -> &Matrix<T> {
+        &self.matrix
+    }
+
+    /// σ.
+    pub fn shift(&self) -> T {
+        self.shift
+    }
+
+    /// The determinant, as its sign or phase and the logarithm of its modulus.
+    pub fn log_determinant(&self) -> (T, f64) {
+        (self.sign, self.log_abs_det)
+    }
+
+    /// The same factorization for vectors in another layout. Collective.
+    pub fn with_layout(self, layout: &Layout) -> Result<Self> {
+        Ok(Self { matrix: self.matrix.with_layout(layout)?, ..self })
+    }
+
+    /// Solves (A + σI) x = b for each column. Collective.
+    pub fn solve(&self, b: MatRef<'_, T>, x: MatMut<'_, T>) -> Result<()> {
+        self.multiply(Mode::Forward, b, x)
+    }
+
+    /// Solves (A + σI)* x = b for each column. Collective.
+    pub fn solve_adjoint(&self, b: MatRef<'_, T>, x: MatMut<'_, T>) -> Result<()> {
+        self.multiply(Mode::Adjoint, b, x)
+    }
+
+    /// An estimate, from below, of the 2-norm condition number of A + σI. Collective.
+    pub fn condition(&self) -> Result<f64> {
+        let condition = self.norm()? * self.inverse_norm(CONDITION_STEPS)?;
+        if condition < SINGULAR { Ok(condition.max(1.0)) } else { Err(singular(Some(condition))) }
+    }
+
+    /// The matrix's report, with the shift and the determinant.
+    pub fn report(&self) -> Report {
+        let parts = |x: T| Some([x.to_c64().re, x.to_c64().im]);
+        Report {
+            shift: parts(self.shift),
+            det_sign: parts(self.sign),
+            log_abs_det: Some(self.log_abs_det),
+            ..self.matrix.report.clone()
+        }
+    }
+
+    /// A + σI.
+    pub(crate) fn shifted(&self) -> Affine<&Matrix<T>, T> {
+        Affine { operator: &self.matrix, scale: T::ONE, shift: self.shift }
+    }
+
+    /// ‖A + σI‖₂, from below. Collective.
+    pub(crate) fn norm(&self) -> Result<f64> {
+        norm(&self.shifted())
+    }
+
+    /// ‖A‖₂ / ‖A + σI‖₂, which turns an error relative to A into one relative to the factored matrix. Collective.
+    pub(crate) fn error_growth(&self) -> Result<f64> {
+        Ok(if self.shift == T::ZERO { 1.0 } else { ratio(norm(&self.matrix)?, self.norm()?) })
+    }
+
+    fn inverse_norm(&self, steps: usize) -> Result<f64> {
+        let rows = &self.matrix.frame.partition.rows;
+        power_iteration(self.matrix.comm(), (rows.start, rows.len()), steps, |mode, b, x| {
+            self.solve_in_order(mode, b, x);
+            Ok(())
+        })
+    }
+}
+
+impl<T: Scalar> Operator<T> for Factorization<T> {
+    fn layout(&self) -> &Layout {
+        self.matrix.layout()
+    }
+
+    fn multiply(&self, mode: Mode, b: MatRef<'_, T>, mut x: MatMut<'_, T>) -> Result<()> {
+        self.layout().check_blocks(b, x.shape())?;
+        let mut finite = true;
+        self.matrix.frame.route.through(b, x.rb_mut(), |b, x| {
+            finite = self.solve_in_order(mode, b, x);
+            Ok(())
+        })?;
+        match self.matrix.comm().reduce(finite, |a, b| a && b) {
+            true => Ok(()),
+            false if self.matrix.comm().reduce(largest(b), f64::max).is_finite() => {
+                Err(Error::Singular("the solution overflows; scale the matrix or the right-hand side.".into()))
+            }
+            false => Err(Error::Input("the right-hand side has a NaN or Inf.".into())),
+        }
+    }
+}
+
+/// The largest ‖A x − b‖ / ‖b‖ and ‖A x − b‖ / ‖x‖ over the columns. Collective.
+pub(crate) fn residuals<T: Scalar>(
+    a: &dyn Operator<T>,
+    mode: Mode,
+    x: MatRef<'_, T>,
+    b: MatRef<'_, T>,
+) -> Result<[f64; 2]> {
+    let (comm, mut misfit) = (a.layout().comm(), Block::tall(x.nrows(), x.ncols()));
+    a.multiply(mode, x, misfit.view_mut())?;
+    (0..x.ncols()).for_each(|j| misfit.col_mut(j).iter_mut().zip(b.col(j).iter()).for_each(|(r, &b)| *r -= b));
+    let misfits = column_norms(comm, misfit.view());
+    Ok([b, x].map(|by| misfits.iter().zip(column_norms(comm, by)).map(|(&r, size)| ratio(r, size)).fold(0.0, f64::max)))
+}

@@ -1,0 +1,134 @@
+//! Solving with the factors. The adjoint solve takes the adjoints of the same steps, in reverse.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use faer::{MatMut, MatRef, reborrow::*};
+
+use super::factor::Blocks;
+use super::{Elimination, Factorization};
+use crate::dense::{
+    Block, Factor, add_product, copy, largest, product, scale, set_product, solve_lower, solve_lower_adjoint,
+};
+use crate::{Mode, Scalar};
+
+impl<T: Scalar> Factorization<T> {
+    /// The solve for vectors in the order of the tree. Returns whether this process's rows are finite. Collective.
+    pub(super) fn solve_in_order(&self, mode: Mode, b: MatRef<'_, T>, x: MatMut<'_, T>) -> bool {
+        let (partition, nodes, unit) = (&self.matrix.frame.partition, &self.nodes[..], self.unit);
+        // Each node keeps its eliminated rows between the sweeps.
+        let mut states = partition.with_rows(partition.states::<Block<T>>(), x);
+        let root = partition.up(&mut states, |node, (kept, _), children: Option<[Block<T>; 2]>| {
+            let elimination = &nodes[partition.slot(node)];
+            let leaf = || b.get(partition.local(node), ..);
+            match (mode, children) {
+                (Mode::Forward, Some(children)) => elimination.forward_up(elimination.gather(children), kept),
+                (Mode::Forward, None) => {
+                    let mut rows = Block::cleared(node.len + elimination.sizes.col_rank, b.ncols());
+                    copy(rows.view_mut().subrows_mut(0, node.len), leaf());
+                    elimination.forward_up(rows, kept)
+                }
+                (Mode::Adjoint, Some([left, right])) => {
+                    elimination.adjoint_up(Block::stacked(left.view(), right.view()).view(), kept)
+                }
+                (Mode::Adjoint, None) => elimination.adjoint_up(leaf(), kept),
+            }
+        });
+        let finite = AtomicBool::new(true);
+        partition.down(&mut states, root, |node, (kept, x), incoming| {
+            let (elimination, kept) = (&nodes[partition.slot(node)], std::mem::take(kept));
+            let mut rows = match mode {
+                Mode::Forward => elimination.forward_down(&kept, incoming),
+                Mode::Adjoint => elimination.adjoint_down(&kept, incoming),
+            };
+            if !node.is_leaf() {
+                return Some(if mode == Mode::Forward {
+                    rows.split(elimination.sizes.left_size)
+                } else {
+                    elimination.scatter(&rows)
+                });
+            }
+            let mut rows = rows.view_mut().subrows_mut(0, node.len);
+            scale(rows.rb_mut(), 1.0 / unit);
+            if !largest(rows.rb()).is_finite() {
+                finite.store(false, Ordering::Relaxed);
+            }
+            copy(x.rb_mut(), rows.rb());
+            None
+        });
+        finite.into_inner()
+    }
+}
+
+impl<T: Scalar> Elimination<T> {
+    /// The right-hand side above the known part of q̂, from the same of the children.
+    fn gather(&self, [left, right]: [Block<T>; 2]) -> Block<T> {
+        let sizes = self.sizes;
+        let (left_b, left_q) = left.view().split_at_row(sizes.left_size);
+        let (right_b, right_q) = right.view().split_at_row(sizes.size - sizes.left_size);
+        let mut rows = Block::cleared(sizes.size + sizes.col_rank, left.cols()).filled(&[left_b, right_b]);
+        add_product(rows.view_mut(), self.blocks().coupling, &Block::stacked(left_q, right_q));
+        rows
+    }
+
+    /// The adjoint of [`Elimination::gather`].
+    fn scatter(&self, rows: &Block<T>) -> [Block<T>; 2] {
+        let (sizes, q) = (self.sizes, product(Factor::adjoint(self.blocks().coupling), rows));
+        let (left_b, right_b) = rows.view().subrows(0, sizes.size).split_at_row(sizes.left_size);
+        let (left_q, right_q) = q.view().split_at_row(sizes.left_known);
+        [Block::stacked(left_b, left_q), Block::stacked(right_b, right_q)]
+    }
+
+    fn forward_up(&self, rows: Block<T>, kept: &mut Block<T>) -> Block<T> {
+        let (Blocks { qh, columns, .. }, size, gone) = (self.blocks(), self.sizes.size, self.sizes.eliminated());
+        if gone == 0 {
+            return rows;
+        }
+        let mut rows = rotated(qh.into(), rows, size);
+        let (mut own, mut rest) = rows.view_mut().split_at_row_mut(gone);
+        solve_lower(own.rb_mut(), columns.subrows(0, gone));
+        add_product(rest.rb_mut(), columns.get(gone.., ..), own.rb());
+        *kept = Block::kept(own.rb());
+        Block::copied(rest.rb())
+    }
+
+    fn forward_down(&self, kept: &Block<T>, incoming: Block<T>) -> Block<T> {
+        if self.sizes.eliminated() == 0 {
+            incoming
+        } else {
+            product(self.blocks().w, &Block::stacked(kept.view(), incoming.view()))
+        }
+    }
+
+    fn adjoint_up(&self, rows: MatRef<'_, T>, kept: &mut Block<T>) -> Block<T> {
+        if self.sizes.eliminated() == 0 {
+            return Block::copied(rows);
+        }
+        let [own, rest] = product(Factor::adjoint(self.blocks().w), rows).split(self.sizes.eliminated());
+        *kept = own.clone();
+        rest
+    }
+
+    fn adjoint_down(&self, kept: &Block<T>, incoming: Block<T>) -> Block<T> {
+        let (Blocks { qh, columns, .. }, gone) = (self.blocks(), self.sizes.eliminated());
+        if gone == 0 {
+            return incoming;
+        }
+        let mut rows = Block::stacked(kept.view(), incoming.view());
+        let mut own = rows.view_mut().subrows_mut(0, gone);
+        add_product(own.rb_mut(), Factor::adjoint(columns.get(gone.., ..)), &incoming);
+        solve_lower_adjoint(own, columns.subrows(0, gone));
+        rotated(Factor::adjoint(qh), rows, self.sizes.size)
+    }
+}
+
+/// `rows` with the first `size` multiplied by the rotation, unless that is empty.
+fn rotated<T: Scalar>(rotation: Factor<'_, T>, rows: Block<T>, size: usize) -> Block<T> {
+    if rotation.view.nrows() == 0 {
+        return rows;
+    }
+    let mut result = Block::scratch(rows.rows(), rows.cols());
+    let (top, bottom) = result.view_mut().split_at_row_mut(size);
+    set_product(top, rotation, rows.view().subrows(0, size));
+    copy(bottom, rows.view().get(size.., ..));
+    result
+}
