@@ -1,0 +1,214 @@
+!> The Fortran interface of hbs: the calls of hbs.h, which documents them.
+!>
+!> A communicator is the integer of `use mpi`, or `comm%MPI_VAL` with `mpi_f08`. Counts are
+!> integer(c_int64_t), indices count from 0, and handles are type(c_ptr).
+module hbs
+  use, intrinsic :: iso_c_binding
+  implicit none
+  private :: c_string, c_save, c_save_factorization, c_load, c_load_factorization, c_inspect, c_report_number
+
+  integer(c_int), parameter :: HBS_OK = 0, HBS_FAILED = 1, HBS_BAD_INPUT = 2, HBS_NOT_CONVERGED = 3
+  integer(c_int), parameter :: HBS_REAL = 0, HBS_COMPLEX = 1
+  integer(c_int), parameter :: HBS_GENERAL = 0, HBS_HERMITIAN = 1, HBS_SYMMETRIC = 2
+  integer(c_int), parameter :: HBS_FORWARD = 0, HBS_ADJOINT = 1
+
+  type, bind(c) :: hbs_operator
+    integer(c_int64_t) :: rows = 0
+    integer(c_int) :: scalar = HBS_REAL, structure = HBS_GENERAL
+    type(c_funptr) :: multiply = c_null_funptr
+    type(c_ptr) :: context = c_null_ptr
+    integer(c_int64_t) :: batch = 0
+    type(c_ptr) :: indices = c_null_ptr, points = c_null_ptr
+    integer(c_int64_t) :: dimension = 0, ldp = 0
+    integer(c_int) :: interleaved = 0, serial = 0
+    type(c_funptr) :: release = c_null_funptr
+    integer(c_int64_t) :: reserved(8) = 0
+  end type
+
+  type, bind(c) :: hbs_options
+    real(c_double) :: tolerance = 0
+    integer(c_int64_t) :: rank = 0, leaf_size = 0, columns = 0, max_columns = 0, seed = 0, threads = 0
+    integer(c_int64_t) :: reserved(8) = 0
+  end type
+
+  abstract interface
+    integer(c_int) function hbs_begins(comm, op, options, handle) bind(c)
+      import
+      integer(c_int), value :: comm
+      type(hbs_operator), intent(in) :: op
+      type(hbs_options), intent(in) :: options
+      type(c_ptr), intent(out) :: handle
+    end function
+
+    integer(c_int) function hbs_multiplies(handle, mode, columns, x, ldx, y, ldy) bind(c)
+      import
+      type(c_ptr), value :: handle
+      integer(c_int), value :: mode
+      integer(c_int64_t), value :: columns, ldx, ldy
+      type(*), intent(in) :: x(*)
+      type(*), intent(inout) :: y(*)
+    end function
+
+    integer(c_int) function hbs_saves(handle, path) bind(c)
+      import
+      type(c_ptr), value :: handle
+      character(kind=c_char), intent(in) :: path(*)
+    end function
+
+    integer(c_int) function hbs_loads(comm, path, op, handle) bind(c)
+      import
+      integer(c_int), value :: comm
+      character(kind=c_char), intent(in) :: path(*)
+      type(hbs_operator), intent(in) :: op
+      type(c_ptr), intent(out) :: handle
+    end function
+
+    subroutine hbs_frees(handle) bind(c)
+      import
+      type(c_ptr), value :: handle
+    end subroutine
+  end interface
+
+  procedure(hbs_begins), bind(c, name="hbs_compress_f") :: hbs_compress
+  procedure(hbs_begins), bind(c, name="hbs_session_begin_f") :: hbs_session_begin
+  procedure(hbs_multiplies), bind(c, name="hbs_apply") :: hbs_apply
+  procedure(hbs_multiplies), bind(c, name="hbs_solve") :: hbs_solve
+  procedure(hbs_saves), bind(c, name="hbs_save") :: c_save
+  procedure(hbs_saves), bind(c, name="hbs_save_factorization") :: c_save_factorization
+  procedure(hbs_loads), bind(c, name="hbs_load_f") :: c_load
+  procedure(hbs_loads), bind(c, name="hbs_load_factorization_f") :: c_load_factorization
+  procedure(hbs_frees), bind(c, name="hbs_matrix_free") :: hbs_matrix_free
+  procedure(hbs_frees), bind(c, name="hbs_factorization_free") :: hbs_factorization_free
+  procedure(hbs_frees), bind(c, name="hbs_session_free") :: hbs_session_free
+
+  interface
+    integer(c_int) function hbs_factor(matrix, shift_re, shift_im, factorization) bind(c)
+      import
+      type(c_ptr), value :: matrix
+      real(c_double), value :: shift_re, shift_im
+      type(c_ptr), intent(out) :: factorization
+    end function
+
+    integer(c_int) function hbs_determinant(factorization, log_abs, sign) bind(c)
+      import
+      type(c_ptr), value :: factorization
+      real(c_double), intent(out) :: log_abs
+      complex(c_double_complex), intent(out) :: sign
+    end function
+
+    integer(c_int) function hbs_condition(factorization, condition) bind(c)
+      import
+      type(c_ptr), value :: factorization
+      real(c_double), intent(out) :: condition
+    end function
+
+    integer(c_int) function hbs_diagonal(matrix, diagonal) bind(c)
+      import
+      type(c_ptr), value :: matrix
+      type(*), intent(inout) :: diagonal(*)
+    end function
+
+    integer(c_int) function hbs_session_request(session, capacity, columns, omega, ldo, psi, ldp) bind(c)
+      import
+      type(c_ptr), value :: session
+      integer(c_int64_t), value :: capacity, ldo, ldp
+      integer(c_int64_t), intent(out) :: columns
+      type(*), intent(inout) :: omega(*), psi(*)
+    end function
+
+    integer(c_int) function hbs_session_supply(session, y, ldy, z, ldz) bind(c)
+      import
+      type(c_ptr), value :: session
+      type(*), intent(in) :: y(*), z(*)
+      integer(c_int64_t), value :: ldy, ldz
+    end function
+
+    integer(c_int) function hbs_session_finish(session, matrix) bind(c)
+      import
+      type(c_ptr), value :: session
+      type(c_ptr), intent(out) :: matrix
+    end function
+
+    integer(c_int) function c_inspect(path, size, scalar) bind(c, name="hbs_inspect")
+      import
+      character(kind=c_char), intent(in) :: path(*)
+      integer(c_int64_t), intent(out) :: size
+      integer(c_int), intent(out) :: scalar
+    end function
+
+    integer(c_int) function c_report_number(matrix, key, value) bind(c, name="hbs_report_number")
+      import
+      type(c_ptr), value :: matrix
+      character(kind=c_char), intent(in) :: key(*)
+      real(c_double), intent(out) :: value
+    end function
+  end interface
+
+contains
+
+  pure function c_string(text)
+    character(*), intent(in) :: text
+    character(len_trim(text) + 1, kind=c_char) :: c_string
+    c_string = trim(text)//c_null_char
+  end function
+
+  !> The message of the last call; empty after a success.
+  function hbs_message() result(message)
+    character(:), allocatable :: message
+    character(kind=c_char), pointer :: letters(:)
+    interface
+      type(c_ptr) function c_message() bind(c, name="hbs_message")
+        import
+      end function
+      integer(c_size_t) function strlen(text) bind(c)
+        import
+        type(c_ptr), value :: text
+      end function
+    end interface
+    call c_f_pointer(c_message(), letters, [strlen(c_message())])
+    allocate (character(size(letters)) :: message)
+    if (size(letters) > 0) message = transfer(letters, message)
+  end function
+
+  integer(c_int) function hbs_save(matrix, path)
+    type(c_ptr), intent(in) :: matrix
+    character(*), intent(in) :: path
+    hbs_save = c_save(matrix, c_string(path))
+  end function
+
+  integer(c_int) function hbs_save_factorization(factorization, path)
+    type(c_ptr), intent(in) :: factorization
+    character(*), intent(in) :: path
+    hbs_save_factorization = c_save_factorization(factorization, c_string(path))
+  end function
+
+  integer(c_int) function hbs_load(comm, path, op, matrix)
+    integer, intent(in) :: comm
+    character(*), intent(in) :: path
+    type(hbs_operator), intent(in) :: op
+    type(c_ptr), intent(out) :: matrix
+    hbs_load = c_load(comm, c_string(path), op, matrix)
+  end function
+
+  integer(c_int) function hbs_load_factorization(comm, path, op, factorization)
+    integer, intent(in) :: comm
+    character(*), intent(in) :: path
+    type(hbs_operator), intent(in) :: op
+    type(c_ptr), intent(out) :: factorization
+    hbs_load_factorization = c_load_factorization(comm, c_string(path), op, factorization)
+  end function
+
+  integer(c_int) function hbs_inspect(path, size, scalar)
+    character(*), intent(in) :: path
+    integer(c_int64_t), intent(out) :: size
+    integer(c_int), intent(out) :: scalar
+    hbs_inspect = c_inspect(c_string(path), size, scalar)
+  end function
+
+  integer(c_int) function hbs_report_number(matrix, key, value)
+    type(c_ptr), intent(in) :: matrix
+    character(*), intent(in) :: key
+    real(c_double), intent(out) :: value
+    hbs_report_number = c_report_number(matrix, c_string(key), value)
+  end function
+end module
