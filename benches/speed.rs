@@ -74,8 +74,8 @@ fn main() -> Result<()> {
         ("rank-30", 61_440, Options::rank(30)),
         ("rank-30", 614_400, Options::rank(30)),
         ("rank-100", 51_200, Options::rank(100)),
-        ("tol-1e-9", 131_072, Options::tolerance(1e-9)),
-        ("tol-1e-9", 1_310_720, Options::tolerance(1e-9)),
+        ("tolerance", 131_072, Options::tolerance(5e-10)),
+        
     ];
     let mut chosen = cases.iter().filter(|(name, size, _)| format!("{name}/{size}/").contains(&only));
     chosen.try_for_each(|(name, size, options)| measure(name, *size, options, gemm))

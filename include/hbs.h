@@ -195,16 +195,6 @@ typedef struct hbs_options {
 } hbs_options;
 
 /**
- * MPI's own handle of a communicator, `MPI_Comm`.
- */
-typedef MPI_Comm RawComm;
-
-/**
- * The type and the value of `MPI_INFO_NULL`, for MPI-IO.
- */
-typedef MPI_Info RawInfo;
-
-/**
  * The type of the function `hbs_plugin_init` that a plugin exports. It fills in the zeroed `op` and
  * returns 0, or fails with any other number. `arguments` is the text of `--plugin-args`. The communicator
  * is the plugin's own. What `op` points to must live until its `release` is called.
@@ -395,8 +385,6 @@ int hbs_session_finish(struct hbs_session *session, struct hbs_matrix **matrix);
  * Like `hbs_matrix_free`.
  */
 void hbs_session_free(struct hbs_session *session);
-
-extern int32_t H5Pset_fapl_mpio(hid_t access, RawComm comm, RawInfo info);
 
 #ifdef __cplusplus
 }  // extern "C"

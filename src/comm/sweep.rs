@@ -66,6 +66,11 @@ impl Partition {
         node.id - self.ids.start
     }
 
+    /// The slots from a leaf to the next leaf.
+    pub fn gap_after(&self, leaf: &Node) -> usize {
+        1 + (leaf.first_leaf + 1).trailing_zeros() as usize
+    }
+
     /// A leaf's rows within this process's.
     pub fn local(&self, leaf: &Node) -> Range<usize> {
         leaf.start - self.rows.start..leaf.start - self.rows.start + leaf.len

@@ -97,6 +97,10 @@ impl<T: Scalar> Transfer<T> {
         Self(self.0.clone())
     }
 
+    pub fn fetch_early(&self) {
+        self.0.iter().for_each(|(matrix, _)| crate::dense::fetch_early(matrix.storage()));
+    }
+
     /// The sketch that the parent sees.
     pub fn reduce(&self, sides: Vec<Side<T>>) -> Vec<Side<T>> {
         if self.0.is_empty() {
@@ -143,8 +147,13 @@ pub(super) fn compress_node<T: Scalar>(
 
     // D = (I − U U*) Y Ω† + U U* ((I − V V*) Z Ψ†)*, so that U* D comes from Z alone.
     let mut d = Block::copied(rotated[0].fit());
-    let mut uh_d =
-        if hermitian { product(uh, Factor::adjoint(&d)) } else { product(uh, Factor::adjoint(rotated[1].fit())) };
+    let column_fit = if hermitian { d.view() } else { rotated[1].fit() };
+let mut uh_d = product(uh, Factor::adjoint(column_fit));
+    if !hermitian && uh.rows() + vh.rows() == 0 {
+        // Without bases, as at the root, both sides give all of D.
+        let other = Block::copied(Factor::adjoint(column_fit));
+        average(&mut d, &other);
+    }
     let inside = product(&uh_d, &v);
     sub_product(uh_d.view_mut(), &inside, vh);
     let mut correction = Block::copied(&uh_d);
@@ -152,8 +161,7 @@ pub(super) fn compress_node<T: Scalar>(
     add_product(d.view_mut(), &u, &correction);
     if hermitian {
         let mirror = Block::copied(Factor::adjoint(&d));
-        (0..d.cols())
-            .for_each(|j| d.col_mut(j).iter_mut().zip(mirror.col(j)).for_each(|(x, &y)| *x = *x * 0.5 + y * 0.5));
+        average(&mut d, &mirror);
         set_product(uh_d.view_mut(), uh, &d);
     }
 
@@ -191,6 +199,10 @@ pub(super) fn compress_node<T: Scalar>(
         transfer,
         reduced,
     }
+}
+
+fn average<T: Scalar>(a: &mut Block<T>, b: &Block<T>) {
+    (0..a.cols()).for_each(|j| a.col_mut(j).iter_mut().zip(b.col(j)).for_each(|(x, &y)| *x = *x * 0.5 + y * 0.5));
 }
 
 impl Policy {

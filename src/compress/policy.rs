@@ -16,6 +16,12 @@ const NOISE_MARGIN: f64 = 3.0;
 /// A node that would keep more than this share of its rows leaves the work to its parent, and stores nothing.
 const WORTHWHILE: f64 = 0.8;
 
+/// A node with this many unknowns for each of its rows costs next to nothing, since there are few like it.
+/// It uses all columns, and is done again in each round: spare columns make its basis and its D more accurate.
+const RARE: usize = 64;
+/// The nodes down to this level decide how many products are needed, and are treated likewise.
+const TOP_LEVELS: u32 = 3;
+
 pub(super) enum Policy {
     /// The paper's: the same rank at every node.
     Rank(usize),
@@ -39,18 +45,36 @@ pub(super) struct Lore {
     pub noise: f64,
     /// The larger rank of the node, which its parent's is likely to be near.
     pub rank: usize,
+    /// The same of its children.
+    pub rank_below: usize,
     /// The unknowns under nodes whose singular values do not decay, and the largest noise that would explain that.
     pub flat_rows: usize,
     pub plateau: f64,
+    /// Whether the node is to be done again when more columns come.
+    pub provisional: bool,
 }
 
 impl Lore {
+    /// The columns that the node's parent or grandparent will need if ranks go on growing as they did
+    /// below it. Asking for them now saves rounds. Near the root ranks level off, so nothing is assumed there.
+    fn foresee(&self, node: &Node) -> usize {
+        /// Ranks on a surface grow by √2 a level.
+        const FASTEST: f64 = 1.4;
+        let growth = (self.rank as f64 / self.rank_below.max(1) as f64).clamp(1.0, FASTEST);
+        match node.level.saturating_sub(2).min(2) {
+            0 => 0,
+            levels => CHECK_COLUMNS + SPARE + (self.rank as f64 * growth.powi(levels as i32) * (2.0 + growth)) as usize,
+        }
+    }
+
     pub fn merged(self, other: Self) -> Self {
         Self {
             noise: self.noise.max(other.noise),
             rank: self.rank.max(other.rank),
+rank_below: self.rank_below.max(other.rank_below),
             flat_rows: self.flat_rows + other.flat_rows,
             plateau: self.plateau.max(other.plateau),
+provisional: self.provisional || other.provisional,
         }
     }
 }
@@ -74,7 +98,7 @@ impl Policy {
         match self {
             Self::Tolerance(thresholds) if thresholds.cap.is_none() && fitted(sides) < least_columns(rows) => {
                 let rank = if node.is_root() { 0 } else { lore.rank + SPARE };
-                Ok(Choice::Unresolved(CHECK_COLUMNS + least_columns(rows).max(rows + rank)))
+                Ok(Choice::Unresolved((CHECK_COLUMNS + least_columns(rows).max(rows + rank)).max(lore.foresee(node))))
             }
             _ if node.is_root() => self.root(sides),
             Self::Rank(rank) if rows <= *rank => Ok(Choice::Identity),
@@ -88,9 +112,9 @@ fn fitted<T: Scalar>(sides: &[Side<T>]) -> usize {
     sides[0].block.cols() - CHECK_COLUMNS
 }
 
-/// With half again as many columns as rows, a Gaussian block has a condition number near 10.
+/// With a third more columns than rows, a Gaussian block has a condition number near 14.
 pub(super) fn least_columns(rows: usize) -> usize {
-    rows + (rows / 2).max(SPARE)
+    rows + (rows / 3).max(SPARE)
 }
 
 fn of_rank<T: Scalar>(sides: &[Side<T>], rank: usize) -> Result<Choice<T>> {
@@ -111,12 +135,13 @@ fn of_rank<T: Scalar>(sides: &[Side<T>], rank: usize) -> Result<Choice<T>> {
 impl Thresholds {
     fn choose<T: Scalar>(&self, node: &Node, sides: &[Side<T>], lore: &mut Lore) -> Result<Choice<T>> {
         let allowed = self.top / LOOSENING.powi(node.level as i32 - 1);
+ lore.provisional |= node.level <= TOP_LEVELS || node.len >= RARE * sides[0].test_rows.max(16);
         let (mut rotated, mut pivoted, mut growth) = (Vec::with_capacity(2), Vec::with_capacity(2), 1.0f64);
         for (side, spread) in sides.iter().zip(&self.spread) {
             let (rows, most) = (side.sample_rows(), fitted(sides) - side.test_rows);
             // Start with the columns that the likely rank needs; the others are only reduced and passed on.
             let likely = if node.is_leaf() { rows / 2 } else { rows.min(lore.rank + lore.rank / 4 + 2) };
-            let mut nullity = most.min((likely + SPARE + 2).max(side.test_rows));
+            let mut nullity = if lore.provisional { most } else { most.min((likely + SPARE + 2).max(side.test_rows)) };
             loop {
                 let turned = Rotated::new(side, CHECK_COLUMNS..CHECK_COLUMNS + side.test_rows + nullity)?;
                 let limit = rows.min(nullity.saturating_sub(SPARE)).min(self.cap.unwrap_or(usize::MAX));
@@ -135,7 +160,7 @@ impl Thresholds {
                     pivoted.push((lq, nullity));
                     break;
                 } else if nullity == most {
-                    return Ok(Choice::Unresolved(sides[0].block.cols() + 1));
+                    return Ok(Choice::Unresolved(lore.foresee(node)));
                 }
                 nullity = most.min(2 * nullity);
             }
@@ -146,7 +171,8 @@ impl Thresholds {
             .zip(&pivoted)
             .fold((0, 0), |sum, (side, (lq, _))| (sum.0 + lq.rank(), sum.1 + side.sample_rows()));
         let widest = sides[0].test_rows.max(sides[0].sample_rows());
-        lore.rank = pivoted.iter().map(|(lq, _)| lq.rank()).max().unwrap_or(0);
+        lore.rank_below = lore.rank;
+lore.rank = pivoted.iter().map(|(lq, _)| lq.rank()).max().unwrap_or(0);
         if kept as f64 > WORTHWHILE * rows as f64 && self.cap.is_none_or(|cap| widest <= cap) {
             return Ok(Choice::Identity);
         }

@@ -72,7 +72,7 @@ impl<T: Scalar> Rounds<T> {
     pub fn finish(self) -> (Vec<Factors<T>>, Report) {
         let own = (self.report.messages, self.report.bytes_sent);
         let (messages, bytes_sent) = self.partition.comm.reduce(own, |a, b| (a.0.max(b.0), a.1.max(b.1)));
-        (self.states.into_iter().map(State::into_factors).collect(), Report { messages, bytes_sent, ..self.report })
+        (self.states.into_iter().map(|state| state.factors).collect(), Report { messages, bytes_sent, ..self.report })
     }
 
     fn pass(
@@ -176,7 +176,7 @@ impl<T: Scalar> Rounds<T> {
     /// Asks for more columns, or else changes the search to make do without. Collective.
     fn respond(&self, search: &mut Search, blocked: &Blocked, columns: usize) -> Option<usize> {
         let (plan, size) = (&self.plan, self.plan.tree.size());
-        let wanted = blocked.columns.max(columns + (columns / 4).max(16)).div_ceil(8) * 8;
+        let wanted = blocked.columns.next_multiple_of(8).max(columns + (columns / 32 * 8).max(16));
         // The nodes above the blocked ones will want more still.
         search.columns_needed = wanted + wanted * blocked.level as usize / 16;
         let wanted = wanted.min(plan.max_columns);

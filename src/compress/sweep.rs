@@ -45,24 +45,21 @@ pub(super) enum Passed<T: Scalar> {
     Blocked(Blocked),
 }
 
-pub(super) enum State<T: Scalar> {
-    /// The sketches of those children that are resolved.
-    Waiting([Option<Box<Delivered<T>>>; 2]),
-    Resolved(Factors<T>, Transfer<T>),
+/// A child's whole reduced sketch.
+type Delivered<T> = (Vec<Side<T>>, Summary<T>);
+
+pub(super) struct State<T: Scalar> {
+    /// The node's result, once it is resolved.
+    pub factors: Factors<T>,
+    /// How a resolved node reduces later columns. Without it, the next pass works on the node again.
+    transfer: Option<Transfer<T>>,
+    /// For that, what its resolved children have passed so far.
+    children: [Option<Box<Delivered<T>>>; 2],
 }
 
 impl<T: Scalar> Default for State<T> {
     fn default() -> Self {
-        Self::Waiting([None, None])
-    }
-}
-
-impl<T: Scalar> State<T> {
-    pub fn into_factors(self) -> Factors<T> {
-        match self {
-            Self::Resolved(factors, _) => factors,
-            Self::Waiting(_) => unreachable!("the root is resolved only after all other nodes"),
-        }
+        Self { factors: Factors::default(), transfer: None, children: [None, None] }
     }
 }
 
@@ -97,86 +94,66 @@ impl<T: Scalar> Pass<'_, T> {
     }
 
     fn step(&self, node: &Node, state: &mut State<T>, children: Option<[Passed<T>; 2]>) -> Result<Passed<T>> {
-        let waiting = match state {
-            State::Waiting(waiting) => waiting,
-            State::Resolved(_, transfer) => {
-                let sides = match children {
-                    None => self.leaf(node, self.seen..self.source.columns())?,
-                    Some([Passed::More(left), Passed::More(right)]) => stacked(&left, &right),
-                    Some(_) => unreachable!("the children of a resolved node are resolved"),
-                };
-                return Ok(Passed::More(transfer.reduce(sides)));
-            }
-        };
+        if let Some(transfer) = &state.transfer {
+            transfer.fetch_early();
+            let sides = match children {
+                None => self.leaf(node, self.seen..self.source.columns())?,
+                Some([Passed::More(left), Passed::More(right)]) => stacked(&left, &right),
+                Some(_) => unreachable!("the children of a final node are final"),
+            };
+            return Ok(Passed::More(transfer.reduce(sides)));
+        }
         let Some([left, right]) = children else {
             let sides = self.leaf(node, 0..self.source.columns())?;
             let surveyed = matches!(self.policy, Policy::Rank(_));
             let survey = surveyed.then(|| Survey::of(&sides.iter().map(|side| side.block.view()).collect::<Vec<_>>()));
-            let summary = Summary {
-                misfits: vec![Moments::zero(); self.sides],
-                survey,
-                lore: Lore { noise: self.noise, ..Lore::default() },
-            };
-            let mut lore = summary.lore;
+            let mut lore = Lore { noise: self.noise, ..Lore::default() };
             return match self.policy.choose(node, &sides, &mut lore)? {
                 Choice::Unresolved(columns) => Ok(Passed::Blocked(Blocked { columns, level: node.level, lore })),
-                choice => self.resolve(node, state, sides, choice, Summary { lore, ..summary }),
+                choice => self.resolve(node, state, sides, choice, Summary { misfits: vec![Moments::zero(); self.sides], survey, lore }),
             };
         };
 
-        let mut blocked = match [receive(left, waiting[0].take()), receive(right, waiting[1].take())] {
-            [Ok(left), Ok(right)] => {
-                let (sides, mut lore) = (stacked(&left.0, &right.0), left.1.lore.merged(right.1.lore));
-                match self.policy.choose(node, &sides, &mut lore)? {
-                    Choice::Unresolved(columns) => {
-                        ([Ok(left), Ok(right)], Blocked { columns, level: node.level, ..Blocked::default() })
+        let children = [receive(left, state.children[0].take()), receive(right, state.children[1].take())];
+        let remember = |state: &mut State<T>, children: &[std::result::Result<Delivered<T>, Blocked>; 2]| {
+            state.children = children.each_ref().map(|child| child.as_ref().ok().filter(|_| self.resumable).cloned().map(Box::new));
+        };
+        let mut blocked = Blocked::default();
+        if let [Ok(left), Ok(right)] = &children {
+            let (sides, mut lore) = (stacked(&left.0, &right.0), left.1.lore.merged(right.1.lore));
+            match self.policy.choose(node, &sides, &mut lore)? {
+                Choice::Unresolved(columns) => (blocked.columns, blocked.level) = (columns, node.level),
+                choice => {
+                    if lore.provisional {
+                        remember(state, &children);
                     }
-                    choice => {
-                        let mut summary = Summary { lore, ..left.1 };
-                        summary.misfits.iter_mut().zip(&right.1.misfits).for_each(|(own, other)| own.add(other));
-                        summary.survey.iter_mut().zip(&right.1.survey).for_each(|(own, other)| own.add(other));
-                        drop((left.0, right));
-                        return self.resolve(node, state, sides, choice, summary);
-                    }
+                    let [Ok((_, left)), Ok((_, right))] = children else { unreachable!("matched above") };
+                    let mut summary = Summary { lore, ..left };
+                    summary.misfits.iter_mut().zip(&right.misfits).for_each(|(own, other)| own.add(other));
+                    summary.survey.iter_mut().zip(&right.survey).for_each(|(own, other)| own.add(other));
+                    return self.resolve(node, state, sides, choice, summary);
                 }
             }
-            children => (children, Blocked::default()),
-        };
-        for (child, slot) in blocked.0.iter().zip(waiting) {
-            let child = child.as_ref().inspect(|&child| *slot = self.resumable.then(|| Box::new(child.clone())));
-            let below = child
-                .map_or_else(|blocked| *blocked, |(_, summary)| Blocked { lore: summary.lore, ..Blocked::default() });
-            let own = &mut blocked.1;
-            *own = Blocked {
-                columns: own.columns.max(below.columns),
-                level: own.level.max(below.level),
-                lore: own.lore.merged(below.lore),
-            };
         }
-        Ok(Passed::Blocked(blocked.1))
+        remember(state, &children);
+        for child in children {
+            let below = child.map_or_else(|blocked| blocked, |(_, summary)| Blocked { lore: summary.lore, ..Blocked::default() });
+            let (columns, level) = (blocked.columns.max(below.columns), blocked.level.max(below.level));
+            blocked = Blocked { columns, level, lore: blocked.lore.merged(below.lore) };
+        }
+        Ok(Passed::Blocked(blocked))
     }
 
-    fn resolve(
-        &self,
-        node: &Node,
-        state: &mut State<T>,
-        sides: Vec<Side<T>>,
-        choice: Choice<T>,
-        mut summary: Summary<T>,
-    ) -> Result<Passed<T>> {
-        let mut compressed = compress_node(sides, choice, &mut summary.misfits);
+    fn resolve(&self, node: &Node, state: &mut State<T>, sides: Vec<Side<T>>, choice: Choice<T>, mut summary: Summary<T>) -> Result<Passed<T>> {
+        let compressed = compress_node(sides, choice, &mut summary.misfits);
+        state.factors = compressed.factors;
+        state.transfer = (self.resumable && !summary.lore.provisional).then(|| compressed.transfer.kept());
         if let Some(park) = self.park {
-            park(self.partition.slot(node), &std::mem::take(&mut compressed.factors.data))?;
+            park(self.partition.slot(node), &std::mem::take(&mut state.factors.data))?;
         }
-        *state = State::Resolved(
-            compressed.factors,
-            if self.resumable { compressed.transfer.kept() } else { Transfer::identity() },
-        );
         Ok(Passed::Resolved(compressed.reduced, summary))
     }
 }
-
-type Delivered<T> = (Vec<Side<T>>, Summary<T>);
 
 /// A child's whole reduced sketch, from what it passes now and what it passed before.
 fn receive<T: Scalar>(

@@ -32,10 +32,12 @@ pub(crate) struct Block<T> {
 
 impl<T: Scalar> Block<T> {
     /// Zeros, with no padding.
+    #[inline]
     pub fn zeros(rows: usize, cols: usize) -> Self {
         Self::packed(vec![0.0; rows * cols * T::FLOATS], rows, cols)
     }
 
+    #[inline]
     fn packed(floats: Vec<f64>, rows: usize, cols: usize) -> Self {
         Self { floats, offset: 0, rows, cols, stride: rows, pooled: false, scalar: PhantomData }
     }
@@ -44,10 +46,13 @@ impl<T: Scalar> Block<T> {
     /// columns do not fall into one cache set when N is a power of two.
     pub fn tall(rows: usize, cols: usize) -> Self {
         let stride = (rows.div_ceil(LINE) | 1) * LINE;
-        Self::aligned(vec![0.0; stride * cols * T::FLOATS + LINE], rows, cols, stride, false)
+        let floats = vec![0.0; stride * cols * T::FLOATS + LINE];
+use_huge_pages(&floats);
+Self::aligned(floats, rows, cols, stride, false)
     }
 
     /// Workspace with arbitrary contents, returned to the thread when dropped.
+    #[inline]
     pub fn scratch(rows: usize, cols: usize) -> Self {
         let stride = rows.next_multiple_of(LINE / T::FLOATS);
         let length = stride * cols * T::FLOATS + LINE;
@@ -68,6 +73,7 @@ impl<T: Scalar> Block<T> {
         block
     }
 
+    #[inline]
     fn aligned(floats: Vec<f64>, rows: usize, cols: usize, stride: usize, pooled: bool) -> Self {
         let offset = (floats.as_ptr().addr() / size_of::<f64>()).wrapping_neg() % LINE;
         Self { floats, offset, rows, cols, stride, pooled, scalar: PhantomData }
@@ -94,6 +100,7 @@ impl<T: Scalar> Block<T> {
     }
 
     /// A copy in workspace.
+    #[inline]
     pub fn copied<'a>(source: impl Into<Factor<'a, T>>) -> Self {
         let source = source.into();
         let mut block = Self::scratch(source.view.nrows(), source.view.ncols());
@@ -112,6 +119,7 @@ impl<T: Scalar> Block<T> {
     }
 
     /// Overwrites the block with the parts, one above the other.
+    #[inline]
     pub fn filled(mut self, parts: &[MatRef<'_, T>]) -> Self {
         parts.iter().fold(self.view_mut(), |rest, &part| {
             let (own, rest) = rest.split_at_row_mut(part.nrows());
@@ -122,6 +130,7 @@ impl<T: Scalar> Block<T> {
     }
 
     /// The first `rows` rows and the others.
+    #[inline]
     pub fn split(mut self, rows: usize) -> [Self; 2] {
         let bottom = Self::copied(self.view().get(rows.., ..));
         self.rows = rows;
@@ -142,10 +151,12 @@ impl<T: Scalar> Block<T> {
         self.cols = self.cols.min(cols);
     }
 
+    #[inline]
     pub fn rows(&self) -> usize {
         self.rows
     }
 
+    #[inline]
     pub fn cols(&self) -> usize {
         self.cols
     }
@@ -184,7 +195,22 @@ impl<T: Scalar> Block<T> {
     }
 }
 
+/// Asks for huge pages under a large, untouched buffer. Each column of a leaf would otherwise need a
+/// page of its own, and a fault for it.
+fn use_huge_pages(_floats: &[f64]) {
+    #[cfg(target_os = "linux")]
+    {
+        const HUGE_PAGE: usize = 2 << 20;
+        let (start, end) = (_floats.as_ptr().addr().next_multiple_of(HUGE_PAGE), _floats.as_ptr_range().end.addr());
+        if start + HUGE_PAGE <= end {
+            // SAFETY: the range lies within the buffer, and the advice changes no content.
+            unsafe { libc::madvise(_floats.as_ptr().with_addr(start).cast_mut().cast(), (end - start) / HUGE_PAGE * HUGE_PAGE, libc::MADV_HUGEPAGE) };
+        }
+    }
+}
+
 impl<T: Scalar> Default for Block<T> {
+    #[inline]
     fn default() -> Self {
         Self::zeros(0, 0)
     }
@@ -197,6 +223,7 @@ impl<T: Scalar> Clone for Block<T> {
 }
 
 impl<T> Drop for Block<T> {
+    #[inline]
     fn drop(&mut self) {
         if self.pooled {
             // While a thread ends its pool may be gone, and the buffer is simply freed.

@@ -7,40 +7,36 @@ use super::simd::{Kernel, Lanes, Raw, dispatch, has_columns};
 use super::{Block, Factor};
 use crate::Scalar;
 
-/// The side of the squares in which a transposing copy proceeds: both stay in the first-level cache.
-const SQUARE: usize = 32;
+/// The columns that a transposing copy takes at a time, so that their lines stay in the first-level cache.
+const STRIP: usize = 32;
 
 /// Copies `from`, whatever its strides.
 #[inline]
-pub(crate) fn copy<'a, T: Scalar>(to: MatMut<'_, T>, from: impl Into<Factor<'a, T>>) {
-    copy_ahead(to, from.into(), 0);
-}
-
-/// Copies `from`, and asks the memory for the entries `ahead` rows further down. A leaf reads a few
-/// lines from each of hundreds of columns, more streams than the hardware follows by itself.
-pub(crate) fn copy_ahead<T: Scalar>(mut to: MatMut<'_, T>, from: Factor<'_, T>, ahead: usize) {
-    let (rows, cols) = to.shape();
+pub(crate) fn copy<'a, T: Scalar>(mut to: MatMut<'_, T>, from: impl Into<Factor<'a, T>>) {
+    let (from, (rows, cols)) = (from.into(), to.shape());
     assert!(from.view.shape() == (rows, cols), "shapes of a copy");
     if rows == 0 || cols == 0 {
         return;
     }
     let (target, source) = (Raw::writing(to.rb_mut()), Raw::reading(from.view));
-    if has_columns(to.rb()) && has_columns(from.view) {
-        let signs = (1.0, if from.conjugated { -1.0 } else { 1.0 });
-        return dispatch(&Columns { to: target, from: source, rows, cols, signs, ahead });
-    }
-    for left in (0..cols).step_by(SQUARE) {
-        for top in (0..rows).step_by(SQUARE) {
-            for j in left..cols.min(left + SQUARE) {
-                for i in top..rows.min(top + SQUARE) {
-                    // SAFETY: (i, j) lies in both views.
-                    unsafe {
-                        let entry = *source.at(i, j);
-                        *target.at(i, j) = if from.conjugated { entry.conjugate() } else { entry };
-                    }
-                }
+    let signs = (1.0, if from.conjugated { -1.0 } else { 1.0 });
+    let task = Columns { to: target, from: source, rows, cols, signs };
+    if has_columns(to.rb()) && has_columns(from.view) { dispatch(&task) } else { copy_strided(&task) }
+}
+
+fn copy_strided<T: Scalar>(&Columns { to, from, rows, cols, signs }: &Columns<T>) {
+    let conjugated = T::COMPLEX && signs.1 < 0.0;
+    // SAFETY: `copy` checked that (i, j) lies in both views.
+    let entry = |i, j| unsafe { *to.at(i, j) = if conjugated { (*from.at(i, j)).conjugate() } else { *from.at(i, j) } };
+    for left in (0..cols).step_by(STRIP) {
+        let (right, mut i) = (cols.min(left + STRIP), 0);
+        while i + 4 <= rows {
+            for j in left..right {
+                (i..i + 4).for_each(|i| entry(i, j));
             }
+            i += 4;
         }
+        (i..rows).for_each(|i| (left..right).for_each(|j| entry(i, j)));
     }
 }
 
@@ -49,7 +45,7 @@ pub(crate) fn scale<T: Scalar>(matrix: MatMut<'_, T>, by: f64) {
     let (rows, cols) = matrix.shape();
     assert!(has_columns(matrix.rb()), "scaling needs contiguous columns");
     let raw = Raw::writing(matrix);
-    dispatch(&Columns { to: raw, from: raw, rows, cols, signs: (by, by), ahead: 0 });
+    dispatch(&Columns { to: raw, from: raw, rows, cols, signs: (by, by) });
 }
 
 /// A copy between contiguous columns that multiplies real and imaginary parts by `signs`.
@@ -59,7 +55,6 @@ struct Columns<T> {
     rows: usize,
     cols: usize,
     signs: (f64, f64),
-    ahead: usize,
 }
 
 impl<T: Scalar> Kernel<T> for &Columns<T> {
@@ -67,7 +62,7 @@ impl<T: Scalar> Kernel<T> for &Columns<T> {
 
     #[inline(always)]
     fn run<S: Simd>(self, lanes: Lanes<S, T>) {
-        let Columns { to, from, rows, cols, signs, ahead } = *self;
+        let Columns { to, from, rows, cols, signs } = *self;
         let width = Lanes::<S, T>::WIDTH;
         let (whole, mask, signs) = (rows - rows % width, lanes.first(rows % width), lanes.pattern(signs.0, signs.1));
         // SAFETY: the callers checked the shapes, and a last partial register is masked.
@@ -75,22 +70,23 @@ impl<T: Scalar> Kernel<T> for &Columns<T> {
             for j in 0..if whole > 0 { cols } else { 0 } {
                 let mut i = 0;
                 while i < whole {
-                    if ahead > 0 {
-                        prefetch(from.in_column(i + ahead, j));
-                    }
                     lanes.store(to.in_column(i, j), lanes.0.mul_f64s(lanes.load(from.in_column(i, j)), signs));
                     i += width;
                 }
             }
             for j in 0..if whole < rows { cols } else { 0 } {
-                if ahead > 0 {
-                    prefetch(from.in_column(whole + ahead, j));
-                }
                 let x = lanes.load_if(true, mask, from.in_column(whole, j));
                 lanes.store_if(true, mask, to.in_column(whole, j), lanes.0.mul_f64s(x, signs));
             }
         }
     }
+}
+
+/// Asks the memory for data that is about to be used. The nodes of a matrix lie apart, and are too
+/// short for the hardware to find their pattern by itself.
+#[inline]
+pub(crate) fn fetch_early<T>(data: &[T]) {
+    (0..size_of_val(data)).step_by(64).for_each(|byte| prefetch(data.as_ptr().wrapping_byte_add(byte)));
 }
 
 #[inline(always)]

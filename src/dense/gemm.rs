@@ -120,7 +120,10 @@ fn gemm<T: Scalar>(mut c: MatMut<'_, T>, update: Update, a: Factor<'_, T>, b: Fa
         signs: (re < 0.0 || a.conjugated).then_some((re, if a.conjugated { -re } else { re })),
         turn: if a.conjugated == b.conjugated { 1.0 } else { -1.0 },
     };
-    for start in (0..depth.max(1)).step_by(DEPTH) {
+    if depth <= DEPTH {
+        return dispatch(&tiles);
+    }
+    for start in (0..depth).step_by(DEPTH) {
         let (a, b) = (tiles.a.moved(0, start), tiles.b.moved(start, 0));
         dispatch(&Tiles { a, b, depth: DEPTH.min(depth - start), overwrite: tiles.overwrite && start == 0, ..tiles });
     }

@@ -14,7 +14,7 @@ mod tests;
 mod triangular;
 
 pub(crate) use block::Block;
-pub(crate) use copy::{copy, copy_ahead, first_non_finite, largest, scale};
+pub(crate) use copy::{copy, fetch_early, first_non_finite, largest, scale};
 pub(crate) use gemm::{Factor, add_product, product, set_product, sub_product};
 pub(crate) use lq::lq;
 pub(crate) use pivoted::PivotedLq;

@@ -3,7 +3,7 @@
 use faer::{MatMut, MatRef, reborrow::*};
 
 use super::Matrix;
-use crate::dense::{Block, add_product, copy, product, set_product};
+use crate::dense::{Block, add_product, copy, fetch_early, product, set_product};
 use crate::{Layout, Mode, Operator, Result, Scalar};
 
 impl<T: Scalar> Operator<T> for Matrix<T> {
@@ -43,7 +43,11 @@ impl<T: Scalar> Matrix<T> {
         // q̂ = V* q goes up, with the rows that the node expects to get back.
         let root = partition.up(&mut states, |node, (state, _), children: Option<[(Block<T>, usize); 2]>| {
             let factors = &nodes[partition.slot(node)];
-            let q = match children {
+            if node.is_leaf() {
+ // The next leaf, and the parents before it.
+ nodes[partition.slot(node) + 1..].iter().take(partition.gap_after(node)).for_each(|next| fetch_early(next.reads(mode)[0]));
+ }
+ let q = match children {
                 Some([(left, split), (right, _)]) => {
                     *state = Gathered { q: Block::kept_stack(left.view(), right.view()), split };
                     state.q.view()
@@ -57,7 +61,8 @@ impl<T: Scalar> Matrix<T> {
         // u = U û + D q goes down.
         partition.down(&mut states, root.map(|(empty, _)| empty), |node, (state, y), incoming| {
             let factors = &nodes[partition.slot(node)];
-            let expand = |mut to: MatMut<'_, T>, q: MatRef<'_, T>| {
+            nodes.get(partition.slot(node) + 1).inspect(|next| fetch_early(next.reads(mode)[1]));
+let expand = |mut to: MatMut<'_, T>, q: MatRef<'_, T>| {
                 if factors.is_identity() {
                     return copy(to, &incoming);
                 }

@@ -148,6 +148,16 @@ impl<T: Scalar> Factors<T> {
         MatRef::from_column_major_slice(&self.data[vh + u..], self.shape.rows, self.shape.cols)
     }
 
+    /// The data that a product reads on its way up the tree, and on its way down.
+    #[inline]
+    pub(crate) fn reads(&self, mode: Mode) -> [&[T]; 2] {
+        let [vh, u, _] = self.shape.parts();
+        match (self.shape.kind, mode) {
+            (Kind::General, Mode::Forward) => [&self.data[..vh], &self.data[vh..]],
+            _ => [&self.data[vh..][..u], &self.data],
+        }
+    }
+
     /// U, V* and D of the matrix, or of its adjoint.
     #[inline]
     pub(crate) fn blocks(&self, mode: Mode) -> [Factor<'_, T>; 3] {

@@ -9,12 +9,15 @@ use faer::{MatMut, MatRef, reborrow::*};
 pub(crate) use random::{Stream, fill_gaussian};
 
 use crate::comm::Route;
-use crate::dense::{Block, copy_ahead, first_non_finite, largest, lq, scale};
+use crate::dense::{Block, copy, fetch_early, first_non_finite, largest, lq, scale};
 use crate::error::require;
 use crate::{Error, Layout, Mode, Operator, Result, Scalar};
 
 /// The two sides of a sketch. A Hermitian sketch has only the first.
 pub(crate) const MODES: [Mode; 2] = [Mode::Forward, Mode::Adjoint];
+
+/// The bytes of a column that are fetched from memory at a time.
+const RUN_BYTES: usize = 512;
 
 /// The number of sides.
 pub(crate) fn sides(hermitian: bool) -> usize {
@@ -82,8 +85,14 @@ impl<T: Scalar> Batch<T> {
         if start < end {
             let (test, sample) = to.subcols_mut(start - columns.start, end - start).split_at_row_mut(rows.len());
             for (to, from) in [test, sample].into_iter().zip(&self.sides[side]) {
+                // A leaf reads a few lines from each of hundreds of columns, more streams than the hardware
+                // follows. Memory serves longer runs faster, so they are fetched for several leaves at once.
+                let ahead = |row: usize| (row.next_multiple_of(RUN_BYTES / size_of::<T>()) + RUN_BYTES / size_of::<T>()).min(from.rows());
+                if ahead(rows.start) < ahead(rows.end) {
+                    (start..end).for_each(|j| fetch_early(&from.col(j - self.first_column)[ahead(rows.start)..ahead(rows.end)]));
+                }
                 let from = from.view().submatrix(rows.start, start - self.first_column, rows.len(), end - start);
-                copy_ahead(to, from.into(), rows.len());
+                copy(to, from);
             }
         }
     }

@@ -7,7 +7,7 @@ use faer::{MatMut, MatRef, reborrow::*};
 use super::factor::Blocks;
 use super::{Elimination, Factorization};
 use crate::dense::{
-    Block, Factor, add_product, copy, largest, product, scale, set_product, solve_lower, solve_lower_adjoint,
+    Block, Factor, add_product, copy, fetch_early, largest, product, scale, set_product, solve_lower, solve_lower_adjoint,
 };
 use crate::{Mode, Scalar};
 
@@ -19,7 +19,8 @@ impl<T: Scalar> Factorization<T> {
         let mut states = partition.with_rows(partition.states::<Block<T>>(), x);
         let root = partition.up(&mut states, |node, (kept, _), children: Option<[Block<T>; 2]>| {
             let elimination = &nodes[partition.slot(node)];
-            let leaf = || b.get(partition.local(node), ..);
+            fetch_early(elimination.reads(mode)[0]);
+let leaf = || b.get(partition.local(node), ..);
             match (mode, children) {
                 (Mode::Forward, Some(children)) => elimination.forward_up(elimination.gather(children), kept),
                 (Mode::Forward, None) => {
@@ -36,7 +37,8 @@ impl<T: Scalar> Factorization<T> {
         let finite = AtomicBool::new(true);
         partition.down(&mut states, root, |node, (kept, x), incoming| {
             let (elimination, kept) = (&nodes[partition.slot(node)], std::mem::take(kept));
-            let mut rows = match mode {
+            nodes.get(partition.slot(node) + 1).inspect(|next| fetch_early(next.reads(mode)[1]));
+let mut rows = match mode {
                 Mode::Forward => elimination.forward_down(&kept, incoming),
                 Mode::Adjoint => elimination.adjoint_down(&kept, incoming),
             };
@@ -60,6 +62,14 @@ impl<T: Scalar> Factorization<T> {
 }
 
 impl<T: Scalar> Elimination<T> {
+    /// The data that a solve reads on its way up the tree, and on its way down.
+    #[inline]
+    fn reads(&self, mode: Mode) -> [&[T]; 2] {
+        let w = if self.sizes.eliminated() > 0 { self.sizes.size.pow(2) } else { 0 };
+        let (others, w) = self.data.split_at(self.data.len() - w);
+        if mode == Mode::Forward { [others, w] } else { [w, others] }
+    }
+
     /// The right-hand side above the known part of q̂, from the same of the children.
     fn gather(&self, [left, right]: [Block<T>; 2]) -> Block<T> {
         let sizes = self.sizes;
