@@ -75,7 +75,6 @@ fn main() -> Result<()> {
         ("rank-30", 614_400, Options::rank(30)),
         ("rank-100", 51_200, Options::rank(100)),
         ("tolerance", 131_072, Options::tolerance(5e-10)),
-        
     ];
     let mut chosen = cases.iter().filter(|(name, size, _)| format!("{name}/{size}/").contains(&only));
     chosen.try_for_each(|(name, size, options)| measure(name, *size, options, gemm))

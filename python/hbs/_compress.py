@@ -136,7 +136,9 @@ def compress(
         advice = report["advice"].replace("--max-columns", "max_columns").replace("--points", "points")
         warnings.warn(advice, AccuracyWarning, stacklevel=2)
     elif rank is not None and report["residual"] > _LARGE_RESIDUAL:
-        message = f"the residual is {report['residual']:.1e}. Raise the rank or use tol, give points, or check the adjoint."
+        message = (
+            f"the residual is {report['residual']:.1e}. Raise the rank or use tol, give points, or check the adjoint."
+        )
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     return matrix
 

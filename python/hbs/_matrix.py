@@ -46,9 +46,13 @@ class _Operator(_Base):
             x = np.asarray(vectors)
             if x.ndim not in (1, 2) or len(x) != length:
                 raise ValueError(f"the vectors have shape {x.shape}; the matrix has {length} rows.")
-            block = viewable(x if x.ndim == 2 else x[:, None], complex if self._complex or x.dtype.kind == "c" else float)
+            block = viewable(
+                x if x.ndim == 2 else x[:, None], complex if self._complex or x.dtype.kind == "c" else float
+            )
         block, count = block[self._rows.own], block.shape[1]
-        split = not self._complex and (x.dtype.kind == "c" if comm is None else any(comm.allgather(x.dtype.kind == "c")))
+        split = not self._complex and (
+            x.dtype.kind == "c" if comm is None else any(comm.allgather(x.dtype.kind == "c"))
+        )
         y = self._native.multiply(np.hstack([block.real, block.imag]) if split else block, adjoint)
         return self._rows.for_caller(y[:, :count] + 1j * y[:, count:] if split else y).reshape(x.shape)
 

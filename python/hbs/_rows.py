@@ -81,7 +81,9 @@ class Rows:
             count = 0 if threads is None else whole_number(threads, "threads")
         kind = (distributed, listed is None, None if distributed else length)
         if comm is not None and len(set(comm.allgather(kind))) > 1:
-            raise ValueError("the processes differ in distributed, in giving indices, or in the size of a whole matrix.")
+            raise ValueError(
+                "the processes differ in distributed, in giving indices, or in the size of a whole matrix."
+            )
         self.comm = comm
         self.length = length
         self.replicated = comm is not None and not distributed

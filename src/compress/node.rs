@@ -148,7 +148,7 @@ pub(super) fn compress_node<T: Scalar>(
     // D = (I − U U*) Y Ω† + U U* ((I − V V*) Z Ψ†)*, so that U* D comes from Z alone.
     let mut d = Block::copied(rotated[0].fit());
     let column_fit = if hermitian { d.view() } else { rotated[1].fit() };
-let mut uh_d = product(uh, Factor::adjoint(column_fit));
+    let mut uh_d = product(uh, Factor::adjoint(column_fit));
     if !hermitian && uh.rows() + vh.rows() == 0 {
         // Without bases, as at the root, both sides give all of D.
         let other = Block::copied(Factor::adjoint(column_fit));

@@ -18,7 +18,7 @@ const WORTHWHILE: f64 = 0.8;
 
 /// A node with this many unknowns for each of its rows costs next to nothing, since there are few like it.
 /// It uses all columns, and is done again in each round: spare columns make its basis and its D more accurate.
-const RARE: usize = 64;
+const RARE: usize = 32;
 /// The nodes down to this level decide how many products are needed, and are treated likewise.
 const TOP_LEVELS: u32 = 3;
 
@@ -71,10 +71,10 @@ impl Lore {
         Self {
             noise: self.noise.max(other.noise),
             rank: self.rank.max(other.rank),
-rank_below: self.rank_below.max(other.rank_below),
+            rank_below: self.rank_below.max(other.rank_below),
             flat_rows: self.flat_rows + other.flat_rows,
             plateau: self.plateau.max(other.plateau),
-provisional: self.provisional || other.provisional,
+            provisional: self.provisional || other.provisional,
         }
     }
 }
@@ -135,7 +135,7 @@ fn of_rank<T: Scalar>(sides: &[Side<T>], rank: usize) -> Result<Choice<T>> {
 impl Thresholds {
     fn choose<T: Scalar>(&self, node: &Node, sides: &[Side<T>], lore: &mut Lore) -> Result<Choice<T>> {
         let allowed = self.top / LOOSENING.powi(node.level as i32 - 1);
- lore.provisional |= node.level <= TOP_LEVELS || node.len >= RARE * sides[0].test_rows.max(16);
+        lore.provisional |= node.level <= TOP_LEVELS || node.len >= RARE * sides[0].test_rows.max(16);
         let (mut rotated, mut pivoted, mut growth) = (Vec::with_capacity(2), Vec::with_capacity(2), 1.0f64);
         for (side, spread) in sides.iter().zip(&self.spread) {
             let (rows, most) = (side.sample_rows(), fitted(sides) - side.test_rows);
@@ -172,7 +172,7 @@ impl Thresholds {
             .fold((0, 0), |sum, (side, (lq, _))| (sum.0 + lq.rank(), sum.1 + side.sample_rows()));
         let widest = sides[0].test_rows.max(sides[0].sample_rows());
         lore.rank_below = lore.rank;
-lore.rank = pivoted.iter().map(|(lq, _)| lq.rank()).max().unwrap_or(0);
+        lore.rank = pivoted.iter().map(|(lq, _)| lq.rank()).max().unwrap_or(0);
         if kept as f64 > WORTHWHILE * rows as f64 && self.cap.is_none_or(|cap| widest <= cap) {
             return Ok(Choice::Identity);
         }

@@ -176,7 +176,9 @@ impl<T: Scalar> Rounds<T> {
     /// Asks for more columns, or else changes the search to make do without. Collective.
     fn respond(&self, search: &mut Search, blocked: &Blocked, columns: usize) -> Option<usize> {
         let (plan, size) = (&self.plan, self.plan.tree.size());
-        let wanted = blocked.columns.next_multiple_of(8).max(columns + (columns / 32 * 8).max(16));
+        // Near the root the last few columns are missing, and further down whole levels of growth.
+        let step = if blocked.level <= 1 { columns / 64 } else { columns / 32 };
+        let wanted = blocked.columns.next_multiple_of(8).max(columns + 8 * step.max(2));
         // The nodes above the blocked ones will want more still.
         search.columns_needed = wanted + wanted * blocked.level as usize / 16;
         let wanted = wanted.min(plan.max_columns);

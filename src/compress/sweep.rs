@@ -110,13 +110,20 @@ impl<T: Scalar> Pass<'_, T> {
             let mut lore = Lore { noise: self.noise, ..Lore::default() };
             return match self.policy.choose(node, &sides, &mut lore)? {
                 Choice::Unresolved(columns) => Ok(Passed::Blocked(Blocked { columns, level: node.level, lore })),
-                choice => self.resolve(node, state, sides, choice, Summary { misfits: vec![Moments::zero(); self.sides], survey, lore }),
+                choice => self.resolve(
+                    node,
+                    state,
+                    sides,
+                    choice,
+                    Summary { misfits: vec![Moments::zero(); self.sides], survey, lore },
+                ),
             };
         };
 
         let children = [receive(left, state.children[0].take()), receive(right, state.children[1].take())];
         let remember = |state: &mut State<T>, children: &[std::result::Result<Delivered<T>, Blocked>; 2]| {
-            state.children = children.each_ref().map(|child| child.as_ref().ok().filter(|_| self.resumable).cloned().map(Box::new));
+            state.children =
+                children.each_ref().map(|child| child.as_ref().ok().filter(|_| self.resumable).cloned().map(Box::new));
         };
         let mut blocked = Blocked::default();
         if let [Ok(left), Ok(right)] = &children {
@@ -137,14 +144,22 @@ impl<T: Scalar> Pass<'_, T> {
         }
         remember(state, &children);
         for child in children {
-            let below = child.map_or_else(|blocked| blocked, |(_, summary)| Blocked { lore: summary.lore, ..Blocked::default() });
+            let below = child
+                .map_or_else(|blocked| blocked, |(_, summary)| Blocked { lore: summary.lore, ..Blocked::default() });
             let (columns, level) = (blocked.columns.max(below.columns), blocked.level.max(below.level));
             blocked = Blocked { columns, level, lore: blocked.lore.merged(below.lore) };
         }
         Ok(Passed::Blocked(blocked))
     }
 
-    fn resolve(&self, node: &Node, state: &mut State<T>, sides: Vec<Side<T>>, choice: Choice<T>, mut summary: Summary<T>) -> Result<Passed<T>> {
+    fn resolve(
+        &self,
+        node: &Node,
+        state: &mut State<T>,
+        sides: Vec<Side<T>>,
+        choice: Choice<T>,
+        mut summary: Summary<T>,
+    ) -> Result<Passed<T>> {
         let compressed = compress_node(sides, choice, &mut summary.misfits);
         state.factors = compressed.factors;
         state.transfer = (self.resumable && !summary.lore.provisional).then(|| compressed.transfer.kept());

@@ -45,10 +45,13 @@ impl<T: Scalar> Block<T> {
     /// Zeros, for many rows. Columns lie an odd number of lines apart, so that a leaf's rows of all
     /// columns do not fall into one cache set when N is a power of two.
     pub fn tall(rows: usize, cols: usize) -> Self {
-        let stride = (rows.div_ceil(LINE) | 1) * LINE;
+        /// Long columns also step through the banks of the memory.
+        const STAGGER: usize = 330;
+        let lines = rows.div_ceil(LINE);
+        let stride = ((lines + if lines > 10 * STAGGER { STAGGER } else { 0 }) | 1) * LINE;
         let floats = vec![0.0; stride * cols * T::FLOATS + LINE];
-use_huge_pages(&floats);
-Self::aligned(floats, rows, cols, stride, false)
+        use_huge_pages(&floats);
+        Self::aligned(floats, rows, cols, stride, false)
     }
 
     /// Workspace with arbitrary contents, returned to the thread when dropped.
@@ -204,7 +207,13 @@ fn use_huge_pages(_floats: &[f64]) {
         let (start, end) = (_floats.as_ptr().addr().next_multiple_of(HUGE_PAGE), _floats.as_ptr_range().end.addr());
         if start + HUGE_PAGE <= end {
             // SAFETY: the range lies within the buffer, and the advice changes no content.
-            unsafe { libc::madvise(_floats.as_ptr().with_addr(start).cast_mut().cast(), (end - start) / HUGE_PAGE * HUGE_PAGE, libc::MADV_HUGEPAGE) };
+            unsafe {
+                libc::madvise(
+                    _floats.as_ptr().with_addr(start).cast_mut().cast(),
+                    (end - start) / HUGE_PAGE * HUGE_PAGE,
+                    libc::MADV_HUGEPAGE,
+                )
+            };
         }
     }
 }

@@ -86,7 +86,9 @@ impl<T: Scalar> Kernel<T> for &Columns<T> {
 /// short for the hardware to find their pattern by itself.
 #[inline]
 pub(crate) fn fetch_early<T>(data: &[T]) {
-    (0..size_of_val(data)).step_by(64).for_each(|byte| prefetch(data.as_ptr().wrapping_byte_add(byte)));
+    /// Beyond this many bytes the hardware has caught on, and is faster.
+    const ENOUGH: usize = 8192;
+    (0..size_of_val(data).min(ENOUGH)).step_by(64).for_each(|byte| prefetch(data.as_ptr().wrapping_byte_add(byte)));
 }
 
 #[inline(always)]

@@ -44,10 +44,13 @@ impl<T: Scalar> Matrix<T> {
         let root = partition.up(&mut states, |node, (state, _), children: Option<[(Block<T>, usize); 2]>| {
             let factors = &nodes[partition.slot(node)];
             if node.is_leaf() {
- // The next leaf, and the parents before it.
- nodes[partition.slot(node) + 1..].iter().take(partition.gap_after(node)).for_each(|next| fetch_early(next.reads(mode)[0]));
- }
- let q = match children {
+                // The next leaf, and the parents before it.
+                nodes[partition.slot(node) + 1..]
+                    .iter()
+                    .take(partition.gap_after(node))
+                    .for_each(|next| fetch_early(next.reads(mode)[0]));
+            }
+            let q = match children {
                 Some([(left, split), (right, _)]) => {
                     *state = Gathered { q: Block::kept_stack(left.view(), right.view()), split };
                     state.q.view()
@@ -62,7 +65,7 @@ impl<T: Scalar> Matrix<T> {
         partition.down(&mut states, root.map(|(empty, _)| empty), |node, (state, y), incoming| {
             let factors = &nodes[partition.slot(node)];
             nodes.get(partition.slot(node) + 1).inspect(|next| fetch_early(next.reads(mode)[1]));
-let expand = |mut to: MatMut<'_, T>, q: MatRef<'_, T>| {
+            let expand = |mut to: MatMut<'_, T>, q: MatRef<'_, T>| {
                 if factors.is_identity() {
                     return copy(to, &incoming);
                 }

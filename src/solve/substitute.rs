@@ -7,7 +7,8 @@ use faer::{MatMut, MatRef, reborrow::*};
 use super::factor::Blocks;
 use super::{Elimination, Factorization};
 use crate::dense::{
-    Block, Factor, add_product, copy, fetch_early, largest, product, scale, set_product, solve_lower, solve_lower_adjoint,
+    Block, Factor, add_product, copy, fetch_early, largest, product, scale, set_product, solve_lower,
+    solve_lower_adjoint,
 };
 use crate::{Mode, Scalar};
 
@@ -20,7 +21,7 @@ impl<T: Scalar> Factorization<T> {
         let root = partition.up(&mut states, |node, (kept, _), children: Option<[Block<T>; 2]>| {
             let elimination = &nodes[partition.slot(node)];
             fetch_early(elimination.reads(mode)[0]);
-let leaf = || b.get(partition.local(node), ..);
+            let leaf = || b.get(partition.local(node), ..);
             match (mode, children) {
                 (Mode::Forward, Some(children)) => elimination.forward_up(elimination.gather(children), kept),
                 (Mode::Forward, None) => {
@@ -38,7 +39,7 @@ let leaf = || b.get(partition.local(node), ..);
         partition.down(&mut states, root, |node, (kept, x), incoming| {
             let (elimination, kept) = (&nodes[partition.slot(node)], std::mem::take(kept));
             nodes.get(partition.slot(node) + 1).inspect(|next| fetch_early(next.reads(mode)[1]));
-let mut rows = match mode {
+            let mut rows = match mode {
                 Mode::Forward => elimination.forward_down(&kept, incoming),
                 Mode::Adjoint => elimination.adjoint_down(&kept, incoming),
             };

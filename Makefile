@@ -1,0 +1,65 @@
+# Each target installs what it is missing. docs/development.md describes them.
+PREFIX ?= /usr/local
+CARGO := scripts/with-hdf5 cargo
+BUILD := $(abspath $(or $(CARGO_TARGET_DIR),target))/release
+VENV := target/venv
+export HBS := $(BUILD)/hbs
+
+.PHONY: build run install python test lint header paper bench test-slurm test-network test-mpich
+
+build:
+	@scripts/install-packages build
+	$(CARGO) build --release --locked
+
+run: build
+	scripts/mpirun-local -n 2 "$(HBS)" compress configs/run.toml
+
+install: build
+	scripts/with-hdf5 scripts/install "$(BUILD)" "$(PREFIX)"
+
+$(VENV)/ready: tests/requirements.txt
+	@scripts/install-packages build test
+	python3 -m venv $(VENV)
+	$(VENV)/bin/pip install --quiet -r tests/requirements.txt
+	touch $@
+
+python: $(VENV)/ready
+	scripts/with-hdf5 $(VENV)/bin/pip install --quiet --force-reinstall --no-deps ./python
+
+test: build python
+	@scripts/install-packages test
+	$(CARGO) test --release --locked
+	$(CARGO) build --release --locked
+	$(VENV)/bin/pytest -n 2
+
+lint: $(VENV)/ready
+	$(CARGO) fmt --all --check
+	$(CARGO) clippy --workspace --all-targets -- -D warnings
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+
+header:
+	test -x target/tools/bin/cbindgen || $(CARGO) install --debug --root target/tools cbindgen
+	scripts/with-hdf5 target/tools/bin/cbindgen --quiet --output include/hbs.h
+
+paper: build
+	scripts/paper "$(HBS)" results
+
+bench: build python
+	$(CARGO) bench --bench speed
+	$(VENV)/bin/python benches/run.py
+
+test-slurm: build
+	@scripts/install-packages slurm
+	tests/cluster/slurm
+
+test-network: build $(VENV)/ready
+	@scripts/install-packages network
+	tests/cluster/network $(VENV)/bin/python
+
+MPICH := env CARGO_TARGET_DIR=target/mpich HDF5_PACKAGE=hdf5-mpich MPICC=mpicc.mpich MPIRUN=mpirun.mpich
+test-mpich: $(VENV)/ready
+	@scripts/install-packages mpich
+	$(MPICH) $(CARGO) test --release --locked --test distributed
+	$(MPICH) HBS=$(abspath target/mpich/release/hbs) $(VENV)/bin/pytest tests/test_processes.py tests/test_faults.py

@@ -1,0 +1,207 @@
+/* The C interface against dense products. With the argument "alone" it never initialises MPI. */
+#include <complex.h>
+#include <hbs.h>
+#include <math.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define CHECK(condition) \
+    do { if (!(condition)) { fprintf(stderr, "line %d: %s [%s]\n", __LINE__, #condition, hbs_message()); exit(1); } } while (0)
+#define REFUSED(call, status, words) CHECK((call) == (status) && strstr(hbs_message(), words))
+
+enum { N = 150, LD = N + 3, WIDTH = 5 };
+typedef double complex Z;
+
+static MPI_Comm comm;
+static int process = 0, processes = 1, structure, fault, widest;
+static int64_t rows, indices[N];
+static double points[N];
+
+/* The unknowns lie on a line, in scrambled order. */
+static double place(int64_t i) { return (double)(i * 37 % N) / N; }
+
+static Z entry(int64_t i, int64_t j) {
+    double gap = place(i) - place(j);
+    Z phase = structure == HBS_HERMITIAN ? cexp(3 * I * gap) : structure == HBS_SYMMETRIC ? 1 + I : 1 + I * place(i) + gap;
+    return 2 * (i == j) + phase * exp(-fabs(gap)) / N;
+}
+
+static void product(int mode, int64_t columns, const Z *x, int64_t ldx, Z *y, int64_t ldy, int whole) {
+    for (int64_t k = 0; k < columns; k++) {
+        Z all[N] = {0};
+        for (int64_t i = 0; i < (whole ? N : rows); i++) all[whole ? i : indices[i]] = x[i + k * ldx];
+        if (!whole && processes > 1) MPI_Allreduce(MPI_IN_PLACE, all, 2 * N, MPI_DOUBLE, MPI_SUM, comm);
+        for (int64_t i = 0; i < (whole ? N : rows); i++) {
+            int64_t row = whole ? i : indices[i];
+            y[i + k * ldy] = 0;
+            for (int j = 0; j < N; j++) y[i + k * ldy] += all[j] * (mode ? conj(entry(j, row)) : entry(row, j));
+        }
+    }
+}
+
+static int multiply(void *whole, int mode, int64_t columns, const void *x, int64_t ldx, void *y, int64_t ldy) {
+    CHECK(mode == HBS_FORWARD || structure == HBS_GENERAL);
+    if (columns > widest) widest = (int)columns;
+    product(mode, columns, x, ldx, y, ldy, whole != NULL);
+    if (fault == 2 && process == processes - 1) *(Z *)y = NAN;
+    return fault == 1 && process == processes - 1 ? 5 : 0;
+}
+
+static void check_factors(const hbs_factorization *factors, Z shift) {
+    Z b[2 * LD], x[2 * LD], back[2 * LD];
+    for (int mode = 0; mode < 2; mode++) {
+        for (int i = 0; i < 2 * LD; i++) x[i] = b[i] = cexp(I * (i + process));
+        CHECK(hbs_solve(factors, mode, 2, x, LD, x, LD) == HBS_OK);
+        product(mode, 2, x, LD, back, LD, 0);
+        for (int i = 0; i < 2 * LD; i++)
+            CHECK(i % LD < rows ? cabs(back[i] + (mode ? conj(shift) : shift) * x[i] - b[i]) < 1e-9 : x[i] == b[i]);
+    }
+}
+
+static void check_matrix(const hbs_matrix *matrix) {
+    Z x[LD], y[LD], expected[LD];
+    for (int mode = 0; mode < 2; mode++) {
+        for (int i = 0; i < LD; i++) x[i] = cexp(I * i);
+        CHECK(hbs_apply(matrix, mode, 1, x, LD, y, LD) == HBS_OK);
+        product(mode, 1, x, LD, expected, LD, 0);
+        for (int i = 0; i < rows; i++) CHECK(cabs(y[i] - expected[i]) < 1e-9);
+    }
+    CHECK(hbs_diagonal(matrix, y) == HBS_OK);
+    for (int i = 0; i < rows; i++) CHECK(cabs(y[i] - entry(indices[i], indices[i])) < 1e-9);
+}
+
+static hbs_matrix *by_reverse_communication(const hbs_operator *op, const hbs_options *options) {
+    static Z omega[LD * WIDTH], psi[LD * WIDTH], y[LD * WIDTH], z[LD * WIDTH];
+    hbs_session *session;
+    hbs_matrix *matrix;
+    int64_t columns;
+    CHECK(hbs_session_begin(comm, op, options, &session) == HBS_OK);
+    REFUSED(hbs_session_supply(session, y, LD, z, LD), HBS_BAD_INPUT, "without a request");
+    REFUSED(hbs_session_finish(session, &matrix), HBS_BAD_INPUT, "still wants");
+    for (int turn = 0;; turn++) {
+        CHECK(hbs_session_request(session, 1 + turn % WIDTH, &columns, omega, LD, structure == HBS_HERMITIAN ? NULL : psi, LD) == HBS_OK);
+        if (columns == 0) break;
+        product(HBS_FORWARD, columns, omega, LD, y, LD, 0);
+        if (structure != HBS_HERMITIAN) product(structure == HBS_GENERAL, columns, psi, LD, z, LD, 0);
+        CHECK(hbs_session_supply(session, y, LD, z, LD) == HBS_OK);
+    }
+    CHECK(hbs_session_finish(session, &matrix) == HBS_OK);
+    hbs_session_free(session);
+    return matrix;
+}
+
+static void check_faults(hbs_operator op, hbs_options options) {
+    hbs_matrix *matrix;
+    int last = process == processes - 1;
+    fault = 1;
+    REFUSED(hbs_compress(comm, &op, &options, &matrix), HBS_FAILED, "status 5");
+    fault = 2;
+    REFUSED(hbs_compress(comm, &op, &options, &matrix), HBS_FAILED, "NaN");
+    fault = 0;
+    CHECK(matrix == NULL);
+    REFUSED(hbs_compress(comm, last ? NULL : &op, &options, &matrix), HBS_BAD_INPUT, "null");
+    REFUSED(hbs_compress(comm, &op, &options, NULL), HBS_BAD_INPUT, "null");
+    REFUSED(hbs_compress(comm, &op, &(hbs_options){0}, &matrix), HBS_BAD_INPUT, "tolerance and rank");
+    REFUSED(hbs_load(comm, "missing.h5", &op, &matrix), HBS_BAD_INPUT, "missing.h5");
+    REFUSED(hbs_apply(NULL, 0, 1, NULL, 0, NULL, 0), HBS_BAD_INPUT, "null");
+    REFUSED(hbs_solve(NULL, 0, 1, NULL, 0, NULL, 0), HBS_BAD_INPUT, "null");
+    int64_t first = indices[0];
+    if (last) indices[0] = indices[1];
+    REFUSED(hbs_compress(comm, &op, &options, &matrix), HBS_BAD_INPUT, "two rows");
+    indices[0] = first;
+    options.tolerance = 1e-18, options.max_columns = 40;
+    REFUSED(hbs_compress(comm, &op, &options, &matrix), HBS_NOT_CONVERGED, "not met");
+    Z x[LD] = {0}, y[LD];
+    REFUSED(hbs_apply(matrix, 0, 1, x, last ? 1 : LD, y, LD), HBS_BAD_INPUT, "leading dimension");
+    REFUSED(hbs_apply(matrix, 0, 1, last ? NULL : x, LD, y, LD), HBS_BAD_INPUT, "null");
+    REFUSED(hbs_apply(matrix, 0, -1, x, LD, y, LD), HBS_BAD_INPUT, "out of range");
+    hbs_matrix_free(matrix);
+    op.rows = last ? -1 : op.rows;
+    REFUSED(hbs_compress(comm, &op, &options, &matrix), HBS_BAD_INPUT, "rows");
+}
+
+/* Returns a matrix that is still alive. */
+static hbs_matrix *check_all(void) {
+    /* Uneven shares in falling order, and nothing for process 0 if there are others. */
+    for (int i = N - 1; i >= 0; i--)
+        if ((processes == 1 ? 0 : 1 + i * i % 5 % (processes - 1)) == process) points[rows] = place(i), indices[rows++] = i;
+    hbs_operator op = {.rows = rows, .scalar = HBS_COMPLEX, .multiply = multiply, .indices = indices, .points = points, .dimension = 1};
+    hbs_options options = {.tolerance = 1e-10, .threads = 1};
+    hbs_matrix *matrix;
+    hbs_factorization *factors;
+    for (structure = HBS_SYMMETRIC; structure >= HBS_GENERAL; structure--) {
+        op.structure = structure;
+        for (int way = 0; way < 3; way++) {
+            hbs_operator given = op;
+            given.serial = way == 1, given.context = way == 1 ? &op : NULL, given.batch = 1 + way, widest = 0;
+            if (way < 2) CHECK(hbs_compress(comm, &given, &options, &matrix) == HBS_OK && widest <= given.batch);
+            else matrix = by_reverse_communication(&op, &options);
+            check_matrix(matrix);
+            hbs_matrix_free(matrix);
+        }
+    }
+    structure = HBS_GENERAL;
+    check_faults(op, options);
+
+    double value, log_abs, sign[2];
+    int64_t size;
+    int scalar;
+    CHECK(hbs_compress(comm, &op, &options, &matrix) == HBS_OK && hbs_save(matrix, "A.h5") == HBS_OK);
+    CHECK(hbs_report_number(matrix, "converged", &value) == HBS_OK && value == 1 && strstr(hbs_report(matrix), "seconds"));
+    CHECK(hbs_factor(matrix, 0.5, 1, &factors) == HBS_OK && hbs_save_factorization(factors, "F.h5") == HBS_OK);
+    hbs_matrix_free(matrix);
+    check_factors(factors, 0.5 + I);
+    CHECK(hbs_condition(factors, &value) == HBS_OK && value < 2);
+    hbs_factorization_free(factors);
+    CHECK(hbs_inspect("A.h5", &size, &scalar) == HBS_OK && size == N && scalar == HBS_COMPLEX);
+    CHECK(hbs_load_factorization(comm, "F.h5", &op, &factors) == HBS_OK);
+    check_factors(factors, 0.5 + I);
+    CHECK(hbs_determinant(factors, &log_abs, sign) == HBS_OK);
+    if (process == 0) printf("log_abs %.15g\nsign_re %.15g\nsign_im %.15g\n", log_abs, sign[0], sign[1]);
+    hbs_factorization_free(factors);
+    REFUSED(hbs_load(comm, "A.h5", &(hbs_operator){.rows = N + 1, .scalar = HBS_COMPLEX}, &matrix), HBS_BAD_INPUT, "150");
+    CHECK(hbs_load(comm, "A.h5", &op, &matrix) == HBS_OK);
+    check_matrix(matrix);
+    return matrix;
+}
+
+int main(int argc, char **argv) {
+    hbs_matrix *matrix = NULL, *none;
+    hbs_operator op = {.rows = 1, .multiply = multiply};
+    hbs_options options = {.rank = 1};
+    REFUSED(hbs_compress(MPI_COMM_WORLD, &op, &options, &none), HBS_BAD_INPUT, "MPI_Init");
+    if (argc > 1) {
+        comm = MPI_COMM_SELF;
+        hbs_matrix_free(check_all());
+        int initialised;
+        MPI_Initialized(&initialised);
+        return initialised;
+    }
+    int world, letter = 0, arrived;
+    MPI_Init(&argc, &argv);
+    REFUSED(hbs_compress(MPI_COMM_NULL, &op, &options, &none), HBS_BAD_INPUT, "null");
+    /* Process 0 of the world stays out, and waits for a letter. */
+    MPI_Comm_rank(MPI_COMM_WORLD, &world);
+    MPI_Comm_split(MPI_COMM_WORLD, world > 0, 0, &comm);
+    if (world == 0) {
+        MPI_Recv(&letter, 1, MPI_INT, 1, 0, MPI_COMM_WORLD, MPI_STATUS_IGNORE);
+    } else {
+        MPI_Request listening;
+        MPI_Comm_rank(comm, &process);
+        MPI_Comm_size(comm, &processes);
+        MPI_Irecv(&letter, 1, MPI_INT, MPI_ANY_SOURCE, MPI_ANY_TAG, comm, &listening);
+        matrix = check_all();
+        MPI_Test(&listening, &arrived, MPI_STATUS_IGNORE);
+        CHECK(!arrived);
+        MPI_Send(&world, 1, MPI_INT, process, 0, comm);
+        MPI_Wait(&listening, MPI_STATUS_IGNORE);
+        if (world == 1) MPI_Send(&world, 1, MPI_INT, 0, 0, MPI_COMM_WORLD);
+    }
+    MPI_Comm_free(&comm);
+    MPI_Finalize();
+    REFUSED(hbs_compress(MPI_COMM_WORLD, &op, &options, &none), HBS_BAD_INPUT, "finalized");
+    if (matrix) REFUSED(hbs_save(matrix, "late.h5"), HBS_BAD_INPUT, "finalized");
+    hbs_matrix_free(matrix);
+    return 0;
+}

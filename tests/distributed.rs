@@ -1,0 +1,238 @@
+//! Seeded property tests of the library against dense algebra, on real MPI processes.
+
+use std::process::Command;
+
+use hbs::faer::{Mat, MatRef, Scale};
+use hbs::operator::{Dense, Function, Relaid};
+use hbs::{Comm, Error, Factorization, Factors, Layout, Matrix, Mode, Mpi, Node, Operator, Options, Scalar, Tree, c64};
+use rand::{RngExt, SeedableRng, seq::SliceRandom};
+use rand_xoshiro::Xoshiro256PlusPlus;
+
+/// All processes draw the same.
+struct Dice(Xoshiro256PlusPlus);
+
+impl Dice {
+    fn below(&mut self, end: usize) -> usize {
+        self.0.random_range(0..end)
+    }
+
+    fn matrix<T: Scalar>(&mut self, rows: usize, cols: usize) -> Mat<T> {
+        Mat::from_fn(rows, cols, |_, _| T::from_parts(self.0.random_range(-1.0..1.0), self.0.random_range(-1.0..1.0)))
+    }
+
+    /// Uneven shares in any order, some of them empty.
+    fn layout(&mut self, comm: &Comm, size: usize) -> Layout {
+        let mut indices: Vec<usize> = (0..size).collect();
+        indices.shuffle(&mut self.0);
+        let holders = 1 + self.below(comm.processes());
+        indices.retain(|_| comm.processes() - 1 - self.below(holders) == comm.process());
+        Layout::indexed(comm, &indices).unwrap()
+    }
+
+    /// Random factors with ranks up to `rank`, in pre-order. Returns the long bases and the diagonal block.
+    fn subtree<T: Scalar>(&mut self, node: Node, rank: usize, all: &mut Vec<Factors<T>>) -> [Mat<T>; 3] {
+        let mut below = Vec::new();
+        let [long_u, long_v, near] = if node.is_leaf() {
+            [Mat::identity(node.len, node.len), Mat::identity(node.len, node.len), Mat::zeros(node.len, node.len)]
+        } else {
+            let [left, right] = node.children().map(|child| self.subtree(child, rank, &mut below));
+            [0, 1, 2].map(|part| {
+                let (a, b) = (&left[part], &right[part]);
+                let mut both = Mat::zeros(a.nrows() + b.nrows(), a.ncols() + b.ncols());
+                both.get_mut(..a.nrows(), ..a.ncols()).copy_from(a);
+                both.get_mut(a.nrows().., a.ncols()..).copy_from(b);
+                both
+            })
+        };
+        let [u, v] = [&long_u, &long_v].map(|long| {
+            let rank = if node.is_root() { 0 } else { self.below(rank + 1) };
+            self.matrix::<T>(long.ncols(), rank) * Scale(T::ONE * (1.0 / (1.0 + long.ncols() as f64).sqrt()))
+        });
+        let d = self.matrix::<T>(u.nrows(), v.nrows());
+        all.push(Factors::new(u.as_ref(), v.as_ref(), d.as_ref()).unwrap());
+        all.append(&mut below);
+        [&long_u * u, &long_v * v, near + &long_u * d * long_v.adjoint()]
+    }
+
+    fn hbs<T: Scalar>(&mut self, comm: &Comm, tree: Tree, rank: usize) -> (Matrix<T>, Mat<T>) {
+        let mut all = Vec::new();
+        let [_, _, dense] = self.subtree(tree.root(), rank, &mut all);
+        (Matrix::from_factors(comm, tree, |node| Ok(all[node.id].clone())).unwrap(), dense)
+    }
+}
+
+fn own<T: Scalar>(layout: &Layout, whole: MatRef<'_, T>) -> Mat<T> {
+    Mat::from_fn(layout.rows(), whole.ncols(), |i, j| whole[(layout.index(i), j)])
+}
+
+fn times<T: Scalar>(operator: &dyn Operator<T>, mode: Mode, x: &Mat<T>) -> Mat<T> {
+    let mut y = Mat::zeros(x.nrows(), x.ncols());
+    operator.multiply(mode, x.as_ref(), y.as_mut()).unwrap();
+    y
+}
+
+/// All rows on process 0, and none on the others.
+fn on_first<T: Scalar>(layout: &Layout, part: &Mat<T>) -> Mat<T> {
+    let there = Layout::contiguous(layout.comm(), if layout.comm().process() == 0 { layout.size() } else { 0 });
+    let seen = std::cell::RefCell::new(Mat::zeros(0, 0));
+    let spy = Function::new(&there, |_, x: MatRef<'_, T>, _| {
+        seen.replace(x.to_owned());
+        Ok(())
+    });
+    times(&Relaid::new(spy, layout).unwrap(), Mode::Forward, part);
+    seen.into_inner()
+}
+
+fn oriented<T: Scalar>(dense: &Mat<T>, mode: Mode) -> Mat<T> {
+    if mode == Mode::Forward { dense.clone() } else { dense.adjoint().to_owned() }
+}
+
+/// Products, the diagonal and entries, to within `allowed` of the largest entry.
+fn check_matrix<T: Scalar>(dice: &mut Dice, matrix: &Matrix<T>, dense: &Mat<T>, allowed: f64) {
+    let (layout, size, allowed) = (matrix.layout(), matrix.size(), allowed * dense.norm_l2());
+    for (mode, columns) in [(Mode::Forward, 1), (Mode::Adjoint, 1), (Mode::Forward, 5), (Mode::Adjoint, 3)] {
+        let x = dice.matrix::<T>(size, columns);
+        let expected = own(layout, (oriented(dense, mode) * &x).as_ref());
+        assert!((times(matrix, mode, &own(layout, x.as_ref())) - expected).norm_max() <= allowed);
+    }
+    for (row, entry) in matrix.diagonal().into_iter().enumerate() {
+        assert!((entry - dense[(layout.index(row), layout.index(row))]).modulus() <= allowed);
+    }
+    let [rows, cols]: [Vec<usize>; 2] = [(); 2].map(|()| (0..dice.below(12)).map(|_| dice.below(size)).collect());
+    let expected = Mat::from_fn(rows.len(), cols.len(), |i, j| dense[(rows[i], cols[j])]);
+    let expected = own(&Layout::even(matrix.comm(), rows.len()), expected.as_ref());
+    assert!((matrix.entries(&rows, &cols).unwrap() - expected).norm_max() <= allowed);
+}
+
+fn check_factorization<T: Scalar>(dice: &mut Dice, inverse: &Factorization<T>, dense: &Mat<T>) {
+    let (layout, size) = (inverse.layout(), dense.nrows());
+    let dense = dense + Mat::<T>::identity(size, size) * Scale(inverse.shift());
+    for (mode, columns) in [(Mode::Forward, 1), (Mode::Adjoint, 1), (Mode::Forward, 4), (Mode::Adjoint, 3)] {
+        let b = dice.matrix::<T>(size, columns);
+        let x = on_first(layout, &times(inverse, mode, &own(layout, b.as_ref())));
+        if x.nrows() == 0 {
+            continue;
+        }
+        // The largest entry is at most the 2-norm.
+        let backward = (oriented(&dense, mode) * &x - &b).norm_l2() / (dense.norm_max() * x.norm_l2());
+        assert!(backward < 1e-13, "backward error {backward:e}");
+    }
+    let (sign, log) = inverse.log_determinant();
+    let determinant = (&dense * Scale(T::ONE * (-log / size as f64).exp())).determinant();
+    assert!((determinant - sign).modulus() < 1e-13 * size as f64 * inverse.condition().unwrap().max(10.0));
+}
+
+fn algebra<T: Scalar>(dice: &mut Dice, comm: &Comm, folder: &std::path::Path) {
+    let tree = Tree::new(1 + [dice.below(6), dice.below(150)][dice.below(3).min(1)], 1 + dice.below(20));
+    let rank = dice.below(9);
+    let (matrix, dense) = dice.hbs::<T>(comm, tree, rank);
+    let layout = dice.layout(comm, tree.size());
+    let matrix = matrix.with_layout(&layout).unwrap();
+    check_matrix(dice, &matrix, &dense, 1e-14);
+    let shift = [T::ZERO, dice.matrix::<T>(1, 1)[(0, 0)]][dice.below(2)];
+    matrix.factor(shift).unwrap().save(folder.join("F.h5")).unwrap();
+    let inverse = Factorization::load(comm, folder.join("F.h5")).unwrap().with_layout(&layout).unwrap();
+    check_factorization(dice, &inverse, &dense);
+}
+
+fn compression<T: Scalar>(dice: &mut Dice, comm: &Comm) {
+    let (size, leaf_size, rank) = (1 + dice.below(260), 1 + dice.below(30), dice.below(5));
+    let (_, mut dense) = dice.hbs::<T>(&Comm::serial(), Tree::new(size, leaf_size), rank);
+    let mut options = [Options::rank(2 * rank + 3 + dice.below(4)), Options::tolerance(1e-11)][dice.below(2)].clone();
+    (options.leaf_size, options.seed, options.hermitian) =
+        (Some(leaf_size), dice.below(1000) as u64, dice.below(3) == 0);
+    if options.hermitian {
+        dense = &dense + dense.adjoint();
+    }
+    let layout = dice.layout(comm, size);
+    if dice.below(2) == 0 {
+        // The unknowns are shuffled, and their points put them back.
+        let mut places: Vec<usize> = (0..size).collect();
+        places.shuffle(&mut dice.0);
+        dense = Mat::from_fn(size, size, |i, j| dense[(places[i], places[j])]);
+        options.points = Some(Mat::from_fn(layout.rows(), 2, |i, axis| (axis * places[layout.index(i)]) as f64));
+    }
+    let operator = Dense::new(comm, dense.get(Layout::even(comm, size).range(), ..)).unwrap();
+    let matrix = hbs::compress(&Relaid::new(operator, &layout).unwrap(), &options).unwrap();
+    assert_ne!(matrix.report().converged, Some(false));
+    assert!(matrix.report().residual < 1e-10, "{:?}", matrix.report());
+    check_matrix(dice, &matrix, &dense, 1e-10);
+}
+
+/// Swaps the halves of the vector: every diagonal block is zero. Or, with `singular`, loses one entry.
+fn swap<T: Scalar>(dice: &mut Dice, comm: &Comm, singular: bool) {
+    let dense = Mat::from_fn(48, 48, |i, j| if (i + 24) % 48 == j && !(singular && i == 7) { T::ONE } else { T::ZERO });
+    let mut options = Options::tolerance(1e-12);
+    options.leaf_size = Some(3);
+    let matrix =
+        hbs::compress(&Dense::new(comm, dense.get(Layout::even(comm, 48).range(), ..)).unwrap(), &options).unwrap();
+    match matrix.factor(T::ZERO) {
+        Ok(inverse) if !singular => check_factorization(dice, &inverse, &dense),
+        outcome => assert!(singular && matches!(outcome, Err(Error::Singular(_)))),
+    }
+}
+
+/// 1e-3 I with one entry negated, at N = 1e6 + 1.
+fn huge_determinant(comm: &Comm) {
+    let size = 1_000_001;
+    let matrix = Matrix::from_factors(comm, Tree::new(size, 8), |node| {
+        let rows = if node.is_leaf() { node.len } else { 0 };
+        let d = Mat::from_fn(rows, rows, |i, j| f64::from(i == j) * if node.start + i == 12345 { -1e-3 } else { 1e-3 });
+        Factors::new(d.get(.., ..0), d.get(.., ..0), d.as_ref())
+    });
+    let (sign, log) = matrix.unwrap().factor(0.0).unwrap().log_determinant();
+    assert!(sign == -1.0 && (log / (size as f64 * 1e-3f64.ln()) - 1.0).abs() < 1e-13);
+}
+
+fn check_all(comm: &Comm, folder: &std::path::Path, rounds: usize) {
+    let mut dice = Dice(Xoshiro256PlusPlus::seed_from_u64(comm.processes() as u64));
+    for _ in 0..rounds {
+        algebra::<f64>(&mut dice, comm, folder);
+        algebra::<c64>(&mut dice, comm, folder);
+        compression::<f64>(&mut dice, comm);
+        compression::<c64>(&mut dice, comm);
+    }
+    for singular in [false, true] {
+        swap::<f64>(&mut dice, comm, singular);
+        swap::<c64>(&mut dice, comm, singular);
+    }
+    huge_determinant(comm);
+}
+
+#[test]
+fn without_mpi() {
+    check_all(&Comm::serial().with_threads(2).unwrap(), tempfile::tempdir().unwrap().path(), 150);
+}
+
+#[test]
+#[ignore = "started by on_many_processes"]
+fn one_of_many() {
+    let mpi = Mpi::init().unwrap();
+    let comm = mpi.world();
+    let folder = std::env::var_os("HBS_TEST_FOLDER").expect("on_many_processes sets it");
+    check_all(&comm, folder.as_ref(), 40 / comm.processes());
+}
+
+#[test]
+fn on_many_processes() {
+    for processes in [1, 2, 3, 5, 13] {
+        let folder = tempfile::tempdir().unwrap();
+        let mut command = Command::new("timeout");
+        command.args([
+            "900",
+            concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/mpirun-local"),
+            "-n",
+            &processes.to_string(),
+        ]);
+        command.arg(std::env::current_exe().unwrap()).args(["one_of_many", "--exact", "--ignored", "--nocapture"]);
+        // Two processes also split every message and transfer, as those beyond 2³¹ elements are.
+        command.envs((processes == 2).then_some(("HBS_TRANSFER_BYTES", "256")));
+        let output = command.env("HBS_TEST_FOLDER", folder.path()).output().unwrap();
+        let passed = String::from_utf8_lossy(&output.stdout).matches("1 passed").count();
+        assert!(
+            output.status.success() && passed > 0,
+            "{processes} processes: {}",
+            String::from_utf8_lossy(&output.stderr)
+        );
+    }
+}

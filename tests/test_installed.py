@@ -1,0 +1,97 @@
+"""The C library and the examples, from an installed copy outside the checkout."""
+
+import os
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import oracles
+from harness import HBS, TOP, figures, run
+
+
+@pytest.fixture(scope="module")
+def prefix(tmp_path_factory):
+    prefix = tmp_path_factory.mktemp("prefix")
+    run(TOP / "scripts/with-hdf5", TOP / "scripts/install", Path(HBS).parent, prefix)
+    return prefix
+
+
+@pytest.fixture
+def examples(prefix, monkeypatch):
+    monkeypatch.setenv("PKG_CONFIG_PATH", str(prefix / "lib/pkgconfig"), prepend=os.pathsep)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    return prefix / "share/hbs/examples"
+
+
+def build(line):
+    run("sh", "-c", line)
+
+
+def test_the_header_declares_what_the_library_exports(prefix):
+    exported = re.findall(r" T (hbs_\w+)", run("nm", "-D", prefix / "lib/libhbs.so").stdout)
+    assert set(exported) == set(re.findall(r"\b(hbs_\w+)\(", (prefix / "include/hbs.h").read_text()))
+
+
+def test_the_c_interface(examples):
+    build(f"mpicc -O2 -g -Wall -Wextra -Werror {TOP}/tests/c/interface.c $(pkg-config --cflags --libs hbs) -lm")
+    place = np.arange(150) * 37 % 150 / 150
+    gap = np.subtract.outer(place, place)
+    sign, log = np.linalg.slogdet((2.5 + 1j) * np.eye(150) + (1 + 1j * place[:, None] + gap) * np.exp(-abs(gap)) / 150)
+    valgrind = ["valgrind", "--leak-check=full", "--show-leak-kinds=definite,indirect"]
+    strict = ["--error-exitcode=9", "--errors-for-leak-kinds=definite,indirect"]
+    for result in (run("./a.out", n=4), run(*valgrind, *strict, "./a.out", "alone")):
+        assert figures(result.stdout) == pytest.approx(
+            {"log_abs": log, "sign_re": sign.real, "sign_im": sign.imag}, abs=1e-8
+        )
+    # Open MPI leaks by itself, so under it only the records that pass through the library count.
+    run(*valgrind, "--num-callers=40", "--log-file=leaks.%p", "./a.out", n=2)
+    logs = [log.read_text() for log in Path().glob("leaks.*")]
+    assert len(logs) >= 2 and not any("libhbs" in log for log in logs), logs
+
+
+def test_cmake_with_the_shared_and_the_static_library(examples, prefix):
+    build(f"cmake -S {examples}/c -B . -DCMAKE_PREFIX_PATH={prefix} -DCMAKE_BUILD_TYPE=Release && make")
+    assert "libhbs" not in run("ldd", "solve_static").stdout
+    assert all(figures(run(program, n=3).stdout)["residual"] < 1e-9 for program in ("./solve", "./solve_static"))
+
+
+@pytest.mark.parametrize("n", [1, 3])
+def test_the_plugin(examples, prefix, n):
+    build(f"mpicc -shared -fPIC {examples}/c/plugin.c $(pkg-config --cflags hbs) -o plugin.so")
+    run(prefix / "bin/hbs", *"compress --plugin plugin.so --plugin-args 500 --tol 1e-12 --output A.h5".split(), n=n)
+    np.save("x.npy", np.eye(500))
+    run(prefix / "bin/hbs", *"apply A.h5 x.npy --output y.npy".split())
+    gap = np.subtract.outer(np.arange(500), np.arange(500))
+    assert oracles.error(np.load("y.npy"), np.where(gap > 0, 0.9, 0.5) ** abs(gap)) < 1e-12
+
+
+def test_fortran(examples):
+    build(f"mpifort $(pkg-config --variable=fortran_source hbs) {examples}/fortran/solve.f90 $(pkg-config --libs hbs)")
+    found, i = figures(run("./a.out", n=3).stdout), np.arange(1, 1501)
+    assert found["residual"] < 1e-10
+    assert found["log_det"] == pytest.approx(1500 * np.log(2) + np.log(1 + np.sum(np.sin(i) / i) / 2), abs=1e-8)
+
+
+def test_petsc(examples):
+    build(f"mpicc {examples}/petsc/pcshell.c $(pkg-config --cflags --libs hbs PETSc)")
+    found = figures(run("./a.out", n=3).stdout)
+    assert found["iterations"] <= 3 and found["error"] < 1e-9
+
+
+@pytest.mark.parametrize("n", [1, 3])
+def test_fmm3dpy(examples, n):
+    assert figures(run(sys.executable, examples / "python/fmm_curve.py", 800, n=n).stdout)["error"] < 1e-8
+
+
+def test_the_preconditioner(examples):
+    found = figures(run(sys.executable, examples / "python/preconditioner.py").stdout)
+    assert (
+        found["plain_iterations"] >= 10 * found["preconditioned_iterations"] and found["preconditioned_residual"] < 1e-9
+    )
+
+
+def test_rust():
+    assert figures(run(Path(HBS).parent / "examples/distributed", n=3).stdout)["error"] < 1e-11

@@ -1,0 +1,60 @@
+"""Results have the same bits on any number of processes and threads."""
+
+import h5py
+import numpy as np
+import pytest
+
+import oracles
+from harness import compress, datasets, hbs, through
+
+
+@pytest.mark.parametrize("target", ["--rank 12", "--tol 1e-7"])
+def test_factors_from_one_sketch(target):
+    hbs("sketch --problem bie --size 9001 --columns 160 --output S.h5", n=3)
+    results = []
+    for n, threads in [(1, 1), (1, 2), (2, 2), (3, 1), (5, 1), (13, 1)]:
+        hbs(f"compress --sketch S.h5 {target} --threads {threads} --output A.h5", n=n)
+        results.append(datasets("A.h5"))
+    assert all(result == results[0] for result in results)
+
+
+@pytest.mark.parametrize("source", ["--problem frontal --size 700", "--problem ntd --size 400", "--matrix A.npy"])
+def test_whole_runs(source):
+    np.save("A.npy", oracles.kernel(1300, True))
+    results = []
+    for n in (1, 3, 5):
+        hbs(f"compress {source} --tol 1e-9 --seed 5 --output A.h5", n=n)
+        hbs("factor A.h5 --output F.h5", n=n)
+        results.append(datasets("F.h5"))
+    assert all(result == results[0] for result in results)
+
+
+def test_test_matrices_depend_on_the_seed_alone():
+    def drawn(options, n):
+        hbs(f"sketch --problem bie --output S.h5 {options}", n=n)
+        with h5py.File("S.h5") as file:
+            return np.stack([file["omega"][:2500, :20], file["psi"][:2500, :20]])
+
+    first = drawn("--size 2500 --columns 20 --seed 1", 1)
+    assert np.array_equal(first, drawn("--size 3000 --columns 50 --seed 1 --batch 7", 5))
+    assert not np.any(first == drawn("--size 2500 --columns 20 --seed 2", 1))
+    assert abs(np.cov(np.hstack(first).T) - np.eye(40)).max() < 0.12
+
+
+def test_the_order_of_points_with_repeats():
+    points = np.random.default_rng(0).integers(0, 12, (403, 3)) * [1.0, 0.7, 0.1]
+    a = oracles.covariance(points, 5) + np.eye(403)
+    np.savetxt("points.csv", points, delimiter=",")
+    for n in (1, 2, 5, 13):
+        compress(a, "--tol 1e-6 --points points.csv", n=n)
+        with h5py.File("A.h5") as file:
+            assert np.array_equal(file["order"][:], oracles.bisection_order(points))
+    assert oracles.error(through("solve", a[:, 0], n=3), np.eye(403)[0]) < 1e-4
+
+
+def test_more_processes_than_leaves_and_split_transfers():
+    a, small = oracles.kernel(30), {"HBS_TRANSFER_BYTES": "64"}
+    compress(a, "--rank 15 --leaf-size 15", output="whole.h5")
+    compress(a, "--rank 15 --leaf-size 15", n=5, env=small)
+    assert datasets("A.h5") == datasets("whole.h5")
+    assert oracles.error(through("apply", np.eye(30), n=3, env=small), a) < 1e-14

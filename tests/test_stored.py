@@ -1,0 +1,91 @@
+"""Stored files: those of every release open, and damaged ones get a message."""
+
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import oracles
+from harness import HBS, TOP, compress, datasets, dense, finish, hbs, refused, start, through
+from oracles import error
+
+DATA = TOP / "tests/data"
+
+
+@pytest.mark.parametrize("n", [1, 3])
+def test_format_version_1(n):
+    """tests/data/README.md says how the files were made."""
+    for file in DATA.glob("v1-*.h5"):
+        shutil.copy(file, file.name)
+    a, b = oracles.kernel(40, True), oracles.gaussian(40)
+    assert error(dense("v1-matrix.h5", n=n), a) < 1e-6
+    assert error(dense("v1-hermitian.h5", n=n), (a + a.T).real) < 1e-6
+    assert error(through("solve", b, file="v1-factorization.h5", n=n), np.linalg.solve(a + 0.5j * np.eye(40), b)) < 1e-6
+    assert hbs("sketch --problem bie --size 40 --columns 60 --resume --output v1-sketch.h5", n=n)["products"] == 100
+    hbs("compress --sketch v1-sketch.h5 --rank 20 --output A.h5")
+    assert error(dense(), oracles.bie(40)) < 1e-14
+
+
+@pytest.fixture
+def stored():
+    np.save("p.npy", -np.arange(100))
+    compress(oracles.kernel(100), "--rank 10 --points p.npy")
+    hbs("factor A.h5 --output F.h5")
+    return through("solve", np.ones(100), file="F.h5")
+
+
+def altered(name, index, change):
+    def alter(file):
+        file[name][index] = change(file[name][index])
+
+    return alter
+
+
+@pytest.mark.parametrize(
+    "alter, cause",
+    [
+        (altered("factors", -1, lambda x: np.nextafter(x, 9)), "checksum"),
+        (altered("ulv", 5, lambda x: x + 1), "checksum"),
+        (altered("order", slice(0, 2), lambda x: x[::-1]), "checksum"),
+        (altered("nodes", (3, 2), lambda _: 2**40), "impossible"),
+        (altered("nodes", (3, 2), lambda _: 2**20), "do not fit"),
+        (lambda file: file.attrs.modify("size", 2**40), "checksum"),
+        (lambda file: file.attrs.modify("log_abs_det", 0), "checksum"),
+        (lambda file: file.attrs.modify("format_version", 2), "newer"),
+        (lambda file: file.pop("order"), "checksum"),
+        (lambda file: file.pop("factors_checksums"), "missing"),
+    ],
+)
+def test_altered_files(stored, alter, cause):
+    with h5py.File("F.h5", "a") as file:
+        alter(file)
+    refused("solve F.h5 in.npy --output x.npy", 2, "F.h5", cause, n=3)
+    refused("info F.h5", 2, cause)
+
+
+def test_any_cut_or_flipped_byte_gives_a_message_or_the_right_answer(stored):
+    whole, rng = Path("F.h5").read_bytes(), np.random.default_rng(0)
+    for length in rng.integers(0, len(whole), 10):
+        Path("bad.h5").write_bytes(whole[:length])
+        refused("solve bad.h5 in.npy --output x.npy", 2, "bad.h5")
+    for at in [*rng.integers(0, 4000, 150), *rng.integers(0, len(whole), 50), *rng.integers(-5000, -1, 50)]:
+        Path("bad.h5").write_bytes(whole[:at] + bytes([whole[at] ^ 0x41]) + whole[at:][1:])
+        result = finish(start(HBS, "solve", "bad.h5", "in.npy", "--output", "x.npy"))
+        assert result.returncode in (0, 2), (at, result.stderr)
+        assert np.array_equal(np.load("x.npy"), stored) if result.returncode == 0 else "bad.h5" in result.stderr
+
+
+def test_an_altered_sketch():
+    hbs("sketch --problem bie --size 300 --columns 30 --output S.h5")
+    with h5py.File("S.h5", "a") as file:
+        file["y"][299, 29] += 1e-9
+    refused("compress --sketch S.h5 --rank 10 --output A.h5", 2, "checksums", n=2)
+    refused("info S.h5", 2, "checksums")
+
+
+def test_large_factors_go_through_a_scratch_file():
+    hbs("compress --problem bie --size 30720 --rank 35 --leaf-size 60 --keep-sketch S.h5 --output whole.h5")
+    report = hbs("compress --sketch S.h5 --rank 35 --leaf-size 60 --output A.h5")
+    assert report["floats_per_unknown"] * 8 * 30720 > 64e6 and datasets("A.h5") == datasets("whole.h5")

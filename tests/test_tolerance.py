@@ -1,0 +1,143 @@
+"""A tolerance that is reported as met is met, without waste, and one that is not says why."""
+
+import re
+
+import numpy as np
+import pytest
+from scipy.linalg import toeplitz
+
+import hbs as package
+import oracles
+from harness import compress, dense, hbs, refused, write_h5
+from oracles import error, gaussian
+
+N = 1000
+
+
+def example(name):
+    """A matrix and its points, if it needs them."""
+    rng, i = np.random.default_rng(0), np.arange(N)
+    t = 2 * np.pi * rng.random(N)
+    shapes = {"line": t[:, None], "curve": np.c_[np.cos(t), np.sin(2 * t), np.sin(t)], "plane": rng.random((N, 2))}
+    if name in shapes:
+        return oracles.covariance(shapes[name]), shapes[name]
+    if name == "gaussian":
+        return np.exp(-(np.subtract.outer(t, t) ** 2) * 4) + 1e-2 * np.eye(N), t[:, None]
+    if name == "cauchy":
+        return 1 / np.subtract.outer(i, i + 0.5), None
+    if name == "toeplitz":
+        return toeplitz(1 / (1 + i), np.exp(0.3j * i) / (1 + i) ** 2), None
+    if name == "one block":
+        a = oracles.kernel(N)
+        a[100:180, 700:780] += gaussian((80, 80)) / 20
+        return a, None
+    return getattr(oracles, name)(N), None
+
+
+EXAMPLES = [
+    "bie",
+    "ntd",
+    "frontal",
+    "helmholtz",
+    "gaussian",
+    "cauchy",
+    "toeplitz",
+    "line",
+    "curve",
+    "plane",
+    "one block",
+]
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_the_error_and_the_storage(name):
+    a, points = example(name)
+    order = np.arange(N) if points is None else oracles.bisection_order(points)
+    storage, norm = oracles.svd_storage(a[np.ix_(order, order)], 24), oracles.norm(a)
+    for digits in range(3, 13):
+        for seed in range(1 if name == "plane" else 3):
+            tolerance = 10.0**-digits
+            h = package.compress(a, tol=tolerance, points=points, seed=10 * seed + digits, threads=1)
+            assert h.report["converged"], h.report["advice"]
+            assert oracles.norm(h @ np.eye(N) - a) <= tolerance * norm
+            assert h.report["floats_per_unknown"] <= 1.5 * storage(tolerance / 10 * norm)
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-10, 1e-12])
+def test_a_large_matrix(tolerance):
+    report = hbs(f"compress --problem bie --size 131072 --tol {tolerance} --check --output A.h5")
+    assert report["converged"] and report["relative_error"] <= tolerance
+    assert tolerance < 1e-10 or report["products"] <= 320
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("target", ["--tol 1e-10", "--rank 30"])
+def test_hermitian(is_complex, target):
+    a = oracles.kernel(500, is_complex)
+    a = a + a.conj().T
+    general, report = compress(a, target), compress(a, f"{target} --hermitian", n=3)
+    assert (
+        report["products"] == report["columns"] and report["floats_per_unknown"] < 0.85 * general["floats_per_unknown"]
+    )
+    np.save("all.npy", np.arange(500))
+    hbs("extract A.h5 --rows all.npy --cols all.npy --output e.npy", n=2)
+    entries = np.load("e.npy")
+    assert np.array_equal(entries, entries.conj().T) and error(entries, a) < 1e-10 and error(dense(), a) < 1e-10
+
+
+def test_no_rank_structure():
+    report = compress(gaussian((1500, 1500)), "--tol 1e-6", status=3, n=2)
+    assert report["shortfall"] == "no_structure" and not report["converged"] and report["columns"] < 750
+    assert report["stderr"].count("no rank structure") == 1 and np.isfinite(dense()).all()
+
+
+def test_the_limit_on_columns():
+    a = oracles.bie(1000)
+    report = compress(a, "--tol 1e-12 --max-columns 100", status=3)
+    assert (report["shortfall"], report["columns"]) == ("columns", 100) and "--max-columns" in report["stderr"]
+    assert 1e-12 < error(dense(), a) < 2 * report["estimated_error"] < 1e-4
+
+
+def test_an_operator_that_is_only_accurate_to_nine_digits():
+    a = oracles.bie(1500)
+    report = compress(a + 1e-11 * gaussian((1500, 1500)), "--tol 1e-13", status=3)
+    assert report["shortfall"] == "noise" and "noise" in report["stderr"] and report["columns"] < 300
+    assert error(dense(), a) < 1e-7 and report["floats_per_unknown"] < 150
+
+
+def test_products_with_noise_of_their_own(plugin):
+    report = hbs(
+        f"compress --plugin {plugin} --plugin-args size=900,noise=1e-6 --tol 1e-12 --output A.h5", status=3, n=2
+    )
+    assert report["shortfall"] == "noise" and report["columns"] < 100
+    assert error(dense(), oracles.plugin_matrix(900)) < 1e-6
+
+
+def test_a_sketch_that_falls_short_says_by_how_much():
+    columns = 60
+    for attempt in range(4):
+        hbs(f"sketch --problem bie --size 3000 --columns {columns} --output S.h5 --resume")
+        try:
+            report = hbs("compress --sketch S.h5 --tol 1e-10 --output A.h5", status=3)
+        except AssertionError:
+            break
+        assert attempt < 3
+        columns += int(re.search(r"(\d+) more columns", report["stderr"])[1])
+        assert columns == report["columns_needed"]
+    assert 60 < columns <= 220 and hbs("compress --sketch S.h5 --tol 1e-10 --output A.h5")["converged"]
+
+
+def test_a_wrong_kernel_near_the_identity_is_caught():
+    a = oracles.bie(2000)
+    omega, psi = gaussian((2, 2000, 150))
+    write_h5("S.h5", omega=omega, y=a @ omega, psi=psi, z=a @ psi)
+    refused("compress --sketch S.h5 --tol 1e-8 --output A.h5", 2, "adjoint is wrong")
+
+
+def test_a_sketch_of_any_scale_with_points():
+    a, points = example("line")
+    omega = 1e5 * np.sign(gaussian((N, 60)))
+    write_h5("S.h5", omega=omega, y=a @ omega)
+    np.save("p.npy", points)
+    hbs("compress --sketch S.h5 --hermitian --points p.npy --tol 1e-9 --output A.h5", n=3)
+    assert error(dense(), a) < 1e-9
