@@ -1,11 +1,11 @@
 !> The Fortran interface of hbs: the calls of hbs.h, which documents them.
 !>
 !> A communicator is the integer of `use mpi`, or `comm%MPI_VAL` with `mpi_f08`. Counts are
-!> integer(c_int64_t), indices count from 0, and handles are type(c_ptr).
+!> integer(c_int64_t), indices count from 0, and handles are type(c_ptr). The names hbs_c_* are internal.
 module hbs
   use, intrinsic :: iso_c_binding
   implicit none
-  private :: c_string, c_save, c_save_factorization, c_load, c_load_factorization, c_inspect, c_report_number
+  private :: c_string
 
   integer(c_int), parameter :: HBS_OK = 0, HBS_FAILED = 1, HBS_BAD_INPUT = 2, HBS_NOT_CONVERGED = 3
   integer(c_int), parameter :: HBS_REAL = 0, HBS_COMPLEX = 1
@@ -31,8 +31,8 @@ module hbs
     integer(c_int64_t) :: reserved(8) = 0
   end type
 
-  abstract interface
-    integer(c_int) function hbs_begins(comm, op, options, handle) bind(c)
+  interface
+    integer(c_int) function hbs_compress(comm, op, options, handle) bind(c, name="hbs_compress_f")
       import
       integer(c_int), value :: comm
       type(hbs_operator), intent(in) :: op
@@ -40,7 +40,15 @@ module hbs
       type(c_ptr), intent(out) :: handle
     end function
 
-    integer(c_int) function hbs_multiplies(handle, mode, columns, x, ldx, y, ldy) bind(c)
+    integer(c_int) function hbs_session_begin(comm, op, options, handle) bind(c, name="hbs_session_begin_f")
+      import
+      integer(c_int), value :: comm
+      type(hbs_operator), intent(in) :: op
+      type(hbs_options), intent(in) :: options
+      type(c_ptr), intent(out) :: handle
+    end function
+
+    integer(c_int) function hbs_apply(handle, mode, columns, x, ldx, y, ldy) bind(c)
       import
       type(c_ptr), value :: handle
       integer(c_int), value :: mode
@@ -49,13 +57,28 @@ module hbs
       type(*), intent(inout) :: y(*)
     end function
 
-    integer(c_int) function hbs_saves(handle, path) bind(c)
+    integer(c_int) function hbs_solve(handle, mode, columns, x, ldx, y, ldy) bind(c)
+      import
+      type(c_ptr), value :: handle
+      integer(c_int), value :: mode
+      integer(c_int64_t), value :: columns, ldx, ldy
+      type(*), intent(in) :: x(*)
+      type(*), intent(inout) :: y(*)
+    end function
+
+    integer(c_int) function hbs_c_save(handle, path) bind(c, name="hbs_save")
       import
       type(c_ptr), value :: handle
       character(kind=c_char), intent(in) :: path(*)
     end function
 
-    integer(c_int) function hbs_loads(comm, path, op, handle) bind(c)
+    integer(c_int) function hbs_c_save_factorization(handle, path) bind(c, name="hbs_save_factorization")
+      import
+      type(c_ptr), value :: handle
+      character(kind=c_char), intent(in) :: path(*)
+    end function
+
+    integer(c_int) function hbs_c_load(comm, path, op, handle) bind(c, name="hbs_load_f")
       import
       integer(c_int), value :: comm
       character(kind=c_char), intent(in) :: path(*)
@@ -63,25 +86,30 @@ module hbs
       type(c_ptr), intent(out) :: handle
     end function
 
-    subroutine hbs_frees(handle) bind(c)
+    integer(c_int) function hbs_c_load_factorization(comm, path, op, handle) &
+        bind(c, name="hbs_load_factorization_f")
+      import
+      integer(c_int), value :: comm
+      character(kind=c_char), intent(in) :: path(*)
+      type(hbs_operator), intent(in) :: op
+      type(c_ptr), intent(out) :: handle
+    end function
+
+    subroutine hbs_matrix_free(handle) bind(c)
       import
       type(c_ptr), value :: handle
     end subroutine
-  end interface
 
-  procedure(hbs_begins), bind(c, name="hbs_compress_f") :: hbs_compress
-  procedure(hbs_begins), bind(c, name="hbs_session_begin_f") :: hbs_session_begin
-  procedure(hbs_multiplies), bind(c, name="hbs_apply") :: hbs_apply
-  procedure(hbs_multiplies), bind(c, name="hbs_solve") :: hbs_solve
-  procedure(hbs_saves), bind(c, name="hbs_save") :: c_save
-  procedure(hbs_saves), bind(c, name="hbs_save_factorization") :: c_save_factorization
-  procedure(hbs_loads), bind(c, name="hbs_load_f") :: c_load
-  procedure(hbs_loads), bind(c, name="hbs_load_factorization_f") :: c_load_factorization
-  procedure(hbs_frees), bind(c, name="hbs_matrix_free") :: hbs_matrix_free
-  procedure(hbs_frees), bind(c, name="hbs_factorization_free") :: hbs_factorization_free
-  procedure(hbs_frees), bind(c, name="hbs_session_free") :: hbs_session_free
+    subroutine hbs_factorization_free(handle) bind(c)
+      import
+      type(c_ptr), value :: handle
+    end subroutine
 
-  interface
+    subroutine hbs_session_free(handle) bind(c)
+      import
+      type(c_ptr), value :: handle
+    end subroutine
+
     integer(c_int) function hbs_factor(matrix, shift_re, shift_im, factorization) bind(c)
       import
       type(c_ptr), value :: matrix
@@ -129,14 +157,14 @@ module hbs
       type(c_ptr), intent(out) :: matrix
     end function
 
-    integer(c_int) function c_inspect(path, size, scalar) bind(c, name="hbs_inspect")
+    integer(c_int) function hbs_c_inspect(path, size, scalar) bind(c, name="hbs_inspect")
       import
       character(kind=c_char), intent(in) :: path(*)
       integer(c_int64_t), intent(out) :: size
       integer(c_int), intent(out) :: scalar
     end function
 
-    integer(c_int) function c_report_number(matrix, key, value) bind(c, name="hbs_report_number")
+    integer(c_int) function hbs_c_report_number(matrix, key, value) bind(c, name="hbs_report_number")
       import
       type(c_ptr), value :: matrix
       character(kind=c_char), intent(in) :: key(*)
@@ -173,13 +201,13 @@ contains
   integer(c_int) function hbs_save(matrix, path)
     type(c_ptr), intent(in) :: matrix
     character(*), intent(in) :: path
-    hbs_save = c_save(matrix, c_string(path))
+    hbs_save = hbs_c_save(matrix, c_string(path))
   end function
 
   integer(c_int) function hbs_save_factorization(factorization, path)
     type(c_ptr), intent(in) :: factorization
     character(*), intent(in) :: path
-    hbs_save_factorization = c_save_factorization(factorization, c_string(path))
+    hbs_save_factorization = hbs_c_save_factorization(factorization, c_string(path))
   end function
 
   integer(c_int) function hbs_load(comm, path, op, matrix)
@@ -187,7 +215,7 @@ contains
     character(*), intent(in) :: path
     type(hbs_operator), intent(in) :: op
     type(c_ptr), intent(out) :: matrix
-    hbs_load = c_load(comm, c_string(path), op, matrix)
+    hbs_load = hbs_c_load(comm, c_string(path), op, matrix)
   end function
 
   integer(c_int) function hbs_load_factorization(comm, path, op, factorization)
@@ -195,20 +223,20 @@ contains
     character(*), intent(in) :: path
     type(hbs_operator), intent(in) :: op
     type(c_ptr), intent(out) :: factorization
-    hbs_load_factorization = c_load_factorization(comm, c_string(path), op, factorization)
+    hbs_load_factorization = hbs_c_load_factorization(comm, c_string(path), op, factorization)
   end function
 
   integer(c_int) function hbs_inspect(path, size, scalar)
     character(*), intent(in) :: path
     integer(c_int64_t), intent(out) :: size
     integer(c_int), intent(out) :: scalar
-    hbs_inspect = c_inspect(c_string(path), size, scalar)
+    hbs_inspect = hbs_c_inspect(c_string(path), size, scalar)
   end function
 
   integer(c_int) function hbs_report_number(matrix, key, value)
     type(c_ptr), intent(in) :: matrix
     character(*), intent(in) :: key
     real(c_double), intent(out) :: value
-    hbs_report_number = c_report_number(matrix, c_string(key), value)
+    hbs_report_number = hbs_c_report_number(matrix, c_string(key), value)
   end function
 end module

@@ -5,13 +5,13 @@ import os
 import sys
 from pathlib import Path
 
-import baseline
 import h5py
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
 
+import baseline
 import oracles
 from harness import HBS, TOP, compress, dense, hbs, run, through, write_h5
 from oracles import error, gaussian

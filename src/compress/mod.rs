@@ -6,6 +6,7 @@ mod options;
 mod policy;
 mod rounds;
 mod sweep;
+mod thresholds;
 
 use std::rc::Rc;
 

@@ -2,22 +2,23 @@
 
 use super::moments::{CHECK_COLUMNS, Findings, Survey, quartic_mean};
 use super::options::{Plan, Target};
-use super::policy::{Policy, SPARE, Thresholds};
+use super::policy::{Policy, SPARE};
 use super::sweep::{Blocked, Park, Pass, Passed, State, Summary};
+use super::thresholds::Thresholds;
 use crate::comm::Partition;
 use crate::dense::Block;
 use crate::scalar::ratio;
 use crate::sketch::{Source, sides};
 use crate::{Error, Factors, Report, Result, Scalar, Shortfall};
 
-/// The estimate must be this far below the tolerance. In the worst case, where both A and the error have
-/// rank one, it is too low by that much once in 30 000 runs.
-const SAFETY: f64 = 3.0;
-/// The first threshold of the root's children, as a share of the tolerance. The error then comes out
-/// near a tenth of the tolerance.
-const FIRST_THRESHOLD: f64 = 0.08;
+/// The estimate must be this far below the tolerance. It is usually above the error. In the worst case,
+/// where both A and the error have rank one, it is too low by that much once in 3000 runs.
+const SAFETY: f64 = 2.5;
+/// The first threshold of the root's children, as a share of the tolerance, before it is divided by the root
+/// of the levels, whose errors add in squares. The estimate then comes out near a quarter of the tolerance.
+const FIRST_THRESHOLD: f64 = 0.19;
 /// Times that the thresholds may be tightened after a failed estimate.
-const RETRIES: usize = 3;
+const RETRIES: usize = 4;
 /// Flat singular values below this share of ‖A‖ are called noise, and above it a lack of structure.
 const FAINT: f64 = 1e-3;
 /// The columns spent on flat singular values before giving up. They may belong to a block of high but
@@ -132,8 +133,11 @@ impl<T: Scalar> Rounds<T> {
         findings.check_adjoint(self.plan.hermitian, tolerance)?;
         // Noise in Y and in Z shows in their mismatch; rounding is always there.
         let noise = (findings.mismatch / 2f64.sqrt()).max(f64::EPSILON * findings.frobenius) / (size as f64).sqrt();
-        let thresholds =
-            Thresholds { top: FIRST_THRESHOLD * tolerance * findings.norm, spread: findings.spread.clone(), cap: None };
+        let thresholds = Thresholds {
+            top: FIRST_THRESHOLD / f64::from(self.plan.tree.depth().max(6)).sqrt() * tolerance * findings.norm,
+            spread: findings.spread.clone(),
+            cap: None,
+        };
         Ok(Search { findings, thresholds, noise, estimates: Vec::new(), obstacle: None, columns_needed: 0 })
     }
 
@@ -252,12 +256,15 @@ impl<T: Scalar> Rounds<T> {
 impl Search {
     /// Lowers the thresholds if the estimate misses the tolerance and that may help.
     fn tighten(&mut self, estimate: f64, tolerance: f64) -> bool {
-        let stalled = self.estimates.last().is_some_and(|&earlier| estimate > 0.7 * earlier);
+        let stalled =
+            self.estimates.last().is_some_and(|&earlier| self.estimates.len() > 1 && estimate > 0.8 * earlier);
         if SAFETY * estimate <= tolerance || self.obstacle.is_some() || stalled || self.estimates.len() == RETRIES {
             return false;
         }
         self.estimates.push(estimate);
-        self.thresholds.top *= (tolerance / (2.0 * SAFETY * estimate)).max(0.01);
+        // The first retry aims just under the limit, and later ones with more room.
+        let aim = 0.8f64.powi(self.estimates.len() as i32) / SAFETY;
+        self.thresholds.top *= (aim * tolerance / estimate).max(0.01);
         true
     }
 }

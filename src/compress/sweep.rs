@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::moments::{Moments, Survey};
 use super::node::{Side, Transfer, compress_node};
-use super::policy::{Choice, Lore, Policy};
+use super::policy::{Choice, Policy};
+use super::thresholds::Lore;
 use crate::comm::Partition;
 use crate::dense::Block;
 use crate::sketch::Source;

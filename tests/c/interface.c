@@ -21,10 +21,16 @@ static double points[N];
 /* The unknowns lie on a line, in scrambled order. */
 static double place(int64_t i) { return (double)(i * 37 % N) / N; }
 
-static Z entry(int64_t i, int64_t j) {
+static Z formula(int64_t i, int64_t j) {
     double gap = place(i) - place(j);
     Z phase = structure == HBS_HERMITIAN ? cexp(3 * I * gap) : structure == HBS_SYMMETRIC ? 1 + I : 1 + I * place(i) + gap;
     return 2 * (i == j) + phase * exp(-fabs(gap)) / N;
+}
+
+static Z entry(int64_t i, int64_t j) {
+    static Z known[3][N][N];
+    Z *value = &known[structure][i][j];
+    return *value != 0 ? *value : (*value = formula(i, j));
 }
 
 static void product(int mode, int64_t columns, const Z *x, int64_t ldx, Z *y, int64_t ldy, int whole) {

@@ -1,0 +1,154 @@
+"""Benchmarks through the program and the bindings: python benches/run.py [NAME ...]
+
+Each figure is the best of a few runs, taken in turn with the yardstick that it is compared to.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import numpy as np  # noqa: E402
+from scipy.signal import lfilter  # noqa: E402
+from scipy.sparse.linalg import LinearOperator  # noqa: E402
+
+import baseline  # noqa: E402
+import hbs  # noqa: E402
+
+TOP = Path(__file__).resolve().parent.parent
+HBS = os.environ.get("HBS", str(TOP / "target/release/hbs"))
+Report = dict[str, Any]
+
+
+def run(line: str, processes: int = 1, threads: int = 1) -> Report:
+    launcher = [str(TOP / "scripts/mpirun-local"), "-n", str(processes)] if processes > 1 else []
+    options = ["--threads", str(threads), "--quiet", "--report", "report.json"]
+    subprocess.run([*launcher, HBS, *line.split(), *options], check=True, timeout=3600)
+    return dict(json.loads(Path("report.json").read_text()))
+
+
+def seconds(line: str, processes: int = 1, threads: int = 1) -> float:
+    return float(run(f"compress {line} --output A.h5", processes, threads)["seconds"]["compress"])
+
+
+def best(*jobs: Callable[[], float], repeats: int = 5) -> list[float]:
+    return [min(times) for times in zip(*([job() for job in jobs] for _ in range(repeats)), strict=True)]
+
+
+def stored(size: int) -> str:
+    """A quick operator: bie, compressed once."""
+    if not Path(f"{size}.h5").exists():
+        run(f"compress --problem bie --size {size} --tol 1e-6 --output {size}.h5", threads=0)
+    return f"--matrix {size}.h5"
+
+
+def against_numpy() -> None:
+    def compare(rank: int) -> None:
+        size = 2 * rank * 256
+        sketch = list(np.random.default_rng(0).standard_normal((4, size, 3 * rank)))
+
+        def plain() -> float:
+            start = time.perf_counter()
+            baseline.compress(sketch, rank, 8)
+            return time.perf_counter() - start
+
+        theirs, ours = best(plain, lambda: seconds(f"{stored(size)} --rank {rank}"), repeats=3)
+        print(f"r = {rank}: NumPy {1e6 * theirs / size:.1f}, hbs {1e6 * ours / size:.1f} µs, {theirs / ours:.1f} times")
+
+    compare(30)
+    compare(100)
+
+
+def parallel() -> None:
+    line = f"{stored(245760)} --rank 30"
+    one, processes, threads = best(lambda: seconds(line), lambda: seconds(line, 2), lambda: seconds(line, 1, 2))
+    print(f"speed-up: two processes {one / processes:.2f}, two threads {one / threads:.2f}")
+    for count in (1, 2):
+        report = run(f"compress {line} --output A.h5", count)
+        share = 8 * report["size"] * (4 * report["columns"] + report["floats_per_unknown"]) / count
+        print(f"peak memory on {count}: {report['peak_memory_bytes'] / share:.2f} times the sketch and factors")
+
+
+def linear() -> None:
+    for problem, size, rank in [("bie", 30720, 30), ("ntd", 6400, 100), ("frontal", 7680, 30)]:
+        # Ten times the leaves would be no power of two, and smaller leaves cost more for each unknown.
+        lines = [f"compress --problem {problem} --size {n} --rank {rank} --output A.h5" for n in (size, 16 * size)]
+        small, large = ([run(line)["seconds"] for _ in range(2)] for line in lines)
+        for phase in ("setup", "operator", "compress"):
+            ratio = min(times[phase] for times in large) / min(times[phase] for times in small) / 16
+            print(f"{problem} {phase}: {ratio:.2f} times for each unknown at 16 N")
+
+
+def streaming() -> None:
+    size = 1_474_560
+    run(f"sketch --plugin {plugin()} --plugin-args {size} --columns 90 --output S.h5", threads=0)
+    in_memory = seconds(f"--plugin {plugin()} --plugin-args {size} --rank 30")
+    report = run("compress --sketch S.h5 --rank 30 --output A.h5")
+    start = time.perf_counter()
+    subprocess.run("cat S.h5 >/dev/null && dd if=A.h5 of=copy bs=16M conv=fsync status=none", shell=True, check=True)
+    disk, total = time.perf_counter() - start, report["seconds"]["total"]
+    print(f"{Path('S.h5').stat().st_size / 1e9:.1f} GB sketch: {report['peak_memory_bytes'] / 1e6:.0f} MB of memory")
+    print(f"{total:.1f} s in all; {in_memory:.1f} s in memory, {disk:.1f} s for cat and dd; phases {report['seconds']}")
+    for name in ("S.h5", "A.h5", "copy"):
+        Path(name).unlink()
+
+
+def plugin() -> str:
+    command = ["mpicc", "-O2", "-shared", "-fPIC", f"-I{TOP}/include", f"{TOP}/examples/c/plugin.c", "-o", "plugin.so"]
+    subprocess.run(command, check=True)
+    return "plugin.so"
+
+
+def bindings() -> None:
+    size = 61440
+
+    def product(x: Any, below: float = 0.9, above: float = 0.5) -> Any:
+        return lfilter([1], [1, -below], x, axis=0) + lfilter([0, above], [1, -above], x[::-1], axis=0)[::-1]
+
+    operator = LinearOperator(
+        (size, size), matvec=product, matmat=product, rmatmat=lambda x: product(x, 0.5, 0.9), dtype=float
+    )
+    library = f"-I{TOP}/include -L{Path(HBS).parent} -Wl,-rpath,{Path(HBS).parent} -lhbs"
+    subprocess.run(f"mpicc -O2 {TOP}/benches/binding.c {library} -o binding", shell=True, check=True)
+    native, python, c = best(
+        lambda: seconds(f"{stored(size)} --rank 30"),
+        lambda: hbs.compress(operator, rank=30, threads=1).report["seconds"]["compress"],
+        lambda: float(subprocess.run(["./binding", str(size)], capture_output=True, check=True).stdout),
+    )
+    print(f"seconds.compress over the program's: Python {python / native:.2f}, C {c / native:.2f}")
+
+
+def hermitian() -> None:
+    line = "--problem frontal --size 15360"
+    run(f"compress {line} --tol 1e-13 --hermitian --output frontal.h5", threads=0)
+    line = "--matrix frontal.h5 --tol 1e-10"
+    general, half = best(lambda: seconds(line), lambda: seconds(f"{line} --hermitian"))
+    print(f"--hermitian takes {half / general:.2f} of the time")
+
+
+def scaling() -> None:
+    print("processes messages bytes_sent peak_MB own_MB")
+    for count in (1, 2, 4, 8, 16, 32, 64):
+        idle = run(f"compress --problem bie --size {60 * count} --rank 30 --output A.h5", count)["peak_memory_bytes"]
+        report = run(f"compress --problem bie --size {7680 * count} --rank 30 --output A.h5", count)
+        peak = report["peak_memory_bytes"]
+        print(
+            f"{count:9} {report['messages']:8} {report['bytes_sent']:10} {peak / 1e6:7.0f} {(peak - idle) / 1e6:6.0f}"
+        )
+
+
+if __name__ == "__main__":
+    everything = [against_numpy, parallel, linear, bindings, hermitian, scaling, streaming]
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        for benchmark in everything:
+            if benchmark.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+                print(f"== {benchmark.__name__}", flush=True)
+                benchmark()
