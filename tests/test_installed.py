@@ -36,9 +36,8 @@ def test_the_header_declares_what_the_library_exports(prefix):
 
 
 def test_the_c_interface(examples):
-    build(
-        f"mpicc -O2 -g -fcx-limited-range -Wall -Wextra -Werror {TOP}/tests/c/interface.c $(pkg-config --cflags --libs hbs) -lm"
-    )
+    flags = "-O2 -g -fcx-limited-range -Wall -Wextra -Werror"
+    build(f"mpicc {flags} {TOP}/tests/c/interface.c $(pkg-config --cflags --libs hbs) -lm")
     place = np.arange(150) * 37 % 150 / 150
     gap = np.subtract.outer(place, place)
     sign, log = np.linalg.slogdet((2.5 + 1j) * np.eye(150) + (1 + 1j * place[:, None] + gap) * np.exp(-abs(gap)) / 150)

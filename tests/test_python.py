@@ -126,7 +126,8 @@ def test_ctrl_c_stops_the_compiled_code():
             print("multiplied", flush=True)
             return x
 
-        hbs.compress(LinearOperator((48000, 48000), None, matmat=product, dtype=float), rank=375, hermitian=True, batch=1125)
+        identity = LinearOperator((48000, 48000), None, matmat=product, dtype=float)
+        hbs.compress(identity, rank=375, hermitian=True, batch=1125)
     """
     process = start(
         sys.executable, "-c", textwrap.dedent(script), preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)

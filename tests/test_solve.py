@@ -99,7 +99,10 @@ def test_nested_operators(n):
         scale = "2i"
         shift = 1
         sum = [
-          { product = [{ matrix = "a.h5" }, { inverse = { matrix = "b.h5", adjoint = true, scale = [1, 2], shift = "1-1i" } }] },
+          { product = [
+            { matrix = "a.h5" },
+            { inverse = { matrix = "b.h5", adjoint = true, scale = [1, 2], shift = "1-1i" } },
+          ] },
           { inverse = { sum = [{ problem = "bie", size = 300 }, { matrix = "A.npy" }] }, scale = -3 },
           { sketch = "s.h5" },
         ]""")

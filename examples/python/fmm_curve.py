@@ -40,7 +40,7 @@ def times(x: Array) -> Array:
 def adjoint_times(x: Array) -> Array:
     """The kernel is symmetric, but the weights change sides."""
     x = x.reshape(size, -1)
-    return x + weights * potentials(x)
+    return np.asarray(x + weights * potentials(x))
 
 
 A = LinearOperator((size, size), matvec=times, matmat=times, rmatmat=adjoint_times, dtype=float)

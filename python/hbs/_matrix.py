@@ -38,7 +38,8 @@ class _Operator(_Base):
         self._rows = rows
         self.report: dict[str, Any] = json.loads(native.report())
         self._complex = self.report["scalar"] == "c64"
-        super().__init__(np.dtype(complex if self._complex else float), (rows.length, rows.length))
+        dtype = np.dtype(complex if self._complex else float)
+        super().__init__(dtype, (rows.length, rows.length))  # type: ignore[call-arg]  # SciPy's stubs have only __new__
 
     def _multiply(self, vectors: ArrayLike, adjoint: bool) -> NDArray[Any]:
         comm, length = self._rows.comm, self._rows.length

@@ -9,9 +9,12 @@ use crate::dense::{Factor, copy};
 use crate::error::{bad_input, require};
 use crate::{Comm, Compression, Either, Mode, Result, Scalar, c64, either};
 
+/// cbindgen:ignore
+type AnyCompression = Either<Compression<f64>, Compression<c64>>;
+
 /// A compression that is waiting for products.
 pub struct hbs_session {
-    compression: Option<Either<Compression<f64>, Compression<c64>>>,
+    compression: Option<AnyCompression>,
     /// For a complex symmetric operator: A* Ψ = conj(A conj Ψ).
     conjugated: bool,
 }
@@ -69,9 +72,7 @@ pub unsafe extern "C" fn hbs_session_begin_f(
 }
 
 /// The unfinished compression behind a handle, its processes, and whether its adjoint side is conjugated.
-unsafe fn running<'a>(
-    session: *mut hbs_session,
-) -> Result<(&'a mut Either<Compression<f64>, Compression<c64>>, Comm, bool)> {
+unsafe fn running<'a>(session: *mut hbs_session) -> Result<(&'a mut AnyCompression, Comm, bool)> {
     // SAFETY: the header's contract.
     let session = unsafe { session.as_mut() }.ok_or_else(|| bad_input!("the session is null."))?;
     let compression = session.compression.as_mut().ok_or_else(|| bad_input!("the session is finished."))?;

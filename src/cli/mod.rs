@@ -56,7 +56,7 @@ pub fn main() -> ExitCode {
 }
 
 fn dispatch(Cli { command, common }: Cli, mut comm: Comm, mpi: &mut Option<Mpi>) -> Result<u8> {
-    let tasks = std::env::var("SLURM_STEP_NUM_TASKS").ok().and_then(|tasks| tasks.parse::<usize>().ok()).unwrap_or(1);
+    let tasks = Mpi::slurm_tasks();
     require!(
         tasks == 1
             || comm.processes() > 1

@@ -17,7 +17,7 @@ use crate::error::{bad_input, require};
 pub type RawComm = mpi::ffi::MPI_Comm;
 
 /// Variables that `mpirun`, `mpiexec`, `srun` and their relatives set in the processes they start.
-const LAUNCHER_VARIABLES: [&str; 10] = [
+const LAUNCHER_VARIABLES: [&str; 9] = [
     "HBS_MPI",
     "OMPI_COMM_WORLD_SIZE",
     "PMI_RANK",
@@ -27,7 +27,6 @@ const LAUNCHER_VARIABLES: [&str; 10] = [
     "ALPS_APP_PE",
     "MV2_COMM_WORLD_SIZE",
     "MPIRUN_RANK",
-    "SLURM_STEP_NUM_TASKS",
 ];
 
 /// MPI, initialised for a program that does not do so itself. Dropping it finalizes MPI.
@@ -42,7 +41,12 @@ impl Mpi {
 
     /// Whether a launcher started this process, so that there may be others.
     pub fn is_launched() -> bool {
-        LAUNCHER_VARIABLES.iter().any(|name| std::env::var_os(name).is_some())
+        LAUNCHER_VARIABLES.iter().any(|name| std::env::var_os(name).is_some()) || Self::slurm_tasks() > 1
+    }
+
+    /// The tasks of this Slurm step; 1 outside of one.
+    pub(crate) fn slurm_tasks() -> usize {
+        std::env::var("SLURM_STEP_NUM_TASKS").ok().and_then(|tasks| tasks.parse().ok()).unwrap_or(1)
     }
 
     /// All processes. Collective.

@@ -201,8 +201,11 @@ impl<T: Scalar> Rounds<T> {
             // Blocked nodes may hold a second copy of the sketch, and factors grow with it.
             let first_round = plan.bytes::<T>(self.partition.comm.processes())[0];
             let more = first_round * (3.0 * wanted as f64 - 2.0 * columns as f64) / plan.columns as f64;
-            match self.partition.comm.check_memory(more, "", "") {
+            // Columns that are probably in vain get only a share of the memory.
+            let hopeless = flat && !plan.insistent;
+            match self.partition.comm.check_memory(if hopeless { 4.0 * more } else { more }, "", "") {
                 Ok(()) => return Some(wanted),
+                Err(_) if hopeless => Shortfall::NoStructure,
                 Err(_) => Shortfall::Memory,
             }
         };

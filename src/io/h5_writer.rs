@@ -90,7 +90,7 @@ impl<'a> Writer<'a> {
     pub fn text(&self, name: &str, text: &str) -> Result<()> {
         let write = || {
             let attribute =
-                self.file.new_attr_builder().empty_as(&TypeDescriptor::FixedUnicode(text.len())).create(name)?;
+                self.file.new_attr_builder().empty_as(TypeDescriptor::FixedUnicode(text.len())).create(name)?;
             let kind = attribute.dtype()?;
             // SAFETY: the text has the length of the type.
             hdf5::sync::sync(|| {
@@ -118,7 +118,7 @@ impl<'a> Writer<'a> {
                 .no_chunk()
                 .obj_track_times(false)
                 .fill_time(hdf5::dataset::FillTime::Never);
-            let dataset = builder.empty_as(&E::kind()).shape(&sides[..]).create(name)?;
+            let dataset = builder.empty_as(E::kind()).shape(&sides[..]).create(name)?;
             // SAFETY: the new identifier goes to a `PropertyList` that owns it.
             let transfer: hdf5::PropertyList = hdf5::sync::sync(|| unsafe {
                 let transfer = hdf5::h5check(h5p::H5Pcreate(*hdf5::globals::H5P_DATASET_XFER))?;

@@ -240,12 +240,15 @@ fn altered(name: &str) -> String {
     )
 }
 
+/// Some local rows, and all datasets on them.
+type Panel<T> = (Range<usize>, Batch<T>);
+
 /// A sketch file as a [`Source`]. Each thread holds one panel of rows.
 pub(crate) struct Streamed<'a, T> {
     file: &'a SketchFile,
     rows: Range<usize>,
     columns: usize,
-    panels: Vec<Mutex<Option<(Range<usize>, Batch<T>)>>>,
+    panels: Vec<Mutex<Option<Panel<T>>>>,
     nanoseconds: AtomicU64,
 }
 

@@ -37,16 +37,16 @@ pub(super) type Fault = String;
 
 /// A line without its comment and its ornaments.
 fn clean(line: &str) -> String {
-    let comment = line.char_indices().find(|&(at, mark)| {
+    let comment = line.match_indices(['#', '!', '%', '/']).find(|&(at, mark)| {
         let starts_word = line[..at].chars().next_back().is_none_or(char::is_whitespace);
         // A spreadsheet's #N/A or #DIV/0! is a value, not a comment.
         let fault =
             ["#N/A", "#DIV/", "#VALUE!", "#REF!", "#NUM!", "#NAME?"].iter().any(|fault| line[at..].starts_with(fault));
         starts_word
             && !fault
-            && (matches!(mark, '#' | '!')
+            && (matches!(mark, "#" | "!")
                 || line[at..].starts_with("//")
-                || (mark == '%' && line[..at].trim().is_empty()))
+                || (mark == "%" && line[..at].trim().is_empty()))
     });
     let plain = |mark| match mark {
         '\u{2212}' => Some('-'),

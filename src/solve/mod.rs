@@ -21,8 +21,8 @@ use crate::{Error, Layout, Matrix, Mode, Operator, Report, Result, Scalar};
 
 /// At this condition number rounding alone, in the compression and the solve, leaves no correct digit.
 const SINGULAR: f64 = 1e14;
-/// Steps of power iteration in [`Factorization::condition`]. They usually get within a factor of 2.
-const CONDITION_STEPS: usize = 4;
+/// Steps of power iteration in [`Factorization::condition`]. At N = 1e6 each norm is then within a factor of 2.
+const CONDITION_STEPS: usize = 6;
 
 /// A factored A + σI. As an [`Operator`] it is the inverse. Clones share the factors.
 #[derive(Clone)]
