@@ -160,8 +160,26 @@ pub(crate) struct Posted {
 
 impl Drop for Posted {
     fn drop(&mut self) {
-        self.requests.drain(..).for_each(Request::wait_without_status);
+        for request in self.requests.drain(..) {
+            let mut pending = Some(request);
+            patiently(|| pending.take()?.test().map_err(|request| pending = Some(request)).ok());
+        }
     }
+}
+
+/// Polls until there is a result. MPI's own waits may spin through their whole time slice, which starves
+/// the awaited process if there are more processes than cores.
+fn patiently<R>(mut poll: impl FnMut() -> Option<R>) -> R {
+    /// About as long as a message takes that is already on its way.
+    const EAGER_POLLS: usize = 100;
+    (0usize..)
+        .find_map(|polls| {
+            if polls > EAGER_POLLS {
+                std::thread::yield_now();
+            }
+            poll()
+        })
+        .expect("the polling has no end")
 }
 
 impl Transport {
@@ -199,7 +217,7 @@ impl Transport {
     pub fn receive(&self, from: usize) -> Vec<u8> {
         let (communicator, mut bytes) = (self.lock(), Vec::new());
         loop {
-            let (message, status) = communicator.process_at_rank(from as i32).matched_probe();
+            let (message, status) = patiently(|| communicator.process_at_rank(from as i32).immediate_matched_probe());
             let (start, count) = (bytes.len(), status.count(u8::equivalent_datatype()) as usize);
             bytes.resize(start + count, 0);
             message.matched_receive_into(&mut bytes[start..]);

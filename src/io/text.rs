@@ -84,8 +84,10 @@ fn is_heading(line: &str) -> bool {
         .find(|word| !word.is_empty())
         .unwrap_or("");
     let missing = ["na", "n/a", "null", "none"].contains(&first.to_lowercase().as_str()) || first.starts_with('#');
-    let numeric = first.trim_start_matches(['+', '-', '.', '(']).starts_with(|mark: char| mark.is_ascii_digit());
-    !(missing || numeric || parse_number(first).is_some())
+    let numeric = !first.starts_with(char::is_alphabetic) && first.contains(char::is_numeric);
+    let among_data =
+        line.split([',', ';', '\t']).skip(1).any(|field| field.contains('.') && parse_number(field).is_some());
+    !(missing || numeric || among_data || parse_number(first).is_some())
 }
 
 /// Splits at white space, but keeps `1 + 2i` and `1. +2.j` whole.
@@ -140,8 +142,13 @@ fn delimiter(
     if trimmed().any(|line| line.contains(';')) {
         return Ok(Some(b';'));
     } else if !trimmed().any(|line| line.contains(',')) {
-        // Only a line's own tabs can show an empty cell, and then the row comes out short either way.
-        return Ok(None);
+        // Equally many tabs on each line, but with gaps in different places, are a table with empty cells.
+        let gaps =
+            |(_, line): &(usize, String)| line.split('\t').map(|field| field.trim().is_empty()).collect::<Vec<_>>();
+        let first = lines.first().map(gaps).unwrap_or_default();
+        let holed = lines.iter().map(gaps).all(|gaps| gaps.len() == first.len())
+            && lines.iter().map(gaps).any(|gaps| gaps != first);
+        return Ok(holed.then_some(b'\t'));
     } else if trimmed().any(|line| line.contains('\t') && !line.contains(",\t")) || trimmed().all(spaced) {
         return Ok(None);
     }
