@@ -92,9 +92,38 @@ impl<T: Scalar> Transfer<T> {
         Self(Vec::new())
     }
 
-    /// A copy for later rounds, without the slack of workspace.
-    pub fn kept(&self) -> Self {
-        Self(self.0.clone())
+    /// A copy for later rounds, without the slack of workspace. A parent gives its left child's sides and
+    /// its own rows of Ω and Ψ, and gets its columns in the order that [`Transfer::reduce_pair`] needs.
+    pub fn kept(&self, left: Option<&[Side<T>]>, tests: [usize; 2]) -> Self {
+        let Some(left) = left else { return Self(self.0.clone()) };
+        let reorder = |(((matrix, rank), left), tests): ((&(Block<T>, usize), &Side<T>), usize)| {
+            let (mut kept, left_end) = (Block::zeros(matrix.rows(), matrix.cols()), tests + left.sample_rows());
+            [0..left.test_rows, tests..left_end, left.test_rows..tests, left_end..matrix.cols()].into_iter().fold(
+                0,
+                |at, columns| {
+                    copy(kept.view_mut().subcols_mut(at, columns.len()), matrix.view().get(.., columns.clone()));
+                    at + columns.len()
+                },
+            );
+            (kept, *rank)
+        };
+        Self(self.0.iter().zip(left).zip(tests).map(reorder).collect())
+    }
+
+    /// Like [`Transfer::reduce`], for a kept parent, without stacking its children's sides first.
+    pub fn reduce_pair(&self, mut left: Vec<Side<T>>, right: &[Side<T>]) -> Vec<Side<T>> {
+        for (side, (left, right)) in left.iter_mut().zip(right).enumerate() {
+            *left = match self.0.get(side) {
+                None => Side::stacked(left, right),
+                Some((matrix, test_rows)) => {
+                    let (from_left, from_right) = matrix.view().split_at_col(left.block.rows());
+                    let mut block = product(from_left, &left.block);
+                    add_product(block.view_mut(), from_right, &right.block);
+                    Side { block, test_rows: *test_rows }
+                }
+            };
+        }
+        left
     }
 
     pub fn fetch_early(&self) {

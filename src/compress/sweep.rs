@@ -97,12 +97,11 @@ impl<T: Scalar> Pass<'_, T> {
     fn step(&self, node: &Node, state: &mut State<T>, children: Option<[Passed<T>; 2]>) -> Result<Passed<T>> {
         if let Some(transfer) = &state.transfer {
             transfer.fetch_early();
-            let sides = match children {
-                None => self.leaf(node, self.seen..self.source.columns())?,
-                Some([Passed::More(left), Passed::More(right)]) => stacked(&left, &right),
+            return Ok(Passed::More(match children {
+                None => transfer.reduce(self.leaf(node, self.seen..self.source.columns())?),
+                Some([Passed::More(left), Passed::More(right)]) => transfer.reduce_pair(left, &right),
                 Some(_) => unreachable!("the children of a final node are final"),
-            };
-            return Ok(Passed::More(transfer.reduce(sides)));
+            }));
         }
         let Some([left, right]) = children else {
             let sides = self.leaf(node, 0..self.source.columns())?;
@@ -114,7 +113,7 @@ impl<T: Scalar> Pass<'_, T> {
                 choice => self.resolve(
                     node,
                     state,
-                    sides,
+                    (sides, None),
                     choice,
                     Summary { misfits: vec![Moments::zero(); self.sides], survey, lore },
                 ),
@@ -135,11 +134,11 @@ impl<T: Scalar> Pass<'_, T> {
                     if lore.provisional {
                         remember(state, &children);
                     }
-                    let [Ok((_, left)), Ok((_, right))] = children else { unreachable!("matched above") };
+                    let [Ok((left_sides, left)), Ok((_, right))] = children else { unreachable!("matched above") };
                     let mut summary = Summary { lore, ..left };
                     summary.misfits.iter_mut().zip(&right.misfits).for_each(|(own, other)| own.add(other));
                     summary.survey.iter_mut().zip(&right.survey).for_each(|(own, other)| own.add(other));
-                    return self.resolve(node, state, sides, choice, summary);
+                    return self.resolve(node, state, (sides, Some(&left_sides)), choice, summary);
                 }
             }
         }
@@ -157,13 +156,14 @@ impl<T: Scalar> Pass<'_, T> {
         &self,
         node: &Node,
         state: &mut State<T>,
-        sides: Vec<Side<T>>,
+        (sides, left): (Vec<Side<T>>, Option<&[Side<T>]>),
         choice: Choice<T>,
         mut summary: Summary<T>,
     ) -> Result<Passed<T>> {
         let compressed = compress_node(sides, choice, &mut summary.misfits);
         state.factors = compressed.factors;
-        state.transfer = (self.resumable && !summary.lore.provisional).then(|| compressed.transfer.kept());
+        state.transfer = (self.resumable && !summary.lore.provisional)
+            .then(|| compressed.transfer.kept(left, [state.factors.shape.cols, state.factors.shape.rows]));
         if let Some(park) = self.park {
             park(self.partition.slot(node), &std::mem::take(&mut state.factors.data))?;
         }

@@ -87,13 +87,13 @@ impl<T: Scalar> Batch<T> {
             for (to, from) in [test, sample].into_iter().zip(&self.sides[side]) {
                 // A leaf reads a few lines from each of hundreds of columns, more streams than the hardware
                 // follows. Memory serves longer runs faster, so they are fetched for several leaves at once.
-                let ahead = |row: usize| {
-                    (row.next_multiple_of(RUN_BYTES / size_of::<T>()) + RUN_BYTES / size_of::<T>()).min(from.rows())
-                };
-                if ahead(rows.start) < ahead(rows.end) {
-                    (start..end).for_each(|j| {
-                        fetch_early(&from.col(j - self.first_column)[ahead(rows.start)..ahead(rows.end)])
-                    });
+                let run = RUN_BYTES / size_of::<T>();
+                // Each leaf takes its share of the columns, since too many requests at once are dropped.
+                for first in (rows.start / run * run..rows.end).step_by(run) {
+                    let column = |row: usize| start + (end - start) * (row.clamp(first, first + run) - first) / run;
+                    let next = (first + run).min(from.rows())..(first + 2 * run).min(from.rows());
+                    (column(rows.start)..column(rows.end))
+                        .for_each(|j| fetch_early(&from.col(j - self.first_column)[next.clone()]));
                 }
                 let from = from.view().submatrix(rows.start, start - self.first_column, rows.len(), end - start);
                 copy(to, from);
