@@ -198,6 +198,23 @@ impl<T: Scalar> Block<T> {
     }
 }
 
+/// Zeros that are about to be overwritten and kept. One call maps all their pages, instead of a fault for each.
+pub(crate) fn storage_for<T: Scalar>(length: usize) -> Vec<T> {
+    let mut data = Vec::<T>::with_capacity(length);
+    #[cfg(target_os = "linux")]
+    {
+        const PAGE: usize = 4096;
+        let (start, end) =
+            (data.as_ptr().addr().next_multiple_of(PAGE), data.as_ptr().addr() + length * size_of::<T>());
+        if start + 4 * PAGE <= end {
+            // SAFETY: the range lies within the allocation, and the advice changes no content. An older kernel refuses it.
+            unsafe { libc::madvise(data.as_mut_ptr().with_addr(start).cast(), end - start, libc::MADV_POPULATE_WRITE) };
+        }
+    }
+    data.resize(length, T::ZERO);
+    data
+}
+
 /// Asks for huge pages under a large, untouched buffer. Each column of a leaf would otherwise need a
 /// page of its own, and a fault for it.
 fn use_huge_pages(_floats: &[f64]) {

@@ -92,7 +92,7 @@ pub(crate) fn fetch_early<T>(data: &[T]) {
 }
 
 #[inline(always)]
-fn prefetch<T>(_address: *const T) {
+pub(super) fn prefetch<T>(_address: *const T) {
     // SAFETY: a prefetch never faults, whatever the address.
     #[cfg(target_arch = "x86_64")]
     unsafe {

@@ -7,12 +7,15 @@
 use faer::{MatMut, MatRef, reborrow::*};
 use pulp::Simd;
 
+use super::copy::prefetch;
 use super::simd::{Kernel, Lanes, Raw, dispatch, has_columns};
 use super::{Block, copy};
 use crate::Scalar;
 
 /// Inner indices taken at a time: a panel of the left factor then stays in the second-level cache.
 const DEPTH: usize = 256;
+/// More rows than this do not fit one tile.
+const TALL: usize = 32;
 
 /// A view, perhaps conjugated.
 #[derive(Clone, Copy)]
@@ -106,6 +109,19 @@ fn gemm<T: Scalar>(mut c: MatMut<'_, T>, update: Update, a: Factor<'_, T>, b: Fa
             return dispatch(Dots { c, update, a, b: b.view });
         }
         return gemm(c, update, (&Block::copied(a)).into(), b);
+    }
+    if cols == 1 && rows > TALL && !a.conjugated && !b.conjugated {
+        let mut sums = Block::cleared(rows, 1);
+        if update != Update::Set {
+            copy(sums.view_mut(), c.rb());
+        }
+        dispatch(Combination {
+            sums: sums.storage_mut(),
+            a: a.view,
+            b: b.view,
+            sign: if update == Update::Subtract { -1.0 } else { 1.0 },
+        });
+        return copy(c, &sums);
     }
     // With signs on C, the one loop C += A B or A conj(B) serves for subtraction and conj(A) too.
     let re = if update == Update::Subtract { -1.0 } else { 1.0 };
@@ -244,6 +260,39 @@ impl<T: Scalar> Tiles<T> {
             for j in 0..N {
                 for i in 0..M {
                     sums[j][i] = lanes.0.mul_f64s(sums[j][i], signs);
+                }
+            }
+        }
+    }
+}
+
+/// A tall matrix times one vector. Memory is the limit, so A is read in its own order rather than in tiles.
+struct Combination<'a, T> {
+    /// Padded to whole registers.
+    sums: &'a mut [T],
+    a: MatRef<'a, T>,
+    b: MatRef<'a, T>,
+    sign: f64,
+}
+
+impl<T: Scalar> Kernel<T> for Combination<'_, T> {
+    type Output = ();
+
+    #[inline(always)]
+    fn run<S: Simd>(self, lanes: Lanes<S, T>) {
+        /// How far ahead the memory is asked for data. The hardware's own requests stop at each page.
+        const AHEAD_BYTES: usize = 2048;
+        let (width, (rows, depth), a) = (Lanes::<S, T>::WIDTH, self.a.shape(), Raw::reading(self.a));
+        let (whole, mask, sums) = (rows - rows % width, lanes.first(rows % width), self.sums.as_mut_ptr());
+        for k in 0..depth {
+            let (factor, mut i) = (self.b[(k, 0)] * self.sign, 0);
+            // SAFETY: `gemm` checked the shapes, `sums` is padded, and a last partial register of A is masked.
+            unsafe {
+                while i < rows {
+                    prefetch(a.in_column(i, k).wrapping_byte_add(AHEAD_BYTES));
+                    let x = lanes.load_if(i == whole, mask, a.in_column(i, k));
+                    lanes.store(sums.add(i), lanes.add_times(lanes.load(sums.add(i)), x, factor));
+                    i += width;
                 }
             }
         }

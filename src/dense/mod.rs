@@ -13,7 +13,7 @@ mod simd;
 mod tests;
 mod triangular;
 
-pub(crate) use block::Block;
+pub(crate) use block::{Block, storage_for};
 pub(crate) use copy::{copy, fetch_early, first_non_finite, largest, scale};
 pub(crate) use gemm::{Factor, add_product, product, set_product, sub_product};
 pub(crate) use lq::lq;

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use faer::{MatMut, MatRef};
 use serde::{Deserialize, Serialize};
 
-use crate::dense::{Block, Factor, copy};
+use crate::dense::{Block, Factor, copy, storage_for};
 use crate::error::require;
 use crate::{Mode, Result, Scalar};
 
@@ -94,7 +94,7 @@ impl<T: Scalar> Factors<T> {
         let ((rows, cols), row_rank) = (d.shape(), u.view.ncols());
         let (col_rank, kind) = vh.map_or((row_rank, Kind::Hermitian), |vh| (vh.view.nrows(), Kind::General));
         let shape = Shape { rows, cols, row_rank, col_rank, kind };
-        let mut data = vec![T::ZERO; shape.scalars()];
+        let mut data = storage_for(shape.scalars());
         let mut rest = &mut data[..];
         for part in vh.into_iter().chain([u, d.into()]) {
             let (rows, cols) = part.view.shape();

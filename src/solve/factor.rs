@@ -6,7 +6,7 @@ use faer::{MatMut, MatRef, reborrow::*};
 use serde::{Deserialize, Serialize};
 
 use super::{Factorization, singular};
-use crate::dense::{Block, Factor, copy, largest, lq, product, scale, set_product};
+use crate::dense::{Block, Factor, copy, largest, lq, product, scale, set_product, storage_for};
 use crate::error::require;
 use crate::matrix::Factors;
 use crate::{Matrix, Result, Scalar, scalar::binade};
@@ -138,7 +138,7 @@ pub(super) fn factor<T: Scalar>(matrix: &Matrix<T>, shift: T) -> Result<(Factori
             let factors = matrix.nodes[partition.slot(node)].explicit();
             let below = children.as_ref().map(|pair| pair.each_ref().map(|child| (child.size(), child.vh().nrows())));
             let sizes = Sizes::new(factors.shape.row_rank, factors.shape.col_rank, below, node.len);
-            *elimination = Elimination { sizes, data: vec![T::ZERO; sizes.scalars()] };
+            *elimination = Elimination { sizes, data: storage_for(sizes.scalars()) };
             let system = match children {
                 Some(children) => merge(&factors, unit, children, elimination.blocks_mut().coupling),
                 None => leaf(&factors, unit, shift),
