@@ -24,10 +24,11 @@ $(VENV)/ready: tests/requirements.txt
 	touch $@
 
 python: $(VENV)/ready
+	@scripts/install-packages build
 	scripts/with-hdf5 $(VENV)/bin/pip install --quiet --force-reinstall --no-deps ./python
 
-test: build python
-	@scripts/install-packages test
+test: python
+	@scripts/install-packages build test
 	$(CARGO) test --release --locked
 	$(CARGO) build --release --locked
 	$(VENV)/bin/pytest -n 2

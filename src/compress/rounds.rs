@@ -214,7 +214,9 @@ impl<T: Scalar> Rounds<T> {
         } else {
             obstacle
         });
-        search.thresholds.cap = Some((columns - CHECK_COLUMNS - SPARE) / 3);
+        // Where nothing decays, a high rank only amplifies what is left out, and takes memory.
+        let share = if search.obstacle == Some(Shortfall::NoStructure) { 12 } else { 3 };
+        search.thresholds.cap = Some((columns - CHECK_COLUMNS - SPARE) / share);
         None
     }
 

@@ -117,7 +117,7 @@ fn begin(target: &Path) -> io::Result<OsString> {
         let writer = name.to_str().and_then(|name| {
             name.strip_prefix(&prefix)?.strip_suffix(".partial")?.split_once('.')?.0.parse::<u32>().ok()
         });
-        if writer.is_some_and(|id| !host.is_empty() && !Path::new(&format!("/proc/{id}")).exists()) {
+        if writer.is_some_and(|id| !host.is_empty() && has_ended(id)) {
             let _ = fs::remove_file(entry.path());
         }
     }
@@ -130,6 +130,14 @@ fn begin(target: &Path) -> io::Result<OsString> {
         .map_err(|cause| io::Error::from(cause.kind()))?
         .keep()?;
     Ok(path.file_name().unwrap_or_default().into())
+}
+
+/// Whether the process is gone, or dead and only waiting for its parent.
+fn has_ended(process: u32) -> bool {
+    match fs::read_to_string(format!("/proc/{process}/stat")) {
+        Ok(status) => status.rsplit_once(") ").is_some_and(|(_, state)| state.starts_with(['Z', 'X'])),
+        Err(cause) => cause.kind() == io::ErrorKind::NotFound,
+    }
 }
 
 fn reserve(file: &File, bytes: usize) -> io::Result<()> {

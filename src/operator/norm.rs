@@ -4,6 +4,7 @@ use faer::{MatMut, MatRef};
 
 use super::{Affine, Mode, Operator, Sum};
 use crate::dense::{Block, scale};
+use crate::scalar::{binade, ratio};
 use crate::sketch::{Stream, fill_gaussian};
 use crate::{Comm, Error, Result, Scalar};
 
@@ -29,10 +30,12 @@ pub(crate) fn power_iteration<T: Scalar>(
     let mut norm = column_norms(comm, v.view())[0];
     // Normalising after each product keeps B* B v from overflowing.
     for mode in [Mode::Forward, Mode::Adjoint].into_iter().cycle().take(2 * steps) {
-        if !norm.is_normal() {
+        if norm == 0.0 || !norm.is_finite() {
             break;
         }
-        scale(v.view_mut(), 1.0 / norm);
+        // In two steps, since the reciprocal of a tiny norm overflows.
+        scale(v.view_mut(), 1.0 / binade(norm));
+        scale(v.view_mut(), binade(norm) / norm);
         multiply(mode, v.view(), next.view_mut())?;
         std::mem::swap(&mut v, &mut next);
         norm = column_norms(comm, v.view())[0];
@@ -58,5 +61,5 @@ pub fn relative_error<T: Scalar>(exact: &dyn Operator<T>, approximation: &dyn Op
             Err(Error::Operator("the operator returned NaN or Inf during the check.".into()))
         }
     };
-    Ok(crate::scalar::ratio(norm(&difference)?, norm(exact)?))
+    Ok(ratio(norm(&difference)?, norm(exact)?))
 }
