@@ -96,7 +96,8 @@ impl<T: Scalar> Transfer<T> {
     /// its own rows of Ω and Ψ, and gets its columns in the order that [`Transfer::reduce_pair`] needs.
     pub fn kept(&self, left: Option<&[Side<T>]>, tests: [usize; 2]) -> Self {
         let Some(left) = left else { return Self(self.0.clone()) };
-        let reorder = |(((matrix, rank), left), tests): ((&(Block<T>, usize), &Side<T>), usize)| {
+        let reorder = |side: usize| {
+            let ((matrix, rank), left, tests) = (&self.0[side], &left[side], tests[side]);
             let (mut kept, left_end) = (Block::zeros(matrix.rows(), matrix.cols()), tests + left.sample_rows());
             [0..left.test_rows, tests..left_end, left.test_rows..tests, left_end..matrix.cols()].into_iter().fold(
                 0,
@@ -107,7 +108,7 @@ impl<T: Scalar> Transfer<T> {
             );
             (kept, *rank)
         };
-        Self(self.0.iter().zip(left).zip(tests).map(reorder).collect())
+        Self((0..self.0.len()).map(reorder).collect())
     }
 
     /// Like [`Transfer::reduce`], for a kept parent, without stacking its children's sides first.
