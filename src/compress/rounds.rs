@@ -189,8 +189,8 @@ impl<T: Scalar> Rounds<T> {
         let exhausted = wanted <= columns;
 
         let (flat, faint) = (2 * blocked.lore.flat_rows > size, blocked.lore.plateau < FAINT * search.findings.norm);
-        if flat && faint && columns >= PATIENCE_FOR_NOISE && blocked.lore.plateau > search.noise {
-            (search.noise, search.obstacle) = (blocked.lore.plateau.max(2.0 * search.noise), Some(Shortfall::Noise));
+        if flat && faint && columns >= PATIENCE_FOR_NOISE && blocked.lore.surprise > 1.0 {
+            (search.noise, search.obstacle) = (search.noise * blocked.lore.surprise.max(2.0), Some(Shortfall::Noise));
             return None;
         }
         let obstacle = if flat && !plan.insistent && columns >= (size / 2).clamp(PATIENCE_FOR_NOISE, PATIENCE) {

@@ -55,6 +55,8 @@ pub(super) struct Lore {
     /// The unknowns under nodes whose singular values do not decay, and the largest noise that would explain that.
     pub flat_rows: usize,
     pub plateau: f64,
+    /// That over the noise expected at its node. Noise grows on its way up, so the leaves have less than the plateau.
+    pub surprise: f64,
     /// Whether the node is to be done again when more columns come.
     pub provisional: bool,
 }
@@ -80,6 +82,7 @@ impl Lore {
             rank_below: self.rank_below.max(other.rank_below),
             flat_rows: self.flat_rows + other.flat_rows,
             plateau: self.plateau.max(other.plateau),
+            surprise: self.surprise.max(other.surprise),
             provisional: self.provisional || other.provisional,
         }
     }
@@ -208,6 +211,7 @@ impl Thresholds {
             lore.flat_rows = if flat { node.len } else { 0 };
             lore.plateau =
                 if flat { lq.pivot_size(early) / (self.spread[0] * ((nullity - early) as f64).sqrt()) } else { 0.0 };
+            lore.surprise = ratio(lore.plateau, lore.noise);
         }
     }
 }
