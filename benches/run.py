@@ -21,6 +21,7 @@ from scipy.sparse.linalg import LinearOperator  # noqa: E402
 
 import baseline  # noqa: E402
 import hbs  # noqa: E402
+import products as counts  # noqa: E402
 
 TOP = Path(__file__).resolve().parent.parent
 HBS = os.environ.get("HBS", str(TOP / "target/release/hbs"))
@@ -47,6 +48,39 @@ def stored(size: int) -> str:
     if not Path(f"{size}.h5").exists():
         run(f"compress --problem bie --size {size} --tol 1e-6 --output {size}.h5", threads=0)
     return f"--matrix {size}.h5"
+
+
+def products() -> None:
+    def row(name: str, size: int, asked: str, most: object, report: Report) -> None:
+        met = "NOT MET" if report["converged"] is False else ""
+        figures = f"{report['products']:8} {most:>7} {report['error']:8.1e} {report['floats_per_unknown']:6.0f}"
+        print(f"{name:10} {size:6} {asked:>8} {figures} {met}", flush=True)
+
+    print("operator        N    asked products at most    error floats")
+    for name, size, tolerance, most in counts.TARGETS:
+        row(name, size, f"{tolerance:.0e}", most, counts.measure(name, size, tol=tolerance))
+    report = run("compress --problem bie --size 131072 --tol 1e-10 --check --output A.h5", threads=0)
+    row("bie", 131072, "1e-10", 304, {**report, "error": report["relative_error"]})
+    row("plate", 16384, "budget", 320, counts.measure("plate", 16384, products=320))
+    for name, size, tolerance in counts.OTHERS:
+        row(name, size, f"{tolerance:.0e}", "", counts.measure(name, size, tol=tolerance))
+
+
+def misses() -> None:
+    shares = np.array(counts.small_runs(range(10_000)))
+    print(f"{len(shares)} of 10000 runs converge, and {np.sum(shares > 1)} of those miss the tolerance")
+    print(f"error over tolerance: median {np.median(shares):.2f}, largest {shares.max():.2f}")
+
+
+def memory() -> None:
+    """In a process of its own, since a peak stays."""
+    script = "import gallery, hbs, json; e = gallery.plate(65536); A = e.operator\n"
+    script += "print(json.dumps(hbs.compress(A, tol=1e-2, batch=8, **e.options).report))"
+    output = subprocess.run([sys.executable, "-Wignore", "-c", script], cwd=TOP / "benches", capture_output=True)
+    report = json.loads(output.stdout)
+    held = 8 * report["size"] * (2 * report["columns"] + report["floats_per_unknown"])
+    print(f"plate: {report['products']} products, a peak of {report['peak_memory_bytes'] / 1e6:.0f} MB", end=", ")
+    print(f"the sketch and factors {held / 1e6:.0f} MB")
 
 
 def against_numpy() -> None:
@@ -145,7 +179,7 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    everything = [against_numpy, parallel, linear, bindings, hermitian, scaling, streaming]
+    everything = [products, misses, memory, against_numpy, parallel, linear, bindings, hermitian, scaling, streaming]
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         for benchmark in everything:

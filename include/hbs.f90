@@ -28,7 +28,8 @@ module hbs
   type, bind(c) :: hbs_options
     real(c_double) :: tolerance = 0
     integer(c_int64_t) :: rank = 0, leaf_size = 0, columns = 0, max_columns = 0, seed = 0, threads = 0
-    integer(c_int64_t) :: reserved(8) = 0
+    integer(c_int64_t) :: products = 0
+    integer(c_int64_t) :: reserved(7) = 0
   end type
 
   interface
@@ -115,6 +116,13 @@ module hbs
       type(c_ptr), value :: matrix
       real(c_double), value :: shift_re, shift_im
       type(c_ptr), intent(out) :: factorization
+    end function
+
+    integer(c_int) function hbs_truncate(matrix, tolerance, truncated) bind(c)
+      import
+      type(c_ptr), value :: matrix
+      real(c_double), value :: tolerance
+      type(c_ptr), intent(out) :: truncated
     end function
 
     integer(c_int) function hbs_determinant(factorization, log_abs, sign) bind(c)

@@ -54,7 +54,7 @@
 #define HBS_HERMITIAN 1
 
 /**
- * A equals its transpose. Only forward products are asked for.
+ * A equals its transpose. Likewise, also if it is complex.
  */
 #define HBS_SYMMETRIC 2
 
@@ -157,7 +157,7 @@ typedef struct hbs_operator {
 } hbs_operator;
 
 /**
- * How to compress. Zero it, then set `tolerance` or `rank`: zero is the default of every other field.
+ * How to compress. Zero it, then set `tolerance`, `rank` or `products`: zero is the default of every other field.
  */
 typedef struct hbs_options {
   /**
@@ -189,9 +189,13 @@ typedef struct hbs_options {
    */
   int64_t threads;
   /**
+   * The most vectors to give to A and A* in all. Alone, it asks for the best matrix from so many.
+   */
+  int64_t products;
+  /**
    * Room for later fields; must be zero.
    */
-  int64_t reserved[8];
+  int64_t reserved[7];
 } hbs_options;
 
 /**
@@ -247,6 +251,12 @@ int hbs_apply(const struct hbs_matrix *matrix,
  * Writes this process's rows of the diagonal. Collective.
  */
 int hbs_diagonal(const struct hbs_matrix *matrix, void *diagonal);
+
+/**
+ * A new matrix with the lowest ranks that keep it within `tolerance` of the operator that was compressed. It
+ * takes no product. The status is `HBS_NOT_CONVERGED` if `matrix` is not that accurate itself. Collective.
+ */
+int hbs_truncate(const struct hbs_matrix *matrix, double tolerance, struct hbs_matrix **truncated);
 
 /**
  * Factors A + (`shift_re` + i `shift_im`) I. If A is real and `shift_im` is not 0, the factorization and
@@ -359,8 +369,8 @@ int hbs_session_begin_f(int comm,
 
 /**
  * Writes the next test vectors, at most `capacity` of them, to `omega` and `psi`, and their number to
- * `columns`. That is 0 when the compression is complete. For a Hermitian or real symmetric operator
- * `psi` is not used, and may be null. Collective.
+ * `columns`. That is 0 when the compression is complete. For a Hermitian or symmetric operator
+ * `psi` is not needed, and may be null. Collective.
  */
 int hbs_session_request(struct hbs_session *session,
                         int64_t capacity,
@@ -371,8 +381,8 @@ int hbs_session_request(struct hbs_session *session,
                         int64_t ldp);
 
 /**
- * Takes y = A omega and z = A* psi for the last request. For a complex symmetric operator z = A psi,
- * and for a Hermitian or real symmetric one `z` is not used. Collective.
+ * Takes y = A omega and z = A* psi for the last request. For a Hermitian or symmetric operator `z` is not
+ * used. Collective.
  */
 int hbs_session_supply(struct hbs_session *session, const void *y, int64_t ldy, const void *z, int64_t ldz);
 

@@ -58,6 +58,11 @@ impl AnyMatrix {
         })
     }
 
+    /// As [`Matrix::truncate`]. Collective.
+    pub fn truncate(&self, tolerance: f64) -> Result<Self> {
+        Ok(either!(map self, matrix => matrix.truncate(tolerance)?))
+    }
+
     /// Factors A + `shift` · I. It is complex if the matrix or the shift is. Collective.
     pub fn factor(&self, shift: c64) -> Result<AnyFactorization> {
         Ok(match self {

@@ -39,6 +39,7 @@ mod report;
 mod scalar;
 mod sketch;
 mod solve;
+mod symmetry;
 mod tree;
 
 pub use faer;
@@ -49,7 +50,7 @@ pub use either::{AnyFactorization, AnyMatrix, Either};
 pub use error::{Error, Result};
 pub use matrix::{Factors, Matrix};
 pub use operator::{Mode, Operator, relative_error};
-pub use report::{Report, Shortfall};
+pub use report::{Report, Shortfall, Warning, WarningKind};
 pub use scalar::{Scalar, c64};
 pub use sketch::Batch;
 pub use solve::Factorization;

@@ -58,3 +58,19 @@ def test_more_processes_than_leaves_and_split_transfers():
     compress(a, "--rank 15 --leaf-size 15", n=5, env=small)
     assert datasets("A.h5") == datasets("whole.h5")
     assert oracles.error(through("apply", np.eye(30), n=3, env=small), a) < 1e-14
+
+
+@pytest.mark.parametrize(
+    "size, options", [(2500, "--tol 1e-2 --hermitian"), (900, "--tol 1e-2"), (300, "--tol 1e-12"), (900, "--products 150")]
+)
+def test_runs_that_choose_their_vectors(size, options):
+    """On a surface the search ends with Lanczos steps, or with the dense matrix."""
+    points = np.random.default_rng(0).random((size, 2))
+    np.save("p.npy", points)
+    a, results = oracles.covariance(points, 0.1), []
+    for n, threads in [(1, 1), (1, 2), (3, 1), (5, 1), (13, 1)]:
+        report = compress(a, f"{options} --points p.npy --threads {threads}", n=n)
+        hbs(f"truncate A.h5 --tol 0.5 --output B.h5 --threads {threads}", n=n)
+        results.append((report["products"], datasets("A.h5"), datasets("B.h5")))
+    assert all(result == results[0] for result in results)
+    assert "products" in options or report["products"] > report["columns"] * (1 if report["hermitian"] else 2)

@@ -1,6 +1,7 @@
 """Stored files: those of every release open, and damaged ones get a message."""
 
 import shutil
+import sys
 from pathlib import Path
 
 import h5py
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 
 import oracles
-from harness import HBS, TOP, compress, datasets, dense, finish, hbs, refused, start, through
+from harness import HBS, TOP, compress, datasets, dense, finish, hbs, refused, run, start, through
 from oracles import error
 
 DATA = TOP / "tests/data"
@@ -26,6 +27,28 @@ def test_format_version_1(n):
     assert hbs("sketch --problem bie --size 40 --columns 60 --resume --output v1-sketch.h5", n=n)["products"] == 100
     hbs("compress --sketch v1-sketch.h5 --rank 20 --output A.h5")
     assert error(dense(), oracles.bie(40)) < 1e-14
+
+
+@pytest.mark.parametrize("n", [1, 3])
+def test_format_version_2(n):
+    for file in DATA.glob("v2-*.h5"):
+        shutil.copy(file, file.name)
+    a, b = oracles.kernel(40, True), oracles.gaussian(40)
+    a = a + a.T
+    assert error(dense("v2-matrix.h5", n=n), a) < 1e-6
+    assert error(through("solve", b, file="v2-factorization.h5", n=n), np.linalg.solve(a, b)) < 1e-6
+    assert hbs("compress --sketch v2-sketch.h5 --rank 10 --output A.h5", n=n)["symmetric"] and error(dense(), a) < 1e-6
+    run(sys.executable, TOP / "examples/python/apply_h5py.py", "v2-matrix.h5", "in.npy", "y.npy")
+    assert error(np.load("y.npy"), a) < 1e-6
+
+
+def test_only_complex_symmetric_matrices_need_version_2():
+    a = oracles.kernel(40, True)
+    for matrix, version in [((a + a.T).real, 1), (a + a.T, 2)]:
+        compress(matrix, "--rank 10 --symmetric --keep-sketch S.h5")
+        for name in ("A.h5", "S.h5"):
+            with h5py.File(name) as file:
+                assert file.attrs["format_version"] == version
 
 
 @pytest.fixture
@@ -54,6 +77,7 @@ def altered(name, index, change):
         (lambda file: file.attrs.modify("size", 2**40), "checksum"),
         (lambda file: file.attrs.modify("log_abs_det", 0), "checksum"),
         (lambda file: file.attrs.modify("format_version", 2), "newer"),
+        (lambda file: file.attrs.modify("format_version", 3), "newer"),
         (lambda file: file.pop("order"), "checksum"),
         (lambda file: file.pop("factors_checksums"), "missing"),
     ],
@@ -89,3 +113,11 @@ def test_large_factors_go_through_a_scratch_file():
     hbs("compress --problem bie --size 30720 --rank 35 --leaf-size 60 --keep-sketch S.h5 --output whole.h5")
     report = hbs("compress --sketch S.h5 --rank 35 --leaf-size 60 --output A.h5")
     assert report["floats_per_unknown"] * 8 * 30720 > 64e6 and datasets("A.h5") == datasets("whole.h5")
+
+
+def test_a_search_through_a_scratch_file():
+    """A process with a third of the rows keeps its factors in memory."""
+    hbs("sketch --problem bie --size 32768 --columns 140 --output S.h5")
+    assert hbs("compress --sketch S.h5 --tol 1e-8 --output A.h5")["converged"]
+    hbs("compress --sketch S.h5 --tol 1e-8 --output whole.h5", n=3)
+    assert 4 * 8 * 140 * 32768 > 2 * 64e6 and datasets("A.h5") == datasets("whole.h5")

@@ -1,6 +1,5 @@
 """A tolerance that is reported as met is met, without waste, and one that is not says why."""
 
-import functools
 import re
 
 import numpy as np
@@ -50,7 +49,6 @@ EXAMPLES = [
 ]
 
 
-@functools.cache
 def outcomes(name):
     """For each tolerance and seed: its digits, the error as a share of it, and the storage over the SVDs'."""
     a, points = example(name)
@@ -69,19 +67,14 @@ def outcomes(name):
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_the_error_and_the_storage(name):
     for digits, share, storage in outcomes(name):
-        assert share <= 1 and (storage <= 1.5 or (name, digits) == ("plane", 3))
-
-
-@pytest.mark.xfail(reason="a known limit, given in docs/accuracy.md")
-def test_the_storage_on_a_plane_at_three_digits():
-    assert outcomes("plane")[0][2] <= 1.5
+        assert share <= 1 and storage <= 1.3, digits
 
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-10, 1e-12])
 def test_a_large_matrix(tolerance):
     report = hbs(f"compress --problem bie --size 131072 --tol {tolerance} --check --output A.h5")
     assert report["converged"] and report["relative_error"] <= tolerance
-    assert tolerance < 1e-10 or report["products"] <= 320
+    assert tolerance < 1e-10 or report["products"] <= 304
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
@@ -97,6 +90,31 @@ def test_hermitian(is_complex, target):
     hbs("extract A.h5 --rows all.npy --cols all.npy --output e.npy", n=2)
     entries = np.load("e.npy")
     assert np.array_equal(entries, entries.conj().T) and error(entries, a) < 1e-10 and error(dense(), a) < 1e-10
+
+
+@pytest.mark.parametrize("target", ["--tol 1e-10", "--rank 40"])
+def test_complex_symmetric(target):
+    t = np.linspace(0, 2 * np.pi, 700, endpoint=False)
+    distance = abs(np.subtract.outer(np.exp(1j * t), np.exp(1j * t)))
+    a = np.exp(2j * distance) / (distance + 0.3) + np.diag(5 + t)
+    general, report = compress(a, target), compress(a, f"{target} --symmetric --keep-sketch S.h5", n=3)
+    assert report["symmetric"] and not report["hermitian"] and not general["symmetric"]
+    assert report["products"] <= 0.55 * general["products"]
+    assert report["floats_per_unknown"] < 0.85 * general["floats_per_unknown"]
+    h, b = package.load("A.h5"), gaussian(700, True)
+    entries = h.entries(np.arange(700), np.arange(700))
+    assert np.array_equal(entries, entries.T) and error(entries, a) < 1e-10 and error(h.H @ b, a.conj().T @ b) < 1e-9
+    assert error(h.solve(a @ b), b) < 1e-7 and error(h.diagonal(), np.diag(a)) < 1e-8
+    assert error(h.truncate(1e-4) @ np.eye(700), a) < 1e-4
+    assert hbs("compress --sketch S.h5 --tol 1e-7 --output A.h5", n=2)["symmetric"] and error(dense(), a) < 1e-7
+    np.save("A.npy", a * np.exp(1j * t))
+    refused(f"compress --matrix A.npy {target} --symmetric --output B.h5", 2, "not symmetric")
+
+
+def test_real_symmetric_is_hermitian():
+    a = oracles.kernel(300)
+    report = compress(a + a.T, "--tol 1e-8 --symmetric")
+    assert report["hermitian"] and report["symmetric"] and report["products"] < 1.3 * report["columns"]
 
 
 def test_no_rank_structure():
@@ -115,7 +133,8 @@ def test_the_limit_on_columns():
 def test_an_operator_that_is_only_accurate_to_nine_digits():
     a = oracles.bie(1500)
     report = compress(a + 1e-11 * gaussian((1500, 1500)), "--tol 1e-13", status=3)
-    assert report["shortfall"] == "noise" and "noise" in report["stderr"] and report["columns"] < 300
+    assert report["shortfall"] == "noise" and report["columns"] < 300
+    assert all(words in report["stderr"] for words in ("noise", "structure of high rank", "--max-columns"))
     assert error(dense(), a) < 1e-7 and report["floats_per_unknown"] < 150
 
 

@@ -29,7 +29,7 @@ def apply(path: str, x: Array) -> Array:
             vh, u, d = np.eye(cols), np.eye(rows), np.zeros((rows, cols))
         else:
             vh, u, d = take(col_rank if kind == 0 else 0, cols), take(rows, row_rank), take(rows, cols)
-            vh = vh if kind == 0 else u.conj().T
+            vh = {0: vh, 1: u.conj().T, 3: u.T}[kind]
         children = [up(half, height - 1) for half in np.split(q, [(len(q) + 1) // 2])] if height else []
         q = np.concatenate([child["reduced"] for child in children]) if height else q
         return {"u": u, "near": d @ q, "reduced": vh @ q, "children": children}

@@ -11,14 +11,11 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from . import _native
-from ._matrix import AccuracyWarning, Matrix
+from ._matrix import AccuracyWarning, Matrix, stored_order, warn
 from ._rows import Rows, raise_together, together, viewable, whole_number
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
-
-# A residual above this gets a warning.
-_LARGE_RESIDUAL = 1e-3
 
 
 class _Callback:
@@ -65,6 +62,7 @@ def compress(
     *,
     tol: float | None = None,
     rank: int | None = None,
+    products: int | None = None,
     points: ArrayLike | None = None,
     hermitian: bool = False,
     symmetric: bool = False,
@@ -85,9 +83,11 @@ def compress(
         tol: The relative error in the 2-norm to stay below. If that fails, the best result is returned
             with an ``AccuracyWarning``, and ``report["converged"]`` is false.
         rank: The rank of every node, instead of ``tol``.
-        points: Coordinates, one row for each row of ``A``. The unknowns are ordered by them inside.
+        products: The most vectors to give to ``A`` and its adjoint. Alone, it asks for the best matrix from so many.
+        points: Coordinates, one row for each row of ``A``. The unknowns are ordered by them inside. An operator
+            made of compressed matrices has their order by default.
         hermitian: ``A`` equals its conjugate transpose. It needs no adjoint, and half the products.
-        symmetric: ``A`` equals its transpose, and needs no adjoint.
+        symmetric: ``A`` equals its transpose. Likewise, also if it is complex.
         comm: An mpi4py communicator. Every process then holds all of ``A`` and multiplies some columns,
             and vectors are whole on every process, unless ``distributed`` is set.
         distributed: ``A`` is a ``LinearOperator`` on this process's own rows, which all processes call
@@ -99,23 +99,27 @@ def compress(
         threads: Threads in each process; by default its share of the host's cores.
     """
     with together(comm if hasattr(comm, "py2f") else None):
-        if (tol is None) == (rank is None):
-            raise ValueError("give exactly one of tol and rank.")
+        if (tol is None) == (rank is None) and (tol is not None or products is None):
+            raise ValueError("give exactly one of tol and rank, or products alone.")
         operator = aslinearoperator(np.asarray(A) if isinstance(A, list | tuple) else A)
         if operator.shape[0] != operator.shape[1]:
             raise ValueError(f"the operator has shape {operator.shape}; it must be square.")
         dtype = np.dtype(operator.dtype)
-        counts = {"rank": rank, "leaf_size": leaf_size, "columns": columns, "max_columns": max_columns, "seed": seed}
+        counts = {"rank": rank, "products": products, "leaf_size": leaf_size, "columns": columns, "seed": seed}
+        counts["max_columns"] = max_columns
         request = SimpleNamespace(**{k: v if v is None else whole_number(v, k) for k, v in counts.items()})
         request.tol = None if tol is None else float(tol)
         request.points = None if points is None else _coordinates(points, operator.shape[0])
         width = whole_number(batch or 0, "batch")
     rows = Rows(comm, operator.shape[0], distributed, indices, threads)
     is_complex = dtype.kind == "c" if comm is None else any(comm.allgather(dtype.kind == "c"))
-    request.hermitian = bool(hermitian or (symmetric and not is_complex))
+    request.hermitian = bool(hermitian)
+    request.symmetric = bool(symmetric)
+    if points is None and (order := stored_order(operator)) is not None:
+        request.points = order[:, None]
     request.points = None if request.points is None else request.points[rows.own]
     request.how = SimpleNamespace(
-        complex=is_complex, symmetric=bool(symmetric), serial=rows.replicated, batch=width, check=bool(check)
+        complex=is_complex, serial=rows.replicated, batch=width, check=bool(check)
     )
     if dtype in (np.float16, np.float32, np.complex64) and tol is not None and tol < 1e-6:
         message = "the operator is in single precision, which limits the reachable tolerance to about 1e-6."
@@ -123,23 +127,14 @@ def compress(
 
     callback, outcome = _Callback(operator), None
     try:
-        native, error = _native.compress(callback, rows.native, request)
+        native = _native.compress(callback, rows.native, request)
     except (RuntimeError, KeyboardInterrupt) as failure:
         outcome = failure
     if outcome is not None:
         raise_together(comm, callback.failure)
         raise outcome
     matrix = Matrix(native, rows)
-    report = matrix.report
-    report["relative_error"] = error
-    if report["advice"]:
-        advice = report["advice"].replace("--max-columns", "max_columns").replace("--points", "points")
-        warnings.warn(advice, AccuracyWarning, stacklevel=2)
-    elif rank is not None and report["residual"] > _LARGE_RESIDUAL:
-        message = (
-            f"the residual is {report['residual']:.1e}. Raise the rank or use tol, give points, or check the adjoint."
-        )
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    warn(matrix.report)
     return matrix
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import warnings
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -28,6 +29,26 @@ _NO_DIGIT = 0.1
 
 class AccuracyWarning(RuntimeWarning):
     """A tolerance was not met, or a result may be far from the original operator's."""
+
+
+def warn(report: dict[str, Any]) -> None:
+    """Issues the report's warnings to the caller's caller, with the program's flags named as arguments."""
+    for warning in report["warnings"]:
+        message = re.sub(r"--([a-z][a-z-]+)", lambda flag: flag[1].replace("-", "_"), warning["message"])
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+
+
+def stored_order(operator: object) -> NDArray[Any] | None:
+    """The position of each row in the first reordered matrix that the operator is made of. Collective."""
+    if isinstance(operator, _Operator):
+        order = operator._native.ordering()
+        return None if order is None else operator._rows.for_caller(order)
+    # SciPy's sums, products, powers and adjoints list their operands there.
+    for part in getattr(operator, "args", ()) if isinstance(getattr(operator, "args", None), tuple) else ():
+        square = isinstance(part, LinearOperator) and part.shape == getattr(operator, "shape", None)
+        if square and (order := stored_order(part)) is not None:
+            return order
+    return None
 
 
 class _Operator(_Base):
@@ -86,8 +107,8 @@ class Factorization:
 
     def slogdet(self) -> tuple[float | complex, float]:
         """The sign or phase of the determinant and the logarithm of its modulus, as NumPy gives them."""
-        re, im = self.report["det_sign"]
-        return (complex(re, im) if self._inverse._complex else re), self.report["log_abs_det"]
+        real, imaginary = self.report["det_sign"]
+        return (complex(real, imaginary) if self._inverse._complex else real), self.report["log_abs_det"]
 
     def condition(self) -> float:
         """An estimate, from below, of the 2-norm condition number."""
@@ -110,6 +131,12 @@ class Matrix(_Operator):
         """Factors the matrix plus ``shift`` times the identity. Raises ``LinAlgError`` if that is singular."""
         shift = complex(shift)
         return Factorization(self._native.factor(shift.real, shift.imag), self._rows)
+
+    def truncate(self, tol: float) -> Matrix:
+        """The matrix with the lowest ranks that keep it within ``tol`` of the operator that was compressed."""
+        matrix = Matrix(self._native.truncate(float(tol)), self._rows)
+        warn(matrix.report)
+        return matrix
 
     @cached_property
     def _factored(self) -> Factorization:

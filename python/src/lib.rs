@@ -68,6 +68,14 @@ fn multiply<'py, T: Scalar + Element>(
     })
 }
 
+fn ordering<'py, T: Scalar>(
+    py: Python<'py>,
+    operator: &(impl Operator<T> + Sync),
+) -> PyResult<Option<Bound<'py, PyArray1<f64>>>> {
+    let points = released(py, operator.layout().comm(), || Ok(operator.ordering()))?;
+    Ok(points.map(|points| PyArray1::from_slice(py, points.col_as_slice(0))))
+}
+
 /// The processes, and the rows that each holds.
 #[pyclass(frozen, name = "Layout")]
 struct Rows(Layout);
@@ -122,6 +130,15 @@ impl Matrix {
         })
     }
 
+    fn ordering<'py>(&self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyArray1<f64>>>> {
+        either!(&self.0, matrix => ordering(py, matrix))
+    }
+
+    fn truncate(&self, py: Python<'_>, tolerance: f64) -> PyResult<Self> {
+        let comm = either!(&self.0, matrix => matrix.comm());
+        interruptible(py, comm, || self.0.truncate(tolerance)).map(Self)
+    }
+
     fn factor(&self, py: Python<'_>, shift_re: f64, shift_im: f64) -> PyResult<Factorization> {
         interruptible(py, either!(&self.0, matrix => matrix.comm()), || self.0.factor(c64::new(shift_re, shift_im)))
             .map(Factorization)
@@ -153,6 +170,10 @@ impl Factorization {
         either!(&self.0, inverse => multiply(inverse, x, adjoint))
     }
 
+    fn ordering<'py>(&self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyArray1<f64>>>> {
+        either!(&self.0, inverse => ordering(py, inverse))
+    }
+
     fn condition(&self, py: Python<'_>) -> PyResult<f64> {
         either!(&self.0, inverse => released(py, inverse.matrix().comm(), || inverse.condition()))
     }
@@ -167,11 +188,13 @@ impl Factorization {
 struct Request<'py> {
     tol: Option<f64>,
     rank: Option<usize>,
+    products: Option<usize>,
     leaf_size: Option<usize>,
     columns: Option<usize>,
     max_columns: Option<usize>,
     seed: u64,
     hermitian: bool,
+    symmetric: bool,
     points: Option<PyReadonlyArray2<'py, f64>>,
     how: Calling,
 }
@@ -180,7 +203,6 @@ struct Request<'py> {
 #[derive(Clone, Copy, FromPyObject)]
 struct Calling {
     complex: bool,
-    symmetric: bool,
     serial: bool,
     batch: usize,
     check: bool,
@@ -191,7 +213,7 @@ fn compress_with<T: Scalar + Element>(
     layout: &Layout,
     options: &Options,
     how: Calling,
-) -> hbs::Result<(hbs::Matrix<T>, Option<f64>)> {
+) -> hbs::Result<hbs::Matrix<T>> {
     // The callback gets a copy, which it may keep or overwrite.
     let call = |mode: Mode, x: MatRef<'_, T>, mut y: MatMut<'_, T>| {
         let outcome = Python::attach(|py| {
@@ -209,33 +231,36 @@ fn compress_with<T: Scalar + Element>(
     let function = Function::new(&own, call).with_batch(how.batch);
     let function = if options.hermitian {
         function.hermitian()
-    } else if how.symmetric {
+    } else if options.symmetric {
         function.symmetric()
     } else {
         function
     };
     let operator: Box<dyn Operator<T>> =
         if how.serial { Box::new(ByColumns::new(function, layout)?) } else { Box::new(function) };
-    let matrix = hbs::compress(&operator, options)?;
-    let error = how.check.then(|| hbs::relative_error(&operator, &matrix)).transpose()?;
-    Ok((matrix, error))
+    let mut matrix = hbs::compress(&operator, options)?;
+    how.check.then(|| matrix.check_against(&operator)).transpose()?;
+    Ok(matrix)
 }
 
-/// `callback(x, adjoint)` returns the product, in the shape and type of x. Also returns the measured error, if asked for.
+/// `callback(x, adjoint)` returns the product, in the shape and type of x.
 #[pyfunction]
-fn compress(py: Python<'_>, callback: Py<PyAny>, rows: &Rows, request: Request<'_>) -> PyResult<(Matrix, Option<f64>)> {
-    let mut options = request.rank.map_or(Options::tolerance(request.tol.unwrap_or(0.0)), Options::rank);
-    (options.leaf_size, options.columns, options.max_columns) =
-        (request.leaf_size, request.columns, request.max_columns);
-    (options.seed, options.hermitian) = (request.seed, request.hermitian);
+fn compress(py: Python<'_>, callback: Py<PyAny>, rows: &Rows, request: Request<'_>) -> PyResult<Matrix> {
+    let mut options = Options::choose(request.tol, request.rank, request.products)
+        .ok_or_else(|| PyValueError::new_err("give exactly one of tol and rank, or products alone."))?;
+    options.leaf_size = request.leaf_size;
+    options.columns = request.columns;
+    options.max_columns = request.max_columns;
+    options.seed = request.seed;
+    options.hermitian = request.hermitian;
+    options.symmetric = request.symmetric;
     options.points = request.points.as_ref().map(|points| view(points).to_owned());
     let how = request.how;
     interruptible(py, rows.0.comm(), || match how.complex {
-        true => compress_with(&callback, &rows.0, &options, how)
-            .map(|(matrix, error)| (Matrix(Either::Complex(matrix)), error)),
-        false => compress_with(&callback, &rows.0, &options, how)
-            .map(|(matrix, error)| (Matrix(Either::Real(matrix)), error)),
+        true => compress_with(&callback, &rows.0, &options, how).map(Either::Complex),
+        false => compress_with(&callback, &rows.0, &options, how).map(Either::Real),
     })
+    .map(Matrix)
 }
 
 /// The report in a stored file.

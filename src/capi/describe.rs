@@ -8,6 +8,7 @@ use faer::{Mat, MatMut, MatRef};
 
 use crate::error::{bad_input, require};
 use crate::operator::{AnyOperator, ByColumns, Function};
+use crate::symmetry::Symmetry;
 use crate::{Comm, Error, Layout, Mode, Options, RawComm, Result, Scalar};
 
 /// cbindgen:ignore
@@ -22,7 +23,7 @@ pub const HBS_COMPLEX: c_int = 1;
 pub const HBS_GENERAL: c_int = 0;
 /// A equals its conjugate transpose. Only forward products are asked for, and half as many.
 pub const HBS_HERMITIAN: c_int = 1;
-/// A equals its transpose. Only forward products are asked for.
+/// A equals its transpose. Likewise, also if it is complex.
 pub const HBS_SYMMETRIC: c_int = 2;
 
 /// A product or a solve with A.
@@ -81,7 +82,7 @@ pub struct hbs_operator {
     pub reserved: [i64; 8],
 }
 
-/// How to compress. Zero it, then set `tolerance` or `rank`: zero is the default of every other field.
+/// How to compress. Zero it, then set `tolerance`, `rank` or `products`: zero is the default of every other field.
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct hbs_options {
@@ -99,8 +100,10 @@ pub struct hbs_options {
     pub seed: u64,
     /// Threads in each process; 0 means its share of the host's cores.
     pub threads: i64,
+    /// The most vectors to give to A and A* in all. Alone, it asks for the best matrix from so many.
+    pub products: i64,
     /// Room for later fields; must be zero.
-    pub reserved: [i64; 8],
+    pub reserved: [i64; 7],
 }
 
 /// The type of the function `hbs_plugin_init` that a plugin exports. It fills in the zeroed `op` and
@@ -242,9 +245,8 @@ impl hbs_operator {
         Ok((layout, points))
     }
 
-    /// Whether the result can be stored as Hermitian.
-    pub(crate) fn is_hermitian(&self) -> bool {
-        self.structure == HBS_HERMITIAN || (self.structure == HBS_SYMMETRIC && self.scalar == HBS_REAL)
+    pub(crate) fn symmetry(&self) -> Symmetry {
+        Symmetry::new(self.structure == HBS_HERMITIAN, self.structure == HBS_SYMMETRIC, self.scalar == HBS_COMPLEX)
     }
 
     /// The callback as an operator. Collective.
@@ -280,13 +282,11 @@ impl hbs_operator {
 
 impl hbs_options {
     pub(super) fn convert(&self) -> Result<Options> {
-        require!((self.tolerance == 0.0) != (self.rank == 0), "set exactly one of the options tolerance and rank.");
-        let mut options = if self.rank == 0 {
-            Options::tolerance(self.tolerance)
-        } else {
-            Options::rank(count(self.rank, "the rank")?)
-        };
         let given = |value, name| count(value, name).map(|value| (value > 0).then_some(value));
+        let tolerance = (self.tolerance != 0.0).then_some(self.tolerance);
+        let mut options =
+            Options::choose(tolerance, given(self.rank, "the rank")?, given(self.products, "the number of products")?)
+                .ok_or_else(|| bad_input!("set exactly one of the options tolerance and rank, or products alone."))?;
         options.leaf_size = given(self.leaf_size, "the leaf size")?;
         options.columns = given(self.columns, "the number of columns")?;
         options.max_columns = given(self.max_columns, "the limit on columns")?;

@@ -2,7 +2,9 @@
 
 use std::ffi::{CString, c_char, c_int, c_void};
 
-use super::describe::{self, HBS_COMPLEX, MPI_Comm, block, block_mut, count, hbs_operator, hbs_options};
+use super::describe::{
+    self, HBS_COMPLEX, HBS_HERMITIAN, HBS_SYMMETRIC, MPI_Comm, block, block_mut, count, hbs_operator, hbs_options,
+};
 use super::{cleared, concluding, free, given, guarded, text, unknown_key, with_threads};
 use crate::dense::{Block, copy};
 use crate::error::require;
@@ -39,7 +41,9 @@ pub(super) unsafe fn prepare<'a>(
             comm.agree(given(op, "the operator").and_then(|op| Ok((op, given(options, "the options")?))))?;
         let mut options = comm.agree(given.convert())?;
         let (layout, points) = op.geometry(&with_threads(Ok(comm), given.threads)?)?;
-        (options.points, options.hermitian) = (points, op.is_hermitian());
+        options.points = points;
+        options.hermitian = op.structure == HBS_HERMITIAN;
+        options.symmetric = op.structure == HBS_SYMMETRIC;
         Ok((op, layout, options))
     }
 }
@@ -154,6 +158,23 @@ pub unsafe extern "C" fn hbs_diagonal(matrix: *const hbs_matrix, diagonal: *mut 
             copy(to, faer::MatRef::from_column_major_slice(&values, values.len(), 1));
         });
         Ok(())
+    })
+}
+
+/// A new matrix with the lowest ranks that keep it within `tolerance` of the operator that was compressed. It
+/// takes no product. The status is `HBS_NOT_CONVERGED` if `matrix` is not that accurate itself. Collective.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hbs_truncate(
+    matrix: *const hbs_matrix,
+    tolerance: f64,
+    truncated: *mut *mut hbs_matrix,
+) -> c_int {
+    // SAFETY: the header's contract.
+    concluding(|| unsafe {
+        let place = cleared(truncated);
+        let (matrix, comm) = usable(matrix)?;
+        let place = comm.agree(place)?;
+        Ok(deliver(matrix.truncate(tolerance)?, place))
     })
 }
 

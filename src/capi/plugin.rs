@@ -64,8 +64,8 @@ impl Plugin {
         self.described.scalar == HBS_COMPLEX
     }
 
-    pub fn is_hermitian(&self) -> bool {
-        self.described.is_hermitian()
+    pub fn symmetry(&self) -> crate::symmetry::Symmetry {
+        self.described.symmetry()
     }
 
     /// `T` must be the plugin's scalar. Collective.

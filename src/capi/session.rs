@@ -2,11 +2,12 @@
 
 use std::ffi::{c_int, c_void};
 
-use super::describe::{HBS_COMPLEX, HBS_SYMMETRIC, MPI_Comm, block, block_mut, count, hbs_operator, hbs_options};
+use super::describe::{HBS_COMPLEX, MPI_Comm, block, block_mut, count, hbs_operator, hbs_options};
 use super::matrix::{deliver, hbs_matrix, prepare};
 use super::{cleared, concluding, free, guarded};
-use crate::dense::{Factor, copy};
+use crate::dense::copy;
 use crate::error::{bad_input, require};
+use crate::symmetry::Symmetry;
 use crate::{Comm, Compression, Either, Mode, Result, Scalar, c64, either};
 
 /// cbindgen:ignore
@@ -15,8 +16,8 @@ type AnyCompression = Either<Compression<f64>, Compression<c64>>;
 /// A compression that is waiting for products.
 pub struct hbs_session {
     compression: Option<AnyCompression>,
-    /// For a complex symmetric operator: A* Ψ = conj(A conj Ψ).
-    conjugated: bool,
+    /// Whether the operator is complex symmetric. A caller may then multiply `psi` too, in vain.
+    fills_psi: bool,
 }
 
 unsafe fn begin_on(
@@ -40,7 +41,7 @@ unsafe fn begin_on(
         };
         *place = Box::into_raw(Box::new(hbs_session {
             compression: Some(compression),
-            conjugated: op.structure == HBS_SYMMETRIC,
+            fills_psi: op.symmetry() == Symmetry::Symmetric,
         }));
         Ok(())
     })
@@ -71,31 +72,31 @@ pub unsafe extern "C" fn hbs_session_begin_f(
     unsafe { begin_on(|| Comm::from_fortran(comm), op, options, session) }
 }
 
-/// The unfinished compression behind a handle, its processes, and whether its adjoint side is conjugated.
+/// The unfinished compression behind a handle, its processes, and whether it fills `psi` without needing it.
 unsafe fn running<'a>(session: *mut hbs_session) -> Result<(&'a mut AnyCompression, Comm, bool)> {
     // SAFETY: the header's contract.
     let session = unsafe { session.as_mut() }.ok_or_else(|| bad_input!("the session is null."))?;
     let compression = session.compression.as_mut().ok_or_else(|| bad_input!("the session is finished."))?;
     let comm = either!(&*compression, compression => compression.layout().comm().clone());
-    comm.check_usable().map(|()| (compression, comm, session.conjugated))
+    comm.check_usable().map(|()| (compression, comm, session.fills_psi))
 }
 
 /// Calls `exchange` for each side of the requested batch, with the name and the caller's block for that side.
 fn each_side<T: Scalar, P: Copy>(
     compression: &mut Compression<T>,
     blocks: [(P, i64, &str); 2],
-    exchange: impl Fn(Mode, (faer::MatRef<'_, T>, faer::MatMut<'_, T>), (P, i64, &str)) -> Result<()>,
+    exchange: impl Fn((faer::MatRef<'_, T>, faer::MatMut<'_, T>), (P, i64, &str)) -> Result<()>,
 ) -> Result<()> {
     let batch = compression.requested().ok_or_else(|| bad_input!("products were supplied without a request."))?;
     [Mode::Forward, Mode::Adjoint]
         .into_iter()
         .zip(blocks)
-        .try_for_each(|(mode, block)| batch.side(mode).map_or(Ok(()), |side| exchange(mode, side, block)))
+        .try_for_each(|(mode, block)| batch.side(mode).map_or(Ok(()), |side| exchange(side, block)))
 }
 
 /// Writes the next test vectors, at most `capacity` of them, to `omega` and `psi`, and their number to
-/// `columns`. That is 0 when the compression is complete. For a Hermitian or real symmetric operator
-/// `psi` is not used, and may be null. Collective.
+/// `columns`. That is 0 when the compression is complete. For a Hermitian or symmetric operator
+/// `psi` is not needed, and may be null. Collective.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hbs_session_request(
     session: *mut hbs_session,
@@ -113,13 +114,16 @@ pub unsafe extern "C" fn hbs_session_request(
                 *columns = 0;
                 columns
             });
-        let (compression, comm, conjugated) = running(session)?;
+        let (compression, comm, fills_psi) = running(session)?;
         let (columns, capacity) =
             comm.agree(columns.and_then(|columns| Ok((columns, count(capacity, "the capacity")?))))?;
         either!(compression, compression => if compression.wanted() > 0 {
             let width = compression.request(capacity)?.width();
-            comm.agree(each_side(compression, [(omega, ldo, "omega"), (psi, ldp, "psi")], |mode, (test, _), (data, leading, name)| {
-                copy(block_mut(data, test.nrows(), width, leading, name)?, Factor { view: test, conjugated: conjugated && mode == Mode::Adjoint });
+            comm.agree(each_side(compression, [(omega, ldo, "omega"), (psi, ldp, "psi")], |(test, _), (data, leading, name)| {
+                copy(block_mut(data, test.nrows(), width, leading, name)?, test);
+                if fills_psi && !psi.is_null() {
+                    copy(block_mut(psi, test.nrows(), width, ldp, "psi")?, test);
+                }
                 Ok(())
             }))?;
             *columns = width as i64;
@@ -128,8 +132,8 @@ pub unsafe extern "C" fn hbs_session_request(
     })
 }
 
-/// Takes y = A omega and z = A* psi for the last request. For a complex symmetric operator z = A psi,
-/// and for a Hermitian or real symmetric one `z` is not used. Collective.
+/// Takes y = A omega and z = A* psi for the last request. For a Hermitian or symmetric operator `z` is not
+/// used. Collective.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hbs_session_supply(
     session: *mut hbs_session,
@@ -140,11 +144,11 @@ pub unsafe extern "C" fn hbs_session_supply(
 ) -> c_int {
     // SAFETY: the header's contract.
     guarded(|| unsafe {
-        let (compression, comm, conjugated) = running(session)?;
+        let (compression, comm, _) = running(session)?;
         either!(compression, compression => {
-            comm.agree(each_side(compression, [(y, ldy, "y"), (z, ldz, "z")], |mode, (_, sample), (data, leading, name)| {
+            comm.agree(each_side(compression, [(y, ldy, "y"), (z, ldz, "z")], |(_, sample), (data, leading, name)| {
                 let view = block(data, sample.nrows(), sample.ncols(), leading, name)?;
-                copy(sample, Factor { view, conjugated: conjugated && mode == Mode::Adjoint });
+                copy(sample, view);
                 Ok(())
             }))?;
             compression.submit()

@@ -50,6 +50,8 @@ pub(super) enum Command {
     Factor(Factor),
     /// Solve with a stored matrix or factorization
     Solve(Solve),
+    /// Lower the ranks of a stored matrix as far as a tolerance allows
+    Truncate(Truncate),
     /// Write the diagonal, or a block of entries, of a stored matrix
     Extract(Extract),
     /// Verify a stored matrix, factorization or sketch, and describe it
@@ -118,6 +120,9 @@ pub(super) struct Sampling {
     /// A = A*: take only forward products
     #[arg(long)]
     pub hermitian: bool,
+    /// A equals its transpose, also if it is complex: take only forward products
+    #[arg(long)]
+    pub symmetric: bool,
     /// Continue the saved sketch, or add columns to it
     #[arg(long)]
     pub resume: bool,
@@ -136,6 +141,9 @@ pub(super) struct Compress {
     /// The rank of every node, as in the paper
     #[arg(long, value_name = "R")]
     pub rank: Option<usize>,
+    /// The best matrix from at most this many products; with --tol or --rank, a limit
+    #[arg(long, value_name = "P")]
+    pub products: Option<usize>,
     /// The most rows in a leaf [default: 24 with --tol, 2R with --rank]
     #[arg(long, value_name = "M")]
     pub leaf_size: Option<usize>,
@@ -194,6 +202,19 @@ pub(super) struct Solve {
     /// Solve with A + SIGMA I; for example 0.5 or 0.5+2i
     #[arg(long, value_name = "SIGMA", value_parser = parse_scalar, allow_hyphen_values = true)]
     pub shift: Option<c64>,
+}
+
+#[derive(Args)]
+pub(super) struct Truncate {
+    /// The stored matrix
+    #[arg(value_name = "A.h5")]
+    pub matrix: PathBuf,
+    /// The relative error, against the operator that was compressed, to stay below
+    #[arg(long, value_name = "E", allow_negative_numbers = true)]
+    pub tol: f64,
+    /// The HDF5 file to write
+    #[arg(long, value_name = "B.h5")]
+    pub output: PathBuf,
 }
 
 #[derive(Args)]

@@ -14,12 +14,11 @@ use crate::comm::show_bytes;
 use crate::compress::{MAX_COLUMNS, Plan, REMEDY};
 use crate::dense::Block;
 use crate::error::{bad_input, require};
-use crate::io::{Array, Checkpoint, Output, Saving, SketchFile, Spool};
-use crate::sketch::{Sampler, sides};
-use crate::{Compression, Layout, Matrix, Operator, Options, Report, Result, Scalar, c64, either, relative_error};
+use crate::io::{Array, Checkpoint, Output, Saving, SketchFile};
+use crate::sketch::Sampler;
+use crate::symmetry::Symmetry;
+use crate::{Compression, Layout, Matrix, Operator, Options, Report, Result, Scalar, c64, either};
 
-/// A residual above this gets a warning.
-const LARGE_RESIDUAL: f64 = 1e-3;
 /// Without a tolerance, parts of the operator that are compressed on the way should be this good.
 const PART_TOLERANCE: f64 = 1e-9;
 
@@ -49,7 +48,7 @@ fn print_plan(run: &Run, plan: &Plan, bytes: f64) -> u8 {
         tree.leaf_size(),
         tree.depth(),
         plan.columns,
-        plan.columns * sides(plan.hermitian),
+        plan.columns * plan.symmetry.sides(),
         show_bytes(bytes),
         run.comm.processes(),
         show_bytes(free),
@@ -73,7 +72,7 @@ pub(super) fn compress(mut run: Run, config: &Config) -> Result<u8> {
             "--check needs the operator, and a sketch has only its products. The residual is measured without it."
         );
         require!(config.keep_sketch.is_none(), "--keep-sketch is of no use with --sketch: that is a file already.");
-        let file = run.read(|| SketchFile::open(path, config.hermitian))?;
+        let file = run.read(|| SketchFile::open(path, options.symmetry(true)))?;
         run.warn_if_single(&file.name, file.single);
         return if file.complex {
             from_sketch::<c64>(run, config, options, &file, output)
@@ -93,9 +92,11 @@ pub(super) fn compress(mut run: Run, config: &Config) -> Result<u8> {
 
     let opened = Opened::new(&run, config.spec())?;
     let plugin = opened.plugin();
-    options.hermitian |= plugin.as_ref().is_some_and(|plugin| plugin.is_hermitian() && !config.spec().is_modified());
+    let symmetry = symmetry(config, &opened);
+    options.hermitian = symmetry == Symmetry::Hermitian;
+    options.symmetric = symmetry == Symmetry::Symmetric;
     let points = config.points.as_deref().map(|path| run.read(|| Array::with_length(path, opened.size))).transpose()?;
-    let (plan, processes) = (Plan::new(opened.size, &options, None)?, run.comm.processes());
+    let (plan, processes) = (Plan::new(opened.size, &options, symmetry, None)?, run.comm.processes());
     let bytes =
         opened.bytes + if opened.complex { plan.memory::<c64>(processes) } else { plan.memory::<f64>(processes) };
     let Some(output) = output else { return Ok(print_plan(&run, &plan, bytes)) };
@@ -110,8 +111,17 @@ pub(super) fn compress(mut run: Run, config: &Config) -> Result<u8> {
     either!(operator, operator => {
         let matrix = from_operator(&run, config, &options, &operator, kept)?;
         drop(operator);
-        conclude(run, config, matrix, None, output)
+        conclude(run, config, matrix, output)
     })
+}
+
+/// What the user says of the operator, or else what a plugin says of itself.
+fn symmetry(config: &Config, opened: &Opened<'_>) -> Symmetry {
+    let declared = opened.plugin().filter(|_| !config.spec().is_modified()).map(|plugin| plugin.symmetry());
+    match Symmetry::new(config.hermitian, config.symmetric, opened.complex) {
+        Symmetry::General => declared.unwrap_or(Symmetry::General),
+        given => given,
+    }
 }
 
 fn from_sketch<T: Scalar>(
@@ -127,8 +137,8 @@ fn from_sketch<T: Scalar>(
         return Ok(print_plan(&run, &plan, file.memory::<T>(&plan, &run.comm, points.is_some())));
     };
     options.points = points.map(|points| own_points(&run, &points, &layout)).transpose()?;
-    let (matrix, spool) = file.compress::<T>(&run.comm, &options, &run.clock, Some(&output))?;
-    conclude(run, config, matrix, spool, output)
+    let matrix = file.compress::<T>(&run.comm, &options, &run.clock, Some(&output))?;
+    conclude(run, config, matrix, output)
 }
 
 fn from_operator<T: Scalar>(
@@ -139,14 +149,19 @@ fn from_operator<T: Scalar>(
     kept: Option<Output>,
 ) -> Result<Matrix<T>> {
     let (compression, width) = (
-        Compression::with_clock(operator.layout(), options, run.clock.clone())?,
+        Compression::for_operator(operator, options, run.clock.clone(), kept.is_some())?,
         config.batch.unwrap_or(operator.batch()),
     );
     let mut matrix = match kept {
         None => compression.drive(width, &mut |batch| batch.multiply(operator))?,
         Some(kept) => {
-            let mut checkpoint =
-                Checkpoint::open(kept, operator, &run.clock, (options.seed, options.hermitian), config.resume)?;
+            let mut checkpoint = Checkpoint::open(
+                kept,
+                operator,
+                &run.clock,
+                (options.seed, options.symmetry(T::COMPLEX)),
+                config.resume,
+            )?;
             announce(run, &checkpoint);
             let matrix = compression
                 .drive(width, &mut |batch| checkpoint.fill(batch))
@@ -156,7 +171,7 @@ fn from_operator<T: Scalar>(
         }
     };
     if config.check {
-        matrix.report.relative_error = Some(run.clock.time("check", || relative_error(operator, &matrix))?);
+        run.clock.time("check", || matrix.check_against(operator))?;
         // The paper also reports the time of one product with the result.
         let ones = Block::from_fn(matrix.layout().rows(), 1, |_, _| T::ONE);
         let mut product = ones.clone();
@@ -175,43 +190,20 @@ fn problem_name(config: &Config) -> Option<String> {
     Some(config.spec().problem?.to_possible_value()?.get_name().into())
 }
 
-fn conclude<T: Scalar>(
-    run: Run,
-    config: &Config,
-    matrix: Matrix<T>,
-    spool: Option<Spool>,
-    output: Output,
-) -> Result<u8> {
-    let saving = run.clock.time("write", || Saving::begin(&output, &matrix, None, spool.as_ref()))?;
-    let mut report = run.close(Report { problem: problem_name(config), ..matrix.report.clone() });
-    if let (Some(tolerance), Some(error), Some(true)) = (report.tolerance, report.relative_error, report.converged)
-        && error > tolerance
-    {
-        let advice = format!(
-            "the tolerance {tolerance:e} was not met: --check measures {error:.1e}. The operator's own noise is the likely cause."
-        );
-        (report.converged, report.shortfall, report.advice) =
-            (Some(false), Some(crate::Shortfall::Noise), Some(advice));
-    }
+fn conclude<T: Scalar>(run: Run, config: &Config, mut matrix: Matrix<T>, output: Output) -> Result<u8> {
+    matrix.report.problem = problem_name(config);
+    store(run, &matrix, output)
+}
+
+/// Writes a new matrix, and tells what there is to know of it. Returns the exit status. Collective.
+pub(super) fn store<T: Scalar>(run: Run, matrix: &Matrix<T>, output: Output) -> Result<u8> {
+    let saving = run.clock.time("write", || Saving::begin(&output, matrix, None))?;
+    let report = run.close(matrix.report.clone());
     saving.finish(&report)?;
     let (console, summary) = (run.console.clone(), format!("Wrote {}\n{}", output.path().display(), describe(&report)));
     run.finish(&report, Some(output), &summary)?;
-    if let Some(advice) = &report.advice {
-        console.warn(advice);
-        return Ok(NOT_CONVERGED);
-    } else if report.residual > LARGE_RESIDUAL {
-        let cause = match report.tolerance {
-            Some(_) => {
-                "The tolerance is met, but it is relative to the 2-norm; use a smaller one if the small singular values matter."
-            }
-            None => {
-                "The likely causes are too low a rank (--tol finds it), too few columns, unknowns in no geometric order (--points), or a wrong adjoint."
-            }
-        };
-        console
-            .warn(&format!("the residual is {:.1e}, so the matrix is a poor approximation. {cause}", report.residual));
-    }
-    Ok(0)
+    report.warnings.iter().for_each(|warning| console.warn(&warning.message));
+    Ok(if report.converged == Some(false) { NOT_CONVERGED } else { 0 })
 }
 
 pub(super) fn sketch(mut run: Run, config: &Config) -> Result<u8> {
@@ -228,12 +220,11 @@ pub(super) fn sketch(mut run: Run, config: &Config) -> Result<u8> {
     let output = Output::new(&run.comm, config.output()?)?;
     run.stop_on_signals()?;
     let opened = Opened::new(&run, config.spec())?;
-    let hermitian =
-        config.hermitian || opened.plugin().is_some_and(|plugin| plugin.is_hermitian() && !config.spec().is_modified());
+    let symmetry = symmetry(config, &opened);
     let points = config.points.as_deref().map(|path| run.read(|| Array::with_length(path, opened.size))).transpose()?;
     run.comm.check_memory(opened.bytes, "this operator", "Use more processes on more hosts.")?;
     let operator = opened.build(&run, &Inner { points: points.as_ref(), tolerance: PART_TOLERANCE })?;
-    let report = either!(operator, operator => sample(&run, config, &operator, (columns, hermitian), output))?;
+    let report = either!(operator, operator => sample(&run, config, &operator, (columns, symmetry), output))?;
     let summary = format!(
         "Wrote {}\n  sketch    N = {}, {}, {} columns, {} products",
         config.output()?.display(),
@@ -249,7 +240,7 @@ fn sample<T: Scalar>(
     run: &Run,
     config: &Config,
     operator: &dyn Operator<T>,
-    (columns, hermitian): (usize, bool),
+    (columns, symmetry): (usize, Symmetry),
     output: Output,
 ) -> Result<Report> {
     let (layout, comm, seed) = (operator.layout(), &run.comm, config.seed.unwrap_or(0));
@@ -260,11 +251,11 @@ fn sample<T: Scalar>(
         "Use a smaller --batch, or more hosts.",
     )?;
     let (mut checkpoint, sampler) = (
-        Checkpoint::open(output, operator, &run.clock, (seed, hermitian), config.resume)?,
-        Sampler::new(layout, seed, hermitian)?,
+        Checkpoint::open(output, operator, &run.clock, (seed, symmetry), config.resume)?,
+        Sampler::new(layout, seed, symmetry)?,
     );
     announce(run, &checkpoint);
-    comm.begin("multiplying", columns.saturating_sub(checkpoint.columns()) * sides(hermitian));
+    comm.begin("multiplying", columns.saturating_sub(checkpoint.columns()) * symmetry.sides());
     while checkpoint.columns() < columns {
         let (start, end) = (checkpoint.columns(), columns.min(checkpoint.columns() + width));
         let step = comm.agree(comm.check_interrupt()).and_then(|()| {
@@ -273,16 +264,15 @@ fn sample<T: Scalar>(
         });
         step.map_err(|error| checkpoint.with_advice(error))?;
     }
-    let (columns, products) = (checkpoint.columns(), (checkpoint.columns() - checkpoint.resumed) * sides(hermitian));
+    let (columns, products) = (checkpoint.columns(), (checkpoint.columns() - checkpoint.resumed) * symmetry.sides());
     run.clock.time("write", || checkpoint.finish())?;
     Ok(run.close(Report {
         problem: problem_name(config),
         size: layout.size(),
         scalar: T::NAME.into(),
         seed,
-        hermitian,
         columns,
         products,
-        ..Report::default()
+        ..Report::with_symmetry(symmetry, T::COMPLEX)
     }))
 }

@@ -18,6 +18,7 @@ pub(super) struct Config {
     pub operator: Option<Spec>,
     pub tol: Option<f64>,
     pub rank: Option<usize>,
+    pub products: Option<usize>,
     pub output: Option<PathBuf>,
     pub leaf_size: Option<usize>,
     pub columns: Option<usize>,
@@ -25,6 +26,7 @@ pub(super) struct Config {
     pub seed: Option<u64>,
     pub batch: Option<usize>,
     pub hermitian: bool,
+    pub symmetric: bool,
     pub points: Option<PathBuf>,
     pub check: bool,
     pub keep_sketch: Option<PathBuf>,
@@ -229,6 +231,7 @@ impl Config {
             seed: flags.seed.or(config.seed),
             batch,
             hermitian: flags.hermitian || config.hermitian,
+            symmetric: flags.symmetric || config.symmetric,
             resume: flags.resume || config.resume,
             threads: common.threads.or(config.threads),
             quiet: common.quiet || config.quiet,
@@ -247,6 +250,7 @@ impl Config {
         Ok(Self {
             tol,
             rank,
+            products: flags.products.or(config.products),
             leaf_size: flags.leaf_size.or(config.leaf_size),
             max_columns: flags.max_columns.or(config.max_columns),
             points: flags.points.or(config.points),
@@ -271,11 +275,15 @@ impl Config {
 
     /// The library's options, without the points.
     pub fn options(&self) -> Result<Options> {
-        let target = self.tol.map(Options::tolerance).or(self.rank.map(Options::rank));
-        let mut options =
-            target.ok_or_else(|| bad_input!("give the accuracy with --tol E, or a rank with --rank R."))?;
-        (options.leaf_size, options.columns, options.max_columns) = (self.leaf_size, self.columns, self.max_columns);
-        (options.seed, options.hermitian) = (self.seed.unwrap_or(0), self.hermitian);
+        let mut options = Options::choose(self.tol, self.rank, self.products).ok_or_else(|| {
+            bad_input!("give the accuracy with --tol E, a rank with --rank R, or a budget with --products P.")
+        })?;
+        options.leaf_size = self.leaf_size;
+        options.columns = self.columns;
+        options.max_columns = self.max_columns;
+        options.seed = self.seed.unwrap_or(0);
+        options.hermitian = self.hermitian;
+        options.symmetric = self.symmetric;
         options.check().map(|()| options)
     }
 }

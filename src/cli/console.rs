@@ -117,8 +117,12 @@ fn plural(count: usize, one: &str, many: &str) -> String {
 pub(super) fn describe(report: &Report) -> String {
     let Report { size, scalar, max_rank, floats_per_unknown: floats, products, residual, leaf_size, levels, .. } =
         report;
-    let (hermitian, bytes) =
-        (if report.hermitian { ", Hermitian" } else { "" }, show_bytes(8.0 * floats * *size as f64));
+    let symmetry = match (report.hermitian, report.symmetric) {
+        (true, _) => ", Hermitian",
+        (_, true) => ", symmetric",
+        _ => "",
+    };
+    let bytes = show_bytes(8.0 * floats * *size as f64);
     let mut errors = vec![format!("residual {residual:.1e}")];
     errors.extend(report.estimated_error.map(|error| format!("estimated {error:.1e}")));
     errors.extend(report.relative_error.map(|error| format!("measured relative error {error:.1e}")));
@@ -126,7 +130,7 @@ pub(super) fn describe(report: &Report) -> String {
         format!("tolerance {tolerance:e} {}", if report.converged == Some(true) { "met" } else { "NOT met" })
     }));
     format!(
-        "  matrix    N = {size}, {scalar}{hermitian}, leaf size {leaf_size}, {}\n  storage   largest rank {max_rank}, {floats:.1} floats per unknown, {bytes}\n  \
+        "  matrix    N = {size}, {scalar}{symmetry}, leaf size {leaf_size}, {}\n  storage   largest rank {max_rank}, {floats:.1} floats per unknown, {bytes}\n  \
          products  {products}\n  error     {}",
         plural(*levels as usize, "level", "levels"),
         errors.join(", ")

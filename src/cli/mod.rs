@@ -71,6 +71,7 @@ fn dispatch(Cli { command, common }: Cli, mut comm: Comm, mpi: &mut Option<Mpi>)
         Command::Apply(flags) => return stored::apply(Run::new(comm, &common)?, &flags),
         Command::Factor(flags) => return stored::factor(Run::new(comm, &common)?, &flags),
         Command::Solve(flags) => return stored::solve(Run::new(comm, &common)?, &flags),
+        Command::Truncate(flags) => return stored::truncate(Run::new(comm, &common)?, &flags),
         Command::Extract(flags) => return stored::extract(Run::new(comm, &common)?, &flags),
         Command::Info(flags) => return stored::info(Run::new(comm, &common)?, &flags),
         Command::Plot(flags) => return plot::plot(Run::new(comm, &common)?, &flags),

@@ -10,6 +10,7 @@ use crate::capi::Plugin;
 use crate::error::require;
 use crate::io::{Array, Header, Keep, SketchFile};
 use crate::operator::{Adjoint, Affine, AnyOperator, Complexified, Dense, Product, Schur, Sum};
+use crate::symmetry::Symmetry;
 use crate::{AnyMatrix, Either, Layout, Options, Report, Result, Scalar, c64, compress, either, problems};
 
 const DEFAULT_WAVENUMBER: f64 = 10.0;
@@ -90,7 +91,7 @@ impl<'a> Opened<'a> {
                 (Kind::Array(Box::new(array), indices), size, complex, bytes)
             }
         } else if let Some(path) = &spec.sketch {
-            let file = run.read(|| SketchFile::open(path, false))?;
+            let file = run.read(|| SketchFile::open(path, Symmetry::General))?;
             run.warn_if_single(&file.name, file.single);
             let (size, complex) = (file.size, file.complex);
             (Kind::Sketch(file), size, complex, 0.0)
@@ -149,8 +150,8 @@ impl<'a> Opened<'a> {
             Kind::Sketch(file) => {
                 let options = inner.options(run, &Layout::even(&run.comm, self.size), inner.tolerance / 10.0)?;
                 let matrix = match file.complex {
-                    false => Either::Real(file.compress(&run.comm, &options, &run.clock, None)?.0),
-                    true => Either::Complex(file.compress(&run.comm, &options, &run.clock, None)?.0),
+                    false => Either::Real(file.compress(&run.comm, &options, &run.clock, None)?),
+                    true => Either::Complex(file.compress(&run.comm, &options, &run.clock, None)?),
                 };
                 inner.warn(run, either!(&matrix, matrix => matrix.report()), 1.0, &file.name);
                 matrix

@@ -1,10 +1,10 @@
-//! The commands that work with a stored matrix: `apply`, `factor`, `solve`, `extract` and `info`.
+//! The commands that work with a stored matrix: `apply`, `factor`, `solve`, `truncate`, `extract` and `info`.
 
 use std::path::Path;
 
 use faer::MatRef;
 
-use super::args::{Apply, Extract, Factor, Info, Solve};
+use super::args::{Apply, Extract, Factor, Info, Solve, Truncate};
 use super::console::{describe, describe_factorization, describe_run};
 use super::run::Run;
 use crate::dense::{Block, largest};
@@ -12,6 +12,7 @@ use crate::error::require;
 use crate::io::{Array, Header, Keep, ResultFile, Saving, SketchFile};
 use crate::operator::Complexified;
 use crate::solve::residuals;
+use crate::symmetry::Symmetry;
 use crate::{AnyFactorization, AnyMatrix, Either, Error, Layout, Mode, Operator, Report, Result, Scalar, c64, either};
 
 /// A result whose error may exceed this has no digit to trust.
@@ -129,9 +130,8 @@ pub(super) fn factor(run: Run, flags: &Factor) -> Result<u8> {
     run.check_distinct(flags.output.as_deref().as_slice(), |same| same(&flags.matrix))?;
     let output = flags.output.as_deref().map(|path| crate::io::Output::new(&run.comm, path)).transpose()?;
     let (factorization, report) = factorization(&run, &header, &flags.matrix, flags.shift)?;
-    let begin = |output| {
-        run.clock.time("write", || either!(&factorization, f => Saving::begin(output, f.matrix(), Some(f), None)))
-    };
+    let begin =
+        |output| run.clock.time("write", || either!(&factorization, f => Saving::begin(output, f.matrix(), Some(f))));
     let saving = output.as_ref().map(begin).transpose()?;
     let report = run.close(inherited(report));
     saving.map(|saving| saving.finish(&report)).transpose()?;
@@ -170,6 +170,18 @@ pub(super) fn solve(run: Run, Solve { apply: flags, shift }: &Solve) -> Result<u
     conclude(run, report, files.1, &details)
 }
 
+pub(super) fn truncate(run: Run, flags: &Truncate) -> Result<u8> {
+    crate::report::check_tolerance(flags.tol)?;
+    let header = open_matrix(&run, &flags.matrix)?;
+    run.check_distinct(&[&flags.output], |same| same(&flags.matrix))?;
+    let output = crate::io::Output::new(&run.comm, &flags.output)?;
+    either!(load(&run, &header)?, matrix => {
+        let mut truncated = run.clock.time("compress", || matrix.truncate(flags.tol))?;
+        truncated.report = inherited(truncated.report);
+        super::compress::store(run, &truncated, output)
+    })
+}
+
 pub(super) fn extract(run: Run, flags: &Extract) -> Result<u8> {
     let (header, result) = (open_matrix(&run, &flags.matrix)?, result_file(&run, &flags.output, &flags.matrix)?);
     let indices = flags
@@ -194,20 +206,23 @@ pub(super) fn extract(run: Run, flags: &Extract) -> Result<u8> {
 pub(super) fn info(run: Run, flags: &Info) -> Result<u8> {
     let (path, comm) = (&flags.file, &run.comm);
     run.check_distinct(&[], |same| same(path))?;
-    let (report, text) = if comm.on_first(|| !Header::recognises(path) && SketchFile::open(path, true).is_ok()) {
-        let file = run.read(|| SketchFile::open(path, false).or_else(|_| SketchFile::open(path, true)))?;
+    let (report, text) = if comm
+        .on_first(|| !Header::recognises(path) && SketchFile::open(path, Symmetry::Hermitian).is_ok())
+    {
+        let file = run.read(|| {
+            SketchFile::open(path, Symmetry::General).or_else(|_| SketchFile::open(path, Symmetry::Hermitian))
+        })?;
         run.read(|| file.verify(Layout::even(comm, file.size).range()))?;
         let (scalar, seed) = (if file.complex { c64::NAME } else { f64::NAME }, file.origin.map(|origin| origin.seed));
-        let (size, columns, hermitian) = (file.size, file.columns, file.hermitian);
-        let products = columns * crate::sketch::sides(hermitian);
+        let (size, columns) = (file.size, file.columns);
+        let products = columns * file.symmetry.sides();
         let report = Report {
             size,
             columns,
             products,
-            hermitian,
             scalar: scalar.into(),
             seed: seed.unwrap_or(0),
-            ..Report::default()
+            ..Report::with_symmetry(file.symmetry, file.complex)
         };
         let seed = seed.map_or(String::new(), |seed| format!(", seed {seed}"));
         let words = format!(

@@ -1,24 +1,30 @@
 //! From products to a compressed matrix.
 
+mod advice;
+mod exact;
 mod moments;
 mod node;
 mod options;
+mod pass;
+mod passes;
 mod policy;
 mod rounds;
-mod sweep;
+mod search;
 mod thresholds;
 
 use std::rc::Rc;
 
 pub(crate) use options::{MAX_COLUMNS, Plan};
 pub use options::{Options, Target};
+use rounds::Need;
 pub(crate) use rounds::Rounds;
 
 use crate::comm::{Partition, order_points};
+use crate::dense::Block;
 use crate::error::{bad_input, require};
 use crate::matrix::Frame;
 use crate::report::Clock;
-use crate::sketch::{Batch, Sampler, Source, sides};
+use crate::sketch::{Batch, Sampler, Source};
 use crate::{Layout, Matrix, Operator, Result, Scalar};
 
 /// What to do about a compression that does not fit in memory.
@@ -28,7 +34,8 @@ pub(crate) const REMEDY: &str =
 /// Compresses an operator. The result takes vectors in the operator's layout. A tolerance that was not
 /// met is no error: the best result is returned, and its report says why. Collective.
 pub fn compress<T: Scalar>(operator: &dyn Operator<T>, options: &Options) -> Result<Matrix<T>> {
-    Compression::new(operator.layout(), options)?.drive(operator.batch(), &mut |batch| batch.multiply(operator))
+    Compression::for_operator(operator, options, Rc::new(Clock::start()), false)?
+        .drive(operator.batch(), &mut |batch| batch.multiply(operator))
 }
 
 impl Plan {
@@ -76,11 +83,12 @@ impl Plan {
 pub struct Compression<T: Scalar> {
     frame: Frame,
     sampler: Sampler,
-    hermitian: bool,
+    plan: Plan,
     rounds: Rounds<T>,
-    /// The sketch so far, in the order of the tree, and the columns that the round is to end with.
+    /// The sketch so far, in the order of the tree.
     batches: Vec<Batch<T>>,
-    goal: usize,
+    /// The vectors so far that were not random.
+    chosen: usize,
     /// The batch that the caller has, and since when.
     requested: Option<(Batch<T>, std::time::Instant)>,
     failure: Option<crate::Error>,
@@ -91,35 +99,51 @@ impl<T: Scalar> Compression<T> {
     /// For an operator on vectors in this layout. Every process passes the same options, apart from
     /// its own points. Collective.
     pub fn new(layout: &Layout, options: &Options) -> Result<Self> {
-        Self::with_clock(layout, options, Rc::new(Clock::start()))
+        // The caller's loop may count on both sides in every batch.
+        let exact_sides = options.symmetry(T::COMPLEX).sides();
+        Self::begin(layout, options, Rc::new(Clock::start()), exact_sides, false)
     }
 
-    pub(crate) fn with_clock(layout: &Layout, options: &Options, clock: Rc<Clock>) -> Result<Self> {
-        let (comm, Options { target, leaf_size, columns, max_columns, seed, hermitian, points }) =
-            (layout.comm(), options);
-        let settings =
-            format!("{:?}", (T::NAME, target, leaf_size, columns, max_columns, seed, hermitian, points.is_some()));
+    /// For a loop of our own. Without points, it takes the operator's order. With `sketched` it always draws
+    /// a sketch, even of a tiny matrix. Collective.
+    pub(crate) fn for_operator(
+        operator: &dyn Operator<T>,
+        options: &Options,
+        clock: Rc<Clock>,
+        sketched: bool,
+    ) -> Result<Self> {
+        let layout = operator.layout();
+        let given = layout.comm().reduce(options.points.is_some(), |a, b| a || b);
+        let ordered = if given { None } else { operator.ordering() };
+        let ordered = ordered.map(|points| Options { points: Some(points), ..options.clone() });
+        Self::begin(layout, ordered.as_ref().unwrap_or(options), clock, 1, sketched)
+    }
+
+    fn begin(layout: &Layout, options: &Options, clock: Rc<Clock>, exact_sides: usize, sketched: bool) -> Result<Self> {
+        let (comm, symmetry) = (layout.comm(), options.symmetry(T::COMPLEX));
+        let Options { target, leaf_size, columns, max_columns, products, seed, points, .. } = options;
+        let settings = format!(
+            "{:?}",
+            (T::NAME, target, leaf_size, columns, max_columns, products, seed, symmetry, points.is_some())
+        );
         let same = comm.reduce(Some(settings), |a, b| a.filter(|a| Some(a) == b.as_ref()));
         require!(
             same.is_some(),
             "the processes passed different options, or only some passed points; all must pass the same."
         );
-        let plan = Plan::new(layout.size(), options, None)?;
+        let mut plan = Plan::new(layout.size(), options, symmetry, None)?;
+        plan.exact_sides = exact_sides;
         comm.check_memory(plan.memory::<T>(comm.processes()), "this compression", REMEDY)?;
         let (frame, sampler) = clock
-            .together(comm, "setup", || Ok((plan.frame(layout, options)?, Sampler::new(layout, *seed, *hermitian)?)))?;
-        let rounds = Rounds::new(plan, &frame.partition, *seed);
-        Ok(Self {
-            frame,
-            sampler,
-            hermitian: *hermitian,
-            rounds,
-            batches: Vec::new(),
-            goal: plan.columns,
-            requested: None,
-            failure: None,
-            clock,
-        })
+            .together(comm, "setup", || Ok((plan.frame(layout, options)?, Sampler::new(layout, *seed, symmetry)?)))?;
+        let (mut rounds, batches) = (Rounds::new(plan, &frame, *seed, None), Vec::new());
+        let affordable = plan.products.is_none_or(|most| plan.columns * symmetry.sides() <= most);
+        if plan.begins_exact() && !(sketched && affordable) {
+            rounds.begin_exact(&batches)?;
+        } else {
+            require!(affordable, "a search needs at least {} products here.", plan.columns * symmetry.sides());
+        }
+        Ok(Self { frame, sampler, plan, rounds, batches, chosen: 0, requested: None, failure: None, clock })
     }
 
     /// The caller's layout.
@@ -129,18 +153,39 @@ impl<T: Scalar> Compression<T> {
 
     /// The columns that this round still needs; 0 when the compression is complete.
     pub fn wanted(&self) -> usize {
-        self.goal - self.batches.columns()
+        match &self.rounds.need {
+            _ if self.failure.is_some() => 0,
+            Need::Columns(goal) => goal - self.batches.columns(),
+            Need::Verification(_) => 1,
+            Need::Exact(exact) => exact.wanted(),
+            Need::Nothing => 0,
+        }
     }
 
-    /// The next test vectors: at most `width`, and no more than are wanted. Collective.
+    /// The next test vectors: at most `width`, and no more than are wanted. Most are random, but some depend on
+    /// earlier products. Collective.
     pub fn request(&mut self, width: usize) -> Result<&mut Batch<T>> {
         self.failure.clone().map_or(Ok(()), Err)?;
         let comm = self.frame.layout.comm();
         let (start, width) = (self.batches.columns(), comm.reduce(width, usize::min).min(self.wanted()));
         require!(width > 0, "no vectors were requested, or the compression wants no more.");
         comm.agree(comm.check_interrupt())?;
-        let batch = self.clock.together(comm, "random", || self.sampler.draw(start..start + width));
+        let batch = self.clock.together(comm, "random", || match &self.rounds.need {
+            Need::Verification(lanczos) => self.choose(lanczos.vectors().col_iter().map(|vector| vector.as_mat())),
+            Need::Exact(exact) => self.choose(std::iter::repeat_n(exact.vectors(width).view(), self.plan.exact_sides)),
+            _ => self.sampler.draw(start..start + width),
+        });
         Ok(&mut self.requested.insert((batch, std::time::Instant::now())).0)
+    }
+
+    /// A batch of these vectors for each side, which are in the order of the tree. Collective.
+    fn choose<'a>(&self, sides: impl Iterator<Item = faer::MatRef<'a, T>>) -> Batch<T> {
+        let side = |vectors: faer::MatRef<'_, T>| {
+            let [mut test, sample] = [(); 2].map(|()| Block::tall(self.layout().rows(), vectors.ncols()));
+            self.frame.route.backward(vectors, test.view_mut());
+            [test, sample]
+        };
+        Batch { sides: sides.map(side).collect(), first_column: self.chosen, random: false }
     }
 
     /// The batch of the last request, until it is submitted.
@@ -162,12 +207,18 @@ impl<T: Scalar> Compression<T> {
         let batch = self.clock.together(comm, "operator", || {
             batch.check(&self.frame.layout).map(|()| batch.carried(&self.frame.route))
         })?;
-        self.batches.push(batch);
-        if self.wanted() == 0 {
-            let wanted = self.clock.time("compress", || self.rounds.advance(&self.batches, None));
-            self.goal = wanted.inspect_err(|error| self.failure = Some(error.clone()))?.unwrap_or(self.goal);
-        }
-        Ok(())
+        let outcome = if batch.random {
+            self.batches.push(batch);
+            if self.wanted() > 0 {
+                return Ok(());
+            }
+            self.clock.time("compress", || self.rounds.advance(&self.batches))
+        } else {
+            self.chosen += batch.width();
+            let products: Vec<_> = batch.sides.iter().map(|[_, sample]| sample).collect();
+            self.clock.time("compress", || self.rounds.take(&self.batches, &products))
+        };
+        outcome.inspect_err(|error| self.failure = Some(error.clone()))
     }
 
     /// The compressed matrix, once no more columns are wanted. Collective.
@@ -175,8 +226,7 @@ impl<T: Scalar> Compression<T> {
         self.failure.clone().map_or(Ok(()), Err)?;
         require!(self.wanted() == 0, "the compression still wants {} columns.", self.wanted());
         drop(self.batches);
-        let (nodes, report) = self.rounds.finish();
-        let mut matrix = Matrix::new(self.frame, nodes, report);
+        let mut matrix = self.clock.time("compress", || self.rounds.finish())?;
         matrix.report.close(matrix.frame.layout.comm(), &self.clock);
         Ok(matrix)
     }
@@ -188,12 +238,14 @@ impl<T: Scalar> Compression<T> {
         fill: &mut dyn FnMut(&mut Batch<T>) -> Result<()>,
     ) -> Result<Matrix<T>> {
         while self.wanted() > 0 {
-            self.layout().comm().begin("multiplying", self.wanted() * sides(self.hermitian));
-            let goal = self.goal;
-            while self.batches.columns() < goal {
+            let mut left = self.wanted();
+            let sides = if matches!(self.rounds.need, Need::Exact(_)) { 1 } else { self.plan.symmetry.sides() };
+            self.layout().comm().begin("multiplying", left * sides);
+            while left > 0 {
                 self.request(width)?;
                 let (mut batch, _) = self.requested.take().expect("just requested");
                 self.clock.time("operator", || fill(&mut batch))?;
+                left -= batch.width();
                 self.accept(batch)?;
             }
         }

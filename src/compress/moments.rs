@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::dense::{Block, Factor, largest, scale, set_product};
 use crate::scalar::{binade, ratio};
+use crate::symmetry::Symmetry;
 use crate::{Result, Scalar, error::require};
 
 /// The columns on which errors are measured. With a tolerance they take no part in the fit.
@@ -96,19 +97,24 @@ pub(super) fn quartic_mean(values: &[f64]) -> f64 {
 pub(super) struct Survey<T: Scalar> {
     /// For each side: test* test, sample* sample, and (the other side's test)* sample.
     sides: Vec<[Moments<T>; 3]>,
+    /// Whether the other side is the conjugate of the first, as for a symmetric operator.
+    conjugated: bool,
 }
 
 impl<T: Scalar> Survey<T> {
     /// From a leaf's blocks, the test matrix above the sample.
-    pub fn of(leaf: &[MatRef<'_, T>]) -> Self {
+    pub fn of(leaf: &[MatRef<'_, T>], symmetry: Symmetry) -> Self {
+        let conjugated = symmetry == Symmetry::Symmetric;
         let parts = |side: usize| {
             leaf[side].get(.., ..leaf[side].ncols().min(CHECK_COLUMNS)).split_at_row(leaf[side].nrows() / 2)
         };
         let side = |side| {
             let ((test, sample), (other, _)) = (parts(side), parts(leaf.len() - 1 - side));
+            let conjugate = conjugated.then(|| Block::copied(Factor { view: other, conjugated }));
+            let other = conjugate.as_ref().map_or(other, Block::view);
             [Moments::of(test, test), Moments::of(sample, sample), Moments::of(other, sample)]
         };
-        Self { sides: (0..leaf.len()).map(side).collect() }
+        Self { sides: (0..leaf.len()).map(side).collect(), conjugated }
     }
 
     pub fn add(&mut self, other: &Self) {
@@ -125,7 +131,8 @@ impl<T: Scalar> Survey<T> {
 
         // Ψ* Y − (Ω* Z)* is Ψ* (A − B*) Ω, if Z came from B.
         let mut difference = self.sides[self.sides.len() - 1][2].clone();
-        let mirrored = Block::copied(Factor::adjoint(MatRef::from_column_major_array(&difference.sum)));
+        let view = MatRef::from_column_major_array(&difference.sum).transpose();
+        let mirrored = Block::copied(Factor { view, conjugated: !self.conjugated });
         crate::dense::copy(difference.entries(), &mirrored);
         scale(difference.entries(), -1.0);
         difference.add(&self.sides[0][2]);
@@ -163,27 +170,8 @@ impl Findings {
         ratio(self.mismatch, self.frobenius)
     }
 
-    /// Refuses a mismatch that no operator's own error explains, unless `tolerance` allows for it.
-    pub fn check_adjoint(&self, hermitian: bool, tolerance: f64) -> Result<()> {
-        /// No FMM is run with fewer than two digits.
-        const GROSS: f64 = 2e-2;
-        /// Near a multiple of I the Frobenius norm hides a wrong kernel. Rounding, even in single precision, stays below `SLIGHT`.
-        const GROSS_IN_NORM: f64 = 5e-2;
-        const SLIGHT: f64 = 1e-5;
-        let relative = self.relative_mismatch();
-        let in_norm = ratio(self.mismatch, self.norm);
-        let wrong = (relative > GROSS || (relative > SLIGHT && in_norm > GROSS_IN_NORM)) && relative > tolerance;
-        require!(
-            !(wrong && hermitian),
-            "the operator is not Hermitian: Omega* Y differs from its conjugate transpose by {relative:.1e} of its size. \
-             Compress it without the Hermitian option (quadrature weights or a complex symmetric kernel break the symmetry)."
-        );
-        require!(
-            !wrong,
-            "the adjoint is wrong: Psi* Y and Z* Omega differ by {relative:.1e} of their size. Z must be the conjugate \
-             transpose of A times Psi, with any quadrature weights on the other side, and both products must be linear."
-        );
-        Ok(())
+    pub fn check_adjoint(&self, symmetry: Symmetry, tolerance: f64) -> Result<()> {
+        check_adjoint([self.mismatch, self.frobenius, self.norm], symmetry, tolerance)
     }
 
     /// Refuses test matrices on which the estimates behind a tolerance would be wrong.
@@ -197,4 +185,37 @@ impl Findings {
         );
         Ok(())
     }
+}
+
+/// Refuses a mismatch that no operator's own error explains, unless `tolerance` allows for it. The figures
+/// are those of [`Findings`].
+pub(super) fn check_adjoint([mismatch, frobenius, norm]: [f64; 3], symmetry: Symmetry, tolerance: f64) -> Result<()> {
+    /// No FMM is run with fewer than two digits.
+    const GROSS: f64 = 2e-2;
+    /// Near a multiple of I the Frobenius norm hides a wrong kernel. Rounding, even in single precision, stays below `SLIGHT`.
+    const GROSS_IN_NORM: f64 = 5e-2;
+    const SLIGHT: f64 = 1e-5;
+    let relative = ratio(mismatch, frobenius);
+    let wrong =
+        (relative > GROSS || (relative > SLIGHT && ratio(mismatch, norm) > GROSS_IN_NORM)) && relative > tolerance;
+    require!(
+        !wrong,
+        "{}",
+        match symmetry {
+            Symmetry::Hermitian => format!(
+                "the operator is not Hermitian: Omega* Y differs from its conjugate transpose by {relative:.1e} of its size. \
+                 Compress it without the Hermitian or symmetric option (quadrature weights break the symmetry), or as \
+                 symmetric if it is complex and equals its transpose."
+            ),
+            Symmetry::Symmetric => format!(
+                "the operator is not symmetric: Omega^T Y differs from its transpose by {relative:.1e} of its size. Compress \
+                 it without the symmetric option (quadrature weights break the symmetry), or as Hermitian if it is that."
+            ),
+            Symmetry::General => format!(
+                "the adjoint is wrong: Psi* Y and Z* Omega differ by {relative:.1e} of their size. Z must be the conjugate \
+                 transpose of A times Psi, with any quadrature weights on the other side, and both products must be linear."
+            ),
+        }
+    );
+    Ok(())
 }

@@ -4,14 +4,17 @@ use faer::Mat;
 
 use super::moments::CHECK_COLUMNS;
 use crate::error::require;
-use crate::sketch::sides;
+use crate::report::check_tolerance;
+use crate::symmetry::Symmetry;
 use crate::{Layout, Result, Scalar, Tree};
 
 /// Leaves of 13 to 24 rows store least for smooth kernels. Where ranks are higher, the lowest nodes
 /// store nothing, which acts like larger leaves.
 const LEAF_SIZE: usize = 24;
-/// The first round. It resolves the lowest levels of most operators, and all of the easiest.
-const FIRST_COLUMNS: usize = 48;
+/// The first round has the check columns, a leaf's rows and this many more, which serve the easiest operators.
+const FIRST_SPARE: usize = 12;
+/// Up to this size a search would save few products, if any, over taking the dense matrix at once.
+const TINY: usize = 128;
 /// Enough for ranks near 700, where the O(r² N) work is already heavy.
 const DEFAULT_MAX_COLUMNS: usize = 2048;
 /// The check columns, and what a rank of 2 needs.
@@ -27,9 +30,11 @@ pub enum Target {
     Rank(usize),
     /// ‖A − Ã‖₂ ≤ E ‖A‖₂. Each node gets the rank that it needs.
     Tolerance(f64),
+    /// The least error that [`Options::products`] allows.
+    Best,
 }
 
-/// How to compress. Start from [`Options::rank`] or [`Options::tolerance`], and set fields.
+/// How to compress. Start from [`Options::tolerance`], [`Options::rank`] or [`Options::products`], and set fields.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Options {
@@ -41,10 +46,14 @@ pub struct Options {
     pub columns: Option<usize>,
     /// With a tolerance, the most columns to draw. By default 2048.
     pub max_columns: Option<usize>,
+    /// The most vectors to give to A and A* in all.
+    pub products: Option<usize>,
     /// Determines Ω and Ψ.
     pub seed: u64,
     /// A = A*: only forward products are taken, and the result is exactly Hermitian.
     pub hermitian: bool,
+    /// A = Aᵀ: likewise, and the result is exactly symmetric. For a real A it is the same as `hermitian`.
+    pub symmetric: bool,
     /// A row of coordinates for each of this process's rows. The unknowns are then ordered by them inside.
     pub points: Option<Mat<f64>>,
 }
@@ -60,26 +69,48 @@ impl Options {
         Self::new(Target::Tolerance(tolerance))
     }
 
-    fn new(target: Target) -> Self {
-        Self { target, leaf_size: None, columns: None, max_columns: None, seed: 0, hermitian: false, points: None }
+    /// The best matrix from at most this many products.
+    pub fn products(products: usize) -> Self {
+        Self { products: Some(products), ..Self::new(Target::Best) }
     }
 
-    pub(crate) fn asked_tolerance(&self) -> Option<f64> {
-        match self.target {
-            Target::Tolerance(tolerance) => Some(tolerance),
-            Target::Rank(_) => None,
+    /// The options for whichever of the three a user has given. Products may also limit one of the other two.
+    pub fn choose(tolerance: Option<f64>, rank: Option<usize>, products: Option<usize>) -> Option<Self> {
+        let target = match (tolerance, rank) {
+            (Some(tolerance), None) => Target::Tolerance(tolerance),
+            (None, Some(rank)) => Target::Rank(rank),
+            (None, None) if products.is_some() => Target::Best,
+            _ => return None,
+        };
+        Some(Self { products, ..Self::new(target) })
+    }
+
+    fn new(target: Target) -> Self {
+        Self {
+            target,
+            leaf_size: None,
+            columns: None,
+            max_columns: None,
+            products: None,
+            seed: 0,
+            hermitian: false,
+            symmetric: false,
+            points: None,
         }
+    }
+
+    pub(crate) fn symmetry(&self, complex: bool) -> Symmetry {
+        Symmetry::new(self.hermitian, self.symmetric, complex)
     }
 
     /// Checks what can be checked without the operator.
     pub(crate) fn check(&self) -> Result<()> {
         let rank = if let Target::Rank(rank) = self.target { Some(rank) } else { None };
-        if let Some(tolerance) = self.asked_tolerance() {
-            require!(
-                tolerance > 0.0 && tolerance < 1.0,
-                "the tolerance is {tolerance}; it must lie between 0 and 1, as 1e-10 does."
-            );
+        if let Target::Tolerance(tolerance) = self.target {
+            check_tolerance(tolerance)?;
         }
+        require!(self.target != Target::Best || self.products.is_some(), "the best matrix needs a limit on products.");
+        require!(self.products != Some(0), "the number of products is 0; it must be at least 1.");
         require!(
             rank.is_none_or(|rank| rank <= MAX_COLUMNS),
             "the rank is {}; the limit is {MAX_COLUMNS}.",
@@ -103,22 +134,34 @@ impl Options {
 pub(crate) struct Plan {
     pub tree: Tree,
     pub target: Target,
-    pub hermitian: bool,
+    pub symmetry: Symmetry,
     /// The columns of the first round, and the most in all.
     pub columns: usize,
     pub max_columns: usize,
-    /// Whether the caller set that limit, and so wants it used up before we give up.
+    pub products: Option<usize>,
+    /// Whether the caller wants the limit used up before we give up.
     pub insistent: bool,
+    /// Whether the sketch is given, so that there are no other products.
+    pub sketched: bool,
+    /// Whether the limit on columns allows for N of them, and the products that each then costs.
+    allows_exact: bool,
+    pub exact_sides: usize,
 }
 
 impl Plan {
     /// `sketch` is the name and the columns of a given sketch, if the products are not ours to ask for.
-    pub fn new(size: usize, options: &Options, sketch: Option<(&str, usize)>) -> Result<Self> {
+    pub fn new(size: usize, options: &Options, symmetry: Symmetry, sketch: Option<(&str, usize)>) -> Result<Self> {
         Layout::check_size(size)?;
         options.check()?;
-        let given = sketch.map(|(_, columns)| columns.min(options.max_columns.unwrap_or(usize::MAX)));
+        let budget = options.products.map(|products| (products / symmetry.sides()).min(MAX_COLUMNS));
+        let limit = options.max_columns.into_iter().chain(budget).min();
+        let given = sketch.map(|(_, columns)| columns.min(limit.unwrap_or(usize::MAX)));
+        let allows_exact = sketch.is_none()
+            && size <= options.max_columns.or(options.products).unwrap_or(DEFAULT_MAX_COLUMNS)
+            && options.products.is_none_or(|products| size <= products);
         let has = |columns| match sketch {
             Some((name, all)) if all == columns => format!("{name} has {columns} columns"),
+            _ if budget == Some(columns) => format!("{} products are {columns} columns", options.products.unwrap_or(0)),
             _ => format!("{columns} columns are too few"),
         };
         let (tree, columns, max_columns) = match options.target {
@@ -128,8 +171,7 @@ impl Plan {
                 let needed = columns_for_rank(tree, rank);
                 // A rank or leaf size far above N would buy products for nothing.
                 let default = (rank + leaf_size).max(3 * rank).min(needed.max(2 * size).max(300)).max(needed);
-                let columns =
-                    given.or(options.columns).unwrap_or(default.min(options.max_columns.unwrap_or(usize::MAX)));
+                let columns = given.or(options.columns).unwrap_or(default.min(limit.unwrap_or(usize::MAX)));
                 let fits = |rank: usize| {
                     columns_for_rank(Tree::new(size, options.leaf_size.unwrap_or(2 * rank)), rank) <= columns
                 };
@@ -141,22 +183,22 @@ impl Plan {
                     has(columns)
                 );
                 require!(
-                    options.max_columns.is_none_or(|most| columns <= most),
-                    "{columns} columns exceed the limit on columns."
+                    limit.is_none_or(|most| columns <= most),
+                    "{columns} columns exceed the limit on columns or on products."
                 );
                 (tree, columns, columns)
             }
-            Target::Tolerance(_) => {
+            Target::Tolerance(_) | Target::Best => {
                 let roomy = DEFAULT_MAX_COLUMNS
                     .max(options.columns.unwrap_or(0))
                     .max(CHECK_COLUMNS + 2 * options.leaf_size.unwrap_or(0));
-                let most = given.or(options.max_columns).unwrap_or(roomy);
+                let most = given.or(limit).unwrap_or(roomy);
                 let tree =
                     Tree::new(size, options.leaf_size.unwrap_or(LEAF_SIZE.min(most.saturating_sub(CHECK_COLUMNS) / 2)));
-                let needed = LEAST_COLUMNS.max(CHECK_COLUMNS + 2 * tree.largest_leaf());
+                let needed = least_columns(tree);
                 require!(
-                    most >= needed,
-                    "{}; a tolerance needs at least {needed} with leaves of {} rows.",
+                    most >= needed || (allows_exact && size <= TINY),
+                    "{}; a search needs at least {needed} with leaves of {} rows.",
                     has(most),
                     tree.largest_leaf()
                 );
@@ -164,17 +206,48 @@ impl Plan {
                     given.is_some() || options.columns.is_none_or(|first| first <= most),
                     "the first round's columns exceed the limit of {most}."
                 );
-                (tree, given.or(options.columns).unwrap_or(FIRST_COLUMNS).clamp(needed, most), most)
+                let first = given.or(options.columns).unwrap_or(CHECK_COLUMNS + tree.largest_leaf() + FIRST_SPARE);
+                (tree, first.min(most).max(needed), most.max(needed))
             }
         };
         Ok(Self {
             tree,
             target: options.target,
-            hermitian: options.hermitian,
+            symmetry,
             columns,
             max_columns,
-            insistent: options.max_columns.is_some(),
+            products: options.products,
+            insistent: options.max_columns.is_some() || options.target == Target::Best,
+            sketched: sketch.is_some(),
+            allows_exact,
+            exact_sides: 1,
         })
+    }
+
+    pub fn tolerance(&self) -> Option<f64> {
+        if let Target::Tolerance(tolerance) = self.target { Some(tolerance) } else { None }
+    }
+
+    /// Whether the ranks come from a search.
+    pub fn searches(&self) -> bool {
+        !matches!(self.target, Target::Rank(_))
+    }
+
+    /// The fewest columns for a pass of a search.
+    pub fn least_columns(&self) -> usize {
+        least_columns(self.tree)
+    }
+
+    /// Whether the search may end with the dense matrix.
+    pub fn may_be_exact(&self) -> bool {
+        self.searches()
+            && self.allows_exact
+            && self.products.is_none_or(|most| self.tree.size() * self.exact_sides <= most)
+    }
+
+    /// Whether the dense matrix costs no more than the first round, or little anyway.
+    pub fn begins_exact(&self) -> bool {
+        self.may_be_exact() && self.tree.size() * self.exact_sides <= TINY.max(self.columns * self.symmetry.sides())
     }
 
     /// The bytes of the first round's sketch and of the factors on one of `processes`. With a tolerance
@@ -187,7 +260,7 @@ impl Plan {
         } else {
             leaf / 4.0
         };
-        let (sides, scalar) = (sides(self.hermitian) as f64, size_of::<T>() as f64);
+        let (sides, scalar) = (self.symmetry.sides() as f64, size_of::<T>() as f64);
         let factors = leaf * leaf + sides * leaf * rank + (4.0 + 2.0 * sides) * rank * rank;
         [leaves * leaf * 2.0 * sides * self.columns as f64 * scalar, leaves * factors * scalar]
     }
@@ -204,4 +277,10 @@ fn columns_for_rank(tree: Tree, rank: usize) -> usize {
     }
     let rows = rows.min(tree.size());
     needed.max(rows + rank.min(rows))
+}
+
+/// With a third more columns than rows, a leaf's Gaussian block has a condition number near 14.
+fn least_columns(tree: Tree) -> usize {
+    let leaf = tree.largest_leaf();
+    LEAST_COLUMNS.max(CHECK_COLUMNS + leaf + (leaf / 3).max(6))
 }

@@ -1,275 +1,365 @@
-//! Passes over a growing sketch, until the target is met or cannot be.
+//! Rounds over a growing sketch: which products come next, and when the result stands.
 
-use super::moments::{CHECK_COLUMNS, Findings, Survey, quartic_mean};
+use std::sync::Arc;
+
+use super::advice::advice;
+use super::exact::{DENSE_SHARE, Exact};
+use super::moments::{Findings, check_adjoint};
 use super::options::{Plan, Target};
-use super::policy::{Policy, SPARE};
-use super::sweep::{Blocked, Park, Pass, Passed, State, Summary};
-use super::thresholds::Thresholds;
-use crate::comm::Partition;
+use super::passes::{Passes, overflow};
+use super::search::{Search, Trial};
 use crate::dense::Block;
+use crate::matrix::{Frame, Scratch};
+use crate::operator::Lanczos;
+use crate::report::SAFETY;
 use crate::scalar::ratio;
-use crate::sketch::{Source, sides};
-use crate::{Error, Factors, Report, Result, Scalar, Shortfall};
+use crate::sketch::Source;
+use crate::symmetry::Symmetry;
+use crate::{Matrix, Report, Result, Scalar, Shortfall};
 
-/// The estimate must be this far below the tolerance. It is usually above the error. In the worst case,
-/// where both A and the error have rank one, it is too low by that much once in 3000 runs.
-const SAFETY: f64 = 2.5;
-/// The first threshold of the root's children, as a share of the tolerance, before it is divided by the root
-/// of the levels, whose errors add in squares. The estimate then comes out near a quarter of the tolerance.
-const FIRST_THRESHOLD: f64 = 0.19;
-/// Times that the thresholds may be tightened after a failed estimate.
-const RETRIES: usize = 4;
-/// Flat singular values below this share of ‖A‖ are called noise, and above it a lack of structure.
-const FAINT: f64 = 1e-3;
-/// The columns spent on flat singular values before giving up. They may belong to a block of high but
-/// finite rank, which this many resolve up to a rank near 40 and 160.
-const PATIENCE_FOR_NOISE: usize = 128;
-const PATIENCE: usize = 512;
+/// Passes with other thresholds that may follow the first of a round.
+const REVISIONS: usize = 4;
+/// Once the error is known to be this share of ‖A‖ or less, that norm is not measured again.
+const SETTLED_NORM: f64 = 0.02;
+/// Lanczos steps are given up once the error is known to exceed this share of the limit, where they would
+/// need some forty in all.
+const TOO_CLOSE: f64 = 0.9;
 
-pub(crate) struct Rounds<T: Scalar> {
-    plan: Plan,
-    partition: Partition,
-    states: Vec<State<T>>,
-    /// The columns that `states` have seen.
-    seen: usize,
-    search: Option<Search>,
-    pub report: Report,
+/// The products that the compression is waiting for.
+pub(super) enum Need<T> {
+    /// More of the sketch, up to this many columns in all.
+    Columns(usize),
+    /// Those of a Lanczos step on the error of the last pass.
+    Verification(Lanczos<T>),
+    /// The rest of the dense matrix.
+    Exact(Exact<T>),
+    Nothing,
 }
 
-/// The search for ranks that meet a tolerance.
-struct Search {
-    findings: Findings,
-    thresholds: Thresholds,
-    noise: f64,
-    estimates: Vec<f64>,
-    /// What has forced us to settle for less, if anything.
-    obstacle: Option<Shortfall>,
-    columns_needed: usize,
+/// How a search has ended. Errors are absolute.
+#[derive(Clone, Copy)]
+struct Verdict {
+    norm: f64,
+    estimate: f64,
+    /// What the error is below, or why that is not the tolerance.
+    bound: std::result::Result<f64, Shortfall>,
+}
+
+pub(crate) struct Rounds<T: Scalar> {
+    passes: Passes<T>,
+    pub(super) need: Need<T>,
+    search: Option<(Search, Findings)>,
+    norm_is_settled: bool,
+    is_exact: bool,
+    verifications: usize,
+    verdict: Option<Verdict>,
+    /// The columns of the sketch, and the products that were taken beside it.
+    columns: usize,
+    pub(super) other_products: usize,
+    columns_needed: Option<usize>,
+    /// The messages and bytes that this process has sent.
+    traffic: [u64; 2],
 }
 
 impl<T: Scalar> Rounds<T> {
-    pub fn new(plan: Plan, partition: &Partition, seed: u64) -> Self {
-        let tolerance = if let Target::Tolerance(tolerance) = plan.target { Some(tolerance) } else { None };
-        let report = Report { seed, tolerance, hermitian: plan.hermitian, ..Report::default() };
-        Self { plan, partition: partition.clone(), states: partition.states(), seen: 0, search: None, report }
-    }
-
-    /// Works with the source's columns. Returns the columns wanted in all for another round, if any. Collective.
-    pub fn advance(&mut self, source: &dyn Source<T>, park: Option<Park<'_, T>>) -> Result<Option<usize>> {
-        let before = self.partition.comm.traffic();
-        self.report.columns = source.columns();
-        self.report.products = source.columns() * sides(self.plan.hermitian);
-        let wanted = match self.plan.target {
-            Target::Rank(rank) => self.with_rank(source, park, rank).map(|()| None),
-            Target::Tolerance(tolerance) => self.with_tolerance(source, park, tolerance),
-        };
-        let after = self.partition.comm.traffic();
-        self.report.messages += after[0] - before[0];
-        self.report.bytes_sent += after[1] - before[1];
-        wanted
-    }
-
-    /// The factors and the report, after the last round. Collective.
-    pub fn finish(self) -> (Vec<Factors<T>>, Report) {
-        let own = (self.report.messages, self.report.bytes_sent);
-        let (messages, bytes_sent) = self.partition.comm.reduce(own, |a, b| (a.0.max(b.0), a.1.max(b.1)));
-        (self.states.into_iter().map(|state| state.factors).collect(), Report { messages, bytes_sent, ..self.report })
-    }
-
-    fn pass(
-        &mut self,
-        source: &dyn Source<T>,
-        park: Option<Park<'_, T>>,
-        policy: &Policy,
-        noise: f64,
-    ) -> Result<Passed<T>> {
-        let (sides, resumable) = (sides(self.plan.hermitian), source.columns() < self.plan.max_columns);
-        let seen = std::mem::replace(&mut self.seen, source.columns());
-        Pass { partition: &self.partition, source, policy, sides, seen, resumable, noise, park }.run(&mut self.states)
-    }
-
-    fn record(&mut self, summary: &Summary<T>, findings: &Findings) -> Result<()> {
-        let width = self.report.columns.min(CHECK_COLUMNS);
-        let misfits: Vec<f64> = summary.misfits.iter().map(|misfit| misfit.frobenius(width)).collect();
-        if !misfits.iter().chain(&findings.samples).all(|norm| norm.is_finite()) {
-            return Err(Error::Operator(
-                "the products are so large that the compression overflows; scale the operator.".into(),
-            ));
+    /// With `scratch`, the factors wait in files there.
+    pub fn new(plan: Plan, frame: &Frame, seed: u64, scratch: Option<Arc<Scratch>>) -> Self {
+        let report = Report { seed, tolerance: plan.tolerance(), ..Report::with_symmetry(plan.symmetry, T::COMPLEX) };
+        Self {
+            passes: Passes { plan, frame: frame.clone(), scratch, report, held: None },
+            need: Need::Columns(plan.columns),
+            search: None,
+            norm_is_settled: false,
+            is_exact: false,
+            verifications: 0,
+            verdict: None,
+            columns: 0,
+            other_products: 0,
+            columns_needed: None,
+            traffic: [0; 2],
         }
-        self.report.residual =
-            misfits.iter().zip(&findings.samples).map(|(&misfit, &sample)| ratio(misfit, sample)).fold(0.0, f64::max);
-        self.report.adjoint_mismatch = findings.relative_mismatch();
+    }
+
+    fn products(&self) -> usize {
+        self.columns * self.passes.plan.symmetry.sides() + self.other_products
+    }
+
+    /// The products that the caller's limit leaves.
+    fn products_left(&self) -> usize {
+        self.passes.plan.products.unwrap_or(usize::MAX).saturating_sub(self.products())
+    }
+
+    /// Does work that decides the next need, and counts its messages.
+    fn deciding(&mut self, work: impl FnOnce(&mut Self) -> Result<Need<T>>) -> Result<()> {
+        let comm = self.passes.frame.partition.comm.clone();
+        let before = comm.traffic();
+        self.need = work(self)?;
+        self.traffic = [0, 1].map(|kind| self.traffic[kind] + comm.traffic()[kind] - before[kind]);
         Ok(())
     }
 
-    fn with_rank(&mut self, source: &dyn Source<T>, park: Option<Park<'_, T>>, rank: usize) -> Result<()> {
-        let Passed::Resolved(_, summary @ Summary { survey: Some(_), .. }) =
-            self.pass(source, park, &Policy::Rank(rank), 0.0)?
-        else {
-            unreachable!("a fixed rank resolves every node");
-        };
-        let findings =
-            summary.survey.as_ref().expect("matched above").conclude(self.plan.tree.size(), source.columns());
-        findings.check_adjoint(self.plan.hermitian, 0.0)?;
-        self.record(&summary, &findings)
+    /// Takes the matrix whole, with no sketch before. Collective.
+    pub(super) fn begin_exact(&mut self, source: &dyn Source<T>) -> Result<()> {
+        self.deciding(|this| Exact::new(&this.passes.frame.partition, source).map(Need::Exact))
     }
 
-    /// Surveys the operator, since the thresholds depend on its norm. Collective.
-    fn begin_search(&self, source: &dyn Source<T>, tolerance: f64) -> Result<Search> {
-        let (partition, sides, size) = (&self.partition, sides(self.plan.hermitian), self.plan.tree.size());
-        let survey =
-            partition.try_up("surveying", &mut partition.states(), |node, (): &mut (), children| match children {
-                Some([mut left, right]) => {
-                    Survey::add(&mut left, &right);
-                    Ok(left)
-                }
-                None => {
-                    let blocks = (0..sides).map(|side| source.leaf(side, partition.local(node), 0..CHECK_COLUMNS));
-                    Ok(Survey::of(&blocks.collect::<Result<Vec<_>>>()?.iter().map(Block::view).collect::<Vec<_>>()))
-                }
-            })?;
-        let findings = survey.conclude(size, source.columns());
-        findings.check_randomness()?;
-        findings.check_adjoint(self.plan.hermitian, tolerance)?;
-        // Noise in Y and in Z shows in their mismatch; rounding is always there.
-        let noise = (findings.mismatch / 2f64.sqrt()).max(f64::EPSILON * findings.frobenius) / (size as f64).sqrt();
-        let thresholds = Thresholds {
-            top: FIRST_THRESHOLD / f64::from(self.plan.tree.depth().max(6)).sqrt() * tolerance * findings.norm,
-            spread: findings.spread.clone(),
-            cap: None,
-        };
-        Ok(Search { findings, thresholds, noise, estimates: Vec::new(), obstacle: None, columns_needed: 0 })
+    /// Works with the source's columns. Collective.
+    pub fn advance(&mut self, source: &dyn Source<T>) -> Result<()> {
+        self.columns = source.columns();
+        self.deciding(|this| match this.passes.plan.target {
+            Target::Rank(rank) => this.passes.with_rank(source, rank).map(|()| Need::Nothing),
+            _ => this.searching(source, Self::round),
+        })
     }
 
-    fn with_tolerance(
+    /// Takes the products of the vectors that a verification or the dense matrix wanted, one side in each
+    /// block and in the order of the tree. Collective.
+    pub(super) fn take(&mut self, source: &dyn Source<T>, products: &[&Block<T>]) -> Result<()> {
+        self.other_products += products.iter().map(|block| block.cols()).sum::<usize>();
+        self.deciding(|this| match std::mem::replace(&mut this.need, Need::Nothing) {
+            Need::Verification(mut lanczos) => {
+                let products = Block::from_fn(products[0].rows(), products.len(), |i, side| products[side].col(0)[i]);
+                this.passes.matrix().step_on_difference(&mut lanczos, products);
+                this.searching(source, |this, source, search, findings| this.verify(source, search, findings, lanczos))
+            }
+            Need::Exact(mut exact) => {
+                exact.take(products[0].view());
+                if exact.wanted() > 0 { Ok(Need::Exact(exact)) } else { this.conclude_exact(exact) }
+            }
+            _ => unreachable!("only these needs choose their vectors"),
+        })
+    }
+
+    /// Lends the search to `work`, and begins it if this is the first round.
+    fn searching(
         &mut self,
         source: &dyn Source<T>,
-        park: Option<Park<'_, T>>,
-        tolerance: f64,
-    ) -> Result<Option<usize>> {
-        let mut search = match self.search.take() {
-            Some(search) => search,
-            None => self.begin_search(source, tolerance)?,
-        };
-        loop {
-            match self.pass(source, park, &Policy::Tolerance(search.thresholds.clone()), search.noise)? {
-                Passed::Blocked(blocked) => {
-                    if let Some(columns) = self.respond(&mut search, &blocked, source.columns()) {
-                        self.search = Some(search);
-                        return Ok(Some(columns));
-                    }
-                }
-                Passed::Resolved(_, summary) => {
-                    self.record(&summary, &search.findings)?;
-                    let sides = summary.misfits.iter().zip(&search.findings.spread);
-                    let misfits: Vec<f64> =
-                        sides.map(|(misfit, spread)| misfit.schatten(CHECK_COLUMNS) / spread).collect();
-                    let estimate = ratio(quartic_mean(&misfits), search.findings.norm);
-                    if !search.tighten(estimate, tolerance) {
-                        self.conclude(&search, estimate, tolerance);
-                        return Ok(None);
-                    }
-                }
-                Passed::More(_) => unreachable!("a resolved root ends the rounds"),
-            }
-            // The thresholds have changed. The products are kept, and the nodes start again.
-            (self.states, self.seen) = (self.partition.states(), 0);
-        }
-    }
-
-    /// Asks for more columns, or else changes the search to make do without. Collective.
-    fn respond(&self, search: &mut Search, blocked: &Blocked, columns: usize) -> Option<usize> {
-        let (plan, size) = (&self.plan, self.plan.tree.size());
-        // Near the root the last few columns are missing, and further down whole levels of growth.
-        let step = if blocked.level <= 1 { columns / 64 } else { columns / 32 };
-        let wanted = blocked.columns.next_multiple_of(8).max(columns + 8 * step.max(2));
-        // The nodes above the blocked ones will want more still.
-        search.columns_needed = wanted + wanted * blocked.level as usize / 16;
-        let wanted = wanted.min(plan.max_columns);
-        let exhausted = wanted <= columns;
-
-        let (flat, faint) = (2 * blocked.lore.flat_rows > size, blocked.lore.plateau < FAINT * search.findings.norm);
-        if flat && faint && columns >= PATIENCE_FOR_NOISE && blocked.lore.surprise > 1.0 {
-            (search.noise, search.obstacle) = (search.noise * blocked.lore.surprise.max(2.0), Some(Shortfall::Noise));
-            return None;
-        }
-        let obstacle = if flat && !plan.insistent && columns >= (size / 2).clamp(PATIENCE_FOR_NOISE, PATIENCE) {
-            Shortfall::NoStructure
-        } else if exhausted {
-            Shortfall::Columns
-        } else {
-            // Blocked nodes may hold a second copy of the sketch, and factors grow with it.
-            let first_round = plan.bytes::<T>(self.partition.comm.processes())[0];
-            let more = first_round * (3.0 * wanted as f64 - 2.0 * columns as f64) / plan.columns as f64;
-            // Columns that are probably in vain get only a share of the memory.
-            let hopeless = flat && !plan.insistent;
-            match self.partition.comm.check_memory(if hopeless { 4.0 * more } else { more }, "", "") {
-                Ok(()) => return Some(wanted),
-                Err(_) if hopeless => Shortfall::NoStructure,
-                Err(_) => Shortfall::Memory,
+        work: impl FnOnce(&mut Self, &dyn Source<T>, &mut Search, &Findings) -> Result<Need<T>>,
+    ) -> Result<Need<T>> {
+        let (mut search, findings) = match self.search.take() {
+            Some(begun) => begun,
+            None => {
+                let (plan, findings) = (self.passes.plan, self.passes.survey(source)?);
+                let steps_for = move |margin| Lanczos::<T>::steps_for(plan.tree.size(), plan.symmetry, margin);
+                (Search::new(plan, &findings, Box::new(steps_for)), findings)
             }
         };
-        search.obstacle = Some(if flat && obstacle == Shortfall::Columns && 2 * columns >= size {
-            Shortfall::NoStructure
-        } else {
-            obstacle
-        });
-        // Where nothing decays, a high rank only amplifies what is left out, and takes memory.
-        let share = if search.obstacle == Some(Shortfall::NoStructure) { 12 } else { 3 };
-        search.thresholds.cap = Some((columns - CHECK_COLUMNS - SPARE) / share);
-        None
+        let need = work(self, source, &mut search, &findings);
+        self.search = Some((search, findings));
+        need
     }
 
-    fn conclude(&mut self, search: &Search, estimate: f64, tolerance: f64) {
-        let (report, converged) = (&mut self.report, SAFETY * estimate <= tolerance);
-        (report.estimated_error, report.converged) = (Some(estimate), Some(converged));
-        if converged {
+    /// The best pass with all columns. Its matrix may no longer be held.
+    fn best_pass(&mut self, source: &dyn Source<T>, search: &mut Search, findings: &Findings) -> Result<Trial> {
+        let mut best = self.passes.trial(source, findings, self.columns, search.thresholds())?;
+        self.measure_norm(search, &best);
+        let may_grow = self.columns < self.passes.plan.max_columns;
+        let mut revisions = search.revisions(&best, may_grow).into_iter();
+        for _ in 0..REVISIONS {
+            let Some(thresholds) = revisions.next().filter(|_| !search.is_met(&best)) else { break };
+            let trial = self.passes.trial(source, findings, self.columns, thresholds)?;
+            if search.adopts(&trial, &best) {
+                self.measure_norm(search, &trial);
+                best = trial;
+                revisions = search.revisions(&best, may_grow).into_iter();
+            } else {
+                // A floor that sinks with the thresholds was only what they dropped.
+                best.floor = best.floor.min(trial.floor);
+            }
+        }
+        search.record(best);
+        Ok(best)
+    }
+
+    /// Improves ‖A‖ with the matrix of the last pass. If that meets the tolerance E, ‖A‖ ≥ ‖Ã‖ / (1 + E).
+    fn measure_norm(&mut self, search: &mut Search, trial: &Trial) {
+        if self.norm_is_settled || trial.guess > search.norm {
             return;
         }
-        let (columns, needed, mismatch) = (report.columns, search.columns_needed, report.adjoint_mismatch);
-        let shortfall = search.obstacle.unwrap_or(Shortfall::Noise);
-        let reachable = 2.0 * SAFETY * estimate;
-        let cause = match shortfall {
-            Shortfall::Columns => {
-                report.columns_needed = Some(needed);
-                format!(
-                    "{columns} columns are too few. Compute about {} more columns ({needed} in all), raising --max-columns if it is set",
-                    needed - columns
-                )
-            }
-            Shortfall::Memory => format!(
-                "more than {columns} columns would not fit in memory. Use more processes, or a larger tolerance"
-            ),
-            Shortfall::NoStructure => format!(
-                "the operator shows no rank structure after {columns} columns. If its unknowns have coordinates, order them \
-                 with --points; to try further, set --max-columns"
-            ),
-            Shortfall::Noise if mismatch > 100.0 * f64::EPSILON => format!(
-                "the operator's own noise is too large, or its adjoint is slightly wrong (A and its adjoint disagree by \
-                 {mismatch:.0e}). Make the products more accurate, or ask for {reachable:.0e}"
-            ),
-            Shortfall::Noise => format!(
-                "the operator's own noise, or rounding, is too large. Make the products more accurate, or ask for {reachable:.0e}"
-            ),
-        };
-        report.shortfall = Some(shortfall);
-        report.advice =
-            Some(format!("the tolerance {tolerance:e} was not met (the error is about {estimate:.1e}): {cause}."));
-    }
-}
-
-impl Search {
-    /// Lowers the thresholds if the estimate misses the tolerance and that may help.
-    fn tighten(&mut self, estimate: f64, tolerance: f64) -> bool {
-        let stalled =
-            self.estimates.last().is_some_and(|&earlier| self.estimates.len() > 1 && estimate > 0.8 * earlier);
-        if SAFETY * estimate <= tolerance || self.obstacle.is_some() || stalled || self.estimates.len() == RETRIES {
-            return false;
+        let (norm, bound) = (self.passes.matrix().norm(), SAFETY * trial.estimate);
+        self.norm_is_settled = bound <= SETTLED_NORM * norm;
+        if self.norm_is_settled {
+            search.norm = norm - bound;
+        } else if trial.guess < norm / 2.0 {
+            search.norm = norm / (1.0 + self.passes.plan.tolerance().unwrap_or(0.0));
         }
-        self.estimates.push(estimate);
-        // The first retry aims just under the limit, and later ones with more room.
-        let aim = 0.8f64.powi(self.estimates.len() as i32) / SAFETY;
-        self.thresholds.top *= (aim * tolerance / estimate).max(0.01);
-        true
+    }
+
+    fn round(&mut self, source: &dyn Source<T>, search: &mut Search, findings: &Findings) -> Result<Need<T>> {
+        let (plan, trial) = (self.passes.plan, self.best_pass(source, search, findings)?);
+        if search.is_met(&trial) {
+            self.verdict =
+                Some(Verdict { norm: search.norm, estimate: trial.estimate, bound: Ok(SAFETY * trial.estimate) });
+            return Ok(Need::Nothing);
+        }
+        let may_grow = self.columns < plan.max_columns && !search.is_stuck(&trial);
+        let affordable = |steps: &usize| !plan.sketched && steps * plan.symmetry.sides() <= self.products_left();
+        if search.steps_to_verify(&trial, may_grow).filter(affordable).is_some() && self.columns < plan.tree.size() / 2
+        {
+            self.passes.trial(source, findings, trial.columns, trial.thresholds)?;
+            // Starts 0 and 1 serve the matrix's own norms.
+            self.verifications += 1;
+            let (partition, seed) = (&self.passes.frame.partition, self.passes.report.seed);
+            return Ok(Need::Verification(Lanczos::new(partition, plan.symmetry, seed, 1 + self.verifications)));
+        }
+        self.grow(source, search, findings, trial)
+    }
+
+    fn verify(
+        &mut self,
+        source: &dyn Source<T>,
+        search: &mut Search,
+        findings: &Findings,
+        lanczos: Lanczos<T>,
+    ) -> Result<Need<T>> {
+        let trial = search.latest();
+        let (lower, upper) = (lanczos.lower_bound(), lanczos.upper_bound());
+        if upper <= search.limit() {
+            self.verdict = Some(Verdict { norm: search.norm, estimate: upper, bound: Ok(upper) });
+            return Ok(Need::Nothing);
+        } else if lower < TOO_CLOSE * search.limit() && self.products_left() >= self.passes.plan.symmetry.sides() {
+            return Ok(Need::Verification(lanczos));
+        }
+        // A few steps leave the lower bound some way below the norm.
+        search.calibration = ratio(lower / TOO_CLOSE, trial.guess);
+        self.grow(source, search, findings, trial)
+    }
+
+    /// After a pass that is not good enough: more columns, the dense matrix, or the end.
+    fn grow(
+        &mut self,
+        source: &dyn Source<T>,
+        search: &mut Search,
+        findings: &Findings,
+        trial: Trial,
+    ) -> Result<Need<T>> {
+        let (plan, sides) = (self.passes.plan, self.passes.plan.symmetry.sides());
+        let most = plan.max_columns.min(self.columns.saturating_add(self.products_left() / sides));
+        let goal = search.next_columns(&trial).min(most);
+        let giving_up = search.has_lasted(&trial) && !plan.insistent;
+        if search.is_stuck(&trial) {
+            return self.give_up(source, search, findings, search.name_of_floor(&trial));
+        } else if self.prefers_exact(goal, giving_up) {
+            self.passes.held = None;
+            return Exact::new(&self.passes.frame.partition, source).map(Need::Exact);
+        } else if giving_up && search.accept_floor(&trial) {
+            return self.round(source, search, findings);
+        }
+        if goal == self.columns {
+            // The trend comes from an earlier round, which a sketch that came whole has not had.
+            let fewer = self.columns * 2 / 3;
+            if search.earlier(&trial).is_none() && fewer >= plan.least_columns() {
+                search.record(self.passes.trial(source, findings, fewer, trial.thresholds)?);
+            }
+            let more = (1.1 * search.predicted_columns(&trial)).clamp(self.columns as f64 / 16.0, self.columns as f64);
+            self.columns_needed = Some((self.columns + more as usize + 1).next_multiple_of(8));
+            let shortfall = if search.has_lasted(&trial) || search.is_stuck(&trial) {
+                search.name_of_floor(&trial)
+            } else {
+                Shortfall::Columns
+            };
+            if search.is_flat(&trial) && search.accept_floor(&trial) {
+                let calmer = self.passes.trial(source, findings, self.columns, search.thresholds())?;
+                search.record(if calmer.estimate < trial.estimate { calmer } else { trial });
+            }
+            return self.give_up(source, search, findings, shortfall);
+        }
+        // The new columns, and factors that may come to the size of the sketch.
+        let comm = &self.passes.frame.partition.comm;
+        let column = plan.bytes::<T>(comm.processes())[0] / plan.columns as f64;
+        if comm.check_memory(column * (1.5 * goal as f64 - self.columns as f64), "", "").is_err() {
+            return self.give_up(source, search, findings, Shortfall::Memory);
+        }
+        self.passes.held = None;
+        Ok(Need::Columns(goal))
+    }
+
+    /// Whether to take the dense matrix instead of a round with `goal` columns. Collective.
+    fn prefers_exact(&self, goal: usize, giving_up: bool) -> bool {
+        let (plan, size) = (self.passes.plan, self.passes.plan.tree.size());
+        let cost = |columns| (size - Exact::<T>::usable(size, columns)) * plan.exact_sides;
+        let round = (goal - self.columns) * plan.symmetry.sides();
+        let as_dear = (self.products() + round) as f64 > DENSE_SHARE * (size * plan.exact_sides) as f64;
+        let last_chance = round + cost(goal) > self.products_left();
+        let nearly_there = 2 * cost(self.columns) <= self.products();
+        plan.may_be_exact()
+            && cost(self.columns) <= self.products_left()
+            && if giving_up { nearly_there } else { as_dear || last_chance }
+            && self.passes.frame.partition.comm.check_memory(Exact::<T>::bytes(size), "", "").is_ok()
+    }
+
+    /// Ends the search with its best pass.
+    fn give_up(
+        &mut self,
+        source: &dyn Source<T>,
+        search: &Search,
+        findings: &Findings,
+        shortfall: Shortfall,
+    ) -> Result<Need<T>> {
+        let best = search.best();
+        self.passes.trial(source, findings, best.columns, best.thresholds)?;
+        // What is left for truncating is no reason to fail.
+        let bound = Some(SAFETY * best.estimate).filter(|&bound| bound <= search.allowed()).ok_or(shortfall);
+        self.verdict = Some(Verdict { norm: search.norm, estimate: best.estimate, bound });
+        Ok(Need::Nothing)
+    }
+
+    fn conclude_exact(&mut self, exact: Exact<T>) -> Result<Need<T>> {
+        let (plan, condition) = (self.passes.plan, exact.condition);
+        let whole = exact.finish(plan.symmetry);
+        let [frobenius, asymmetry, skew] = whole.norms;
+        if !frobenius.is_finite() {
+            return Err(overflow());
+        }
+        let mut matrix = Matrix::new(self.passes.frame.clone(), whole.nodes, self.passes.report.clone());
+        let (norm, tolerance) = (matrix.norm(), plan.tolerance().unwrap_or(0.0));
+        let mismatch = match &self.search {
+            Some((_, findings)) if plan.symmetry == Symmetry::General => findings.mismatch,
+            _ => asymmetry,
+        };
+        check_adjoint([mismatch, frobenius, norm], plan.symmetry, tolerance)?;
+        // Noise of the Frobenius norm F has a 2-norm near 2 F / √N.
+        let noise = if plan.symmetry == Symmetry::General { mismatch / (plan.tree.size() as f64).sqrt() } else { skew };
+        let estimate = noise.max(2.0 * f64::EPSILON * condition * norm);
+        matrix.report.adjoint_mismatch = ratio(mismatch, frobenius);
+        matrix.report.residual = ratio(asymmetry / 2.0, frobenius);
+        let bound = Some(SAFETY * estimate).filter(|&bound| bound <= tolerance * norm).ok_or(Shortfall::Noise);
+        self.verdict = Some(Verdict { norm, estimate, bound });
+        self.passes.held = Some((matrix, None));
+        self.is_exact = true;
+        Ok(Need::Nothing)
+    }
+
+    /// The result, once nothing more is needed. What a search has left of its tolerance goes into lower ranks.
+    /// The sketch should be dropped first. Collective.
+    pub fn finish(mut self) -> Result<Matrix<T>> {
+        let (mut matrix, _) = self.passes.held.take().expect("nothing more is needed");
+        let (plan, comm) = (self.passes.plan, self.passes.frame.partition.comm.clone());
+        let before = comm.traffic();
+        matrix.report.columns = self.columns;
+        matrix.report.products = self.products();
+        if let Some(Verdict { norm, estimate, bound }) = self.verdict {
+            let scratch = self.passes.scratch.as_ref();
+            let spare = match bound {
+                Ok(bound) => plan.tolerance().unwrap_or(0.0) * norm - bound,
+                // With nothing to spare, a dense matrix still loses what is only its noise.
+                Err(_) if self.is_exact => 4.0 * estimate,
+                Err(_) => -1.0,
+            };
+            let loss;
+            (matrix, loss) = matrix.compacted(scratch)?.within(spare, scratch)?;
+            self.passes.check_scratch()?;
+            let report = &mut matrix.report;
+            report.estimated_error = Some(ratio(estimate, norm));
+            report.add_loss(loss, norm);
+            report.converged = plan.tolerance().map(|_| bound.is_ok());
+            report.shortfall = plan.tolerance().and(bound.err());
+            report.columns_needed = self.columns_needed.filter(|_| report.shortfall == Some(Shortfall::Columns));
+            report.advice = report.shortfall.map(|shortfall| advice(&plan, report, shortfall));
+        }
+        let own = [0, 1].map(|kind| self.traffic[kind] + comm.traffic()[kind] - before[kind]);
+        [matrix.report.messages, matrix.report.bytes_sent] = comm.reduce(own, |a, b| [a[0].max(b[0]), a[1].max(b[1])]);
+        matrix.report.warn_about_matrix();
+        Ok(matrix)
     }
 }

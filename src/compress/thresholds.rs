@@ -1,217 +1,120 @@
-//! A node's ranks from a tolerance: where to truncate, and what is only noise.
+//! A node's ranks in a search: those above a threshold, unless the columns make a lower rank the better one.
+//!
+//! What a node drops, and any error in the products, is noise in its fit of D. A fit of m rows from s columns
+//! multiplies that noise by about √(1 + m / (s − m)) on its way to the parent.
 
 use serde::{Deserialize, Serialize};
 
-use super::moments::CHECK_COLUMNS;
-use super::node::{Rotated, Side, orthonormal_rows};
-use super::policy::{Choice, SPARE, least_columns};
-use crate::dense::{Block, PivotedLq};
+use super::node::{Choice, Rotated};
+use crate::dense::{Block, Spectrum};
 use crate::scalar::ratio;
-use crate::{Node, Result, Scalar};
+use crate::{Node, Scalar};
 
-/// What a node truncates reaches its parent as noise, so each level upward may truncate this much more.
-const LOOSENING: f64 = 1.4;
-/// A remainder within this multiple of the noise is noise: interpolating from the pivot rows amplifies it.
-const NOISE_MARGIN: f64 = 3.0;
-/// The most by which the remainder of pivoting usually exceeds that of projecting onto the same basis.
-const PIVOTING_LOSS: f64 = 4.0;
-/// A node that would keep more than this share of its rows stores less by leaving the work to its parent.
-const SAVES_STORAGE: f64 = 0.55;
-/// The same, where the parent would then need more columns than there are, and than `FEW_COLUMNS`.
-const SAVES_PRODUCTS: f64 = 0.8;
-const FEW_COLUMNS: usize = 112;
-/// The multiple of the expected noise from truncations that is left out of a basis.
-const TRUNCATION_MARGIN: f64 = 1.5;
-/// The share of a squared truncation error that lies in the sibling's rows, and so stays within the parent.
-const SIBLING_SHARE: f64 = 0.4;
+/// Each level may drop this much more than the one below, whose losses reach it multiplied by up to √2.
+const LOOSENING: f64 = 1.5;
+/// The singular values of noise reach twice its level, which is itself estimated a little low.
+const NOISE_MARGIN: f64 = 2.5;
+/// The columns that each unit of a node's rank takes up at its parent: two for the parent's rows, and most of a
+/// third for the parent's own basis, which the root does without.
+const COLUMNS_FOR_RANK: [f64; 2] = [2.9, 2.1];
+/// A node that would keep more than this share of its rows is not worth its storage, if its parent has room.
+const WORTH_FITTING: f64 = 0.7;
 
-/// A node with this many unknowns for each of its rows costs next to nothing, since there are few like it.
-/// It uses all columns, and is done again in each round: spare columns make its basis and its D more accurate.
-const RARE: usize = 32;
-/// The nodes down to this level decide how many products are needed, and are treated likewise.
-const TOP_LEVELS: u32 = 3;
-
-#[derive(Clone)]
+#[derive(Clone, Copy, PartialEq, Debug)]
 pub(super) struct Thresholds {
-    /// The Frobenius norm that a child of the root may truncate.
+    /// The singular values that a child of the root may drop.
     pub top: f64,
-    /// The standard deviation of each side's test matrix.
-    pub spread: Vec<f64>,
-    /// With no more columns to come, the rank that leaves every parent enough.
-    pub cap: Option<usize>,
-}
-
-/// What a node learns from its children, and tells its parent.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub(super) struct Lore {
-    /// The noise in one entry of a sample, for test matrices of variance 1.
+    /// The noise in one entry of a leaf's sample, for test matrices of variance 1. It is not taken for rank.
     pub noise: f64,
-    /// The same for what the truncations below have added. A basis gains nothing by taking that in.
-    pub truncated: f64,
-    /// The larger rank of the node, which its parent's is likely to be near.
-    pub rank: usize,
-    /// The same of its children.
-    pub rank_below: usize,
-    /// The unknowns under nodes whose singular values do not decay, and the largest noise that would explain that.
-    pub flat_rows: usize,
-    pub plateau: f64,
-    /// That over the noise expected at its node. Noise grows on its way up, so the leaves have less than the plateau.
-    pub surprise: f64,
-    /// Whether the node is to be done again when more columns come.
-    pub provisional: bool,
 }
 
-impl Lore {
-    /// The columns that the node's parent or grandparent will need if ranks go on growing as they did
-    /// below it. Asking for them now saves rounds. Near the root ranks level off, so nothing is assumed there.
-    pub fn foresee(&self, node: &Node) -> usize {
-        /// Ranks on a surface grow by √2 a level.
-        const FASTEST: f64 = 1.4;
-        let growth = (self.rank as f64 / self.rank_below.max(1) as f64).clamp(1.0, FASTEST);
-        match node.level.saturating_sub(2).min(2) {
-            0 => 0,
-            levels => CHECK_COLUMNS + SPARE + (self.rank as f64 * growth.powi(levels as i32) * (2.0 + growth)) as usize,
-        }
-    }
+/// What a subtree has seen of its singular values.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub(super) struct Levels {
+    /// [`Thresholds::noise`], as the fits below have multiplied it.
+    noise: f64,
+    /// The lowest level that the singular values reach on the way up from a leaf, as a root mean square over
+    /// the leaves. Noise in the products is at most this.
+    pub floor: f64,
+    /// Whether a node has dropped more than its threshold for lack of columns.
+    pub starved: bool,
+}
 
+impl Levels {
     pub fn merged(self, other: Self) -> Self {
         Self {
             noise: self.noise.max(other.noise),
-            truncated: self.truncated.hypot(other.truncated) / 2f64.sqrt(),
-            rank: self.rank.max(other.rank),
-            rank_below: self.rank_below.max(other.rank_below),
-            flat_rows: self.flat_rows + other.flat_rows,
-            plateau: self.plateau.max(other.plateau),
-            surprise: self.surprise.max(other.surprise),
-            provisional: self.provisional || other.provisional,
+            floor: self.floor.hypot(other.floor) / 2f64.sqrt(),
+            starved: self.starved || other.starved,
         }
     }
-}
-
-/// A resolved side of a node.
-struct Revealed<T> {
-    rotated: Rotated<T>,
-    pivoted: PivotedLq<T>,
-    nullity: usize,
-    /// The adjoint of the basis, and the Frobenius norm that it leaves of the block row.
-    basis: Block<T>,
-    remainder: f64,
 }
 
 impl Thresholds {
-    /// The Frobenius norm that a node at this level may truncate.
-    fn allowed(&self, level: u32) -> f64 {
+    pub fn at_leaf(&self) -> Levels {
+        Levels { noise: self.noise, floor: f64::INFINITY, starved: false }
+    }
+
+    fn at_level(&self, level: u32) -> f64 {
         self.top / LOOSENING.powi(level as i32 - 1)
     }
 
-    pub fn choose<T: Scalar>(&self, node: &Node, sides: &[Side<T>], lore: &mut Lore) -> Result<Choice<T>> {
-        lore.provisional |= node.level <= TOP_LEVELS || node.len >= RARE * sides[0].test_rows.max(16);
-        let mut revealed = Vec::with_capacity(2);
-        for (side, &spread) in sides.iter().zip(&self.spread) {
-            match self.reveal(node, side, spread, lore)? {
-                Some(side) => revealed.push(side),
-                None => return Ok(Choice::Unresolved(lore.foresee(node))),
-            }
-        }
-        self.judge_decay(node, sides[0].sample_rows(), &revealed[0], lore);
-        let ranks = || revealed.iter().map(|side| side.basis.rows());
-        (lore.rank_below, lore.rank) = (lore.rank, ranks().max().unwrap_or(0));
-        let (rows, widest) =
-            (sides.iter().map(Side::sample_rows).sum::<usize>(), sides[0].test_rows.max(sides[0].sample_rows()));
-        let affordable = CHECK_COLUMNS + least_columns(2 * widest).max(2 * widest + 3 * lore.rank / 2 + SPARE)
-            <= sides[0].block.cols().max(FEW_COLUMNS);
-        let worthwhile = if affordable { SAVES_STORAGE } else { SAVES_PRODUCTS };
-        if ranks().sum::<usize>() as f64 > worthwhile * rows as f64 && self.cap.is_none_or(|cap| widest <= cap) {
-            return Ok(Choice::Identity);
-        }
-        // Each side's noise and truncation enter the other's reduced sample, through the fit of D.
-        let (mut growth, mut added) = (1.0f64, 0.0f64);
-        for side in &revealed {
-            let (rank, nullity) = (side.basis.rows(), side.nullity.max(1) as f64);
-            growth = growth.max(1.0 + (side.basis.cols() - rank) as f64 / nullity);
-            added = added.max(
-                side.remainder.min(self.allowed(node.level))
-                    * (1.0 / nullity + SIBLING_SHARE / rank.max(1) as f64).sqrt(),
-            );
-        }
-        lore.noise *= growth.sqrt();
-        lore.truncated = (lore.truncated * growth.sqrt()).hypot(added);
-        let (rotated, bases) = revealed.into_iter().map(|side| (side.rotated, side.basis)).unzip();
-        Ok(Choice::Bases(rotated, bases))
+    /// Whether the noise decides what nodes at this level drop.
+    pub fn is_noisy(&self, level: u32) -> bool {
+        NOISE_MARGIN * self.noise > self.at_level(level)
     }
 
-    /// The smallest basis for one side, unless the columns do not suffice to find it.
-    fn reveal<T: Scalar>(&self, node: &Node, side: &Side<T>, spread: f64, lore: &Lore) -> Result<Option<Revealed<T>>> {
-        let (rows, most) = (side.sample_rows(), side.block.cols() - CHECK_COLUMNS - side.test_rows);
-        let (allowed, noise) =
-            (self.allowed(node.level), (NOISE_MARGIN * lore.noise).hypot(TRUNCATION_MARGIN * lore.truncated));
-        // Start with the columns that the likely rank needs; the others are only reduced and passed on.
-        let likely = if node.is_leaf() { rows / 2 } else { rows.min(lore.rank + lore.rank / 4 + 2) };
-        let mut nullity = if lore.provisional { most } else { most.min((likely + SPARE + 2).max(side.test_rows)) };
-        loop {
-            let rotated = Rotated::new(side, CHECK_COLUMNS..CHECK_COLUMNS + side.test_rows + nullity)?;
-            // What a remainder of the sample means for the block row, and what may be left of that at a given rank.
-            let meaning = |remainder: f64, rank: usize| ratio(remainder, spread * ((nullity - rank) as f64).sqrt());
-            let unit = allowed.max(noise);
-            let (own, each) = (ratio(allowed, unit).powi(2), ratio(noise, unit).powi(2));
-            let excess = |remainder: f64, rank: usize| {
-                ratio(meaning(remainder, rank), unit * (own + each * (rows - rank) as f64).sqrt())
-            };
-
-            let limit = rows.min(nullity.saturating_sub(SPARE)).min(self.cap.unwrap_or(usize::MAX));
-            let mut pivoted = PivotedLq::new(rotated.nullified());
-            let mut before = f64::INFINITY;
-            while pivoted.rank() < limit && excess(pivoted.remainder(), pivoted.rank()) > 1.0 {
-                before = excess(pivoted.remainder(), pivoted.rank());
-                pivoted.step();
-            }
-            let (mut rank, mut remainder) = (pivoted.rank(), pivoted.remainder());
-            let last_try = nullity == most;
-            let forced = last_try && self.cap.is_some();
-            if excess(remainder, rank) <= if last_try { PIVOTING_LOSS } else { 1.0 } || forced {
-                let mut basis = orthonormal_rows(pivoted.lower());
-                // Where the singular values decay slowly, the orthogonal projection does with a lower rank.
-                if before < PIVOTING_LOSS || excess(remainder, rank) > 1.0 {
-                    let remainders = pivoted.projection_remainders(basis.view());
-                    rank = (0..rank).find(|&rank| excess(remainders[rank], rank) <= 1.0).unwrap_or(rank);
-                    remainder = remainders[rank];
-                    [basis, _] = basis.split(rank);
-                }
-                if excess(remainder, rank) <= 1.0 || forced {
-                    return Ok(Some(Revealed {
-                        rotated,
-                        pivoted,
-                        nullity,
-                        basis,
-                        remainder: meaning(remainder, rank),
-                    }));
-                }
-            }
-            if last_try {
-                return Ok(None);
-            }
-            nullity = most.min(2 * nullity);
-        }
-    }
-
-    /// Notes whether the node's spectrum is flat, if the node is large enough to tell.
-    fn judge_decay<T: Scalar>(
+    /// `spread` is the standard deviation of each side's test matrix.
+    pub fn choose<T: Scalar>(
         &self,
         node: &Node,
-        rows: usize,
-        Revealed { pivoted: lq, nullity, .. }: &Revealed<T>,
-        lore: &mut Lore,
-    ) {
-        const ENOUGH_ROWS: usize = 20;
-        /// From 3/8 to 3/4 of the way, the pivots of a Gaussian block fall to 0.6; those of a kernel, far more.
-        const FLAT: f64 = 0.35;
-        if rows >= ENOUGH_ROWS {
-            let (early, late) = (3 * rows / 8, 3 * rows / 4);
-            let flat = lq.rank() > late && lq.pivot_size(late) > FLAT * lq.pivot_size(early);
-            lore.flat_rows = if flat { node.len } else { 0 };
-            lore.plateau =
-                if flat { lq.pivot_size(early) / (self.spread[0] * ((nullity - early) as f64).sqrt()) } else { 0.0 };
-            lore.surprise = ratio(lore.plateau, lore.noise);
+        rotated: Vec<Rotated<T>>,
+        spread: &[f64],
+        levels: &mut Levels,
+    ) -> Choice<T> {
+        let threshold = self.at_level(node.level).max(NOISE_MARGIN * levels.noise);
+        let (mut bases, mut floor, mut growth) = (Vec::with_capacity(2), 0.0f64, 1.0f64);
+        let most = rotated[0].columns() as f64 / COLUMNS_FOR_RANK[usize::from(node.level == 1)];
+        for (side, &spread) in rotated.iter().zip(spread) {
+            let (rows, nullity) = side.nullified().shape();
+            // The sample's singular values are the block row's times this.
+            let unit = spread * (nullity as f64).sqrt();
+            let spectrum = Spectrum::new(side.nullified(), threshold * unit / 2.0, nullity - 1);
+            let wanted = spectrum.rank_above(threshold * unit);
+            let rank = best_rank(&spectrum, wanted, nullity, most);
+            let dropped = if rank < wanted { spectrum.value(rank) } else { 0.0 };
+            levels.starved |= dropped > 2.0 * threshold * unit || (rank + 4 > nullity && rank < rows);
+            floor = floor.max(ratio(trailing_level(&spectrum, rows, nullity), spread));
+            growth = growth.max(1.0 + (rows - rank) as f64 / nullity as f64);
+            bases.push(Block::copied(spectrum.basis(rank)));
         }
+        levels.floor = levels.floor.min(floor);
+        let count = |size: fn(&Block<T>) -> usize| bases.iter().map(size).sum::<usize>() as f64;
+        let widest = bases.iter().map(Block::cols).max().unwrap_or(0);
+        let share = if 2.0 * (widest as f64) < most { WORTH_FITTING } else { 1.0 };
+        if count(Block::rows) >= share * count(Block::cols) {
+            return Choice::Identity;
+        }
+        levels.noise *= growth.sqrt();
+        Choice::Bases(rotated, bases)
     }
+}
+
+/// The rank up to `wanted` with the least error to expect: what it drops of the sample, corrected for the
+/// columns that the basis has used up, and multiplied as the parent's fit from its remaining columns will.
+fn best_rank<T: Scalar>(spectrum: &Spectrum<T>, wanted: usize, nullity: usize, most: f64) -> usize {
+    let error = |rank: usize| {
+        // The power ¾ stands for the parent's fit, which has ½, and for those above it.
+        let free = 1.0 - rank as f64 / most;
+        spectrum.tail(rank) / ((nullity - rank) as f64 * free * free.sqrt()).sqrt()
+    };
+    let ranks = (0..=wanted).take_while(|&rank| (rank as f64) < most);
+    ranks.map(|rank| (rank, error(rank))).min_by(|a, b| a.1.total_cmp(&b.1)).map_or(0, |(rank, _)| rank)
+}
+
+/// The size of Gaussian entries that would explain a sample's last singular values. The smallest of a
+/// Gaussian m × n block is near √n − √m.
+fn trailing_level<T: Scalar>(spectrum: &Spectrum<T>, rows: usize, nullity: usize) -> f64 {
+    let rank = spectrum.len().min(rows.saturating_sub(1)).min(nullity * 3 / 4);
+    ratio(spectrum.tail(rank), ((rows - rank) as f64).sqrt() * ((nullity as f64).sqrt() - (rank as f64).sqrt()))
 }

@@ -13,7 +13,7 @@ const LINE: usize = 8;
 /// The workspace keeps this many buffers, which is more than a node's step and a path to the root hold.
 const POOL_BUFFERS: usize = 96;
 /// Larger buffers (in floats) go back to the allocator; a node of rank 100 needs a tenth of this.
-const POOL_FLOATS: usize = 1 << 20;
+pub(super) const POOL_FLOATS: usize = 1 << 20;
 
 thread_local! {
     static POOL: RefCell<Vec<Vec<f64>>> = const { RefCell::new(Vec::new()) };
@@ -140,15 +140,6 @@ impl<T: Scalar> Block<T> {
         [self, bottom]
     }
 
-    /// `left` beside `right`, packed.
-    pub fn joined(left: MatRef<'_, T>, right: MatRef<'_, T>) -> Self {
-        let mut block = Self::zeros(left.nrows(), left.ncols() + right.ncols());
-        let (first, second) = block.view_mut().split_at_col_mut(left.ncols());
-        copy(first, left);
-        copy(second, right);
-        block
-    }
-
     /// Keeps only the first `cols` columns.
     pub fn truncate(&mut self, cols: usize) {
         self.cols = self.cols.min(cols);
@@ -162,6 +153,12 @@ impl<T: Scalar> Block<T> {
     #[inline]
     pub fn cols(&self) -> usize {
         self.cols
+    }
+
+    /// The scalars from one column to the next in [`Block::storage`].
+    #[inline]
+    pub fn stride(&self) -> usize {
+        self.stride
     }
 
     /// All columns with their padding, of which a packed block has none.

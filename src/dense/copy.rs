@@ -135,3 +135,16 @@ pub(crate) fn first_non_finite<T: Scalar>(matrix: MatRef<'_, T>) -> Option<(usiz
     }
     (0..matrix.nrows()).flat_map(|i| (0..matrix.ncols()).map(move |j| (i, j))).find(|&at| !matrix[at].finite())
 }
+
+/// The Frobenius norm, whatever the scale of the entries.
+pub(crate) fn frobenius<T: Scalar>(matrix: MatRef<'_, T>) -> f64 {
+    let unit = crate::scalar::binade(largest(matrix));
+    let inverse = 1.0 / unit;
+    let column = |column: faer::ColRef<'_, T>| column.iter().map(|&x| (x * inverse).squared()).sum::<f64>();
+    matrix.col_iter().map(column).sum::<f64>().sqrt() * unit
+}
+
+/// A ← (A + B) / 2.
+pub(crate) fn average<T: Scalar>(a: &mut Block<T>, b: &Block<T>) {
+    (0..a.cols()).for_each(|j| a.col_mut(j).iter_mut().zip(b.col(j)).for_each(|(x, &y)| *x = *x * 0.5 + y * 0.5));
+}

@@ -4,12 +4,12 @@
 //! register. A negligible row gets the identity for its reflector and keeps its place, so the
 //! layout of L and Q never depends on the rank.
 
-use faer::{MatMut, reborrow::*};
+use faer::{MatMut, MatRef, reborrow::*};
 use pulp::Simd;
 
 use super::simd::{Kernel, Lanes, dispatch};
-use super::{Block, Factor, add_product, copy, product};
-use crate::Scalar;
+use super::{Block, Factor, add_product, copy, largest, product, scale};
+use crate::{Scalar, scalar::binade};
 
 /// Reflectors that are applied together: one 512-bit register of `f64`.
 const PANEL: usize = 8;
@@ -63,6 +63,7 @@ pub(crate) fn lq<T: Scalar>(mut a: MatMut<'_, T>, steps: usize) -> Reflectors<T>
     let length = steps.div_ceil(PANEL) * size;
     let mut q =
         Reflectors { v: Block::scratch(PANEL, length), x: Block::scratch(PANEL, length), size, steps, odd: false };
+    assert!(q.v.stride() == PANEL, "a panel fills whole cache lines, and so has no padding");
     for start in (0..steps).step_by(PANEL) {
         let (count, height, cols) = (PANEL.min(steps - start), PANEL.min(rows - start), size - start);
         let at = start / PANEL * size;
@@ -77,10 +78,10 @@ pub(crate) fn lq<T: Scalar>(mut a: MatMut<'_, T>, steps: usize) -> Reflectors<T>
         q.odd ^= dispatch(&mut panel);
         let (l, t) = (panel.l, panel.t);
         let v = q.v.view().subcols(at, cols);
-        copy(top.rb_mut().subcols_mut(0, count), faer::MatRef::from_column_major_array(&l).get(..height, ..count));
+        copy(top.rb_mut().subcols_mut(0, count), MatRef::from_column_major_array(&l).get(..height, ..count));
         // Rows of the panel that got no reflector of their own have been transformed in it.
         copy(top.get_mut(count.., count..), v.get(count..height, count..));
-        let (v, t) = (v.subrows(0, count), faer::MatRef::from_column_major_array(&t).get(..count, ..count));
+        let (v, t) = (v.subrows(0, count), MatRef::from_column_major_array(&t).get(..count, ..count));
         super::set_product(q.x.view_mut().submatrix_mut(0, at, count, cols), t, v);
         if below.nrows() > 0 {
             let dots = product(below.rb(), Factor::adjoint(v));
@@ -88,6 +89,14 @@ pub(crate) fn lq<T: Scalar>(mut a: MatMut<'_, T>, steps: usize) -> Reflectors<T>
         }
     }
     q
+}
+
+/// The adjoint of an orthonormal basis of the columns, one vector for each even if they are dependent.
+pub(crate) fn orthonormal_rows<T: Scalar>(columns: MatRef<'_, T>) -> Block<T> {
+    let (mut rows, rank) = (Block::copied(Factor::adjoint(columns)), columns.ncols().min(columns.nrows()));
+    let unit = binade(largest(rows.view()));
+    scale(rows.view_mut(), 1.0 / unit);
+    lq(rows.view_mut(), rank).adjoint_rows(rank)
 }
 
 impl<T: Scalar> Reflectors<T> {

@@ -9,13 +9,15 @@ mod gemm;
 mod lq;
 mod pivoted;
 mod simd;
+mod spectrum;
 #[cfg(test)]
 mod tests;
 mod triangular;
 
 pub(crate) use block::{Block, storage_for};
-pub(crate) use copy::{copy, fetch_early, first_non_finite, largest, scale};
+pub(crate) use copy::{average, copy, fetch_early, first_non_finite, frobenius, largest, scale};
 pub(crate) use gemm::{Factor, add_product, product, set_product, sub_product};
-pub(crate) use lq::lq;
+pub(crate) use lq::{lq, orthonormal_rows};
 pub(crate) use pivoted::PivotedLq;
+pub(crate) use spectrum::Spectrum;
 pub(crate) use triangular::{solve_lower, solve_lower_adjoint, solve_lower_from_right};

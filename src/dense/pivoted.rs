@@ -5,7 +5,7 @@ use pulp::Simd;
 
 use super::lq::Reflector;
 use super::simd::{Kernel, Lanes, Raw, dispatch};
-use super::{Block, copy, largest, product, scale};
+use super::{Block, copy, largest, scale};
 use crate::{Scalar, scalar::binade};
 
 /// After k steps, A Q = [L R] with k columns in L, and R zero in the pivot rows. Rows keep their
@@ -58,29 +58,14 @@ impl<T: Scalar> PivotedLq<T> {
         self.squares().fold(0.0, f64::max).sqrt() * self.unit
     }
 
-    /// The size of pivot `step`.
-    pub fn pivot_size(&self, step: usize) -> f64 {
-        self.work.col(step)[self.pivots[step]].modulus() * self.unit
-    }
-
     /// L, up to a positive factor.
     pub fn lower(&self) -> MatRef<'_, T> {
         self.work.view().get(..self.rows, ..self.rank())
     }
 
-    /// For j from 0 to the rank: the Frobenius norm of what is left of A after projecting it onto the
-    /// first j rows of `basis`, the adjoint of an orthonormal basis of L.
-    pub fn projection_remainders(&self, basis: MatRef<'_, T>) -> Vec<f64> {
-        let (rank, parts) = (self.rank(), product(basis, self.work.view().subrows(0, self.rows)));
-        // The squares of each basis vector's share of L and of R. Summing from the small end avoids cancellation.
-        let (mut squares, mut of_remainder) = (vec![0.0; rank + 1], 0.0);
-        for j in 0..parts.cols() {
-            squares.iter_mut().zip(parts.col(j)).take(j + 1).for_each(|(sum, x)| *sum += x.squared());
-            of_remainder += if j >= rank { parts.col(j).iter().map(|x| x.squared()).sum() } else { 0.0 };
-        }
-        squares[rank] = (self.squares().sum::<f64>() - of_remainder).max(0.0);
-        (0..rank).rev().for_each(|j| squares[j] += squares[j + 1]);
-        squares.iter().map(|square| square.sqrt() * self.unit).collect()
+    /// [L R] over a power of two, and that power.
+    pub(super) fn rotated(&self) -> (MatRef<'_, T>, f64) {
+        (self.work.view().subrows(0, self.rows), self.unit)
     }
 
     /// Takes the row with the largest remainder as the next pivot.
@@ -88,7 +73,7 @@ impl<T: Scalar> PivotedLq<T> {
         let (first, cols) = (self.rank(), self.work.cols());
         let (row, _) =
             self.squares().enumerate().fold((0, -1.0), |best, next| if next.1 > best.1 { next } else { best });
-        let stride = self.work.rows();
+        let stride = self.work.stride();
         let (v, mut others) = (self.reflector.col_mut(0), 0.0);
         let entries = self.work.storage_mut()[first * stride + row..].iter_mut().step_by(stride);
         for (v, entry) in v[first..cols].iter_mut().zip(entries) {

@@ -1,7 +1,8 @@
 //! A sketch that is saved as it grows, so that no product is lost to a kill.
 //!
 //! Each batch becomes a complete file in the folder `TARGET.parts`. At the end the parts are joined
-//! into the target, and the folder is removed. No file is ever changed in place.
+//! into the target, and the folder is removed. No file is ever changed in place. The few products
+//! that are no part of the sketch are saved there too, but only until the run ends.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -10,12 +11,13 @@ use faer::reborrow::*;
 
 use super::sketch_file::Origin;
 use super::{Output, SketchFile, buffer_bytes, pieces, unwritable};
-use crate::dense::{Block, Factor, copy, product, sub_product};
+use crate::dense::{Block, copy, product, sub_product};
 use crate::error::require;
 use crate::operator::column_norms;
 use crate::report::Clock;
 use crate::scalar::ratio;
 use crate::sketch::{Batch, MODES, Sampler};
+use crate::symmetry::Symmetry;
 use crate::{Layout, Operator, Result, Scalar};
 
 /// The same operator gives the same product to this share, whatever the order of its sums.
@@ -24,6 +26,8 @@ const SAME_PRODUCT: f64 = 1e-12;
 const NOISE_MARGIN: f64 = 10.0;
 /// The saved columns from which that error is estimated.
 const PROBES: usize = 4;
+/// The extension of a part with vectors that are not random.
+const CHOSEN: &str = "chosen";
 
 pub(crate) struct Checkpoint<'a, T> {
     operator: &'a dyn Operator<T>,
@@ -44,12 +48,12 @@ impl<'a, T: Scalar> Checkpoint<'a, T> {
         output: Output,
         operator: &'a dyn Operator<T>,
         clock: &'a Clock,
-        (seed, hermitian): (u64, bool),
+        (seed, symmetry): (u64, Symmetry),
         resume: bool,
     ) -> Result<Self> {
         let mut folder = output.path().as_os_str().to_owned();
         folder.push(".parts");
-        let origin = Origin { seed, hermitian, first_column: 0 };
+        let origin = Origin { seed, symmetry, first_column: 0 };
         let mut this = Self { operator, clock, output, folder: folder.into(), origin, parts: Vec::new(), resumed: 0 };
         let comm = operator.layout().comm();
         let found: Vec<(std::ffi::OsString, _)> = comm.on_first(|| this.find_parts(resume))?;
@@ -89,14 +93,20 @@ impl<'a, T: Scalar> Checkpoint<'a, T> {
         }
         let (mut parts, mut end) = (Vec::new(), 0);
         for path in paths {
-            let (file, refusal) = (SketchFile::open(&path, false)?, |why: &str| self.refusal(&path, why));
+            let (file, refusal) = (SketchFile::open(&path, Symmetry::General)?, |why: &str| self.refusal(&path, why));
             let origin = file.origin.ok_or_else(|| crate::Error::Input(refusal("it was not made by hbs")))?;
             require!(
                 origin.seed == self.origin.seed,
                 "{}",
                 refusal(&format!("it has seed {}, not {}", origin.seed, self.origin.seed))
             );
-            require!(origin.hermitian == self.origin.hermitian, "{}", refusal("it differs in --hermitian"));
+            // A two-sided sketch holds all that a symmetric one does, and plugins could once make no other.
+            let serves = (origin.symmetry, self.origin.symmetry) == (Symmetry::General, Symmetry::Symmetric);
+            require!(
+                origin.symmetry == self.origin.symmetry || serves,
+                "{}",
+                refusal("it differs in --hermitian or --symmetric")
+            );
             require!(
                 (file.size, file.complex) == (self.layout().size(), T::COMPLEX),
                 "{}",
@@ -120,11 +130,11 @@ impl<'a, T: Scalar> Checkpoint<'a, T> {
     fn check_operator(&self) -> Result<()> {
         let (layout, comm) = (self.layout(), self.layout().comm());
         let mut saved =
-            Sampler::new(layout, self.origin.seed, self.origin.hermitian)?.draw::<T>(0..PROBES.min(self.resumed));
+            Sampler::new(layout, self.origin.seed, self.origin.symmetry)?.draw::<T>(0..PROBES.min(self.resumed));
         self.load(&mut saved)?;
         let ([omega, y], [psi, z]) = (&saved.sides[0], &saved.sides[saved.sides.len() - 1]);
-        let mut mismatch = product(Factor::adjoint(psi), y);
-        sub_product(mismatch.view_mut(), Factor::adjoint(z), omega);
+        let mut mismatch = product(self.origin.symmetry.mirror(psi), y);
+        sub_product(mismatch.view_mut(), self.origin.symmetry.mirror(z), omega);
         let mismatch =
             comm.reduce(mismatch, |a, b| Block::from_fn(a.rows(), a.cols(), |i, j| a.col(j)[i] + b.col(j)[i]));
         let noise = ratio(crate::dense::largest(mismatch.view()), column_norms(comm, y.view())[0]);
@@ -149,7 +159,7 @@ impl<'a, T: Scalar> Checkpoint<'a, T> {
         let (rows, wanted) = (self.layout().range(), batch.columns());
         let mut load = |(path, columns): &(PathBuf, std::ops::Range<usize>)| {
             let (start, end) = (wanted.start.max(columns.start), wanted.end.min(columns.end));
-            let file = SketchFile::open(path, false)?;
+            let file = SketchFile::open(path, Symmetry::General)?;
             for piece in pieces(rows.clone(), buffer_bytes() / (file.columns * size_of::<T>())) {
                 for ([test, sample], [saved_test, saved_sample]) in
                     batch.sides.iter_mut().zip(&file.rows::<T>(piece.clone())?.sides)
@@ -178,8 +188,11 @@ impl<'a, T: Scalar> Checkpoint<'a, T> {
     /// Completes the batch: from the files where it can, and else by products, which it saves. Collective.
     pub fn fill(&mut self, batch: &mut Batch<T>) -> Result<()> {
         let (layout, comm, columns) = (self.layout(), self.layout().comm(), self.columns()..batch.columns().end);
-        self.load(batch)?;
         comm.advance(batch.width() * batch.sides.len());
+        if !batch.random {
+            return self.fill_chosen(batch);
+        }
+        self.load(batch)?;
         if columns.is_empty() {
             return Ok(());
         }
@@ -188,26 +201,47 @@ impl<'a, T: Scalar> Checkpoint<'a, T> {
             self.operator.multiply(mode, test.view().get(.., skip..), sample.view_mut().get_mut(.., skip..))?;
         }
         batch.check(layout)?;
-        let (path, origin) = (self.part_path(columns.start), Origin { first_column: columns.start, ..self.origin });
+        let path = self.part_path(columns.start);
+        self.save(&path, batch, skip, Origin { first_column: columns.start, ..self.origin })?;
+        self.parts.push((path, columns));
+        Ok(())
+    }
+
+    /// Vectors that depend on earlier products are the same again when a run is resumed with the same settings.
+    fn fill_chosen(&self, batch: &mut Batch<T>) -> Result<()> {
+        let (layout, comm) = (self.layout(), self.layout().comm());
+        let path = self.part_path(batch.first_column).with_extension(CHOSEN);
+        let symmetry = if batch.sides.len() == 1 { Symmetry::Hermitian } else { Symmetry::General };
+        let saved = self.clock.time("read", || {
+            let file = SketchFile::open(&path, symmetry).ok().filter(|_| self.resumed > 0)?;
+            let fits = (file.size, file.complex, file.symmetry) == (layout.size(), T::COMPLEX, symmetry);
+            let same = |saved: &Batch<T>| saved.sides.iter().zip(&batch.sides).all(|(a, b)| a[0].view() == b[0].view());
+            fits.then(|| file.rows::<T>(layout.range()).ok().filter(same))?
+        });
+        if comm.reduce(saved.is_some(), |a, b| a && b) {
+            batch.sides = saved.expect("every process has it").sides;
+            return Ok(());
+        }
+        for ([test, sample], mode) in batch.sides.iter_mut().zip(MODES) {
+            self.operator.multiply(mode, test.view(), sample.view_mut())?;
+        }
+        batch.check(layout)?;
+        self.save(&path, batch, 0, Origin { symmetry, ..self.origin })
+    }
+
+    /// Writes the batch's columns from `skip` on as a part. Collective.
+    fn save(&self, path: &Path, batch: &Batch<T>, skip: usize, origin: Origin) -> Result<()> {
+        let (layout, comm) = (self.layout(), self.layout().comm());
         self.clock.time("write", || {
             comm.on_first(|| fs::create_dir_all(&self.folder).map_err(|cause| unwritable(&self.folder, cause)))?;
-            let output = Output::new(comm, &path).map_err(|error| crate::Error::Io(error.to_string()))?;
-            SketchFile::write(&output, layout, (origin, columns.len()), |side, part, rows, to| {
-                copy(
-                    to,
-                    batch.sides[side][part].view().submatrix(
-                        rows.start - layout.range().start,
-                        skip,
-                        rows.len(),
-                        columns.len(),
-                    ),
-                );
+            let output = Output::new(comm, path).map_err(|error| crate::Error::Io(error.to_string()))?;
+            SketchFile::write(&output, layout, (origin, batch.width() - skip), |side, part, rows, to| {
+                let first = rows.start - layout.range().start;
+                copy(to, batch.sides[side][part].view().get(first..first + rows.len(), skip..));
                 Ok(())
             })?;
             output.commit(comm)
-        })?;
-        self.parts.push((path, columns));
-        Ok(())
+        })
     }
 
     /// Tells where the products are, after a run that failed or was stopped.
@@ -223,10 +257,14 @@ impl<'a, T: Scalar> Checkpoint<'a, T> {
     pub fn finish(self) -> Result<()> {
         let (layout, comm) = (self.layout(), self.layout().comm());
         let complete = matches!(&self.parts[..], [(only, _)] if only == self.output.path());
-        if !complete {
-            let files = comm
-                .agree(self.parts.iter().map(|(path, _)| SketchFile::open(path, false)).collect::<Result<Vec<_>>>())?;
-            comm.begin("writing the sketch", 2 * crate::sketch::sides(self.origin.hermitian) * layout.rows());
+        if !complete && !self.parts.is_empty() {
+            let files = comm.agree(
+                self.parts
+                    .iter()
+                    .map(|(path, _)| SketchFile::open(path, Symmetry::General))
+                    .collect::<Result<Vec<_>>>(),
+            )?;
+            comm.begin("writing the sketch", 2 * self.origin.symmetry.sides() * layout.rows());
             let join = |side, part, rows: std::ops::Range<usize>, mut to: faer::MatMut<'_, T>| {
                 comm.advance(rows.len());
                 files.iter().zip(&self.parts).try_for_each(|(file, (_, columns))| {
@@ -245,8 +283,10 @@ impl<'a, T: Scalar> Checkpoint<'a, T> {
                 .iter()
                 .filter(|(path, _)| path.starts_with(&self.folder))
                 .for_each(|(path, _)| drop(fs::remove_file(path)));
-            let ours =
-                |path: &PathBuf| path.extension().is_some_and(|extension| extension == "h5" || extension == "partial");
+            let ours = |path: &PathBuf| {
+                path.extension()
+                    .is_some_and(|extension| ["h5", CHOSEN, "partial"].iter().any(|ours| extension == *ours))
+            };
             fs::read_dir(&self.folder)
                 .into_iter()
                 .flatten()

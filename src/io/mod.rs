@@ -10,7 +10,6 @@ mod number;
 mod output;
 mod result;
 mod sketch_file;
-mod spool;
 mod stored;
 mod streaming;
 mod text;
@@ -23,7 +22,6 @@ pub(crate) use number::parse_number;
 pub(crate) use output::Output;
 pub(crate) use result::ResultFile;
 pub(crate) use sketch_file::SketchFile;
-pub(crate) use spool::Spool;
 pub(crate) use stored::{Header, Keep, Saving};
 pub(crate) use text::read_text;
 

@@ -15,7 +15,8 @@ use super::stored::{check_version, write_format};
 use super::{Output, split_location};
 use crate::dense::{Block, first_non_finite};
 use crate::error::{bad_input, require};
-use crate::sketch::{Batch, Source, check_columns, rows_to_check, sides};
+use crate::sketch::{Batch, Source, check_columns, rows_to_check};
+use crate::symmetry::Symmetry;
 use crate::{Comm, Layout, Result, Scalar};
 
 const FORMAT: &str = "hbs sketch";
@@ -28,7 +29,7 @@ const PANEL_BYTES: usize = 1 << 19;
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Origin {
     pub seed: u64,
-    pub hermitian: bool,
+    pub symmetry: Symmetry,
     /// The number of its first column, which is not 0 in a part of an unfinished sketch.
     pub first_column: usize,
 }
@@ -39,15 +40,15 @@ pub(crate) struct SketchFile {
     pub columns: usize,
     pub complex: bool,
     pub single: bool,
-    pub hermitian: bool,
+    pub symmetry: Symmetry,
     pub origin: Option<Origin>,
     /// Each dataset, with the checksums of its rows if there are any.
     sides: Vec<[(Table, Option<Table>); 2]>,
 }
 
 impl SketchFile {
-    /// With `hermitian`, or if the file was made so, only `omega` and `y` are read.
-    pub fn open(location: &Path, hermitian: bool) -> Result<Self> {
+    /// With a symmetry, or if the file was made with one, only `omega` and `y` are read.
+    pub fn open(location: &Path, symmetry: Symmetry) -> Result<Self> {
         let ((path, inside), name) = (split_location(location), location.display().to_string());
         let file = h5::open(&path)?;
         let member = |group: &hdf5::Group, wanted: &str| {
@@ -84,15 +85,19 @@ impl SketchFile {
             origin = (|| {
                 Some(Origin {
                     seed: number("seed")?,
-                    hermitian: number("hermitian")? != 0,
+                    symmetry: Symmetry::new(number("hermitian")? != 0, number("symmetric") == Some(1), true),
                     first_column: number("first_column")? as usize,
                 })
             })();
         }
-        let hermitian = hermitian || origin.is_some_and(|origin| origin.hermitian);
+        let symmetry = origin.map(|origin| origin.symmetry).filter(|&own| own != Symmetry::General).unwrap_or(symmetry);
         let size = h5::number::<f64>(group, "size").or(h5::number(&file, "size")).map(|size| size as usize);
         let table = |dataset: &str| {
-            let hint = if NAMES[1].contains(&dataset) { " If the operator is Hermitian, add --hermitian." } else { "" };
+            let hint = if NAMES[1].contains(&dataset) {
+                " If the operator is Hermitian or symmetric, add --hermitian or --symmetric."
+            } else {
+                ""
+            };
             let mut table = Table::new(
                 &path,
                 member(group, dataset)?.ok_or_else(|| bad_input!("{name} has no dataset {dataset}.{hint}"))?,
@@ -120,7 +125,7 @@ impl SketchFile {
             );
             Ok((table, checksums))
         };
-        let sides: Vec<_> = NAMES[..sides(hermitian)]
+        let sides: Vec<_> = NAMES[..symmetry.sides()]
             .iter()
             .map(|[test, sample]| Ok([table(test)?, table(sample)?]))
             .collect::<Result<_>>()?;
@@ -134,13 +139,14 @@ impl SketchFile {
             );
         }
         require!(columns <= crate::compress::MAX_COLUMNS, "{name} has {columns} columns, beyond the limit.");
+        let complex = tables().any(|table| table.complex);
         Ok(Self {
             name,
             size,
             columns,
-            complex: tables().any(|table| table.complex),
+            complex,
             single: tables().any(|table| table.single),
-            hermitian,
+            symmetry: if symmetry == Symmetry::Symmetric && !complex { Symmetry::Hermitian } else { symmetry },
             origin,
             sides,
         })
@@ -165,7 +171,7 @@ impl SketchFile {
     /// Some rows of all datasets.
     pub fn rows<T: Scalar>(&self, rows: Range<usize>) -> Result<Batch<T>> {
         let side = |side| Ok([self.dataset_rows(side, 0, rows.clone())?, self.dataset_rows(side, 1, rows.clone())?]);
-        Ok(Batch { sides: (0..self.sides.len()).map(side).collect::<Result<_>>()?, first_column: 0 })
+        Ok(Batch { sides: (0..self.sides.len()).map(side).collect::<Result<_>>()?, first_column: 0, random: true })
     }
 
     /// Reads the rows only to check them.
@@ -204,7 +210,7 @@ impl SketchFile {
         (origin, columns): (Origin, usize),
         fill: impl Fn(usize, usize, Range<usize>, MatMut<'_, T>) -> Result<()>,
     ) -> Result<()> {
-        let (size, sides) = (layout.size(), sides(origin.hermitian));
+        let (size, sides) = (layout.size(), origin.symmetry.sides());
         let writer = Writer::create(layout.comm(), output, 2 * sides * size * (columns * size_of::<T>() + 8))?;
         for (side, part) in (0..sides).flat_map(|side| [(side, 0), (side, 1)]) {
             let (name, mut checksums) = (NAMES[side][part], Vec::with_capacity(layout.rows()));
@@ -218,11 +224,11 @@ impl SketchFile {
             })?;
             writer.integers(&format!("{name}_checksums"), (size, None), layout.range().start, &checksums)?;
         }
-        write_format(&writer, FORMAT)?;
+        write_format(&writer, FORMAT, origin.symmetry)?;
         let numbers = [
             ("size", size as u64),
             ("seed", origin.seed),
-            ("hermitian", origin.hermitian.into()),
+            ("hermitian", (origin.symmetry == Symmetry::Hermitian).into()),
             ("first_column", origin.first_column as u64),
         ];
         numbers.into_iter().try_for_each(|(name, value)| writer.number(name, value))?;

@@ -13,13 +13,15 @@ pub(crate) use save::Saving;
 use super::h5;
 use crate::error::{bad_input, require};
 use crate::matrix::{Kind, Shape};
+use crate::symmetry::Symmetry;
 use crate::{Layout, Report, Result, Tree, c64};
 
-/// The newest layout that this release reads, and the one that it writes.
-const FORMAT_VERSION: u64 = 1;
+/// The newest layout that this release reads. It adds the complex symmetric kind, and only such files are
+/// written with it, so that earlier releases read all others.
+const FORMAT_VERSION: u64 = 2;
 const MATRIX: &str = "hbs matrix";
 const FACTORIZATION: &str = "hbs factorization";
-const KINDS: [Kind; 3] = [Kind::General, Kind::Hermitian, Kind::Identity];
+const KINDS: [Kind; 4] = [Kind::General, Kind::Hermitian, Kind::Identity, Kind::Symmetric];
 /// The columns of the dataset `nodes`.
 const NODE_FIELDS: usize = 5;
 /// The attributes of a factorization, in the order of [`Attributes::ulv`].
@@ -39,12 +41,21 @@ pub(super) fn check_version(file: &hdf5::Location, path: &Path) -> Result<()> {
         "{} has format version {version}, from a newer hbs; this one reads up to version {FORMAT_VERSION}. Upgrade hbs.",
         path.display()
     );
+    require!(
+        version == 1 || h5::number::<u64>(file, "symmetric") == Some(1),
+        "{} has format version {version} without its attribute symmetric. It was altered, or is from a newer hbs.",
+        path.display()
+    );
     Ok(())
 }
 
-pub(super) fn write_format(writer: &super::h5_writer::Writer<'_>, format: &str) -> Result<()> {
+pub(super) fn write_format(writer: &super::h5_writer::Writer<'_>, format: &str, symmetry: Symmetry) -> Result<()> {
     writer.text("format", format)?;
-    writer.number("format_version", FORMAT_VERSION)
+    if symmetry != Symmetry::Symmetric {
+        return writer.number("format_version", 1u64);
+    }
+    writer.number("format_version", FORMAT_VERSION)?;
+    writer.number("symmetric", 1u64)
 }
 
 fn damaged(path: &Path, how: &str) -> crate::Error {

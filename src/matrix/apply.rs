@@ -1,8 +1,8 @@
 //! The paper's Algorithm 1, for A and A*, on blocks of vectors.
 
-use faer::{MatMut, MatRef, reborrow::*};
+use faer::{Mat, MatMut, MatRef, reborrow::*};
 
-use super::Matrix;
+use super::{Frame, Matrix};
 use crate::dense::{Block, add_product, copy, fetch_early, product, set_product};
 use crate::{Layout, Mode, Operator, Result, Scalar};
 
@@ -17,6 +17,15 @@ impl<T: Scalar> Operator<T> for Matrix<T> {
             self.multiply_in_order(mode, x, y);
             Ok(())
         })
+    }
+
+    fn ordering(&self) -> Option<Mat<f64>> {
+        let Frame { order, layout, route, .. } = &self.frame;
+        order.indices()?;
+        let positions = Block::from_fn(order.rows(), 1, |row, _| (order.range().start + row) as f64);
+        let mut points = Mat::zeros(layout.rows(), 1);
+        route.backward(positions.view(), points.as_mut());
+        Some(points)
     }
 }
 
@@ -42,7 +51,7 @@ impl<T: Scalar> Matrix<T> {
 
         // q̂ = V* q goes up, with the rows that the node expects to get back.
         let root = partition.up(&mut states, |node, (state, _), children: Option<[(Block<T>, usize); 2]>| {
-            let factors = &nodes[partition.slot(node)];
+            let factors = nodes[partition.slot(node)].fetched();
             if node.is_leaf() {
                 // The next leaf, and the parents before it.
                 nodes[partition.slot(node) + 1..]
@@ -63,7 +72,7 @@ impl<T: Scalar> Matrix<T> {
 
         // u = U û + D q goes down.
         partition.down(&mut states, root.map(|(empty, _)| empty), |node, (state, y), incoming| {
-            let factors = &nodes[partition.slot(node)];
+            let factors = nodes[partition.slot(node)].fetched();
             nodes.get(partition.slot(node) + 1).inspect(|next| fetch_early(next.reads(mode)[1]));
             let expand = |mut to: MatMut<'_, T>, q: MatRef<'_, T>| {
                 if factors.is_identity() {

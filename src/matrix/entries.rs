@@ -7,8 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Matrix;
 use crate::comm::Route;
-use crate::dense::{Block, Factor, add_product, copy, product};
+use crate::dense::{Block, add_product, copy, product};
 use crate::error::require;
+use crate::symmetry::Symmetry;
 use crate::{Layout, Result, Scalar};
 
 /// The wanted columns that lie in a node.
@@ -64,11 +65,11 @@ impl<T: Scalar> Matrix<T> {
         let bytes = 4.0 * size_of::<T>() as f64 * rows.len().div_ceil(comm.processes()) as f64 * cols.len() as f64;
         comm.check_memory(bytes, "this block of entries", "Ask for fewer at a time.")?;
         let mut block = self.block(rows, cols)?;
-        if self.report.hermitian {
-            // Rounding differs between an entry and its mirror image; their mean is exactly Hermitian.
+        if self.symmetry() != Symmetry::General {
+            // Rounding differs between an entry and its mirror image; their mean has the symmetry exactly.
             let (mirror, mine) = (self.block(cols, rows)?, Layout::even(comm, rows.len()));
             let pieces = (0..comm.processes())
-                .map(|to| vec![Block::kept(Factor::adjoint(mirror.view().get(.., mine.range_of(to))))]);
+                .map(|to| vec![Block::kept(self.symmetry().mirror(mirror.view().get(.., mine.range_of(to))))]);
             let mut start = 0;
             for piece in comm.exchange(pieces.collect()).iter().flatten() {
                 for j in 0..piece.cols() {

@@ -5,8 +5,10 @@ use std::borrow::Cow;
 use faer::{MatMut, MatRef};
 use serde::{Deserialize, Serialize};
 
+use super::spool::Parked;
 use crate::dense::{Block, Factor, copy, storage_for};
 use crate::error::require;
+use crate::symmetry::Symmetry;
 use crate::{Mode, Result, Scalar};
 
 /// The sizes of a node's blocks.
@@ -30,6 +32,8 @@ pub(crate) enum Kind {
     Hermitian,
     /// Nothing is stored: U = I, V = I and D = 0. The node had nothing worth compressing.
     Identity,
+    /// U and D are stored, and V = conj(U).
+    Symmetric,
 }
 
 impl Shape {
@@ -38,7 +42,7 @@ impl Shape {
         let [vh, u, d] = [self.col_rank * self.cols, self.rows * self.row_rank, self.rows * self.cols];
         match self.kind {
             Kind::General => [vh, u, d],
-            Kind::Hermitian => [0, u, d],
+            Kind::Hermitian | Kind::Symmetric => [0, u, d],
             Kind::Identity => [0; 3],
         }
     }
@@ -51,7 +55,7 @@ impl Shape {
     pub fn is_consistent(&self) -> bool {
         match self.kind {
             Kind::General => true,
-            Kind::Hermitian => (self.rows, self.row_rank) == (self.cols, self.col_rank),
+            Kind::Hermitian | Kind::Symmetric => (self.rows, self.row_rank) == (self.cols, self.col_rank),
             Kind::Identity => (self.rows, self.cols) == (self.row_rank, self.col_rank),
         }
     }
@@ -68,11 +72,13 @@ pub struct Factors<T> {
     pub(crate) shape: Shape,
     /// V*, U and D by columns, in the order in which a product reads them.
     pub(crate) data: Vec<T>,
+    /// Where the data is instead, while a compression streams.
+    pub(crate) parked: Option<Parked>,
 }
 
 impl<T> Default for Factors<T> {
     fn default() -> Self {
-        Self { shape: Shape::default(), data: Vec::new() }
+        Self { shape: Shape::default(), data: Vec::new(), parked: None }
     }
 }
 
@@ -86,27 +92,35 @@ impl<T: Scalar> Factors<T> {
             u.nrows(),
             v.nrows()
         );
-        Ok(Self::from_parts(u.into(), Some(Factor::adjoint(v)), d))
+        Ok(Self::from_parts(Symmetry::General, u.into(), Factor::adjoint(v), d))
     }
 
-    /// Without `vh`, the node is Hermitian.
-    pub(crate) fn from_parts(u: Factor<'_, T>, vh: Option<Factor<'_, T>>, d: MatRef<'_, T>) -> Self {
-        let ((rows, cols), row_rank) = (d.shape(), u.view.ncols());
-        let (col_rank, kind) = vh.map_or((row_rank, Kind::Hermitian), |vh| (vh.view.nrows(), Kind::General));
-        let shape = Shape { rows, cols, row_rank, col_rank, kind };
+    pub(crate) fn with_data(shape: Shape, data: Vec<T>) -> Self {
+        Self { shape, data, parked: None }
+    }
+
+    /// V* is stored only where the symmetry does not give it.
+    pub(crate) fn from_parts(symmetry: Symmetry, u: Factor<'_, T>, vh: Factor<'_, T>, d: MatRef<'_, T>) -> Self {
+        let kind = match symmetry {
+            Symmetry::General => Kind::General,
+            Symmetry::Hermitian => Kind::Hermitian,
+            Symmetry::Symmetric => Kind::Symmetric,
+        };
+        let shape =
+            Shape { rows: d.nrows(), cols: d.ncols(), row_rank: u.view.ncols(), col_rank: vh.view.nrows(), kind };
         let mut data = storage_for(shape.scalars());
         let mut rest = &mut data[..];
-        for part in vh.into_iter().chain([u, d.into()]) {
+        for part in [vh, u, d.into()].into_iter().skip(2 - symmetry.sides()) {
             let (rows, cols) = part.view.shape();
             let (own, others) = rest.split_at_mut(rows * cols);
             copy(MatMut::from_column_major_slice_mut(own, rows, cols), part);
             rest = others;
         }
-        Self { shape, data }
+        Self::with_data(shape, data)
     }
 
     pub(crate) fn identity(rows: usize, cols: usize) -> Self {
-        Self { shape: Shape { rows, cols, row_rank: rows, col_rank: cols, kind: Kind::Identity }, data: Vec::new() }
+        Self::with_data(Shape { rows, cols, row_rank: rows, col_rank: cols, kind: Kind::Identity }, Vec::new())
     }
 
     pub(crate) fn is_identity(&self) -> bool {
@@ -120,8 +134,9 @@ impl<T: Scalar> Factors<T> {
         }
         let Shape { rows, cols, .. } = self.shape;
         Cow::Owned(Self::from_parts(
+            Symmetry::General,
             (&Block::identity(rows)).into(),
-            Some((&Block::identity(cols)).into()),
+            (&Block::identity(cols)).into(),
             Block::zeros(rows, cols).view(),
         ))
     }
@@ -135,11 +150,12 @@ impl<T: Scalar> Factors<T> {
     /// V*.
     #[inline]
     pub(crate) fn vh(&self) -> Factor<'_, T> {
-        if self.shape.kind == Kind::Hermitian {
-            return Factor::adjoint(self.u());
+        let Shape { col_rank, cols, kind, .. } = self.shape;
+        match kind {
+            Kind::Hermitian => Factor::adjoint(self.u()),
+            Kind::Symmetric => self.u().transpose().into(),
+            _ => MatRef::from_column_major_slice(&self.data[..self.shape.parts()[0]], col_rank, cols).into(),
         }
-        MatRef::from_column_major_slice(&self.data[..self.shape.parts()[0]], self.shape.col_rank, self.shape.cols)
-            .into()
     }
 
     #[inline]
@@ -153,6 +169,7 @@ impl<T: Scalar> Factors<T> {
     pub(crate) fn reads(&self, mode: Mode) -> [&[T]; 2] {
         let [vh, u, _] = self.shape.parts();
         match (self.shape.kind, mode) {
+            _ if self.parked.is_some() => [&[], &[]],
             (Kind::General, Mode::Forward) => [&self.data[..vh], &self.data[vh..]],
             _ => [&self.data[vh..][..u], &self.data],
         }

@@ -1,16 +1,22 @@
 //! The compressed matrix: A = U (U' (…) V'* + D') V* + D, one block-diagonal U, V and D for each level.
 
 mod apply;
+mod compact;
 mod entries;
 mod factors;
+mod norm;
+mod spool;
+mod truncate;
 
 use std::sync::Arc;
 
 pub use factors::Factors;
 pub(crate) use factors::{Kind, Shape};
+pub(crate) use spool::{Scratch, Spool};
 
 use crate::comm::{Partition, Route};
 use crate::error::require;
+use crate::symmetry::Symmetry;
 use crate::{Comm, Layout, Node, Report, Result, Scalar, Tree, c64};
 
 /// An HBS matrix, spread over processes. It is an [`Operator`](crate::Operator), and clones share its factors.
@@ -66,7 +72,12 @@ impl<T: Scalar> Matrix<T> {
         (report.size, report.scalar, report.max_rank) = (tree.size(), T::NAME.into(), max_rank);
         (report.leaf_size, report.levels) = (tree.leaf_size(), tree.depth());
         report.floats_per_unknown = (scalars * T::FLOATS) as f64 / tree.size() as f64;
+        report.symmetric |= report.hermitian && !T::COMPLEX;
         Self { frame, nodes: Arc::new(nodes), report }
+    }
+
+    pub(crate) fn symmetry(&self) -> Symmetry {
+        Symmetry::new(self.report.hermitian, self.report.symmetric, T::COMPLEX)
     }
 
     /// N.
@@ -98,7 +109,7 @@ impl<T: Scalar> Matrix<T> {
     /// A complex copy, as a complex shift needs.
     pub fn to_complex(&self) -> Matrix<c64> {
         let convert =
-            |node: &Factors<T>| Factors { shape: node.shape, data: node.data.iter().map(|x| x.to_c64()).collect() };
+            |node: &Factors<T>| Factors::with_data(node.shape, node.data.iter().map(|x| x.to_c64()).collect());
         let mut report = self.report.clone();
         report.scalar = c64::NAME.into();
         report.floats_per_unknown *= (c64::FLOATS / T::FLOATS) as f64;

@@ -1,6 +1,6 @@
 //! Operators made of other operators. The parts may have different layouts.
 
-use faer::{MatMut, MatRef, reborrow::*};
+use faer::{Mat, MatMut, MatRef, reborrow::*};
 
 use super::{AnyOperator, Mode, Operator};
 use crate::comm::Route;
@@ -24,6 +24,10 @@ impl<T: Scalar, A: Operator<T>> Operator<T> for Adjoint<A> {
     fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
         self.0.multiply(mode.flipped(), x, y)
     }
+
+    fn ordering(&self) -> Option<Mat<f64>> {
+        self.0.ordering()
+    }
 }
 
 /// `scale` · A + `shift` · I.
@@ -45,6 +49,10 @@ impl<T: Scalar, A: Operator<T>> Operator<T> for Affine<A, T> {
         self.operator.multiply(mode, x, y.rb_mut())?;
         combine(y, mode.scalar(self.scale), mode.scalar(self.shift), x);
         Ok(())
+    }
+
+    fn ordering(&self) -> Option<Mat<f64>> {
+        self.operator.ordering()
     }
 }
 
@@ -78,6 +86,13 @@ impl<T: Scalar, A: Operator<T>> Operator<T> for Relaid<A> {
     fn batch(&self) -> usize {
         self.operator.batch()
     }
+
+    fn ordering(&self) -> Option<Mat<f64>> {
+        let inner = self.operator.ordering()?;
+        let mut points = Mat::zeros(self.layout.rows(), inner.ncols());
+        self.route.backward(inner.as_ref(), points.as_mut());
+        Some(points)
+    }
 }
 
 /// A real operator on complex vectors.
@@ -105,6 +120,10 @@ impl<A: Operator<f64>> Operator<c64> for Complexified<A> {
                 .for_each(|(y, (&re, &im))| *y = c64::new(re, im));
         }
         Ok(())
+    }
+
+    fn ordering(&self) -> Option<Mat<f64>> {
+        self.0.ordering()
     }
 }
 
@@ -152,6 +171,10 @@ impl<T: Scalar> Operator<T> for Sum<'_, T> {
         }
         Ok(())
     }
+
+    fn ordering(&self) -> Option<Mat<f64>> {
+        self.0.iter().find_map(Operator::ordering)
+    }
 }
 
 /// A₁ A₂ …, so that the last factor acts first.
@@ -179,5 +202,9 @@ impl<T: Scalar> Operator<T> for Product<'_, T> {
             partial = Some(next);
         }
         factor(last).multiply(mode, partial.as_ref().map_or(x, Block::view), y)
+    }
+
+    fn ordering(&self) -> Option<Mat<f64>> {
+        self.0.iter().find_map(Operator::ordering)
     }
 }

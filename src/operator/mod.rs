@@ -3,16 +3,18 @@
 mod algebra;
 mod dense;
 mod function;
+mod lanczos;
 mod norm;
 mod serial;
 mod sparse;
 
-use faer::{MatMut, MatRef};
+use faer::{Mat, MatMut, MatRef};
 
 pub(crate) use algebra::check_part;
 pub use algebra::{Adjoint, Affine, Complexified, Product, Relaid, Sum};
 pub use dense::Dense;
 pub use function::Function;
+pub(crate) use lanczos::Lanczos;
 pub use norm::relative_error;
 pub(crate) use norm::{column_norms, power_iteration};
 pub use serial::ByColumns;
@@ -63,6 +65,12 @@ pub trait Operator<T: Scalar> {
         BATCH
     }
 
+    /// A coordinate for each of this process's rows, if the operator knows an order of its unknowns in which
+    /// its ranks are low. A compression without points takes it. All processes give one, or none. Collective.
+    fn ordering(&self) -> Option<Mat<f64>> {
+        None
+    }
+
     /// y = A x. Collective.
     fn apply(&self, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
         self.multiply(Mode::Forward, x, y)
@@ -88,6 +96,9 @@ macro_rules! operator_behind {
             }
             fn batch(&self) -> usize {
                 (**self).batch()
+            }
+            fn ordering(&self) -> Option<Mat<f64>> {
+                (**self).ordering()
             }
         }
     };

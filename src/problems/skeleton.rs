@@ -7,8 +7,9 @@
 use super::contour::{Contour, Point};
 use super::kernels::Kernel;
 use crate::comm::Partition;
-use crate::dense::{Block, Factor, PivotedLq, solve_lower_from_right};
+use crate::dense::{Block, PivotedLq, solve_lower_from_right};
 use crate::matrix::Frame;
+use crate::symmetry::Symmetry;
 use crate::{Comm, Factors, Matrix, Node, Report, Result, Scalar, Tree};
 
 /// The error allowed in the sum of a row or column, for kernels of norm near 1.
@@ -78,7 +79,7 @@ fn skeletonize_node<K: Kernel>(
     let [(u, row_pivots), (v, col_pivots)] = blocks.map(|block| interpolate(&block));
     let skeleton = [(&rows, row_pivots), (&cols, col_pivots)]
         .map(|(points, pivots)| pivots.iter().map(|&at| points[at].index).collect());
-    (Factors::from_parts((&u).into(), Some(Factor::from(v.view().transpose())), d.view()), skeleton)
+    (Factors::from_parts(Symmetry::General, (&u).into(), v.view().transpose().into(), d.view()), skeleton)
 }
 
 /// Points outside the node's arc, each with the number of points that it stands for.

@@ -11,24 +11,22 @@ pub(crate) use random::{Stream, fill_gaussian};
 use crate::comm::Route;
 use crate::dense::{Block, copy, fetch_early, first_non_finite, largest, lq, scale};
 use crate::error::require;
+use crate::symmetry::Symmetry;
 use crate::{Error, Layout, Mode, Operator, Result, Scalar};
 
-/// The two sides of a sketch. A Hermitian sketch has only the first.
+/// The two sides of a sketch. A Hermitian or symmetric sketch has only the first.
 pub(crate) const MODES: [Mode; 2] = [Mode::Forward, Mode::Adjoint];
 
 /// The bytes of a column that are fetched from memory at a time.
 const RUN_BYTES: usize = 512;
-
-/// The number of sides.
-pub(crate) fn sides(hermitian: bool) -> usize {
-    if hermitian { 1 } else { 2 }
-}
 
 /// Some consecutive columns of a sketch, on this process's rows.
 pub struct Batch<T> {
     /// For each side, the test matrix and the sample.
     pub(crate) sides: Vec<[Block<T>; 2]>,
     pub(crate) first_column: usize,
+    /// Whether it is part of the sketch. Other vectors, which depend on earlier products, are numbered apart.
+    pub(crate) random: bool,
 }
 
 impl<T: Scalar> Batch<T> {
@@ -37,7 +35,7 @@ impl<T: Scalar> Batch<T> {
         self.sides[0][0].cols()
     }
 
-    /// Ω and the place for A Ω, or Ψ and the place for A* Ψ. A Hermitian sketch has no adjoint side.
+    /// Ω and the place for A Ω, or Ψ and the place for A* Ψ. A Hermitian or symmetric sketch has no adjoint side.
     pub fn side(&mut self, mode: Mode) -> Option<(MatRef<'_, T>, MatMut<'_, T>)> {
         let [test, sample] = self.sides.get_mut(usize::from(mode == Mode::Adjoint))?;
         Some((test.view(), sample.view_mut()))
@@ -105,7 +103,7 @@ impl<T: Scalar> Batch<T> {
 /// Draws the test matrices for the rows of a layout. They depend on the seed and the rows' indices alone.
 pub(crate) struct Sampler {
     seed: u64,
-    hermitian: bool,
+    symmetry: Symmetry,
     /// Consecutive rows, where the numbers are drawn, and the way from there to the layout.
     drawn: Layout,
     route: Route,
@@ -113,9 +111,9 @@ pub(crate) struct Sampler {
 
 impl Sampler {
     /// Collective.
-    pub fn new(layout: &Layout, seed: u64, hermitian: bool) -> Result<Self> {
+    pub fn new(layout: &Layout, seed: u64, symmetry: Symmetry) -> Result<Self> {
         let drawn = layout.unlabelled();
-        Ok(Self { seed, hermitian, route: Route::new(&drawn, layout)?, drawn })
+        Ok(Self { seed, symmetry, route: Route::new(&drawn, layout)?, drawn })
     }
 
     /// These columns of the test matrices, with zeros for the samples. Collective.
@@ -123,14 +121,14 @@ impl Sampler {
         let (first, rows) = (self.drawn.range().start, self.drawn.rows());
         let side = |side| {
             let mut test = Block::tall(rows, columns.len());
-            let stride = test.view().col_stride() as usize;
+            let stride = test.stride();
             let jobs = test.storage_mut().chunks_mut(stride).zip(columns.clone()).collect();
             self.drawn.comm().for_each(jobs, |(to, column)| {
                 fill_gaussian(&mut to[..rows], Stream::test(self.seed, side, column), first)
             });
             [self.route.carry(test), Block::tall(rows, columns.len())]
         };
-        Batch { sides: (0..sides(self.hermitian)).map(side).collect(), first_column: columns.start }
+        Batch { sides: (0..self.symmetry.sides()).map(side).collect(), first_column: columns.start, random: true }
     }
 }
 

@@ -19,6 +19,11 @@ impl Stream {
         Self([seed, side as u64, column as u64])
     }
 
+    /// A start of Lanczos steps, independent of every test matrix.
+    pub fn lanczos(seed: u64, number: usize) -> Self {
+        Self([seed, 3, number as u64])
+    }
+
     /// The start of a power iteration, independent of every test matrix.
     pub fn power_iteration() -> Self {
         Self([0, 2, 0])

@@ -10,7 +10,7 @@ mod substitute;
 
 use std::sync::Arc;
 
-use faer::{MatMut, MatRef, reborrow::*};
+use faer::{Mat, MatMut, MatRef, reborrow::*};
 
 pub(crate) use factor::{Elimination, Sizes};
 
@@ -152,6 +152,10 @@ impl<T: Scalar> Operator<T> for Factorization<T> {
             }
             false => Err(Error::Input("the right-hand side has a NaN or Inf.".into())),
         }
+    }
+
+    fn ordering(&self) -> Option<Mat<f64>> {
+        self.matrix.ordering()
     }
 }
 

@@ -54,6 +54,12 @@ static int multiply(void *whole, int mode, int64_t columns, const void *x, int64
     return fault == 1 && process == processes - 1 ? 5 : 0;
 }
 
+static double reported(const hbs_matrix *matrix, const char *key) {
+    double value;
+    CHECK(hbs_report_number(matrix, key, &value) == HBS_OK);
+    return value;
+}
+
 static void check_factors(const hbs_factorization *factors, Z shift) {
     Z b[2 * LD], x[2 * LD], back[2 * LD];
     for (int mode = 0; mode < 2; mode++) {
@@ -127,6 +133,20 @@ static void check_faults(hbs_operator op, hbs_options options) {
     REFUSED(hbs_compress(comm, &op, &options, &matrix), HBS_BAD_INPUT, "rows");
 }
 
+static void check_budget_and_truncation(const hbs_operator *op) {
+    hbs_matrix *matrix, *smaller, *same;
+    CHECK(hbs_compress(comm, op, &(hbs_options){.products = 90, .threads = 1}, &matrix) == HBS_OK);
+    CHECK(reported(matrix, "products") <= 90 && reported(matrix, "estimated_error") < 1e-12);
+    check_matrix(matrix);
+    CHECK(hbs_truncate(matrix, 1e-2, &smaller) == HBS_OK);
+    CHECK(reported(smaller, "floats_per_unknown") < reported(matrix, "floats_per_unknown"));
+    REFUSED(hbs_truncate(smaller, 1e-9, &same), HBS_NOT_CONVERGED, "not met");
+    hbs_matrix_free(same);
+    REFUSED(hbs_truncate(matrix, -1, &same), HBS_BAD_INPUT, "tolerance");
+    hbs_matrix_free(smaller);
+    hbs_matrix_free(matrix);
+}
+
 /* Returns a matrix that is still alive. */
 static hbs_matrix *check_all(void) {
     /* Uneven shares in falling order, and nothing for process 0 if there are others. */
@@ -144,11 +164,14 @@ static hbs_matrix *check_all(void) {
             if (way < 2) CHECK(hbs_compress(comm, &given, &options, &matrix) == HBS_OK && widest <= given.batch);
             else matrix = by_reverse_communication(&op, &options);
             check_matrix(matrix);
+            CHECK(reported(matrix, "symmetric") == (structure == HBS_SYMMETRIC));
+            CHECK(reported(matrix, "products") == reported(matrix, "columns") * (structure == HBS_GENERAL ? 2 : 1));
             hbs_matrix_free(matrix);
         }
     }
     structure = HBS_GENERAL;
     check_faults(op, options);
+    check_budget_and_truncation(&op);
 
     double value, log_abs, sign[2];
     int64_t size;

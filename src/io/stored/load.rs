@@ -86,7 +86,7 @@ impl Header {
         let mut nodes: Vec<_> = comm
             .agree(self.shapes(&partition))?
             .into_iter()
-            .map(|shape| Factors::<T> { shape, data: Vec::new() })
+            .map(|shape| Factors::<T>::with_data(shape, Vec::new()))
             .collect();
         check_shapes(&partition, &nodes).map_err(|error| {
             if error.status() == 2 { damaged(&self.path, "its nodes do not fit each other") } else { error }

@@ -8,15 +8,16 @@ use super::{
     Attributes, FACTORIZATION, MATRIX, NODE_FIELDS, ULV_ATTRIBUTES, begin_checksum, leaf_indices, node_fields,
     write_format,
 };
+use crate::io::Output;
 use crate::io::h5_writer::Writer;
-use crate::io::{Output, Spool};
+use crate::symmetry::Symmetry;
 use crate::{Factorization, Layout, Matrix, Report, Result, Scalar};
 
 impl<T: Scalar> Matrix<T> {
     /// Writes one HDF5 file, which any number of processes can load. An earlier file stays whole if that fails. Collective.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
         let output = Output::new(self.comm(), path.as_ref())?;
-        Saving::begin(&output, self, None, None)?.finish(&self.report)?;
+        Saving::begin(&output, self, None)?.finish(&self.report)?;
         output.commit(self.comm())
     }
 }
@@ -25,7 +26,7 @@ impl<T: Scalar> Factorization<T> {
     /// Like [`Matrix::save`]. The file holds the matrix too. Collective.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
         let output = Output::new(self.matrix.comm(), path.as_ref())?;
-        Saving::begin(&output, &self.matrix, Some(self), None)?.finish(&self.report())?;
+        Saving::begin(&output, &self.matrix, Some(self))?.finish(&self.report())?;
         output.commit(self.matrix.comm())
     }
 }
@@ -34,16 +35,12 @@ impl<T: Scalar> Factorization<T> {
 pub(crate) struct Saving<'a> {
     writer: Writer<'a>,
     attributes: Attributes,
+    symmetry: Symmetry,
 }
 
 impl<'a> Saving<'a> {
-    /// With a `spool`, the matrix's data lies there. Collective.
-    pub fn begin<T: Scalar>(
-        output: &'a Output,
-        matrix: &'a Matrix<T>,
-        ulv: Option<&Factorization<T>>,
-        spool: Option<&Spool>,
-    ) -> Result<Self> {
+    /// Collective.
+    pub fn begin<T: Scalar>(output: &'a Output, matrix: &'a Matrix<T>, ulv: Option<&Factorization<T>>) -> Result<Self> {
         let (comm, tree, partition) = (matrix.comm(), matrix.tree(), &matrix.frame.partition);
         let factors = Layout::contiguous(comm, matrix.nodes.iter().map(|node| node.shape.scalars()).sum());
         let eliminations =
@@ -63,8 +60,8 @@ impl<'a> Saving<'a> {
                 &order.iter().map(|&index| index as u64).collect::<Vec<_>>(),
             )?;
         }
-        let fetch = |slot: usize, skip: usize, to: &mut [T]| match spool {
-            Some(spool) => spool.fetch(slot, skip, to),
+        let fetch = |slot: usize, skip: usize, to: &mut [T]| match &matrix.nodes[slot].parked {
+            Some(parked) => parked.fetch(skip, to),
             None => from_memory(&matrix.nodes[slot].data, skip, to),
         };
         packed(&writer, "factors", matrix, &factors, |slot| matrix.nodes[slot].shape.scalars(), fetch)?;
@@ -85,6 +82,7 @@ impl<'a> Saving<'a> {
         let (size, leaf_size) = (tree.size() as u64, tree.leaf_size() as u64);
         Ok(Self {
             writer,
+            symmetry: matrix.symmetry(),
             attributes: Attributes {
                 size,
                 leaf_size,
@@ -99,7 +97,7 @@ impl<'a> Saving<'a> {
     /// Collective.
     pub fn finish(self, report: &Report) -> Result<()> {
         let (writer, attributes) = (self.writer, Attributes { report: report.to_json(), ..self.attributes });
-        write_format(&writer, if attributes.ulv.is_some() { FACTORIZATION } else { MATRIX })?;
+        write_format(&writer, if attributes.ulv.is_some() { FACTORIZATION } else { MATRIX }, self.symmetry)?;
         writer.number("size", attributes.size)?;
         writer.number("leaf_size", attributes.leaf_size)?;
         writer.text("scalar", &attributes.scalar)?;

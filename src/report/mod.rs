@@ -6,8 +6,26 @@ use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Comm;
+mod warnings;
+
+pub use warnings::{Warning, WarningKind};
+
 use crate::comm::peak_memory;
+use crate::error::require;
+use crate::symmetry::Symmetry;
+use crate::{Comm, Result};
+
+/// An estimate from held-out columns times this is a bound. It is usually above the error. In the worst case,
+/// an error of rank one, it is too low by this much once in 10,000 runs.
+pub(crate) const SAFETY: f64 = 2.5;
+
+pub(crate) fn check_tolerance(tolerance: f64) -> Result<()> {
+    require!(
+        tolerance > 0.0 && tolerance < 1.0,
+        "the tolerance is {tolerance}; it must lie between 0 and 1, as 1e-10 does."
+    );
+    Ok(())
+}
 
 /// Why a tolerance was not met.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,7 +36,7 @@ pub enum Shortfall {
     Columns,
     /// More columns would not fit in memory.
     Memory,
-    /// The operator's own error, or rounding, is above the tolerance.
+    /// Singular values level off above the tolerance: the operator's own error, rounding, or weak structure of high rank.
     Noise,
     /// The blocks off the diagonal have no low rank.
     NoStructure,
@@ -47,6 +65,8 @@ pub struct Report {
     pub levels: u32,
     /// Whether the matrix is stored as Hermitian.
     pub hermitian: bool,
+    /// Whether it is stored as equal to its transpose.
+    pub symmetric: bool,
     /// The tolerance that was asked for.
     pub tolerance: Option<f64>,
     /// s.
@@ -61,7 +81,7 @@ pub struct Report {
     pub residual: f64,
     /// How far Ψ\*Y and Z\*Ω differ, relative to their size.
     pub adjoint_mismatch: f64,
-    /// With a tolerance: ‖A − Ã‖₂ / ‖A‖₂ as estimated, from above, on columns that were not fitted.
+    /// With a tolerance or a budget: ‖A − Ã‖₂ / ‖A‖₂ as estimated, from above, with vectors that were not fitted.
     pub estimated_error: Option<f64>,
     /// ‖A − Ã‖₂ / ‖A‖₂ by power iteration.
     pub relative_error: Option<f64>,
@@ -73,6 +93,8 @@ pub struct Report {
     pub advice: Option<String>,
     /// The columns in all to try next, if they ran out.
     pub columns_needed: Option<usize>,
+    /// All that the user should know before relying on the result, the advice included.
+    pub warnings: Vec<Warning>,
     /// σ of a factorization, as real and imaginary part.
     pub shift: Option<[f64; 2]>,
     /// log |det|.
@@ -96,6 +118,12 @@ pub struct Report {
 }
 
 impl Report {
+    /// An empty report on an operator with this symmetry.
+    pub(crate) fn with_symmetry(symmetry: Symmetry, complex: bool) -> Self {
+        let hermitian = symmetry == Symmetry::Hermitian;
+        Self { hermitian, symmetric: symmetry == Symmetry::Symmetric || (hermitian && !complex), ..Self::default() }
+    }
+
     /// The report as one JSON object.
     pub fn to_json(&self) -> String {
         serde_json::to_string_pretty(self).expect("a report has only text keys")
@@ -104,6 +132,12 @@ impl Report {
     /// The best figure there is for the relative error of the matrix.
     pub(crate) fn error(&self) -> f64 {
         self.relative_error.or(self.estimated_error).unwrap_or(self.residual)
+    }
+
+    /// What the error is below, as far as the report can tell.
+    pub(crate) fn error_bound(&self) -> f64 {
+        let met = self.tolerance.filter(|_| self.converged == Some(true));
+        (SAFETY * self.error()).min(met.unwrap_or(f64::INFINITY))
     }
 
     /// Records the processes, their times and their memory. Collective.

@@ -1,0 +1,102 @@
+"""What a tolerance costs in products, and how often it is missed. Neither depends on the machine."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+import gallery
+import hbs
+from gallery import Array
+
+# The operator, its size, the tolerance, and the most products that it may take.
+TARGETS = [
+    ("log", 32768, 1e-4, 80),
+    ("log", 32768, 1e-10, 168),
+    ("log", 131072, 1e-12, 240),
+    ("noisy_log", 32768, 1e-8, 160),
+    ("cauchy", 32768, 1e-8, 352),
+    ("cauchy", 32768, 1e-12, 480),
+    ("prolate", 32768, 1e-8, 320),
+    ("prolate", 32768, 1e-12, 440),
+    ("matern", 16384, 1e-2, 184),
+    ("matern", 16384, 1e-4, 440),
+    ("plate", 16384, 1e-2, 500),
+]
+OTHERS = [
+    ("fractional", 16384, 1e-9),
+    ("modulated", 16384, 1e-8),
+    ("magnetic", 16384, 1e-6),
+    ("graded", 16384, 1e-9),
+    ("spiked", 16384, 1e-8),
+    ("banded", 16384, 1e-10),
+    ("channel", 16384, 1e-8),
+    ("strip", 16384, 1e-8),
+    ("bell", 16384, 1e-6),
+    ("area", 16384, 1e-4),
+    ("screen", 4096, 1e-2),
+    ("volume", 4096, 1e-2),
+]
+
+
+def measure(name: str, size: int, **target: Any) -> dict[str, Any]:
+    """The report, with the true error under `error`."""
+    example = getattr(gallery, name)(size)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", hbs.AccuracyWarning)
+        matrix = hbs.compress(example.operator, **target, **example.options)
+    return {**matrix.report, "error": gallery.error_of(matrix, example)}
+
+
+def small_matrix(rng: np.random.Generator) -> tuple[Array, dict[str, Any]]:
+    """One of eight families, real or complex, with one of the symmetries, and the options that fit it."""
+    size, family, is_complex = int(rng.integers(130, 360)), rng.integers(8), rng.random() < 0.3
+
+    def normal(*shape: int) -> Array:
+        return rng.standard_normal(shape) + (1j * rng.standard_normal(shape) if is_complex else 0)
+
+    x = np.sort(rng.random(size))
+    gap, options = np.subtract.outer(x, x), {}
+    if family == 0:
+        a = 1 / (abs(gap) + 10 ** rng.uniform(-3, 0))
+    elif family == 1:
+        a = np.log(abs(gap) + 1e-3) + 10 ** rng.uniform(-1, 3) * np.eye(size)
+    elif family == 2:
+        a = np.exp(-(gap**2) * 10 ** rng.uniform(0, 3))
+    elif family == 3:
+        # Singular values far apart, so that the error has a rank near one: the worst case for its estimate.
+        a = (normal(size, 14) * 10 ** -np.cumsum(rng.uniform(0.5, 1.5, 14))) @ normal(14, size)
+    elif family == 4:
+        a = normal(size, size) * 10 ** (-rng.uniform(0.5, 2) * size * abs(gap))
+    elif family == 5:
+        # A flat error.
+        a = np.exp(-abs(gap)) + 10 ** rng.uniform(-12, -4) * normal(size, size)
+    elif family == 6:
+        options["points"] = rng.random((size, 2)) * [1, 0.2]
+        a = np.exp(-np.linalg.norm(options["points"][:, None] - options["points"], axis=2))
+    else:
+        a = np.exp(-abs(gap))
+        a[rng.integers(size), rng.integers(size)] += 10 ** rng.uniform(-10, 1)
+    a = a * np.exp(1j * rng.uniform(0, 20) * abs(gap)) if is_complex else a
+    symmetry = ["general", "hermitian", "symmetric"][rng.integers(3)]
+    if symmetry == "general":
+        return a * (1 + x), options
+    return a + (a.conj().T if symmetry == "hermitian" else a.T), {**options, symmetry: True}
+
+
+def small_runs(seeds: range) -> list[float]:
+    """For each run that claims its tolerance, the true error as a share of it."""
+    shares = []
+    for seed in seeds:
+        rng = np.random.default_rng(seed)
+        (a, options), tolerance = small_matrix(rng), 10 ** rng.uniform(-12, -1)
+        # A limit below N keeps half of the runs from ending with the dense matrix.
+        limit = len(a) - 1 if seed % 2 else None
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", hbs.AccuracyWarning)
+            matrix = hbs.compress(a, tol=tolerance, seed=seed, max_columns=limit, threads=1, **options)
+        if matrix.report["converged"]:
+            shares.append(float(np.linalg.norm(matrix @ np.eye(len(a)) - a, 2) / np.linalg.norm(a, 2) / tolerance))
+    return shares

@@ -1,0 +1,121 @@
+//! The passes of a search over a sketch, and the figures that each gives. Only the last matrix is held.
+
+use std::sync::Arc;
+
+use super::moments::{CHECK_COLUMNS, Findings, Moments, Survey, quartic_mean};
+use super::options::Plan;
+use super::pass::{Pass, Summary};
+use super::policy::Policy;
+use super::search::Trial;
+use super::thresholds::Thresholds;
+use crate::dense::Block;
+use crate::matrix::{Frame, Scratch, Spool};
+use crate::scalar::ratio;
+use crate::sketch::Source;
+use crate::{Error, Matrix, Report, Result, Scalar};
+
+pub(super) struct Passes<T> {
+    pub plan: Plan,
+    pub frame: Frame,
+    /// Where factors wait, if not in memory.
+    pub scratch: Option<Arc<Scratch>>,
+    /// What every matrix's report begins with.
+    pub report: Report,
+    /// The matrix of the last pass, and that pass if it belongs to a search.
+    pub held: Option<(Matrix<T>, Option<Trial>)>,
+}
+
+impl<T: Scalar> Passes<T> {
+    /// The norms of the operator, on which the thresholds depend. It refuses a sketch that cannot be right. Collective.
+    pub fn survey(&self, source: &dyn Source<T>) -> Result<Findings> {
+        let (partition, symmetry) = (&self.frame.partition, self.plan.symmetry);
+        let survey =
+            partition.try_up("surveying", &mut partition.states(), |node, (): &mut (), children| match children {
+                Some([mut left, right]) => {
+                    Survey::add(&mut left, &right);
+                    Ok(left)
+                }
+                None => {
+                    let block = |side| source.leaf(side, partition.local(node), 0..CHECK_COLUMNS);
+                    let blocks = (0..symmetry.sides()).map(block).collect::<Result<Vec<_>>>()?;
+                    Ok(Survey::of(&blocks.iter().map(Block::view).collect::<Vec<_>>(), symmetry))
+                }
+            })?;
+        let findings = survey.conclude(self.plan.tree.size(), source.columns());
+        findings.check_randomness()?;
+        findings.check_adjoint(symmetry, self.plan.tolerance().unwrap_or(0.0))?;
+        Ok(findings)
+    }
+
+    fn run(&mut self, source: &dyn Source<T>, columns: usize, policy: Policy<'_>) -> Result<(Matrix<T>, Summary<T>)> {
+        self.held = None;
+        let (partition, spool) = (&self.frame.partition, self.scratch.as_ref().map(Spool::new));
+        let (nodes, summary) =
+            Pass { partition, source, columns, policy, symmetry: self.plan.symmetry, spool }.run()?;
+        self.check_scratch()?;
+        Ok((Matrix::new(self.frame.clone(), nodes, self.report.clone()), summary))
+    }
+
+    /// Collective.
+    pub fn check_scratch(&self) -> Result<()> {
+        self.frame.partition.comm.agree(self.scratch.as_ref().map_or(Ok(()), |scratch| scratch.check()))
+    }
+
+    /// The paper's algorithm. Collective.
+    pub fn with_rank(&mut self, source: &dyn Source<T>, rank: usize) -> Result<()> {
+        let (mut matrix, summary) = self.run(source, source.columns(), Policy::Rank(rank))?;
+        let survey = summary.survey.as_ref().expect("a pass with a fixed rank takes the survey");
+        let findings = survey.conclude(self.plan.tree.size(), source.columns());
+        findings.check_adjoint(self.plan.symmetry, 0.0)?;
+        record(&mut matrix.report, &summary, &findings, source.columns().min(CHECK_COLUMNS))?;
+        self.held = Some((matrix, None));
+        Ok(())
+    }
+
+    /// One pass over the first `columns`, unless it is the last one again. Collective.
+    pub fn trial(
+        &mut self,
+        source: &dyn Source<T>,
+        findings: &Findings,
+        columns: usize,
+        thresholds: Thresholds,
+    ) -> Result<Trial> {
+        if let Some((_, Some(trial))) = self.held
+            && (trial.columns, trial.thresholds) == (columns, thresholds)
+        {
+            return Ok(trial);
+        }
+        let (mut matrix, summary) = self.run(source, columns, Policy::Tolerance(thresholds, &findings.spread))?;
+        record(&mut matrix.report, &summary, findings, CHECK_COLUMNS)?;
+        let [estimate, frobenius] = [Moments::schatten, Moments::frobenius].map(|norm| {
+            let sides = summary.misfits.iter().zip(&findings.spread);
+            quartic_mean(&sides.map(|(misfit, spread)| norm(misfit, CHECK_COLUMNS) / spread).collect::<Vec<_>>())
+        });
+        // The 2-norm lies between estimate² / frobenius and the estimate.
+        let guess = estimate * ratio(estimate, frobenius).min(1.0).sqrt();
+        let floor = if summary.levels.floor.is_finite() { summary.levels.floor } else { 0.0 };
+        let trial = Trial { columns, thresholds, estimate, guess, floor, starved: summary.levels.starved };
+        self.held = Some((matrix, Some(trial)));
+        Ok(trial)
+    }
+
+    /// The matrix of the last pass.
+    pub fn matrix(&self) -> &Matrix<T> {
+        &self.held.as_ref().expect("a pass has been made").0
+    }
+}
+
+fn record<T: Scalar>(report: &mut Report, summary: &Summary<T>, findings: &Findings, width: usize) -> Result<()> {
+    let misfits: Vec<f64> = summary.misfits.iter().map(|misfit| misfit.frobenius(width)).collect();
+    if !misfits.iter().chain(&findings.samples).all(|norm| norm.is_finite()) {
+        return Err(overflow());
+    }
+    report.residual =
+        misfits.iter().zip(&findings.samples).map(|(&misfit, &sample)| ratio(misfit, sample)).fold(0.0, f64::max);
+    report.adjoint_mismatch = findings.relative_mismatch();
+    Ok(())
+}
+
+pub(super) fn overflow() -> Error {
+    Error::Operator("the products are so large that the compression overflows; scale the operator.".into())
+}

@@ -1,0 +1,196 @@
+//! Lower ranks at the cost of a known error, with no product.
+//!
+//! One sweep goes down the tree. A parent hands each child its diagonal block, so that the rest of its D
+//! and its own basis are all that the child's block row consists of. It then cuts the child's basis to
+//! the leading singular vectors of that row.
+
+use std::sync::Arc;
+
+use faer::MatRef;
+use serde::{Deserialize, Serialize};
+
+use super::compact::Blocks;
+use super::{Factors, Matrix, Scratch, Spool};
+use crate::dense::{Block, Factor, Spectrum, add_product, copy, frobenius, product, set_product};
+use crate::error::require;
+use crate::report::{Clock, check_tolerance};
+use crate::scalar::ratio;
+use crate::symmetry::Symmetry;
+use crate::{Report, Result, Scalar, Shortfall};
+
+/// Thresholds that are tried before the matrix is left as it is.
+const ATTEMPTS: usize = 3;
+/// The share of the allowance that an attempt aims at. The rest lets Lanczos steps prove that it holds.
+const AIM: f64 = 0.75;
+
+/// What a parent hands to a child.
+#[derive(Serialize, Deserialize)]
+#[serde(bound = "")]
+struct Inherited<T: Scalar> {
+    /// The child's diagonal block of the parent's D.
+    diagonal: Block<T>,
+    /// For each side, the adjoint of the combinations of its basis that remain, and their weights.
+    sides: Vec<[Block<T>; 2]>,
+}
+
+#[derive(Default)]
+struct State {
+    /// The ranks of the left child.
+    split: (usize, usize),
+    /// The Frobenius norms of the part of the matrix that the node holds, and of what it drops.
+    held: f64,
+    dropped: f64,
+}
+
+/// How far a truncated matrix is from the original.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Loss {
+    /// An upper bound in the 2-norm.
+    pub absolute: f64,
+    /// Relative, in the Frobenius norm.
+    pub residual: f64,
+}
+
+impl Report {
+    /// Adds a truncation's loss to the errors of a matrix with this norm.
+    pub(crate) fn add_loss(&mut self, loss: Loss, norm: f64) {
+        self.estimated_error = Some(self.error() + ratio(loss.absolute, norm));
+        self.residual = self.residual.hypot(loss.residual);
+        self.relative_error = None;
+    }
+}
+
+impl<T: Scalar> Matrix<T> {
+    /// The matrix with the lowest ranks that keep it within `tolerance` of the operator that was compressed,
+    /// relative and in the 2-norm. It takes no product. If this matrix is not that accurate itself, the result
+    /// has lost nothing, and its report says so. Collective.
+    pub fn truncate(&self, tolerance: f64) -> Result<Self> {
+        self.comm().agree(check_tolerance(tolerance))?;
+        let same = self.comm().reduce(Some(tolerance), |a, b| a.filter(|_| a == b));
+        require!(same.is_some(), "the processes passed different tolerances; all must pass the same.");
+        let (clock, inherited) = (Clock::start(), self.report.error_bound());
+        let factors = self.report.floats_per_unknown * 8.0 * self.frame.partition.rows.len() as f64;
+        self.comm().check_memory(2.0 * factors, "this truncation", "Use more processes on more hosts.")?;
+        let mut matrix = clock.time("compress", || {
+            // The original operator's norm is at least this.
+            let norm = self.norm() / (1.0 + inherited);
+            let (mut matrix, loss) = self.clone().compacted(None)?.within((tolerance - inherited) * norm, None)?;
+            matrix.report.add_loss(loss, norm);
+            Ok(matrix)
+        })?;
+        let (report, converged) = (&mut matrix.report, inherited <= tolerance);
+        report.tolerance = Some(tolerance);
+        report.converged = Some(converged);
+        report.columns_needed = None;
+        report.shortfall = (!converged).then_some(Shortfall::Noise);
+        report.advice = (!converged).then(|| {
+            format!(
+                "the tolerance {tolerance:e} was not met: the matrix may itself be {inherited:.1e} from its operator, and \
+                 truncating cannot lower that. Ask for more, or compress the operator again."
+            )
+        });
+        report.close(self.comm(), &clock);
+        report.warn_about_matrix();
+        Ok(matrix)
+    }
+
+    /// The smallest matrix that is found within `allowance` of this one, whose bases must be orthonormal.
+    /// With a negative allowance it is this one. Collective.
+    pub(crate) fn within(self, allowance: f64, scratch: Option<&Arc<Scratch>>) -> Result<(Self, Loss)> {
+        // The errors of the levels, and of the two sides, add in squares.
+        let mut threshold = AIM * allowance / f64::from(2 * self.tree().depth().max(1)).sqrt();
+        for _ in 0..if allowance > 0.0 { ATTEMPTS } else { usize::from(allowance == 0.0) } {
+            let (candidate, residual) = self.cut(threshold, scratch)?;
+            let [lower, upper] = self.distance(&candidate, allowance);
+            if upper <= allowance {
+                if candidate.report.floats_per_unknown > self.report.floats_per_unknown {
+                    break;
+                }
+                return Ok((candidate, Loss { absolute: upper, residual }));
+            }
+            threshold *= AIM * ratio(allowance, lower).min(1.0);
+        }
+        Ok((self, Loss::default()))
+    }
+
+    /// Drops the singular values below `threshold` from every block row and column. Also returns the relative
+    /// Frobenius norm of what was dropped. Collective.
+    fn cut(&self, threshold: f64, scratch: Option<&Arc<Scratch>>) -> Result<(Self, f64)> {
+        let (partition, nodes, symmetry) = (&self.frame.partition, &self.nodes[..], self.symmetry());
+        let (mut states, spool) = (partition.states::<(State, Factors<T>)>(), scratch.map(Spool::new));
+        let root = partition.up(&mut states, |node, (state, _), children: Option<[(usize, usize); 2]>| {
+            state.split = children.map_or((0, 0), |[left, _]| left);
+            let shape = nodes[partition.slot(node)].shape;
+            (shape.row_rank, shape.col_rank)
+        });
+        let nothing = || Inherited {
+            diagonal: Block::default(),
+            sides: (0..symmetry.sides()).map(|_| Default::default()).collect(),
+        };
+        partition.down(&mut states, root.map(|_| nothing()), |node, (state, factors), inherited: Inherited<T>| {
+            let mut blocks = inherit(&nodes[partition.slot(node)], &inherited, symmetry);
+            let children = (!node.is_leaf()).then(|| cut_children(&mut blocks, &inherited, state, threshold, symmetry));
+            state.held = frobenius(blocks.d.view());
+            *factors = blocks.into_factors(symmetry).parked_in(spool.as_ref());
+            children
+        });
+        let norms = partition.up(&mut states, |_, (state, _), children: Option<[[f64; 2]; 2]>| {
+            let below = children.into_iter().flatten();
+            below.fold([state.held, state.dropped], |own, child| [own[0].hypot(child[0]), own[1].hypot(child[1])])
+        });
+        let [held, dropped] = partition.comm.broadcast(norms);
+        let nodes = states.into_iter().map(|(_, factors)| factors).collect();
+        let matrix = Self::new(self.frame.clone(), nodes, self.report.clone()).compacted(scratch)?;
+        // With one side, each cut acts on a block row and on a block column.
+        Ok((matrix, ratio(dropped * (2.0 / symmetry.sides() as f64).sqrt(), held)))
+    }
+}
+
+/// A node's blocks, with its share of the parent's D and with what remains of its bases.
+fn inherit<T: Scalar>(factors: &Factors<T>, inherited: &Inherited<T>, symmetry: Symmetry) -> Blocks<T> {
+    let kept = inherited.sides.iter().map(|[kept, _]| Factor::adjoint(kept));
+    if factors.is_identity() {
+        return Blocks { bases: kept.map(Block::copied).collect(), d: Block::copied(&inherited.diagonal) };
+    }
+    let Blocks { bases, mut d } = Blocks::of(factors, symmetry);
+    add_product(d.view_mut(), &product(&bases[0], &inherited.diagonal), symmetry.mirror(&bases[bases.len() - 1]));
+    Blocks { bases: bases.iter().zip(kept).map(|(basis, kept)| product(basis, kept)).collect(), d }
+}
+
+/// Cuts the bases of a parent's children, and puts the parent's blocks into their new coordinates.
+fn cut_children<T: Scalar>(
+    blocks: &mut Blocks<T>,
+    inherited: &Inherited<T>,
+    state: &mut State,
+    threshold: f64,
+    symmetry: Symmetry,
+) -> [Inherited<T>; 2] {
+    let (first, upper, lower, second) = blocks.d.view().split_at(state.split.0, state.split.1);
+    let mut children =
+        [first, second].map(|diagonal| Inherited { diagonal: Block::copied(diagonal), sides: Vec::new() });
+    let siblings = [[upper.into(), lower.into()], [Factor::adjoint(lower), Factor::adjoint(upper)]];
+    for ((basis, [_, weights]), siblings) in blocks.bases.iter_mut().zip(&inherited.sides).zip(siblings) {
+        let parts: [MatRef<'_, T>; 2] = basis.view().split_at_row(siblings[0].view.nrows()).into();
+        let mut reduced = Vec::new();
+        for ((child, sibling), part) in children.iter_mut().zip(siblings).zip(parts) {
+            let mut row = Block::scratch(part.nrows(), sibling.view.ncols() + weights.cols());
+            let (near, far) = row.view_mut().split_at_col_mut(sibling.view.ncols());
+            copy(near, sibling);
+            set_product(far, part, weights);
+            let spectrum = Spectrum::new(row.view(), threshold, usize::MAX);
+            let rank = spectrum.rank_above(threshold);
+            state.dropped = state.dropped.hypot(spectrum.tail(rank));
+            reduced.push(product(spectrum.basis(rank), part));
+            child.sides.push([Block::copied(spectrum.basis(rank)), spectrum.weights(rank)]);
+        }
+        *basis = Block::stacked(reduced[0].view(), reduced[1].view());
+    }
+    let kept = |child: usize, side: usize| &children[child].sides[side][0];
+    let last = symmetry.sides() - 1;
+    let mut d = Block::cleared(blocks.bases[0].rows(), blocks.bases[last].rows());
+    let (_, new_upper, new_lower, _) = d.view_mut().split_at_mut(kept(0, 0).rows(), kept(0, last).rows());
+    set_product(new_upper, &product(kept(0, 0), upper), symmetry.mirror(kept(1, last)));
+    set_product(new_lower, &product(kept(1, 0), lower), symmetry.mirror(kept(0, last)));
+    blocks.d = d;
+    children
+}

@@ -1,0 +1,86 @@
+//! What a user should know before relying on a result. Every front end shows the same.
+
+use serde::{Deserialize, Serialize};
+
+use super::Report;
+use crate::{Scalar, c64};
+
+/// A residual above this gets a warning.
+const LARGE_RESIDUAL: f64 = 1e-3;
+/// Below this size nobody minds the storage.
+const SMALL_SIZE: usize = 100;
+
+/// What a [`Warning`] is about.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum WarningKind {
+    /// The tolerance was not met.
+    NotConverged,
+    /// The matrix reproduces the products poorly.
+    LargeResidual,
+    /// The matrix takes at least the storage of the dense one.
+    LargerThanDense,
+    /// A kind from a later release.
+    #[serde(other)]
+    Other,
+}
+
+/// Something that is no error, but that the user should know.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Warning {
+    /// What it is about.
+    pub kind: WarningKind,
+    /// The cause and the remedy. Options have the names of the program's flags.
+    pub message: String,
+}
+
+impl Report {
+    /// Replaces the warning of this kind.
+    pub(crate) fn set_warning(&mut self, kind: WarningKind, message: Option<String>) {
+        self.warnings.retain(|warning| warning.kind != kind);
+        self.warnings.extend(message.map(|message| Warning { kind, message }));
+    }
+
+    /// Sets the warnings that follow from the figures of a compression.
+    pub(crate) fn warn_about_matrix(&mut self) {
+        self.set_warning(WarningKind::NotConverged, self.advice.clone());
+        self.set_warning(WarningKind::LargeResidual, self.large_residual());
+        self.set_warning(WarningKind::LargerThanDense, self.larger_than_dense());
+    }
+
+    fn large_residual(&self) -> Option<String> {
+        // A residual within the error that the user has asked for, or been told of, is no news.
+        let expected = self.tolerance.or(self.estimated_error).unwrap_or(0.0);
+        let cause = match self.estimated_error {
+            Some(_) => {
+                "Its error is small relative to the 2-norm; ask for less error if the small singular values matter."
+            }
+            None => {
+                "The likely causes are too low a rank (--tol finds it), too few columns, unknowns in no geometric order \
+                 (--points), or a wrong adjoint."
+            }
+        };
+        (self.advice.is_none() && self.residual > LARGE_RESIDUAL.max(10.0 * expected))
+            .then(|| format!("the residual is {:.1e}, so the matrix is a poor approximation. {cause}", self.residual))
+    }
+
+    fn larger_than_dense(&self) -> Option<String> {
+        let dense = self.size * if self.scalar == c64::NAME { c64::FLOATS } else { f64::FLOATS };
+        let cause = match self.estimated_error {
+            Some(_) => {
+                "That happens when the unknowns are in no geometric order (--points), when they fill a surface or a volume \
+                 and N is too small for this accuracy, or when the operator has no rank structure."
+            }
+            None => {
+                "That happens when the rank or the leaf size is not far below N; --tol finds the ranks that are needed."
+            }
+        };
+        let floats = self.floats_per_unknown;
+        (self.size >= SMALL_SIZE && floats >= dense as f64).then(|| {
+            let how = if floats > dense as f64 { "larger than" } else { "as large as" };
+            format!("the result is {how} the dense matrix: {floats:.0} floats per unknown, against {dense}. {cause}")
+        })
+    }
+}

@@ -1,0 +1,44 @@
+//! What is known of A and its transpose.
+
+use crate::Scalar;
+use crate::dense::{Block, Factor, average};
+
+/// A real symmetric matrix counts as Hermitian.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Symmetry {
+    General,
+    /// A = A*, so that V = U.
+    Hermitian,
+    /// A = Aᵀ, so that V = conj(U).
+    Symmetric,
+}
+
+impl Symmetry {
+    pub fn new(hermitian: bool, symmetric: bool, complex: bool) -> Self {
+        match (hermitian, symmetric) {
+            (false, false) => Self::General,
+            (false, true) if complex => Self::Symmetric,
+            _ => Self::Hermitian,
+        }
+    }
+
+    /// The sides of a sketch: Ω and Y, and for a general matrix also Ψ and Z.
+    pub fn sides(self) -> usize {
+        if self == Self::General { 2 } else { 1 }
+    }
+
+    /// The conjugate transpose, or for a symmetric matrix the transpose. It makes V* of the last side's basis.
+    #[inline]
+    pub fn mirror<'a, T: Scalar>(self, of: impl Into<Factor<'a, T>>) -> Factor<'a, T> {
+        let of = of.into();
+        if self == Self::Symmetric { Factor { view: of.view.transpose(), ..of } } else { Factor::adjoint(of) }
+    }
+
+    /// Gives a diagonal block the symmetry exactly.
+    pub fn impose<T: Scalar>(self, d: &mut Block<T>) {
+        if self != Self::General {
+            let mirrored = Block::copied(self.mirror(&*d));
+            average(d, &mirrored);
+        }
+    }
+}
