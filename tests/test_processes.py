@@ -61,7 +61,8 @@ def test_more_processes_than_leaves_and_split_transfers():
 
 
 @pytest.mark.parametrize(
-    "size, options", [(2500, "--tol 1e-2 --hermitian"), (900, "--tol 1e-2"), (300, "--tol 1e-12"), (900, "--products 150")]
+    "size, options",
+    [(2500, "--tol 1e-2 --hermitian"), (900, "--tol 1e-2"), (300, "--tol 1e-12"), (900, "--products 150")],
 )
 def test_runs_that_choose_their_vectors(size, options):
     """On a surface the search ends with Lanczos steps, or with the dense matrix."""

@@ -128,7 +128,9 @@ def test_never_dearer_than_dense(size, symmetry, is_complex):
     operator, calls = counted(a)
     h = quietly(operator, tol=1e-10, **({} if symmetry == "general" else {symmetry: True}))
     assert h.report["converged"] and error(h @ np.eye(size), a) < 1e-12
-    assert calls.count("forward") == size and len(calls) == h.report["products"] <= (size if size <= 128 else 1.45 * size)
+    assert calls.count("forward") == size and len(calls) == h.report["products"] <= (
+        size if size <= 128 else 1.45 * size
+    )
     assert [warning["kind"] for warning in h.report["warnings"]] == ["larger_than_dense"] * (size >= 100)
 
 

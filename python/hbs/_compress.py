@@ -118,9 +118,7 @@ def compress(
     if points is None and (order := stored_order(operator)) is not None:
         request.points = order[:, None]
     request.points = None if request.points is None else request.points[rows.own]
-    request.how = SimpleNamespace(
-        complex=is_complex, serial=rows.replicated, batch=width, check=bool(check)
-    )
+    request.how = SimpleNamespace(complex=is_complex, serial=rows.replicated, batch=width, check=bool(check))
     if dtype in (np.float16, np.float32, np.complex64) and tol is not None and tol < 1e-6:
         message = "the operator is in single precision, which limits the reachable tolerance to about 1e-6."
         warnings.warn(message, AccuracyWarning, stacklevel=2)
