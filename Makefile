@@ -5,7 +5,7 @@ BUILD := $(abspath $(or $(CARGO_TARGET_DIR),target))/release
 VENV := target/venv
 export HBS := $(BUILD)/hbs
 
-.PHONY: build run install python test lint header paper bench test-slurm test-network test-mpich
+.PHONY: build run install python wheel test lint header paper bench test-slurm test-network test-mpich test-wheel
 
 build:
 	@scripts/install-packages build
@@ -27,6 +27,20 @@ python: $(VENV)/ready
 	@scripts/install-packages build
 	scripts/with-hdf5 $(VENV)/bin/pip install --quiet --force-reinstall --no-deps ./python
 
+target/wheel-tools/ready:
+	@scripts/install-packages wheel
+	python3 -m venv target/wheel-tools
+	target/wheel-tools/bin/pip install --quiet 'maturin>=1.9.4,<2' 'cmake>=3.26'
+	touch $@
+
+# No MPI, and an HDF5 of its own, which needs a newer CMake than Debian's.
+wheel: target/wheel-tools/ready
+	@scripts/install-packages wheel
+	rm -f target/wheels/*.whl
+	env -u HDF5_DIR PATH="$(abspath target/wheel-tools/bin):$$PATH:$$HOME/.cargo/bin" maturin build --release --locked \
+		--strip --manifest-path python/Cargo.toml --no-default-features --features bundled-hdf5 --auditwheel check \
+		--out target/wheels
+
 test: python
 	@scripts/install-packages build test
 	$(CARGO) test --release --locked
@@ -36,6 +50,7 @@ test: python
 lint: $(VENV)/ready
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --workspace --all-targets -- -D warnings
+	$(CARGO) clippy --workspace --no-default-features -- -D warnings
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
@@ -58,6 +73,9 @@ test-slurm: build
 test-network: build $(VENV)/ready
 	@scripts/install-packages network
 	tests/cluster/network $(VENV)/bin/python
+
+test-wheel: build wheel $(VENV)/ready
+	$(VENV)/bin/pytest tests/wheel.py
 
 MPICH := env CARGO_TARGET_DIR=target/mpich HDF5_PACKAGE=hdf5-mpich MPICC=mpicc.mpich MPIRUN=mpirun.mpich
 test-mpich: $(VENV)/ready

@@ -149,8 +149,8 @@ def banded(n: int) -> Example:
 
 def channel(n: int) -> Example:
     """The inverse of a Laplacian on a grid that is 32 points wide."""
-    second = [sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(side, side)) for side in (32, n // 32)]
-    factors = splu(sparse.csc_matrix(sparse.kronsum(*second)))
+    across, along = (sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(side, side)) for side in (32, n // 32))
+    factors = splu(sparse.csc_matrix(sparse.kronsum(across, along)))
     return Example(from_blocks(n, float, lambda x, _: factors.solve(x)), {"hermitian": True})
 
 

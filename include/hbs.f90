@@ -5,7 +5,7 @@
 module hbs
   use, intrinsic :: iso_c_binding
   implicit none
-  private :: c_string
+  private :: c_string, from_c, with_path
 
   integer(c_int), parameter :: HBS_OK = 0, HBS_FAILED = 1, HBS_BAD_INPUT = 2, HBS_NOT_CONVERGED = 3
   integer(c_int), parameter :: HBS_REAL = 0, HBS_COMPLEX = 1
@@ -29,11 +29,19 @@ module hbs
     real(c_double) :: tolerance = 0
     integer(c_int64_t) :: rank = 0, leaf_size = 0, columns = 0, max_columns = 0, seed = 0, threads = 0
     integer(c_int64_t) :: products = 0
-    integer(c_int64_t) :: reserved(7) = 0
+    !> A C string. The argument keep_sketch of hbs_compress and hbs_session_begin takes a Fortran one.
+    type(c_ptr) :: keep_sketch = c_null_ptr
+    integer(c_int64_t) :: resume = 0, progress = 0
+    integer(c_int64_t) :: reserved(4) = 0
+  end type
+
+  type, bind(c) :: hbs_sketch
+    integer(c_int64_t) :: columns = 0, ld = 0
+    type(c_ptr) :: omega = c_null_ptr, y = c_null_ptr, psi = c_null_ptr, z = c_null_ptr
   end type
 
   interface
-    integer(c_int) function hbs_compress(comm, op, options, handle) bind(c, name="hbs_compress_f")
+    integer(c_int) function hbs_c_compress(comm, op, options, handle) bind(c, name="hbs_compress_f")
       import
       integer(c_int), value :: comm
       type(hbs_operator), intent(in) :: op
@@ -41,12 +49,57 @@ module hbs
       type(c_ptr), intent(out) :: handle
     end function
 
-    integer(c_int) function hbs_session_begin(comm, op, options, handle) bind(c, name="hbs_session_begin_f")
+    integer(c_int) function hbs_c_session_begin(comm, op, options, handle) bind(c, name="hbs_session_begin_f")
       import
       integer(c_int), value :: comm
       type(hbs_operator), intent(in) :: op
       type(hbs_options), intent(in) :: options
       type(c_ptr), intent(out) :: handle
+    end function
+
+    integer(c_int) function hbs_compress_sketch(comm, sketch, op, options, handle) bind(c, name="hbs_compress_sketch_f")
+      import
+      integer(c_int), value :: comm
+      type(hbs_sketch), intent(in) :: sketch
+      type(hbs_operator), intent(in) :: op
+      type(hbs_options), intent(in) :: options
+      type(c_ptr), intent(out) :: handle
+    end function
+
+    integer(c_int) function hbs_c_compress_sketch_file(comm, path, op, options, handle) &
+        bind(c, name="hbs_compress_sketch_file_f")
+      import
+      integer(c_int), value :: comm
+      character(kind=c_char), intent(in) :: path(*)
+      type(hbs_operator), intent(in) :: op
+      type(hbs_options), intent(in) :: options
+      type(c_ptr), intent(out) :: handle
+    end function
+
+    integer(c_int) function hbs_entries(matrix, row_count, rows, col_count, cols, entries, ld) bind(c)
+      import
+      type(c_ptr), value :: matrix
+      integer(c_int64_t), value :: row_count, col_count, ld
+      integer(c_int64_t), intent(in) :: rows(*), cols(*)
+      type(*), intent(inout) :: entries(*)
+    end function
+
+    integer(c_int) function hbs_warnings() bind(c)
+      import
+    end function
+
+    type(c_ptr) function hbs_c_warning(index) bind(c, name="hbs_warning")
+      import
+      integer(c_int), value :: index
+    end function
+
+    type(c_ptr) function hbs_c_warning_kind(index) bind(c, name="hbs_warning_kind")
+      import
+      integer(c_int), value :: index
+    end function
+
+    type(c_ptr) function hbs_c_message() bind(c, name="hbs_message")
+      import
     end function
 
     integer(c_int) function hbs_apply(handle, mode, columns, x, ldx, y, ldy) bind(c)
@@ -188,22 +241,84 @@ contains
     c_string = trim(text)//c_null_char
   end function
 
-  !> The message of the last call; empty after a success.
-  function hbs_message() result(message)
-    character(:), allocatable :: message
+  !> A C string, which may be null.
+  function from_c(pointer) result(text)
+    type(c_ptr), intent(in) :: pointer
+    character(:), allocatable :: text
     character(kind=c_char), pointer :: letters(:)
     interface
-      type(c_ptr) function c_message() bind(c, name="hbs_message")
-        import
-      end function
       integer(c_size_t) function strlen(text) bind(c)
         import
         type(c_ptr), value :: text
       end function
     end interface
-    call c_f_pointer(c_message(), letters, [strlen(c_message())])
-    allocate (character(size(letters)) :: message)
-    if (size(letters) > 0) message = transfer(letters, message)
+    text = ""
+    if (.not. c_associated(pointer)) return
+    call c_f_pointer(pointer, letters, [strlen(pointer)])
+    text = repeat(" ", size(letters))
+    if (size(letters) > 0) text = transfer(letters, text)
+  end function
+
+  !> The message of the last call; empty after a success.
+  function hbs_message() result(message)
+    character(:), allocatable :: message
+    message = from_c(hbs_c_message())
+  end function
+
+  !> One of the last call's hbs_warnings(), counted from 0.
+  function hbs_warning(index) result(message)
+    integer, intent(in) :: index
+    character(:), allocatable :: message
+    message = from_c(hbs_c_warning(index))
+  end function
+
+  function hbs_warning_kind(index) result(name)
+    integer, intent(in) :: index
+    character(:), allocatable :: name
+    name = from_c(hbs_c_warning_kind(index))
+  end function
+
+  !> Makes one of the two calls that begin a compression, with the path in the options.
+  integer(c_int) function with_path(begin, comm, op, options, handle, keep_sketch)
+    procedure(hbs_c_compress) :: begin
+    integer(c_int), intent(in) :: comm
+    type(hbs_operator), intent(in) :: op
+    type(hbs_options), value :: options
+    type(c_ptr), intent(out) :: handle
+    character(*), intent(in), optional :: keep_sketch
+    character(:, kind=c_char), allocatable, target :: path
+    if (present(keep_sketch)) then
+      path = c_string(keep_sketch)
+      options%keep_sketch = c_loc(path)
+    end if
+    with_path = begin(comm, op, options, handle)
+  end function
+
+  integer(c_int) function hbs_compress(comm, op, options, handle, keep_sketch)
+    integer(c_int), intent(in) :: comm
+    type(hbs_operator), intent(in) :: op
+    type(hbs_options), intent(in) :: options
+    type(c_ptr), intent(out) :: handle
+    character(*), intent(in), optional :: keep_sketch
+    hbs_compress = with_path(hbs_c_compress, comm, op, options, handle, keep_sketch)
+  end function
+
+  integer(c_int) function hbs_session_begin(comm, op, options, handle, keep_sketch)
+    integer(c_int), intent(in) :: comm
+    type(hbs_operator), intent(in) :: op
+    type(hbs_options), intent(in) :: options
+    type(c_ptr), intent(out) :: handle
+    character(*), intent(in), optional :: keep_sketch
+    hbs_session_begin = with_path(hbs_c_session_begin, comm, op, options, handle, keep_sketch)
+  end function
+
+  integer(c_int) function hbs_compress_sketch_file(comm, path, op, options, matrix)
+    integer, intent(in) :: comm
+    character(*), intent(in) :: path
+    type(hbs_operator), intent(in) :: op
+    type(hbs_options), intent(in) :: options
+    type(c_ptr), intent(out) :: matrix
+    hbs_compress_sketch_file = hbs_c_compress_sketch_file(comm, c_string(path), op, options, matrix)
   end function
 
   integer(c_int) function hbs_save(matrix, path)

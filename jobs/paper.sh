@@ -16,7 +16,11 @@ LAUNCH=${LAUNCH:-srun --mpi=pmix}  # "srun --mpi=pmi2" for MPICH
 HBS=${HBS:-hbs}
 RESULTS=${RESULTS:-results}
 
-source "${JOBS:-${SLURM_SUBMIT_DIR:-.}/jobs}/site.bash" 2>/dev/null || source "$(dirname "$0")/site.bash"
+# Slurm runs a copy of this file, away from its folder.
+site=${JOBS:-${SLURM_SUBMIT_DIR:-.}/jobs}/site.bash
+[ -f "$site" ] || site=$(dirname "$0")/site.bash
+set -e
+source "$site"
 
 read -r problem size < <(grep -v "^#" "$JOBS/../configs/sweep.txt" | sed -n "${SLURM_ARRAY_TASK_ID}p")
 mkdir -p "$RESULTS"

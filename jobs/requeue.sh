@@ -19,7 +19,11 @@ LAUNCH=${LAUNCH:-srun --mpi=pmix}  # "srun --mpi=pmi2" for MPICH
 HBS=${HBS:-hbs}
 SKETCH=${SKETCH:-sketch.h5}
 
-source "${JOBS:-${SLURM_SUBMIT_DIR:-.}/jobs}/site.bash" 2>/dev/null || source "$(dirname "$0")/site.bash"
+# Slurm runs a copy of this file, away from its folder.
+site=${JOBS:-${SLURM_SUBMIT_DIR:-.}/jobs}/site.bash
+[ -f "$site" ] || site=$(dirname "$0")/site.bash
+set -e
+source "$site"
 
 status=0
 $LAUNCH "$HBS" compress "$@" --keep-sketch "$SKETCH" --resume || status=$?

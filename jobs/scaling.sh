@@ -15,7 +15,11 @@ HBS=${HBS:-hbs}
 RESULTS=${RESULTS:-results}
 SIZE=${SIZE:-983040}               # N for strong scaling, and N / P for weak
 
-source "${JOBS:-${SLURM_SUBMIT_DIR:-.}/jobs}/site.bash" 2>/dev/null || source "$(dirname "$0")/site.bash"
+# Slurm runs a copy of this file, away from its folder.
+site=${JOBS:-${SLURM_SUBMIT_DIR:-.}/jobs}/site.bash
+[ -f "$site" ] || site=$(dirname "$0")/site.bash
+set -e
+source "$site"
 
 kind=${1:-}
 [[ $kind = strong || $kind = weak ]] || { echo "Say strong or weak." >&2 && exit 2; }

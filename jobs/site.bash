@@ -8,8 +8,13 @@ if [ -z "${SLURM_JOB_ID:-}" ]; then
     exec sbatch ${ACCOUNT:+--account="$ACCOUNT"} ${PARTITION:+--partition="$PARTITION"} ${SBATCH_FLAGS:-} "$0" "$@"
 fi
 
-# shellcheck disable=SC2086
-[ -z "$MODULES" ] || module load $MODULES
+if [ -n "$MODULES" ]; then
+    # The scripts behind `module` may read variables that are not set.
+    set +u
+    # shellcheck disable=SC2086
+    module load $MODULES || { echo "Could not load the modules: $MODULES" >&2 && exit 1; }
+    set -u
+fi
 # Some versions of srun do not inherit this from the job. hbs takes its threads from it.
 export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1}
 

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::io::{Header, Keep};
+use crate::io::storage::{Header, Keep};
 use crate::{Comm, Factorization, Matrix, Result, c64};
 
 /// One of two types, for `f64` and for [`c64`].
@@ -47,7 +47,7 @@ impl<R, C> Either<R, C> {
 impl AnyMatrix {
     /// Like [`Matrix::load`], whatever the file's scalar type. Collective.
     pub fn load(comm: &Comm, path: impl AsRef<Path>) -> Result<Self> {
-        Self::from_header(comm, &comm.agree(Header::open(path.as_ref()))?, Keep::Data)
+        Self::from_header(comm, &Header::open_together(comm, path.as_ref())?, Keep::Data)
     }
 
     pub(crate) fn from_header(comm: &Comm, header: &Header, keep: Keep) -> Result<Self> {
@@ -76,7 +76,7 @@ impl AnyMatrix {
 impl AnyFactorization {
     /// Like [`Factorization::load`], whatever the file's scalar type. Collective.
     pub fn load(comm: &Comm, path: impl AsRef<Path>) -> Result<Self> {
-        Self::from_header(comm, &comm.agree(Header::open(path.as_ref()))?, Keep::Data)
+        Self::from_header(comm, &Header::open_together(comm, path.as_ref())?, Keep::Data)
     }
 
     pub(crate) fn from_header(comm: &Comm, header: &Header, keep: Keep) -> Result<Self> {

@@ -29,7 +29,8 @@ def test_truncating(target, kind):
 def test_truncating_at_any_scale(scale):
     a = oracles.kernel(300)
     h = package.compress(scale * a, rank=30).truncate(1e-5)
-    assert error(h @ np.eye(300), scale * a) <= 1e-5 and h.report["max_rank"] < 20
+    unscaled = package.compress(a, rank=30).truncate(1e-5).report["max_rank"]
+    assert error(h @ np.eye(300), scale * a) <= 1e-5 and h.report["max_rank"] == (unscaled if scale else 0) < 30
 
 
 def test_truncating_again_counts_the_earlier_error():

@@ -25,8 +25,14 @@ static int multiply(void *context, int mode, int64_t columns, const void *x, int
     return 0;
 }
 
+static void show_warnings(void) {
+    for (int i = 0; process == 0 && i < hbs_warnings(); i++) fprintf(stderr, "warning: %s\n", hbs_warning(i));
+}
+
 int main(int argc, char **argv) {
-    MPI_Init(&argc, &argv);
+    /* With plain MPI_Init, hbs may not start threads. */
+    int level;
+    MPI_Init_thread(&argc, &argv, MPI_THREAD_FUNNELED, &level);
     MPI_Comm_rank(MPI_COMM_WORLD, &process);
     MPI_Comm_size(MPI_COMM_WORLD, &processes);
     double b[ROWS], x[ROWS], product[ROWS], worst = 0, *all = malloc(sizeof b * processes);
@@ -37,7 +43,11 @@ int main(int argc, char **argv) {
     hbs_matrix *matrix = NULL;
     hbs_factorization *factors = NULL;
     int status = hbs_compress(MPI_COMM_WORLD, &op, &options, &matrix);
-    if (status == HBS_OK) status = hbs_factor(matrix, 0, 0, &factors);
+    show_warnings();
+    if (status == HBS_OK) {
+        status = hbs_factor(matrix, 0, 0, &factors);
+        show_warnings();
+    }
     if (status == HBS_OK) status = hbs_solve(factors, HBS_FORWARD, 1, b, ROWS, x, ROWS);
 
     if (status == HBS_OK) {

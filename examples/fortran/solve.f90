@@ -12,9 +12,9 @@ program solve
   complex(c_double_complex) :: sign
   type(c_ptr) :: session, matrix, factors
   integer(c_int64_t) :: columns, i
-  integer :: process
+  integer :: process, level
 
-  call MPI_Init()
+  call MPI_Init_thread(MPI_THREAD_FUNNELED, level)
   call MPI_Comm_rank(MPI_COMM_WORLD, process)
   u = [(sin(dble(process*rows + i)), i=1, rows)]
   v = [(1d0/(process*rows + i), i=1, rows)]
@@ -57,6 +57,10 @@ contains
 
   subroutine check(status)
     integer(c_int), intent(in) :: status
+    integer :: k
+    do k = 0, hbs_warnings() - 1
+      if (process == 0) print '(2a)', "warning: ", hbs_warning(k)
+    end do
     if (status == HBS_OK) return
     if (process == 0) print '(a)', hbs_message()
     call MPI_Finalize()

@@ -10,16 +10,39 @@
 
 #define HbsCall(call) PetscCheck((call) == HBS_OK, PETSC_COMM_WORLD, PETSC_ERR_LIB, "%s", hbs_message())
 
+/* hbs computes in double precision, whatever PETSc's is, so vectors are converted on their way. */
+#if defined(PETSC_USE_COMPLEX)
+typedef double _Complex Scalar;
+#else
+typedef double Scalar;
+#endif
+
+static PetscErrorCode to_petsc(const Scalar *from, Vec to) {
+    PetscScalar *values;
+    PetscInt rows;
+    PetscCall(VecGetLocalSize(to, &rows));
+    PetscCall(VecGetArray(to, &values));
+    for (PetscInt i = 0; i < rows; i++) values[i] = (PetscScalar)from[i];
+    return VecRestoreArray(to, &values);
+}
+
+static PetscErrorCode from_petsc(Vec from, Scalar *to) {
+    const PetscScalar *values;
+    PetscInt rows;
+    PetscCall(VecGetLocalSize(from, &rows));
+    PetscCall(VecGetArrayRead(from, &values));
+    for (PetscInt i = 0; i < rows; i++) to[i] = (Scalar)values[i];
+    return VecRestoreArrayRead(from, &values);
+}
+
 static int multiply(void *context, int mode, int64_t columns, const void *x, int64_t ldx, void *y, int64_t ldy) {
     Mat A = context;
     Vec in, out;
     PetscCall(MatCreateVecs(A, &in, &out));
     for (int64_t j = 0; j < columns; j++) {
-        PetscCall(VecPlaceArray(in, (const PetscScalar *)x + j * ldx));
-        PetscCall(VecPlaceArray(out, (PetscScalar *)y + j * ldy));
+        PetscCall(to_petsc((const Scalar *)x + j * ldx, in));
         PetscCall(mode == HBS_FORWARD ? MatMult(A, in, out) : MatMultHermitianTranspose(A, in, out));
-        PetscCall(VecResetArray(in));
-        PetscCall(VecResetArray(out));
+        PetscCall(from_petsc(out, (Scalar *)y + j * ldy));
     }
     PetscCall(VecDestroy(&in));
     return VecDestroy(&out);
@@ -27,16 +50,15 @@ static int multiply(void *context, int mode, int64_t columns, const void *x, int
 
 static PetscErrorCode apply(PC pc, Vec b, Vec x) {
     hbs_factorization *factors;
-    const PetscScalar *in;
-    PetscScalar *out;
+    Scalar *values;
     PetscInt rows;
     PetscCall(PCShellGetContext(pc, &factors));
     PetscCall(VecGetLocalSize(b, &rows));
-    PetscCall(VecGetArrayRead(b, &in));
-    PetscCall(VecGetArray(x, &out));
-    HbsCall(hbs_solve(factors, HBS_FORWARD, 1, in, rows, out, rows));
-    PetscCall(VecRestoreArrayRead(b, &in));
-    return VecRestoreArray(x, &out);
+    PetscCall(PetscMalloc1(rows, &values));
+    PetscCall(from_petsc(b, values));
+    HbsCall(hbs_solve(factors, HBS_FORWARD, 1, values, rows, values, rows));
+    PetscCall(to_petsc(values, x));
+    return PetscFree(values);
 }
 
 static PetscErrorCode destroy(PC pc) {
@@ -94,7 +116,7 @@ int main(int argc, char **argv) {
     KSP ksp;
     PC pc;
     PetscInt iterations;
-    PetscReal tolerance = 1e-6, error;
+    PetscReal tolerance = PetscMax(1e-6, 2000 * PETSC_MACHINE_EPSILON), error;
     PetscCall(PetscInitialize(&argc, &argv, NULL, NULL));
     PetscCall(PetscOptionsGetReal(NULL, NULL, "-hbs_tol", &tolerance, NULL));
     PetscCall(make_matrix(&A));
@@ -104,7 +126,7 @@ int main(int argc, char **argv) {
 
     PetscCall(KSPCreate(PETSC_COMM_WORLD, &ksp));
     PetscCall(KSPSetOperators(ksp, A, A));
-    PetscCall(KSPSetTolerances(ksp, 1e-12, PETSC_DEFAULT, PETSC_DEFAULT, PETSC_DEFAULT));
+    PetscCall(KSPSetTolerances(ksp, PetscMax(1e-12, 10 * PETSC_MACHINE_EPSILON), PETSC_DEFAULT, PETSC_DEFAULT, PETSC_DEFAULT));
     PetscCall(KSPGetPC(ksp, &pc));
     PetscCall(PCSetHbs(pc, A, tolerance));
     PetscCall(KSPSetFromOptions(ksp));

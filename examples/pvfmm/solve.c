@@ -46,7 +46,8 @@ static void check(int status) {
 
 int main(int argc, char **argv) {
     int process, processes;
-    MPI_Init(&argc, &argv);
+    int level;
+    MPI_Init_thread(&argc, &argv, MPI_THREAD_FUNNELED, &level);
     MPI_Comm_rank(MPI_COMM_WORLD, &process);
     MPI_Comm_size(MPI_COMM_WORLD, &processes);
     long size = argc > 1 ? atol(argv[1]) : 20000, rows = (size - process + processes - 1) / processes;

@@ -4,8 +4,18 @@
 >>> x = H.solve(b)
 """
 
-from ._compress import compress
-from ._matrix import AccuracyWarning, Factorization, Matrix, load, load_factorization
+from ._compress import compress, compress_sketch
+from ._matrix import Factorization, Matrix, load, load_factorization
 from ._native import __version__
+from ._warnings import AccuracyWarning
 
-__all__ = ["AccuracyWarning", "Factorization", "Matrix", "__version__", "compress", "load", "load_factorization"]
+__all__ = [
+    "AccuracyWarning",
+    "Factorization",
+    "Matrix",
+    "__version__",
+    "compress",
+    "compress_sketch",
+    "load",
+    "load_factorization",
+]

@@ -1,60 +1,68 @@
-"""From an operator to a compressed matrix."""
+"""From an operator, or from a sketch of one, to a compressed matrix."""
 
 from __future__ import annotations
 
-import warnings
-from types import SimpleNamespace
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import aslinearoperator
 
 from . import _native
-from ._matrix import AccuracyWarning, Matrix, stored_order, warn
-from ._rows import Rows, raise_together, together, viewable, whole_number
+from ._callback import Callback
+from ._matrix import Matrix, stored_order
+from ._rows import Processes, Rows, viewable, whole_number
+from ._warnings import warn
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 
-class _Callback:
-    """The operator's products, checked. It keeps the exception that ends the compression."""
+@dataclass
+class _Request:
+    """The options, as the compiled code reads them."""
 
-    def __init__(self, operator: LinearOperator[Any]) -> None:
-        self.operator = operator
-        self.failure: BaseException | None = None
+    tol: float | None
+    rank: int | None
+    products: int | None
+    leaf_size: int | None
+    max_columns: int | None
+    hermitian: bool
+    symmetric: bool
+    progress: bool
+    columns: int | None = None
+    seed: int = 0
+    keep_sketch: str | None = None
+    resume: bool = False
+    points: NDArray[Any] | None = None
+    single_precision: bool = False
+    complex: bool = False
 
-    def __call__(self, x: NDArray[Any], adjoint: bool) -> NDArray[Any]:
-        try:
-            return self._product(x, adjoint)
-        except BaseException as failure:
-            self.failure = failure
-            raise
+    def __post_init__(self) -> None:
+        if (self.tol is None) == (self.rank is None) and (self.tol is not None or self.products is None):
+            raise ValueError("give exactly one of tol and rank, or products alone.")
+        self.tol = None if self.tol is None else float(self.tol)
+        for name in ("rank", "products", "leaf_size", "max_columns", "columns", "seed"):
+            if getattr(self, name) is not None:
+                setattr(self, name, whole_number(getattr(self, name), name))
+        for name in ("hermitian", "symmetric", "progress", "resume"):
+            setattr(self, name, bool(getattr(self, name)))
 
-    def _product(self, x: NDArray[Any], adjoint: bool) -> NDArray[Any]:
-        shape, dtype = x.shape, x.dtype
-        y = np.asarray(self._multiply(x, adjoint))
-        if y.shape != shape:
-            raise ValueError(f"the operator returned the shape {y.shape} for vectors of shape {shape}.")
-        if y.dtype.kind == "c" and dtype.kind != "c":
-            raise ValueError("the operator's dtype is real, but it returned complex numbers. Give it dtype=complex.")
-        return viewable(y, dtype)
+    def describe(self, rows: Rows, dtypes: Sequence[np.dtype[Any]], points: ArrayLike | None) -> None:
+        """Adds what is known of the operator. Collective."""
+        self.complex = any(rows.processes.gather(any(dtype.kind == "c" for dtype in dtypes)))
+        self.single_precision = any(dtype in (np.float16, np.float32, np.complex64) for dtype in dtypes)
+        with rows.processes.together():
+            self.points = None if points is None else _coordinates(points, rows.length)[rows.own]
 
-    def _multiply(self, x: NDArray[Any], adjoint: bool) -> Any:
-        operator = self.operator
 
-        # SciPy keeps the functions that an operator was built from under mangled names.
-        def lacks(name: str) -> bool:
-            return getattr(operator, f"_CustomLinearOperator__{name}_impl", True) is None
-
-        vector, block = (operator.rmatvec, operator.rmatmat) if adjoint else (operator.matvec, operator.matmat)
-        if adjoint and lacks("rmatvec") and lacks("rmatmat"):
-            raise ValueError("the operator has no rmatvec. Give one, or pass hermitian=True or symmetric=True.")
-        if lacks("rmatmat" if adjoint else "matmat"):
-            # SciPy's own loop would pass columns of shape (n, 1), which few FMM wrappers expect.
-            return np.column_stack([np.array(vector(column)) for column in x.T])
-        return block(x)
+def _finished(native: _native.Matrix, rows: Rows) -> Matrix:
+    warn(native.warnings())
+    return Matrix(native, rows)
 
 
 def compress(
@@ -76,6 +84,9 @@ def compress(
     batch: int | None = None,
     check: bool = False,
     threads: int | None = None,
+    keep_sketch: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    progress: bool = False,
 ) -> Matrix:
     """Compresses a square array, SciPy sparse matrix or ``LinearOperator``, from its products alone.
 
@@ -97,43 +108,93 @@ def compress(
         batch: The most vectors in one call of ``A``.
         check: Measure ``report["relative_error"]``, with 80 more products.
         threads: Threads in each process; by default its share of the host's cores.
+        keep_sketch: An HDF5 file in which the products are saved as they come, ``batch`` columns at a time. After an
+            exception or a kill, the same call goes on from there. ``compress_sketch`` reads the finished file.
+        resume: Go on from a finished file at ``keep_sketch`` too, instead of replacing it.
+        progress: Show the progress on the standard error.
     """
-    with together(comm if hasattr(comm, "py2f") else None):
-        if (tol is None) == (rank is None) and (tol is not None or products is None):
-            raise ValueError("give exactly one of tol and rank, or products alone.")
+    processes = Processes(comm)
+    with processes.together():
+        kept = None if keep_sketch is None else os.fsdecode(keep_sketch)
+        request = _Request(
+            tol, rank, products, leaf_size, max_columns, hermitian, symmetric, progress, columns, seed, kept, resume
+        )
         operator = aslinearoperator(np.asarray(A) if isinstance(A, list | tuple) else A)
-        if operator.shape[0] != operator.shape[1]:
-            raise ValueError(f"the operator has shape {operator.shape}; it must be square.")
-        dtype = np.dtype(operator.dtype)
-        counts = {"rank": rank, "products": products, "leaf_size": leaf_size, "columns": columns, "seed": seed}
-        counts["max_columns"] = max_columns
-        request = SimpleNamespace(**{k: v if v is None else whole_number(v, k) for k, v in counts.items()})
-        request.tol = None if tol is None else float(tol)
-        request.points = None if points is None else _coordinates(points, operator.shape[0])
-        width = whole_number(batch or 0, "batch")
-    rows = Rows(comm, operator.shape[0], distributed, indices, threads)
-    is_complex = dtype.kind == "c" if comm is None else any(comm.allgather(dtype.kind == "c"))
-    request.hermitian = bool(hermitian)
-    request.symmetric = bool(symmetric)
-    if points is None and (order := stored_order(operator)) is not None:
-        request.points = order[:, None]
-    request.points = None if request.points is None else request.points[rows.own]
-    request.how = SimpleNamespace(complex=is_complex, serial=rows.replicated, batch=width, check=bool(check))
-    if dtype in (np.float16, np.float32, np.complex64) and tol is not None and tol < 1e-6:
-        message = "the operator is in single precision, which limits the reachable tolerance to about 1e-6."
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
-
-    callback, outcome = _Callback(operator), None
+        if len(operator.shape) != 2 or operator.shape[0] != operator.shape[1]:
+            raise ValueError(f"the operator has shape {operator.shape}; it must be one square matrix.")
+        callback, width = Callback(operator), whole_number(batch or 0, "batch")
+    rows = Rows(processes, operator.shape[0], distributed, indices, threads)
+    request.describe(rows, [np.dtype(operator.dtype)], stored_order(operator) if points is None else points)
     try:
-        native = _native.compress(callback, rows.native, request)
+        native = _native.compress(callback, rows.native, request, width, rows.replicated, bool(check))
     except (RuntimeError, KeyboardInterrupt) as failure:
         outcome = failure
-    if outcome is not None:
-        raise_together(comm, callback.failure)
-        raise outcome
-    matrix = Matrix(native, rows)
-    warn(matrix.report)
-    return matrix
+    else:
+        return _finished(native, rows)
+    processes.raise_together(callback.failure)
+    raise outcome
+
+
+def compress_sketch(
+    sketch: str | os.PathLike[str] | Sequence[ArrayLike | None],
+    *,
+    tol: float | None = None,
+    rank: int | None = None,
+    products: int | None = None,
+    points: ArrayLike | None = None,
+    hermitian: bool = False,
+    symmetric: bool = False,
+    comm: Intracomm | None = None,
+    distributed: bool = False,
+    rows: int | None = None,
+    indices: ArrayLike | None = None,
+    leaf_size: int | None = None,
+    max_columns: int | None = None,
+    threads: int | None = None,
+    progress: bool = False,
+) -> Matrix:
+    """Compresses from products that were computed before. The options are those of ``compress``.
+
+    Args:
+        sketch: An HDF5 file with the datasets ``omega``, ``y``, ``psi`` and ``z``, or those four arrays, each with a
+            row for each unknown: ``y = A @ omega`` and ``z = A.conj().T @ psi``, for independent random ``omega`` and
+            ``psi`` of mean 0. With ``hermitian`` or ``symmetric``, the first two are enough.
+        distributed: The arrays are this process's own rows, and so are vectors and points.
+        rows: For a file, the number of this process's own rows. Without it or ``indices``, vectors are whole.
+    """
+    processes = Processes(comm)
+    with processes.together():
+        request = _Request(tol, rank, products, leaf_size, max_columns, hermitian, symmetric, progress)
+    if isinstance(sketch, str | bytes | os.PathLike):
+        with processes.together():
+            if distributed and rows is None and indices is None:
+                raise ValueError("with a file, distributed needs this process's number of rows, or their indices.")
+            stored = json.loads(_native.sketch_report(path := os.fsdecode(sketch)))
+        layout = Rows.of_file(processes, stored["size"], rows, indices, threads)
+        request.describe(layout, [np.dtype(complex if stored["scalar"] == "c64" else float)], points)
+        return _finished(_native.compress_file(path, layout.native, request), layout)
+    with processes.together():
+        arrays = _sketch_arrays(sketch)
+        if rows not in (None, len(arrays[0])):
+            raise ValueError(f"rows is {rows}, but the arrays have {len(arrays[0])}.")
+    layout = Rows(processes, len(arrays[0]), distributed or rows is not None, indices, threads)
+    request.describe(layout, [array.dtype for array in arrays], points)
+    with processes.together():
+        own = [viewable(array[layout.own], complex if request.complex else float) for array in arrays]
+    return _finished(_native.compress_arrays(own, layout.native, request), layout)
+
+
+def _sketch_arrays(sketch: Sequence[ArrayLike | None]) -> list[NDArray[Any]]:
+    given = list(sketch)
+    if len(given) == 4 and given[2] is None and given[3] is None:
+        del given[2:]
+    arrays = [np.asarray(array) for array in given]
+    if len(arrays) not in (2, 4):
+        raise ValueError("a sketch is a path, or the arrays (omega, y, psi, z), or (omega, y).")
+    if arrays[0].ndim != 2 or any(array.shape != arrays[0].shape for array in arrays):
+        shapes = ", ".join(str(array.shape) for array in arrays)
+        raise ValueError(f"the sketch's arrays have the shapes {shapes}; all must be N x s.")
+    return arrays
 
 
 def _coordinates(points: ArrayLike, rows: int) -> NDArray[Any]:

@@ -4,38 +4,23 @@ from __future__ import annotations
 
 import json
 import os
-import re
-import warnings
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+import pickle
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from . import _native
-from ._rows import Rows, index_list, together, viewable, whole_number
+from ._callback import Operator, parts_of
+from ._rows import Processes, Rows, index_list, viewable
+from ._warnings import warn
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
-
-    _Base = LinearOperator[Any]
-else:
-    _Base = LinearOperator
-
-# A solution whose error may exceed this has no digit to trust.
-_NO_DIGIT = 0.1
-
-
-class AccuracyWarning(RuntimeWarning):
-    """A tolerance was not met, or a result may be far from the original operator's."""
-
-
-def warn(report: dict[str, Any]) -> None:
-    """Issues the report's warnings to the caller's caller, with the program's flags named as arguments."""
-    for warning in report["warnings"]:
-        message = re.sub(r"--([a-z][a-z-]+)", lambda flag: flag[1].replace("-", "_"), warning["message"])
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
 
 
 def stored_order(operator: object) -> NDArray[Any] | None:
@@ -43,15 +28,14 @@ def stored_order(operator: object) -> NDArray[Any] | None:
     if isinstance(operator, _Operator):
         order = operator._native.ordering()
         return None if order is None else operator._rows.for_caller(order)
-    # SciPy's sums, products, powers and adjoints list their operands there.
-    for part in getattr(operator, "args", ()) if isinstance(getattr(operator, "args", None), tuple) else ():
+    for part in parts_of(operator):
         square = isinstance(part, LinearOperator) and part.shape == getattr(operator, "shape", None)
         if square and (order := stored_order(part)) is not None:
             return order
     return None
 
 
-class _Operator(_Base):
+class _Operator(Operator):
     """The products of a compiled matrix or inverse."""
 
     def __init__(self, native: _native.Matrix | _native.Factorization, rows: Rows) -> None:
@@ -63,38 +47,74 @@ class _Operator(_Base):
         super().__init__(dtype, (rows.length, rows.length))  # type: ignore[call-arg]  # SciPy's stubs have only __new__
 
     def _multiply(self, vectors: ArrayLike, adjoint: bool) -> NDArray[Any]:
-        comm, length = self._rows.comm, self._rows.length
-        with together(comm):
-            x = np.asarray(vectors)
+        processes, length = self._rows.processes, self._rows.length
+        with processes.together():
+            x = np.asarray(vectors.toarray() if sparse.issparse(vectors) else vectors)
             if x.ndim not in (1, 2) or len(x) != length:
                 raise ValueError(f"the vectors have shape {x.shape}; the matrix has {length} rows.")
             block = viewable(
                 x if x.ndim == 2 else x[:, None], complex if self._complex or x.dtype.kind == "c" else float
             )
         block, count = block[self._rows.own], block.shape[1]
-        split = not self._complex and (
-            x.dtype.kind == "c" if comm is None else any(comm.allgather(x.dtype.kind == "c"))
-        )
+        split = not self._complex and any(processes.gather(x.dtype.kind == "c"))
         y = self._native.multiply(np.hstack([block.real, block.imag]) if split else block, adjoint)
         return self._rows.for_caller(y[:, :count] + 1j * y[:, count:] if split else y).reshape(x.shape)
 
+    def _along(self, axis: int, x: Any, adjoint: bool) -> NDArray[Any]:
+        """From version 1.18 on, SciPy passes batches: of blocks in the last two axes, or of vectors in the last."""
+        if np.ndim(x) <= -axis or (np.shape(x)[1:] == (1,) and np.shape(x)[0] == self.shape[0]):
+            return self._multiply(x, adjoint)
+        moved = np.moveaxis(np.asarray(x), axis, 0)
+        columns = moved.reshape(len(moved), int(np.prod(moved.shape[1:])))
+        return np.moveaxis(self._multiply(columns, adjoint).reshape(moved.shape), 0, axis)
+
     def _matmat(self, X: ArrayLike) -> NDArray[Any]:
-        return self._multiply(X, False)
+        return self._along(-2, X, False)
 
     def _rmatmat(self, X: ArrayLike) -> NDArray[Any]:
-        return self._multiply(X, True)
+        return self._along(-2, X, True)
 
-    _matvec = _matmat
-    _rmatvec = _rmatmat
+    def _matvec(self, x: ArrayLike) -> NDArray[Any]:
+        return self._along(-1, x, False)
+
+    def _rmatvec(self, x: ArrayLike) -> NDArray[Any]:
+        return self._along(-1, x, True)
+
+    def __copy__(self) -> _Operator:
+        """The factors never change, so copies share them."""
+        return type(self)(self._native, self._rows)
+
+    def __deepcopy__(self, memo: object) -> _Operator:
+        return self.__copy__()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the stored file, so that later releases read it too."""
+        if self._rows.processes.count > 1:
+            raise pickle.PicklingError("a matrix that is spread over MPI processes cannot be pickled; use save.")
+        with tempfile.TemporaryDirectory() as folder:
+            self._native.save(str(path := Path(folder, "pickled.h5")))
+            return _unpickled, (path.read_bytes(), isinstance(self, Matrix), self._rows.indices, self._rows.threads)
+
+
+def _unpickled(stored: bytes, is_matrix: bool, indices: ArrayLike | None, threads: int) -> _Operator:
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "pickled.h5")).write_bytes(stored)
+        rows = _stored_rows(str(path), None, None, indices, threads)
+        if is_matrix:
+            return Matrix(_native.Matrix.load(str(path), rows.native), rows)
+        return _Operator(_native.Factorization.load(str(path), rows.native), rows)
 
 
 class Factorization:
     """The factorization of a compressed matrix plus a shift. With a communicator, its methods are collective."""
 
-    def __init__(self, native: _native.Factorization, rows: Rows) -> None:
-        self._native = native
-        self._inverse = _Operator(native, rows)
-        self.report: dict[str, Any] = self._inverse.report
+    def __init__(self, inverse: _Operator) -> None:
+        self._inverse = inverse
+        self.report: dict[str, Any] = inverse.report
+
+    @property
+    def _native(self) -> _native.Factorization:
+        return cast(_native.Factorization, self._inverse._native)
 
     @property
     def inverse(self) -> LinearOperator[Any]:
@@ -126,31 +146,28 @@ class Matrix(_Operator):
     """
 
     _native: _native.Matrix
+    _factorization: Factorization | None = None
 
     def factor(self, shift: complex = 0.0) -> Factorization:
-        """Factors the matrix plus ``shift`` times the identity. Raises ``LinAlgError`` if that is singular."""
-        shift = complex(shift)
-        return Factorization(self._native.factor(shift.real, shift.imag), self._rows)
+        """Factors the matrix plus ``shift`` times the identity. Raises ``LinAlgError`` if that is singular, and
+        gives an ``AccuracyWarning`` if the compression's error leaves no correct digit in a solution."""
+        with self._rows.processes.together():
+            if np.size(shift) != 1:
+                raise ValueError("shift must be one number. For a diagonal d, compress A + scipy.sparse.diags(d).")
+            shift = complex(np.asarray(shift).item())
+        return _factorization(self._native.factor(shift.real, shift.imag), self._rows)
 
     def truncate(self, tol: float) -> Matrix:
         """The matrix with the lowest ranks that keep it within ``tol`` of the operator that was compressed."""
-        matrix = Matrix(self._native.truncate(float(tol)), self._rows)
-        warn(matrix.report)
-        return matrix
+        native = self._native.truncate(float(tol))
+        warn(native.warnings())
+        return Matrix(native, self._rows)
 
-    @cached_property
+    @property
     def _factored(self) -> Factorization:
-        factorization = self.factor()
-        known = (self.report[key] for key in ("relative_error", "estimated_error", "residual"))
-        error, condition = next(value for value in known if value is not None), factorization.condition()
-        if error * condition > _NO_DIGIT:
-            warnings.warn(
-                f"the compression's error ({error:.0e}) times the condition number ({condition:.0e}) leaves no "
-                "correct digit. Use a smaller tol, or use factor().inverse as a preconditioner.",
-                AccuracyWarning,
-                stacklevel=4,
-            )
-        return factorization
+        if self._factorization is None:
+            self._factorization = self.factor()
+        return self._factorization
 
     def solve(self, b: ArrayLike, *, adjoint: bool = False) -> NDArray[Any]:
         """Solves for one vector, or for each column. The first call factors, and later ones reuse that."""
@@ -166,24 +183,28 @@ class Matrix(_Operator):
 
     def entries(self, rows: ArrayLike, cols: ArrayLike) -> NDArray[Any]:
         """The block with these global indices, in any order and with repeats. Every process gets all of it."""
-        with together(self._rows.comm):
+        with self._rows.processes.together():
             wanted = index_list(rows, "rows"), index_list(cols, "cols")
-        return self._rows.joined(self._native.entries(*wanted))
+        return self._native.entries(*wanted)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one HDF5 file, which ``load`` and the ``hbs`` program read on any number of processes."""
         self._native.save(os.fspath(path))
 
 
+def _factorization(native: _native.Factorization, rows: Rows) -> Factorization:
+    warn(native.warnings())
+    return Factorization(_Operator(native, rows))
+
+
 def _stored_rows(
     path: str, comm: Intracomm | None, rows: int | None, indices: ArrayLike | None, threads: int | None
 ) -> Rows:
-    with together(comm):
+    processes = Processes(comm)
+    with processes.together():
         os.stat(path)
-        length = json.loads(_native.stored_report(path))["size"] if rows is None else whole_number(rows, "rows")
-    if indices is not None and rows is None:
-        length = np.size(indices)
-    return Rows(comm, length, rows is not None or indices is not None, indices, threads)
+        size = json.loads(_native.stored_report(path))["size"]
+    return Rows.of_file(processes, size, rows, indices, threads)
 
 
 def load(
@@ -212,4 +233,4 @@ def load_factorization(
 ) -> Factorization:
     """Like ``load``, for a stored factorization."""
     layout = _stored_rows(os.fspath(path), comm, rows, indices, threads)
-    return Factorization(_native.Factorization.load(os.fspath(path), layout.native), layout)
+    return _factorization(_native.Factorization.load(os.fspath(path), layout.native), layout)

@@ -6,7 +6,7 @@ import operator
 import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,6 +15,8 @@ from . import _native
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
+
+_Value = TypeVar("_Value")
 
 
 def _portable(failure: BaseException) -> bytes:
@@ -26,24 +28,40 @@ def _portable(failure: BaseException) -> bytes:
     return packed
 
 
-def raise_together(comm: Intracomm | None, failure: BaseException | None) -> None:
-    """Raises a process's own failure, or else a copy of the first other one. Collective."""
-    packed = [] if comm is None else comm.allgather(None if failure is None else _portable(failure))
-    if failure is not None:
-        raise failure
-    for other in filter(None, packed):
-        raise pickle.loads(other)
+class Processes:
+    """Our own duplicate of the caller's communicator, which they may free. All methods are collective."""
 
+    def __init__(self, comm: Intracomm | None) -> None:
+        if comm is not None:
+            # Asking for the handle would abort the program after MPI has ended.
+            _native.check_mpi()
+            if not hasattr(comm, "py2f"):
+                raise TypeError("comm must be an mpi4py communicator.")
+        self.native = _native.Processes(None if comm is None else comm.py2f())
+        self.count = self.native.count
 
-@contextmanager
-def together(comm: Intracomm | None) -> Iterator[None]:
-    """Makes an exception on one process an exception on all. Collective."""
-    failure = None
-    try:
-        yield
-    except Exception as error:
-        failure = error
-    raise_together(comm, failure)
+    def gather(self, value: _Value) -> list[_Value]:
+        if self.count == 1:
+            return [value]
+        return [pickle.loads(packed) for packed in self.native.gather(pickle.dumps(value))]
+
+    def raise_together(self, failure: BaseException | None) -> None:
+        """Raises a process's own failure, or else a copy of the first other one."""
+        packed = self.gather(None if failure is None or self.count == 1 else _portable(failure))
+        if failure is not None:
+            raise failure
+        for other in filter(None, packed):
+            raise pickle.loads(other)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Makes an exception on one process an exception on all."""
+        failure = None
+        try:
+            yield
+        except Exception as error:
+            failure = error
+        self.raise_together(failure)
 
 
 def whole_number(value: Any, name: str) -> int:
@@ -70,33 +88,37 @@ class Rows:
     """The rows of the caller's vectors: all of them on every process, or each process's own."""
 
     def __init__(
-        self, comm: Intracomm | None, length: int, distributed: bool, indices: ArrayLike | None, threads: int | None
+        self, processes: Processes, length: int, distributed: bool, indices: ArrayLike | None, threads: int | None
     ) -> None:
-        if comm is not None and not hasattr(comm, "py2f"):
-            raise TypeError("comm must be an mpi4py communicator.")
-        with together(comm):
+        with processes.together():
             listed = None if indices is None else index_list(indices, "indices")
             if listed is not None and (not distributed or len(listed) != length):
                 raise ValueError("indices needs distributed=True, and one entry for each of this process's rows.")
             count = 0 if threads is None else whole_number(threads, "threads")
-        kind = (distributed, listed is None, None if distributed else length)
-        if comm is not None and len(set(comm.allgather(kind))) > 1:
+        if len(set(processes.gather((distributed, listed is None, None if distributed else length)))) > 1:
             raise ValueError(
                 "the processes differ in distributed, in giving indices, or in the size of a whole matrix."
             )
-        self.comm = comm
+        self.processes = processes
         self.length = length
-        self.replicated = comm is not None and not distributed
+        self.indices = None if listed is None else np.array(listed, int)
+        self.threads = count
+        self.replicated = processes.count > 1 and not distributed
         self.own = slice(0, length)
-        if comm is not None and self.replicated:
-            self.own = slice(length * comm.rank // comm.size, length * (comm.rank + 1) // comm.size)
-        handle = None if comm is None else comm.py2f()
-        self.native = _native.Layout(handle, count, self.own.stop - self.own.start, listed)
+        if self.replicated:
+            number = processes.native.number
+            self.own = slice(length * number // processes.count, length * (number + 1) // processes.count)
+        self.native = _native.Layout(processes.native, count, self.own.stop - self.own.start, listed)
 
-    def joined(self, part: NDArray[Any]) -> NDArray[Any]:
-        """The rows of all processes, one after another. Collective."""
-        return part if self.comm is None else np.concatenate(self.comm.allgather(part))
+    @staticmethod
+    def of_file(
+        processes: Processes, size: int, rows: int | None, indices: ArrayLike | None, threads: int | None
+    ) -> Rows:
+        """Whole vectors of that size, unless each process gives its number of rows or their indices."""
+        with processes.together():
+            length = whole_number(rows, "rows") if rows is not None else size if indices is None else np.size(indices)
+        return Rows(processes, length, rows is not None or indices is not None, indices, threads)
 
     def for_caller(self, part: NDArray[Any]) -> NDArray[Any]:
         """A result as the caller's vectors are. Collective."""
-        return self.joined(part) if self.replicated else part
+        return np.concatenate(self.processes.gather(part)) if self.replicated else part

@@ -2,11 +2,12 @@
 
 use std::ffi::{c_int, c_void};
 
-use super::describe::{HBS_COMPLEX, MPI_Comm, block, block_mut, count, hbs_operator, hbs_options};
-use super::matrix::{deliver, hbs_matrix, prepare};
-use super::{cleared, concluding, free, guarded};
+use super::call::{cleared, concluding, free, guarded};
+use super::handles::{deliver, hbs_matrix};
+use super::options::{hbs_options, prepare};
 use crate::dense::copy;
 use crate::error::{bad_input, require};
+use crate::foreign::{HBS_COMPLEX, MPI_Comm, block, block_mut, count, hbs_operator};
 use crate::symmetry::Symmetry;
 use crate::{Comm, Compression, Either, Mode, Result, Scalar, c64, either};
 

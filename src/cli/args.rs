@@ -2,10 +2,10 @@
 
 use std::path::PathBuf;
 
-use clap::{Args, Parser, Subcommand, ValueEnum};
-use serde::Deserialize;
+use clap::{Args, Parser, Subcommand};
 
 use crate::c64;
+use crate::source::{Problem, parse_scalar};
 
 /// Compress any fast matrix-vector product into an HBS/HSS matrix, and solve with it.
 ///
@@ -58,19 +58,6 @@ pub(super) enum Command {
     Info(Info),
     /// Draw reports against N, or the blocks and ranks of a stored matrix
     Plot(Plot),
-}
-
-#[derive(Clone, Copy, PartialEq, ValueEnum, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub(super) enum Problem {
-    /// A Schur complement of the Laplacian on a grid (the paper's section 5.3)
-    Frontal,
-    /// A Laplace double layer on a contour (5.1)
-    Bie,
-    /// A Neumann-to-Dirichlet map (5.2)
-    Ntd,
-    /// A complex combined-field equation on the same contour
-    Helmholtz,
 }
 
 #[derive(Args)]
@@ -253,9 +240,4 @@ pub(super) struct Plot {
     /// The picture
     #[arg(long, value_name = "FIGURE.svg")]
     pub output: PathBuf,
-}
-
-pub(super) fn parse_scalar(text: &str) -> Result<c64, String> {
-    let number = crate::io::parse_number(text).map(|(value, _)| value).filter(|value| value.is_finite());
-    number.ok_or_else(|| format!("\"{text}\" is not a finite number such as 0.5 or 0.5+2i"))
 }

@@ -2,14 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
-use serde::{Deserialize, Deserializer, de};
+use serde::Deserialize;
 
-use super::args::{Common, Compress, Problem, Sampling, Source, parse_scalar};
+use super::args::{Common, Compress, Sampling, Source};
 use crate::error::{bad_input, require};
-use crate::{Options, Result, c64};
-
-/// The deepest nesting of operators.
-const MAX_DEPTH: usize = 32;
+use crate::io::formats::read_text;
+use crate::source::{Problem, Spec, rebase};
+use crate::{Options, Result};
 
 /// All settings of `compress` and `sketch`.
 #[derive(Default, Deserialize)]
@@ -46,68 +45,7 @@ pub(super) struct Config {
     plugin_args: Option<String>,
 }
 
-/// An operator as the user wrote it.
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-pub(super) struct Spec {
-    pub problem: Option<Problem>,
-    pub size: Option<usize>,
-    pub wavenumber: Option<f64>,
-    pub matrix: Option<PathBuf>,
-    pub schur: Option<PathBuf>,
-    pub sketch: Option<PathBuf>,
-    pub plugin: Option<PathBuf>,
-    pub plugin_args: Option<String>,
-    pub sum: Option<Vec<Spec>>,
-    pub product: Option<Vec<Spec>>,
-    pub inverse: Option<Box<Spec>>,
-    pub adjoint: bool,
-    #[serde(deserialize_with = "scalar")]
-    pub scale: Option<c64>,
-    #[serde(deserialize_with = "scalar")]
-    pub shift: Option<c64>,
-}
-
-fn scalar<'de, D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Option<c64>, D::Error> {
-    #[derive(Deserialize)]
-    #[serde(untagged, expecting = "expected a number such as 0.5, \"0.5+2i\" or [0.5, 2]")]
-    enum Written {
-        Real(f64),
-        Text(String),
-        Parts([f64; 2]),
-    }
-    let text = match Written::deserialize(deserializer)? {
-        Written::Real(value) => format!("{value:e}"),
-        Written::Parts([re, im]) => format!("{re:e}{im:+e}i"),
-        Written::Text(text) => text,
-    };
-    parse_scalar(&text).map(Some).map_err(de::Error::custom)
-}
-
 impl Spec {
-    fn parts(&self) -> impl Iterator<Item = &Spec> {
-        self.sum.iter().chain(&self.product).flatten().chain(self.inverse.as_deref())
-    }
-
-    /// Whether any operator within has the property.
-    pub fn any(&self, property: &dyn Fn(&Spec) -> bool) -> bool {
-        property(self) || self.parts().any(|part| part.any(property))
-    }
-
-    pub fn is_modified(&self) -> bool {
-        self.adjoint || self.scale.is_some() || self.shift.is_some()
-    }
-
-    fn rebase(&mut self, folder: &Path) {
-        rebase(folder, [&mut self.matrix, &mut self.schur, &mut self.sketch, &mut self.plugin]);
-        self.sum
-            .iter_mut()
-            .chain(&mut self.product)
-            .flatten()
-            .chain(self.inverse.as_deref_mut())
-            .for_each(|part| part.rebase(folder));
-    }
-
     /// A new kind of source replaces the operator; a size, say, only changes it.
     fn overlay(&mut self, source: Source) {
         if source.problem.is_some() || source.matrix.is_some() || source.sketch.is_some() || source.plugin.is_some() {
@@ -126,64 +64,11 @@ impl Spec {
         self.schur = source.schur.or(self.schur.take());
         self.plugin_args = source.plugin_args.or(self.plugin_args.take());
     }
-
-    fn check(&self, depth: usize) -> Result<()> {
-        require!(depth <= MAX_DEPTH, "operators are nested more than {MAX_DEPTH} deep.");
-        let kinds = [
-            ("problem", self.problem.is_some()),
-            ("matrix", self.matrix.is_some()),
-            ("sketch", self.sketch.is_some()),
-            ("plugin", self.plugin.is_some()),
-            ("sum", self.sum.is_some()),
-            ("product", self.product.is_some()),
-            ("inverse", self.inverse.is_some()),
-        ];
-        let kinds: Vec<&str> = kinds.into_iter().filter_map(|(name, given)| given.then_some(name)).collect();
-        require!(
-            !kinds.is_empty() || depth > 0,
-            "no operator is given. Use --problem, --matrix, --sketch or --plugin, or a config with a table [operator]."
-        );
-        require!(
-            !kinds.is_empty(),
-            "an operator needs one of problem, matrix, sketch, plugin, sum, product and inverse."
-        );
-        require!(kinds.len() == 1, "an operator has both {} and {}; it must be one of them.", kinds[0], kinds[1]);
-        require!(self.problem.is_none() || self.size.is_some(), "a built-in problem needs its size: --size N.");
-        require!(
-            self.problem.is_some() || self.size.is_none(),
-            "size belongs to a built-in problem, not to {}.",
-            kinds[0]
-        );
-        require!(
-            self.problem == Some(Problem::Helmholtz) || self.wavenumber.is_none(),
-            "wavenumber belongs to the problem helmholtz."
-        );
-        require!(self.matrix.is_some() || self.schur.is_none(), "schur belongs to a matrix, not to {}.", kinds[0]);
-        require!(
-            self.plugin.is_some() || self.plugin_args.is_none(),
-            "plugin-args belongs to a plugin, not to {}.",
-            kinds[0]
-        );
-        require!(
-            self.sketch.is_none() || !self.is_modified(),
-            "a sketch cannot carry adjoint, scale or shift. Compress it, and put them on the stored matrix."
-        );
-        require!(
-            !["sum", "product"].contains(&kinds[0]) || self.parts().next().is_some(),
-            "a {} needs at least one operator.",
-            kinds[0]
-        );
-        self.parts().try_for_each(|part| part.check(depth + 1))
-    }
-}
-
-fn rebase<const N: usize>(folder: &Path, paths: [&mut Option<PathBuf>; N]) {
-    paths.into_iter().flatten().for_each(|path| *path = folder.join(&*path));
 }
 
 impl Config {
     fn read(path: &Path) -> Result<Self> {
-        let text = crate::io::read_text(path)?;
+        let text = read_text(path)?;
         let mut config: Self = toml::from_str(&text).map_err(|fault| {
             let before = fault.span().and_then(|span| text.get(..span.start)).unwrap_or("");
             let (number, cause) = (before.matches('\n').count(), fault.message().trim().replace('\n', "; "));
@@ -284,6 +169,9 @@ impl Config {
         options.seed = self.seed.unwrap_or(0);
         options.hermitian = self.hermitian;
         options.symmetric = self.symmetric;
+        options.keep_sketch = self.keep_sketch.clone();
+        options.resume = self.resume;
+        options.batch = self.batch;
         options.check().map(|()| options)
     }
 }

@@ -1,33 +1,18 @@
 //! What the user sees: progress, warnings and the summary. Only process 0 prints.
 
-use std::io::{IsTerminal, Write};
-use std::sync::{Mutex, PoisonError};
-use std::time::{Duration, Instant};
-
-use indicatif::{ProgressBar, ProgressStyle};
+use std::io::Write;
+use std::time::Duration;
 
 use crate::comm::show_bytes;
-use crate::{Progress, Report};
+use crate::{Meter, Progress, Report};
 
 /// Work that is done sooner shows no progress.
-const PATIENCE: Duration = Duration::from_secs(1);
-/// The least time between two lines in a log.
-const LOG_INTERVAL: Duration = Duration::from_secs(10);
+const SHORT_WORK: Duration = Duration::from_secs(1);
 
 pub(super) struct Console {
     speaks: bool,
     quiet: bool,
-    terminal: bool,
-    stage: Mutex<Stage>,
-}
-
-struct Stage {
-    name: String,
-    done: usize,
-    total: usize,
-    /// When progress is next shown.
-    due: Instant,
-    bar: Option<ProgressBar>,
+    meter: Meter,
 }
 
 /// A closed pipe is no reason to fail.
@@ -37,29 +22,17 @@ pub(super) fn print(mut to: impl Write, text: &str) {
 
 impl Console {
     pub fn new(speaks: bool, quiet: bool) -> Self {
-        let stage = Stage { name: String::new(), done: 0, total: 0, due: Instant::now() + PATIENCE, bar: None };
-        Self { speaks, quiet, terminal: std::io::stderr().is_terminal(), stage: Mutex::new(stage) }
+        Self { speaks, quiet, meter: Meter::default().after(SHORT_WORK) }
     }
 
     pub fn shows_progress(&self) -> bool {
         self.speaks && !self.quiet
     }
 
-    /// Removes the bar.
-    pub fn clear(&self) {
-        self.stage
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .bar
-            .take()
-            .iter()
-            .for_each(ProgressBar::finish_and_clear);
-    }
-
     /// What the user asked to see, even with `--quiet`.
     pub fn answer(&self, text: &str) {
         if self.speaks {
-            self.clear();
+            self.end();
             print(std::io::stdout(), text);
         }
     }
@@ -72,40 +45,27 @@ impl Console {
 
     pub fn warn(&self, text: &str) {
         if self.speaks {
-            self.clear();
+            self.end();
             print(std::io::stderr(), &format!("hbs: warning: {text}"));
         }
     }
 }
 
 impl Progress for Console {
-    fn begin(&self, name: &str, total: usize) {
-        self.clear();
-        let mut stage = self.stage.lock().unwrap_or_else(PoisonError::into_inner);
-        (stage.name, stage.done, stage.total) = (name.into(), 0, total);
+    fn begin(&self, stage: &str, total: usize) {
+        self.meter.begin(stage, total);
     }
 
     fn advance(&self, units: usize) {
-        let mut stage = self.stage.lock().unwrap_or_else(PoisonError::into_inner);
-        let percent = |stage: &Stage| (100 * stage.done / stage.total.max(1)).min(100);
-        let before = percent(&stage);
-        stage.done += units;
-        if percent(&stage) == before || Instant::now() < stage.due {
-            return;
-        }
-        let (percent, name) = (percent(&stage), stage.name.clone());
-        if self.terminal {
-            let style = ProgressStyle::with_template("{msg:>18} [{bar:40}] {percent}%")
-                .expect("the template is valid")
-                .progress_chars("=> ");
-            stage
-                .bar
-                .get_or_insert_with(|| ProgressBar::new(100).with_style(style).with_message(name))
-                .set_position(percent as u64);
-        } else {
-            print(std::io::stderr(), &format!("hbs: {name} {percent}%"));
-            stage.due = Instant::now() + LOG_INTERVAL;
-        }
+        self.meter.advance(units);
+    }
+
+    fn note(&self, text: &str) {
+        self.say(text);
+    }
+
+    fn end(&self) {
+        self.meter.end();
     }
 }
 

@@ -6,25 +6,27 @@ mod config;
 mod console;
 mod plot;
 mod run;
-mod source;
 mod stored;
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::Parser;
 
-use crate::error::require;
 use crate::{Comm, Mpi, Result};
 use args::{Cli, Command};
 use config::Config;
 use console::print;
 use run::Run;
 
-/// The exit status when a tolerance was not met.
-const NOT_CONVERGED: u8 = 3;
-
 /// Runs the program on its command line.
 pub fn main() -> ExitCode {
+    run(std::env::args_os()).into()
+}
+
+/// Runs the program on these arguments, the first of which is its name, and returns its exit status. It must have
+/// the process to itself.
+pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
     // A panic on one process would leave the others waiting.
     std::panic::set_hook(Box::new(|panic| {
         if !crate::error::is_catching() {
@@ -38,7 +40,7 @@ pub fn main() -> ExitCode {
     let mut mpi = Mpi::is_launched().then(Mpi::init).and_then(Result::ok);
     let comm = mpi.as_ref().map_or_else(Comm::serial, Mpi::world);
     let first = comm.process() == 0;
-    let status = match Cli::try_parse() {
+    match Cli::try_parse_from(arguments) {
         Ok(cli) => dispatch(cli, comm, &mut mpi).unwrap_or_else(|error| {
             if first {
                 print(std::io::stderr(), &format!("hbs: error: {error}"));
@@ -51,19 +53,11 @@ pub fn main() -> ExitCode {
             }
             if usage.use_stderr() { 2 } else { 0 }
         }
-    };
-    ExitCode::from(status)
+    }
 }
 
 fn dispatch(Cli { command, common }: Cli, mut comm: Comm, mpi: &mut Option<Mpi>) -> Result<u8> {
-    let tasks = Mpi::slurm_tasks();
-    require!(
-        tasks == 1
-            || comm.processes() > 1
-            || std::env::var_os("OMPI_COMM_WORLD_SIZE").is_some()
-            || std::env::var_os("PMI_SIZE").is_some(),
-        "srun started {tasks} tasks, but MPI did not connect them. Use srun --mpi=pmix (or pmi2), or mpirun."
-    );
+    Mpi::check_launch(&comm)?;
     let sketching = matches!(command, Command::Sketch(_));
     let config = match command {
         Command::Compress(flags) => Config::for_compress(flags, common),
@@ -79,7 +73,8 @@ fn dispatch(Cli { command, common }: Cli, mut comm: Comm, mpi: &mut Option<Mpi>)
     let config = comm.agree(config)?;
     // A plugin gets a communicator even when the program runs alone.
     if mpi.is_none() && config.spec().any(&|spec| spec.plugin.is_some()) {
-        comm = mpi.insert(Mpi::init()?).world();
+        // SAFETY: no thread has been started.
+        comm = mpi.insert(unsafe { Mpi::init_alone() }?).world();
     }
     let run = Run::new(comm, &config.common())?;
     if sketching { compress::sketch(run, &config) } else { compress::compress(run, &config) }

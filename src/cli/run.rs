@@ -1,33 +1,46 @@
 //! What every command has: its processes, its clock, its console and its report file.
 
 use std::path::{Path, PathBuf};
-use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use super::args::Common;
-use super::console::{Console, describe_run};
+use super::console::{Console, describe, describe_run};
 use crate::error::require;
+use crate::io::storage::Saving;
 use crate::io::{Output, split_location};
 use crate::report::Clock;
-use crate::{Comm, Error, Report, Result};
+use crate::source::Context;
+use crate::{Comm, Error, Matrix, Progress, Report, Result, Scalar};
+
+/// The exit status when a tolerance was not met.
+const NOT_CONVERGED: u8 = 3;
 
 pub(super) struct Run {
-    pub comm: Comm,
-    pub clock: Rc<Clock>,
+    pub context: Context,
     pub console: Arc<Console>,
     report: Option<Output>,
+}
+
+impl std::ops::Deref for Run {
+    type Target = Context;
+
+    fn deref(&self) -> &Context {
+        &self.context
+    }
 }
 
 impl Run {
     /// Collective.
     pub fn new(comm: Comm, common: &Common) -> Result<Self> {
-        let clock = Rc::new(Clock::start());
+        let clock = Clock::start();
         let console = Arc::new(Console::new(comm.process() == 0, common.quiet));
         let comm = comm.with_threads(common.threads.unwrap_or(0))?;
         let comm = if console.shows_progress() { comm.with_progress(console.clone()) } else { comm };
         let report = common.report.as_deref().map(|path| Output::new(&comm, path)).transpose()?;
-        Ok(Self { comm, clock, console, report })
+        let listener = console.clone();
+        let context = Context::new(comm, clock, move |warning| listener.warn(&warning.message));
+        Ok(Self { context, console, report })
     }
 
     /// From now on the signals that Slurm sends before its time limit stop the run at the next batch.
@@ -40,7 +53,7 @@ impl Run {
         };
         self.comm
             .agree([signal_hook::consts::SIGTERM, signal_hook::consts::SIGUSR1].into_iter().try_for_each(register))?;
-        self.comm = self.comm.clone().with_interrupt(flag);
+        self.context.comm = self.comm.clone().with_interrupt(flag);
         Ok(())
     }
 
@@ -69,27 +82,19 @@ impl Run {
         })
     }
 
-    /// Does something on each process alone, as reading. Collective.
-    pub fn read<R>(&self, read: impl FnOnce() -> Result<R>) -> Result<R> {
-        self.clock.time("read", || self.comm.agree(read()))
-    }
-
-    pub fn warn_if_single(&self, name: &str, single: bool) {
-        if single {
-            self.console.warn(&format!(
-                "{name} is in single precision, which limits the reachable tolerance and accuracy to about 1e-6."
-            ));
-        }
-    }
-
-    /// Completes the report with this run's figures. Collective.
-    pub fn close(&self, mut report: Report) -> Report {
-        report.close(&self.comm, &self.clock);
-        report
+    /// Writes a new matrix, and tells what there is to know of it. Returns the exit status. Collective.
+    pub fn store<T: Scalar>(mut self, matrix: &Matrix<T>, output: Output) -> Result<u8> {
+        let saving = self.clock.time("write", || Saving::begin(&output, matrix, None))?;
+        let report = self.close(matrix.report.clone());
+        saving.finish(&report)?;
+        let summary = format!("Wrote {}\n{}", output.path().display(), describe(&report));
+        self.finish(&report, Some(output), &summary)?;
+        self.warn(&report.warnings);
+        Ok(if report.converged == Some(false) { NOT_CONVERGED } else { 0 })
     }
 
     /// Writes the closed report, gives the files their names, and prints the summary. Collective.
-    pub fn finish(mut self, report: &Report, output: Option<Output>, summary: &str) -> Result<()> {
+    pub fn finish(&mut self, report: &Report, output: Option<Output>, summary: &str) -> Result<()> {
         let file = self.report.take();
         file.iter().try_for_each(|file| file.write(&self.comm, (report.to_json() + "\n").as_bytes()))?;
         file.into_iter().chain(output).try_for_each(|file| file.commit(&self.comm))?;
@@ -102,6 +107,6 @@ impl Run {
 
 impl Drop for Run {
     fn drop(&mut self) {
-        self.console.clear();
+        self.console.end();
     }
 }

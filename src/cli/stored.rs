@@ -9,25 +9,11 @@ use super::console::{describe, describe_factorization, describe_run};
 use super::run::Run;
 use crate::dense::{Block, largest};
 use crate::error::require;
-use crate::io::{Array, Header, Keep, ResultFile, Saving, SketchFile};
+use crate::io::formats::{Array, ResultFile};
+use crate::io::storage::{Header, Keep, Saving, SketchFile};
 use crate::operator::Complexified;
 use crate::solve::residuals;
-use crate::symmetry::Symmetry;
 use crate::{AnyFactorization, AnyMatrix, Either, Error, Layout, Mode, Operator, Report, Result, Scalar, c64, either};
-
-/// A result whose error may exceed this has no digit to trust.
-const NO_DIGIT: f64 = 0.1;
-
-/// Opens a file that stands for a matrix. A shifted factorization would leave open which. Collective.
-pub(super) fn open_matrix(run: &Run, path: &Path) -> Result<Header> {
-    let header = run.read(|| Header::open(path))?;
-    require!(
-        header.shift().is_none_or(|shift| shift == c64::ZERO),
-        "{} is the factorization of a shifted matrix. Give the matrix's own file here.",
-        path.display()
-    );
-    Ok(header)
-}
 
 fn load(run: &Run, header: &Header) -> Result<AnyMatrix> {
     run.clock.time("read", || AnyMatrix::from_header(&run.comm, header, Keep::Data))
@@ -76,14 +62,14 @@ fn transform<T: Scalar>(
     Ok([input, output])
 }
 
-fn conclude(run: Run, report: Report, result: ResultFile, details: &str) -> Result<u8> {
+fn conclude(mut run: Run, report: Report, result: ResultFile, details: &str) -> Result<u8> {
     let (report, summary) =
         (run.close(inherited(report)), format!("Wrote {}{details}", result.output.path().display()));
     run.finish(&report, Some(result.output), &summary).map(|()| 0)
 }
 
 pub(super) fn apply(run: Run, flags: &Apply) -> Result<u8> {
-    let (header, mode) = (open_matrix(&run, &flags.matrix)?, Mode::adjoint_if(flags.adjoint));
+    let (header, mode) = (run.stored_matrix(&flags.matrix)?, Mode::adjoint_if(flags.adjoint));
     let files = prepare(&run, flags, &header)?;
     match load(&run, &header)? {
         Either::Real(matrix) if files.0.complex => drop(transform(&run, "apply", &Complexified(matrix), mode, &files)?),
@@ -113,19 +99,11 @@ fn factorization(run: &Run, header: &Header, path: &Path, shift: Option<c64>) ->
     };
     let report =
         Report { condition: Some(condition), ..either!(&factorization, factorization => factorization.report()) };
-    // The compression's error is relative to A, which a shift may nearly cancel.
-    let growth = run.clock.time("check", || either!(&factorization, factorization => factorization.error_growth()))?;
-    let error = report.error().max(f64::EPSILON) * growth;
-    if error * condition > NO_DIGIT {
-        run.console.warn(&format!(
-            "the compression's error ({error:.0e}) times the condition number ({condition:.0e}) leaves no correct digit in a solution \
-             with the original operator. Compress with a smaller tolerance, or use this only as a preconditioner."
-        ));
-    }
+    run.warn(either!(&factorization, factorization => factorization.warnings()));
     Ok((factorization, report))
 }
 
-pub(super) fn factor(run: Run, flags: &Factor) -> Result<u8> {
+pub(super) fn factor(mut run: Run, flags: &Factor) -> Result<u8> {
     let header = run.read(|| Header::open(&flags.matrix))?;
     run.check_distinct(flags.output.as_deref().as_slice(), |same| same(&flags.matrix))?;
     let output = flags.output.as_deref().map(|path| crate::io::Output::new(&run.comm, path)).transpose()?;
@@ -172,18 +150,18 @@ pub(super) fn solve(run: Run, Solve { apply: flags, shift }: &Solve) -> Result<u
 
 pub(super) fn truncate(run: Run, flags: &Truncate) -> Result<u8> {
     crate::report::check_tolerance(flags.tol)?;
-    let header = open_matrix(&run, &flags.matrix)?;
+    let header = run.stored_matrix(&flags.matrix)?;
     run.check_distinct(&[&flags.output], |same| same(&flags.matrix))?;
     let output = crate::io::Output::new(&run.comm, &flags.output)?;
     either!(load(&run, &header)?, matrix => {
         let mut truncated = run.clock.time("compress", || matrix.truncate(flags.tol))?;
         truncated.report = inherited(truncated.report);
-        super::compress::store(run, &truncated, output)
+        run.store(&truncated, output)
     })
 }
 
 pub(super) fn extract(run: Run, flags: &Extract) -> Result<u8> {
-    let (header, result) = (open_matrix(&run, &flags.matrix)?, result_file(&run, &flags.output, &flags.matrix)?);
+    let (header, result) = (run.stored_matrix(&flags.matrix)?, result_file(&run, &flags.output, &flags.matrix)?);
     let indices = flags
         .rows
         .iter()
@@ -203,28 +181,15 @@ pub(super) fn extract(run: Run, flags: &Extract) -> Result<u8> {
     conclude(run, header.report, result, "")
 }
 
-pub(super) fn info(run: Run, flags: &Info) -> Result<u8> {
+pub(super) fn info(mut run: Run, flags: &Info) -> Result<u8> {
     let (path, comm) = (&flags.file, &run.comm);
     run.check_distinct(&[], |same| same(path))?;
-    let (report, text) = if comm
-        .on_first(|| !Header::recognises(path) && SketchFile::open(path, Symmetry::Hermitian).is_ok())
-    {
-        let file = run.read(|| {
-            SketchFile::open(path, Symmetry::General).or_else(|_| SketchFile::open(path, Symmetry::Hermitian))
-        })?;
+    let (report, text) = if comm.on_first(|| !Header::recognises(path) && SketchFile::open_whole(path).is_ok()) {
+        let file = run.read(|| SketchFile::open_whole(path))?;
         run.read(|| file.verify(Layout::even(comm, file.size).range()))?;
-        let (scalar, seed) = (if file.complex { c64::NAME } else { f64::NAME }, file.origin.map(|origin| origin.seed));
-        let (size, columns) = (file.size, file.columns);
-        let products = columns * file.symmetry.sides();
-        let report = Report {
-            size,
-            columns,
-            products,
-            scalar: scalar.into(),
-            seed: seed.unwrap_or(0),
-            ..Report::with_symmetry(file.symmetry, file.complex)
-        };
-        let seed = seed.map_or(String::new(), |seed| format!(", seed {seed}"));
+        let report = file.report();
+        let Report { size, scalar, columns, products, .. } = &report;
+        let seed = file.origin.map_or(String::new(), |origin| format!(", seed {}", origin.seed));
         let words = format!(
             "{} is a sketch\n  sketch    N = {size}, {scalar}, {columns} columns, {products} products{seed}",
             path.display()

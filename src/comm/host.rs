@@ -81,6 +81,7 @@ impl Comm {
     pub(crate) fn check_memory(&self, bytes: f64, what: &str, remedy: &str) -> Result<()> {
         /// Less than this is not worth a look at the host.
         const SMALL: f64 = 1e6;
+        self.check_usable()?;
         let bytes = self.reduce(bytes, f64::max);
         let free = if bytes < SMALL { SMALL } else { self.free_memory() };
         if bytes <= free {

@@ -41,6 +41,7 @@ impl Layout {
     /// This process holds the unknowns with these indices, in this order. Over all processes, each of
     /// `0..N` must occur once. Collective.
     pub fn indexed(comm: &Comm, indices: &[usize]) -> Result<Self> {
+        comm.check_usable()?;
         let layout = Self::contiguous(comm, indices.len()).relabelled(indices.into());
         Route::new(&layout, &Self::even(comm, layout.size()))?;
         Ok(layout)
@@ -48,6 +49,11 @@ impl Layout {
 
     pub(crate) fn from_offsets(comm: &Comm, offsets: Arc<[usize]>) -> Self {
         Self { comm: comm.clone(), offsets, indices: None }
+    }
+
+    /// The same rows, for another handle on the same processes.
+    pub(crate) fn on(&self, comm: Comm) -> Self {
+        Self { comm, ..self.clone() }
     }
 
     /// The same counts, with these indices. All processes must relabel alike.
@@ -115,6 +121,7 @@ impl Layout {
 
     /// Checks that `x` and a result of shape `y` are blocks of vectors in this layout. Collective.
     pub(crate) fn check_blocks<T>(&self, x: MatRef<'_, T>, y: (usize, usize)) -> Result<()> {
+        self.comm.check_usable()?;
         let (rows, cols, me) = (self.rows(), x.ncols(), self.comm.process());
         let check = || {
             require!(

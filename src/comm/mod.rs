@@ -1,10 +1,13 @@
 //! Processes, threads, and the two tree sweeps. This is the only module that names MPI.
 
 mod host;
+mod launcher;
 mod layout;
 mod ordering;
 mod route;
 mod sweep;
+mod threads;
+#[cfg_attr(not(feature = "mpi"), path = "no_transport.rs")]
 mod transport;
 
 use std::sync::Arc;
@@ -18,8 +21,10 @@ pub(crate) use layout::MAX_SIZE;
 pub(crate) use ordering::order_points;
 pub(crate) use route::Route;
 pub(crate) use sweep::Partition;
+use threads::Threads;
 use transport::Transport;
 pub use transport::{Mpi, RawComm};
+#[cfg(feature = "mpi")]
 pub(crate) use transport::{RawInfo, no_info};
 
 use crate::error::require;
@@ -38,6 +43,16 @@ pub trait Progress: Send + Sync {
     fn begin(&self, stage: &str, total: usize);
     /// `units` more of the stage are done.
     fn advance(&self, units: usize);
+    /// A sentence worth showing, such as that a run continues from saved products.
+    fn note(&self, _text: &str) {}
+    /// The compression that was given this in its options has ended, or failed.
+    fn end(&self) {}
+}
+
+impl std::fmt::Debug for dyn Progress {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str("Progress")
+    }
 }
 
 /// The processes that share a matrix, and the threads of this one. Clones share both.
@@ -47,7 +62,8 @@ pub trait Progress: Send + Sync {
 #[derive(Clone, Default)]
 pub struct Comm {
     transport: Option<Arc<Transport>>,
-    pool: Option<Arc<rayon::ThreadPool>>,
+    threads: Option<Arc<Threads>>,
+    denied_threads: bool,
     progress: Option<Arc<dyn Progress>>,
     interrupt: Option<Arc<AtomicBool>>,
 }
@@ -59,15 +75,18 @@ impl Comm {
     }
 
     /// Uses this many threads in this process. With 0 it takes its share of the host's cores, within
-    /// the affinity mask, `OMP_NUM_THREADS` and `SLURM_CPUS_PER_TASK`. Collective.
+    /// the affinity mask, `OMP_NUM_THREADS` and `SLURM_CPUS_PER_TASK`. It uses one if MPI was initialised
+    /// with `MPI_THREAD_SINGLE`, and in a forked child. Collective.
     pub fn with_threads(mut self, threads: usize) -> Result<Self> {
+        self.check_usable()?;
         let share = host::default_threads(&self);
+        let allowed = transport::allows_threads();
         let start = |threads: usize| {
             require!(threads <= MAX_THREADS, "{threads} threads are too many; the limit is {MAX_THREADS}.");
-            let pool = (threads > 1).then(|| rayon::ThreadPoolBuilder::new().num_threads(threads).build());
-            pool.transpose().map_err(|cause| Error::Io(format!("cannot start {threads} threads: {cause}")))
+            (threads > 1 && allowed).then(|| Threads::start(threads)).transpose()
         };
-        self.pool = self.agree(start(if threads == 0 { share } else { threads }))?.map(Arc::new);
+        self.denied_threads = threads > 1 && !allowed;
+        self.threads = self.agree(start(if threads == 0 { share } else { threads }))?.map(Arc::new);
         Ok(self)
     }
 
@@ -95,7 +114,16 @@ impl Comm {
 
     /// The number of threads in this process.
     pub fn threads(&self) -> usize {
-        self.pool.as_ref().map_or(1, |pool| pool.current_num_threads())
+        self.pool().map_or(1, |pool| pool.current_num_threads())
+    }
+
+    fn pool(&self) -> Option<&rayon::ThreadPool> {
+        self.threads.as_ref()?.pool()
+    }
+
+    /// Whether several threads were asked for, which MPI's thread level forbids.
+    pub(crate) fn was_denied_threads(&self) -> bool {
+        self.denied_threads
     }
 
     /// The messages and bytes that this process has sent so far.
@@ -111,6 +139,10 @@ impl Comm {
         self.progress.iter().for_each(|progress| progress.advance(units));
     }
 
+    pub(crate) fn note(&self, text: &str) {
+        self.progress.iter().for_each(|progress| progress.note(text));
+    }
+
     /// Fails if this process has been interrupted.
     pub(crate) fn check_interrupt(&self) -> Result<()> {
         match &self.interrupt {
@@ -122,7 +154,7 @@ impl Comm {
     /// Does the jobs on this process's threads.
     pub(crate) fn for_each<J: Send>(&self, jobs: Vec<J>, work: impl Fn(J) + Sync + Send) {
         use rayon::prelude::*;
-        match &self.pool {
+        match self.pool() {
             Some(pool) if jobs.len() > 1 => pool.install(|| jobs.into_par_iter().for_each(work)),
             _ => jobs.into_iter().for_each(work),
         }
@@ -178,8 +210,15 @@ impl Comm {
         })
     }
 
+    /// The bytes of all processes, in their order. Collective.
+    pub fn gather_bytes(&self, bytes: Vec<u8>) -> Result<Vec<Vec<u8>>> {
+        self.check_usable()?;
+        Ok(self.gather(serde_bytes::ByteBuf::from(bytes)).into_iter().map(|bytes| bytes.into_vec()).collect())
+    }
+
     /// Turns a failure on any process into the same failure on all: that of the lowest. Collective.
     pub fn agree<T>(&self, result: Result<T>) -> Result<T> {
+        self.check_usable()?;
         self.reduce(result.as_ref().err().cloned(), Option::or).map_or(result, Err)
     }
 

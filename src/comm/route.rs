@@ -71,6 +71,7 @@ impl Route {
     /// Fails if an indexed layout does not hold each index once. Collective.
     pub fn new(from: &Layout, to: &Layout) -> Result<Self> {
         let (comm, trivial) = (from.comm().clone(), from.same_as(to));
+        comm.check_usable()?;
         require!(
             from.size() == to.size(),
             "a layout of {} rows does not fit a matrix of size {}.",

@@ -106,7 +106,7 @@ impl Partition {
     }
 
     fn pool(&self, node: &Node) -> Option<&rayon::ThreadPool> {
-        self.comm.pool.as_deref().filter(|_| node.len >= GRAIN)
+        (node.len >= GRAIN).then(|| self.comm.pool())?
     }
 
     /// From the leaves to the root. Returns the root's result on process 0. Collective.
@@ -147,6 +147,7 @@ impl Partition {
         states: &mut [S],
         step: impl Fn(&Node, &mut S, Option<[M; 2]>) -> Result<M> + Sync,
     ) -> Result<M> {
+        self.comm.check_usable()?;
         self.comm.begin(stage, self.rows.len());
         let root = self.up(states, |node, state, children: Option<[Result<M>; 2]>| match children {
             Some([left, right]) => step(node, state, Some([left?, right?])),

@@ -16,19 +16,6 @@ use crate::error::{bad_input, require};
 /// MPI's own handle of a communicator, `MPI_Comm`.
 pub type RawComm = mpi::ffi::MPI_Comm;
 
-/// Variables that `mpirun`, `mpiexec`, `srun` and their relatives set in the processes they start.
-const LAUNCHER_VARIABLES: [&str; 9] = [
-    "HBS_MPI",
-    "OMPI_COMM_WORLD_SIZE",
-    "PMI_RANK",
-    "PMI_FD",
-    "PMIX_RANK",
-    "PALS_RANKID",
-    "ALPS_APP_PE",
-    "MV2_COMM_WORLD_SIZE",
-    "MPIRUN_RANK",
-];
-
 /// MPI, initialised for a program that does not do so itself. Dropping it finalizes MPI.
 pub struct Mpi(Option<Universe>);
 
@@ -39,14 +26,9 @@ impl Mpi {
         started.map(|(universe, _)| Self(Some(universe))).ok_or_else(|| bad_input!("MPI is already initialised."))
     }
 
-    /// Whether a launcher started this process, so that there may be others.
-    pub fn is_launched() -> bool {
-        LAUNCHER_VARIABLES.iter().any(|name| std::env::var_os(name).is_some()) || Self::slurm_tasks() > 1
-    }
-
-    /// The tasks of this Slurm step; 1 outside of one.
-    pub(crate) fn slurm_tasks() -> usize {
-        std::env::var("SLURM_STEP_NUM_TASKS").ok().and_then(|tasks| tasks.parse().ok()).unwrap_or(1)
+    /// Fails unless MPI has been initialised, by whoever, and is not yet finalized.
+    pub fn check_running() -> Result<()> {
+        check_running()
     }
 
     /// All processes. Collective.
@@ -111,9 +93,14 @@ impl Comm {
         self.transport.as_ref().map(|transport| transport.lock().as_raw())
     }
 
-    /// Fails if these processes depend on an MPI that has been finalized.
+    /// Fails if these processes depend on an MPI that has been finalized, or that belongs to the parent of a fork.
     pub fn check_usable(&self) -> Result<()> {
-        if self.transport.is_some() { check_running() } else { Ok(()) }
+        let Some(transport) = &self.transport else { return Ok(()) };
+        require!(
+            transport.processes == 1 || !transport.is_forked(),
+            "a forked child cannot take part in work that is spread over MPI processes. Load the matrix in the child."
+        );
+        check_running()
     }
 
     /// The processes on this host. Collective.
@@ -133,6 +120,11 @@ pub(crate) fn no_info() -> RawInfo {
     unsafe { mpi::ffi::RSMPI_INFO_NULL }
 }
 
+/// Our workers never call MPI, but `MPI_THREAD_SINGLE` promises that there are no other threads at all.
+pub(super) fn allows_threads() -> bool {
+    check_running().is_err() || mpi::environment::threading_support() != Threading::Single
+}
+
 fn check_running() -> Result<()> {
     require!(is_initialized(), "MPI is not initialised; call MPI_Init first.");
     require!(!is_finalized(), "MPI has been finalized; make this call before MPI_Finalize.");
@@ -143,6 +135,7 @@ pub(super) struct Transport {
     communicator: Mutex<std::mem::ManuallyDrop<SimpleCommunicator>>,
     pub process: usize,
     pub processes: usize,
+    owner: u32,
     messages: AtomicU64,
     bytes: AtomicU64,
 }
@@ -186,8 +179,13 @@ impl Transport {
     fn wrap(communicator: SimpleCommunicator) -> Comm {
         let (process, processes) = (communicator.rank() as usize, communicator.size() as usize);
         let communicator = Mutex::new(std::mem::ManuallyDrop::new(communicator));
-        let transport = Self { communicator, process, processes, messages: 0.into(), bytes: 0.into() };
+        let transport =
+            Self { communicator, process, processes, owner: std::process::id(), messages: 0.into(), bytes: 0.into() };
         Comm { transport: Some(Arc::new(transport)), ..Comm::default() }
+    }
+
+    fn is_forked(&self) -> bool {
+        self.owner != std::process::id()
     }
 
     fn lock(&self) -> MutexGuard<'_, std::mem::ManuallyDrop<SimpleCommunicator>> {
@@ -238,7 +236,7 @@ impl Transport {
 impl Drop for Transport {
     fn drop(&mut self) {
         // After MPI_Finalize the communicator is gone, and freeing it would crash.
-        if !is_finalized() {
+        if !is_finalized() && !self.is_forked() {
             // SAFETY: it is not used again.
             unsafe { std::mem::ManuallyDrop::drop(&mut self.lock()) }
         }

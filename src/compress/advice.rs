@@ -1,6 +1,6 @@
 //! Why a tolerance was not met, in words.
 
-use super::options::Plan;
+use super::plan::Plan;
 use crate::report::SAFETY;
 use crate::{Report, Shortfall};
 

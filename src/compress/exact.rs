@@ -15,7 +15,7 @@ use crate::{Factors, Layout, Result, Scalar};
 pub(super) const DENSE_SHARE: f64 = 0.9;
 
 /// All blocks lie on process 0, and are empty elsewhere.
-pub(super) struct Exact<T> {
+pub(crate) struct Exact<T> {
     partition: Partition,
     to_first: Route,
     /// Q* for a unitary Q, and the columns of A Q so far.
@@ -91,7 +91,7 @@ impl<T: Scalar> Exact<T> {
     }
 
     /// Every node hands its rows on, and the root's D is the matrix. Collective.
-    pub fn finish(self, symmetry: Symmetry) -> Whole<T> {
+    pub(super) fn finish(self, symmetry: Symmetry) -> Whole<T> {
         let mut nodes: Vec<_> = self.partition.nodes().map(|node| Factors::identity(node.len, node.len)).collect();
         let norms = self.partition.comm.on_first(|| {
             let mut a = product(&self.image, &self.basis);

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::moments::{CHECK_COLUMNS, Findings, Moments, Survey, quartic_mean};
-use super::options::Plan;
 use super::pass::{Pass, Summary};
+use super::plan::Plan;
 use super::policy::Policy;
 use super::search::Trial;
 use super::thresholds::Thresholds;

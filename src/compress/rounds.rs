@@ -5,8 +5,9 @@ use std::sync::Arc;
 use super::advice::advice;
 use super::exact::{DENSE_SHARE, Exact};
 use super::moments::{Findings, check_adjoint};
-use super::options::{Plan, Target};
+use super::options::Target;
 use super::passes::{Passes, overflow};
+use super::plan::Plan;
 use super::search::{Search, Trial};
 use crate::dense::Block;
 use crate::matrix::{Frame, Scratch};
@@ -26,7 +27,7 @@ const SETTLED_NORM: f64 = 0.02;
 const TOO_CLOSE: f64 = 0.9;
 
 /// The products that the compression is waiting for.
-pub(super) enum Need<T> {
+pub(crate) enum Need<T> {
     /// More of the sketch, up to this many columns in all.
     Columns(usize),
     /// Those of a Lanczos step on the error of the last pass.
@@ -47,7 +48,7 @@ struct Verdict {
 
 pub(crate) struct Rounds<T: Scalar> {
     passes: Passes<T>,
-    pub(super) need: Need<T>,
+    pub need: Need<T>,
     search: Option<(Search, Findings)>,
     norm_is_settled: bool,
     is_exact: bool,
@@ -55,7 +56,7 @@ pub(crate) struct Rounds<T: Scalar> {
     verdict: Option<Verdict>,
     /// The columns of the sketch, and the products that were taken beside it.
     columns: usize,
-    pub(super) other_products: usize,
+    other_products: usize,
     columns_needed: Option<usize>,
     /// The messages and bytes that this process has sent.
     traffic: [u64; 2],
@@ -99,7 +100,7 @@ impl<T: Scalar> Rounds<T> {
     }
 
     /// Takes the matrix whole, with no sketch before. Collective.
-    pub(super) fn begin_exact(&mut self, source: &dyn Source<T>) -> Result<()> {
+    pub fn begin_exact(&mut self, source: &dyn Source<T>) -> Result<()> {
         self.deciding(|this| Exact::new(&this.passes.frame.partition, source).map(Need::Exact))
     }
 
@@ -114,7 +115,7 @@ impl<T: Scalar> Rounds<T> {
 
     /// Takes the products of the vectors that a verification or the dense matrix wanted, one side in each
     /// block and in the order of the tree. Collective.
-    pub(super) fn take(&mut self, source: &dyn Source<T>, products: &[&Block<T>]) -> Result<()> {
+    pub fn take(&mut self, source: &dyn Source<T>, products: &[&Block<T>]) -> Result<()> {
         self.other_products += products.iter().map(|block| block.cols()).sum::<usize>();
         self.deciding(|this| match std::mem::replace(&mut this.need, Need::Nothing) {
             Need::Verification(mut lanczos) => {

@@ -2,7 +2,7 @@
 //! are the same on all processes. `docs/accuracy.md` states its rule.
 
 use super::moments::Findings;
-use super::options::Plan;
+use super::plan::Plan;
 use super::thresholds::Thresholds;
 use crate::Shortfall;
 use crate::report::SAFETY;

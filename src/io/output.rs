@@ -6,14 +6,56 @@ use std::io::{self, Write};
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 
-use super::unwritable;
 use crate::error::bad_input;
-use crate::{Comm, Result};
+use crate::{Comm, Error, Result};
+
+/// The longest path that MPI-IO is given. Open MPI 4.1 overruns a buffer from about 230 bytes on.
+const PLAIN_PATH: usize = 200;
+
+pub(super) fn unwritable(path: &Path, cause: impl std::fmt::Display) -> Error {
+    Error::Io(format!("cannot write {}: {cause}.", path.display()))
+}
+
+/// A folder, under a name that leaves room for ours within it, and that every MPI-IO takes.
+pub(super) struct Folder {
+    pub path: PathBuf,
+    _handle: Option<File>,
+}
+
+impl Folder {
+    /// The longest name that we give to a file.
+    const ROOM: usize = 120;
+
+    /// The one that holds `target`.
+    pub fn of(target: &Path) -> io::Result<Self> {
+        let path = target.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        let bytes = path.as_os_str().as_encoded_bytes();
+        // ROMIO takes what comes before a colon for the name of a file system.
+        if bytes.len() + Self::ROOM < PLAIN_PATH && !bytes.contains(&b':') {
+            return Ok(Self { path: path.into(), _handle: None });
+        }
+        #[cfg(target_os = "linux")]
+        let handle =
+            std::os::unix::fs::OpenOptionsExt::custom_flags(OpenOptions::new().read(true), libc::O_PATH).open(path)?;
+        #[cfg(not(target_os = "linux"))]
+        let handle = File::open(path)?;
+        Ok(Self { path: format!("/dev/fd/{}", handle.as_raw_fd()).into(), _handle: Some(handle) })
+    }
+}
+
+/// The first characters of a name, of those that are harmless in any path.
+fn plain(name: &str) -> String {
+    name.chars()
+        .take(40)
+        .map(|mark| if mark.is_ascii_alphanumeric() || "-.".contains(mark) { mark } else { '_' })
+        .collect()
+}
 
 pub(crate) struct Output {
     /// As the user gave it, and with links followed.
     path: PathBuf,
     target: PathBuf,
+    folder: Folder,
     temporary: PathBuf,
     /// Whether this process is the one to remove the temporary file.
     owner: bool,
@@ -22,11 +64,13 @@ pub(crate) struct Output {
 impl Output {
     /// Makes sure, before any long work, that all processes can write there. Collective.
     pub fn new(comm: &Comm, path: &Path) -> Result<Self> {
+        comm.check_usable()?;
         let refuse = |cause: io::Error| bad_input!("cannot write {}: {cause}.", path.display());
-        let target = fs::canonicalize(path).unwrap_or_else(|_| path.into());
-        let name: OsString = comm.on_first(|| begin(&target).map_err(refuse))?;
+        let target = follow_links(path);
+        let folder = comm.agree(Folder::of(&target).map_err(refuse))?;
+        let name: OsString = comm.on_first(|| begin(&target, &folder.path).map_err(refuse))?;
         let output =
-            Self { path: path.into(), temporary: target.with_file_name(name), target, owner: comm.process() == 0 };
+            Self { path: path.into(), temporary: folder.path.join(name), target, folder, owner: comm.process() == 0 };
         let shared = |cause| {
             bad_input!(
                 "cannot write {} from process {}: {cause}. All processes must share its folder.",
@@ -47,8 +91,8 @@ impl Output {
     }
 
     /// The folder, where scratch files of the same size can go too.
-    pub(super) fn folder(&self) -> &Path {
-        folder(&self.target)
+    pub fn folder(&self) -> &Path {
+        &self.folder.path
     }
 
     pub(super) fn open(&self) -> io::Result<File> {
@@ -76,7 +120,7 @@ impl Output {
     }
 
     /// Gives the finished file its name. Collective.
-    pub fn commit(self, comm: &Comm) -> Result<()> {
+    pub fn commit(&self, comm: &Comm) -> Result<()> {
         comm.on_first(|| {
             if let Ok(earlier) = fs::metadata(&self.target) {
                 // A file system without modes still takes the file.
@@ -96,23 +140,25 @@ impl Drop for Output {
     }
 }
 
-fn folder(target: &Path) -> &Path {
-    target.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+/// The file that a link names, so that the link stays. Any other path is left as short as it was given.
+fn follow_links(path: &Path) -> PathBuf {
+    Some(path).filter(|path| path.is_symlink()).and_then(|link| fs::canonicalize(link).ok()).unwrap_or(path.into())
 }
 
 /// Creates the temporary file and returns its name. It removes those that killed runs on this host left.
-fn begin(target: &Path) -> io::Result<OsString> {
-    if let Ok(earlier) = fs::metadata(target) {
-        if !earlier.is_file() {
-            return Err(io::Error::other("it is a folder or a device, not a file"));
-        }
-        OpenOptions::new().write(true).open(target)?;
+fn begin(target: &Path, folder: &Path) -> io::Result<OsString> {
+    match fs::metadata(target) {
+        Ok(earlier) if !earlier.is_file() => return Err(io::Error::other("it is a folder or a device, not a file")),
+        Ok(_) => drop(OpenOptions::new().write(true).open(target)?),
+        // A name that is too long shows here, and not only when the finished file is to get it.
+        Err(cause) if cause.kind() != io::ErrorKind::NotFound => return Err(cause),
+        Err(_) => {}
     }
     let name = target.file_name().filter(|_| !target.as_os_str().as_encoded_bytes().ends_with(b"/"));
-    let name: String = name.ok_or(io::Error::other("it names no file"))?.to_string_lossy().chars().take(40).collect();
+    let name = name.ok_or(io::Error::other("it names no file"))?.to_string_lossy();
     let host = fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
-    let prefix = format!(".{name}.{}.", host.trim());
-    for entry in fs::read_dir(folder(target)).into_iter().flatten().flatten() {
+    let prefix = format!(".{}.{}.", plain(&name), plain(host.trim()));
+    for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
         let name = entry.file_name();
         let writer = name.to_str().and_then(|name| {
             name.strip_prefix(&prefix)?.strip_suffix(".partial")?.split_once('.')?.0.parse::<u32>().ok()
@@ -121,15 +167,12 @@ fn begin(target: &Path) -> io::Result<OsString> {
             let _ = fs::remove_file(entry.path());
         }
     }
-    let prefix = format!("{prefix}{}.", std::process::id());
-    let create = |path: &Path| File::create_new(path);
-    let (_, path) = tempfile::Builder::new()
-        .prefix(&prefix)
-        .suffix(".partial")
-        .make_in(folder(target), create)
-        .map_err(|cause| io::Error::from(cause.kind()))?
-        .keep()?;
-    Ok(path.file_name().unwrap_or_default().into())
+    let mut names = (0u64..).map(|number| format!("{prefix}{}.{number}.partial", std::process::id()));
+    let create = |name: String| match File::create_new(folder.join(&name)) {
+        Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists => None,
+        outcome => Some(outcome.map(|_| name.into())),
+    };
+    names.find_map(create).expect("the names have no end")
 }
 
 /// Whether the process is gone, or dead and only waiting for its parent.

@@ -56,6 +56,10 @@ impl<T: Scalar> Matrix<T> {
     /// the same. Each gets its rows of the block in [`Layout::even`]. Collective.
     pub fn entries(&self, rows: &[usize], cols: &[usize]) -> Result<Mat<T>> {
         let (comm, size) = (self.comm(), self.size());
+        comm.check_usable()?;
+        let asked = xxhash_rust::xxh3::xxh3_64(bytemuck::cast_slice(&[&[rows.len()], rows, cols].concat()));
+        let same = comm.reduce(Some(asked), |a, b| a.filter(|_| a == b));
+        require!(same.is_some(), "the processes asked for different entries; all must pass the same indices.");
         let stray = rows.iter().chain(cols).find(|&&index| index >= size);
         require!(
             stray.is_none(),
@@ -79,6 +83,18 @@ impl<T: Scalar> Matrix<T> {
             }
         }
         Ok(block.view().to_owned())
+    }
+
+    /// Like [`Matrix::entries`], but every process gets the whole block. Collective.
+    pub fn entries_everywhere(&self, rows: &[usize], cols: &[usize]) -> Result<Mat<T>> {
+        let (comm, own) = (self.comm(), self.entries(rows, cols)?);
+        if comm.processes() == 1 {
+            return Ok(own);
+        }
+        let bytes = 3.0 * size_of::<T>() as f64 * rows.len() as f64 * cols.len() as f64;
+        comm.check_memory(bytes, "this block of entries", "Ask for fewer at a time.")?;
+        let whole = comm.reduce(Block::kept(own.as_ref()), |top, bottom| Block::kept_stack(top.view(), bottom.view()));
+        Ok(whole.view().to_owned())
     }
 
     /// For each of this process's rows of the tree that `indices` names, the places where it does so.

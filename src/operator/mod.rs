@@ -1,6 +1,7 @@
 //! Anything that can multiply vectors, and adapters that make such things out of others.
 
 mod algebra;
+mod callback;
 mod dense;
 mod function;
 mod lanczos;
@@ -12,6 +13,7 @@ use faer::{Mat, MatMut, MatRef};
 
 pub(crate) use algebra::check_part;
 pub use algebra::{Adjoint, Affine, Complexified, Product, Relaid, Sum};
+pub use callback::Calling;
 pub use dense::Dense;
 pub use function::Function;
 pub(crate) use lanczos::Lanczos;

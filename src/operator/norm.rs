@@ -25,6 +25,7 @@ pub(crate) fn power_iteration<T: Scalar>(
     steps: usize,
     multiply: impl Fn(Mode, MatRef<'_, T>, MatMut<'_, T>) -> Result<()>,
 ) -> Result<f64> {
+    comm.check_usable()?;
     let (mut v, mut next) = (Block::tall(rows, 1), Block::tall(rows, 1));
     fill_gaussian(v.col_mut(0), Stream::power_iteration(), first);
     let mut norm = column_norms(comm, v.view())[0];

@@ -7,6 +7,9 @@ use crate::dense::{Block, copy};
 use crate::error::require;
 use crate::{Layout, Result, Scalar};
 
+/// The most columns in a group.
+pub(super) const GROUP: usize = 8;
+
 /// Every process holds the whole operator, and multiplies some of the columns.
 pub struct ByColumns<A> {
     whole: A,
@@ -32,7 +35,7 @@ impl<A> ByColumns<A> {
             Ok(())
         };
         comm.agree(check())?;
-        let (group, groups) = (whole.batch().min(8), comm.reduce(comm.threads(), usize::max));
+        let (group, groups) = (whole.batch().min(GROUP), comm.reduce(comm.threads(), usize::max));
         Ok(Self { whole, layout: layout.clone(), group, groups })
     }
 

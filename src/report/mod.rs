@@ -6,8 +6,10 @@ use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
+mod meter;
 mod warnings;
 
+pub use meter::Meter;
 pub use warnings::{Warning, WarningKind};
 
 use crate::comm::peak_memory;

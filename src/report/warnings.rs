@@ -10,6 +10,9 @@ const LARGE_RESIDUAL: f64 = 1e-3;
 /// Below this size nobody minds the storage.
 const SMALL_SIZE: usize = 100;
 
+/// About the error that products in single precision have.
+const SINGLE_PRECISION: f64 = 1e-6;
+
 /// What a [`Warning`] is about.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -21,6 +24,14 @@ pub enum WarningKind {
     LargeResidual,
     /// The matrix takes at least the storage of the dense one.
     LargerThanDense,
+    /// A solution with the factorization may have no correct digit.
+    NoCorrectDigit,
+    /// An input has fewer digits than are asked for.
+    SinglePrecision,
+    /// A part of the operator was compressed on the way, and not well enough.
+    InnerCompression,
+    /// Threads were asked for that MPI does not allow.
+    OneThread,
     /// A kind from a later release.
     #[serde(other)]
     Other,
@@ -36,7 +47,48 @@ pub struct Warning {
     pub message: String,
 }
 
+impl Warning {
+    /// For an input in single precision, unless the tolerance allows for that.
+    pub(crate) fn single_precision(name: &str, tolerance: Option<f64>) -> Option<Self> {
+        let message = format!(
+            "{name} is in single precision, which limits the reachable tolerance and accuracy to about {SINGLE_PRECISION:e}."
+        );
+        (tolerance.unwrap_or(0.0) < SINGLE_PRECISION).then_some(Self { kind: WarningKind::SinglePrecision, message })
+    }
+
+    pub(crate) fn no_correct_digit(error: f64, condition: f64) -> Self {
+        let message = format!(
+            "the compression's error ({error:.0e}) times the condition number ({condition:.0e}) leaves no correct digit in a \
+             solution with the original operator. Compress with a smaller tolerance, or use this only as a preconditioner."
+        );
+        Self { kind: WarningKind::NoCorrectDigit, message }
+    }
+
+    pub(crate) fn inner_compression(what: &str, error: f64) -> Self {
+        let message = format!(
+            "{what} within the operator rests on a compression of its own, and may be wrong by {error:.0e}. The errors \
+             reported do not include that."
+        );
+        Self { kind: WarningKind::InnerCompression, message }
+    }
+
+    pub(crate) fn one_thread() -> Self {
+        let message = "one thread was used, since MPI was initialised with MPI_THREAD_SINGLE. For more, call \
+                       MPI_Init_thread with MPI_THREAD_FUNNELED or above.";
+        Self { kind: WarningKind::OneThread, message: message.into() }
+    }
+}
+
 impl Report {
+    /// Adds those that it lacks.
+    pub(crate) fn add_warnings(&mut self, warnings: &[Warning]) {
+        for warning in warnings {
+            if !self.warnings.contains(warning) {
+                self.warnings.push(warning.clone());
+            }
+        }
+    }
+
     /// Replaces the warning of this kind.
     pub(crate) fn set_warning(&mut self, kind: WarningKind, message: Option<String>) {
         self.warnings.retain(|warning| warning.kind != kind);

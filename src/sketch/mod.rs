@@ -17,6 +17,12 @@ use crate::{Error, Layout, Mode, Operator, Result, Scalar};
 /// The two sides of a sketch. A Hermitian or symmetric sketch has only the first.
 pub(crate) const MODES: [Mode; 2] = [Mode::Forward, Mode::Adjoint];
 
+/// The test matrix and the sample of each side, as files and messages name them.
+pub(crate) const NAMES: [[&str; 2]; 2] = [["omega", "y"], ["psi", "z"]];
+
+/// The largest rank, leaf size or column count. Products of two stay far from overflow.
+pub(crate) const MAX_COLUMNS: usize = 1 << 24;
+
 /// The bytes of a column that are fetched from memory at a time.
 const RUN_BYTES: usize = 512;
 
@@ -43,11 +49,8 @@ impl<T: Scalar> Batch<T> {
 
     /// Computes the samples. Collective.
     pub fn multiply(&mut self, operator: &dyn Operator<T>) -> Result<()> {
-        let comm = operator.layout().comm();
-        self.sides.iter_mut().zip(MODES).try_for_each(|([test, sample], mode)| {
-            comm.advance(test.cols());
-            operator.multiply(mode, test.view(), sample.view_mut())
-        })
+        let mut sides = self.sides.iter_mut().zip(MODES);
+        sides.try_for_each(|([test, sample], mode)| operator.multiply(mode, test.view(), sample.view_mut()))
     }
 
     pub(crate) fn columns(&self) -> Range<usize> {
@@ -73,8 +76,19 @@ impl<T: Scalar> Batch<T> {
     }
 
     /// The same columns at the far end of the route. Collective.
+    pub(crate) fn routed(&self, route: &Route) -> Self {
+        let sides = self.sides.iter().map(|side| side.each_ref().map(|block| route.forward(block.view())));
+        Self { sides: sides.collect(), ..*self }
+    }
+
+    /// Like [`Batch::routed`], without a copy if nothing moves. Collective.
     pub(crate) fn carried(self, route: &Route) -> Self {
         Self { sides: self.sides.into_iter().map(|side| side.map(|block| route.carry(block))).collect(), ..self }
+    }
+
+    /// Whether the test vectors of the sides that both have are the same.
+    pub(crate) fn has_tests_of(&self, other: &Self) -> bool {
+        self.sides.iter().zip(&other.sides).all(|([own, _], [other, _])| own.view() == other.view())
     }
 
     /// Copies what it has of `columns`, on `rows`, to the matching columns of `to`.
@@ -102,8 +116,8 @@ impl<T: Scalar> Batch<T> {
 
 /// Draws the test matrices for the rows of a layout. They depend on the seed and the rows' indices alone.
 pub(crate) struct Sampler {
-    seed: u64,
-    symmetry: Symmetry,
+    pub seed: u64,
+    pub symmetry: Symmetry,
     /// Consecutive rows, where the numbers are drawn, and the way from there to the layout.
     drawn: Layout,
     route: Route,

@@ -127,6 +127,7 @@ impl<T: Scalar> Remainder<T> {
 /// The factorization, and a lower bound on the norm of A + σI. Collective.
 pub(super) fn factor<T: Scalar>(matrix: &Matrix<T>, shift: T) -> Result<(Factorization<T>, f64)> {
     require!(shift.finite(), "the shift is NaN or Inf.");
+    matrix.comm().check_usable()?;
     let partition = &matrix.frame.partition;
     let own = matrix.nodes.iter().filter(|node| !node.is_identity()).map(|node| largest(node.d())).fold(0.0, f64::max);
     let size = matrix.comm().reduce(own, f64::max).max(shift.modulus());
@@ -147,8 +148,15 @@ pub(super) fn factor<T: Scalar>(matrix: &Matrix<T>, shift: T) -> Result<(Factori
         })?;
     let log_abs_det = root.log_abs_det + matrix.size() as f64 * unit.ln();
     let sign = root.sign * (1.0 / root.sign.modulus());
-    let factorization =
-        Factorization { matrix: matrix.clone(), shift, nodes: Arc::new(nodes), unit, sign, log_abs_det };
+    let factorization = Factorization {
+        matrix: matrix.clone(),
+        shift,
+        nodes: Arc::new(nodes),
+        unit,
+        sign,
+        log_abs_det,
+        assessment: Default::default(),
+    };
     // The rounding of A's entries counts even where the shift cancels them.
     Ok((factorization, (root.largest_pivot * unit).max(shift.modulus())))
 }

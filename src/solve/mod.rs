@@ -5,6 +5,7 @@
 //! triangular. Their unknowns are eliminated, and the parent gets what is left. No block is inverted,
 //! so singular diagonal blocks do no harm.
 
+mod assessment;
 mod factor;
 mod substitute;
 
@@ -12,6 +13,7 @@ use std::sync::Arc;
 
 use faer::{Mat, MatMut, MatRef, reborrow::*};
 
+use assessment::Assessment;
 pub(crate) use factor::{Elimination, Sizes};
 
 use crate::dense::{Block, largest};
@@ -34,23 +36,24 @@ pub struct Factorization<T: Scalar> {
     pub(crate) unit: f64,
     pub(crate) sign: T,
     pub(crate) log_abs_det: f64,
+    pub(crate) assessment: Assessment,
 }
 
 impl<T: Scalar> Matrix<T> {
-    /// Factors A + `shift` · I, in O(N). It is an error if that is singular to working precision. Collective.
+    /// Factors A + `shift` · I, in O(N). It is an error if that is singular to working precision. See
+    /// [`Factorization::warnings`] before you rely on a solution. Collective.
     pub fn factor(&self, shift: T) -> Result<Factorization<T>> {
         let (factorization, norm) = factor::factor(self, shift)?;
         // Small pivots do not show every singular matrix; one step of inverse iteration does.
-        let condition = norm * factorization.inverse_norm(1)?;
-        if condition < SINGULAR { Ok(factorization) } else { Err(singular(Some(condition))) }
+        let inverse_norm = factorization.inverse_norm(1)?;
+        let condition = norm * inverse_norm;
+        if condition < SINGULAR { factorization.assessed(norm, inverse_norm) } else { Err(singular(Some(condition))) }
     }
 }
 
-fn norm<T: Scalar>(a: &dyn Operator<T>) -> Result<f64> {
+fn norm<T: Scalar>(a: &dyn Operator<T>, steps: usize) -> Result<f64> {
     let layout = a.layout();
-    power_iteration(layout.comm(), (layout.range().start, layout.rows()), CONDITION_STEPS, |mode, x, y| {
-        a.multiply(mode, x, y)
-    })
+    power_iteration(layout.comm(), (layout.range().start, layout.rows()), steps, |mode, x, y| a.multiply(mode, x, y))
 }
 
 fn singular(condition: Option<f64>) -> Error {
@@ -94,17 +97,19 @@ impl<T: Scalar> Factorization<T> {
 
     /// An estimate, from below, of the 2-norm condition number of A + σI. Collective.
     pub fn condition(&self) -> Result<f64> {
-        let condition = self.norm()? * self.inverse_norm(CONDITION_STEPS)?;
+        let estimate = || Ok(self.norm()? * self.inverse_norm(CONDITION_STEPS)?);
+        let condition = self.assessment.condition.map_or_else(estimate, Ok)?;
         if condition < SINGULAR { Ok(condition.max(1.0)) } else { Err(singular(Some(condition))) }
     }
 
-    /// The matrix's report, with the shift and the determinant.
+    /// The matrix's report, with the shift, the determinant and the warnings of the factorization.
     pub fn report(&self) -> Report {
         let parts = |x: T| Some([x.to_c64().re, x.to_c64().im]);
         Report {
             shift: parts(self.shift),
             det_sign: parts(self.sign),
             log_abs_det: Some(self.log_abs_det),
+            warnings: [&self.matrix.report.warnings[..], self.warnings()].concat(),
             ..self.matrix.report.clone()
         }
     }
@@ -116,12 +121,7 @@ impl<T: Scalar> Factorization<T> {
 
     /// ‖A + σI‖₂, from below. Collective.
     pub(crate) fn norm(&self) -> Result<f64> {
-        norm(&self.shifted())
-    }
-
-    /// ‖A‖₂ / ‖A + σI‖₂, which turns an error relative to A into one relative to the factored matrix. Collective.
-    pub(crate) fn error_growth(&self) -> Result<f64> {
-        Ok(if self.shift == T::ZERO { 1.0 } else { ratio(norm(&self.matrix)?, self.norm()?) })
+        norm(&self.shifted(), CONDITION_STEPS)
     }
 
     fn inverse_norm(&self, steps: usize) -> Result<f64> {

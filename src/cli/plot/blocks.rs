@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use super::{Area, Drawn, FONT};
-use crate::io::Header;
+use super::canvas::{Area, Drawn, FONT};
+use crate::io::storage::Header;
 use crate::{Matrix, Node, Scalar};
 
 pub(super) const SIZE: (u32, u32) = (800, 880);

@@ -1,20 +1,18 @@
 //! The command `plot`.
 
 mod blocks;
+mod canvas;
 mod panels;
 
-use plotters::prelude::*;
+use canvas::{plain, render};
 
 use super::args::Plot;
 use super::run::Run;
 use crate::error::{bad_input, require};
-use crate::io::{Header, Keep, Output, read_text};
-use crate::{AnyMatrix, Error, Report, Result, either};
-
-type Area<'a> = DrawingArea<SVGBackend<'a>, plotters::coord::Shift>;
-type Drawn = std::result::Result<(), DrawingAreaErrorKind<std::io::Error>>;
-
-const FONT: &str = "sans-serif";
+use crate::io::Output;
+use crate::io::formats::read_text;
+use crate::io::storage::{Header, Keep};
+use crate::{AnyMatrix, Report, Result, either};
 
 pub(super) fn plot(run: Run, flags: &Plot) -> Result<u8> {
     let comm = &run.comm;
@@ -45,11 +43,6 @@ pub(super) fn plot(run: Run, flags: &Plot) -> Result<u8> {
     Ok(0)
 }
 
-/// A user's text without the characters that XML cannot hold. The backend escapes the others.
-fn plain(text: &str) -> String {
-    text.chars().filter(|&mark| !mark.is_control() && !matches!(mark, '\u{fffe}' | '\u{ffff}')).take(60).collect()
-}
-
 fn read_report(path: &std::path::Path) -> Result<Report> {
     let name = path.display();
     if Header::recognises(path) {
@@ -62,15 +55,4 @@ fn read_report(path: &std::path::Path) -> Result<Report> {
         "{name} is not a report of `hbs compress`: it lacks size or seconds.compress."
     );
     Ok(report)
-}
-
-fn render(size: (u32, u32), draw: impl FnOnce(&Area<'_>) -> Drawn) -> Result<String> {
-    let mut picture = String::new();
-    let area = SVGBackend::with_string(&mut picture, size).into_drawing_area();
-    area.fill(&WHITE)
-        .and_then(|()| draw(&area))
-        .and_then(|()| area.present())
-        .map_err(|cause| Error::Io(format!("drawing failed: {cause}.")))?;
-    drop(area);
-    Ok(picture)
 }

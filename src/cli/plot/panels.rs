@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use plotters::prelude::*;
 
-use super::{Area, Drawn, FONT, plain};
+use super::canvas::{Area, Drawn, FONT, plain};
 use crate::Report;
 
 pub(super) const SIZE: (u32, u32) = (1000, 800);

@@ -1,0 +1,88 @@
+"""The products of a SciPy operator, as the compiled code asks for them."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse.linalg import LinearOperator
+
+from ._rows import viewable
+
+if TYPE_CHECKING:
+    Operator = LinearOperator[Any]
+else:
+    Operator = LinearOperator
+
+
+def _defines(operator: Operator, name: str) -> bool:
+    """Whether it has a product of this name of its own, and not just SciPy's fallback on the others."""
+    # SciPy keeps the functions that an operator was built from under mangled names.
+    if (function := getattr(operator, f"_CustomLinearOperator__{name}_impl", ...)) is not ...:
+        return function is not None
+    return any(getattr(type(operator), own, None) is not getattr(LinearOperator, own, None) for own in (name, f"_{name}"))
+
+
+class _Completed(Operator):
+    """An operator that lacks a product with blocks. SciPy's own loop would pass it columns of shape (n, 1), which
+    few FMM wrappers expect, and SciPy's error for a missing adjoint is empty."""
+
+    def __init__(self, operator: Operator) -> None:
+        super().__init__(np.dtype(operator.dtype), operator.shape)  # type: ignore[call-arg]  # The stubs have only __new__
+        self.operator = operator
+
+    def _multiply(self, x: NDArray[Any], prefix: str) -> Any:
+        operator = self.operator
+        if _defines(operator, f"{prefix}matmat"):
+            return getattr(operator, f"{prefix}matmat")(x)
+        if _defines(operator, f"{prefix}matvec"):
+            return np.column_stack([np.array(getattr(operator, f"{prefix}matvec")(column)) for column in x.T])
+        if prefix and type(operator).__module__ != LinearOperator.__module__ and _defines(operator, "adjoint"):
+            return _completed(operator.H).matmat(x)
+        raise ValueError(
+            "the operator, or a part of it, has no rmatvec. Give it one, or pass hermitian=True or symmetric=True."
+        )
+
+    def _matmat(self, x: NDArray[Any]) -> Any:
+        return self._multiply(x, "")
+
+    def _rmatmat(self, x: NDArray[Any]) -> Any:
+        return self._multiply(x, "r")
+
+
+def parts_of(operator: object) -> tuple[Any, ...]:
+    """The operands of one of SciPy's sums, products, powers and adjoints."""
+    parts = getattr(operator, "args", ())
+    return parts if isinstance(parts, tuple) else ()
+
+
+def _completed(operator: Operator) -> Operator:
+    if type(operator).__module__ == LinearOperator.__module__ and (parts := parts_of(operator)):
+        whole = [_completed(part) if isinstance(part, LinearOperator) else part for part in parts]
+        return operator if all(new is old for new, old in zip(whole, parts, strict=True)) else type(operator)(*whole)
+    return operator if _defines(operator, "matmat") and _defines(operator, "rmatmat") else _Completed(operator)
+
+
+class Callback:
+    """The operator's products, checked. It keeps the exception that ends the compression."""
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator = _completed(operator)
+        self.failure: BaseException | None = None
+
+    def __call__(self, x: NDArray[Any], adjoint: bool) -> NDArray[Any]:
+        try:
+            return self._product(x, adjoint)
+        except BaseException as failure:
+            self.failure = failure
+            raise
+
+    def _product(self, x: NDArray[Any], adjoint: bool) -> NDArray[Any]:
+        shape, dtype = x.shape, x.dtype
+        y = np.asarray(self.operator.rmatmat(x) if adjoint else self.operator.matmat(x))
+        if y.shape != shape:
+            raise ValueError(f"the operator returned the shape {y.shape} for vectors of shape {shape}.")
+        if y.dtype.kind == "c" and dtype.kind != "c":
+            raise ValueError("the operator's dtype is real, but it returned complex numbers. Give it dtype=complex.")
+        return viewable(y, dtype)

@@ -1,0 +1,144 @@
+//! Compressing, through a callback or from a sketch.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use hbs::faer::{MatMut, MatRef};
+use hbs::operator::Calling;
+use hbs::{Either, Error, Layout, Meter, Mode, Options, Scalar, Sketch, c64};
+use numpy::{Element, PyReadonlyArray2};
+use pyo3::exceptions::PyValueError;
+use pyo3::prelude::*;
+
+use crate::convert::{filled, interruptible, view};
+use crate::matrix::Matrix;
+use crate::rows::Rows;
+
+/// What a compression is asked for, as attributes of a Python object.
+#[derive(FromPyObject)]
+pub struct Request<'py> {
+    tol: Option<f64>,
+    rank: Option<usize>,
+    products: Option<usize>,
+    leaf_size: Option<usize>,
+    columns: Option<usize>,
+    max_columns: Option<usize>,
+    seed: u64,
+    hermitian: bool,
+    symmetric: bool,
+    points: Option<PyReadonlyArray2<'py, f64>>,
+    keep_sketch: Option<PathBuf>,
+    resume: bool,
+    progress: bool,
+    single_precision: bool,
+    complex: bool,
+}
+
+/// In a notebook, only `sys.stderr` reaches the user.
+fn log(line: &str) {
+    let _ = Python::attach(|py| -> PyResult<()> {
+        let stream = py.import("sys")?.getattr("stderr")?;
+        stream.call_method1("write", (line,))?;
+        stream.call_method0("flush").map(drop)
+    });
+}
+
+impl Request<'_> {
+    fn options(&self) -> PyResult<Options> {
+        let mut options = Options::choose(self.tol, self.rank, self.products)
+            .ok_or_else(|| PyValueError::new_err("give exactly one of tol and rank, or products alone."))?;
+        options.leaf_size = self.leaf_size;
+        options.columns = self.columns;
+        options.max_columns = self.max_columns;
+        options.seed = self.seed;
+        options.hermitian = self.hermitian;
+        options.symmetric = self.symmetric;
+        options.points = self.points.as_ref().map(|points| view(points).to_owned());
+        options.keep_sketch = self.keep_sketch.clone();
+        options.resume = self.resume;
+        options.progress = self.progress.then(|| Arc::new(Meter::logging_to(log)) as _);
+        options.single_precision = self.single_precision;
+        Ok(options)
+    }
+}
+
+fn through<T: Scalar + Element>(
+    callback: &Py<PyAny>,
+    layout: &Layout,
+    options: &Options,
+    (calling, check): (Calling, bool),
+) -> hbs::Result<hbs::Matrix<T>> {
+    // The callback gets a copy, which it may keep or overwrite.
+    let call = |mode: Mode, x: MatRef<'_, T>, mut y: MatMut<'_, T>| {
+        let outcome = Python::attach(|py| {
+            let input = filled(py, x.shape(), |mut to| {
+                to.copy_from(x);
+                Ok(())
+            })?;
+            let output = callback.call1(py, (input, mode == Mode::Adjoint))?;
+            y.copy_from(view(&output.extract::<PyReadonlyArray2<'_, T>>(py)?));
+            Ok(())
+        });
+        outcome.map_err(|error: PyErr| Error::Operator(format!("the operator raised {error}")))
+    };
+    let operator = calling.wrap(layout, call)?;
+    let mut matrix = hbs::compress(&operator, options)?;
+    check.then(|| matrix.check_against(&operator)).transpose()?;
+    Ok(matrix)
+}
+
+/// `callback(x, adjoint)` returns the product, in the shape and type of x.
+#[pyfunction]
+pub fn compress(
+    py: Python<'_>,
+    callback: Py<PyAny>,
+    rows: &Rows,
+    request: Request<'_>,
+    batch: usize,
+    serial: bool,
+    check: bool,
+) -> PyResult<Matrix> {
+    let (mut options, mut calling, complex) = (request.options()?, Calling::default(), request.complex);
+    calling.batch = batch;
+    calling.serial = serial;
+    calling.hermitian = options.hermitian;
+    calling.symmetric = options.symmetric;
+    options.batch = calling.columns_at_once(rows.0.comm()).filter(|_| options.keep_sketch.is_some());
+    interruptible(py, rows.0.comm(), || match complex {
+        true => through(&callback, &rows.0, &options, (calling, check)).map(Either::Complex),
+        false => through(&callback, &rows.0, &options, (calling, check)).map(Either::Real),
+    })
+    .map(Matrix)
+}
+
+fn from_arrays<T: Scalar + Element>(
+    arrays: &Bound<'_, PyAny>,
+    layout: &Layout,
+    options: &Options,
+) -> PyResult<hbs::Matrix<T>> {
+    let held = arrays.extract::<Vec<PyReadonlyArray2<'_, T>>>()?;
+    let sketch = match held.iter().map(view).collect::<Vec<_>>()[..] {
+        [omega, y] => Sketch::forward(omega, y),
+        [omega, y, psi, z] => Sketch::new(omega, y, psi, z),
+        _ => return Err(PyValueError::new_err("a sketch has two arrays or four.")),
+    };
+    interruptible(arrays.py(), layout.comm(), || hbs::compress_sketch(layout, &sketch, options))
+}
+
+#[pyfunction]
+pub fn compress_arrays(arrays: &Bound<'_, PyAny>, rows: &Rows, request: Request<'_>) -> PyResult<Matrix> {
+    Ok(Matrix(match request.complex {
+        true => Either::Complex(from_arrays::<c64>(arrays, &rows.0, &request.options()?)?),
+        false => Either::Real(from_arrays::<f64>(arrays, &rows.0, &request.options()?)?),
+    }))
+}
+
+#[pyfunction]
+pub fn compress_file(py: Python<'_>, path: PathBuf, rows: &Rows, request: Request<'_>) -> PyResult<Matrix> {
+    let (options, complex) = (request.options()?, request.complex);
+    interruptible(py, rows.0.comm(), || match complex {
+        true => hbs::compress_sketch_file(&rows.0, path, &options).map(Either::Complex),
+        false => hbs::compress_sketch_file(&rows.0, path, &options).map(Either::Real),
+    })
+    .map(Matrix)
+}

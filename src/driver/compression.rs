@@ -1,0 +1,257 @@
+//! A compression that takes its products from an operator, or from the caller's own loop.
+
+use std::rc::Rc;
+use std::time::Instant;
+
+use super::checkpoint::Checkpoint;
+use super::watch::Watch;
+use crate::compress::{Need, Plan, REMEDY, Rounds};
+use crate::dense::Block;
+use crate::error::{bad_input, require};
+use crate::matrix::Frame;
+use crate::report::Clock;
+use crate::sketch::{Batch, Sampler, Source};
+use crate::{Error, Layout, Matrix, Operator, Options, Result, Scalar};
+
+/// Compresses an operator. The result takes vectors in the operator's layout. A tolerance that was not
+/// met is no error: the best result is returned, and its report says why. Collective.
+pub fn compress<T: Scalar>(operator: &dyn Operator<T>, options: &Options) -> Result<Matrix<T>> {
+    Compression::run(operator, options, Rc::new(Clock::start()))
+}
+
+/// A compression that hands out test vectors and is handed back their products, for a caller who
+/// keeps control of the loop.
+///
+/// ```
+/// use hbs::{Comm, Compression, Layout, Mode, Options};
+///
+/// let layout = Layout::even(&Comm::serial(), 500);
+/// let mut compression = Compression::<f64>::new(&layout, &Options::tolerance(1e-10))?;
+/// while compression.wanted() > 0 {
+///     let batch = compression.request(16)?;
+///     for mode in [Mode::Forward, Mode::Adjoint] {
+///         let (x, mut y) = batch.side(mode).unwrap();
+///         y.copy_from(x); // A = I
+///     }
+///     compression.submit()?;
+/// }
+/// assert_eq!(compression.finish()?.report().max_rank, 0);
+/// # Ok::<(), hbs::Error>(())
+/// ```
+pub struct Compression<T: Scalar> {
+    frame: Frame,
+    sampler: Sampler,
+    plan: Plan,
+    rounds: Rounds<T>,
+    /// The sketch so far, in the order of the tree.
+    batches: Vec<Batch<T>>,
+    /// The vectors so far that were not random.
+    chosen: usize,
+    /// The batch that the caller has, and since when.
+    requested: Option<(Batch<T>, Instant)>,
+    /// The most columns in a request, and those that remain of the stage whose progress is being told.
+    widest: usize,
+    left_in_stage: usize,
+    failure: Option<Error>,
+    checkpoint: Option<Checkpoint<T>>,
+    watch: Watch,
+    clock: Rc<Clock>,
+}
+
+impl<T: Scalar> Compression<T> {
+    /// For an operator on vectors in this layout. Every process passes the same options, apart from
+    /// its own points. Collective.
+    pub fn new(layout: &Layout, options: &Options) -> Result<Self> {
+        // The caller's loop may count on both sides in every batch.
+        Self::begin(layout, options, Rc::new(Clock::start()), options.symmetry(T::COMPLEX).sides())
+    }
+
+    /// [`compress`], with its time on this clock. Without points, it takes the operator's order. Collective.
+    pub(crate) fn run(operator: &dyn Operator<T>, options: &Options, clock: Rc<Clock>) -> Result<Matrix<T>> {
+        let layout = operator.layout();
+        layout.comm().check_usable()?;
+        let given = layout.comm().reduce(options.points.is_some(), |a, b| a || b);
+        let ordered = if given { None } else { operator.ordering() };
+        let ordered = ordered.map(|points| Options { points: Some(points), ..options.clone() });
+        let mut this = Self::begin(layout, ordered.as_ref().unwrap_or(options), clock, 1)?;
+        while this.wanted() > 0 {
+            let outcome = this.request(options.batch.unwrap_or(operator.batch()))?.multiply(operator);
+            outcome.map_err(|error| this.with_advice(error))?;
+            this.submit()?;
+        }
+        this.finish()
+    }
+
+    fn begin(layout: &Layout, options: &Options, clock: Rc<Clock>, exact_sides: usize) -> Result<Self> {
+        options.check_agreement(layout.comm(), T::NAME)?;
+        let (watch, layout) = Watch::begin(layout, options);
+        let (comm, symmetry) = (layout.comm(), options.symmetry(T::COMPLEX));
+        let mut plan = Plan::new(layout.size(), options, symmetry, None)?;
+        plan.exact_sides = exact_sides;
+        comm.check_memory(plan.memory::<T>(comm.processes()), "this compression", REMEDY)?;
+        let frame = clock.together(comm, "setup", || plan.frame(&layout, options))?;
+        let sampler = clock.together(comm, "setup", || Sampler::new(&layout, options.seed, symmetry))?;
+        let (mut rounds, batches) = (Rounds::new(plan, &frame, options.seed, None), Vec::new());
+        let affordable = plan.products.is_none_or(|most| plan.columns * symmetry.sides() <= most);
+        // A sketch that is to be kept is drawn even of a tiny matrix.
+        if plan.begins_exact() && !(options.keep_sketch.is_some() && affordable) {
+            rounds.begin_exact(&batches)?;
+        } else {
+            require!(affordable, "a search needs at least {} products here.", plan.columns * symmetry.sides());
+        }
+        let keep = |path| Checkpoint::open(&layout, &sampler, path, options.resume, clock.clone());
+        Ok(Self {
+            checkpoint: options.keep_sketch.as_deref().map(keep).transpose()?,
+            frame,
+            sampler,
+            plan,
+            rounds,
+            batches,
+            chosen: 0,
+            requested: None,
+            widest: options.batch.unwrap_or(usize::MAX),
+            left_in_stage: 0,
+            failure: None,
+            watch,
+            clock,
+        })
+    }
+
+    /// The caller's layout.
+    pub fn layout(&self) -> &Layout {
+        &self.frame.layout
+    }
+
+    fn is_confirming(&self) -> bool {
+        self.checkpoint.as_ref().is_some_and(Checkpoint::wants_confirmation)
+    }
+
+    fn with_advice(&self, error: Error) -> Error {
+        if let Some(checkpoint) = &self.checkpoint { checkpoint.with_advice(error) } else { error }
+    }
+
+    /// The columns that this round still needs; 0 when the compression is complete.
+    pub fn wanted(&self) -> usize {
+        match &self.rounds.need {
+            _ if self.failure.is_some() => 0,
+            _ if self.is_confirming() => 1,
+            Need::Columns(goal) => goal - self.batches.columns(),
+            Need::Verification(_) => 1,
+            Need::Exact(exact) => exact.wanted(),
+            Need::Nothing => 0,
+        }
+    }
+
+    /// The next test vectors: at most `width`, and no more than are wanted. Most are random, but some depend on
+    /// earlier products. Collective.
+    pub fn request(&mut self, width: usize) -> Result<&mut Batch<T>> {
+        self.failure.clone().map_or(Ok(()), Err)?;
+        let comm = self.frame.layout.comm();
+        comm.check_usable()?;
+        let width = comm.reduce(width, usize::min).min(self.wanted()).min(self.widest);
+        require!(width > 0, "no vectors were requested, or the compression wants no more.");
+        comm.agree(comm.check_interrupt()).map_err(|error| self.with_advice(error))?;
+        let batch = self.clock.together(comm, "random", || self.next_vectors(width));
+        if self.left_in_stage == 0 {
+            self.left_in_stage = self.wanted();
+            comm.begin("multiplying", self.left_in_stage * batch.sides.len());
+        }
+        Ok(&mut self.requested.insert((batch, Instant::now())).0)
+    }
+
+    /// Collective.
+    fn next_vectors(&self, width: usize) -> Batch<T> {
+        match &self.rounds.need {
+            _ if self.is_confirming() => self.sampler.draw(0..1),
+            Need::Verification(lanczos) => self.choose(lanczos.vectors().col_iter().map(|vector| vector.as_mat())),
+            Need::Exact(exact) => self.choose(std::iter::repeat_n(exact.vectors(width).view(), self.plan.exact_sides)),
+            _ => self.sampler.draw(self.batches.columns()..self.batches.columns() + width),
+        }
+    }
+
+    /// A batch of these vectors for each side, which are in the order of the tree. Collective.
+    fn choose<'a>(&self, sides: impl Iterator<Item = faer::MatRef<'a, T>>) -> Batch<T> {
+        let side = |vectors: faer::MatRef<'_, T>| {
+            let [mut test, sample] = [(); 2].map(|()| Block::tall(self.layout().rows(), vectors.ncols()));
+            self.frame.route.backward(vectors, test.view_mut());
+            [test, sample]
+        };
+        Batch { sides: sides.map(side).collect(), first_column: self.chosen, random: false }
+    }
+
+    /// The batch of the last request, until it is submitted.
+    pub fn requested(&mut self) -> Option<&mut Batch<T>> {
+        self.requested.as_mut().map(|(batch, _)| batch)
+    }
+
+    /// Takes the products of the last request, and compresses if they complete a round. Collective.
+    pub fn submit(&mut self) -> Result<()> {
+        let comm = self.frame.layout.comm();
+        comm.check_usable()?;
+        let (batch, since) =
+            self.requested.take().ok_or_else(|| bad_input!("products were submitted without a request."))?;
+        let is_confirming = self.is_confirming();
+        self.clock.book(if is_confirming { "check" } else { "operator" }, since.elapsed().as_secs_f64());
+        self.clock.time("operator", || batch.check(&self.frame.layout)).map_err(|error| self.with_advice(error))?;
+        comm.advance(batch.width() * batch.sides.len());
+        self.left_in_stage -= batch.width();
+        let outcome = match &mut self.checkpoint {
+            Some(checkpoint) if is_confirming => checkpoint.confirm(batch),
+            checkpoint => {
+                let saved = checkpoint.as_mut().map_or(Ok(()), |checkpoint| checkpoint.save(&batch));
+                saved.and_then(|()| self.accept(batch)).map_err(|error| self.with_advice(error))
+            }
+        };
+        outcome.and_then(|()| self.catch_up()).inspect_err(|error| self.failure = Some(error.clone()))
+    }
+
+    /// Takes what earlier runs have saved, for as long as that is what is wanted. Collective.
+    fn catch_up(&mut self) -> Result<()> {
+        while let Some(batch) = self.saved_batch()? {
+            self.accept(batch).map_err(|error| self.with_advice(error))?;
+        }
+        Ok(())
+    }
+
+    /// Collective.
+    fn saved_batch(&self) -> Result<Option<Batch<T>>> {
+        let Some(checkpoint) = self.checkpoint.as_ref().filter(|_| self.wanted() > 0) else { return Ok(None) };
+        if let Need::Columns(goal) = self.rounds.need {
+            let columns = self.batches.columns()..goal.min(checkpoint.columns());
+            return (!columns.is_empty()).then(|| checkpoint.load(&self.sampler, columns)).transpose();
+        }
+        Ok(checkpoint.load_chosen(self.chosen).filter(|saved| saved.width() <= self.wanted()).filter(|saved| {
+            let wanted = self.next_vectors(saved.width());
+            saved.sides.len() == wanted.sides.len() && checkpoint.same_tests(saved, &wanted)
+        }))
+    }
+
+    fn accept(&mut self, batch: Batch<T>) -> Result<()> {
+        // Moving the rows is part of coupling to the operator.
+        let batch = self.clock.together(self.frame.layout.comm(), "operator", || batch.carried(&self.frame.route));
+        if batch.random {
+            self.batches.push(batch);
+            if self.wanted() > 0 {
+                return Ok(());
+            }
+            self.clock.time("compress", || self.rounds.advance(&self.batches))
+        } else {
+            self.chosen += batch.width();
+            let products: Vec<_> = batch.sides.iter().map(|[_, sample]| sample).collect();
+            self.clock.time("compress", || self.rounds.take(&self.batches, &products))
+        }
+    }
+
+    /// The compressed matrix, once no more columns are wanted. Collective.
+    pub fn finish(self) -> Result<Matrix<T>> {
+        self.failure.clone().map_or(Ok(()), Err)?;
+        self.layout().comm().check_usable()?;
+        require!(self.wanted() == 0, "the compression still wants {} columns.", self.wanted());
+        drop(self.batches);
+        let matrix = match (self.clock.time("compress", || self.rounds.finish()), self.checkpoint) {
+            (Err(error), Some(checkpoint)) => return Err(checkpoint.with_advice(error)),
+            (matrix, checkpoint) => checkpoint.map_or(Ok(()), Checkpoint::finish).and(matrix)?,
+        };
+        Ok(self.watch.end(matrix, &self.clock))
+    }
+}

@@ -1,0 +1,199 @@
+//! Compressing from a sketch that was computed before: in arrays, or in a file through which the compression streams.
+
+use std::ops::Range;
+use std::path::Path;
+
+use faer::MatRef;
+
+use super::watch::Watch;
+use crate::comm::Route;
+use crate::compress::{Plan, Rounds};
+use crate::dense::{Block, first_non_finite};
+use crate::error::{bad_input, require};
+use crate::io::Output;
+use crate::io::storage::SketchFile;
+use crate::matrix::Scratch;
+use crate::report::Clock;
+use crate::sketch::{Batch, MAX_COLUMNS, NAMES, Source, check_columns, rows_to_check};
+use crate::{Comm, Layout, Matrix, Options, Report, Result, Scalar, Warning};
+
+/// Factors of more bytes than this on a process wait in a scratch file.
+const SPOOL_BYTES: f64 = 64e6;
+const MORE_HOSTS: &str = "Use more processes on more hosts.";
+
+/// This process's rows of a sketch. The entries of Ω and Ψ must be independent, and for a tolerance of mean 0.
+pub struct Sketch<'a, T>(Vec<[MatRef<'a, T>; 2]>);
+
+impl<'a, T> Sketch<'a, T> {
+    /// Ω, Y = A Ω, Ψ and Z = A* Ψ.
+    pub fn new(omega: MatRef<'a, T>, y: MatRef<'a, T>, psi: MatRef<'a, T>, z: MatRef<'a, T>) -> Self {
+        Self(vec![[omega, y], [psi, z]])
+    }
+
+    /// Ω and Y = A Ω, which are enough for a Hermitian or symmetric A.
+    pub fn forward(omega: MatRef<'a, T>, y: MatRef<'a, T>) -> Self {
+        Self(vec![[omega, y]])
+    }
+}
+
+impl<T: Scalar> Sketch<'_, T> {
+    fn check(&self, layout: &Layout, sides: usize) -> Result<usize> {
+        require!(
+            self.0.len() >= sides,
+            "the sketch has no psi and z. If the operator is Hermitian or symmetric, add --hermitian or --symmetric."
+        );
+        let (rows, columns) = (layout.rows(), self.columns());
+        require!((1..=MAX_COLUMNS).contains(&columns), "omega has {columns} columns; it needs 1 to {MAX_COLUMNS}.");
+        for (&block, name) in self.0[..sides].iter().flatten().zip(NAMES.as_flattened()) {
+            let (height, width) = block.shape();
+            require!(
+                (height, width) == (rows, columns),
+                "{name} is {height} x {width}; it must be {rows} x {columns}."
+            );
+            if let Some((row, column)) = first_non_finite(block) {
+                return Err(bad_input!("{name} has a NaN or Inf in row {}, column {column}.", layout.index(row)));
+            }
+        }
+        Ok(columns)
+    }
+
+    /// Refuses test matrices with useless columns. Collective.
+    fn check_tests(&self, layout: &Layout) -> Result<()> {
+        let (comm, height) = (layout.comm(), rows_to_check(layout.size(), self.columns()));
+        let own: Vec<usize> = (0..layout.rows()).filter(|&row| layout.index(row) < height).collect();
+        self.0.iter().zip(NAMES).try_for_each(|([test, _], [name, _])| {
+            let mut lists = vec![Vec::new(); comm.processes()];
+            lists[0].extend(own.iter().map(|&row| (layout.index(row), Block::kept(test.subrows(row, 1)))));
+            let mut rows: Vec<_> = comm.exchange(lists).into_iter().flatten().collect();
+            rows.sort_by_key(|(index, _)| *index);
+            comm.on_first(|| {
+                check_columns(Block::from_fn(height, self.columns(), |i, j| rows[i].1.col(j)[0]).view(), name)
+            })
+        })
+    }
+}
+
+impl<T: Scalar> Source<T> for Sketch<'_, T> {
+    fn columns(&self) -> usize {
+        self.0[0][0].ncols()
+    }
+
+    fn leaf(&self, side: usize, rows: Range<usize>, columns: Range<usize>) -> Result<Block<T>> {
+        let [test, sample] = self.0[side].map(|block| block.get(rows.clone(), columns.clone()));
+        Ok(Block::stacked(test, sample))
+    }
+}
+
+/// Collective.
+fn begin<T: Scalar>(layout: &Layout, options: &Options) -> Result<(Watch, Layout)> {
+    options.check_agreement(layout.comm(), T::NAME)?;
+    require!(options.keep_sketch.is_none(), "--keep-sketch is of no use with a sketch that is given.");
+    Ok(Watch::begin(layout, options))
+}
+
+/// Compresses from products that were computed before, in this layout. They are read in place unless rows have
+/// to move. Collective.
+pub fn compress_sketch<T: Scalar>(layout: &Layout, sketch: &Sketch<'_, T>, options: &Options) -> Result<Matrix<T>> {
+    let (clock, symmetry) = (Clock::start(), options.symmetry(T::COMPLEX));
+    let (watch, layout) = begin::<T>(layout, options)?;
+    let (comm, sides) = (layout.comm(), symmetry.sides());
+    let columns = comm.agree(sketch.check(&layout, sides))?;
+    let same = comm.reduce(Some(columns), |a, b| a.filter(|_| a == b));
+    require!(same.is_some(), "the processes passed sketches with different numbers of columns.");
+    let plan = Plan::new(layout.size(), options, symmetry, Some(("the sketch", columns)))?;
+    let used = Sketch(sketch.0[..sides].iter().map(|side| side.map(|block| block.subcols(0, plan.columns))).collect());
+    clock.time("check", || used.check_tests(&layout))?;
+    let frame = clock.together(comm, "setup", || plan.frame(&layout, options))?;
+    let moves = !frame.order.same_as(&layout);
+    let spared = if moves { 0.0 } else { plan.bytes::<T>(comm.processes())[0] };
+    comm.check_memory(plan.memory::<T>(comm.processes()) - spared, "this compression", MORE_HOSTS)?;
+    let mut rounds = Rounds::new(plan, &frame, options.seed, None);
+    let matrix = clock.time("compress", || {
+        if moves {
+            let sides = used.0.iter().map(|side| side.map(|block| frame.route.forward(block))).collect();
+            rounds.advance(&vec![Batch { sides, first_column: 0, random: true }])?;
+        } else {
+            rounds.advance(&used)?;
+        }
+        rounds.finish()
+    })?;
+    Ok(watch.end(matrix, &clock))
+}
+
+/// Compresses from the datasets `omega`, `y`, `psi` and `z` of an HDF5 file, as `keep_sketch` writes them.
+/// [`Report::of_sketch`] tells its size and scalar. The result takes vectors in this layout. Collective.
+pub fn compress_sketch_file<T: Scalar>(
+    layout: &Layout,
+    path: impl AsRef<Path>,
+    options: &Options,
+) -> Result<Matrix<T>> {
+    let (comm, clock) = (layout.comm(), Clock::start());
+    options.check_agreement(comm, T::NAME)?;
+    let file = clock.time("read", || comm.agree(SketchFile::open(path.as_ref(), options.symmetry(true))))?;
+    from_file(layout, &file, options, &clock, None)
+}
+
+impl Report {
+    /// The size, the scalar, the columns and the symmetry of a sketch in a file.
+    pub fn of_sketch(path: impl AsRef<Path>) -> Result<Self> {
+        SketchFile::open_whole(path.as_ref()).map(|file| file.report())
+    }
+}
+
+pub(crate) fn file_plan(file: &SketchFile, options: &Options) -> Result<Plan> {
+    Plan::new(file.size, options, file.symmetry, Some((&file.name, file.columns)))
+}
+
+/// The memory of a process. Reordered unknowns need the whole sketch in memory, twice while it moves.
+pub(crate) fn file_memory<T: Scalar>(plan: &Plan, comm: &Comm, reordered: bool) -> f64 {
+    let [sketch, factors] = plan.bytes::<T>(comm.processes());
+    let nodes = 400.0 * plan.tree.nodes().div_ceil(comm.processes()) as f64;
+    nodes
+        + plan.node_bytes::<T>() * comm.threads() as f64
+        + factors.min(SPOOL_BYTES)
+        + if reordered { 1.5 * sketch } else { 0.0 }
+}
+
+/// Given an `output` to lie beside, large factors go to a scratch file instead of memory, and the matrix is then
+/// only good for saving. Collective.
+pub(crate) fn from_file<T: Scalar>(
+    layout: &Layout,
+    file: &SketchFile,
+    options: &Options,
+    clock: &Clock,
+    output: Option<&Output>,
+) -> Result<Matrix<T>> {
+    let (watch, layout) = begin::<T>(layout, options)?;
+    let (comm, name) = (layout.comm(), &file.name);
+    require!(T::COMPLEX || !file.complex, "{name} is complex, which is not the scalar that was asked for.");
+    require!(layout.size() == file.size, "{name} has {} rows, but the processes have {}.", file.size, layout.size());
+    let plan = file_plan(file, options)?;
+    let [sketch, factors] = plan.bytes::<T>(comm.processes());
+    let held = if output.is_some() { 0.0 } else { factors };
+    comm.check_memory(held + file_memory::<T>(&plan, comm, options.points.is_some()), "this compression", MORE_HOSTS)?;
+    clock.time("read", || file.check_tests::<T>(comm, plan.columns))?;
+    let frame = clock.together(comm, "setup", || plan.frame(&layout, options))?;
+    // With a tolerance the factors may come to the size of the sketch.
+    let large = if plan.searches() { sketch / 2.0 } else { factors } > SPOOL_BYTES;
+    let scratch = output.filter(|_| large).map(|output| Scratch::new(output.folder(), output.path()));
+    let mut rounds = Rounds::new(plan, &frame, file.origin.map_or(options.seed, |origin| origin.seed), scratch.clone());
+    let mut matrix = clock.time("compress", || {
+        if options.points.is_some() {
+            let batch: Batch<T> = clock.time("read", || {
+                let even = Layout::even(comm, file.size);
+                let batch = comm.agree(file.rows(even.range()))?.truncated(plan.columns);
+                Ok(batch.carried(&Route::new(&even, &frame.order)?))
+            })?;
+            rounds.advance(&vec![batch])?;
+        } else {
+            let streamed = file.stream::<T>(comm, frame.partition.rows.clone(), plan.columns);
+            rounds.advance(&streamed)?;
+            clock.book("read", streamed.seconds());
+        }
+        let matrix = rounds.finish();
+        scratch.iter().for_each(|scratch| clock.book("write", scratch.seconds() / comm.threads() as f64));
+        matrix
+    })?;
+    matrix.report.add_warnings(Warning::single_precision(name, plan.tolerance()).filter(|_| file.single).as_slice());
+    Ok(watch.end(matrix, clock))
+}

@@ -1,0 +1,13 @@
+//! Whole compressions, as every front end runs them: from an operator, with its products saved as they come, or
+//! from a sketch that is given.
+
+mod checkpoint;
+mod compression;
+mod given;
+mod sampling;
+mod watch;
+
+pub use compression::{Compression, compress};
+pub use given::{Sketch, compress_sketch, compress_sketch_file};
+pub(crate) use given::{file_memory, file_plan, from_file};
+pub(crate) use sampling::save_sketch;

@@ -1,0 +1,51 @@
+//! Only the products, for a later compression.
+
+use std::path::Path;
+use std::rc::Rc;
+
+use super::checkpoint::Checkpoint;
+use crate::report::Clock;
+use crate::sketch::{Batch, Sampler};
+use crate::{Operator, Report, Result, Scalar};
+
+/// Saves a sketch with at least so many columns, `batch` of them at a time. Collective.
+pub(crate) fn save_sketch<T: Scalar>(
+    operator: &dyn Operator<T>,
+    sampler: &Sampler,
+    (columns, batch): (usize, Option<usize>),
+    (path, resume): (&Path, bool),
+    clock: &Rc<Clock>,
+) -> Result<Report> {
+    let (layout, comm, sides) = (operator.layout(), operator.layout().comm(), sampler.symmetry.sides());
+    let width = batch.unwrap_or(operator.batch()).min(columns);
+    comm.check_memory(
+        5.0 * (width * size_of::<T>()) as f64 * layout.rows() as f64,
+        "one batch of the sketch",
+        "Use a smaller --batch, or more hosts.",
+    )?;
+    let multiplied = |columns| -> Result<Batch<T>> {
+        comm.agree(comm.check_interrupt())?;
+        let mut batch = clock.together(comm, "random", || sampler.draw(columns));
+        clock.time("operator", || batch.multiply(operator).and_then(|()| batch.check(layout))).map(|()| batch)
+    };
+    let mut checkpoint = Checkpoint::open(layout, sampler, path, resume, clock.clone())?;
+    if checkpoint.wants_confirmation() {
+        checkpoint.confirm(multiplied(0..1).map_err(|error| checkpoint.with_advice(error))?)?;
+    }
+    comm.begin("multiplying", columns.saturating_sub(checkpoint.columns()) * sides);
+    while checkpoint.columns() < columns {
+        let next = checkpoint.columns()..columns.min(checkpoint.columns() + width);
+        let saved = multiplied(next.clone()).and_then(|batch| checkpoint.save(&batch));
+        saved.map_err(|error| checkpoint.with_advice(error))?;
+        comm.advance(next.len() * sides);
+    }
+    let report = Report {
+        size: layout.size(),
+        scalar: T::NAME.into(),
+        seed: sampler.seed,
+        columns: checkpoint.columns(),
+        products: (checkpoint.columns() - checkpoint.resumed) * sides,
+        ..Report::with_symmetry(sampler.symmetry, T::COMPLEX)
+    };
+    checkpoint.finish().map(|()| report)
+}

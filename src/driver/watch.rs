@@ -1,0 +1,65 @@
+//! What the options add to a compression of any kind: the caller's [`Progress`], and warnings.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use crate::report::Clock;
+use crate::{Layout, Matrix, Options, Progress, Scalar, Warning};
+
+/// The matrix keeps the processes of its compression, but their progress is no longer wanted.
+struct Lent {
+    to: Arc<dyn Progress>,
+    wanted: AtomicBool,
+}
+
+impl Progress for Lent {
+    fn begin(&self, stage: &str, total: usize) {
+        self.wanted.load(Relaxed).then(|| self.to.begin(stage, total));
+    }
+
+    fn advance(&self, units: usize) {
+        self.wanted.load(Relaxed).then(|| self.to.advance(units));
+    }
+
+    fn note(&self, text: &str) {
+        self.wanted.load(Relaxed).then(|| self.to.note(text));
+    }
+}
+
+pub(super) struct Watch {
+    lent: Option<Arc<Lent>>,
+    warnings: Vec<Warning>,
+}
+
+impl Watch {
+    /// Also gives the layout whose processes tell their progress. Collective.
+    pub fn begin(layout: &Layout, options: &Options) -> (Self, Layout) {
+        let comm = layout.comm();
+        let progress = options.progress.clone().filter(|_| comm.process() == 0);
+        let lent = progress.map(|to| Arc::new(Lent { to, wanted: true.into() }));
+        let watched = lent.clone().map_or(layout.clone(), |lent| layout.on(comm.clone().with_progress(lent)));
+        let (single, one_thread) = (options.single_precision, comm.was_denied_threads());
+        let (single, one_thread) = comm.reduce((single, one_thread), |a, b| (a.0 || b.0, a.1 || b.1));
+        let precision = Warning::single_precision("the operator", options.asked_tolerance()).filter(|_| single);
+        (Self { lent, warnings: precision.into_iter().chain(one_thread.then(Warning::one_thread)).collect() }, watched)
+    }
+
+    /// Completes the report. Collective.
+    pub fn end<T: Scalar>(self, mut matrix: Matrix<T>, clock: &Clock) -> Matrix<T> {
+        let report = &mut matrix.report;
+        report.add_warnings(&self.warnings);
+        report.close(matrix.frame.layout.comm(), clock);
+        let summary = format!("Compressed from {} products; the largest rank is {}.", report.products, report.max_rank);
+        self.lent.iter().for_each(|lent| lent.note(&summary));
+        matrix
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        if let Some(lent) = &self.lent {
+            lent.wanted.store(false, Relaxed);
+            lent.to.end();
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! The floating-point environment. A host may trap overflow or round in its own way, as `gfortran -ffpe-trap` and
+//! `-ffast-math` do. Our code, and faer's, counts on the defaults, and the host's code on its own settings and flags.
+
+use std::cell::Cell;
+use std::ffi::c_int;
+
+/// Room for C's `fenv_t`.
+#[derive(Clone, Copy)]
+#[repr(C, align(16))]
+struct Environment([u8; 64]);
+
+unsafe extern "C" {
+    fn fegetenv(environment: *mut Environment) -> c_int;
+    fn fesetenv(environment: *const Environment) -> c_int;
+    #[cfg(not(target_os = "linux"))]
+    static _FE_DFL_ENV: Environment;
+}
+
+thread_local! {
+    /// The host's, while ours is in force.
+    static HOSTS: Cell<Option<Environment>> = const { Cell::new(None) };
+}
+
+/// Puts this environment in force, or else the default one, and returns the one that was.
+fn exchange(new: Option<Environment>) -> Environment {
+    #[cfg(target_os = "linux")]
+    let default = std::ptr::without_provenance(usize::MAX);
+    #[cfg(not(target_os = "linux"))]
+    let default = &raw const _FE_DFL_ENV;
+    let mut old = Environment([0; 64]);
+    // SAFETY: there is room for an environment, and the new one is `FE_DFL_ENV` or came from `fegetenv`.
+    unsafe {
+        fegetenv(&mut old);
+        fesetenv(new.as_ref().map_or(default, std::ptr::from_ref));
+    }
+    old
+}
+
+/// Keeps the compiler from moving arithmetic across a change of the environment.
+#[inline(never)]
+fn apart<R>(work: impl FnOnce() -> R) -> R {
+    std::hint::black_box(std::hint::black_box(work)())
+}
+
+/// Does our work, which must not unwind, in the default environment. Threads that it starts inherit that.
+pub(crate) fn as_guest<R>(work: impl FnOnce() -> R) -> R {
+    let outer = HOSTS.replace(Some(exchange(None)));
+    let result = apart(work);
+    exchange(HOSTS.replace(outer));
+    result
+}
+
+/// Calls the host's or a plugin's code in its own environment.
+pub(super) fn as_host<R>(work: impl FnOnce() -> R) -> R {
+    exchange(HOSTS.get());
+    let result = apart(work);
+    HOSTS.set(Some(exchange(None)));
+    result
+}

@@ -1,0 +1,181 @@
+//! How C describes an operator.
+
+#![allow(non_camel_case_types)]
+
+use std::ffi::{c_char, c_int, c_void};
+
+use faer::{Mat, MatMut, MatRef};
+
+use super::blocks::{block, count, layout};
+use super::floats::as_host;
+use crate::error::{bad_input, require};
+use crate::operator::{AnyOperator, Calling};
+use crate::symmetry::Symmetry;
+use crate::{Comm, Error, Layout, Mode, RawComm, Result, Scalar};
+
+/// cbindgen:ignore
+pub type MPI_Comm = RawComm;
+
+/// Scalars are `double`.
+pub const HBS_REAL: c_int = 0;
+/// Scalars are `double _Complex`.
+pub const HBS_COMPLEX: c_int = 1;
+
+/// Nothing is known of A.
+pub const HBS_GENERAL: c_int = 0;
+/// A equals its conjugate transpose. Only forward products are asked for, and half as many.
+pub const HBS_HERMITIAN: c_int = 1;
+/// A equals its transpose. Likewise, also if it is complex.
+pub const HBS_SYMMETRIC: c_int = 2;
+
+/// A product or a solve with A.
+pub const HBS_FORWARD: c_int = 0;
+/// A product or a solve with the conjugate transpose of A.
+pub const HBS_ADJOINT: c_int = 1;
+
+/// Overwrites y with A x (`HBS_FORWARD`) or A* x (`HBS_ADJOINT`). Both are column-major, with this
+/// process's rows and `columns` columns. All processes call it together, unless the operator is serial.
+/// It returns 0, or any other number for a failure, which may happen on some processes only.
+pub type hbs_multiply = Option<
+    unsafe extern "C" fn(
+        context: *mut c_void,
+        mode: c_int,
+        columns: i64,
+        x: *const c_void,
+        ldx: i64,
+        y: *mut c_void,
+        ldy: i64,
+    ) -> c_int,
+>;
+
+/// The caller's operator. Zero it, then set what applies: zero is the default of every field.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct hbs_operator {
+    /// The rows on this process; there may be none.
+    pub rows: i64,
+    /// `HBS_REAL` or `HBS_COMPLEX`.
+    pub scalar: c_int,
+    /// `HBS_GENERAL`, `HBS_HERMITIAN` or `HBS_SYMMETRIC`.
+    pub structure: c_int,
+    /// The product. Reverse communication needs none.
+    pub multiply: hbs_multiply,
+    /// Passed to `multiply` and `release`.
+    pub context: *mut c_void,
+    /// The most columns in one call of `multiply`; 0 means 32.
+    pub batch: i64,
+    /// The global index, from 0, of each row. If null, the rows follow those of the process before.
+    pub indices: *const i64,
+    /// Coordinates of the rows, by which the unknowns are ordered inside: a column-major block of
+    /// `rows` x `dimension`, or with `interleaved` one of `dimension` x `rows`.
+    pub points: *const f64,
+    /// The coordinates of a point; 0 if there are no points. All processes give the same.
+    pub dimension: i64,
+    /// The leading dimension of `points`; 0 if it has no gaps.
+    pub ldp: i64,
+    /// Not 0 if each point's coordinates lie together: x, y, z, x, y, z, ...
+    pub interleaved: c_int,
+    /// Not 0 if every process can multiply whole columns by itself. `multiply` then gets all N rows of some
+    /// columns, on each process independently. `rows` still says how the caller's vectors are split.
+    pub serial: c_int,
+    /// Only for a plugin: called at the end, before MPI_Finalize.
+    pub release: Option<unsafe extern "C" fn(context: *mut c_void)>,
+    /// Room for later fields; must be zero.
+    pub reserved: [i64; 8],
+}
+
+/// The type of the function `hbs_plugin_init` that a plugin exports. It fills in the zeroed `op` and
+/// returns 0, or fails with any other number. `arguments` is the text of `--plugin-args`. The communicator
+/// is the plugin's own. What `op` points to must live until its `release` is called.
+pub type hbs_plugin_entry =
+    Option<unsafe extern "C" fn(comm: MPI_Comm, arguments: *const c_char, op: *mut hbs_operator) -> c_int>;
+
+pub(crate) fn mode(value: c_int) -> Result<Mode> {
+    require!(
+        value == HBS_FORWARD || value == HBS_ADJOINT,
+        "the mode is {value}; it must be HBS_FORWARD or HBS_ADJOINT."
+    );
+    Ok(Mode::adjoint_if(value == HBS_ADJOINT))
+}
+
+impl hbs_operator {
+    /// Checks the fields that all processes must agree on, and returns the layout and the points. Collective.
+    ///
+    /// # Safety
+    /// The pointers are as the fields say.
+    pub(crate) unsafe fn geometry(&self, comm: &Comm) -> Result<(Layout, Option<Mat<f64>>)> {
+        let own = (self.scalar, self.structure, self.batch, self.dimension, self.serial != 0);
+        let same = comm.reduce(Some(own), |a, b| a.filter(|_| a == b));
+        require!(
+            same.is_some(),
+            "the processes differ in the operator's scalar, structure, batch, dimension or serial."
+        );
+        require!(
+            [HBS_REAL, HBS_COMPLEX].contains(&self.scalar),
+            "the scalar is {}; it must be HBS_REAL or HBS_COMPLEX.",
+            self.scalar
+        );
+        require!(
+            (HBS_GENERAL..=HBS_SYMMETRIC).contains(&self.structure),
+            "the structure is {}; it must be HBS_GENERAL, HBS_HERMITIAN or HBS_SYMMETRIC.",
+            self.structure
+        );
+        count(self.batch, "the batch")?;
+        // SAFETY: as the caller promises.
+        let layout = unsafe { layout(comm, self.rows, self.indices) }?;
+        let points = || {
+            let (rows, axes) = (layout.rows(), count(self.dimension, "the dimension")?);
+            require!(axes > 0 || self.points.is_null(), "points are given, but their dimension is 0.");
+            let (height, width) = if self.interleaved == 0 { (rows, axes) } else { (axes, rows) };
+            // SAFETY: as the caller promises.
+            let points = unsafe {
+                block::<f64>(
+                    self.points.cast(),
+                    height,
+                    width,
+                    if self.ldp == 0 { height as i64 } else { self.ldp },
+                    "points",
+                )
+            }?;
+            Ok((axes > 0).then(|| if self.interleaved == 0 { points } else { points.transpose() }.to_owned()))
+        };
+        let points = comm.agree(points())?;
+        Ok((layout, points))
+    }
+
+    pub(crate) fn symmetry(&self) -> Symmetry {
+        Symmetry::new(self.structure == HBS_HERMITIAN, self.structure == HBS_SYMMETRIC, self.scalar == HBS_COMPLEX)
+    }
+
+    /// The callback as an operator. Collective.
+    ///
+    /// # Safety
+    /// The callback and its context stay valid while the result lives, and take scalars `T`.
+    pub(crate) unsafe fn wrap<T: Scalar>(&self, layout: &Layout) -> Result<AnyOperator<'static, T>> {
+        let (comm, context) = (layout.comm(), self.context);
+        let (multiply, process) =
+            (comm.agree(self.multiply.ok_or_else(|| bad_input!("the operator's multiply is null.")))?, comm.process());
+        let call = move |mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>| {
+            let (mode, ldx, ldy) = (c_int::from(mode == Mode::Adjoint), x.col_stride() as i64, y.col_stride() as i64);
+            // SAFETY: `Function` passes contiguous columns, and the caller vouches for the callback.
+            match as_host(|| unsafe {
+                multiply(context, mode, x.ncols() as i64, x.as_ptr().cast(), ldx, y.as_ptr_mut().cast(), ldy)
+            }) {
+                0 => Ok(()),
+                status => Err(Error::Operator(format!(
+                    "the operator's multiply failed with status {status} on process {process}."
+                ))),
+            }
+        };
+        self.calling().wrap(layout, call)
+    }
+
+    pub(crate) fn calling(&self) -> Calling {
+        Calling {
+            batch: self.batch as usize,
+            serial: self.serial != 0,
+            hermitian: self.structure == HBS_HERMITIAN,
+            symmetric: self.structure == HBS_SYMMETRIC,
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! Writing vectors and blocks of entries, in the format that the extension names.
+
+use std::io::{BufWriter, Write};
+use std::path::Path;
+
+use faer::{MatMut, MatRef};
+
+use super::npy;
+use crate::dense::{Block, copy};
+use crate::error::bad_input;
+use crate::io::h5::Writer;
+use crate::io::input::split_location;
+use crate::io::output::{Output, unwritable};
+use crate::io::pieces::{buffer_bytes, pieces};
+use crate::{Layout, Result, Scalar};
+
+enum Format {
+    Npy,
+    /// With the name of the dataset.
+    Hdf5(String),
+    Market,
+    /// With the delimiter.
+    Text(char),
+}
+
+pub(crate) struct ResultFile {
+    pub output: Output,
+    format: Format,
+}
+
+impl ResultFile {
+    /// Collective.
+    pub fn new(comm: &crate::Comm, location: &Path) -> Result<Self> {
+        let (path, dataset) = split_location(location);
+        let format = match path.extension().map(|extension| extension.to_string_lossy().to_lowercase()).as_deref() {
+            Some("h5" | "hdf5" | "hdf") => Format::Hdf5(dataset.unwrap_or("result".into())),
+            Some("npy") => Format::Npy,
+            Some("mtx") => Format::Market,
+            Some("csv") => Format::Text(','),
+            Some("tsv") => Format::Text('\t'),
+            Some("txt" | "dat") => Format::Text(' '),
+            _ => {
+                return Err(bad_input!(
+                    "the output {} must end in .npy, .h5, .mtx, .csv, .tsv, .txt or .dat.",
+                    path.display()
+                ));
+            }
+        };
+        Ok(Self { output: Output::new(comm, &path)?, format })
+    }
+
+    /// Writes a block with consecutive rows on each process; with `flat`, as a vector. Collective.
+    pub fn write<T: Scalar>(&self, layout: &Layout, block: MatRef<'_, T>, flat: bool) -> Result<()> {
+        let (comm, size, cols) = (layout.comm(), layout.size(), block.ncols());
+        let shape = (size, (!flat).then_some(cols));
+        match &self.format {
+            Format::Hdf5(name) => {
+                let writer = Writer::create(comm, &self.output, size * cols * size_of::<T>())?;
+                writer.dataset(name, shape, layout.range(), |piece, to: &mut [T]| {
+                    copy(
+                        MatMut::from_row_major_slice_mut(to, piece.len(), cols),
+                        block.subrows(piece.start - layout.range().start, piece.len()),
+                    );
+                    Ok(())
+                })?;
+                writer.close()
+            }
+            Format::Npy => {
+                let bytes =
+                    |rows: MatRef<'_, T>| bytemuck::cast_slice(Block::kept(rows.transpose()).storage()).to_vec();
+                self.funnel(layout, &npy::header::<T>(size, shape.1), &[block], bytes)
+            }
+            Format::Market => {
+                let header = format!(
+                    "%%MatrixMarket matrix array {} general\n{size} {cols}\n",
+                    if T::COMPLEX { "complex" } else { "real" }
+                );
+                let columns: Vec<_> = (0..cols).map(|j| block.subcols(j, 1)).collect();
+                let number =
+                    |x: crate::c64| if T::COMPLEX { format!("{:e} {:e}", x.re, x.im) } else { format!("{:e}", x.re) };
+                self.funnel(layout, header.as_bytes(), &columns, |rows| lines(rows, ' ', number))
+            }
+            Format::Text(delimiter) => {
+                // Debug formatting is the shortest that reads back exactly, and always has a point or an exponent.
+                let number =
+                    |x: crate::c64| if T::COMPLEX { format!("{:?}{:+?}j", x.re, x.im) } else { format!("{:?}", x.re) };
+                self.funnel(layout, b"", &[block], |rows| lines(rows, *delimiter, number))
+            }
+        }
+    }
+
+    /// Process 0 writes the parts in turn, taking each from the processes a piece at a time. Collective.
+    fn funnel<T>(
+        &self,
+        layout: &Layout,
+        header: &[u8],
+        parts: &[MatRef<'_, T>],
+        encode: impl Fn(MatRef<'_, T>) -> Vec<u8>,
+    ) -> Result<()> {
+        let (comm, first) = (layout.comm(), layout.comm().process() == 0);
+        let mut file = first.then(|| self.output.open().map(BufWriter::new));
+        let mut append = |bytes: &[u8]| {
+            if let Some(Ok(open)) = &mut file
+                && let Err(cause) = open.write_all(bytes)
+            {
+                file = Some(Err(cause));
+            }
+        };
+        append(header);
+        for part in parts {
+            let length = buffer_bytes() / (2 * size_of::<T>() * part.ncols()).max(1);
+            for piece in pieces(0..layout.rows(), length) {
+                let bytes = serde_bytes::ByteBuf::from(encode(part.get(piece, ..)));
+                if first { append(&bytes) } else { comm.send(0, &bytes) }
+            }
+            for process in (1..comm.processes()).filter(|_| first) {
+                pieces(layout.range_of(process), length)
+                    .for_each(|_| append(&comm.receive::<serde_bytes::ByteBuf>(process)));
+            }
+        }
+        let outcome = file.map_or(Ok(()), |file| file.and_then(|file| file.into_inner()?.sync_all()));
+        comm.agree(outcome.map_err(|cause| unwritable(self.output.path(), cause)))
+    }
+}
+
+fn lines<T: Scalar>(rows: MatRef<'_, T>, delimiter: char, number: impl Fn(crate::c64) -> String) -> Vec<u8> {
+    let mut text = String::new();
+    for row in rows.row_iter() {
+        for (j, entry) in row.iter().enumerate() {
+            text += &number(entry.to_c64());
+            text.push(if j + 1 < row.ncols() { delimiter } else { '\n' });
+        }
+    }
+    text.into_bytes()
+}

@@ -1,0 +1,55 @@
+//! The marks that tell what a file of ours holds, and in which version.
+
+use std::path::Path;
+
+use crate::Result;
+use crate::error::{bad_input, require};
+use crate::io::h5::{Integer, Object, Writer};
+use crate::symmetry::Symmetry;
+
+/// The newest layout that this release reads. It adds the complex symmetric kind, and only such files are
+/// written with it, so that earlier releases read all others.
+const FORMAT_VERSION: u64 = 2;
+pub(super) const MATRIX: &str = "hbs matrix";
+pub(super) const FACTORIZATION: &str = "hbs factorization";
+pub(super) const SKETCH: &str = "hbs sketch";
+
+/// Whether the file says that it holds a matrix or a factorization.
+pub(in crate::io) fn is_matrix(file: &Object) -> bool {
+    file.text("format").is_some_and(|format| format == MATRIX || format == FACTORIZATION)
+}
+
+/// Refuses a file from a later release.
+pub(super) fn check_version(file: &Object, path: &Path) -> Result<()> {
+    let version = file
+        .integer("format_version")
+        .filter(|&version| version > 0)
+        .ok_or_else(|| damaged(path, "it has no format version"))?;
+    require!(
+        version <= FORMAT_VERSION,
+        "{} has format version {version}, from a newer hbs; this one reads up to version {FORMAT_VERSION}. Upgrade hbs.",
+        path.display()
+    );
+    require!(
+        version == 1 || file.integer("symmetric") == Some(1),
+        "{} has format version {version} without its attribute symmetric. It was altered, or is from a newer hbs.",
+        path.display()
+    );
+    Ok(())
+}
+
+pub(super) fn write_format(writer: &Writer<'_>, format: &str, symmetry: Symmetry) -> Result<()> {
+    writer.text("format", format)?;
+    if symmetry != Symmetry::Symmetric {
+        return writer.number("format_version", Integer(1));
+    }
+    writer.number("format_version", Integer(FORMAT_VERSION))?;
+    writer.number("symmetric", Integer(1))
+}
+
+pub(super) fn damaged(path: &Path, how: &str) -> crate::Error {
+    bad_input!(
+        "{} is damaged or was altered: {how}. Copy it again from its source, or compute it again.",
+        path.display()
+    )
+}

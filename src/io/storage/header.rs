@@ -1,0 +1,132 @@
+//! What the files of matrices and factorizations share: their attributes, and the checksums of their nodes.
+
+use std::path::{Path, PathBuf};
+
+use xxhash_rust::xxh3::{Xxh3, xxh3_64};
+
+use super::format::{FACTORIZATION, check_version, damaged, is_matrix};
+use crate::error::require;
+use crate::io::h5::Object;
+use crate::matrix::{Kind, Shape};
+use crate::{Comm, Layout, Report, Result, Tree, c64};
+
+pub(super) const KINDS: [Kind; 4] = [Kind::General, Kind::Hermitian, Kind::Identity, Kind::Symmetric];
+/// The columns of the dataset `nodes`.
+pub(super) const NODE_FIELDS: usize = 5;
+/// The attributes of a factorization, in the order of [`Attributes::ulv`].
+pub(super) const ULV_ATTRIBUTES: [&str; 6] =
+    ["shift_re", "shift_im", "unit", "det_sign_re", "det_sign_im", "log_abs_det"];
+
+/// What the attributes of a file say.
+pub(super) struct Attributes {
+    pub size: u64,
+    pub leaf_size: u64,
+    pub scalar: String,
+    pub ordered: bool,
+    pub ulv: Option<[f64; 6]>,
+    pub report: String,
+}
+
+impl Attributes {
+    pub fn checksum(&self) -> u64 {
+        let numbers = [self.size, self.leaf_size, self.ordered.into()]
+            .into_iter()
+            .chain(self.ulv.into_iter().flatten().map(f64::to_bits));
+        xxh3_64(
+            &numbers
+                .flat_map(u64::to_le_bytes)
+                .chain(self.scalar.bytes())
+                .chain(self.report.bytes())
+                .collect::<Vec<u8>>(),
+        )
+    }
+}
+
+pub(super) fn node_fields(shape: &Shape) -> [u64; NODE_FIELDS] {
+    [shape.rows, shape.cols, shape.row_rank, shape.col_rank, shape.kind as usize].map(|field| field as u64)
+}
+
+/// Begins the checksum of a node with its number, its shape and (for a leaf) its indices. Its data follows.
+pub(super) fn begin_checksum(hasher: &mut Xxh3, id: usize, shape: &Shape, indices: &[usize]) {
+    hasher.reset();
+    let numbers = [id as u64].into_iter().chain(node_fields(shape)).chain(indices.iter().map(|&index| index as u64));
+    numbers.for_each(|number| hasher.update(&number.to_le_bytes()));
+}
+
+/// The indices of a leaf of a reordered matrix, and nothing for any other node.
+pub(super) fn leaf_indices<'a>(order: &'a Layout, node: &crate::Node) -> &'a [usize] {
+    order
+        .indices()
+        .filter(|_| node.is_leaf())
+        .map_or(&[], |indices| &indices[node.start - order.range().start..][..node.len])
+}
+
+/// An open file with a matrix or a factorization, its attributes checked.
+pub(crate) struct Header {
+    pub(super) file: Object,
+    pub(super) path: PathBuf,
+    pub(super) attributes: Attributes,
+    pub tree: Tree,
+    pub complex: bool,
+    pub report: Report,
+}
+
+impl Header {
+    /// Whether the file says that it holds a matrix or a factorization of ours.
+    pub fn recognises(path: &Path) -> bool {
+        Object::open(path).is_ok_and(|file| is_matrix(&file))
+    }
+
+    pub fn open(path: &Path) -> Result<Self> {
+        let file = Object::open(path)?;
+        require!(
+            is_matrix(&file),
+            "{} is not a matrix that hbs has stored, or it is damaged. `hbs compress` makes one.",
+            path.display()
+        );
+        check_version(&file, path)?;
+        let read = || {
+            let ulv = ULV_ATTRIBUTES.map(|name| file.real(name).unwrap_or(f64::NAN));
+            let attributes = Attributes {
+                size: file.integer("size")?,
+                leaf_size: file.integer("leaf_size")?,
+                scalar: file.text("scalar")?,
+                ordered: file.has_member("order"),
+                ulv: (file.text("format")? == FACTORIZATION).then_some(ulv),
+                report: file.text("report")?,
+            };
+            let report = serde_json::from_str(&attributes.report).ok()?;
+            (attributes.checksum() == file.integer("checksum")?).then_some((attributes, report))
+        };
+        let (attributes, report) = read().ok_or_else(|| damaged(path, "its attributes do not match their checksum"))?;
+        Layout::check_size(attributes.size as usize)?;
+        let tree = Tree::new(attributes.size as usize, attributes.leaf_size as usize);
+        Ok(Self { file, path: path.into(), tree, complex: attributes.scalar == "c64", attributes, report })
+    }
+
+    /// Collective.
+    pub fn open_together(comm: &Comm, path: &Path) -> Result<Self> {
+        comm.check_usable()?;
+        comm.agree(Self::open(path))
+    }
+
+    /// σ, if the file holds a factorization.
+    pub fn shift(&self) -> Option<c64> {
+        self.attributes.ulv.map(|[re, im, ..]| c64::new(re, im))
+    }
+
+    /// Fails for a file that does not stand for one matrix, as a shifted factorization does not.
+    pub fn check_unshifted(&self) -> Result<()> {
+        require!(
+            self.shift().is_none_or(|shift| shift == c64::ZERO),
+            "{} is the factorization of a shifted matrix. Give the matrix's own file here.",
+            self.path.display()
+        );
+        Ok(())
+    }
+
+    /// The report as it was stored.
+    pub fn report_json(&self) -> &str {
+        &self.attributes.report
+    }
+}

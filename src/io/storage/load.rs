@@ -1,0 +1,185 @@
+//! Reading a matrix or a factorization, on any number of processes.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use xxhash_rust::xxh3::Xxh3;
+
+use super::format::damaged;
+use super::header::{Header, KINDS, NODE_FIELDS, begin_checksum, leaf_indices};
+use crate::comm::Partition;
+use crate::error::{bad_input, require};
+use crate::io::h5::Table;
+use crate::io::pieces::buffer_bytes;
+use crate::matrix::{Frame, Shape, check_shapes};
+use crate::sketch::MAX_COLUMNS;
+use crate::solve::{Elimination, Sizes};
+use crate::{Comm, Factorization, Factors, Layout, Matrix, Report, Result, Scalar, WarningKind, c64};
+
+impl<T: Scalar> Matrix<T> {
+    /// Reads a file from [`Matrix::save`] or `hbs compress`, and verifies its checksums. Vectors are in the
+    /// user's order, in consecutive ranges; [`Matrix::with_layout`] changes that. Collective.
+    pub fn load(comm: &Comm, path: impl AsRef<Path>) -> Result<Self> {
+        Header::open_together(comm, path.as_ref())?.matrix(comm, Keep::Data)
+    }
+}
+
+impl<T: Scalar> Factorization<T> {
+    /// Like [`Matrix::load`], for a file from [`Factorization::save`] or `hbs factor`. Collective.
+    pub fn load(comm: &Comm, path: impl AsRef<Path>) -> Result<Self> {
+        Header::open_together(comm, path.as_ref())?.factorization(comm, Keep::Data)
+    }
+}
+
+impl Report {
+    /// The report in a stored matrix or factorization, which tells its scalar type among other things.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self> {
+        Header::open(path.as_ref()).map(|header| header.report)
+    }
+}
+
+/// What to hold on to, of a file that is verified in full either way.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Keep {
+    Data,
+    Shapes,
+}
+
+impl Header {
+    /// A dataset that must have this shape.
+    fn table(&self, name: &str, sides: &[usize], complex: bool) -> Result<Table> {
+        let table = Table::named(&self.path, &self.file, name)?;
+        let fits = table.sides == sides && table.complex == complex && !table.transposed;
+        if fits {
+            Ok(table)
+        } else {
+            Err(damaged(&self.path, &format!("its dataset {name} has the wrong shape or type")))
+        }
+    }
+
+    fn shapes(&self, partition: &Partition) -> Result<Vec<Shape>> {
+        let table = self.table("nodes", &[self.tree.nodes(), NODE_FIELDS], false)?.integers(partition.ids.clone())?;
+        let shape = |fields: &[u64; NODE_FIELDS]| {
+            let [rows, cols, row_rank, col_rank, kind] = fields.map(|field| field as usize);
+            let shape = Shape { rows, cols, row_rank, col_rank, kind: *KINDS.get(kind)? };
+            (fields.iter().all(|&field| field <= MAX_COLUMNS as u64) && shape.is_consistent()).then_some(shape)
+        };
+        table
+            .as_chunks()
+            .0
+            .iter()
+            .map(shape)
+            .collect::<Option<_>>()
+            .ok_or_else(|| damaged(&self.path, "its table of nodes is impossible"))
+    }
+
+    /// Collective.
+    pub fn matrix<T: Scalar>(&self, comm: &Comm, keep: Keep) -> Result<Matrix<T>> {
+        require!(
+            self.complex == T::COMPLEX,
+            "{} holds {}, not {}.",
+            self.path.display(),
+            self.attributes.scalar,
+            T::NAME
+        );
+        let partition = Partition::new(comm, self.tree);
+        comm.check_memory(200.0 * partition.ids.len() as f64, &self.path.display().to_string(), "Use more hosts.")?;
+        let mut nodes: Vec<_> = comm
+            .agree(self.shapes(&partition))?
+            .into_iter()
+            .map(|shape| Factors::<T>::with_data(shape, Vec::new()))
+            .collect();
+        check_shapes(&partition, &nodes).map_err(|error| {
+            if error.status() == 2 { damaged(&self.path, "its nodes do not fit each other") } else { error }
+        })?;
+        let (layout, mut order) = (partition.layout(), partition.layout());
+        if self.attributes.ordered {
+            let indices = self
+                .table("order", &[self.tree.size()], false)
+                .and_then(|table| table.integers(partition.rows.clone()));
+            order = order.relabelled(comm.agree(indices)?.into_iter().map(|index| index as usize).collect());
+        }
+        let frame =
+            Frame::new(partition, order, &layout).map_err(|_| damaged(&self.path, "its order is no permutation"))?;
+        let lengths: Vec<usize> = nodes.iter().map(|node| node.shape.scalars()).collect();
+        let data = self.packed("factors", &frame, &nodes, &lengths, keep)?;
+        nodes.iter_mut().zip(data).for_each(|(node, data)| node.data = data);
+        let mut report =
+            Report { shift: None, log_abs_det: None, det_sign: None, condition: None, ..self.report.clone() };
+        report.set_warning(WarningKind::NoCorrectDigit, None);
+        Ok(Matrix::new(frame, nodes, report))
+    }
+
+    /// Collective.
+    pub fn factorization<T: Scalar>(&self, comm: &Comm, keep: Keep) -> Result<Factorization<T>> {
+        let missing = || bad_input!("{} holds a matrix, not a factorization.", self.path.display());
+        let [shift_re, shift_im, unit, sign_re, sign_im, log_abs_det] = self.attributes.ulv.ok_or_else(missing)?;
+        let matrix = self.matrix::<T>(comm, keep)?;
+        let (partition, factors) = (&matrix.frame.partition, &matrix.nodes[..]);
+        let mut nodes = partition.states::<Elimination<T>>();
+        partition.up(&mut nodes, |node, elimination, children| {
+            let shape = factors[partition.slot(node)].shape;
+            elimination.sizes = Sizes::new(shape.row_rank, shape.col_rank, children, node.len);
+            (elimination.sizes.kept, shape.col_rank)
+        });
+        let lengths: Vec<usize> = nodes.iter().map(|node| node.sizes.scalars()).collect();
+        let data = self.packed("ulv", &matrix.frame, factors, &lengths, keep)?;
+        nodes.iter_mut().zip(data).for_each(|(node, data)| node.data = data);
+        let (shift, sign) = (T::from_c64(c64::new(shift_re, shift_im)), T::from_parts(sign_re, sign_im));
+        let nodes = Arc::new(nodes);
+        let loaded = Factorization { matrix, shift, nodes, unit, sign, log_abs_det, assessment: Default::default() };
+        if keep == Keep::Data { loaded.reassessed() } else { Ok(loaded) }
+    }
+
+    /// This process's nodes of a packed dataset, each checked against its checksum. Collective.
+    fn packed<T: Scalar>(
+        &self,
+        name: &str,
+        frame: &Frame,
+        nodes: &[Factors<T>],
+        lengths: &[usize],
+        keep: Keep,
+    ) -> Result<Vec<Vec<T>>> {
+        let (partition, comm) = (&frame.partition, frame.layout.comm());
+        let spans = Layout::contiguous(comm, lengths.iter().fold(0, |sum, &length| length.saturating_add(sum)));
+        let table = comm.agree(self.table(name, &[spans.size()], T::COMPLEX))?;
+        let held = if keep == Keep::Data { spans.rows() } else { lengths.iter().copied().max().unwrap_or(0) };
+        comm.check_memory(
+            held as f64 * size_of::<T>() as f64,
+            &self.path.display().to_string(),
+            "Use more processes on more hosts.",
+        )?;
+        comm.begin("reading", spans.rows());
+        let read = || {
+            let checksums = self
+                .table(&format!("{name}_checksums"), &[self.tree.nodes()], false)?
+                .integers(partition.ids.clone())?;
+            let (mut all, mut hasher) = (Vec::with_capacity(nodes.len()), Xxh3::new());
+            // The buffer holds the scalars from `first` on, and the next node begins at `at`.
+            let (mut buffer, mut first, mut at) = (Vec::new(), spans.range().start, spans.range().start);
+            for (((node, factors), &length), checksum) in partition.nodes().zip(nodes).zip(lengths).zip(checksums) {
+                if at + length > first + buffer.len() {
+                    comm.check_interrupt()?;
+                    buffer
+                        .resize((buffer_bytes() / 4 / size_of::<T>()).max(length).min(spans.range().end - at), T::ZERO);
+                    table.run(at, &mut buffer)?;
+                    first = at;
+                }
+                let data = &buffer[at - first..][..length];
+                begin_checksum(&mut hasher, node.id, &factors.shape, leaf_indices(&frame.order, &node));
+                hasher.update(bytemuck::cast_slice(data));
+                if hasher.digest() != checksum {
+                    return Err(damaged(
+                        &self.path,
+                        &format!("node {} of {name} does not match its checksum", node.id),
+                    ));
+                }
+                all.push(if keep == Keep::Data { data.to_vec() } else { Vec::new() });
+                comm.advance(length);
+                at += length;
+            }
+            Ok(all)
+        };
+        comm.agree(read())
+    }
+}

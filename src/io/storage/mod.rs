@@ -1,0 +1,15 @@
+//! Our own files: matrices, factorizations and sketches. `docs/file-format.md` describes them.
+
+mod format;
+mod header;
+mod load;
+mod parts;
+mod save;
+mod sketch_file;
+
+pub(super) use format::is_matrix;
+pub(crate) use header::Header;
+pub(crate) use load::Keep;
+pub(crate) use parts::Parts;
+pub(crate) use save::Saving;
+pub(crate) use sketch_file::SketchFile;

@@ -1,0 +1,49 @@
+//! Whether solving with the compressed matrix says anything about the original operator.
+
+use super::{CONDITION_STEPS, Factorization, norm};
+use crate::scalar::ratio;
+use crate::{Result, Scalar, Warning};
+
+/// A solution whose error may exceed this has no digit to trust.
+const NO_DIGIT: f64 = 0.1;
+/// Rough norms are together too low by less than this times N^¼. One step of power iteration loses the square
+/// root of its start's weight, which is below 1e-4 / √N once in 10,000 runs; the other hundred is for a pivot.
+const ROUGHNESS: f64 = 1e4;
+
+#[derive(Clone, Default)]
+pub(crate) struct Assessment {
+    /// It is only estimated where rough norms leave a doubt, since that costs more than factoring.
+    pub(super) condition: Option<f64>,
+    warning: Option<Warning>,
+}
+
+impl<T: Scalar> Factorization<T> {
+    /// What to know before relying on a solution, apart from the warnings in the matrix's report.
+    pub fn warnings(&self) -> &[Warning] {
+        self.assessment.warning.as_slice()
+    }
+
+    /// From rough lower bounds on the norms of A + σI and of its inverse. Collective.
+    pub(super) fn assessed(mut self, rough_norm: f64, rough_inverse: f64) -> Result<Self> {
+        let error = self.matrix.report.error().max(f64::EPSILON);
+        let rough = error * ((rough_norm + self.shift.modulus()) * rough_inverse);
+        if rough * ROUGHNESS * (self.matrix.size() as f64).powf(0.25) > NO_DIGIT {
+            let shifted = self.norm()?;
+            let condition = shifted * self.inverse_norm(CONDITION_STEPS)?;
+            // The compression's error is relative to A, which a shift may nearly cancel.
+            let unshifted = if self.shift == T::ZERO { shifted } else { norm(&self.matrix, CONDITION_STEPS)? };
+            let error = error * ratio(unshifted, shifted);
+            let warning = (error * condition > NO_DIGIT).then(|| Warning::no_correct_digit(error, condition));
+            self.assessment = Assessment { condition: Some(condition), warning };
+        }
+        Ok(self)
+    }
+
+    /// For one that was loaded. Collective.
+    pub(crate) fn reassessed(self) -> Result<Self> {
+        // This norm is as rough as the inverse's.
+        let rough_norm = norm(&self.shifted(), 1)? * (self.matrix.size() as f64).powf(0.25);
+        let rough_inverse = self.inverse_norm(1)?;
+        self.assessed(rough_norm, rough_inverse)
+    }
+}

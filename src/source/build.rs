@@ -1,0 +1,173 @@
+//! Building an operator that was opened: sums, products, inverses, and what has to be compressed on the way.
+
+use super::context::Context;
+use super::open::{Kind, Opened};
+use super::spec::Problem;
+use crate::driver::from_file;
+use crate::io::formats::Array;
+use crate::io::storage::Keep;
+use crate::operator::{Adjoint, Affine, AnyOperator, Complexified, Dense, Product, Schur, Sum};
+use crate::{AnyMatrix, Either, Layout, Options, Report, Result, Scalar, Warning, c64, compress, either, problems};
+
+const DEFAULT_WAVENUMBER: f64 = 10.0;
+/// An operator is compressed to this before it is inverted, unless it is an HBS matrix already.
+const INNER_TOLERANCE: f64 = 1e-13;
+/// Without a tolerance, parts of the operator that are compressed on the way should be this good.
+const PART_TOLERANCE: f64 = 1e-9;
+
+pub(crate) type Built = Either<AnyOperator<'static, f64>, AnyOperator<'static, c64>>;
+
+/// What the operators that are compressed on the way are told.
+pub(crate) struct Inner<'a> {
+    pub points: Option<&'a Array>,
+}
+
+impl Opened<'_> {
+    /// Collective.
+    pub fn build(self, run: &Context, inner: &Inner<'_>) -> Result<Built> {
+        let spec = self.spec;
+        let plain = run.clock.together(&run.comm, "setup", || self.plain(run, inner))?;
+        Ok(modified(plain, spec.adjoint, spec.scale, spec.shift))
+    }
+
+    /// The HBS matrix of the operator without its adjoint, scale and shift, if it is one by nature.
+    fn matrix(&self, run: &Context, inner: &Inner<'_>) -> Result<Option<AnyMatrix>> {
+        Ok(Some(match &self.kind {
+            Kind::Problem(Problem::Bie) => Either::Real(problems::bie(&run.comm, self.size)?),
+            Kind::Problem(Problem::Helmholtz) => Either::Complex(problems::helmholtz(
+                &run.comm,
+                self.size,
+                self.spec.wavenumber.unwrap_or(DEFAULT_WAVENUMBER),
+            )?),
+            Kind::Stored(header) => run.clock.time("read", || AnyMatrix::from_header(&run.comm, header, Keep::Data))?,
+            Kind::Sketch(file) => {
+                let layout = Layout::even(&run.comm, self.size);
+                let options = inner.options(run, &layout, part_tolerance(run) / 10.0)?;
+                let matrix = match file.complex {
+                    false => Either::Real(from_file(&layout, file, &options, &run.clock, None)?),
+                    true => Either::Complex(from_file(&layout, file, &options, &run.clock, None)?),
+                };
+                warn(run, either!(&matrix, matrix => matrix.report()), 1.0, &file.name);
+                matrix
+            }
+            _ => return Ok(None),
+        }))
+    }
+
+    /// The operator without its adjoint, scale and shift.
+    fn plain(self, run: &Context, inner: &Inner<'_>) -> Result<Built> {
+        if let Some(matrix) = self.matrix(run, inner)? {
+            return Ok(either!(map matrix, matrix => Box::new(matrix) as _));
+        }
+        let summed = self.spec.sum.is_some();
+        Ok(match self.kind {
+            Kind::Problem(Problem::Ntd) => Either::Real(Box::new(problems::ntd(&run.comm, self.size)?)),
+            Kind::Problem(_) => Either::Real(Box::new(problems::frontal(&run.comm, self.size)?)),
+            Kind::Array(array, indices) if array.complex => Either::Complex(from_array(run, &array, indices)?),
+            Kind::Array(array, indices) => Either::Real(from_array(run, &array, indices)?),
+            Kind::Plugin(plugin) if plugin.is_complex() => Either::Complex(plugin.operator()?),
+            Kind::Plugin(plugin) => Either::Real(plugin.operator()?),
+            Kind::Sum(parts) | Kind::Product(parts) => {
+                let parts: Vec<Built> = parts.into_iter().map(|part| part.build(run, inner)).collect::<Result<_>>()?;
+                if parts.iter().any(Either::is_complex) {
+                    Either::Complex(combined(parts.into_iter().map(complex).collect(), summed)?)
+                } else {
+                    Either::Real(combined(
+                        parts
+                            .into_iter()
+                            .filter_map(|part| if let Either::Real(part) = part { Some(part) } else { None })
+                            .collect(),
+                        summed,
+                    )?)
+                }
+            }
+            Kind::Inverse(operator) => operator.inverted(run, inner)?,
+            Kind::Stored(_) | Kind::Sketch(_) => unreachable!("these are matrices"),
+        })
+    }
+
+    fn inverted(self, run: &Context, inner: &Inner<'_>) -> Result<Built> {
+        let (adjoint, scale, shift) =
+            (self.spec.adjoint, self.spec.scale.unwrap_or(c64::ONE), self.spec.shift.unwrap_or(c64::ZERO));
+        let (matrix, adjoint, scale, shift, fresh) = match self.matrix(run, inner)?.filter(|_| scale != c64::ZERO) {
+            Some(matrix) => (matrix, adjoint, scale, shift.fdiv(scale), false),
+            None => {
+                let matrix = either!(map self.build(run, inner)?, operator => {
+                    compress(&operator, &inner.options(run, operator.layout(), INNER_TOLERANCE)?)?
+                });
+                (matrix, false, c64::ONE, c64::ZERO, true)
+            }
+        };
+        // (α A* + σ)⁻¹ is the adjoint of (A + conj(σ/α))⁻¹, over α.
+        let inverse = matrix.factor(if adjoint { shift.conj() } else { shift })?;
+        let (condition, report) = either!(&inverse, inverse => (inverse.condition()?, inverse.matrix().report()));
+        if fresh || report.error() * condition > 1.0 {
+            warn(run, report, condition, "an inverse");
+        }
+        Ok(modified(
+            either!(map inverse, inverse => Box::new(inverse) as _),
+            adjoint,
+            (scale != c64::ONE).then(|| scale.finv()),
+            None,
+        ))
+    }
+}
+
+impl Inner<'_> {
+    fn options(&self, run: &Context, layout: &Layout, tolerance: f64) -> Result<Options> {
+        let mut options = Options::tolerance(tolerance);
+        options.points = run.own_points(self.points, layout)?;
+        // Other test vectors than the run's own, whose error estimate must not depend on this.
+        options.seed = u64::MAX;
+        Ok(options)
+    }
+}
+
+/// The error that parts of the operator should stay below.
+fn part_tolerance(run: &Context) -> f64 {
+    run.tolerance.unwrap_or(PART_TOLERANCE)
+}
+
+fn warn(run: &Context, report: &Report, amplification: f64, what: &str) {
+    let error = report.error() * amplification;
+    if error > part_tolerance(run) {
+        run.warn(&[Warning::inner_compression(what, error)]);
+    }
+}
+
+fn from_array<T: Scalar>(run: &Context, array: &Array, indices: Option<Vec<usize>>) -> Result<AnyOperator<'static, T>> {
+    if array.sparse || indices.is_some() {
+        let (entries, indices) =
+            (run.read(|| array.triplets::<T>())?, indices.unwrap_or_else(|| (0..array.rows).collect()));
+        return Ok(Box::new(Schur::new(&run.comm, array.rows, entries, &indices)?));
+    }
+    let layout = Layout::even(&run.comm, array.rows);
+    Ok(Box::new(Dense::from_block(&layout, run.read(|| array.read::<T>(layout.range()))?)?))
+}
+
+fn combined<T: Scalar>(parts: Vec<AnyOperator<'static, T>>, summed: bool) -> Result<AnyOperator<'static, T>> {
+    Ok(if summed { Box::new(Sum::new(parts)?) } else { Box::new(Product::new(parts)?) })
+}
+
+fn complex(operator: Built) -> AnyOperator<'static, c64> {
+    match operator {
+        Either::Real(real) => Box::new(Complexified(real)),
+        Either::Complex(complex) => complex,
+    }
+}
+
+fn modified(mut operator: Built, adjoint: bool, scale: Option<c64>, shift: Option<c64>) -> Built {
+    if adjoint {
+        operator = either!(map operator, operator => Box::new(Adjoint(operator)) as _);
+    }
+    if scale.is_none() && shift.is_none() {
+        return operator;
+    }
+    let (scale, shift) = (scale.unwrap_or(c64::ONE), shift.unwrap_or(c64::ZERO));
+    match operator {
+        Either::Real(operator) if scale.im == 0.0 && shift.im == 0.0 => {
+            Either::Real(Box::new(Affine { operator, scale: scale.re, shift: shift.re }))
+        }
+        operator => Either::Complex(Box::new(Affine { operator: complex(operator), scale, shift })),
+    }
+}

@@ -1,0 +1,133 @@
+//! Opening an operator. That is quick, and finds the faults that it can before building takes its time.
+
+use std::rc::Rc;
+
+use faer::Mat;
+
+use super::context::Context;
+use super::spec::{Problem, Spec};
+use crate::error::require;
+use crate::foreign::Plugin;
+use crate::io::formats::Array;
+use crate::io::storage::{Header, SketchFile};
+use crate::symmetry::Symmetry;
+use crate::{Layout, Result, problems};
+
+pub(super) enum Kind<'a> {
+    Problem(Problem),
+    Stored(Box<Header>),
+    /// With the indices of its Schur complement.
+    Array(Box<Array>, Option<Vec<usize>>),
+    Sketch(SketchFile),
+    Plugin(Rc<Plugin>),
+    Sum(Vec<Opened<'a>>),
+    Product(Vec<Opened<'a>>),
+    Inverse(Box<Opened<'a>>),
+}
+
+pub(crate) struct Opened<'a> {
+    pub(super) spec: &'a Spec,
+    pub(super) kind: Kind<'a>,
+    pub size: usize,
+    pub complex: bool,
+    /// About how much memory a process needs for it.
+    pub bytes: f64,
+}
+
+impl<'a> Opened<'a> {
+    /// Collective.
+    pub fn new(run: &Context, spec: &'a Spec) -> Result<Self> {
+        let share = 1.0 / run.comm.processes() as f64;
+        let (kind, size, complex, bytes) = if let (Some(problem), Some(size)) = (spec.problem, spec.size) {
+            Layout::check_size(size)?;
+            let bytes = match problem {
+                Problem::Frontal => problems::FRONTAL_BYTES,
+                Problem::Bie => problems::BIE_BYTES * share,
+                Problem::Ntd => problems::NTD_BYTES * share,
+                Problem::Helmholtz => problems::HELMHOLTZ_BYTES * share,
+            };
+            (Kind::Problem(problem), size, problem == Problem::Helmholtz, bytes * size as f64)
+        } else if let Some(path) = &spec.matrix {
+            if run.comm.on_first(|| Header::recognises(path)) {
+                require!(
+                    spec.schur.is_none(),
+                    "{} is a compressed matrix; a Schur complement needs a sparse one.",
+                    path.display()
+                );
+                let header = run.stored_matrix(path)?;
+                let (size, complex, floats) = (header.tree.size(), header.complex, header.report.floats_per_unknown);
+                (Kind::Stored(Box::new(header)), size, complex, 8.0 * floats * size as f64 * share)
+            } else {
+                let array = run.read(|| Array::open(path))?;
+                let indices = spec.schur.as_deref().map(|path| run.read(|| Array::indices(path))).transpose()?;
+                require!(
+                    array.rows == array.cols,
+                    "{} is {} x {}; the matrix must be square.",
+                    array.name,
+                    array.rows,
+                    array.cols
+                );
+                run.warn_if_single(&array.name, array.single);
+                let (rows, complex) = (array.rows as f64, array.complex);
+                let bytes = if array.sparse || indices.is_some() {
+                    200.0 * rows
+                } else {
+                    rows * rows * share * if complex { 16.0 } else { 8.0 }
+                };
+                let size = indices.as_ref().map_or(array.rows, Vec::len);
+                (Kind::Array(Box::new(array), indices), size, complex, bytes)
+            }
+        } else if let Some(path) = &spec.sketch {
+            let file = run.read(|| SketchFile::open(path, Symmetry::General))?;
+            run.warn_if_single(&file.name, file.single);
+            let (size, complex) = (file.size, file.complex);
+            (Kind::Sketch(file), size, complex, 0.0)
+        } else if let Some(path) = &spec.plugin {
+            let plugin =
+                run.clock.time("setup", || Plugin::load(&run.comm, path, spec.plugin_args.as_deref().unwrap_or("")))?;
+            let (size, complex) = (plugin.layout.size(), plugin.is_complex());
+            Layout::check_size(size)?;
+            (Kind::Plugin(plugin), size, complex, 0.0)
+        } else if let Some(inner) = &spec.inverse {
+            let inner = Self::new(run, inner)?;
+            let (size, complex, bytes) = (inner.size, inner.complex, 3.0 * inner.bytes);
+            (Kind::Inverse(Box::new(inner)), size, complex, bytes)
+        } else {
+            let parts: Vec<Self> = spec
+                .sum
+                .iter()
+                .chain(&spec.product)
+                .flatten()
+                .map(|part| Self::new(run, part))
+                .collect::<Result<_>>()?;
+            let (size, what) = (parts[0].size, if spec.sum.is_some() { "sum" } else { "product" });
+            parts
+                .iter()
+                .enumerate()
+                .try_for_each(|(number, part)| crate::operator::check_part(what, size, number, part.size))?;
+            let (complex, bytes) = (parts.iter().any(|part| part.complex), parts.iter().map(|part| part.bytes).sum());
+            (if spec.sum.is_some() { Kind::Sum(parts) } else { Kind::Product(parts) }, size, complex, bytes)
+        };
+        let complex = complex || spec.scale.iter().chain(&spec.shift).any(|scalar| scalar.im != 0.0);
+        Ok(Self { spec, kind, size, complex, bytes })
+    }
+
+    /// The plugin, if the operator is just that.
+    fn plugin(&self) -> Option<&Plugin> {
+        if let Kind::Plugin(plugin) = &self.kind { Some(plugin) } else { None }
+    }
+
+    /// This process's rows of the points that a plugin gives.
+    pub fn declared_points(&self) -> Option<Mat<f64>> {
+        self.plugin()?.points.clone()
+    }
+
+    /// What the user says of the operator, or else what a plugin says of itself.
+    pub fn symmetry(&self, hermitian: bool, symmetric: bool) -> Symmetry {
+        let declared = self.plugin().filter(|_| !self.spec.is_modified()).map(Plugin::symmetry);
+        match Symmetry::new(hermitian, symmetric, self.complex) {
+            Symmetry::General => declared.unwrap_or(Symmetry::General),
+            given => given,
+        }
+    }
+}

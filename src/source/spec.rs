@@ -1,0 +1,147 @@
+//! The description of an operator: where it comes from, and how it is made of others.
+
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Deserializer, de};
+
+use crate::error::require;
+use crate::io::formats::parse_number;
+use crate::{Result, c64};
+
+/// The deepest nesting of operators.
+const MAX_DEPTH: usize = 32;
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Problem {
+    /// A Schur complement of the Laplacian on a grid (the paper's section 5.3)
+    Frontal,
+    /// A Laplace double layer on a contour (5.1)
+    Bie,
+    /// A Neumann-to-Dirichlet map (5.2)
+    Ntd,
+    /// A complex combined-field equation on the same contour
+    Helmholtz,
+}
+
+/// An operator as the user wrote it.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub(crate) struct Spec {
+    pub problem: Option<Problem>,
+    pub size: Option<usize>,
+    pub wavenumber: Option<f64>,
+    pub matrix: Option<PathBuf>,
+    pub schur: Option<PathBuf>,
+    pub sketch: Option<PathBuf>,
+    pub plugin: Option<PathBuf>,
+    pub plugin_args: Option<String>,
+    pub sum: Option<Vec<Spec>>,
+    pub product: Option<Vec<Spec>>,
+    pub inverse: Option<Box<Spec>>,
+    pub adjoint: bool,
+    #[serde(deserialize_with = "scalar")]
+    pub scale: Option<c64>,
+    #[serde(deserialize_with = "scalar")]
+    pub shift: Option<c64>,
+}
+
+fn scalar<'de, D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Option<c64>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "expected a number such as 0.5, \"0.5+2i\" or [0.5, 2]")]
+    enum Written {
+        Real(f64),
+        Text(String),
+        Parts([f64; 2]),
+    }
+    let text = match Written::deserialize(deserializer)? {
+        Written::Real(value) => format!("{value:e}"),
+        Written::Parts([re, im]) => format!("{re:e}{im:+e}i"),
+        Written::Text(text) => text,
+    };
+    parse_scalar(&text).map(Some).map_err(de::Error::custom)
+}
+
+impl Spec {
+    fn parts(&self) -> impl Iterator<Item = &Spec> {
+        self.sum.iter().chain(&self.product).flatten().chain(self.inverse.as_deref())
+    }
+
+    /// Whether any operator within has the property.
+    pub fn any(&self, property: &dyn Fn(&Spec) -> bool) -> bool {
+        property(self) || self.parts().any(|part| part.any(property))
+    }
+
+    pub fn is_modified(&self) -> bool {
+        self.adjoint || self.scale.is_some() || self.shift.is_some()
+    }
+
+    pub fn rebase(&mut self, folder: &Path) {
+        rebase(folder, [&mut self.matrix, &mut self.schur, &mut self.sketch, &mut self.plugin]);
+        self.sum
+            .iter_mut()
+            .chain(&mut self.product)
+            .flatten()
+            .chain(self.inverse.as_deref_mut())
+            .for_each(|part| part.rebase(folder));
+    }
+
+    pub fn check(&self, depth: usize) -> Result<()> {
+        require!(depth <= MAX_DEPTH, "operators are nested more than {MAX_DEPTH} deep.");
+        let kinds = [
+            ("problem", self.problem.is_some()),
+            ("matrix", self.matrix.is_some()),
+            ("sketch", self.sketch.is_some()),
+            ("plugin", self.plugin.is_some()),
+            ("sum", self.sum.is_some()),
+            ("product", self.product.is_some()),
+            ("inverse", self.inverse.is_some()),
+        ];
+        let kinds: Vec<&str> = kinds.into_iter().filter_map(|(name, given)| given.then_some(name)).collect();
+        require!(
+            !kinds.is_empty() || depth > 0,
+            "no operator is given. Use --problem, --matrix, --sketch or --plugin, or a config with a table [operator]."
+        );
+        require!(
+            !kinds.is_empty(),
+            "an operator needs one of problem, matrix, sketch, plugin, sum, product and inverse."
+        );
+        require!(kinds.len() == 1, "an operator has both {} and {}; it must be one of them.", kinds[0], kinds[1]);
+        require!(self.problem.is_none() || self.size.is_some(), "a built-in problem needs its size: --size N.");
+        require!(
+            self.problem.is_some() || self.size.is_none(),
+            "size belongs to a built-in problem, not to {}.",
+            kinds[0]
+        );
+        require!(
+            self.problem == Some(Problem::Helmholtz) || self.wavenumber.is_none(),
+            "wavenumber belongs to the problem helmholtz."
+        );
+        require!(self.matrix.is_some() || self.schur.is_none(), "schur belongs to a matrix, not to {}.", kinds[0]);
+        require!(
+            self.plugin.is_some() || self.plugin_args.is_none(),
+            "plugin-args belongs to a plugin, not to {}.",
+            kinds[0]
+        );
+        require!(
+            self.sketch.is_none() || !self.is_modified(),
+            "a sketch cannot carry adjoint, scale or shift. Compress it, and put them on the stored matrix."
+        );
+        require!(
+            !["sum", "product"].contains(&kinds[0]) || self.parts().next().is_some(),
+            "a {} needs at least one operator.",
+            kinds[0]
+        );
+        self.parts().try_for_each(|part| part.check(depth + 1))
+    }
+}
+
+/// Makes the paths relative to the folder.
+pub(crate) fn rebase<const N: usize>(folder: &Path, paths: [&mut Option<PathBuf>; N]) {
+    paths.into_iter().flatten().for_each(|path| *path = folder.join(&*path));
+}
+
+pub(crate) fn parse_scalar(text: &str) -> std::result::Result<c64, String> {
+    let number = parse_number(text).map(|(value, _)| value).filter(|value| value.is_finite());
+    number.ok_or_else(|| format!("\"{text}\" is not a finite number such as 0.5 or 0.5+2i"))
+}
