@@ -33,6 +33,8 @@
  */
 #define HBS_NOT_CONVERGED 3
 
+
+
 /**
  * Scalars are `double`.
  */
@@ -67,8 +69,6 @@
  * A product or a solve with the conjugate transpose of A.
  */
 #define HBS_ADJOINT 1
-
-
 
 /**
  * The factorization of a compressed matrix plus a shift. It stays valid after the matrix is freed.
@@ -193,10 +193,54 @@ typedef struct hbs_options {
    */
   int64_t products;
   /**
+   * If not null, an HDF5 file in which the products are saved as they come, `batch` columns at a time. After a
+   * failure or a kill, the same call goes on from there, on any number of processes.
+   */
+  const char *keep_sketch;
+  /**
+   * Not 0 to go on from a finished file at `keep_sketch` too, instead of replacing it.
+   */
+  int64_t resume;
+  /**
+   * Not 0 to show the progress on the standard error of process 0.
+   */
+  int64_t progress;
+  /**
    * Room for later fields; must be zero.
    */
-  int64_t reserved[7];
+  int64_t reserved[4];
 } hbs_options;
+
+/**
+ * Products that were computed before: column-major blocks with this process's rows. The entries of `omega` and
+ * `psi` must be independent random numbers, and for a tolerance of mean 0.
+ */
+typedef struct hbs_sketch {
+  /**
+   * The columns of each block.
+   */
+  int64_t columns;
+  /**
+   * The leading dimension of each block; 0 if they have no gaps.
+   */
+  int64_t ld;
+  /**
+   * The test vectors of A.
+   */
+  const void *omega;
+  /**
+   * A omega.
+   */
+  const void *y;
+  /**
+   * The test vectors of A*. It and `z` are not used if A is Hermitian or symmetric.
+   */
+  const void *psi;
+  /**
+   * A* psi.
+   */
+  const void *z;
+} hbs_sketch;
 
 /**
  * The type of the function `hbs_plugin_init` that a plugin exports. It fills in the zeroed `op` and
@@ -208,6 +252,22 @@ typedef int (*hbs_plugin_entry)(MPI_Comm comm, const char *arguments, struct hbs
 #ifdef __cplusplus
 extern "C" {
 #endif // __cplusplus
+
+/**
+ * The number of warnings of the last call on this thread. Compressing, truncating, factoring and loading a
+ * factorization can give some, and still succeed. Show them to the user: one says that a solution has no correct digit.
+ */
+int hbs_warnings(void);
+
+/**
+ * The message of one of them, counted from 0; null if there is no such. It lives until the next call that has a status.
+ */
+const char *hbs_warning(int index);
+
+/**
+ * Likewise its kind, as the report names it: "no_correct_digit", for one.
+ */
+const char *hbs_warning_kind(int index);
 
 /**
  * The message of the last call on this thread; empty after a success. It lives until the next call.
@@ -237,56 +297,41 @@ int hbs_compress_f(int comm,
                    struct hbs_matrix **matrix);
 
 /**
- * y = A x or A* x, for column-major blocks with this process's rows. They may be the same block. Collective.
+ * Like `hbs_compress`, from products in memory. `op` needs no `multiply`. Collective.
  */
-int hbs_apply(const struct hbs_matrix *matrix,
-              int mode,
-              int64_t columns,
-              const void *x,
-              int64_t ldx,
-              void *y,
-              int64_t ldy);
+int hbs_compress_sketch(MPI_Comm comm,
+                        const struct hbs_sketch *sketch,
+                        const struct hbs_operator *op,
+                        const struct hbs_options *options,
+                        struct hbs_matrix **matrix);
 
 /**
- * Writes this process's rows of the diagonal. Collective.
+ * `hbs_compress_sketch` with a Fortran communicator.
  */
-int hbs_diagonal(const struct hbs_matrix *matrix, void *diagonal);
+int hbs_compress_sketch_f(int comm,
+                          const struct hbs_sketch *sketch,
+                          const struct hbs_operator *op,
+                          const struct hbs_options *options,
+                          struct hbs_matrix **matrix);
 
 /**
- * A new matrix with the lowest ranks that keep it within `tolerance` of the operator that was compressed. It
- * takes no product. The status is `HBS_NOT_CONVERGED` if `matrix` is not that accurate itself. Collective.
+ * Like `hbs_compress_sketch`, from an HDF5 file such as `keep_sketch` writes. `hbs_inspect` tells its size and
+ * scalar. Collective.
  */
-int hbs_truncate(const struct hbs_matrix *matrix, double tolerance, struct hbs_matrix **truncated);
+int hbs_compress_sketch_file(MPI_Comm comm,
+                             const char *path,
+                             const struct hbs_operator *op,
+                             const struct hbs_options *options,
+                             struct hbs_matrix **matrix);
 
 /**
- * Factors A + (`shift_re` + i `shift_im`) I. If A is real and `shift_im` is not 0, the factorization and
- * its vectors are complex. Collective.
+ * `hbs_compress_sketch_file` with a Fortran communicator.
  */
-int hbs_factor(const struct hbs_matrix *matrix,
-               double shift_re,
-               double shift_im,
-               struct hbs_factorization **factorization);
-
-/**
- * Solves with the factored matrix or its conjugate transpose. `b` and `x` may be the same block. Collective.
- */
-int hbs_solve(const struct hbs_factorization *factorization,
-              int mode,
-              int64_t columns,
-              const void *b,
-              int64_t ldb,
-              void *x,
-              int64_t ldx);
-
-/**
- * The determinant is (`sign[0]` + i `sign[1]`) exp(`log_abs`).
- */
-int hbs_determinant(const struct hbs_factorization *factorization, double *log_abs, double *sign);
-
-/**
- * Estimates the 2-norm condition number from below. Collective.
- */
-int hbs_condition(const struct hbs_factorization *factorization, double *condition);
+int hbs_compress_sketch_file_f(int comm,
+                               const char *path,
+                               const struct hbs_operator *op,
+                               const struct hbs_options *options,
+                               struct hbs_matrix **matrix);
 
 /**
  * Writes the matrix to one HDF5 file. Collective.
@@ -326,7 +371,7 @@ int hbs_load_factorization_f(int comm,
                              struct hbs_factorization **factorization);
 
 /**
- * The size N and the scalar type of a stored matrix or factorization.
+ * The size N and the scalar type of a stored matrix, factorization or sketch.
  */
 int hbs_inspect(const char *path, int64_t *size, int *scalar);
 
@@ -334,6 +379,11 @@ int hbs_inspect(const char *path, int64_t *size, int *scalar);
  * The report as JSON, which lives as long as the matrix; null if the matrix is null.
  */
 const char *hbs_report(const struct hbs_matrix *matrix);
+
+/**
+ * Like `hbs_report`, with the shift, the determinant and the warnings of the factorization.
+ */
+const char *hbs_factorization_report(const struct hbs_factorization *factorization);
 
 /**
  * One number of the report, by a key such as "max_rank" or "seconds.compress". True is 1.
@@ -349,6 +399,70 @@ void hbs_matrix_free(struct hbs_matrix *matrix);
  * Like `hbs_matrix_free`.
  */
 void hbs_factorization_free(struct hbs_factorization *factorization);
+
+/**
+ * y = A x or A* x, for column-major blocks with this process's rows. They may be the same block. Collective.
+ */
+int hbs_apply(const struct hbs_matrix *matrix,
+              int mode,
+              int64_t columns,
+              const void *x,
+              int64_t ldx,
+              void *y,
+              int64_t ldy);
+
+/**
+ * Writes this process's rows of the diagonal. Collective.
+ */
+int hbs_diagonal(const struct hbs_matrix *matrix, void *diagonal);
+
+/**
+ * Writes the block of `row_count` x `col_count` entries with these global indices, which count from 0, may repeat
+ * and come in any order. All processes pass the same indices, and each gets the whole block. Collective.
+ */
+int hbs_entries(const struct hbs_matrix *matrix,
+                int64_t row_count,
+                const int64_t *rows,
+                int64_t col_count,
+                const int64_t *cols,
+                void *entries,
+                int64_t ld);
+
+/**
+ * A new matrix with the lowest ranks that keep it within `tolerance` of the operator that was compressed. It
+ * takes no product. The status is `HBS_NOT_CONVERGED` if `matrix` is not that accurate itself. Collective.
+ */
+int hbs_truncate(const struct hbs_matrix *matrix, double tolerance, struct hbs_matrix **truncated);
+
+/**
+ * Factors A + (`shift_re` + i `shift_im`) I. If A is real and `shift_im` is not 0, the factorization and
+ * its vectors are complex. See `hbs_warnings` before you rely on a solution. Collective.
+ */
+int hbs_factor(const struct hbs_matrix *matrix,
+               double shift_re,
+               double shift_im,
+               struct hbs_factorization **factorization);
+
+/**
+ * Solves with the factored matrix or its conjugate transpose. `b` and `x` may be the same block. Collective.
+ */
+int hbs_solve(const struct hbs_factorization *factorization,
+              int mode,
+              int64_t columns,
+              const void *b,
+              int64_t ldb,
+              void *x,
+              int64_t ldx);
+
+/**
+ * The determinant is (`sign[0]` + i `sign[1]`) exp(`log_abs`).
+ */
+int hbs_determinant(const struct hbs_factorization *factorization, double *log_abs, double *sign);
+
+/**
+ * Estimates the 2-norm condition number from below. Collective.
+ */
+int hbs_condition(const struct hbs_factorization *factorization, double *condition);
 
 /**
  * Begins a compression by reverse communication. Alternate `hbs_session_request` and `hbs_session_supply`

@@ -5,6 +5,7 @@ import re
 import sys
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
@@ -53,6 +54,27 @@ def test_the_c_interface(examples):
     assert len(logs) >= 2 and not any("libhbs" in log for log in logs), logs
 
 
+@pytest.fixture(scope="module")
+def host(prefix):
+    flags = f"$(PKG_CONFIG_PATH={prefix}/lib/pkgconfig:$PKG_CONFIG_PATH pkg-config --cflags --libs hbs hdf5)"
+    run(
+        TOP / "scripts/with-hdf5",
+        "sh",
+        "-c",
+        f"mpicc -O1 -Wall -Werror {TOP}/tests/c/host.c {flags} -lm -o {prefix}/host",
+    )
+    return prefix / "host"
+
+
+@pytest.mark.parametrize("case", ["handler", "close", "open", "finalize", "single", "fork", "traps"])
+def test_a_host_is_left_alone(host, case):
+    assert run(host, case).stderr == ""
+
+
+def test_the_hosts_own_hdf5_file(host):
+    assert "absent.h5" in run(host, "exit").stderr and h5py.File("host.h5")["x"][()] == 42
+
+
 def test_cmake_with_the_shared_and_the_static_library(examples, prefix):
     build(f"cmake -S {examples}/c -B . -DCMAKE_PREFIX_PATH={prefix} -DCMAKE_BUILD_TYPE=Release && make")
     assert "libhbs" not in run("ldd", "solve_static").stdout
@@ -74,6 +96,19 @@ def test_fortran(examples):
     found, i = figures(run("./a.out", n=3).stdout), np.arange(1, 1501)
     assert found["residual"] < 1e-10
     assert found["log_det"] == pytest.approx(1500 * np.log(2) + np.log(1 + np.sum(np.sin(i) / i) / 2), abs=1e-8)
+
+
+def test_the_rest_of_fortran_with_traps(examples):
+    flags = "-std=f2018 -ffpe-trap=invalid,zero,overflow -fcheck=all $(pkg-config --variable=fortran_source hbs)"
+    build(f"mpifort {flags} {TOP}/tests/fortran/features.f90 $(pkg-config --libs hbs)")
+    assert run("./a.out", n=3).stderr.count("Continuing from 20 saved columns") == 1
+
+
+def test_petsc_in_single_precision(examples):
+    flags = f"-fsanitize=address -I{TOP}/tests/c/single $(pkg-config --cflags --libs hbs) -lm"
+    build(f"mpicc {examples}/petsc/pcshell.c {flags}")
+    found = figures(run("./a.out", env={"ASAN_OPTIONS": "detect_leaks=0"}).stdout)
+    assert found["iterations"] <= 5 and found["error"] < 1e-4
 
 
 def test_petsc(examples):

@@ -21,7 +21,9 @@ def _defines(operator: Operator, name: str) -> bool:
     # SciPy keeps the functions that an operator was built from under mangled names.
     if (function := getattr(operator, f"_CustomLinearOperator__{name}_impl", ...)) is not ...:
         return function is not None
-    return any(getattr(type(operator), own, None) is not getattr(LinearOperator, own, None) for own in (name, f"_{name}"))
+    return any(
+        getattr(type(operator), own, None) is not getattr(LinearOperator, own, None) for own in (name, f"_{name}")
+    )
 
 
 class _Completed(Operator):

@@ -79,6 +79,11 @@ static void check_matrix(const hbs_matrix *matrix) {
         product(mode, 1, x, LD, expected, LD, 0);
         for (int i = 0; i < rows; i++) CHECK(cabs(y[i] - expected[i]) < 1e-9);
     }
+    int64_t wanted[] = {N - 1, 7, N - 1, 0};
+    CHECK(hbs_entries(matrix, 3, wanted, 2, wanted + 2, y, 5) == HBS_OK);
+    for (int i = 0; i < 6; i++) CHECK(cabs(y[i % 3 + i / 3 * 5] - entry(wanted[i % 3], wanted[2 + i / 3])) < 1e-9);
+    REFUSED(hbs_entries(matrix, 1, &(int64_t){N}, 1, wanted, y, 1), HBS_BAD_INPUT, "out of range");
+    if (processes > 1) REFUSED(hbs_entries(matrix, 1, wanted + !process, 1, wanted, y, 1), HBS_BAD_INPUT, "different");
     CHECK(hbs_diagonal(matrix, y) == HBS_OK);
     for (int i = 0; i < rows; i++) CHECK(cabs(y[i] - entry(indices[i], indices[i])) < 1e-9);
 }
@@ -147,6 +152,33 @@ static void check_budget_and_truncation(const hbs_operator *op) {
     hbs_matrix_free(matrix);
 }
 
+static void check_sketches(const hbs_operator *op) {
+    static Z omega[LD * 30], y[LD * 30], psi[LD * 30], z[LD * 30];
+    hbs_matrix *matrix;
+    hbs_options options = {.rank = 10, .threads = 1, .keep_sketch = "S.h5"};
+    for (int turn = 0; turn < 3; turn++) {
+        options.resume = turn;
+        if (turn < 2) CHECK(hbs_compress(comm, op, &options, &matrix) == HBS_OK);
+        else CHECK(hbs_compress_sketch_file(comm, "S.h5", op, &(hbs_options){.rank = 10, .threads = 1}, &matrix) == HBS_OK);
+        CHECK(turn != 1 || widest == 1);
+        check_matrix(matrix);
+        hbs_matrix_free(matrix);
+        widest = 0;
+    }
+    srand(1 + process);
+    for (int i = 0; i < LD * 30; i++) omega[i] = rand() % 1001 - 500, psi[i] = rand() % 1001 - 500;
+    product(HBS_FORWARD, 30, omega, LD, y, LD, 0);
+    product(HBS_ADJOINT, 30, psi, LD, z, LD, 0);
+    hbs_sketch sketch = {30, LD, omega, y, psi, z};
+    REFUSED(hbs_compress_sketch(comm, &sketch, op, &options, &matrix), HBS_BAD_INPUT, "keep-sketch");
+    options.keep_sketch = NULL, options.resume = 0;
+    CHECK(hbs_compress_sketch(comm, &sketch, op, &options, &matrix) == HBS_OK);
+    check_matrix(matrix);
+    hbs_matrix_free(matrix);
+    sketch.z = process == processes - 1 ? NULL : z;
+    REFUSED(hbs_compress_sketch(comm, &sketch, op, &options, &matrix), HBS_BAD_INPUT, "z is null");
+}
+
 /* Returns a matrix that is still alive. */
 static hbs_matrix *check_all(void) {
     /* Uneven shares in falling order, and nothing for process 0 if there are others. */
@@ -172,6 +204,7 @@ static hbs_matrix *check_all(void) {
     structure = HBS_GENERAL;
     check_faults(op, options);
     check_budget_and_truncation(&op);
+    check_sketches(&op);
 
     double value, log_abs, sign[2];
     int64_t size;
@@ -180,6 +213,7 @@ static hbs_matrix *check_all(void) {
     CHECK(hbs_report_number(matrix, "converged", &value) == HBS_OK && value == 1 && strstr(hbs_report(matrix), "seconds"));
     CHECK(hbs_factor(matrix, 0.5, 1, &factors) == HBS_OK && hbs_save_factorization(factors, "F.h5") == HBS_OK);
     hbs_matrix_free(matrix);
+    CHECK(strstr(hbs_factorization_report(factors), "log_abs_det"));
     check_factors(factors, 0.5 + I);
     CHECK(hbs_condition(factors, &value) == HBS_OK && value < 2);
     hbs_factorization_free(factors);

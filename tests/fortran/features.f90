@@ -1,0 +1,100 @@
+! The calls that the example leaves out, on A = diag(1, ..., N) + ones, where N is 100 for each process.
+module product
+  use hbs
+  use mpi_f08
+  implicit none
+  integer(c_int64_t), parameter :: rows = 100
+  integer :: process, multiplied = 0, lasts = huge(0)
+contains
+  function times(x)
+    real(c_double), intent(in) :: x(:, :)
+    real(c_double) :: times(rows, size(x, 2)), sums(size(x, 2))
+    integer :: i
+    sums = sum(x, 1)
+    call MPI_Allreduce(MPI_IN_PLACE, sums, size(sums), MPI_DOUBLE_PRECISION, MPI_SUM, MPI_COMM_WORLD)
+    do i = 1, rows
+      times(i, :) = (process*rows + i)*x(i, :) + sums
+    end do
+    multiplied = multiplied + size(x, 2)
+  end function
+
+  integer(c_int) function multiply(context, mode, columns, x, ldx, y, ldy) bind(c)
+    type(c_ptr), value :: context
+    integer(c_int), value :: mode
+    integer(c_int64_t), value :: columns, ldx, ldy
+    real(c_double) :: x(ldx, columns), y(ldy, columns)
+    y(:rows, :) = times(x(:rows, :))
+    multiply = merge(1, 0, multiplied > lasts)
+  end function
+end module
+
+program features
+  use product
+  implicit none
+  integer(c_int64_t), parameter :: two = 2, width = 40
+  real(c_double), target :: omega(rows, width), y(rows, width)
+  type(hbs_operator) :: op
+  type(c_ptr) :: matrix, smaller, session, factors
+  integer(c_int64_t) :: columns, size
+  integer :: comm, scalar
+
+  call MPI_Init()
+  call MPI_Comm_rank(MPI_COMM_WORLD, process)
+  comm = MPI_COMM_WORLD%MPI_VAL
+  op = hbs_operator(rows=rows, structure=HBS_SYMMETRIC, multiply=c_funloc(multiply), batch=5)
+
+  ! The callback fails in its fifth batch, and a session takes over.
+  lasts = 20
+  call expect(hbs_compress(comm, op, hbs_options(rank=10), matrix, keep_sketch="S.h5") == HBS_FAILED)
+  call expect(index(hbs_message(), "20 columns are saved") > 0)
+  multiplied = 0
+  call expect(hbs_session_begin(comm, op, hbs_options(rank=10, progress=1), session, "S.h5  ") == HBS_OK)
+  do
+    call expect(hbs_session_request(session, width, columns, omega, rows, y, rows) == HBS_OK)
+    if (columns == 0) exit
+    y(:, :columns) = times(omega(:, :columns))
+    call expect(hbs_session_supply(session, y, rows, y, rows) == HBS_OK)
+  end do
+  call expect(hbs_session_finish(session, matrix) == HBS_OK)
+  call expect(multiplied == 11)
+  call hbs_session_free(session)
+  call check_entries()
+
+  call expect(hbs_inspect("S.h5", size, scalar) == HBS_OK)
+  call expect(mod(size, rows) == 0 .and. scalar == HBS_REAL)
+  call expect(hbs_compress_sketch_file(comm, "S.h5", op, hbs_options(rank=10), matrix) == HBS_OK)
+  call check_entries()
+
+  call random_number(omega)
+  omega = omega - 0.5
+  y = times(omega)
+  call expect(hbs_compress_sketch(comm, hbs_sketch(width, omega=c_loc(omega), y=c_loc(y)), op, &
+                                  hbs_options(tolerance=1d-11), matrix) == HBS_OK)
+  call check_entries()
+
+  lasts = huge(0)
+  call expect(hbs_compress(comm, op, hbs_options(products=40), matrix) == HBS_OK)
+  call expect(hbs_truncate(matrix, 0.9d0, smaller) == HBS_OK)
+  call expect(hbs_factor(smaller, -2.5d0, 0d0, factors) == HBS_OK)
+  call expect(hbs_warnings() == 1 .and. hbs_warning_kind(0) == "no_correct_digit")
+  call expect(index(hbs_warning(0), "no correct digit") > 0 .and. hbs_warning(1) == "")
+  call MPI_Finalize()
+
+contains
+
+  subroutine check_entries()
+    real(c_double) :: block(2, 2)
+    call expect(hbs_entries(matrix, two, [99*two, 0*two], two, [1*two, 99*two], block, two) == HBS_OK)
+    call expect(maxval(abs(block - reshape([1, 1, 200, 1], [2, 2]))) < 1d-8)
+    call hbs_matrix_free(matrix)
+  end subroutine
+
+  subroutine expect(holds)
+    logical, intent(in) :: holds
+    integer, save :: count = 0
+    count = count + 1
+    if (holds) return
+    print *, "check", count, hbs_message()
+    error stop 1
+  end subroutine
+end program
