@@ -23,6 +23,16 @@ pub(crate) fn peak_memory() -> u64 {
     kilobytes("/proc/self/status", "VmHWM:").unwrap_or(0)
 }
 
+/// Returns freed memory to the system. The allocator would keep it for the thread that had it, beside what
+/// other threads allocate next.
+pub(crate) fn release_memory() {
+    // SAFETY: the call only takes the allocator's own locks.
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    unsafe {
+        libc::malloc_trim(0)
+    };
+}
+
 /// The cores that this process may use, divided among the processes that may use them too. Collective.
 pub(super) fn default_threads(comm: &Comm) -> usize {
     let mask = field("/proc/self/status", "Cpus_allowed:").unwrap_or_else(|| "f".into());

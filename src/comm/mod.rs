@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde::{Serialize, de::DeserializeOwned};
 
-pub(crate) use host::{peak_memory, show_bytes};
+pub(crate) use host::{peak_memory, release_memory, show_bytes};
 pub use layout::Layout;
 pub(crate) use layout::MAX_SIZE;
 pub(crate) use ordering::order_points;

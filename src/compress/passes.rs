@@ -8,11 +8,15 @@ use super::plan::Plan;
 use super::policy::Policy;
 use super::search::Trial;
 use super::thresholds::Thresholds;
+use crate::comm::release_memory;
 use crate::dense::Block;
 use crate::matrix::{Frame, Scratch, Spool};
 use crate::scalar::ratio;
 use crate::sketch::Source;
 use crate::{Error, Matrix, Report, Result, Scalar};
+
+/// Fewer bytes of factors are left with the allocator, where the next pass finds them without page faults.
+const WORTH_RELEASING: f64 = 64e6;
 
 pub(super) struct Passes<T> {
     pub plan: Plan,
@@ -48,7 +52,7 @@ impl<T: Scalar> Passes<T> {
     }
 
     fn run(&mut self, source: &dyn Source<T>, columns: usize, policy: Policy<'_>) -> Result<(Matrix<T>, Summary<T>)> {
-        self.held = None;
+        self.drop_matrix();
         let (partition, spool) = (&self.frame.partition, self.scratch.as_ref().map(Spool::new));
         let (nodes, summary) =
             Pass { partition, source, columns, policy, symmetry: self.plan.symmetry, spool }.run()?;
@@ -97,6 +101,15 @@ impl<T: Scalar> Passes<T> {
         let trial = Trial { columns, thresholds, estimate, guess, floor, starved: summary.levels.starved };
         self.held = Some((matrix, Some(trial)));
         Ok(trial)
+    }
+
+    /// Frees the matrix of the last pass.
+    pub fn drop_matrix(&mut self) {
+        let (comm, rows) = (&self.frame.partition.comm, self.frame.partition.rows.len() as f64);
+        let bytes = self.held.take().map_or(0.0, |(matrix, _)| 8.0 * matrix.report.floats_per_unknown * rows);
+        if comm.threads() > 1 && bytes > WORTH_RELEASING {
+            release_memory();
+        }
     }
 
     /// The matrix of the last pass.

@@ -241,7 +241,7 @@ impl<T: Scalar> Rounds<T> {
         if search.is_stuck(&trial) {
             return self.give_up(source, search, findings, search.name_of_floor(&trial));
         } else if self.prefers_exact(goal, giving_up) {
-            self.passes.held = None;
+            self.passes.drop_matrix();
             return Exact::new(&self.passes.frame.partition, source).map(Need::Exact);
         } else if giving_up && search.accept_floor(&trial) {
             return self.round(source, search, findings);
@@ -271,7 +271,7 @@ impl<T: Scalar> Rounds<T> {
         if comm.check_memory(column * (1.5 * goal as f64 - self.columns as f64), "", "").is_err() {
             return self.give_up(source, search, findings, Shortfall::Memory);
         }
-        self.passes.held = None;
+        self.passes.drop_matrix();
         Ok(Need::Columns(goal))
     }
 

@@ -14,9 +14,34 @@ const LINE: usize = 8;
 const POOL_BUFFERS: usize = 96;
 /// Larger buffers (in floats) go back to the allocator; a node of rank 100 needs a tenth of this.
 pub(super) const POOL_FLOATS: usize = 1 << 20;
+/// All its buffers together have at most this many floats. In time, each grows to the largest size that is asked for.
+const POOL_TOTAL: usize = 3 << 20;
+
+/// A thread's idle buffers.
+struct Pool {
+    buffers: Vec<Vec<f64>>,
+    floats: usize,
+}
+
+impl Pool {
+    #[inline]
+    fn take(&mut self) -> Vec<f64> {
+        let buffer = self.buffers.pop().unwrap_or_default();
+        self.floats -= buffer.len();
+        buffer
+    }
+
+    #[inline]
+    fn offer(&mut self, buffer: Vec<f64>) {
+        if self.buffers.len() < POOL_BUFFERS && self.floats + buffer.len() <= POOL_TOTAL {
+            self.floats += buffer.len();
+            self.buffers.push(buffer);
+        }
+    }
+}
 
 thread_local! {
-    static POOL: RefCell<Vec<Vec<f64>>> = const { RefCell::new(Vec::new()) };
+    static POOL: RefCell<Pool> = const { RefCell::new(Pool { buffers: Vec::new(), floats: 0 }) };
 }
 
 #[derive(Debug)]
@@ -62,7 +87,7 @@ impl<T: Scalar> Block<T> {
         if length > POOL_FLOATS {
             return Self::tall(rows, cols);
         }
-        let mut floats = POOL.with_borrow_mut(Vec::pop).unwrap_or_default();
+        let mut floats = POOL.with_borrow_mut(Pool::take);
         if floats.len() < length {
             floats = vec![0.0; length];
         }
@@ -250,12 +275,7 @@ impl<T> Drop for Block<T> {
     fn drop(&mut self) {
         if self.pooled {
             // While a thread ends its pool may be gone, and the buffer is simply freed.
-            let _ = POOL.try_with(|pool| {
-                let mut pool = pool.borrow_mut();
-                if pool.len() < POOL_BUFFERS {
-                    pool.push(std::mem::take(&mut self.floats));
-                }
-            });
+            let _ = POOL.try_with(|pool| pool.borrow_mut().offer(std::mem::take(&mut self.floats)));
         }
     }
 }
