@@ -16,6 +16,8 @@ from typing import Any
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np  # noqa: E402
+import scipy.io  # noqa: E402
+from scipy import sparse  # noqa: E402
 from scipy.signal import lfilter  # noqa: E402
 from scipy.sparse.linalg import LinearOperator  # noqa: E402
 
@@ -81,6 +83,29 @@ def memory() -> None:
     held = 8 * report["size"] * (2 * report["columns"] + report["floats_per_unknown"])
     print(f"plate: {report['products']} products, a peak of {report['peak_memory_bytes'] / 1e6:.0f} MB", end=", ")
     print(f"the sketch and factors {held / 1e6:.0f} MB")
+
+
+def reading() -> None:
+    """A sparse matrix of ten million entries, and of one million, beside SciPy's reading of the same file."""
+    formats: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
+        "A.mtx": (scipy.io.mmwrite, scipy.io.mmread),
+        "A.rua": (scipy.io.hb_write, scipy.io.hb_read),
+        "A.npz": (sparse.save_npz, sparse.load_npz),
+        "A.mat": (lambda name, a: scipy.io.savemat(name, {"A": a}, do_compression=True), scipy.io.loadmat),
+    }
+    print("file     entries    MB  M entries/s  bytes/entry  over SciPy's time")
+    for size in (10_000, 100_000):
+        values = np.random.default_rng(0).standard_normal((100, size))
+        matrix = sparse.csc_matrix(sparse.dia_matrix((values, np.arange(100)), shape=(size, size)))
+        for name, (write, read) in formats.items():
+            write(name, matrix)
+            start = time.perf_counter()
+            read(name)
+            theirs = time.perf_counter() - start
+            report = run(f"sketch --matrix {name} --columns 1 --output S.h5")
+            ours, count = report["seconds"]["read"], matrix.nnz
+            figures = f"{count / ours / 1e6:12.1f} {report['peak_memory_bytes'] / count:12.0f} {ours / theirs:18.1f}"
+            print(f"{name} {count:10} {Path(name).stat().st_size / 1e6:5.0f} {figures}", flush=True)
 
 
 def against_numpy() -> None:
@@ -179,7 +204,7 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    everything = [products, misses, memory, against_numpy, parallel, linear, bindings, hermitian, scaling, streaming]
+    everything = [products, misses, memory, reading, against_numpy, parallel, linear, bindings, hermitian, scaling, streaming]
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         for benchmark in everything:

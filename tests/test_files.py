@@ -1,5 +1,6 @@
 """Files as users save them give the same result as clean ones, or a message."""
 
+import zipfile
 from pathlib import Path
 
 import h5py
@@ -94,12 +95,11 @@ def test_ambiguous_and_broken_files(read):
     for name, text, cause in REFUSALS:
         Path(name).write_text(text)
         refused(f"apply A.h5 {name} --output y.npy", 2, name, cause)
-    scipy.io.savemat("old.mat", {"x": X})
     write_h5("two.h5", a=X, b=X)
-    np.savez("x.npz", X)
+    zipfile.ZipFile("x.xlsx", "w").close()
     np.save("cut.npy", X)
     Path("cut.npy").write_bytes(Path("cut.npy").read_bytes()[:-1])
-    for name, cause in [("old.mat", "'-v7.3'"), ("two.h5", "two.h5:/a"), ("x.npz", ".npz"), ("cut.npy", "truncated")]:
+    for name, cause in [("two.h5", "two.h5:/a"), ("x.xlsx", "zip archive"), ("cut.npy", "truncated")]:
         refused(f"apply A.h5 {name} --output y.npy", 2, cause)
 
 

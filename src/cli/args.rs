@@ -64,7 +64,7 @@ pub(super) enum Command {
 #[command(next_help_heading = "The operator")]
 pub(super) struct Source {
     /// A built-in operator
-    #[arg(long, group = "source")]
+    #[arg(long, group = "source", ignore_case = true)]
     pub problem: Option<Problem>,
     /// The size of the built-in operator
     #[arg(long, value_name = "N")]
@@ -137,9 +137,12 @@ pub(super) struct Compress {
     /// With --tol, the most test vectors for each of A and A* [default: 2048]
     #[arg(long, value_name = "S")]
     pub max_columns: Option<usize>,
-    /// Order the unknowns by these coordinates, N x d
+    /// Order the unknowns by these coordinates: N x d numbers, or a mesh
     #[arg(long, value_name = "FILE")]
     pub points: Option<PathBuf>,
+    /// The columns of --points that are coordinates, by heading or by number from 0
+    #[arg(long, value_name = "x,y,z")]
+    pub point_columns: Option<String>,
     /// Measure the error by power iteration, at the cost of 80 more products
     #[arg(long)]
     pub check: bool,

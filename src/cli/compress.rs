@@ -80,7 +80,7 @@ pub(super) fn compress(mut run: Run, config: &Config) -> Result<u8> {
     let symmetry = opened.symmetry(config.hermitian, config.symmetric);
     options.hermitian = symmetry == Symmetry::Hermitian;
     options.symmetric = symmetry == Symmetry::Symmetric;
-    let points = run.points(config.points.as_deref(), opened.size)?;
+    let points = run.points(config.points.as_deref(), &config.point_columns, opened.size)?;
     let (plan, processes) = (Plan::new(opened.size, &options, symmetry, None)?, run.comm.processes());
     let bytes =
         opened.bytes + if opened.complex { plan.memory::<c64>(processes) } else { plan.memory::<f64>(processes) };
@@ -108,7 +108,7 @@ fn from_sketch<T: Scalar>(
     output: Option<Output>,
 ) -> Result<u8> {
     let (plan, layout) = (file_plan(file, &options)?, Layout::even(&run.comm, file.size));
-    let points = run.points(config.points.as_deref(), file.size)?;
+    let points = run.points(config.points.as_deref(), &config.point_columns, file.size)?;
     let Some(output) = output else {
         return Ok(print_plan(&run, &plan, file_memory::<T>(&plan, &run.comm, points.is_some())));
     };
@@ -144,7 +144,7 @@ pub(super) fn sketch(mut run: Run, config: &Config) -> Result<u8> {
     prepare_to_save(&mut run, path)?;
     let opened = Opened::new(&run, config.spec())?;
     let symmetry = opened.symmetry(config.hermitian, config.symmetric);
-    let points = run.points(config.points.as_deref(), opened.size)?;
+    let points = run.points(config.points.as_deref(), &config.point_columns, opened.size)?;
     run.comm.check_memory(opened.bytes, "this operator", "Use more processes on more hosts.")?;
     let report = either!(opened.build(&run, &Inner { points: points.as_ref() })?, operator => {
         let sampler = Sampler::new(operator.layout(), config.seed.unwrap_or(0), symmetry)?;

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 
 use super::args::{Common, Compress, Sampling, Source};
 use crate::error::{bad_input, require};
@@ -27,6 +27,8 @@ pub(super) struct Config {
     pub hermitian: bool,
     pub symmetric: bool,
     pub points: Option<PathBuf>,
+    #[serde(deserialize_with = "column_list")]
+    pub point_columns: Vec<String>,
     pub check: bool,
     pub keep_sketch: Option<PathBuf>,
     pub resume: bool,
@@ -43,6 +45,25 @@ pub(super) struct Config {
     sketch: Option<PathBuf>,
     plugin: Option<PathBuf>,
     plugin_args: Option<String>,
+}
+
+fn split_columns(text: &str) -> Vec<String> {
+    text.split(',').map(Into::into).collect()
+}
+
+fn column_list<'de, D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Vec<String>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "expected columns such as \"x,y,z\", [\"x\", \"y\"] or [1, 2, 3]")]
+    enum Written {
+        Text(String),
+        Names(Vec<String>),
+        Numbers(Vec<usize>),
+    }
+    Ok(match Written::deserialize(deserializer)? {
+        Written::Text(text) => split_columns(&text),
+        Written::Names(names) => names,
+        Written::Numbers(numbers) => numbers.iter().map(usize::to_string).collect(),
+    })
 }
 
 impl Spec {
@@ -139,6 +160,7 @@ impl Config {
             leaf_size: flags.leaf_size.or(config.leaf_size),
             max_columns: flags.max_columns.or(config.max_columns),
             points: flags.points.or(config.points),
+            point_columns: flags.point_columns.as_deref().map_or(config.point_columns, split_columns),
             check: flags.check || config.check,
             keep_sketch: flags.keep_sketch.or(config.keep_sketch),
             dry_run: flags.dry_run || config.dry_run,
@@ -163,6 +185,10 @@ impl Config {
         let mut options = Options::choose(self.tol, self.rank, self.products).ok_or_else(|| {
             bad_input!("give the accuracy with --tol E, a rank with --rank R, or a budget with --products P.")
         })?;
+        require!(
+            self.point_columns.is_empty() || self.points.is_some(),
+            "--point-columns chooses among the columns of --points, which is not given."
+        );
         options.leaf_size = self.leaf_size;
         options.columns = self.columns;
         options.max_columns = self.max_columns;

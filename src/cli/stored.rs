@@ -9,7 +9,7 @@ use super::console::{describe, describe_factorization, describe_run};
 use super::run::Run;
 use crate::dense::{Block, largest};
 use crate::error::require;
-use crate::io::formats::{Array, ResultFile};
+use crate::io::formats::{Array, Purpose, ResultFile};
 use crate::io::storage::{Header, Keep, Saving, SketchFile};
 use crate::operator::Complexified;
 use crate::solve::residuals;
@@ -36,8 +36,7 @@ fn prepare(run: &Run, flags: &Apply, header: &Header) -> Result<(Array, ResultFi
         crate::io::split_location(&flags.vectors).1.is_some() && same(&flags.vectors)
     })?;
     let result = result_file(run, &flags.output, &flags.matrix)?;
-    let vectors = run.read(|| Array::with_length(&flags.vectors, header.tree.size()))?;
-    run.warn_if_single(&vectors.name, vectors.single);
+    let vectors = run.array(&flags.vectors, Purpose::Vectors)?.with_length(header.tree.size())?;
     let bytes = 100.0 * vectors.cols as f64 * vectors.rows as f64 / run.comm.processes() as f64;
     run.comm.check_memory(bytes, &vectors.name, "Take fewer vectors at a time, or use more hosts.")?;
     Ok((vectors, result))
@@ -162,12 +161,7 @@ pub(super) fn truncate(run: Run, flags: &Truncate) -> Result<u8> {
 
 pub(super) fn extract(run: Run, flags: &Extract) -> Result<u8> {
     let (header, result) = (run.stored_matrix(&flags.matrix)?, result_file(&run, &flags.output, &flags.matrix)?);
-    let indices = flags
-        .rows
-        .iter()
-        .chain(&flags.cols)
-        .map(|path| run.read(|| Array::indices(path)))
-        .collect::<Result<Vec<_>>>()?;
+    let indices = flags.rows.iter().chain(&flags.cols).map(|path| run.indices(path)).collect::<Result<Vec<_>>>()?;
     either!(load(&run, &header)?, matrix => match &indices[..] {
         [rows, cols] => {
             let block = run.clock.time("apply", || matrix.entries(rows, cols))?;

@@ -151,8 +151,8 @@ impl Search {
         let factor = ratio(self.limit(), 1.5 * SAFETY * trial.estimate).clamp(0.1, 0.5);
         let noise = if self.is_noise(old.noise) { old.noise } else { factor * old.noise };
         let lower = Thresholds { top: factor * old.top, noise };
-        let has_room =
-            !trial.starved && (self.tolerance > 0.0 || !may_grow) && !(old.is_noisy(1) && noise == old.noise);
+        let changes_ranks = !old.is_noisy(1) || noise != old.noise;
+        let has_room = !trial.starved && (self.tolerance > 0.0 || !may_grow) && changes_ranks;
 
         let all = [(new_floor, floored), (out_of_reach, looser), (has_room, lower)];
         all.into_iter().filter_map(|(applies, thresholds)| applies.then_some(thresholds)).collect()

@@ -1,6 +1,6 @@
 //! Finding and opening what is to be read.
 
-use std::io::Read;
+use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use crate::error::{bad_input, require};
@@ -26,31 +26,13 @@ pub(crate) fn split_location(location: &Path) -> (PathBuf, Option<String>) {
     split.map_or((location.into(), None), |(file, inside)| (file.into(), Some(inside.into())))
 }
 
-/// The first bytes of a file, which tell its format. It refuses formats that are often mistaken for ours.
-pub(super) fn front(path: &Path) -> Result<Vec<u8>> {
-    let (name, mut front) = (path.display(), Vec::new());
+/// A file that is not empty, and its length.
+pub(super) fn open_file(path: &Path) -> Result<(File, u64)> {
+    let (name, status) = (path.display(), std::fs::metadata(path).map_err(|cause| unreadable(path, cause))?);
     // Opening a pipe could wait for ever, and it cannot be read by every process.
-    require!(
-        std::fs::metadata(path).map_err(|cause| unreadable(path, cause))?.is_file(),
-        "{name} is a folder or a device, not a file."
-    );
-    std::fs::File::open(path)
-        .and_then(|file| file.take(4096).read_to_end(&mut front))
-        .map_err(|cause| unreadable(path, cause))?;
-    let matlab =
-        front.starts_with(b"MATLAB") || path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("mat"));
-    require!(!front.is_empty(), "{name} is empty.");
-    require!(
-        !matlab || front.get(512..).is_some_and(|rest| rest.starts_with(b"\x89HDF")) || front.starts_with(b"\x89HDF"),
-        "{name} is a MATLAB file older than v7.3. Save it again in MATLAB with: data = load('{0}'); save('{0}', '-struct', 'data', '-v7.3')",
-        name.to_string().replace('\'', "''")
-    );
-    require!(
-        !front.starts_with(b"PK\x03\x04"),
-        "{name} is a zip archive, such as .npz or .xlsx. Save one array as .npy, .mtx or .csv."
-    );
-    require!(!front.starts_with(b"\x1f\x8b"), "{name} is compressed with gzip. Unpack it with gunzip.");
-    Ok(front)
+    require!(status.is_file(), "{name} is a folder or a device, not a file.");
+    require!(status.len() > 0, "{name} is empty.");
+    Ok((File::open(path).map_err(|cause| unreadable(path, cause))?, status.len()))
 }
 
 pub(super) fn not_finite(name: &str, row: usize, col: usize) -> Error {

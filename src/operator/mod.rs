@@ -4,8 +4,10 @@ mod algebra;
 mod callback;
 mod dense;
 mod function;
+mod interior;
 mod lanczos;
 mod norm;
+mod scaling;
 mod serial;
 mod sparse;
 

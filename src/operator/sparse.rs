@@ -1,19 +1,16 @@
 //! Sparse matrices and their Schur complements, whole on each process.
 
-use faer::linalg::solvers::SolveCore;
-use faer::sparse::linalg::solvers::{Llt, Lu};
-use faer::sparse::{SparseColMat, Triplet};
-use faer::{Conj, MatMut, MatRef, Side};
+use faer::sparse::Triplet;
+use faer::{MatMut, MatRef};
 
+use super::interior::Interior;
 use super::{ByColumns, Mode, Operator};
-use crate::dense::{Block, copy, largest};
+use crate::dense::{Block, copy};
 use crate::error::require;
-use crate::{Comm, Error, Layout, Result, Scalar};
+use crate::{Comm, Layout, Result, Scalar};
 
 /// Columns in one sparse solve. Wider solves are hardly faster, and each column has the length of the interior.
 const GROUP: usize = 4;
-/// An interior that amplifies a vector by more than this over its own size is singular to working precision.
-const SINGULAR: f64 = 1e15;
 
 /// A sparse matrix as (row, column, value). Repeated entries add up.
 pub type Triplets<T> = Vec<(usize, usize, T)>;
@@ -29,11 +26,6 @@ pub struct Schur<T> {
     outward: Triplets<T>,
     interior: Option<Interior<T>>,
     interior_size: usize,
-}
-
-enum Interior<T> {
-    Cholesky(Llt<usize, T>),
-    Lu(Box<Lu<usize, T>>),
 }
 
 impl<T: Scalar> Schur<T> {
@@ -84,7 +76,7 @@ impl<T: Scalar> Schur<T> {
                 if mode == Mode::Forward { (&self.inward, &self.outward) } else { (&self.outward, &self.inward) };
             let mut inner = Block::zeros(self.interior_size, x.cols());
             add_sparse_product(&mut inner, 1.0, first, mode, &x);
-            interior.solve(mode, inner.view_mut());
+            interior.solve(mode, &mut inner);
             add_sparse_product(&mut result, -1.0, second, mode, &inner);
         }
         copy(y, &result);
@@ -98,47 +90,6 @@ fn add_sparse_product<T: Scalar>(y: &mut Block<T>, sign: f64, entries: &Triplets
             let (to, from) = if mode == Mode::Forward { (row, col) } else { (col, row) };
             y[to] += mode.scalar(value) * x[from] * sign;
         }
-    }
-}
-
-impl<T: Scalar> Interior<T> {
-    fn new(size: usize, entries: Vec<Triplet<usize, usize, T>>) -> Result<Self> {
-        let singular =
-            || Error::Singular("the block that the Schur complement eliminates is singular; check the indices.".into());
-        let too_large =
-            || Error::Memory("the sparse factorization for the Schur complement does not fit in memory.".into());
-        let matrix = SparseColMat::try_new_from_triplets(size, size, &entries).map_err(|_| too_large())?;
-        drop(entries);
-        let hermitian = matrix
-            .triplet_iter()
-            .all(|entry| matrix.as_ref().get(entry.col, entry.row) == Some(&entry.val.conjugate()));
-        let interior = match hermitian.then(|| matrix.sp_cholesky(Side::Lower).ok()).flatten() {
-            Some(cholesky) => Self::Cholesky(cholesky),
-            None => Self::Lu(Box::new(lu(&matrix).ok_or_else(singular)?.map_err(|()| too_large())?)),
-        };
-        let mut probe = Block::from_fn(size, 1, |i, _| T::ONE * (1.0 + (i as f64).sin() / 2.0));
-        interior.solve(Mode::Forward, probe.view_mut());
-        let growth =
-            largest(probe.view()) * largest(MatRef::from_column_major_slice(matrix.val(), matrix.val().len(), 1));
-        if growth < SINGULAR { Ok(interior) } else { Err(singular()) }
-    }
-
-    fn solve(&self, mode: Mode, x: MatMut<'_, T>) {
-        match (self, mode) {
-            (Self::Cholesky(factors), _) => factors.solve_in_place_with_conj(Conj::No, x),
-            (Self::Lu(factors), Mode::Forward) => factors.solve_in_place_with_conj(Conj::No, x),
-            (Self::Lu(factors), Mode::Adjoint) => factors.solve_transpose_in_place_with_conj(Conj::Yes, x),
-        }
-    }
-}
-
-/// The sparse LU; nothing if the matrix is singular, and an error if memory runs out.
-fn lu<T: Scalar>(matrix: &SparseColMat<usize, T>) -> Option<std::result::Result<Lu<usize, T>, ()>> {
-    use faer::sparse::linalg::LuError;
-    // faer panics on an exactly zero pivot.
-    match crate::error::catch_quietly(|| matrix.sp_lu()).ok()? {
-        Err(LuError::SymbolicSingular { .. }) => None,
-        outcome => Some(outcome.map_err(drop)),
     }
 }
 

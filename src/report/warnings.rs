@@ -32,6 +32,8 @@ pub enum WarningKind {
     InnerCompression,
     /// Threads were asked for that MPI does not allow.
     OneThread,
+    /// A file may not mean what it was read as.
+    DoubtfulInput,
     /// A kind from a later release.
     #[serde(other)]
     Other,
@@ -70,6 +72,10 @@ impl Warning {
              reported do not include that."
         );
         Self { kind: WarningKind::InnerCompression, message }
+    }
+
+    pub(crate) fn doubtful_input(name: &str, doubt: &str) -> Self {
+        Self { kind: WarningKind::DoubtfulInput, message: format!("{name}: {doubt}.") }
     }
 
     pub(crate) fn one_thread() -> Self {

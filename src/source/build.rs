@@ -4,7 +4,7 @@ use super::context::Context;
 use super::open::{Kind, Opened};
 use super::spec::Problem;
 use crate::driver::from_file;
-use crate::io::formats::Array;
+use crate::io::formats::{Array, Points};
 use crate::io::storage::Keep;
 use crate::operator::{Adjoint, Affine, AnyOperator, Complexified, Dense, Product, Schur, Sum};
 use crate::{AnyMatrix, Either, Layout, Options, Report, Result, Scalar, Warning, c64, compress, either, problems};
@@ -19,7 +19,7 @@ pub(crate) type Built = Either<AnyOperator<'static, f64>, AnyOperator<'static, c
 
 /// What the operators that are compressed on the way are told.
 pub(crate) struct Inner<'a> {
-    pub points: Option<&'a Array>,
+    pub points: Option<&'a Points>,
 }
 
 impl Opened<'_> {
@@ -63,8 +63,8 @@ impl Opened<'_> {
         Ok(match self.kind {
             Kind::Problem(Problem::Ntd) => Either::Real(Box::new(problems::ntd(&run.comm, self.size)?)),
             Kind::Problem(_) => Either::Real(Box::new(problems::frontal(&run.comm, self.size)?)),
-            Kind::Array(array, indices) if array.complex => Either::Complex(from_array(run, &array, indices)?),
-            Kind::Array(array, indices) => Either::Real(from_array(run, &array, indices)?),
+            Kind::Array(array, indices) if array.complex => Either::Complex(from_array(run, *array, indices)?),
+            Kind::Array(array, indices) => Either::Real(from_array(run, *array, indices)?),
             Kind::Plugin(plugin) if plugin.is_complex() => Either::Complex(plugin.operator()?),
             Kind::Plugin(plugin) => Either::Real(plugin.operator()?),
             Kind::Sum(parts) | Kind::Product(parts) => {
@@ -135,11 +135,10 @@ fn warn(run: &Context, report: &Report, amplification: f64, what: &str) {
     }
 }
 
-fn from_array<T: Scalar>(run: &Context, array: &Array, indices: Option<Vec<usize>>) -> Result<AnyOperator<'static, T>> {
+fn from_array<T: Scalar>(run: &Context, array: Array, indices: Option<Vec<usize>>) -> Result<AnyOperator<'static, T>> {
     if array.sparse || indices.is_some() {
-        let (entries, indices) =
-            (run.read(|| array.triplets::<T>())?, indices.unwrap_or_else(|| (0..array.rows).collect()));
-        return Ok(Box::new(Schur::new(&run.comm, array.rows, entries, &indices)?));
+        let (size, entries) = (array.rows, run.read(|| array.into_triplets::<T>())?);
+        return Ok(Box::new(Schur::new(&run.comm, size, entries, &indices.unwrap_or_else(|| (0..size).collect()))?));
     }
     let layout = Layout::even(&run.comm, array.rows);
     Ok(Box::new(Dense::from_block(&layout, run.read(|| array.read::<T>(layout.range()))?)?))

@@ -6,8 +6,7 @@ use std::rc::Rc;
 
 use faer::Mat;
 
-use crate::error::require;
-use crate::io::formats::Array;
+use crate::io::formats::{Array, Budget, Points, Purpose};
 use crate::io::storage::Header;
 use crate::report::Clock;
 use crate::{Comm, Layout, Report, Result, Warning};
@@ -63,16 +62,43 @@ impl Context {
         self.read(|| Header::open(path).and_then(|header| header.check_unshifted().map(|()| header)))
     }
 
-    /// Opens the points of so many unknowns, if there are any. Collective.
-    pub fn points(&self, path: Option<&Path>, size: usize) -> Result<Option<Array>> {
-        path.map(|path| self.read(|| Array::with_length(path, size))).transpose()
+    /// Opens one of the users' files, with the memory that there is. Collective.
+    fn open<R>(&self, open: impl FnOnce(&Budget) -> Result<R>) -> Result<R> {
+        let budget = Budget::new(self.comm.free_memory());
+        self.read(|| open(&budget))
+    }
+
+    /// Tells the user how a file was read.
+    fn remark(&self, name: &str, note: Option<&String>, doubt: Option<&String>) {
+        note.iter().for_each(|note| self.comm.note(&format!("{name}: {note}.")));
+        self.warn(doubt.map(|doubt| Warning::doubtful_input(name, doubt)).as_slice());
+    }
+
+    /// Collective.
+    pub fn array(&self, path: &Path, purpose: Purpose) -> Result<Array> {
+        let array = self.open(|budget| Array::open(path, purpose, budget))?;
+        self.remark(&array.name, array.note.as_ref(), array.doubt.as_ref());
+        self.warn_if_single(&array.name, array.single && purpose != Purpose::Indices);
+        Ok(array)
+    }
+
+    /// Collective.
+    pub fn indices(&self, path: &Path) -> Result<Vec<usize>> {
+        let array = self.array(path, Purpose::Indices)?;
+        self.read(|| array.to_indices())
+    }
+
+    /// Opens the points of so many unknowns, if there are any, and says which columns they are. Collective.
+    pub fn points(&self, path: Option<&Path>, columns: &[String], size: usize) -> Result<Option<Points>> {
+        let Some(path) = path else { return Ok(None) };
+        let points = self.open(|budget| Points::open(path, columns, size, budget))?;
+        let read = self.clock.time("read", || points.read(&Layout::even(&self.comm, size)))?;
+        self.remark(&points.array.name, Some(&read.note), read.doubt.as_ref());
+        Ok(Some(points))
     }
 
     /// This process's rows of the points. Collective.
-    pub fn own_points(&self, points: Option<&Array>, layout: &Layout) -> Result<Option<Mat<f64>>> {
-        let Some(points) = points else { return Ok(None) };
-        require!(!points.complex, "{} is complex; points need real coordinates, one in each column.", points.name);
-        self.comm.check_memory(40.0 * layout.rows() as f64 * points.cols as f64, &points.name, "Use more hosts.")?;
-        Ok(Some(self.read(|| points.read::<f64>(layout.range()))?.view().to_owned()))
+    pub fn own_points(&self, points: Option<&Points>, layout: &Layout) -> Result<Option<Mat<f64>>> {
+        points.map(|points| Ok(self.clock.time("read", || points.read(layout))?.points)).transpose()
     }
 }

@@ -8,7 +8,7 @@ use super::context::Context;
 use super::spec::{Problem, Spec};
 use crate::error::require;
 use crate::foreign::Plugin;
-use crate::io::formats::Array;
+use crate::io::formats::{Array, Purpose};
 use crate::io::storage::{Header, SketchFile};
 use crate::symmetry::Symmetry;
 use crate::{Layout, Result, problems};
@@ -58,8 +58,8 @@ impl<'a> Opened<'a> {
                 let (size, complex, floats) = (header.tree.size(), header.complex, header.report.floats_per_unknown);
                 (Kind::Stored(Box::new(header)), size, complex, 8.0 * floats * size as f64 * share)
             } else {
-                let array = run.read(|| Array::open(path))?;
-                let indices = spec.schur.as_deref().map(|path| run.read(|| Array::indices(path))).transpose()?;
+                let array = run.array(path, Purpose::Matrix)?;
+                let indices = spec.schur.as_deref().map(|path| run.indices(path)).transpose()?;
                 require!(
                     array.rows == array.cols,
                     "{} is {} x {}; the matrix must be square.",
@@ -67,7 +67,6 @@ impl<'a> Opened<'a> {
                     array.rows,
                     array.cols
                 );
-                run.warn_if_single(&array.name, array.single);
                 let (rows, complex) = (array.rows as f64, array.complex);
                 let bytes = if array.sparse || indices.is_some() {
                     200.0 * rows

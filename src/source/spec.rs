@@ -12,7 +12,7 @@ use crate::{Result, c64};
 const MAX_DEPTH: usize = 32;
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[serde(try_from = "String")]
 pub(crate) enum Problem {
     /// A Schur complement of the Laplacian on a grid (the paper's section 5.3)
     Frontal,
@@ -22,6 +22,16 @@ pub(crate) enum Problem {
     Ntd,
     /// A complex combined-field equation on the same contour
     Helmholtz,
+}
+
+impl TryFrom<String> for Problem {
+    type Error = String;
+
+    fn try_from(name: String) -> std::result::Result<Self, String> {
+        let any_case = true;
+        clap::ValueEnum::from_str(name.trim(), any_case)
+            .map_err(|_| format!("the problem \"{name}\" is not bie, ntd, frontal or helmholtz"))
+    }
 }
 
 /// An operator as the user wrote it.

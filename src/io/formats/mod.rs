@@ -1,30 +1,33 @@
 //! The formats in which users keep matrices, vectors, points and indices.
 
 mod array;
+mod binary;
+mod cells;
+mod content;
+mod harwell;
+mod hdf5;
 mod market;
+mod matlab;
+mod matlab4;
+mod mesh;
 mod npy;
+mod npz;
 mod number;
+mod octave;
+mod open;
+mod points;
 mod result;
+mod sparse;
+mod table;
+#[cfg(test)]
+mod tests;
 mod text;
+mod variables;
 
 pub(crate) use array::Array;
+pub(crate) use content::Budget;
 pub(crate) use number::parse_number;
+pub(crate) use open::Purpose;
+pub(crate) use points::Points;
 pub(crate) use result::ResultFile;
 pub(crate) use text::read_text;
-
-#[cfg(test)]
-mod tests {
-    use proptest::test_runner::{Config, RngSeed};
-
-    /// Seeded, so that a failure repeats. `PROPTEST_CASES` asks for a longer hunt.
-    pub fn config() -> Config {
-        let cases = std::env::var("PROPTEST_CASES").ok().and_then(|cases| cases.parse().ok()).unwrap_or(3000);
-        Config {
-            cases,
-            rng_seed: RngSeed::Fixed(1),
-            failure_persistence: None,
-            max_global_rejects: cases,
-            ..Config::default()
-        }
-    }
-}

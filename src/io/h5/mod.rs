@@ -6,6 +6,6 @@ mod object;
 mod table;
 mod writer;
 
-pub(super) use object::{Object, is_hdf5};
+pub(super) use object::{Object, has_signature};
 pub(super) use table::Table;
 pub(super) use writer::{Integer, Writer};

@@ -1,18 +1,19 @@
 //! Files, groups and attributes. Each process opens a file by itself, so a fault on one can never hang the others.
 
 use std::ffi::{CStr, c_char, c_void};
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
 use hdf5_sys::h5f::{self, H5F_close_degree_t as Closing};
 use hdf5_sys::h5i::{self, hid_t};
 use hdf5_sys::h5p::{self, H5P_DEFAULT};
-use hdf5_sys::{h5, h5a, h5l, h5o, h5s, h5t};
+use hdf5_sys::{h5, h5a, h5d, h5l, h5o, h5s, h5t};
 
 use super::library::{Id, Kind, Outcome, c_name, call, quietly};
 use crate::Result;
 use crate::error::require;
-use crate::io::input::{front, unreadable};
+use crate::io::input::{open_file, unreadable};
 
 const MAGIC: &[u8] = b"\x89HDF\r\n\x1a\n";
 /// Slots (a prime) and bytes for decompressed chunks of each dataset, so that reading by rows inflates each once.
@@ -21,9 +22,9 @@ const CHUNK_CACHE: (usize, usize) = (10007, 32 << 20);
 /// none, and our files are complete before they get their names.
 const LOCKING: [(bool, bool); 4] = [(false, false), (false, true), (true, true), (true, false)];
 
-/// The signature lies at 0 or after a user block, such as MATLAB's.
-pub(in crate::io) fn is_hdf5(front: &[u8]) -> bool {
-    [0, 512, 1024, 2048].iter().any(|&at| front.get(at..).is_some_and(|rest| rest.starts_with(MAGIC)))
+/// The signature lies at 0, or after a user block of 512 bytes times any power of two. `read` gives eight bytes.
+pub(in crate::io) fn has_signature(length: u64, read: impl Fn(u64) -> Vec<u8>) -> bool {
+    [0].into_iter().chain((9..63).map(|power| 1 << power)).take_while(|&at| at < length).any(|at| read(at) == MAGIC)
 }
 
 /// A group or a dataset.
@@ -39,18 +40,30 @@ pub(in crate::io) struct Object {
 impl Object {
     /// The root of a file.
     pub fn open(path: &Path) -> Result<Self> {
-        require!(is_hdf5(&front(path)?), "{} is not an HDF5 file.", path.display());
+        let (file, length) = open_file(path)?;
+        let read = |at| {
+            let mut bytes = vec![0; MAGIC.len()];
+            file.read_exact_at(&mut bytes, at).map_or(Vec::new(), |()| bytes)
+        };
+        require!(has_signature(length, read), "{} is not an HDF5 file.", path.display());
+        Self::root(path).map_err(|cause| unreadable(path, cause))
+    }
+
+    /// The same, for a file that has the signature.
+    pub fn root(path: &Path) -> Outcome<Self> {
         // A file that the host has open can only be opened again with the host's settings.
         let mut attempts = [Closing::H5F_CLOSE_DEFAULT, Closing::H5F_CLOSE_SEMI, Closing::H5F_CLOSE_STRONG]
             .into_iter()
             .flat_map(|closing| LOCKING.map(|locking| (locking, closing)))
-            .map(|(locking, closing)| open_file(path, locking, closing));
+            .map(|(locking, closing)| open_with(path, locking, closing));
         let first = attempts.next().expect("there are settings");
         let root = first.or_else(|cause| attempts.find_map(Outcome::ok).ok_or(cause)).and_then(|file| {
             let file = Arc::new(file);
             Self { id: file.clone(), name: String::new(), file }.member("/")
         });
-        root.map_err(|cause| unreadable(path, format!("it is truncated or damaged, or still being written ({cause})")))
+        root.map_err(|cause| {
+            format!("it is truncated or damaged, or still being written, or from a newer HDF5 ({cause})")
+        })
     }
 
     /// The object at this path below a group.
@@ -81,8 +94,25 @@ impl Object {
         c_name(name).and_then(|name| call(|| unsafe { h5l::H5Lexists(self.id.0, name.as_ptr(), H5P_DEFAULT) })) == Ok(1)
     }
 
-    /// The names in a group, as far as they can be read.
+    /// Octave keeps each variable in a group of its own, as the member `value`.
+    pub fn is_octave_variable(&self) -> bool {
+        self.has_attribute("OCTAVE_NEW_FORMAT")
+    }
+
+    pub fn is_octave_value(&self) -> bool {
+        let root = Self { id: self.file.clone(), name: String::new(), file: self.file.clone() };
+        self.name
+            .strip_suffix("/value")
+            .and_then(|variable| root.group(variable))
+            .is_some_and(|group| group.is_octave_variable())
+    }
+
+    /// The names in a group, or none if they cannot be read.
     pub fn member_names(&self) -> Vec<String> {
+        self.try_member_names().unwrap_or_default()
+    }
+
+    pub fn try_member_names(&self) -> Outcome<Vec<String>> {
         unsafe extern "C" fn add(_: hid_t, name: *const c_char, _: *const h5l::H5L_info_t, names: *mut c_void) -> i32 {
             // SAFETY: HDF5 passes a name, and the list below.
             unsafe { (*names.cast::<Vec<String>>()).push(CStr::from_ptr(name).to_string_lossy().into_owned()) };
@@ -91,8 +121,8 @@ impl Object {
         let mut names: Vec<String> = Vec::new();
         let list = (&raw mut names).cast();
         // SAFETY: the function takes a list of strings.
-        quietly(|| unsafe { h5l::H5Literate(self.id.0, h5::H5_INDEX_NAME, h5::H5_ITER_INC, &mut 0, Some(add), list) });
-        names
+        call(|| unsafe { h5l::H5Literate(self.id.0, h5::H5_INDEX_NAME, h5::H5_ITER_INC, &mut 0, Some(add), list) })?;
+        Ok(names)
     }
 
     /// This group and those below it, without MATLAB's bookkeeping.
@@ -147,15 +177,33 @@ impl Object {
     /// The text of a fixed-length string attribute.
     pub fn text(&self, name: &str) -> Option<String> {
         let attribute = self.single(name)?;
-        // SAFETY: the identifiers are live, and the buffer has the size of the attribute's one string.
-        let bytes = quietly(|| unsafe {
+        // SAFETY: the identifier is live, and has one entry.
+        unsafe {
             let kind = Id::new(|| h5a::H5Aget_type(attribute.0)).ok()?;
-            let is_fixed = h5t::H5Tget_class(kind.0) == h5t::H5T_STRING && h5t::H5Tis_variable_str(kind.0) == 0;
-            let mut bytes = vec![0u8; Some(h5t::H5Tget_size(kind.0)).filter(|&size| is_fixed && size <= 0xffff)?];
-            call(|| h5a::H5Aread(attribute.0, kind.0, bytes.as_mut_ptr().cast())).ok().map(|_| bytes)
-        })?;
-        Some(String::from_utf8(bytes).ok()?.trim_end_matches('\0').into())
+            fixed_text(&kind, |to| h5a::H5Aread(attribute.0, kind.0, to))
+        }
     }
+
+    /// The text of a dataset that is one string of fixed length.
+    pub fn own_text(&self) -> Option<String> {
+        // SAFETY: the identifiers are live, and the read is of one entry or fails.
+        unsafe {
+            let (kind, one) = (Id::new(|| h5d::H5Dget_type(self.id.0)).ok()?, Id::space(&[]).ok()?);
+            fixed_text(&kind, |to| h5d::H5Dread(self.id.0, kind.0, one.0, h5s::H5S_ALL, H5P_DEFAULT, to))
+        }
+    }
+}
+
+/// `read` gets room for one value of the type.
+fn fixed_text(kind: &Id, read: impl FnOnce(*mut c_void) -> i32) -> Option<String> {
+    // SAFETY: the identifier is live.
+    let size = quietly(|| unsafe {
+        let is_fixed = h5t::H5Tget_class(kind.0) == h5t::H5T_STRING && h5t::H5Tis_variable_str(kind.0) == 0;
+        Some(h5t::H5Tget_size(kind.0)).filter(|&size| is_fixed && size <= 0xffff)
+    });
+    let mut bytes = vec![0u8; size?];
+    call(|| read(bytes.as_mut_ptr().cast())).ok()?;
+    Some(String::from_utf8(bytes).ok()?.trim_end_matches('\0').into())
 }
 
 /// The settings of a file that is opened or created.
@@ -166,7 +214,7 @@ pub(super) fn access((locks, tolerant): (bool, bool)) -> Outcome<Id> {
     Ok(access)
 }
 
-fn open_file(path: &Path, locking: (bool, bool), closing: Closing) -> Outcome<Id> {
+fn open_with(path: &Path, locking: (bool, bool), closing: Closing) -> Outcome<Id> {
     let (access, path) = (access(locking)?, c_name(path.as_os_str().as_encoded_bytes())?);
     // SAFETY: the name ends with a NUL.
     unsafe {

@@ -10,7 +10,7 @@ use hdf5_sys::{h5, h5d, h5s, h5t};
 use super::library::{Id, Kind, Outcome, call, quietly, selection};
 use super::object::Object;
 use crate::dense::{Block, copy};
-use crate::error::{bad_input, require};
+use crate::error::bad_input;
 use crate::io::pieces::{buffer_bytes, pieces};
 use crate::{Result, Scalar};
 
@@ -26,7 +26,8 @@ fn classify(stored: &Id) -> Option<(Kind, bool)> {
         };
         match h5t::H5Tget_class(stored.0) {
             h5t::H5T_FLOAT => Some((Kind::Real, h5t::H5Tget_size(stored.0) < 8)),
-            h5t::H5T_INTEGER => Some((Kind::Real, false)),
+            // h5py writes booleans as an enumeration.
+            h5t::H5T_INTEGER | h5t::H5T_ENUM => Some((Kind::Real, false)),
             h5t::H5T_COMPOUND if h5t::H5Tget_nmembers(stored.0) == 2 => {
                 let members = [member(0)?, member(1)?];
                 let is_named =
@@ -74,20 +75,44 @@ pub(in crate::io) struct Table {
 }
 
 impl Table {
-    pub fn new(path: &Path, dataset: Object) -> Result<Self> {
-        let name = format!("{}:{}", path.display(), dataset.name);
-        let unusable = || bad_input!("{name} does not hold real numbers, nor complex ones with the parts r and i.");
+    /// How to read a dataset, unless it holds text or other things than numbers.
+    fn kind_of(dataset: &Object) -> Option<(Kind, bool)> {
+        let is_array =
+            dataset.text("MATLAB_class").as_deref() != Some("char") && !dataset.has_attribute("MATLAB_empty");
         // SAFETY: the identifier is live.
-        let stored = Id::new(|| unsafe { h5d::H5Dget_type(dataset.id.0) });
-        let (kind, single) = stored.ok().and_then(|stored| classify(&stored)).ok_or_else(unusable)?;
-        let (sides, class) = (sides(&dataset.id).map_err(|_| unusable())?, dataset.text("MATLAB_class"));
-        require!(
-            class.as_deref() != Some("char") && !dataset.has_attribute("MATLAB_empty"),
-            "{name} is text or empty, not an array of numbers."
-        );
-        require!(sides.len() <= 2, "{name} has {} dimensions; it must have one or two.", sides.len());
-        let transposed = sides.len() == 2 && dataset.has_attribute("MATLAB_class");
+        classify(&Id::new(|| unsafe { h5d::H5Dget_type(dataset.id.0) }).ok()?).filter(|_| is_array)
+    }
+
+    /// MATLAB and Octave write by columns, and mark their files. Fortran and Julia do not mark theirs.
+    fn is_transposed(dataset: &Object) -> bool {
+        dataset.has_attribute("MATLAB_class") || dataset.is_octave_value() || dataset.is_octave_variable()
+    }
+
+    /// The sides as the user knows them, if the object is a dataset of numbers.
+    pub fn numeric_shape(dataset: &Object) -> Option<Vec<usize>> {
+        let mut sides = Self::kind_of(dataset).and(sides(&dataset.id).ok())?;
+        if Self::is_transposed(dataset) {
+            sides.reverse();
+        }
+        Some(sides)
+    }
+
+    /// A failure says what the dataset does or has.
+    pub fn of(path: &Path, dataset: Object) -> Outcome<Self> {
+        let (kind, single) =
+            Self::kind_of(&dataset).ok_or("does not hold real numbers, nor complex ones with the parts r and i")?;
+        let sides = sides(&dataset.id).map_err(|cause| format!("has a shape that cannot be read ({cause})"))?;
+        if sides.len() > 2 {
+            return Err(format!("has {} dimensions; it must have one or two", sides.len()));
+        }
+        let (name, transposed) =
+            (format!("{}:{}", path.display(), dataset.name), sides.len() == 2 && Self::is_transposed(&dataset));
         Ok(Self { dataset, name, sides, transposed, complex: matches!(kind, Kind::Complex(_)), single, kind })
+    }
+
+    pub fn new(path: &Path, dataset: Object) -> Result<Self> {
+        let name = dataset.name.clone();
+        Self::of(path, dataset).map_err(|why| bad_input!("{}:{name} {why}.", path.display()))
     }
 
     /// The dataset of that name, in a file of ours.
@@ -114,7 +139,7 @@ impl Table {
         let outcome = read_box(&self.dataset.id, kind, &ranges[..self.sides.len()], to);
         outcome.map_err(|cause| {
             bad_input!(
-                "cannot read {}: the file is damaged, or uses a filter that this HDF5 lacks ({cause}).",
+                "cannot read {}: the file is damaged, or uses a filter that this HDF5 lacks, such as lzf ({cause}). Save it with gzip or no compression.",
                 self.name
             )
         })

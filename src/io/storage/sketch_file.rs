@@ -53,7 +53,8 @@ impl SketchFile {
             let names: Vec<String> =
                 group.member_names().into_iter().filter(|name| name.eq_ignore_ascii_case(wanted)).collect();
             require!(names.len() < 2, "{name} has both {} and {}; remove one.", names[0], names[1]);
-            Ok(names.first().and_then(|name| group.dataset(name)))
+            let of_octave = |name| group.dataset(&format!("{name}/value")).filter(Object::is_octave_value);
+            Ok(names.first().and_then(|name| group.dataset(name).or_else(|| of_octave(name))))
         };
         let top = file
             .group(inside.as_deref().unwrap_or("/"))

@@ -1,0 +1,170 @@
+//! The coordinates in a file of points, apart from the ids, colours and remarks beside them.
+
+use std::path::Path;
+
+use faer::Mat;
+
+use super::array::Array;
+use super::content::{Budget, Parsed, demand};
+use super::open::{Found, Purpose, open};
+use crate::error::require;
+use crate::io::input::not_finite;
+use crate::{Layout, Result};
+
+const AXES: [&str; 3] = ["x", "y", "z"];
+
+/// A column that may be a coordinate.
+#[derive(Clone)]
+struct Candidate {
+    /// Where it is in the array, and what the user calls it.
+    place: usize,
+    label: String,
+}
+
+pub(crate) struct Points {
+    pub array: Array,
+    candidates: Vec<Candidate>,
+    /// Whether the user or the headings have said that these are the coordinates.
+    named: bool,
+    /// What they are, if not rows of a table.
+    of_mesh: Option<&'static str>,
+}
+
+/// This process's points, what the user should be told of them, and what is doubtful.
+pub(crate) struct Coordinates {
+    pub points: Mat<f64>,
+    pub note: String,
+    pub doubt: Option<String>,
+}
+
+/// The columns with the headings x, y and z, which may have a unit after them.
+fn axes(headings: &[String]) -> Vec<usize> {
+    let only = |is_axis: &dyn Fn(&str) -> bool| {
+        let mut found = (0..headings.len()).filter(|&number| is_axis(&headings[number].to_lowercase()));
+        found.next().filter(|_| found.next().is_none())
+    };
+    let find = |axis: &str| {
+        only(&|heading| heading == axis)
+            .or_else(|| only(&|heading| heading.split([' ', '(', '/']).next() == Some(axis)))
+    };
+    AXES.into_iter().filter_map(find).collect()
+}
+
+/// The columns that the user has named or numbered, of `width`.
+fn named_columns(wanted: &[String], headings: &[String], width: usize) -> Parsed<Vec<usize>> {
+    let mut chosen = Vec::new();
+    for name in wanted.iter().map(|name| name.trim()) {
+        let exact = || headings.iter().position(|heading| heading == name);
+        let loose = || headings.iter().position(|heading| heading.to_lowercase() == name.to_lowercase());
+        let number =
+            name.parse().ok().or_else(exact).or_else(loose).filter(|&number| number < width && !name.is_empty());
+        let number = number.ok_or_else(|| {
+            let known: Vec<&str> =
+                headings.iter().map(String::as_str).filter(|heading| !heading.is_empty()).take(20).collect();
+            let known =
+                if known.is_empty() { "no headings".into() } else { format!("the headings {}", known.join(", ")) };
+            format!("--point-columns asks for \"{name}\", but it has {width} columns, counted from 0, and {known}")
+        })?;
+        demand!(!chosen.contains(&number), "--point-columns asks for column {name} twice");
+        chosen.push(number);
+    }
+    Ok(chosen)
+}
+
+impl Points {
+    /// For `size` unknowns. `wanted` has the names or numbers of the columns, or is empty.
+    pub fn open(location: &Path, wanted: &[String], size: usize, budget: &Budget) -> Result<Self> {
+        let this = open(location, Purpose::Vectors, budget, |found| Self::new(found, wanted, size, budget))?;
+        let array = this.array.named(location.display().to_string())?.with_length(size)?;
+        require!(!array.complex, "{} is complex; points need real coordinates, one in each column.", array.name);
+        Ok(Self { array, ..this })
+    }
+
+    pub(super) fn new(found: Found, wanted: &[String], size: usize, budget: &Budget) -> Parsed<Self> {
+        let choose = |headings: &[String], width| {
+            if wanted.is_empty() { Ok(axes(headings)) } else { named_columns(wanted, headings, width) }
+        };
+        let (array, headings, of_mesh) = match found {
+            Found::Table(table) if table.rows > 1 || size == 1 => {
+                let headings: Vec<String> = table.columns.iter().map(|column| column.heading.clone()).collect();
+                let chosen = choose(&headings, headings.len())?;
+                let (named, chosen) = (!chosen.is_empty(), if chosen.is_empty() { table.numeric() } else { chosen });
+                let label = |number: usize| {
+                    if headings[number].is_empty() { number.to_string() } else { format!("{:.40}", headings[number]) }
+                };
+                let candidates =
+                    chosen.iter().enumerate().map(|(place, &number)| Candidate { place, label: label(number) });
+                return Ok(Self {
+                    candidates: candidates.collect(),
+                    array: table.select(&chosen)?,
+                    named,
+                    of_mesh: None,
+                });
+            }
+            Found::Mesh(mesh) => {
+                mesh.points(size).map(|(array, what)| (array, AXES.map(String::from).to_vec(), Some(what)))?
+            }
+            other => (other.into_array()?, Vec::new(), None),
+        };
+        let width = if array.rows == size { array.cols } else { 1 };
+        budget.spend(width, 2 * size_of::<Candidate>())?;
+        let chosen = choose(&headings, width)?;
+        let (named, chosen) = (!chosen.is_empty(), if chosen.is_empty() { (0..width).collect() } else { chosen });
+        let candidates = chosen.into_iter().map(|place| Candidate { place, label: place.to_string() }).collect();
+        Ok(Self { array, candidates, named, of_mesh })
+    }
+
+    /// For a layout of consecutive rows. Collective.
+    pub fn read(&self, layout: &Layout) -> Result<Coordinates> {
+        let (comm, name, rows) = (layout.comm(), &self.array.name, layout.range());
+        comm.check_memory(40.0 * layout.rows() as f64 * self.array.cols as f64, name, "Use more hosts.")?;
+        let block = comm.agree(self.array.read_unchecked::<f64>(rows.clone()))?;
+        // A column counts the rows if it is the same whole number above each row's own.
+        let span = |a: [f64; 2], b: [f64; 2]| [a[0].min(b[0]), a[1].max(b[1])];
+        let offsets = |candidate: &Candidate| {
+            let offsets = block.col(candidate.place).iter().zip(rows.clone()).map(|(value, row)| value - row as f64);
+            offsets.fold([f64::INFINITY, f64::NEG_INFINITY], |all, offset| span(all, [offset; 2]))
+        };
+        let spans: Vec<_> = self.candidates.iter().map(offsets).collect();
+        let spans = comm.reduce(spans, |a, b| a.into_iter().zip(b).map(|(a, b)| span(a, b)).collect());
+        let counts =
+            |[low, high]: [f64; 2]| !self.named && layout.size() > 2 && low == high && low >= 0.0 && low.fract() == 0.0;
+        let all_count = spans.iter().all(|&span| counts(span));
+        let (counting, used): (Vec<_>, Vec<_>) =
+            self.candidates.iter().zip(spans).partition(|&(_, span)| counts(span) && !all_count);
+        let stray = used.iter().find_map(|(column, _)| {
+            let row = block.col(column.place).iter().position(|value| !value.is_finite())?;
+            Some(not_finite(name, rows.start + row, column.label.parse().unwrap_or(column.place)))
+        });
+        comm.agree(stray.map_or(Ok(()), Err))?;
+
+        let list = |columns: &[(&Candidate, _)]| {
+            let labels: Vec<&str> = columns.iter().map(|(column, _)| column.label.as_str()).take(20).collect();
+            format!(
+                "column{} {}{}",
+                if labels.len() > 1 { "s" } else { "" },
+                labels.join(", "),
+                if columns.len() > 20 { ", ..." } else { "" }
+            )
+        };
+        let left_out = if counting.is_empty() {
+            String::new()
+        } else {
+            format!(", without {}, which counts the rows", list(&counting))
+        };
+        let note = format!("the points are its {}{left_out}", self.of_mesh.map_or_else(|| list(&used), Into::into));
+        let doubt = (!self.named && used.len() > AXES.len()).then(|| {
+            format!(
+                "all of its {} count as coordinates. If some are colours, normals or values, the ranks will be far too \
+                 high; choose with --point-columns, as in --point-columns {}",
+                list(&used),
+                used.iter().take(AXES.len()).map(|(column, _)| column.label.as_str()).collect::<Vec<_>>().join(",")
+            )
+        });
+        Ok(Coordinates {
+            points: Mat::from_fn(rows.len(), used.len(), |i, j| block.col(used[j].0.place)[i]),
+            note,
+            doubt,
+        })
+    }
+}
