@@ -204,7 +204,19 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    everything = [products, misses, memory, reading, against_numpy, parallel, linear, bindings, hermitian, scaling, streaming]
+    everything = [
+        products,
+        misses,
+        memory,
+        reading,
+        against_numpy,
+        parallel,
+        linear,
+        bindings,
+        hermitian,
+        scaling,
+        streaming,
+    ]
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         for benchmark in everything:

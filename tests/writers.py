@@ -91,7 +91,7 @@ def mesh(name, vertices, faces, encoding="ascii"):
         lines = ["COFF", "# sizes", f"{len(vertices)} {len(faces)} 0", *(f"{place} 9 9 9 1" for place in places)]
         lines += [f"{face} 0.5 0.5 0.5" for face in lists]
     else:
-        lines = ["ply", f"format {encoding} 1.0", "comment made by a test", f"element vertex {len(vertices)}"]
+        lines = ["ply", f"format {encoding} 1.0", "comment tête", f"element vertex {len(vertices)}"]
         lines += ["property uchar red", *(f"property double {axis}" for axis in "xyz"), f"element face {len(faces)}"]
         lines += ["property list uchar int vertex_indices", "end_header"]
         lines += [f"7 {place}" for place in places] + lists if encoding == "ascii" else []

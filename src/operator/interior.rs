@@ -37,6 +37,7 @@ pub(super) struct Interior<T> {
     refinements: usize,
     /// Of the solves with the probes, entry by entry.
     backward_error: f64,
+    condition: f64,
 }
 
 fn singular() -> Error {
@@ -77,18 +78,22 @@ impl<T: Scalar> Interior<T> {
     pub fn new(size: usize, entries: Vec<Triplet<usize, usize, T>>) -> Result<Self> {
         let matrix = SparseColMat::try_new_from_triplets(size, size, &entries).map_err(|_| too_large())?;
         drop(entries);
-        let first = Self::with_scales(&matrix, Balance::new(&matrix).factors());
-        if first
-            .as_ref()
-            .map_or_else(|error| *error != singular(), |first| first.refinements == 0 && first.backward_error <= GOOD)
-        {
-            return first;
-        }
+        let first = match Self::with_scales(&matrix, Balance::new(&matrix).factors()) {
+            Ok(first) if first.refinements == 0 && first.is_clearly_regular() => return Ok(first),
+            Err(error) if error != singular() => return Err(error),
+            first => first,
+        };
         let badness = |interior: &Self| (interior.backward_error.max(GOOD), interior.refinements);
         match (first, Self::with_scales(&matrix, Balance::new(&matrix).averaged().factors())) {
-            (Ok(first), Ok(second)) => Ok(if badness(&second) < badness(&first) { second } else { first }),
-            (first, second) => first.or(second),
+            (Ok(first), Ok(second)) if badness(&first) < badness(&second) => Ok(first),
+            (Ok(first), Err(_)) if first.is_clearly_regular() => Ok(first),
+            (_, second) => second,
         }
+    }
+
+    /// The errors of a poor factorization can make a singular matrix look regular, by just that much.
+    fn is_clearly_regular(&self) -> bool {
+        self.backward_error <= GOOD && self.condition * self.backward_error < 0.1
     }
 
     fn with_scales(matrix: &SparseColMat<usize, T>, scales: [Vec<f64>; 2]) -> Result<Self> {
@@ -96,7 +101,14 @@ impl<T: Scalar> Interior<T> {
         for (value, entry) in scaled.val_mut().iter_mut().zip(matrix.triplet_iter()) {
             *value = *value * scales[0][entry.row] * scales[1][entry.col];
         }
-        let mut this = Self { factors: Factors::new(&scaled)?, scaled, scales, refinements: 0, backward_error: 0.0 };
+        let mut this = Self {
+            factors: Factors::new(&scaled)?,
+            scaled,
+            scales,
+            refinements: 0,
+            backward_error: 0.0,
+            condition: 1.0,
+        };
         let probes = this.check_condition()?;
         this.backward_error = this.error_on(&probes);
         while this.backward_error > GOOD && this.refinements < REFINEMENTS {
@@ -115,7 +127,7 @@ impl<T: Scalar> Interior<T> {
 
     /// Power iteration on |A⁻¹| |A|, with random signs for the first modulus. Each unknown is measured against itself,
     /// so that its scale cancels. Returns right-hand sides of the sizes that go with the unknowns' scales.
-    fn check_condition(&self) -> Result<Block<T>> {
+    fn check_condition(&mut self) -> Result<Block<T>> {
         let size = self.scaled.nrows();
         let (mut signs, mut sizes) = (Block::<T>::zeros(size, PROBES), vec![1.0; size]);
         (0..PROBES).for_each(|j| fill_gaussian(signs.col_mut(j), Stream::test(0, 0, j), 0));
@@ -125,20 +137,24 @@ impl<T: Scalar> Interior<T> {
             let sums = self.spread(sizes);
             Block::from_fn(size, PROBES, |i, j| signs.col(j)[i] * sums[i])
         };
-        for step in 0..PROBE_STEPS {
-            let (mut x, mut growth) = (probes(&sizes), 1.0f64);
+        // The first steps only find the scales.
+        let mut growth = 1.0f64;
+        for _ in 0..PROBE_STEPS {
+            let mut x = probes(&sizes);
+            growth = 1.0;
             self.factors.solve(Mode::Forward, &mut x);
             for (i, size) in sizes.iter_mut().enumerate() {
                 let next = (0..PROBES).map(|j| x.col(j)[i].modulus()).sum::<f64>() / PROBES as f64;
                 growth = growth.max(if next.is_finite() { next / *size } else { f64::INFINITY });
                 *size = size.max(next);
             }
-            // The first steps only find the scales.
-            if growth == f64::INFINITY || (step + 1 == PROBE_STEPS && growth >= SINGULAR) {
-                return Err(singular());
+            if growth == f64::INFINITY {
+                break;
             }
         }
-        Ok(probes(&sizes))
+        let probes = probes(&sizes);
+        self.condition = growth;
+        if growth < SINGULAR { Ok(probes) } else { Err(singular()) }
     }
 
     /// The largest |b − A x| / (|A| |x| + |b|) in any row.

@@ -143,8 +143,10 @@ fn split(lines: &[(usize, String)], delimiter: Option<u8>) -> Vec<Vec<String>> {
 fn delimiter(lines: &[(usize, String)], header: Option<&str>, integers: bool) -> Parsed<Option<u8>> {
     let trimmed = || lines.iter().map(|(_, line)| line.trim().trim_end_matches(';'));
     let spaced = |line: &str| {
+        // Beside text, 1,5 and 1.234,5 are still one number each, but 1,1.5 is two.
+        let is_grouped = |word: &str| word.rfind('.').is_some_and(|at| word.find(',') == Some(at + 4));
         let has_list =
-            |word: &String| word.contains(',') && parse_number(&word.replace('.', "").replace(',', ".")).is_none();
+            |word: &String| word.contains(',') && parse_number(&word.replace(',', ".")).is_none() && !is_grouped(word);
         let words = words(line);
         line.contains(' ')
             && !line.contains(", ")
@@ -240,8 +242,28 @@ fn heading_cells(line: &str, delimiter: Option<u8>) -> Vec<String> {
     cells
 }
 
-/// The lines with numbers, and the heading before them.
-fn data_lines(text: &str) -> (Vec<(usize, String)>, Option<String>) {
+/// The headings of a table of this width. A line of units may follow them, and their last may be empty or have no column.
+fn headings(headers: &[String], delimiter: Option<u8>, width: usize) -> Vec<String> {
+    let cells = |line: &String| {
+        let mut cells = heading_cells(line, delimiter);
+        if delimiter
+            .is_some_and(|mark| cells.len() > width || (cells.len() + 1 == width && line.ends_with(char::from(mark))))
+        {
+            cells.resize(width, String::new());
+        }
+        cells
+    };
+    let mut upward = headers.iter().rev().map(cells);
+    let last = upward.next().unwrap_or_default();
+    // Between blanks, a title may have as many words by chance.
+    let is_delimited = |line: &String| delimiter.is_some_and(|mark| line.contains(char::from(mark)));
+    let is_heading = |above: &Vec<String>| above.len() == width && is_delimited(&headers[headers.len() - 2]);
+    let are_units = !last.iter().any(|cell| cell.eq_ignore_ascii_case("x"));
+    upward.next().filter(|above| are_units && is_heading(above)).unwrap_or(last)
+}
+
+/// The lines with numbers, and the titles and headings before them.
+fn data_lines(text: &str) -> (Vec<(usize, String)>, Vec<String>) {
     let blank = |line: &str| line.chars().all(|mark| mark.is_whitespace() || matches!(mark, ',' | ';' | '"'));
     let mut lines: Vec<(usize, String)> = (1..).zip(text.lines().map(clean)).filter(|(_, line)| !blank(line)).collect();
     let begins_with_word =
@@ -257,20 +279,20 @@ fn data_lines(text: &str) -> (Vec<(usize, String)>, Option<String>) {
         && words(last).len() > 2
         && (1..=1 + usize::from(labelled.is_some())).contains(&lines.len().wrapping_sub(count))
     {
-        return (lines.split_off(lines.len() - count), None);
+        return (lines.split_off(lines.len() - count), Vec::new());
     }
     let headings = lines.iter().take_while(|(_, line)| is_heading(line) && !is_labelled_row(line)).count();
-    let header = lines.drain(..headings).next_back().map(|(_, line)| line);
-    (lines, header)
+    let headers = lines.drain(..headings).map(|(_, line)| line).collect();
+    (lines, headers)
 }
 
 impl Cells {
     /// With `integers`, no comma is a decimal comma.
     pub fn new(text: &str, integers: bool) -> Parsed<Self> {
-        let (mut lines, header) = data_lines(text);
+        let (mut lines, headers) = data_lines(text);
         demand!(!lines.is_empty(), "it holds no numbers");
         let plain: Vec<_> = lines.iter().map(|(number, line)| (*number, masked(line))).collect();
-        let delimiter = delimiter(&plain, header.as_deref(), integers)?;
+        let delimiter = delimiter(&plain, headers.last().map(String::as_str), integers)?;
         drop(plain);
         if delimiter != Some(b';') {
             lines.iter_mut().for_each(|(_, line)| line.truncate(line.trim_end().trim_end_matches(';').len()));
@@ -293,8 +315,8 @@ impl Cells {
         }
         let before = text.lines().take(lines[0].0 - 1).filter(|line| !line.trim().is_empty()).last().unwrap_or("");
         Ok(Self {
+            headings: headings(&headers, delimiter, rows[0].len()),
             rows,
-            headings: header.map_or(Vec::new(), |line| heading_cells(&line, delimiter)),
             comment: heading_cells(before.trim_start_matches([' ', '#', '%', '!', '/']), delimiter),
             first_is_quoted: lines.iter().all(|(_, line)| line.trim_start().starts_with('"') && !line.ends_with('"')),
             lines: lines.into_iter().map(|(number, _)| number).collect(),

@@ -78,8 +78,8 @@ impl Fields {
 }
 
 pub(super) fn read(text: &str, budget: &Budget) -> Parsed<Array> {
-    let mut lines = (1..).zip(text.lines());
-    let [_, cards, sizes, formats] = [(); 4].map(|()| lines.next().map_or("", |(_, line)| line.trim()));
+    let mut lines = (1..).zip(text.lines()).peekable();
+    let [_, _, sizes, formats] = [(); 4].map(|()| lines.next().map_or("", |(_, line)| line.trim()));
     let kind = sizes[..3].to_ascii_lowercase();
     demand!(!kind.ends_with('e'), "it holds unassembled finite elements (type {}); assemble them first", &sizes[..3]);
     demand!(!kind.starts_with('q'), "its values are in another file (type {})", &sizes[..3]);
@@ -91,9 +91,7 @@ pub(super) fn read(text: &str, budget: &Budget) -> Parsed<Array> {
     let mut formats = formats.split(')').filter(|format| format.contains('(')).map(Fields::new);
     let mut next_format = || formats.next().flatten().ok_or("line 4 must give formats such as (16I5) and (1P4E20.12)");
     // Right-hand sides have a line of their own in the header. They follow the matrix, and are not read.
-    if cards.split_whitespace().nth(4).is_some_and(|count| count.parse() != Ok(0)) {
-        lines.next();
-    }
+    lines.next_if(|(_, line)| line.trim_start().starts_with(char::is_alphabetic));
     budget.spend(cols + 5 * count, 8)?;
     let mut lines = lines.filter(|(_, line)| !line.trim().is_empty());
     let mut indices = |count, what| -> Parsed<Vec<usize>> {

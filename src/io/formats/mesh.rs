@@ -1,5 +1,7 @@
 //! The vertices and faces of meshes in the formats OBJ, OFF and PLY.
 
+use std::io::Read;
+
 use ply_rs_bw::parser::{Parser, Reader};
 use ply_rs_bw::ply::{Property, PropertyAccess, PropertyAccessResult};
 
@@ -140,7 +142,14 @@ impl Mesh {
             )
         };
         budget.spend(bytes.len(), EXPANSION)?;
-        let (parser, mut reader, mut mesh) = (Parser::<Element>::new(), Reader::new(bytes), Self::default());
+        // The parser takes only ASCII in comments.
+        let (header, rest) = bytes.split_at(bytes.windows(11).position(|words| words == b"\nend_header").unwrap_or(0));
+        let lines = header
+            .split(|&byte| byte == b'\n')
+            .filter(|line| !line.starts_with(b"comment") && !line.starts_with(b"obj_info"));
+        let plain = &lines.collect::<Vec<_>>().join(&b'\n')[..];
+        let (parser, mut reader, mut mesh) =
+            (Parser::<Element>::new(), Reader::new(plain.chain(rest)), Self::default());
         let header = parser.read_header(&mut reader).map_err(damaged)?;
         for (name, definition) in &header.elements {
             demand!(definition.count <= bytes.len(), "it ends before its {} elements {name}", definition.count);

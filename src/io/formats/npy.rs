@@ -4,7 +4,7 @@ use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
 
 use super::array::Array;
 use super::binary::{Binary, Class, Encoding, Part};
-use super::content::{Content, Parsed};
+use super::content::{Content, Parsed, demand};
 use crate::Scalar;
 
 pub(super) const MAGIC: &[u8] = b"\x93NUMPY";
@@ -18,9 +18,18 @@ pub(super) struct Npy {
     pub shape: Vec<usize>,
 }
 
+/// Whether the header announces pickled objects of Python.
+pub(super) fn holds_objects(front: &[u8]) -> bool {
+    front.windows(13).take(100).any(|words| words == b"'descr': '|O'")
+}
+
 impl Npy {
     /// From the first bytes of a file.
     pub fn new(front: &[u8]) -> Parsed<Self> {
+        demand!(
+            !holds_objects(front),
+            "it holds objects of Python, not numbers. Save a sparse matrix with scipy.sparse.save_npz"
+        );
         let mut rest = front;
         let is_short = front.len() >= 12 && (front[6] == 1 || front[10..12] == [0, 0]);
         let parsed = is_short.then(|| crate::error::catch_quietly(|| NpyHeader::from_reader(&mut rest)).ok()?.ok());

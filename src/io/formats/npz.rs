@@ -117,10 +117,13 @@ pub(super) fn read(bytes: Vec<u8>, wanted: Wanted<'_>, budget: &Budget) -> Parse
     if wanted.name.is_none() && ["format", "shape", "data"].iter().all(|name| archive.has(name)) {
         return archive.sparse();
     }
-    let variable = |name: String| match archive.bytes(&name, false).and_then(|front| Npy::new(&front)) {
-        Ok(npy) => npy
-            .encoding()
-            .map(|_| Variable::new(name.clone(), &npy.shape, move || npy::read(&archive.bytes(&name, true)?.into()))),
+    let variable = |name: String| match archive
+        .bytes(&name, false)
+        .and_then(|front| (!npy::holds_objects(&front)).then(|| Npy::new(&front)).transpose())
+    {
+        Ok(header) => header
+            .filter(|npy| npy.encoding().is_some())
+            .map(|npy| Variable::new(name.clone(), &npy.shape, move || npy::read(&archive.bytes(&name, true)?.into()))),
         Err(fault) => Some(Variable::unreadable(name, fault)),
     };
     wanted.choose(names.into_iter().filter_map(variable).collect())

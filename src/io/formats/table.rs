@@ -81,7 +81,8 @@ impl Cells {
         let is_number = |cell| parse(cell).is_some_and(|(value, _)| value.is_finite());
         let is_index = || {
             self.rows[0].len() > 1
-                && INDEX_HEADINGS.contains(&heading.to_lowercase().as_str())
+                && (INDEX_HEADINGS.contains(&heading.to_lowercase().as_str())
+                    || (heading.is_empty() && self.headings.len() == self.rows[0].len()))
                 && self.distinct_integers(number).is_some()
         };
         let role = if is_label || is_index() {
