@@ -58,7 +58,8 @@ def test_it_runs_beside_h5py_and_the_newest_scipy(venv):
             h = hbs.load("A.h5")
         assert np.allclose(h @ omega, a @ omega) and h5py.File("host.h5")["x"].size > 0
         vectors = LinearOperator(a.shape, a.dot, a.T.dot, dtype=float)
-        assert np.allclose(hbs.compress(2 * vectors.T + aslinearoperator(a) @ h, tol=1e-10) @ omega, (2 * a.T + a @ a) @ omega)
+        mixed = hbs.compress(2 * vectors.T + aslinearoperator(a) @ h, tol=1e-10)
+        assert np.allclose(mixed @ omega, (2 * a.T + a @ a) @ omega)
         if tuple(map(int, scipy.__version__.split(".")[:2])) >= (1, 18):
             assert np.allclose(h.matvec(a), a @ a.T) and np.allclose(h.rmatvec(a), a @ a)
     """

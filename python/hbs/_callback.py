@@ -61,7 +61,7 @@ def parts_of(operator: object) -> tuple[Any, ...]:
 
 def _completed(operator: Operator) -> Operator:
     if type(operator).__module__ == LinearOperator.__module__ and (parts := parts_of(operator)):
-        whole = [_completed(part) if isinstance(part, LinearOperator) else part for part in parts]
+        whole: list[Any] = [_completed(part) if isinstance(part, LinearOperator) else part for part in parts]
         return operator if all(new is old for new, old in zip(whole, parts, strict=True)) else type(operator)(*whole)
     return operator if _defines(operator, "matmat") and _defines(operator, "rmatmat") else _Completed(operator)
 
