@@ -85,6 +85,30 @@ def memory() -> None:
     print(f"the sketch and factors {held / 1e6:.0f} MB")
 
 
+def short_memory() -> None:
+    line = f"compress --plugin {plugin()} --plugin-args 400000 --rank 8 --columns 200 --output A.h5"
+    keeping = run(line)
+    os.environ["HBS_MEMORY_BYTES"] = str(int(0.8 * keeping["peak_memory_bytes"]))
+    redrawing = run(line)
+    del os.environ["HBS_MEMORY_BYTES"]
+    peak = redrawing["peak_memory_bytes"] / keeping["peak_memory_bytes"]
+    total = redrawing["seconds"]["total"] / keeping["seconds"]["total"]
+    print(f"drawing again: {peak:.2f} of the peak memory, {total:.2f} of the time")
+
+
+def phases() -> None:
+    np.save("p.npy", np.roll(np.arange(40000), 5000))
+    np.save("x.npy", np.ones((40000, 90)))
+    for line in [
+        "compress --problem bie --size 40000 --tol 1e-9 --points p.npy --keep-sketch S.h5 --check --output A.h5",
+        "compress --sketch S.h5 --tol 1e-7 --output B.h5",
+        "solve A.h5 x.npy --output y.npy",
+    ]:
+        times = [run(line, count)["seconds"] for count in (1, 2)]
+        shares = " and ".join(f"{sum(seconds.values()) / seconds['total'] - 1:.1%}" for seconds in times)
+        print(f"{line[:22]}: the phases cover {shares} of the total, on one process and on two")
+
+
 def reading() -> None:
     """A sparse matrix of ten million entries, and of one million, beside SciPy's reading of the same file."""
     formats: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
@@ -208,6 +232,8 @@ if __name__ == "__main__":
         products,
         misses,
         memory,
+        short_memory,
+        phases,
         reading,
         against_numpy,
         parallel,

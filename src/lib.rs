@@ -47,6 +47,12 @@ mod tree;
 
 pub use faer;
 
+/// Our own kernel for C += A B, so that the benchmark can set it beside faer's.
+#[doc(hidden)]
+pub fn add_chained_product<T: Scalar>(c: faer::MatMut<'_, T>, a: faer::MatRef<'_, T>, b: faer::MatRef<'_, T>) {
+    dense::add_chained_product(c, a, b);
+}
+
 pub use comm::{Comm, Layout, Mpi, Progress, RawComm};
 pub use compress::{Options, Target};
 pub use driver::{Compression, Sketch, compress, compress_sketch, compress_sketch_file};

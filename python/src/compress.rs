@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use hbs::faer::{MatMut, MatRef};
-use hbs::operator::Calling;
+use hbs::operator::{Calling, coupling};
 use hbs::{Either, Error, Layout, Meter, Mode, Options, Scalar, Sketch, c64};
 use numpy::{Element, PyReadonlyArray2};
 use pyo3::exceptions::PyValueError;
@@ -72,11 +72,12 @@ fn through<T: Scalar + Element>(
     let call = |mode: Mode, x: MatRef<'_, T>, mut y: MatMut<'_, T>| {
         let outcome = Python::attach(|py| {
             let input = filled(py, x.shape(), |mut to| {
-                to.copy_from(x);
+                coupling(|| to.copy_from(x));
                 Ok(())
             })?;
             let output = callback.call1(py, (input, mode == Mode::Adjoint))?;
-            y.copy_from(view(&output.extract::<PyReadonlyArray2<'_, T>>(py)?));
+            let output = output.extract::<PyReadonlyArray2<'_, T>>(py)?;
+            coupling(|| y.copy_from(view(&output)));
             Ok(())
         });
         outcome.map_err(|error: PyErr| Error::Operator(format!("the operator raised {error}")))

@@ -27,7 +27,7 @@ fn check_outputs(run: &Run, config: &Config, outputs: &[&Path]) -> Result<()> {
     })
 }
 
-fn print_plan(run: &Run, plan: &Plan, bytes: f64) -> u8 {
+fn print_plan(run: &Run, plan: &Plan, [bytes, least]: [f64; 2]) -> u8 {
     let (tree, free) = (plan.tree, run.comm.free_memory());
     let growing =
         if plan.columns < plan.max_columns { " in the first round; later rounds need more in proportion" } else { "" };
@@ -41,7 +41,7 @@ fn print_plan(run: &Run, plan: &Plan, bytes: f64) -> u8 {
         show_bytes(bytes),
         run.comm.processes(),
         show_bytes(free),
-        if bytes <= free { "it fits.".into() } else { format!("it does not fit. {REMEDY}") }
+        if bytes <= free { "it fits.".into() } else if least <= free { format!("it fits in {}, by drawing the test vectors again.", show_bytes(least)) } else { format!("it does not fit. {REMEDY}") }
     ));
     0
 }
@@ -82,10 +82,13 @@ pub(super) fn compress(mut run: Run, config: &Config) -> Result<u8> {
     options.symmetric = symmetry == Symmetry::Symmetric;
     let points = run.points(config.points.as_deref(), &config.point_columns, opened.size)?;
     let (plan, processes) = (Plan::new(opened.size, &options, symmetry, None)?, run.comm.processes());
-    let bytes =
-        opened.bytes + if opened.complex { plan.memory::<c64>(processes) } else { plan.memory::<f64>(processes) };
-    let Some(output) = output else { return Ok(print_plan(&run, &plan, bytes)) };
-    run.comm.check_memory(bytes, "this compression", REMEDY)?;
+    let [bytes, least] = match opened.complex {
+        true => [plan.memory::<c64>(processes), plan.least_memory::<c64>(processes)],
+        false => [plan.memory::<f64>(processes), plan.least_memory::<f64>(processes)],
+    }
+    .map(|bytes| bytes + opened.bytes);
+    let Some(output) = output else { return Ok(print_plan(&run, &plan, [bytes, least])) };
+    run.comm.check_memory(least, "this compression", REMEDY)?;
 
     let declared_points = opened.declared_points();
     either!(opened.build(&run, &Inner { points: points.as_ref() })?, operator => {
@@ -94,7 +97,7 @@ pub(super) fn compress(mut run: Run, config: &Config) -> Result<u8> {
         if config.check {
             check(&run, &mut matrix, &operator)?;
         }
-        drop(operator);
+        run.clock.time("setup", || drop(operator));
         matrix.report.problem = problem_name(config);
         run.store(&matrix, output)
     })
@@ -110,7 +113,7 @@ fn from_sketch<T: Scalar>(
     let (plan, layout) = (file_plan(file, &options)?, Layout::even(&run.comm, file.size));
     let points = run.points(config.points.as_deref(), &config.point_columns, file.size)?;
     let Some(output) = output else {
-        return Ok(print_plan(&run, &plan, file_memory::<T>(&plan, &run.comm, points.is_some())));
+        return Ok(print_plan(&run, &plan, [file_memory::<T>(&plan, &run.comm, points.is_some()); 2]));
     };
     options.points = run.own_points(points.as_ref(), &layout)?;
     let matrix = from_file::<T>(&layout, file, &options, &run.clock, Some(&output))?;

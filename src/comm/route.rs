@@ -7,6 +7,7 @@ use faer::{MatMut, MatRef, reborrow::*};
 use super::{Comm, Layout};
 use crate::dense::{Block, copy};
 use crate::error::{bad_input, require};
+use crate::report::coupling;
 use crate::{Result, Scalar};
 
 /// Local rows, in the order in which they travel.
@@ -125,8 +126,8 @@ impl Route {
             return work(x, y);
         }
         let mut result = Block::tall(self.target.rows, x.ncols());
-        work(self.forward(x).view(), result.view_mut())?;
-        self.backward(result.view(), y);
+        work(coupling(|| self.forward(x)).view(), result.view_mut())?;
+        coupling(|| self.backward(result.view(), y));
         Ok(())
     }
 

@@ -13,6 +13,8 @@ use crate::tree::{Node, Ownership, Tree};
 
 /// A subtree with fewer rows stays on one thread: even a product with one vector then outweighs the hand-over.
 const GRAIN: usize = 2048;
+/// A node with fewer rows has no block that threads could share.
+const SHARED: usize = 256;
 
 /// This process's part of a tree.
 #[derive(Clone)]
@@ -149,12 +151,18 @@ impl Partition {
     ) -> Result<M> {
         self.comm.check_usable()?;
         self.comm.begin(stage, self.rows.len());
+        // Only on the pool can a node's large blocks be shared with idle threads.
+        let on_pool =
+            |node: &Node, state: &mut S, children| match (node.len >= SHARED).then(|| self.comm.pool()).flatten() {
+                Some(pool) => pool.install(|| step(node, state, children)),
+                None => step(node, state, children),
+            };
         let root = self.up(states, |node, state, children: Option<[Result<M>; 2]>| match children {
-            Some([left, right]) => step(node, state, Some([left?, right?])),
+            Some([left, right]) => on_pool(node, state, Some([left?, right?])),
             None => {
                 self.comm.check_interrupt()?;
                 self.comm.advance(node.len);
-                step(node, state, None)
+                on_pool(node, state, None)
             }
         });
         self.comm.broadcast(root)

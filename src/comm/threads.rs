@@ -12,7 +12,8 @@ pub(super) struct Threads {
 
 impl Threads {
     pub fn start(count: usize) -> Result<Self> {
-        let pool = rayon::ThreadPoolBuilder::new().num_threads(count).build();
+        let pool =
+            rayon::ThreadPoolBuilder::new().num_threads(count).start_handler(|_| crate::dense::become_worker()).build();
         let pool = pool.map_err(|cause| Error::Io(format!("cannot start {count} threads: {cause}")))?;
         Ok(Self { pool: ManuallyDrop::new(pool), owner: std::process::id() })
     }

@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use super::moments::{CHECK_COLUMNS, Moments};
 use crate::dense::{
-    Block, Factor, add_product, average, copy, lq, product, scale, set_product, solve_lower_from_right, sub_product,
+    Block, Factor, add_product, average, copy, is_large, lq, product, scale, set_product, share,
+    solve_lower_from_right, sub_product,
 };
 use crate::error::require;
 use crate::symmetry::Symmetry;
@@ -25,6 +26,11 @@ pub(super) struct Side<T: Scalar> {
 impl<T: Scalar> Side<T> {
     fn parts(&self) -> (MatRef<'_, T>, MatRef<'_, T>) {
         self.block.view().split_at_row(self.test_rows)
+    }
+
+    /// Whether the two sides are worth a thread each.
+    pub fn is_large(&self) -> bool {
+        is_large::<T>(self.block.view().shape())
     }
 
     pub fn sample_rows(&self) -> usize {
@@ -92,21 +98,21 @@ pub(super) enum Choice<T> {
 fn reduce<T: Scalar>(side: &Side<T>, test_basis: &Block<T>, sample_basis: &Block<T>, projected: &Block<T>) -> Side<T> {
     /// Up to this many rows fill one register, and the zero block costs nothing.
     const NARROW: usize = 8;
-    let test_rows = test_basis.rows();
-    let mut matrix = Block::cleared(test_rows + sample_basis.rows(), test_basis.cols() + sample_basis.cols());
-    let (top, _, mut left, right) = matrix.view_mut().split_at_mut(test_rows, test_basis.cols());
-    copy(top, test_basis);
-    copy(left.rb_mut(), projected);
-    scale(left, -1.0);
-    copy(right, sample_basis);
-
-    let mut block = Block::scratch(matrix.rows(), side.block.cols());
-    if matrix.rows() <= NARROW / T::FLOATS {
+    let (test_rows, (test, sample)) = (test_basis.rows(), side.parts());
+    let mut block = Block::scratch(test_rows + sample_basis.rows(), side.block.cols());
+    if block.rows() <= NARROW / T::FLOATS {
+        let mut matrix = Block::cleared(block.rows(), side.block.rows());
+        let (top, _, mut left, right) = matrix.view_mut().split_at_mut(test_rows, test_basis.cols());
+        copy(top, test_basis);
+        copy(left.rb_mut(), projected);
+        scale(left, -1.0);
+        copy(right, sample_basis);
         set_product(block.view_mut(), &matrix, &side.block);
     } else {
-        let ((test, sample), (from_test, from_sample)) = (side.parts(), matrix.view().split_at_col(side.test_rows));
-        set_product(block.view_mut(), from_test, test);
-        add_product(block.view_mut().get_mut(test_rows.., ..), from_sample.get(test_rows.., ..), sample);
+        let mut from_test = Block::stacked(test_basis.view(), projected.view());
+        scale(from_test.view_mut().get_mut(test_rows.., ..), -1.0);
+        set_product(block.view_mut(), &from_test, test);
+        add_product(block.view_mut().get_mut(test_rows.., ..), sample_basis, sample);
     }
     Side { block, test_rows }
 }
@@ -128,8 +134,8 @@ pub(super) fn compress_node<T: Scalar>(
     let (u, v) = (Block::copied(Factor::adjoint(uh)), Block::copied(Factor::adjoint(vh)));
 
     // D = (I − U U*) Y Ω† + U U* ((I − V V*) Z Ψ†)*, so that U* D comes from Z alone.
-    let mut d = Block::copied(rotated[0].fit());
-    let column_fit = if general { rotated[1].fit() } else { d.view() };
+    let fits = share(sides[0].is_large(), rotated.iter_mut().collect(), Rotated::fit);
+    let (mut d, column_fit) = (Block::copied(fits[0]), fits[fits.len() - 1]);
     let mut uh_d = product(uh, symmetry.mirror(column_fit));
     if general && uh.rows() + vh.rows() == 0 {
         // Without bases, as at the root, both sides give all of D.
@@ -145,10 +151,10 @@ pub(super) fn compress_node<T: Scalar>(
         symmetry.impose(&mut d);
         set_product(uh_d.view_mut(), uh, &d);
     }
-    let mut reduced = vec![reduce(&sides[0], vh, uh, &uh_d)];
-    if general {
-        reduced.push(reduce(&sides[1], uh, vh, &product(vh, Factor::adjoint(&d))));
-    }
+    let reduced = share(sides[0].is_large(), (0..sides.len()).collect(), |side| match side {
+        0 => reduce(&sides[0], vh, uh, &uh_d),
+        _ => reduce(&sides[1], uh, vh, &product(vh, Factor::adjoint(&d))),
+    });
 
     // The nodes' misfits (I − U U*)(Y − D Ω) are orthogonal to each other, and add up to Y − Ã Ω.
     let width = sides[0].block.cols().min(CHECK_COLUMNS);

@@ -5,6 +5,7 @@ use super::options::{Options, Target};
 use crate::comm::{Partition, order_points};
 use crate::error::require;
 use crate::matrix::Frame;
+use crate::operator::BATCH;
 use crate::sketch::MAX_COLUMNS;
 use crate::symmetry::Symmetry;
 use crate::{Layout, Result, Scalar, Tree};
@@ -13,6 +14,8 @@ use crate::{Layout, Result, Scalar, Tree};
 pub(crate) const REMEDY: &str =
     "Use more processes on more hosts, or run `hbs sketch` and compress from its file, which streams.";
 
+/// The share of a sketch that stays if the test matrices are drawn again: the samples, and the threads' panels.
+pub(super) const WITHOUT_TESTS: f64 = 0.57;
 /// Leaves of 13 to 24 rows store least for smooth kernels. Where ranks are higher, the lowest nodes
 /// store nothing, which acts like larger leaves.
 const LEAF_SIZE: usize = 24;
@@ -179,6 +182,13 @@ impl Plan {
     pub(crate) fn memory<T: Scalar>(&self, processes: usize) -> f64 {
         let [sketch, factors] = self.bytes::<T>(processes);
         1.1 * (sketch + factors) + self.node_bytes::<T>()
+    }
+
+    /// The same if the test matrices are drawn again instead of held. One batch of them is there for a moment.
+    pub(crate) fn least_memory<T: Scalar>(&self, processes: usize) -> f64 {
+        let [sketch, factors] = self.bytes::<T>(processes);
+        let batch = sketch / 2.0 * (BATCH as f64 / self.columns as f64).min(1.0);
+        1.1 * (WITHOUT_TESTS * sketch + factors.max(batch)) + self.node_bytes::<T>()
     }
 
     /// The workspace of a thread: about eight blocks the size of a node's part of the sketch.

@@ -3,7 +3,7 @@
 use super::moments::CHECK_COLUMNS;
 use super::node::{Choice, Rotated, Side};
 use super::thresholds::{Levels, Thresholds};
-use crate::dense::{Block, PivotedLq, orthonormal_rows};
+use crate::dense::{Block, PivotedLq, orthonormal_rows, share};
 use crate::{Node, Result, Scalar};
 
 #[derive(Clone, Copy)]
@@ -18,7 +18,8 @@ impl Policy<'_> {
     pub fn choose<T: Scalar>(self, node: &Node, sides: &[Side<T>], levels: &mut Levels) -> Result<Choice<T>> {
         let rows = sides[0].test_rows.max(sides[0].sample_rows());
         let rotated = |first: usize| -> Result<Vec<_>> {
-            sides.iter().map(|side| Rotated::new(side, first..side.block.cols())).collect()
+            let rotate = |side: &Side<T>| Rotated::new(side, first..side.block.cols());
+            share(sides[0].is_large(), sides.iter().collect(), rotate).into_iter().collect()
         };
         // The root has no bases: D = Y Ω†.
         let no_bases = || sides.iter().map(|side| Block::zeros(0, side.sample_rows())).collect();
@@ -27,7 +28,7 @@ impl Policy<'_> {
             Self::Rank(rank) if rows <= rank => Choice::Identity,
             Self::Rank(rank) => {
                 let rotated = rotated(0)?;
-                let bases = rotated.iter().map(|side| basis_of_rank(side, rank)).collect();
+                let bases = share(sides[0].is_large(), rotated.iter().collect(), |side| basis_of_rank(side, rank));
                 Choice::Bases(rotated, bases)
             }
             Self::Tolerance(..) if node.is_root() => Choice::Bases(rotated(CHECK_COLUMNS)?, no_bases()),
@@ -42,6 +43,8 @@ fn basis_of_rank<T: Scalar>(side: &Rotated<T>, rank: usize) -> Block<T> {
     }
     // Columns beyond the paper's minimum go into a better basis.
     let mut pivoted = PivotedLq::new(side.nullified());
-    (0..rank).for_each(|_| pivoted.step());
+    while pivoted.rank() < rank {
+        pivoted.advance(rank - pivoted.rank());
+    }
     orthonormal_rows(pivoted.lower())
 }

@@ -7,7 +7,7 @@ use super::exact::{DENSE_SHARE, Exact};
 use super::moments::{Findings, check_adjoint};
 use super::options::Target;
 use super::passes::{Passes, overflow};
-use super::plan::Plan;
+use super::plan::{Plan, WITHOUT_TESTS};
 use super::search::{Search, Trial};
 use crate::dense::Block;
 use crate::matrix::{Frame, Scratch};
@@ -49,6 +49,8 @@ struct Verdict {
 pub(crate) struct Rounds<T: Scalar> {
     passes: Passes<T>,
     pub need: Need<T>,
+    /// Whether memory is too short to hold the test matrices.
+    pub redraws: bool,
     search: Option<(Search, Findings)>,
     norm_is_settled: bool,
     is_exact: bool,
@@ -69,6 +71,7 @@ impl<T: Scalar> Rounds<T> {
         Self {
             passes: Passes { plan, frame: frame.clone(), scratch, report, held: None },
             need: Need::Columns(plan.columns),
+            redraws: false,
             search: None,
             norm_is_settled: false,
             is_exact: false,
@@ -265,14 +268,26 @@ impl<T: Scalar> Rounds<T> {
             }
             return self.give_up(source, search, findings, shortfall);
         }
-        // The new columns, and factors that may come to the size of the sketch.
-        let comm = &self.passes.frame.partition.comm;
-        let column = plan.bytes::<T>(comm.processes())[0] / plan.columns as f64;
-        if comm.check_memory(column * (1.5 * goal as f64 - self.columns as f64), "", "").is_err() {
+        if !self.make_room(goal) {
             return self.give_up(source, search, findings, Shortfall::Memory);
         }
         self.passes.drop_matrix();
         Ok(Need::Columns(goal))
+    }
+
+    /// Whether a round with `goal` columns fits in memory, if need be without the test matrices. Collective.
+    fn make_room(&mut self, goal: usize) -> bool {
+        let (plan, comm) = (self.passes.plan, &self.passes.frame.partition.comm);
+        let column = plan.bytes::<T>(comm.processes())[0] / plan.columns as f64;
+        let held = self.columns as f64 * if self.redraws { WITHOUT_TESTS } else { 1.0 };
+        // The factors may come to half the size of the sketch.
+        let fits = |share: f64| comm.check_memory(column * ((share + 0.5) * goal as f64 - held), "", "").is_ok();
+        if !self.redraws && fits(1.0) {
+            return true;
+        }
+        let fits = fits(WITHOUT_TESTS);
+        self.redraws |= fits;
+        fits
     }
 
     /// Whether to take the dense matrix instead of a round with `goal` columns. Collective.

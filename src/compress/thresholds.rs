@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::node::{Choice, Rotated};
-use crate::dense::{Block, Spectrum};
+use crate::dense::{Block, Spectrum, is_large, share};
 use crate::scalar::ratio;
 use crate::{Node, Scalar};
 
@@ -75,11 +75,13 @@ impl Thresholds {
         let threshold = self.at_level(node.level).max(NOISE_MARGIN * levels.noise);
         let (mut bases, mut floor, mut growth) = (Vec::with_capacity(2), 0.0f64, 1.0f64);
         let most = rotated[0].columns() as f64 / COLUMNS_FOR_RANK[usize::from(node.level == 1)];
-        for (side, &spread) in rotated.iter().zip(spread) {
-            let (rows, nullity) = side.nullified().shape();
+        let samples: Vec<_> = rotated.iter().map(Rotated::nullified).zip(spread.iter().copied()).collect();
+        let spectra = share(is_large::<T>(samples[0].0.shape()), samples, |(sample, spread)| {
             // The sample's singular values are the block row's times this.
-            let unit = spread * (nullity as f64).sqrt();
-            let spectrum = Spectrum::new(side.nullified(), threshold * unit / 2.0, nullity - 1);
+            let unit = spread * (sample.ncols() as f64).sqrt();
+            (Spectrum::new(sample, threshold * unit / 2.0, sample.ncols() - 1), sample.shape(), spread, unit)
+        });
+        for (spectrum, (rows, nullity), spread, unit) in spectra {
             let wanted = spectrum.rank_above(threshold * unit);
             let rank = best_rank(&spectrum, wanted, nullity, most);
             let dropped = if rank < wanted { spectrum.value(rank) } else { 0.0 };

@@ -1,6 +1,6 @@
 //! Matrix products.
 //!
-//! Where the left factor has contiguous columns, each entry is one chain of multiply-adds in the
+//! In our own kernel, where the left factor has contiguous columns, each entry is one chain of multiply-adds in the
 //! order of the inner index. It then does not depend on how rows, columns or the inner index are
 //! split between calls, which the dense operator needs to give the same bits on any process count.
 
@@ -9,7 +9,7 @@ use pulp::Simd;
 
 use super::copy::prefetch;
 use super::simd::{Kernel, Lanes, Raw, dispatch, has_columns};
-use super::{Block, copy};
+use super::{Block, copy, large};
 use crate::Scalar;
 
 /// Inner indices taken at a time: a panel of the left factor then stays in the second-level cache.
@@ -93,7 +93,25 @@ pub(crate) fn sub_product<'a, 'b, T: Scalar>(
     gemm(c, Update::Subtract, a.into(), b.into());
 }
 
-fn gemm<T: Scalar>(mut c: MatMut<'_, T>, update: Update, a: Factor<'_, T>, b: Factor<'_, T>) {
+/// C += A B in our own kernel, whatever the size.
+pub(crate) fn add_chained_product<'a, 'b, T: Scalar>(
+    c: MatMut<'_, T>,
+    a: impl Into<Factor<'a, T>>,
+    b: impl Into<Factor<'b, T>>,
+) {
+    chained(c, Update::Add, a.into(), b.into());
+}
+
+#[inline]
+fn gemm<T: Scalar>(c: MatMut<'_, T>, update: Update, a: Factor<'_, T>, b: Factor<'_, T>) {
+    if !large::is_large_product::<T>(c.nrows(), c.ncols(), a.view.ncols()) {
+        return chained(c, update, a, b);
+    }
+    assert!(c.shape() == (a.view.nrows(), b.view.ncols()), "shapes of a product");
+    large::multiply(c, update != Update::Set, if update == Update::Subtract { -1.0 } else { 1.0 }, a, b);
+}
+
+fn chained<T: Scalar>(mut c: MatMut<'_, T>, update: Update, a: Factor<'_, T>, b: Factor<'_, T>) {
     let (rows, cols, depth) = (c.nrows(), c.ncols(), a.view.ncols());
     assert!(a.view.nrows() == rows && b.view.nrows() == depth && b.view.ncols() == cols, "shapes of a product");
     if rows == 0 || cols == 0 || (depth == 0 && update != Update::Set) {
@@ -101,14 +119,14 @@ fn gemm<T: Scalar>(mut c: MatMut<'_, T>, update: Update, a: Factor<'_, T>, b: Fa
     }
     if !has_columns(c.rb()) {
         let mut columns = Block::copied(c.rb());
-        gemm(columns.view_mut(), update, a, b);
+        chained(columns.view_mut(), update, a, b);
         return copy(c, &columns);
     }
     if !has_columns(a.view) {
         if cols == 1 && a.view.col_stride() == 1 && has_columns(b.view) && !b.conjugated {
             return dispatch(Dots { c, update, a, b: b.view });
         }
-        return gemm(c, update, (&Block::copied(a)).into(), b);
+        return chained(c, update, (&Block::copied(a)).into(), b);
     }
     if cols == 1 && rows > TALL && !a.conjugated && !b.conjugated {
         let mut sums = Block::cleared(rows, 1);

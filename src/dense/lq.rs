@@ -8,11 +8,13 @@ use faer::{MatMut, MatRef, reborrow::*};
 use pulp::Simd;
 
 use super::simd::{Kernel, Lanes, dispatch};
-use super::{Block, Factor, add_product, copy, largest, product, scale};
+use super::{Block, Factor, add_product, copy, is_large, largest, product, scale};
 use crate::{Scalar, scalar::binade};
 
 /// Reflectors that are applied together: one 512-bit register of `f64`.
 const PANEL: usize = 8;
+/// In a large block, this many reflectors are applied together, so that the products run near their best.
+const WIDE: usize = 64;
 /// A squared norm below this has lost digits to underflow. Callers scale their rows to about 1.
 const NEGLIGIBLE: f64 = 1e-280;
 
@@ -44,11 +46,12 @@ impl<T: Scalar> Reflector<T> {
     }
 }
 
-/// Q as a product of panels I + V* X. Panel p acts on the columns from `PANEL`·p on.
+/// Q as a product of panels I + V* X, each of `width` reflectors. Panel p acts on the columns from `width`·p on.
 pub(crate) struct Reflectors<T> {
-    /// The panels' V and X side by side, each of `PANEL` rows.
+    /// The panels' V and X side by side, each of `width` rows.
     v: Block<T>,
     x: Block<T>,
+    width: usize,
     size: usize,
     steps: usize,
     /// Whether det Q is −1 rather than 1.
@@ -57,12 +60,32 @@ pub(crate) struct Reflectors<T> {
 
 /// Replaces A by A Q, where Q makes the first `steps` rows lower triangular. To the right of the
 /// diagonal those rows are left with arbitrary values, not zeros.
-pub(crate) fn lq<T: Scalar>(mut a: MatMut<'_, T>, steps: usize) -> Reflectors<T> {
+#[inline]
+pub(crate) fn lq<T: Scalar>(a: MatMut<'_, T>, steps: usize) -> Reflectors<T> {
+    assert!(steps <= a.nrows().min(a.ncols()), "more reflectors than rows or columns");
+    if is_large::<T>(a.shape()) { in_wide_panels(a, steps) } else { in_panels(a, steps) }
+}
+
+/// Factors [`WIDE`] rows at a time, and applies their reflectors to the rest as two large products.
+fn in_wide_panels<T: Scalar>(mut a: MatMut<'_, T>, steps: usize) -> Reflectors<T> {
+    let mut q = Reflectors::with_room(WIDE, a.ncols(), steps);
+    for start in (0..steps).step_by(WIDE) {
+        let count = WIDE.min(steps - start);
+        let (top, below) = a.rb_mut().get_mut(start.., start..).split_at_row_mut(count);
+        let mut packed = Block::copied(top.rb());
+        let inner = in_panels(packed.view_mut(), count);
+        copy(top.subcols_mut(0, count), packed.view().subcols(0, count));
+        let at = start / WIDE * q.size;
+        inner.merge_into([&mut q.v, &mut q.x].map(|all| all.view_mut().submatrix_mut(0, at, count, inner.size)));
+        q.odd ^= inner.odd;
+        q.apply_panel(start, below);
+    }
+    q
+}
+
+fn in_panels<T: Scalar>(mut a: MatMut<'_, T>, steps: usize) -> Reflectors<T> {
     let (rows, size) = a.shape();
-    assert!(steps <= rows.min(size), "more reflectors than rows or columns");
-    let length = steps.div_ceil(PANEL) * size;
-    let mut q =
-        Reflectors { v: Block::scratch(PANEL, length), x: Block::scratch(PANEL, length), size, steps, odd: false };
+    let mut q = Reflectors::with_room(PANEL, size, steps);
     assert!(q.v.stride() == PANEL, "a panel fills whole cache lines, and so has no padding");
     for start in (0..steps).step_by(PANEL) {
         let (count, height, cols) = (PANEL.min(steps - start), PANEL.min(rows - start), size - start);
@@ -71,7 +94,7 @@ pub(crate) fn lq<T: Scalar>(mut a: MatMut<'_, T>, steps: usize) -> Reflectors<T>
         if height < PANEL {
             v.fill(T::ZERO);
         }
-        let (mut top, mut below) = a.rb_mut().get_mut(start.., start..).split_at_row_mut(height);
+        let (mut top, below) = a.rb_mut().get_mut(start.., start..).split_at_row_mut(height);
         copy(MatMut::from_column_major_slice_mut(v, PANEL, cols).subrows_mut(0, height), top.rb());
         let mut panel =
             Panel { v: v.as_chunks_mut().0, count, l: [[T::ZERO; PANEL]; PANEL], t: [[T::ZERO; PANEL]; PANEL] };
@@ -83,10 +106,7 @@ pub(crate) fn lq<T: Scalar>(mut a: MatMut<'_, T>, steps: usize) -> Reflectors<T>
         copy(top.get_mut(count.., count..), v.get(count..height, count..));
         let (v, t) = (v.subrows(0, count), MatRef::from_column_major_array(&t).get(..count, ..count));
         super::set_product(q.x.view_mut().submatrix_mut(0, at, count, cols), t, v);
-        if below.nrows() > 0 {
-            let dots = product(below.rb(), Factor::adjoint(v));
-            add_product(below.rb_mut(), &dots, q.x.view().submatrix(0, at, count, cols));
-        }
+        q.apply_panel(start, below);
     }
     q
 }
@@ -100,15 +120,60 @@ pub(crate) fn orthonormal_rows<T: Scalar>(columns: MatRef<'_, T>) -> Block<T> {
 }
 
 impl<T: Scalar> Reflectors<T> {
+    #[inline]
+    fn with_room(width: usize, size: usize, steps: usize) -> Self {
+        let length = steps.div_ceil(width) * size;
+        Self { v: Block::scratch(width, length), x: Block::scratch(width, length), width, size, steps, odd: false }
+    }
+
+    /// V and X of the panel that begins with this reflector.
+    #[inline]
+    fn panel(&self, start: usize) -> [MatRef<'_, T>; 2] {
+        let (at, count) = (start / self.width * self.size, self.width.min(self.steps - start));
+        [&self.v, &self.x].map(|all| all.view().submatrix(0, at, count, self.size - start))
+    }
+
+    /// Multiplies rows, which begin at the panel's first column, by the panel.
+    #[inline]
+    fn apply_panel(&self, start: usize, rows: MatMut<'_, T>) {
+        if rows.nrows() > 0 {
+            let [v, x] = self.panel(start);
+            let dots = product(rows.rb(), Factor::adjoint(v));
+            add_product(rows, &dots, x);
+        }
+    }
+
+    /// Writes Q as one panel. Each X is carried through the panels after it.
+    fn merge_into(&self, [mut v, mut x]: [MatMut<'_, T>; 2]) {
+        for start in (0..self.steps).step_by(self.width).rev() {
+            let own = self.panel(start);
+            let end = start + own[0].nrows();
+            for (all, own) in [v.rb_mut(), x.rb_mut()].into_iter().zip(own) {
+                let (mut before, after) = all.get_mut(start..end, ..).split_at_col_mut(start);
+                before.fill(T::ZERO);
+                copy(after, own);
+            }
+            let (own, later) = x.rb_mut().get_mut(start.., end..).split_at_row_mut(end - start);
+            let dots = product(own.rb(), Factor::adjoint(v.rb().get(end.., end..)));
+            add_product(own, &dots, later.rb());
+        }
+    }
+
+    /// Replaces A by A Q.
+    pub(super) fn apply(&self, a: MatMut<'_, T>) {
+        let mut whole = Self::with_room(self.steps, self.size, self.steps);
+        self.merge_into([whole.v.view_mut(), whole.x.view_mut()]);
+        whole.apply_panel(0, a);
+    }
+
     /// The first `rows` rows of Q*, in workspace: an orthonormal basis of the row space, then of its complement.
     pub fn adjoint_rows(&self, rows: usize) -> Block<T> {
         let mut result = Block::cleared(rows, self.size);
         (0..rows).for_each(|i| result.col_mut(i)[i] = T::ONE);
-        for start in (0..self.steps.min(rows)).step_by(PANEL).rev() {
-            let (count, at, cols) = (PANEL.min(self.steps - start), start / PANEL * self.size, self.size - start);
-            let part = result.view_mut().get_mut(start.., start..);
-            let dots = product(part.rb(), Factor::adjoint(self.x.view().submatrix(0, at, count, cols)));
-            add_product(part, &dots, self.v.view().submatrix(0, at, count, cols));
+        for start in (0..self.steps.min(rows)).step_by(self.width).rev() {
+            let ([v, x], part) = (self.panel(start), result.view_mut().get_mut(start.., start..));
+            let dots = product(part.rb(), Factor::adjoint(x));
+            add_product(part, &dots, v);
         }
         result
     }

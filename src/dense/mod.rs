@@ -1,11 +1,13 @@
-//! Small dense kernels on faer's views, and their workspace.
+//! Dense kernels on faer's views, and their workspace.
 //!
-//! A node's blocks have 4 to 200 rows, where general routines spend more on packing and dispatch
-//! than on flops. These kernels work in place on columns, and pick their instructions at run time.
+//! Most blocks have 4 to 200 rows, where general routines spend more on packing and dispatch than on flops.
+//! Our kernels work in place on columns, and pick their instructions at run time. Larger blocks spend their
+//! flops in faer's matrix product.
 
 mod block;
 mod copy;
 mod gemm;
+mod large;
 mod lq;
 mod pivoted;
 mod simd;
@@ -13,11 +15,14 @@ mod spectrum;
 #[cfg(test)]
 mod tests;
 mod triangular;
+mod workers;
 
 pub(crate) use block::{Block, storage_for};
 pub(crate) use copy::{average, copy, fetch_early, first_non_finite, frobenius, largest, scale};
-pub(crate) use gemm::{Factor, add_product, product, set_product, sub_product};
+pub(crate) use gemm::{Factor, add_chained_product, add_product, product, set_product, sub_product};
+pub(crate) use large::is_large;
 pub(crate) use lq::{lq, orthonormal_rows};
 pub(crate) use pivoted::PivotedLq;
 pub(crate) use spectrum::Spectrum;
 pub(crate) use triangular::{solve_lower, solve_lower_adjoint, solve_lower_from_right};
+pub(crate) use workers::{become_worker, share};

@@ -1,12 +1,18 @@
 //! The rank-revealing factorization: LQ with row pivoting, one step at a time.
 
-use faer::MatRef;
+use faer::{MatRef, reborrow::*};
 use pulp::Simd;
+use rand::{RngExt, SeedableRng};
+use rand_xoshiro::Xoshiro256PlusPlus;
 
 use super::lq::Reflector;
 use super::simd::{Kernel, Lanes, Raw, dispatch};
-use super::{Block, copy, largest, scale};
+use super::{Block, copy, is_large, largest, lq, product, scale};
 use crate::{Scalar, scalar::binade};
+
+/// The pivots that a large block takes at a time, and the further columns of the sample that chooses them.
+const BLOCK: usize = 48;
+const OVERSAMPLING: usize = 8;
 
 /// After k steps, A Q = [L R] with k columns in L, and R zero in the pivot rows. Rows keep their
 /// places. L spans nearly the leading k left singular vectors, and ‖R‖ bounds what it misses.
@@ -66,6 +72,27 @@ impl<T: Scalar> PivotedLq<T> {
     /// [L R] over a power of two, and that power.
     pub(super) fn rotated(&self) -> (MatRef<'_, T>, f64) {
         (self.work.view().subrows(0, self.rows), self.unit)
+    }
+
+    /// Takes one pivot, or in a large block up to `most`. Those are the pivots of a random sample of the remainder,
+    /// after Martinsson, Quintana-Ortí, Heavner and van de Geijn (SIAM J. Sci. Comput. 39, 2017).
+    pub fn advance(&mut self, most: usize) {
+        let (first, count, cols) = (self.rank(), most.min(BLOCK), self.work.cols() - self.rank());
+        if !is_large::<T>((self.rows, cols)) {
+            return self.step();
+        }
+        let mut generator = Xoshiro256PlusPlus::seed_from_u64(first as u64);
+        let mixing = Block::from_fn(cols, count + OVERSAMPLING, |_, _| T::ONE * generator.random_range(-1.0..1.0));
+        let mut remainder = self.work.view_mut().get_mut(..self.rows, first..);
+        let mut sample = Self::new(product(remainder.rb(), &mixing).view());
+        (0..count).for_each(|_| sample.step());
+        let mut chosen = Block::from_fn(count, cols, |i, j| remainder[(sample.pivots[i], j)]);
+        lq(chosen.view_mut(), count).apply(remainder.rb_mut());
+        for (i, &row) in sample.pivots.iter().enumerate() {
+            remainder.rb_mut().get_mut(row, i + 1..).fill(T::ZERO);
+        }
+        self.pivots.extend(&sample.pivots);
+        dispatch(Reflect { this: self, first: first + count, tau: None });
     }
 
     /// Takes the row with the largest remainder as the next pivot.
@@ -144,7 +171,7 @@ impl<T: Scalar> Reflect<'_, T> {
                     }
                 }
             } else {
-                for j in 0..cols {
+                for j in self.first..cols {
                     for i in 0..M {
                         let x = lanes.load(a.in_column(i * width, j));
                         norms[i] = simd.mul_add_e_f64s(x, x, norms[i]);

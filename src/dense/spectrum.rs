@@ -30,8 +30,9 @@ impl<T: Scalar> Spectrum<T> {
     /// Finds vectors until they leave at most `negligible` of A in the Frobenius norm, or there are `most`.
     pub fn new(a: MatRef<'_, T>, negligible: f64, most: usize) -> Self {
         let mut pivoted = PivotedLq::new(a);
-        while pivoted.rank() < most.min(a.nrows()).min(a.ncols()) && pivoted.remainder() > negligible {
-            pivoted.step();
+        let most = most.min(a.nrows()).min(a.ncols());
+        while pivoted.rank() < most && pivoted.remainder() > negligible {
+            pivoted.advance(most - pivoted.rank());
         }
         let (rank, (rotated, unit)) = (pivoted.rank(), pivoted.rotated());
         let basis = orthonormal_rows(pivoted.lower());

@@ -105,7 +105,10 @@ fn products_where_the_path_changes() {
         let [low, high] = around_the_pool::<T>(1).map(|cols| 8 / T::FLOATS * cols);
         let tiles = [32, 33].into_iter().flat_map(|m| [(m, 1, 256), (m, 1, 257), (m, 9, 256), (m, 9, 513)]);
         let large = [(64, short, 2), (64, long, 2), (64, 2, short), (64, 2, long), (low, 1, 2), (high, 1, 2)];
-        for shape in tiles.chain(large) {
+        // Around the work and the sides from which faer takes over, and with several of its tiles.
+        let depth = 256 / T::FLOATS / T::FLOATS;
+        let shared = [(128, 255, depth), (128, 256, depth), (47, 700, 300), (48, 700, 300), (801, 790, 48 / T::FLOATS)];
+        for shape in tiles.chain(large).chain(shared) {
             (0..3).for_each(|form| check_product::<T>(cases, shape, [form, form % 2]));
         }
     }
@@ -162,6 +165,12 @@ fn lq_where_the_path_changes() {
                 check_lq(&low_rank::<T>(cases, (m, n, 5)), m, m);
             }
         }
+        // Around the size from which panels are wide, and with whole, partial and single wide panels.
+        let limit = (1 << 17) / T::FLOATS / 128;
+        for (m, n, steps) in [(128, limit, 128), (128, limit + 1, 128), (200, 700, 193), (200, 700, 64), (700, 200, 5)]
+        {
+            check_lq(&low_rank::<T>(cases, (m, n, 100)), steps, m.min(n));
+        }
         for m in around_the_pool::<T>(16) {
             check_lq(&low_rank::<T>(cases, (m, 16, 5)), 9, 16);
         }
@@ -173,7 +182,7 @@ fn check_pivoting<T: Scalar>(cases: &mut Cases, shape: (usize, usize, usize)) {
     let a = low_rank::<T>(cases, shape);
     let mut pivoted = PivotedLq::new(a.view());
     while pivoted.remainder() > 1e-12 && pivoted.rank() <= shape.2 {
-        pivoted.step();
+        pivoted.advance((shape.2 - pivoted.rank()).max(1));
     }
     assert_eq!(pivoted.rank(), shape.2);
     let uh = orthonormal_rows(pivoted.lower());
@@ -193,6 +202,9 @@ fn pivoting_reveals_the_rank() {
 #[test]
 fn pivoting_where_the_path_changes() {
     fn case<T: Scalar>(cases: &mut Cases) {
+        [(400, 400, 48), (400, 400, 49), (130, 1100, 110)]
+            .into_iter()
+            .for_each(|shape| check_pivoting::<T>(cases, shape));
         for side in [64, 60, 1024] {
             for other in around_the_pool::<T>(side) {
                 check_pivoting::<T>(cases, (side, other, 3));
@@ -205,6 +217,7 @@ fn pivoting_where_the_path_changes() {
 
 fn check_solves<T: Scalar>(cases: &mut Cases, n: usize, count: usize) {
     let mut full = cases.block::<T>(n, n);
+    scale(full.view_mut(), 30.0 / n.max(30) as f64);
     (0..n).for_each(|i| full.col_mut(i)[i] += T::ONE * 4.0);
     let l = Block::from_fn(n, n, |i, j| if j > i { T::ZERO } else { full.col(j)[i] });
     let x = cases.block::<T>(n, count);
@@ -234,6 +247,7 @@ fn triangular_solves_where_the_path_changes() {
         for (n, count) in [8, 9].into_iter().flat_map(|n| [1, 2, 32, 33].map(|count| (n, count))) {
             check_solves::<T>(cases, n, count);
         }
+        [(96, 3700), (97, 3700), (403, 250)].into_iter().for_each(|(n, count)| check_solves::<T>(cases, n, count));
         let [few, many] = around_the_pool::<T>(16);
         [few - 8, many].into_iter().for_each(|count| check_solves::<T>(cases, 16, count));
     }
@@ -271,6 +285,8 @@ fn spectra() {
     for_all(case::<f64>, case::<c64>);
     fn large<T: Scalar>(cases: &mut Cases) {
         around_the_pool::<T>(64).into_iter().for_each(|n| check_spectrum::<T>(cases, (64, n, 3), 0.1));
+        // In blocks, which overshoot the rank.
+        check_spectrum::<T>(cases, (100, 1400, 20), 0.5);
     }
     once_each(large::<f64>, large::<c64>);
 }

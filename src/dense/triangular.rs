@@ -4,16 +4,25 @@ use faer::{MatMut, MatRef, reborrow::*};
 use pulp::Simd;
 
 use super::simd::{Kernel, Lanes, Raw, dispatch, has_columns};
-use super::{Block, Factor, copy, sub_product};
+use super::{Block, Factor, copy, large, sub_product};
 use crate::Scalar;
 
 /// Columns that are solved between two matrix products.
 const GROUP: usize = 8;
+/// A large solve is halved until it has at most this many columns.
+const HALVED: usize = 96;
 
 /// X ← X L⁻¹.
 pub(crate) fn solve_lower_from_right<T: Scalar>(mut x: MatMut<'_, T>, l: MatRef<'_, T>) {
     let size = x.ncols();
     assert!(l.shape() == (size, size) && has_columns(x.rb()), "shapes of a triangular solve");
+    if size > HALVED && large::is_large_product::<T>(x.nrows(), size / 2, size / 2) {
+        let middle = (size / 2).next_multiple_of(GROUP);
+        let (mut left, mut right) = x.split_at_col_mut(middle);
+        solve_lower_from_right(right.rb_mut(), l.get(middle.., middle..));
+        sub_product(left.rb_mut(), right.rb(), l.get(middle.., ..middle));
+        return solve_lower_from_right(left, l.get(..middle, ..middle));
+    }
     for start in (0..size).step_by(GROUP).rev() {
         let end = size.min(start + GROUP);
         let (group, solved) = x.rb_mut().get_mut(.., start..).split_at_col_mut(end - start);

@@ -1,7 +1,6 @@
 //! A compression that takes its products from an operator, or from the caller's own loop.
 
 use std::rc::Rc;
-use std::time::Instant;
 
 use super::checkpoint::Checkpoint;
 use super::watch::Watch;
@@ -9,8 +8,9 @@ use crate::compress::{Need, Plan, REMEDY, Rounds};
 use crate::dense::Block;
 use crate::error::{bad_input, require};
 use crate::matrix::Frame;
-use crate::report::Clock;
-use crate::sketch::{Batch, Sampler, Source};
+use crate::operator::BATCH;
+use crate::report::{Clock, Moment};
+use crate::sketch::{Batch, Held, Sampler, Source};
 use crate::{Error, Layout, Matrix, Operator, Options, Result, Scalar};
 
 /// Compresses an operator. The result takes vectors in the operator's layout. A tolerance that was not
@@ -44,11 +44,11 @@ pub struct Compression<T: Scalar> {
     plan: Plan,
     rounds: Rounds<T>,
     /// The sketch so far, in the order of the tree.
-    batches: Vec<Batch<T>>,
+    batches: Held<T>,
     /// The vectors so far that were not random.
     chosen: usize,
     /// The batch that the caller has, and since when.
-    requested: Option<(Batch<T>, Instant)>,
+    requested: Option<(Batch<T>, Moment)>,
     /// The most columns in a request, and those that remain of the stage whose progress is being told.
     widest: usize,
     left_in_stage: usize,
@@ -88,10 +88,12 @@ impl<T: Scalar> Compression<T> {
         let (comm, symmetry) = (layout.comm(), options.symmetry(T::COMPLEX));
         let mut plan = Plan::new(layout.size(), options, symmetry, None)?;
         plan.exact_sides = exact_sides;
-        comm.check_memory(plan.memory::<T>(comm.processes()), "this compression", REMEDY)?;
+        comm.check_memory(plan.least_memory::<T>(comm.processes()), "this compression", REMEDY)?;
+        let redraws = comm.check_memory(plan.memory::<T>(comm.processes()), "", "").is_err();
         let frame = clock.together(comm, "setup", || plan.frame(&layout, options))?;
         let sampler = clock.together(comm, "setup", || Sampler::new(&layout, options.seed, symmetry))?;
-        let (mut rounds, batches) = (Rounds::new(plan, &frame, options.seed, None), Vec::new());
+        let (mut rounds, batches) = (Rounds::new(plan, &frame, options.seed, None), Held::new(Vec::new()));
+        rounds.redraws = redraws;
         let affordable = plan.products.is_none_or(|most| plan.columns * symmetry.sides() <= most);
         // A sketch that is to be kept is drawn even of a tiny matrix.
         if plan.begins_exact() && !(options.keep_sketch.is_some() && affordable) {
@@ -151,12 +153,15 @@ impl<T: Scalar> Compression<T> {
         let width = comm.reduce(width, usize::min).min(self.wanted()).min(self.widest);
         require!(width > 0, "no vectors were requested, or the compression wants no more.");
         comm.agree(comm.check_interrupt()).map_err(|error| self.with_advice(error))?;
+        if self.rounds.redraws {
+            self.clock.time("random", || self.batches.forget_tests(self.sampler.seed, &self.frame.order));
+        }
         let batch = self.clock.together(comm, "random", || self.next_vectors(width));
         if self.left_in_stage == 0 {
             self.left_in_stage = self.wanted();
             comm.begin("multiplying", self.left_in_stage * batch.sides.len());
         }
-        Ok(&mut self.requested.insert((batch, Instant::now())).0)
+        Ok(&mut self.requested.insert((batch, Moment::now())).0)
     }
 
     /// Collective.
@@ -191,8 +196,10 @@ impl<T: Scalar> Compression<T> {
         let (batch, since) =
             self.requested.take().ok_or_else(|| bad_input!("products were submitted without a request."))?;
         let is_confirming = self.is_confirming();
-        self.clock.book(if is_confirming { "check" } else { "operator" }, since.elapsed().as_secs_f64());
-        self.clock.time("operator", || batch.check(&self.frame.layout)).map_err(|error| self.with_advice(error))?;
+        // Waiting for the slowest process is part of the products.
+        comm.reduce((), |(), ()| ());
+        self.clock.book_products(if is_confirming { "check" } else { "operator" }, since);
+        self.clock.time("coupling", || batch.check(&self.frame.layout)).map_err(|error| self.with_advice(error))?;
         comm.advance(batch.width() * batch.sides.len());
         self.left_in_stage -= batch.width();
         let outcome = match &mut self.checkpoint {
@@ -208,6 +215,9 @@ impl<T: Scalar> Compression<T> {
     /// Takes what earlier runs have saved, for as long as that is what is wanted. Collective.
     fn catch_up(&mut self) -> Result<()> {
         while let Some(batch) = self.saved_batch()? {
+            if self.rounds.redraws {
+                self.batches.forget_tests(self.sampler.seed, &self.frame.order);
+            }
             self.accept(batch).map_err(|error| self.with_advice(error))?;
         }
         Ok(())
@@ -217,7 +227,8 @@ impl<T: Scalar> Compression<T> {
     fn saved_batch(&self) -> Result<Option<Batch<T>>> {
         let Some(checkpoint) = self.checkpoint.as_ref().filter(|_| self.wanted() > 0) else { return Ok(None) };
         if let Need::Columns(goal) = self.rounds.need {
-            let columns = self.batches.columns()..goal.min(checkpoint.columns());
+            let (start, most) = (self.batches.columns(), if self.rounds.redraws { BATCH } else { goal });
+            let columns = start..goal.min(checkpoint.columns()).min(start + most);
             return (!columns.is_empty()).then(|| checkpoint.load(&self.sampler, columns)).transpose();
         }
         Ok(checkpoint.load_chosen(self.chosen).filter(|saved| saved.width() <= self.wanted()).filter(|saved| {
@@ -227,8 +238,7 @@ impl<T: Scalar> Compression<T> {
     }
 
     fn accept(&mut self, batch: Batch<T>) -> Result<()> {
-        // Moving the rows is part of coupling to the operator.
-        let batch = self.clock.together(self.frame.layout.comm(), "operator", || batch.carried(&self.frame.route));
+        let batch = self.clock.together(self.frame.layout.comm(), "coupling", || batch.carried(&self.frame.route));
         if batch.random {
             self.batches.push(batch);
             if self.wanted() > 0 {
@@ -247,7 +257,7 @@ impl<T: Scalar> Compression<T> {
         self.failure.clone().map_or(Ok(()), Err)?;
         self.layout().comm().check_usable()?;
         require!(self.wanted() == 0, "the compression still wants {} columns.", self.wanted());
-        drop(self.batches);
+        self.clock.time("compress", || drop(self.batches));
         let matrix = match (self.clock.time("compress", || self.rounds.finish()), self.checkpoint) {
             (Err(error), Some(checkpoint)) => return Err(checkpoint.with_advice(error)),
             (matrix, checkpoint) => checkpoint.map_or(Ok(()), Checkpoint::finish).and(matrix)?,

@@ -14,7 +14,7 @@ use crate::io::Output;
 use crate::io::storage::SketchFile;
 use crate::matrix::Scratch;
 use crate::report::Clock;
-use crate::sketch::{Batch, MAX_COLUMNS, NAMES, Source, check_columns, rows_to_check};
+use crate::sketch::{Batch, Held, MAX_COLUMNS, NAMES, Source, check_columns, rows_to_check};
 use crate::{Comm, Layout, Matrix, Options, Report, Result, Scalar, Warning};
 
 /// Factors of more bytes than this on a process wait in a scratch file.
@@ -111,7 +111,7 @@ pub fn compress_sketch<T: Scalar>(layout: &Layout, sketch: &Sketch<'_, T>, optio
     let matrix = clock.time("compress", || {
         if moves {
             let sides = used.0.iter().map(|side| side.map(|block| frame.route.forward(block))).collect();
-            rounds.advance(&vec![Batch { sides, first_column: 0, random: true }])?;
+            rounds.advance(&Held::new(vec![Batch { sides, first_column: 0, random: true }]))?;
         } else {
             rounds.advance(&used)?;
         }
@@ -184,7 +184,7 @@ pub(crate) fn from_file<T: Scalar>(
                 let batch = comm.agree(file.rows(even.range()))?.truncated(plan.columns);
                 Ok(batch.carried(&Route::new(&even, &frame.order)?))
             })?;
-            rounds.advance(&vec![batch])?;
+            rounds.advance(&Held::new(vec![batch]))?;
         } else {
             let streamed = file.stream::<T>(comm, frame.partition.rows.clone(), plan.columns);
             rounds.advance(&streamed)?;

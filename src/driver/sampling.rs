@@ -4,7 +4,7 @@ use std::path::Path;
 use std::rc::Rc;
 
 use super::checkpoint::Checkpoint;
-use crate::report::Clock;
+use crate::report::{Clock, Moment};
 use crate::sketch::{Batch, Sampler};
 use crate::{Operator, Report, Result, Scalar};
 
@@ -26,7 +26,10 @@ pub(crate) fn save_sketch<T: Scalar>(
     let multiplied = |columns| -> Result<Batch<T>> {
         comm.agree(comm.check_interrupt())?;
         let mut batch = clock.together(comm, "random", || sampler.draw(columns));
-        clock.time("operator", || batch.multiply(operator).and_then(|()| batch.check(layout))).map(|()| batch)
+        let since = Moment::now();
+        comm.agree(batch.multiply(operator))?;
+        clock.book_products("operator", since);
+        clock.time("coupling", || batch.check(layout)).map(|()| batch)
     };
     let mut checkpoint = Checkpoint::open(layout, sampler, path, resume, clock.clone())?;
     if checkpoint.wants_confirmation() {

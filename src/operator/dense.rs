@@ -4,7 +4,7 @@ use faer::{MatMut, MatRef, reborrow::*};
 
 use super::{Mode, Operator};
 use crate::comm::Route;
-use crate::dense::{Block, Factor, add_product, copy, set_product};
+use crate::dense::{Block, Factor, add_chained_product, copy};
 use crate::error::require;
 use crate::{Layout, Result, Scalar};
 
@@ -47,9 +47,10 @@ impl<T: Scalar> Dense<T> {
             copy(whole.view_mut().get_mut(self.layout.range_of(process), ..), part);
         }
         let rows = self.rows.view();
-        comm.for_each(strips(y), |(start, y)| {
+        comm.for_each(strips(y), |(start, mut y)| {
             let count = y.nrows();
-            set_product(y, rows.subrows(start, count), &whole);
+            y.fill(T::ZERO);
+            add_chained_product(y, rows.subrows(start, count), &whole);
         });
     }
 
@@ -64,7 +65,7 @@ impl<T: Scalar> Dense<T> {
             let mut sums: Block<T> = if me == 0 { Block::zeros(x.ncols(), count) } else { comm.receive(me - 1) };
             comm.for_each(strips(sums.view_mut().transpose_mut()), |(start, sums)| {
                 let count = sums.nrows();
-                add_product(sums.transpose_mut(), &xh, rows.subcols(first + start, count));
+                add_chained_product(sums.transpose_mut(), &xh, rows.subcols(first + start, count));
             });
             if me == last {
                 copy(result.view_mut().subrows_mut(first, count), Factor::adjoint(&sums));

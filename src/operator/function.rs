@@ -2,7 +2,7 @@
 
 use faer::{MatMut, MatRef, reborrow::*};
 
-use super::{BATCH, Mode, Operator};
+use super::{BATCH, Mode, Operator, coupling};
 use crate::dense::{Block, Factor, copy};
 use crate::{Layout, Result, Scalar};
 
@@ -51,9 +51,9 @@ impl<F> Function<F> {
             return (self.function)(mode, x, y);
         }
         let (mut input, mut output) = (Block::tall(x.nrows(), x.ncols()), Block::tall(x.nrows(), x.ncols()));
-        copy(input.view_mut(), Factor { view: x, conjugated });
+        coupling(|| copy(input.view_mut(), Factor { view: x, conjugated }));
         (self.function)(mode, input.view(), output.view_mut())?;
-        copy(y.rb_mut(), Factor { view: output.view(), conjugated });
+        coupling(|| copy(y.rb_mut(), Factor { view: output.view(), conjugated }));
         Ok(())
     }
 }

@@ -2,7 +2,7 @@
 
 use faer::{MatMut, MatRef, reborrow::*};
 
-use super::{BATCH, Mode, Operator, Relaid};
+use super::{BATCH, Mode, Operator, Relaid, coupling};
 use crate::dense::{Block, copy};
 use crate::error::require;
 use crate::{Layout, Result, Scalar};
@@ -67,20 +67,23 @@ impl<T: Scalar, A: Operator<T>> Operator<T> for ByColumns<A> {
             let piece =
                 |part: MatRef<'_, T>| if part.nrows() * part.ncols() == 0 { vec![] } else { vec![Block::kept(part)] };
             let (mut input, mut output) = (Block::tall(size, columns(me).len()), Block::tall(size, columns(me).len()));
-            for (from, pieces) in
-                comm.exchange((0..processes).map(|to| piece(x.get(.., columns(to)))).collect()).iter().enumerate()
-            {
-                pieces.iter().for_each(|part| copy(input.view_mut().get_mut(self.layout.range_of(from), ..), part));
-            }
+            coupling(|| {
+                let sent = (0..processes).map(|to| piece(x.get(.., columns(to)))).collect();
+                for (from, pieces) in comm.exchange(sent).iter().enumerate() {
+                    pieces.iter().for_each(|part| copy(input.view_mut().get_mut(self.layout.range_of(from), ..), part));
+                }
+            });
             comm.agree(if input.cols() == 0 {
                 Ok(())
             } else {
                 self.whole.multiply(mode, input.view(), output.view_mut())
             })?;
-            let back = (0..processes).map(|to| piece(output.view().get(self.layout.range_of(to), ..))).collect();
-            for (from, pieces) in comm.exchange(back).iter().enumerate() {
-                pieces.iter().for_each(|part| copy(y.rb_mut().get_mut(.., columns(from)), part));
-            }
+            coupling(|| {
+                let back = (0..processes).map(|to| piece(output.view().get(self.layout.range_of(to), ..))).collect();
+                for (from, pieces) in comm.exchange(back).iter().enumerate() {
+                    pieces.iter().for_each(|part| copy(y.rb_mut().get_mut(.., columns(from)), part));
+                }
+            });
         }
         Ok(())
     }

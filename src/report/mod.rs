@@ -1,14 +1,15 @@
 //! What a run measured.
 
-use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
-use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
+mod clock;
 mod meter;
 mod warnings;
 
+pub use clock::coupling;
+pub(crate) use clock::{Clock, Moment};
 pub use meter::Meter;
 pub use warnings::{Warning, WarningKind};
 
@@ -44,7 +45,7 @@ pub enum Shortfall {
     NoStructure,
 }
 
-/// The figures of a run; `docs/report.md` explains each. Maxima and times are over all processes.
+/// The figures of a run; `docs/report.md` explains each. Maxima are over all processes, and times those of the slowest.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -144,49 +145,10 @@ impl Report {
 
     /// Records the processes, their times and their memory. Collective.
     pub(crate) fn close(&mut self, comm: &Comm, clock: &Clock) {
-        let mut seconds = clock.seconds.borrow().clone();
-        seconds.insert("total".into(), clock.started.elapsed().as_secs_f64());
+        // The phases of the slowest process, since the longest of each would add up to more than the total.
+        let own = (clock.seconds(), comm.threads(), peak_memory());
         (self.seconds, self.threads, self.peak_memory_bytes) =
-            comm.reduce((seconds, comm.threads(), peak_memory()), |(mut seconds, threads, memory), other| {
-                for (phase, time) in other.0 {
-                    seconds.entry(phase).and_modify(|longest| *longest = longest.max(time)).or_insert(time);
-                }
-                (seconds, threads.max(other.1), memory.max(other.2))
-            });
+            comm.reduce(own, |a, b| (if a.0["total"] >= b.0["total"] { a.0 } else { b.0 }, a.1.max(b.1), a.2.max(b.2)));
         self.processes = comm.processes();
-    }
-}
-
-/// Books time to phases. The time of a phase inside another counts only for the inner one.
-pub(crate) struct Clock {
-    started: Instant,
-    seconds: RefCell<BTreeMap<String, f64>>,
-    booked: Cell<f64>,
-}
-
-impl Clock {
-    pub fn start() -> Self {
-        Self { started: Instant::now(), seconds: RefCell::default(), booked: Cell::new(0.0) }
-    }
-
-    pub fn time<R>(&self, phase: &str, work: impl FnOnce() -> R) -> R {
-        let (start, before) = (Instant::now(), self.booked.get());
-        let result = work();
-        self.book(phase, start.elapsed().as_secs_f64() - (self.booked.get() - before));
-        result
-    }
-
-    /// Like [`Clock::time`], but waits for all processes, so that no later phase pays for this one. Collective.
-    pub fn together<R>(&self, comm: &Comm, phase: &str, work: impl FnOnce() -> R) -> R {
-        self.time(phase, || {
-            let result = work();
-            comm.reduce((), |(), ()| ());
-            result
-        })
-    }
-
-    pub fn book(&self, phase: &str, seconds: f64) {
-        *self.seconds.borrow_mut().entry(phase.into()).or_default() += seconds.max(0.0);
-        self.booked.set(self.booked.get() + seconds.max(0.0));
     }
 }

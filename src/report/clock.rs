@@ -1,0 +1,82 @@
+//! Where the time goes.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use crate::Comm;
+
+thread_local! {
+    /// The seconds that this thread has spent in [`coupling`].
+    static COUPLING: Cell<f64> = const { Cell::new(0.0) };
+}
+
+/// Does work within a product that is ours and not the operator's, as copying vectors for a callback is. A report
+/// counts it as `coupling`.
+pub fn coupling<R>(work: impl FnOnce() -> R) -> R {
+    let since = Moment::now();
+    let result = work();
+    COUPLING.set(since.coupling + since.time.elapsed().as_secs_f64());
+    result
+}
+
+/// When some products began.
+#[derive(Clone, Copy)]
+pub(crate) struct Moment {
+    time: Instant,
+    coupling: f64,
+}
+
+impl Moment {
+    pub fn now() -> Self {
+        Self { time: Instant::now(), coupling: COUPLING.get() }
+    }
+}
+
+/// Books time to phases. The time of a phase inside another counts only for the inner one.
+pub(crate) struct Clock {
+    started: Instant,
+    seconds: RefCell<BTreeMap<String, f64>>,
+    booked: Cell<f64>,
+}
+
+impl Clock {
+    pub fn start() -> Self {
+        Self { started: Instant::now(), seconds: RefCell::default(), booked: Cell::new(0.0) }
+    }
+
+    pub fn time<R>(&self, phase: &str, work: impl FnOnce() -> R) -> R {
+        let (start, before) = (Instant::now(), self.booked.get());
+        let result = work();
+        self.book(phase, start.elapsed().as_secs_f64() - (self.booked.get() - before));
+        result
+    }
+
+    /// Like [`Clock::time`], but waits for all processes, so that no later phase pays for this one. Collective.
+    pub fn together<R>(&self, comm: &Comm, phase: &str, work: impl FnOnce() -> R) -> R {
+        self.time(phase, || {
+            let result = work();
+            comm.reduce((), |(), ()| ());
+            result
+        })
+    }
+
+    /// Books the time since then, without our own part of it.
+    pub fn book_products(&self, phase: &str, since: Moment) {
+        let ours = (COUPLING.get() - since.coupling).max(0.0);
+        self.book("coupling", ours);
+        self.book(phase, since.time.elapsed().as_secs_f64() - ours);
+    }
+
+    /// The phases, and the `total`.
+    pub(super) fn seconds(&self) -> BTreeMap<String, f64> {
+        let mut seconds = self.seconds.borrow().clone();
+        seconds.insert("total".into(), self.started.elapsed().as_secs_f64());
+        seconds
+    }
+
+    pub fn book(&self, phase: &str, seconds: f64) {
+        *self.seconds.borrow_mut().entry(phase.into()).or_default() += seconds.max(0.0);
+        self.booked.set(self.booked.get() + seconds.max(0.0));
+    }
+}

@@ -1,0 +1,123 @@
+//! Some columns of a sketch, and where a compression gets its leaves' rows from.
+
+use std::ops::Range;
+
+use faer::{MatMut, MatRef};
+
+use crate::comm::Route;
+use crate::dense::{Block, copy, fetch_early, first_non_finite};
+use crate::{Error, Layout, Mode, Operator, Result, Scalar};
+
+/// The two sides of a sketch. A Hermitian or symmetric sketch has only the first.
+pub(crate) const MODES: [Mode; 2] = [Mode::Forward, Mode::Adjoint];
+
+/// The test matrix and the sample of each side, as files and messages name them.
+pub(crate) const NAMES: [[&str; 2]; 2] = [["omega", "y"], ["psi", "z"]];
+
+/// The largest rank, leaf size or column count. Products of two stay far from overflow.
+pub(crate) const MAX_COLUMNS: usize = 1 << 24;
+
+/// The bytes of a column that are fetched from memory at a time.
+const RUN_BYTES: usize = 512;
+
+/// Some consecutive columns of a sketch, on this process's rows.
+pub struct Batch<T> {
+    /// For each side, the test matrix and the sample.
+    pub(crate) sides: Vec<[Block<T>; 2]>,
+    pub(crate) first_column: usize,
+    /// Whether it is part of the sketch. Other vectors, which depend on earlier products, are numbered apart.
+    pub(crate) random: bool,
+}
+
+impl<T: Scalar> Batch<T> {
+    /// The number of vectors.
+    pub fn width(&self) -> usize {
+        self.sides[0][1].cols()
+    }
+
+    /// Ω and the place for A Ω, or Ψ and the place for A* Ψ. A Hermitian or symmetric sketch has no adjoint side.
+    pub fn side(&mut self, mode: Mode) -> Option<(MatRef<'_, T>, MatMut<'_, T>)> {
+        let [test, sample] = self.sides.get_mut(usize::from(mode == Mode::Adjoint))?;
+        Some((test.view(), sample.view_mut()))
+    }
+
+    /// Computes the samples. Collective.
+    pub fn multiply(&mut self, operator: &dyn Operator<T>) -> Result<()> {
+        let mut sides = self.sides.iter_mut().zip(MODES);
+        sides.try_for_each(|([test, sample], mode)| operator.multiply(mode, test.view(), sample.view_mut()))
+    }
+
+    pub(crate) fn columns(&self) -> Range<usize> {
+        self.first_column..self.first_column + self.width()
+    }
+
+    /// Fails if a sample has a NaN or Inf. Collective.
+    pub(crate) fn check(&self, layout: &Layout) -> Result<()> {
+        let fault = self.sides.iter().zip(["A", "the adjoint of A"]).find_map(|([_, sample], name)| {
+            let (row, column) = first_non_finite(sample.view())?;
+            let (row, column) = (layout.index(row), self.first_column + column);
+            Some(Error::Operator(format!(
+                "the operator returned NaN or Inf, in row {row} of {name} times test vector {column}."
+            )))
+        });
+        layout.comm().agree(fault.map_or(Ok(()), Err))
+    }
+
+    /// Only the samples.
+    pub(super) fn without_tests(mut self) -> Self {
+        self.sides.iter_mut().for_each(|[test, _]| *test = Block::default());
+        self
+    }
+
+    /// The first `width` columns.
+    pub(crate) fn truncated(mut self, width: usize) -> Self {
+        self.sides.iter_mut().flatten().for_each(|block| block.truncate(width));
+        self
+    }
+
+    /// The same columns at the far end of the route. Collective.
+    pub(crate) fn routed(&self, route: &Route) -> Self {
+        let sides = self.sides.iter().map(|side| side.each_ref().map(|block| route.forward(block.view())));
+        Self { sides: sides.collect(), ..*self }
+    }
+
+    /// Like [`Batch::routed`], without a copy if nothing moves. Collective.
+    pub(crate) fn carried(self, route: &Route) -> Self {
+        Self { sides: self.sides.into_iter().map(|side| side.map(|block| route.carry(block))).collect(), ..self }
+    }
+
+    /// Whether the test vectors of the sides that both have are the same.
+    pub(crate) fn has_tests_of(&self, other: &Self) -> bool {
+        self.sides.iter().zip(&other.sides).all(|([own, _], [other, _])| own.view() == other.view())
+    }
+
+    /// Copies what it has of `columns`, on `rows`, to the matching columns of `to`.
+    pub(crate) fn fetch(&self, side: usize, rows: Range<usize>, columns: Range<usize>, to: MatMut<'_, T>) {
+        let (start, end) = (columns.start.max(self.first_column), columns.end.min(self.columns().end));
+        if start < end {
+            let (test, sample) = to.subcols_mut(start - columns.start, end - start).split_at_row_mut(rows.len());
+            for (to, from) in [test, sample].into_iter().zip(&self.sides[side]).filter(|(_, from)| from.cols() > 0) {
+                // A leaf reads a few lines from each of hundreds of columns, more streams than the hardware
+                // follows. Memory serves longer runs faster, so they are fetched for several leaves at once.
+                let run = RUN_BYTES / size_of::<T>();
+                // Each leaf takes its share of the columns, since too many requests at once are dropped.
+                for first in (rows.start / run * run..rows.end).step_by(run) {
+                    let column = |row: usize| start + (end - start) * (row.clamp(first, first + run) - first) / run;
+                    let next = (first + run).min(from.rows())..(first + 2 * run).min(from.rows());
+                    (column(rows.start)..column(rows.end))
+                        .for_each(|j| fetch_early(&from.col(j - self.first_column)[next.clone()]));
+                }
+                let from = from.view().submatrix(rows.start, start - self.first_column, rows.len(), end - start);
+                copy(to, from);
+            }
+        }
+    }
+}
+
+/// The rows of a sketch that belong to this process's leaves, in memory or in a file.
+pub(crate) trait Source<T>: Sync {
+    fn columns(&self) -> usize;
+
+    /// The test matrix above the sample, for a leaf's local rows.
+    fn leaf(&self, side: usize, rows: Range<usize>, columns: Range<usize>) -> Result<Block<T>>;
+}
