@@ -1,7 +1,7 @@
 //! The two sweeps over a distributed tree. Each takes the step for one node, and hides threads and messages.
 //!
 //! A step gets the node, that node's slot in `states`, and what its neighbours in the tree passed to it.
-//! One thread computes each node, so a result depends neither on the threads nor on the processes.
+//! A node's result depends neither on the threads nor on the processes.
 
 use std::ops::Range;
 

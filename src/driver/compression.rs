@@ -201,7 +201,7 @@ impl<T: Scalar> Compression<T> {
         self.clock.book_products(if is_confirming { "check" } else { "operator" }, since);
         self.clock.time("coupling", || batch.check(&self.frame.layout)).map_err(|error| self.with_advice(error))?;
         comm.advance(batch.width() * batch.sides.len());
-        self.left_in_stage -= batch.width();
+        self.left_in_stage = self.left_in_stage.saturating_sub(batch.width());
         let outcome = match &mut self.checkpoint {
             Some(checkpoint) if is_confirming => checkpoint.confirm(batch),
             checkpoint => {
