@@ -68,8 +68,12 @@ fn once_each(real: fn(&mut Cases), complex: fn(&mut Cases)) {
 
 fn low_rank<T: Scalar>(cases: &mut Cases, (m, n, rank): (usize, usize, usize)) -> Block<T> {
     let mut a = plain((&cases.block::<T>(m, rank)).into(), (&cases.block::<T>(rank, n)).into());
-    // The rows and columns of a large block keep the norms of a small one's.
+    // The rows and columns of a large block keep the norms of a small one's, and one of high rank its whole norm.
     scale(a.view_mut(), (40.0 / m.max(n).max(40) as f64).sqrt());
+    if rank >= 40 {
+        let size = frobenius(a.view());
+        scale(a.view_mut(), 40.0 / size);
+    }
     a
 }
 
@@ -107,7 +111,7 @@ fn products_where_the_path_changes() {
         let large = [(64, short, 2), (64, long, 2), (64, 2, short), (64, 2, long), (low, 1, 2), (high, 1, 2)];
         // Around the work and the sides from which faer takes over, and with several of its tiles.
         let depth = 256 / T::FLOATS / T::FLOATS;
-        let shared = [(128, 255, depth), (128, 256, depth), (47, 700, 300), (48, 700, 300), (801, 790, 48 / T::FLOATS)];
+        let shared = [(128, 255, depth), (128, 256, depth), (47, 3700, 48), (48, 3700, 48), (801, 790, 48 / T::FLOATS)];
         for shape in tiles.chain(large).chain(shared) {
             (0..3).for_each(|form| check_product::<T>(cases, shape, [form, form % 2]));
         }
@@ -167,9 +171,9 @@ fn lq_where_the_path_changes() {
         }
         // Around the size from which panels are wide, and with whole, partial and single wide panels.
         let limit = (1 << 17) / T::FLOATS / 128;
-        for (m, n, steps) in [(128, limit, 128), (128, limit + 1, 128), (200, 700, 193), (200, 700, 64), (700, 200, 5)]
+        for (m, n, steps) in [(128, limit, 128), (128, limit + 1, 128), (193, 700, 193), (300, 450, 64), (700, 200, 5)]
         {
-            check_lq(&low_rank::<T>(cases, (m, n, 100)), steps, m.min(n));
+            check_lq(&low_rank::<T>(cases, (m, n, 100)), steps, if steps == m { m } else { n });
         }
         for m in around_the_pool::<T>(16) {
             check_lq(&low_rank::<T>(cases, (m, 16, 5)), 9, 16);
