@@ -88,7 +88,7 @@ def test_report_and_info():
     expected |= {"columns": 60, "products": 120, "max_rank": 20, "relative_error": None, "stdout": ""}
     assert {key: report[key] for key in expected} == expected
     assert min(report[key] for key in ("messages", "bytes_sent", "peak_memory_bytes", "residual")) > 0
-    assert set(report["seconds"]) == {"setup", "random", "operator", "compress", "write", "total"}
+    assert set(report["seconds"]) == {"setup", "random", "operator", "coupling", "compress", "write", "total"}
     assert json.loads(run(HBS, "info", "A.h5", "--json", n=3).stdout) == json.loads(Path("report.json").read_text())
 
 
