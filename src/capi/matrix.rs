@@ -30,10 +30,7 @@ unsafe fn multiply<T: Scalar>(
         Ok((foreign::mode(mode)?, input, saved, block_mut::<T>(y, rows, columns, ldy, "the result block")?))
     };
     let (mode, input, saved, output) = comm.agree(check())?;
-    require!(
-        comm.reduce(Some(mode == crate::Mode::Forward), |a, b| a.filter(|_| a == b)).is_some(),
-        "the processes passed different modes."
-    );
+    require!(comm.same(mode == crate::Mode::Forward), "the processes passed different modes.");
     operator.multiply(mode, saved.as_ref().map_or(input, Block::view), output)
 }
 

@@ -202,6 +202,11 @@ impl Comm {
         self.broadcast(Some(value))
     }
 
+    /// Whether all processes hold the same value. Collective.
+    pub(crate) fn same<M: Message + PartialEq>(&self, value: M) -> bool {
+        self.reduce(Some(value), |a, b| a.filter(|a| Some(a) == b.as_ref())).is_some()
+    }
+
     /// The values of all processes, in their order. Collective.
     pub(crate) fn gather<M: Message>(&self, value: M) -> Vec<M> {
         self.reduce(vec![value], |mut left, right| {

@@ -119,9 +119,8 @@ impl Options {
         let given = (self.points.is_some(), self.keep_sketch.is_some(), self.symmetry(scalar != "f64"));
         let settings =
             format!("{:?}", (scalar, target, leaf_size, columns, max_columns, products, seed, resume, batch, given));
-        let same = comm.reduce(Some(settings), |a, b| a.filter(|a| Some(a) == b.as_ref()));
         require!(
-            same.is_some(),
+            comm.same(settings),
             "the processes passed different options, or only some passed points; all must pass the same."
         );
         Ok(())

@@ -6,6 +6,10 @@ use super::thresholds::{Levels, Thresholds};
 use crate::dense::{Block, PivotedLq, orthonormal_rows, share};
 use crate::{Node, Result, Scalar};
 
+/// A parent of so few rows leaves them to its own parent, if that has columns to spare: its fit would take as long
+/// as one of twice the rows. Truncating the result finds its rank.
+const FEW_ROWS: usize = 12;
+
 #[derive(Clone, Copy)]
 pub(super) enum Policy<'a> {
     /// The paper's: the same rank at every node.
@@ -32,6 +36,9 @@ impl Policy<'_> {
                 Choice::Bases(rotated, bases)
             }
             Self::Tolerance(..) if node.is_root() => Choice::Bases(rotated(CHECK_COLUMNS)?, no_bases()),
+            Self::Tolerance(..) if !node.is_leaf() && rows <= FEW_ROWS.min(sides[0].block.cols() / 8) => {
+                Choice::Identity
+            }
             Self::Tolerance(thresholds, spread) => thresholds.choose(node, rotated(CHECK_COLUMNS)?, spread, levels),
         })
     }

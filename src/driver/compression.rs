@@ -153,9 +153,6 @@ impl<T: Scalar> Compression<T> {
         let width = comm.reduce(width, usize::min).min(self.wanted()).min(self.widest);
         require!(width > 0, "no vectors were requested, or the compression wants no more.");
         comm.agree(comm.check_interrupt()).map_err(|error| self.with_advice(error))?;
-        if self.rounds.redraws {
-            self.clock.time("random", || self.batches.forget_tests(self.sampler.seed, &self.frame.order));
-        }
         let batch = self.clock.together(comm, "random", || self.next_vectors(width));
         if self.left_in_stage == 0 {
             self.left_in_stage = self.wanted();
@@ -215,9 +212,6 @@ impl<T: Scalar> Compression<T> {
     /// Takes what earlier runs have saved, for as long as that is what is wanted. Collective.
     fn catch_up(&mut self) -> Result<()> {
         while let Some(batch) = self.saved_batch()? {
-            if self.rounds.redraws {
-                self.batches.forget_tests(self.sampler.seed, &self.frame.order);
-            }
             self.accept(batch).map_err(|error| self.with_advice(error))?;
         }
         Ok(())
@@ -240,15 +234,24 @@ impl<T: Scalar> Compression<T> {
     fn accept(&mut self, batch: Batch<T>) -> Result<()> {
         let batch = self.clock.together(self.frame.layout.comm(), "coupling", || batch.carried(&self.frame.route));
         if batch.random {
+            self.forget_tests_if_short();
             self.batches.push(batch);
             if self.wanted() > 0 {
                 return Ok(());
             }
-            self.clock.time("compress", || self.rounds.advance(&self.batches))
+            self.clock.time("compress", || self.rounds.advance(&self.batches))?;
         } else {
             self.chosen += batch.width();
             let products: Vec<_> = batch.sides.iter().map(|[_, sample]| sample).collect();
-            self.clock.time("compress", || self.rounds.take(&self.batches, &products))
+            self.clock.time("compress", || self.rounds.take(&self.batches, &products))?;
+        }
+        self.forget_tests_if_short();
+        Ok(())
+    }
+
+    fn forget_tests_if_short(&mut self) {
+        if self.rounds.redraws {
+            self.clock.time("random", || self.batches.forget_tests(self.sampler.seed, &self.frame.order));
         }
     }
 

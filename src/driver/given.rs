@@ -98,8 +98,7 @@ pub fn compress_sketch<T: Scalar>(layout: &Layout, sketch: &Sketch<'_, T>, optio
     let (watch, layout) = begin::<T>(layout, options)?;
     let (comm, sides) = (layout.comm(), symmetry.sides());
     let columns = comm.agree(sketch.check(&layout, sides))?;
-    let same = comm.reduce(Some(columns), |a, b| a.filter(|_| a == b));
-    require!(same.is_some(), "the processes passed sketches with different numbers of columns.");
+    require!(comm.same(columns), "the processes passed sketches with different numbers of columns.");
     let plan = Plan::new(layout.size(), options, symmetry, Some(("the sketch", columns)))?;
     let used = Sketch(sketch.0[..sides].iter().map(|side| side.map(|block| block.subcols(0, plan.columns))).collect());
     clock.time("check", || used.check_tests(&layout))?;

@@ -105,9 +105,8 @@ impl hbs_operator {
     /// The pointers are as the fields say.
     pub(crate) unsafe fn geometry(&self, comm: &Comm) -> Result<(Layout, Option<Mat<f64>>)> {
         let own = (self.scalar, self.structure, self.batch, self.dimension, self.serial != 0);
-        let same = comm.reduce(Some(own), |a, b| a.filter(|_| a == b));
         require!(
-            same.is_some(),
+            comm.same(own),
             "the processes differ in the operator's scalar, structure, batch, dimension or serial."
         );
         require!(

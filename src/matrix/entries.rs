@@ -58,8 +58,7 @@ impl<T: Scalar> Matrix<T> {
         let (comm, size) = (self.comm(), self.size());
         comm.check_usable()?;
         let asked = xxhash_rust::xxh3::xxh3_64(bytemuck::cast_slice(&[&[rows.len()], rows, cols].concat()));
-        let same = comm.reduce(Some(asked), |a, b| a.filter(|_| a == b));
-        require!(same.is_some(), "the processes asked for different entries; all must pass the same indices.");
+        require!(comm.same(asked), "the processes asked for different entries; all must pass the same indices.");
         let stray = rows.iter().chain(cols).find(|&&index| index >= size);
         require!(
             stray.is_none(),

@@ -12,6 +12,8 @@ use crate::{Operator, Result, Scalar, Shortfall, relative_error};
 const NORM_STEPS: usize = 12;
 /// Lanczos steps for a distance. At N = 1e6 they bound it within 1.15 times.
 const DISTANCE_STEPS: usize = 32;
+/// After so many, the lower bound on a distance is near enough to aim the next attempt.
+const AIMING_STEPS: usize = 6;
 
 impl<T: Scalar> Matrix<T> {
     /// Measures [`relative_error`] against the operator, with 80 products, and puts it in the report. A tolerance
@@ -65,8 +67,7 @@ impl<T: Scalar> Matrix<T> {
         while lanczos.steps() < DISTANCE_STEPS && lanczos.upper_bound() > limit && !lanczos.is_exact() {
             let products = other.multiply_sides(lanczos.vectors());
             self.step_on_difference(&mut lanczos, products);
-            // By then the lower bound is near enough to aim the next attempt.
-            if lanczos.steps() >= NORM_STEPS && lanczos.lower_bound() > limit {
+            if lanczos.steps() >= AIMING_STEPS && lanczos.lower_bound() > limit {
                 break;
             }
         }

@@ -66,8 +66,7 @@ impl<T: Scalar> Matrix<T> {
     /// has lost nothing, and its report says so. Collective.
     pub fn truncate(&self, tolerance: f64) -> Result<Self> {
         self.comm().agree(check_tolerance(tolerance))?;
-        let same = self.comm().reduce(Some(tolerance), |a, b| a.filter(|_| a == b));
-        require!(same.is_some(), "the processes passed different tolerances; all must pass the same.");
+        require!(self.comm().same(tolerance), "the processes passed different tolerances; all must pass the same.");
         let (clock, inherited) = (Clock::start(), self.report.error_bound());
         let factors = self.report.floats_per_unknown * 8.0 * self.frame.partition.rows.len() as f64;
         self.comm().check_memory(2.0 * factors, "this truncation", "Use more processes on more hosts.")?;

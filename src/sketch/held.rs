@@ -80,6 +80,9 @@ impl<T: Scalar> Held<T> {
 
     /// From now on holds no test matrices. They must be those of this seed, for rows with the indices of `order`.
     pub fn forget_tests(&mut self, seed: u64, order: &Layout) {
+        if self.redrawn.is_some() {
+            return;
+        }
         let panels = (0..order.comm().threads()).map(|_| Mutex::default()).collect();
         self.redrawn = Some(Redrawn { seed, order: order.clone(), panels });
         self.batches = std::mem::take(&mut self.batches).into_iter().map(Batch::without_tests).collect();

@@ -108,6 +108,8 @@ struct Remainder<T: Scalar> {
     /// B above Ṽ*.
     bv: Block<T>,
     u: Block<T>,
+    /// Whether Ũ = Ṽ = I, since the subtree has compressed nothing.
+    plain: bool,
     /// The determinant of all that was eliminated, and its largest pivot.
     sign: T,
     log_abs_det: f64,
@@ -121,6 +123,11 @@ impl<T: Scalar> Remainder<T> {
 
     fn vh(&self) -> MatRef<'_, T> {
         self.bv.view().get(self.size().., ..)
+    }
+
+    /// `to` = Ũ `right`.
+    fn expand(&self, to: MatMut<'_, T>, right: MatRef<'_, T>) {
+        if self.plain { copy(to, right) } else { set_product(to, &self.u, right) }
     }
 }
 
@@ -136,13 +143,13 @@ pub(super) fn factor<T: Scalar>(matrix: &Matrix<T>, shift: T) -> Result<(Factori
     let mut nodes = partition.states::<Elimination<T>>();
     let root =
         partition.try_up("factoring", &mut nodes, |node, elimination, children: Option<[Remainder<T>; 2]>| {
-            let factors = matrix.nodes[partition.slot(node)].explicit();
+            let factors = &matrix.nodes[partition.slot(node)];
             let below = children.as_ref().map(|pair| pair.each_ref().map(|child| (child.size(), child.vh().nrows())));
             let sizes = Sizes::new(factors.shape.row_rank, factors.shape.col_rank, below, node.len);
             *elimination = Elimination { sizes, data: storage_for(sizes.scalars()) };
             let system = match children {
-                Some(children) => merge(&factors, unit, children, elimination.blocks_mut().coupling),
-                None => leaf(&factors, unit, shift),
+                Some(children) => merge(factors, unit, children, elimination.blocks_mut().coupling),
+                None => leaf(factors, unit, shift),
             };
             eliminate(system, elimination)
         })?;
@@ -162,14 +169,14 @@ pub(super) fn factor<T: Scalar>(matrix: &Matrix<T>, shift: T) -> Result<(Factori
 }
 
 fn leaf<T: Scalar>(factors: &Factors<T>, unit: f64, shift: T) -> Remainder<T> {
-    let size = factors.shape.rows;
+    let (size, plain, factors) = (factors.shape.rows, factors.is_identity(), factors.explicit());
     let mut bv = Block::scratch(size + factors.shape.col_rank, size);
     let (mut b, vh) = bv.view_mut().split_at_row_mut(size);
     copy(b.rb_mut(), factors.d());
     (0..size).for_each(|i| b[(i, i)] += shift);
     scale(b, 1.0 / unit);
     copy(vh, factors.vh());
-    Remainder { bv, u: Block::copied(factors.u()), sign: T::ONE, log_abs_det: 0.0, largest_pivot: 0.0 }
+    Remainder { bv, u: Block::copied(factors.u()), plain, sign: T::ONE, log_abs_det: 0.0, largest_pivot: 0.0 }
 }
 
 /// A parent's system: its D between its children's bases, plus their blocks on the diagonal.
@@ -177,37 +184,77 @@ fn merge<T: Scalar>(
     factors: &Factors<T>,
     unit: f64,
     children: [Remainder<T>; 2],
-    mut coupling: MatMut<'_, T>,
+    coupling: MatMut<'_, T>,
 ) -> Remainder<T> {
-    let [left, right] = &children;
-    let size = left.size() + right.size();
+    let [mut bv, u] = match factors.is_identity() {
+        true => side_by_side(&children, coupling),
+        false => coupled(factors, unit, &children, coupling),
+    };
+    let mut at = 0;
+    for child in &children {
+        let own = child.size();
+        for j in 0..own {
+            bv.col_mut(at + j)[at..][..own].iter_mut().zip(child.bv.col(j)).for_each(|(x, &y)| *x += y);
+        }
+        at += own;
+    }
+    let [left, right] = children;
+    Remainder {
+        bv,
+        u,
+        plain: factors.is_identity() && left.plain && right.plain,
+        sign: left.sign * right.sign,
+        log_abs_det: left.log_abs_det + right.log_abs_det,
+        largest_pivot: left.largest_pivot.max(right.largest_pivot),
+    }
+}
+
+/// A parent's B above Ṽ*, without its children's blocks, and its Ũ. It also fills the coupling.
+fn coupled<T: Scalar>(
+    factors: &Factors<T>,
+    unit: f64,
+    children: &[Remainder<T>; 2],
+    mut coupling: MatMut<'_, T>,
+) -> [Block<T>; 2] {
+    let size = children[0].size() + children[1].size();
     let mut u = Block::scratch(size, factors.shape.row_rank);
     let mut bv = Block::scratch(coupling.nrows(), size);
     let (mut at, mut row, mut col) = (0, 0, 0);
-    for child in &children {
-        set_product(u.view_mut().subrows_mut(at, child.size()), &child.u, factors.u().subrows(row, child.u.cols()));
-        set_product(
-            coupling.rb_mut().subrows_mut(at, child.size()),
-            &child.u,
-            factors.d().subrows(row, child.u.cols()),
-        );
+    for child in children {
+        child.expand(u.view_mut().subrows_mut(at, child.size()), factors.u().subrows(row, child.u.cols()));
+        child.expand(coupling.rb_mut().subrows_mut(at, child.size()), factors.d().subrows(row, child.u.cols()));
         (at, row) = (at + child.size(), row + child.u.cols());
     }
     scale(coupling.rb_mut().subrows_mut(0, size), 1.0 / unit);
     copy(coupling.rb_mut().get_mut(size.., ..), factors.vh());
     at = 0;
-    for child in &children {
-        let own = child.size();
-        set_product(bv.view_mut().subcols_mut(at, own), coupling.rb().subcols(col, child.vh().nrows()), child.vh());
-        for j in 0..own {
-            bv.col_mut(at + j)[at..][..own].iter_mut().zip(child.bv.col(j)).for_each(|(x, &y)| *x += y);
+    for child in children {
+        let (to, from) = (bv.view_mut().subcols_mut(at, child.size()), coupling.rb().subcols(col, child.vh().nrows()));
+        if child.plain {
+            copy(to, from)
+        } else {
+            set_product(to, from, child.vh())
         }
-        (at, col) = (at + own, col + child.vh().nrows());
+        (at, col) = (at + child.size(), col + child.vh().nrows());
     }
     scale(coupling.subrows_mut(0, size), -1.0);
-    let (log_abs_det, largest_pivot) =
-        (left.log_abs_det + right.log_abs_det, left.largest_pivot.max(right.largest_pivot));
-    Remainder { bv, u, sign: left.sign * right.sign, log_abs_det, largest_pivot }
+    [bv, u]
+}
+
+/// The same for U = V = I and D = 0.
+fn side_by_side<T: Scalar>([left, right]: &[Remainder<T>; 2], mut coupling: MatMut<'_, T>) -> [Block<T>; 2] {
+    let size = left.size() + right.size();
+    (0..coupling.ncols()).for_each(|j| coupling[(size + j, j)] = T::ONE);
+    let mut u = Block::cleared(size, left.u.cols() + right.u.cols());
+    let mut bv = Block::cleared(coupling.nrows(), size);
+    let both =
+        [(u.view_mut(), left.u.view(), right.u.view()), (bv.view_mut().get_mut(size.., ..), left.vh(), right.vh())];
+    for (to, first, second) in both {
+        let (upper, _, _, lower) = to.split_at_mut(first.nrows(), first.ncols());
+        copy(upper, first);
+        copy(lower, second);
+    }
+    [bv, u]
 }
 
 fn eliminate<T: Scalar>(mut system: Remainder<T>, elimination: &mut Elimination<T>) -> Result<Remainder<T>> {
@@ -215,6 +262,7 @@ fn eliminate<T: Scalar>(mut system: Remainder<T>, elimination: &mut Elimination<
     if gone == 0 {
         return Ok(system);
     }
+    system.plain = false;
     let Blocks { mut qh, mut columns, w, .. } = elimination.blocks_mut();
     let mut odd = false;
     if kept > 0 {

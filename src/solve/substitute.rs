@@ -20,10 +20,13 @@ impl<T: Scalar> Factorization<T> {
         let mut states = partition.with_rows(partition.states::<Block<T>>(), x);
         let root = partition.up(&mut states, |node, (kept, _), children: Option<[Block<T>; 2]>| {
             let elimination = &nodes[partition.slot(node)];
-            fetch_early(elimination.reads(mode)[0]);
+            let is_identity = self.matrix.nodes[partition.slot(node)].is_identity();
+            (!is_identity).then(|| fetch_early(elimination.reads(mode)[0]));
             let leaf = || b.get(partition.local(node), ..);
             match (mode, children) {
-                (Mode::Forward, Some(children)) => elimination.forward_up(elimination.gather(children), kept),
+                (Mode::Forward, Some(children)) => {
+                    elimination.forward_up(elimination.gather(children, is_identity), kept)
+                }
                 (Mode::Forward, None) => {
                     let mut rows = Block::cleared(node.len + elimination.sizes.col_rank, b.ncols());
                     copy(rows.view_mut().subrows_mut(0, node.len), leaf());
@@ -47,7 +50,7 @@ impl<T: Scalar> Factorization<T> {
                 return Some(if mode == Mode::Forward {
                     rows.split(elimination.sizes.left_size)
                 } else {
-                    elimination.scatter(&rows)
+                    elimination.scatter(&rows, self.matrix.nodes[partition.slot(node)].is_identity())
                 });
             }
             let mut rows = rows.view_mut().subrows_mut(0, node.len);
@@ -72,18 +75,26 @@ impl<T: Scalar> Elimination<T> {
     }
 
     /// The right-hand side above the known part of q̂, from the same of the children.
-    fn gather(&self, [left, right]: [Block<T>; 2]) -> Block<T> {
+    fn gather(&self, [left, right]: [Block<T>; 2], is_identity: bool) -> Block<T> {
         let sizes = self.sizes;
         let (left_b, left_q) = left.view().split_at_row(sizes.left_size);
         let (right_b, right_q) = right.view().split_at_row(sizes.size - sizes.left_size);
+        if is_identity {
+            return Block::scratch(sizes.size + sizes.col_rank, left.cols())
+                .filled(&[left_b, right_b, left_q, right_q]);
+        }
         let mut rows = Block::cleared(sizes.size + sizes.col_rank, left.cols()).filled(&[left_b, right_b]);
         add_product(rows.view_mut(), self.blocks().coupling, &Block::stacked(left_q, right_q));
         rows
     }
 
     /// The adjoint of [`Elimination::gather`].
-    fn scatter(&self, rows: &Block<T>) -> [Block<T>; 2] {
-        let (sizes, q) = (self.sizes, product(Factor::adjoint(self.blocks().coupling), rows));
+    fn scatter(&self, rows: &Block<T>, is_identity: bool) -> [Block<T>; 2] {
+        let sizes = self.sizes;
+        let q = match is_identity {
+            true => Block::copied(rows.view().get(sizes.size.., ..)),
+            false => product(Factor::adjoint(self.blocks().coupling), rows),
+        };
         let (left_b, right_b) = rows.view().subrows(0, sizes.size).split_at_row(sizes.left_size);
         let (left_q, right_q) = q.view().split_at_row(sizes.left_known);
         [Block::stacked(left_b, left_q), Block::stacked(right_b, right_q)]
