@@ -31,7 +31,14 @@ module hbs
     integer(c_int64_t) :: products = 0
     !> A C string. The argument keep_sketch of hbs_compress and hbs_session_begin takes a Fortran one.
     type(c_ptr) :: keep_sketch = c_null_ptr
-    integer(c_int64_t) :: resume = 0, progress = 0
+    integer(c_int64_t) :: resume = 0, progress = 0, strong = 0
+    integer(c_int64_t) :: reserved(3) = 0
+  end type
+
+  type, bind(c) :: hbs_iteration
+    real(c_double) :: rtol = 0
+    integer(c_int64_t) :: max_steps = 0, iterations = 0
+    real(c_double) :: true_residual = 0
     integer(c_int64_t) :: reserved(4) = 0
   end type
 
@@ -118,6 +125,17 @@ module hbs
       integer(c_int64_t), value :: columns, ldx, ldy
       type(*), intent(in) :: x(*)
       type(*), intent(inout) :: y(*)
+    end function
+
+    integer(c_int) function hbs_iterate(factorization, op, iteration, mode, columns, b, ldb, x, ldx) bind(c)
+      import
+      type(c_ptr), value :: factorization
+      type(hbs_operator), intent(in) :: op
+      type(hbs_iteration), intent(inout) :: iteration
+      integer(c_int), value :: mode
+      integer(c_int64_t), value :: columns, ldb, ldx
+      type(*), intent(in) :: b(*)
+      type(*), intent(inout) :: x(*)
     end function
 
     integer(c_int) function hbs_c_save(handle, path) bind(c, name="hbs_save")

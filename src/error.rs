@@ -39,6 +39,16 @@ impl Error {
         }
     }
 
+    /// With a lower bound on the condition number, if there is one.
+    pub(crate) fn singular(condition: Option<f64>) -> Self {
+        let detail =
+            condition.filter(|c| c.is_finite()).map(|c| format!(" (its condition number is at least {c:.0e})"));
+        Self::Singular(format!(
+            "the matrix is singular to working precision{}. A shift may make it regular.",
+            detail.unwrap_or_default()
+        ))
+    }
+
     /// The same error with one more sentence.
     pub(crate) fn followed_by(mut self, sentence: &str) -> Self {
         let (Self::Input(text)

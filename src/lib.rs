@@ -42,6 +42,7 @@ mod scalar;
 mod sketch;
 mod solve;
 mod source;
+mod strong;
 mod symmetry;
 mod tree;
 
@@ -63,5 +64,5 @@ pub use operator::{Mode, Operator, relative_error};
 pub use report::{Meter, Report, Shortfall, Warning, WarningKind};
 pub use scalar::{Scalar, c64};
 pub use sketch::Batch;
-pub use solve::Factorization;
+pub use solve::{Factorization, Iteration};
 pub use tree::{Node, Tree};

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from ._rows import viewable
+from ._rows import Processes, viewable
 
 if TYPE_CHECKING:
     Operator = LinearOperator[Any]
@@ -66,16 +68,40 @@ def _completed(operator: Operator) -> Operator:
     return operator if _defines(operator, "matmat") and _defines(operator, "rmatmat") else _Completed(operator)
 
 
-class Callback:
-    """The operator's products, checked. It keeps the exception that ends the compression."""
+def square_operator(matrix: Any) -> Operator:
+    operator = aslinearoperator(np.asarray(matrix) if isinstance(matrix, list | tuple) else matrix)
+    if len(operator.shape) != 2 or operator.shape[0] != operator.shape[1]:
+        raise ValueError(f"the operator has shape {operator.shape}; it must be one square matrix.")
+    return operator
 
-    def __init__(self, operator: Operator) -> None:
+
+class Callback:
+    """The operator's products, checked. It keeps the exception that ends the work."""
+
+    def __init__(self, operator: Operator, in_parts: bool = False) -> None:
+        """With ``in_parts``, a real operator gets the real and imaginary parts of complex vectors apart."""
         self.operator = _completed(operator)
+        self.in_parts = in_parts
         self.failure: BaseException | None = None
+
+    @contextmanager
+    def raising(self, processes: Processes) -> Iterator[None]:
+        """Turns a failure of the compiled code into the operator's own exception, if it raised one. Collective."""
+        try:
+            yield
+        except (RuntimeError, KeyboardInterrupt) as failure:
+            outcome = failure
+        else:
+            return
+        processes.raise_together(self.failure)
+        raise outcome
 
     def __call__(self, x: NDArray[Any], adjoint: bool) -> NDArray[Any]:
         try:
-            return self._product(x, adjoint)
+            if not self.in_parts:
+                return self._product(x, adjoint)
+            real, imaginary = np.hsplit(self._product(np.hstack([x.real, x.imag]), adjoint), 2)
+            return viewable(real + 1j * imaginary, complex)
         except BaseException as failure:
             self.failure = failure
             raise

@@ -10,10 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.sparse.linalg import aslinearoperator
 
 from . import _native
-from ._callback import Callback
+from ._callback import Callback, square_operator
 from ._matrix import Matrix, stored_order
 from ._rows import Processes, Rows, viewable, whole_number
 from ._warnings import warn
@@ -33,6 +32,7 @@ class _Request:
     max_columns: int | None
     hermitian: bool
     symmetric: bool
+    strong: bool
     progress: bool
     columns: int | None = None
     seed: int = 0
@@ -49,7 +49,7 @@ class _Request:
         for name in ("rank", "products", "leaf_size", "max_columns", "columns", "seed"):
             if getattr(self, name) is not None:
                 setattr(self, name, whole_number(getattr(self, name), name))
-        for name in ("hermitian", "symmetric", "progress", "resume"):
+        for name in ("hermitian", "symmetric", "strong", "progress", "resume"):
             setattr(self, name, bool(getattr(self, name)))
 
     def describe(self, rows: Rows, dtypes: Sequence[np.dtype[Any]], points: ArrayLike | None) -> None:
@@ -74,6 +74,7 @@ def compress(
     points: ArrayLike | None = None,
     hermitian: bool = False,
     symmetric: bool = False,
+    strong: bool = False,
     comm: Intracomm | None = None,
     distributed: bool = False,
     indices: ArrayLike | None = None,
@@ -99,6 +100,8 @@ def compress(
             made of compressed matrices has their order by default.
         hermitian: ``A`` equals its conjugate transpose. It needs no adjoint, and half the products.
         symmetric: ``A`` equals its transpose. Likewise, also if it is complex.
+        strong: The strong factorization, for surfaces. It needs ``points``, and is meant for
+            ``solve(b, operator=A)``.
         comm: An mpi4py communicator. Every process then holds all of ``A`` and multiplies some columns,
             and vectors are whole on every process, unless ``distributed`` is set.
         distributed: ``A`` is a ``LinearOperator`` on this process's own rows, which all processes call
@@ -116,23 +119,14 @@ def compress(
     processes = Processes(comm)
     with processes.together():
         kept = None if keep_sketch is None else os.fsdecode(keep_sketch)
-        request = _Request(
-            tol, rank, products, leaf_size, max_columns, hermitian, symmetric, progress, columns, seed, kept, resume
-        )
-        operator = aslinearoperator(np.asarray(A) if isinstance(A, list | tuple) else A)
-        if len(operator.shape) != 2 or operator.shape[0] != operator.shape[1]:
-            raise ValueError(f"the operator has shape {operator.shape}; it must be one square matrix.")
+        shared = (tol, rank, products, leaf_size, max_columns, hermitian, symmetric, strong, progress)
+        request, operator = _Request(*shared, columns, seed, kept, resume), square_operator(A)
         callback, width = Callback(operator), whole_number(batch or 0, "batch")
     rows = Rows(processes, operator.shape[0], distributed, indices, threads)
-    request.describe(rows, [np.dtype(operator.dtype)], stored_order(operator) if points is None else points)
-    try:
+    request.describe(rows, [np.dtype(operator.dtype)], stored_order(operator) if points is None and not strong else points)
+    with callback.raising(processes):
         native = _native.compress(callback, rows.native, request, width, rows.replicated, bool(check))
-    except (RuntimeError, KeyboardInterrupt) as failure:
-        outcome = failure
-    else:
-        return _finished(native, rows)
-    processes.raise_together(callback.failure)
-    raise outcome
+    return _finished(native, rows)
 
 
 def compress_sketch(
@@ -144,6 +138,7 @@ def compress_sketch(
     points: ArrayLike | None = None,
     hermitian: bool = False,
     symmetric: bool = False,
+    strong: bool = False,
     comm: Intracomm | None = None,
     distributed: bool = False,
     rows: int | None = None,
@@ -164,7 +159,7 @@ def compress_sketch(
     """
     processes = Processes(comm)
     with processes.together():
-        request = _Request(tol, rank, products, leaf_size, max_columns, hermitian, symmetric, progress)
+        request = _Request(tol, rank, products, leaf_size, max_columns, hermitian, symmetric, strong, progress)
     if isinstance(sketch, str | bytes | os.PathLike):
         with processes.together():
             if distributed and rows is None and indices is None:

@@ -15,12 +15,14 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from . import _native
-from ._callback import Operator, parts_of
-from ._rows import Processes, Rows, index_list, viewable
+from ._callback import Callback, Operator, parts_of, square_operator
+from ._rows import Processes, Rows, index_list, viewable, whole_number
 from ._warnings import warn
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
+
+_OF_ITERATION = ("iterations", "true_residual")
 
 
 def stored_order(operator: object) -> NDArray[Any] | None:
@@ -46,19 +48,24 @@ class _Operator(Operator):
         dtype = np.dtype(complex if self._complex else float)
         super().__init__(dtype, (rows.length, rows.length))  # type: ignore[call-arg]  # SciPy's stubs have only __new__
 
-    def _multiply(self, vectors: ArrayLike, adjoint: bool) -> NDArray[Any]:
-        processes, length = self._rows.processes, self._rows.length
-        with processes.together():
+    def _own_block(self, vectors: ArrayLike) -> tuple[NDArray[Any], tuple[int, ...]]:
+        """This process's rows as a block, and the shape that the vectors had. Collective."""
+        length = self._rows.length
+        with self._rows.processes.together():
             x = np.asarray(vectors.toarray() if sparse.issparse(vectors) else vectors)
             if x.ndim not in (1, 2) or len(x) != length:
                 raise ValueError(f"the vectors have shape {x.shape}; the matrix has {length} rows.")
             block = viewable(
                 x if x.ndim == 2 else x[:, None], complex if self._complex or x.dtype.kind == "c" else float
             )
-        block, count = block[self._rows.own], block.shape[1]
-        split = not self._complex and any(processes.gather(x.dtype.kind == "c"))
+        return block[self._rows.own], x.shape
+
+    def _multiply(self, vectors: ArrayLike, adjoint: bool) -> NDArray[Any]:
+        block, shape = self._own_block(vectors)
+        count = block.shape[1]
+        split = not self._complex and any(self._rows.processes.gather(block.dtype.kind == "c"))
         y = self._native.multiply(np.hstack([block.real, block.imag]) if split else block, adjoint)
-        return self._rows.for_caller(y[:, :count] + 1j * y[:, count:] if split else y).reshape(x.shape)
+        return self._rows.for_caller(y[:, :count] + 1j * y[:, count:] if split else y).reshape(shape)
 
     def _along(self, axis: int, x: Any, adjoint: bool) -> NDArray[Any]:
         """From version 1.18 on, SciPy passes batches: of blocks in the last two axes, or of vectors in the last."""
@@ -110,6 +117,8 @@ class Factorization:
 
     def __init__(self, inverse: _Operator) -> None:
         self._inverse = inverse
+        # Warnings that wait for a solve that relies on the factorization alone.
+        self._pending: list[str] = []
         self.report: dict[str, Any] = inverse.report
 
     @property
@@ -121,12 +130,58 @@ class Factorization:
         """The inverse, which can be the ``M`` of SciPy's iterative solvers."""
         return self._inverse
 
-    def solve(self, b: ArrayLike, *, adjoint: bool = False) -> NDArray[Any]:
-        """Solves for one vector, or for each column. With ``adjoint``, with the conjugate transpose."""
+    def solve(
+        self,
+        b: ArrayLike,
+        *,
+        adjoint: bool = False,
+        operator: Any = None,
+        rtol: float | None = None,
+        max_steps: int | None = None,
+    ) -> NDArray[Any]:
+        """Solves for one vector, or for each column. With ``adjoint``, with the conjugate transpose.
+
+        Args:
+            operator: The operator that was compressed, as ``compress`` took it. The solve then iterates with it, by
+                GMRES, and sets ``iterations`` and ``true_residual`` in ``report``. The shift is added to it, unless
+                it clearly has that already.
+            rtol: The relative residual to reach; 1e-10 by default. Missing it gives an ``AccuracyWarning``.
+            max_steps: The most steps; 200 by default.
+        """
+        if operator is not None:
+            return self._iterate(b, operator, {"adjoint": bool(adjoint), "rtol": rtol, "max_steps": max_steps})
+        if rtol is not None or max_steps is not None:
+            raise ValueError("rtol and max_steps need the true operator: solve(b, operator=A).")
+        self._warn()
         return self._inverse._multiply(b, adjoint)
+
+    def _warn(self) -> None:
+        pending, self._pending = self._pending, []
+        warn(pending)
+
+    def _iterate(self, b: ArrayLike, matrix: Any, settings: dict[str, Any]) -> NDArray[Any]:
+        rows, (block, shape) = self._inverse._rows, self._inverse._own_block(b)
+        with rows.processes.together():
+            operator = square_operator(matrix)
+            if operator.shape != self._inverse.shape:
+                raise ValueError(f"the operator has shape {operator.shape}, and the matrix {self._inverse.shape}.")
+            settings["rtol"] = 1e-10 if settings["rtol"] is None else float(settings["rtol"])
+            if settings["max_steps"] is not None:
+                settings["max_steps"] = whole_number(settings["max_steps"], "max_steps")
+        kinds = rows.processes.gather((np.dtype(operator.dtype).kind == "c", block.dtype.kind == "c"))
+        complex_operator, complex_vectors = np.any(kinds, axis=0)
+        callback = Callback(operator, in_parts=complex_vectors and not complex_operator)
+        block = viewable(block, complex if complex_operator or complex_vectors else float)
+        with callback.raising(rows.processes):
+            x, text = self._native.iterate(callback, block, settings | {"serial": rows.replicated, "batch": block.shape[1]})
+        report = json.loads(text)
+        self.report.update({key: report[key] for key in _OF_ITERATION})
+        warn([warning["message"] for warning in report["warnings"]])
+        return rows.for_caller(x).reshape(shape)
 
     def slogdet(self) -> tuple[float | complex, float]:
         """The sign or phase of the determinant and the logarithm of its modulus, as NumPy gives them."""
+        self._warn()
         real, imaginary = self.report["det_sign"]
         return (complex(real, imaginary) if self._inverse._complex else real), self.report["log_abs_det"]
 
@@ -166,12 +221,24 @@ class Matrix(_Operator):
     @property
     def _factored(self) -> Factorization:
         if self._factorization is None:
-            self._factorization = self.factor()
+            native = self._native.factor(0.0, 0.0)
+            self._factorization = Factorization(_Operator(native, self._rows))
+            self._factorization._pending = native.warnings()
         return self._factorization
 
-    def solve(self, b: ArrayLike, *, adjoint: bool = False) -> NDArray[Any]:
-        """Solves for one vector, or for each column. The first call factors, and later ones reuse that."""
-        return self._factored.solve(b, adjoint=adjoint)
+    def solve(
+        self,
+        b: ArrayLike,
+        *,
+        adjoint: bool = False,
+        operator: Any = None,
+        rtol: float | None = None,
+        max_steps: int | None = None,
+    ) -> NDArray[Any]:
+        """As ``Factorization.solve``. The first call factors, and later ones reuse that."""
+        x = self._factored.solve(b, adjoint=adjoint, operator=operator, rtol=rtol, max_steps=max_steps)
+        self.report.update({key: self._factored.report[key] for key in _OF_ITERATION})
+        return x
 
     def slogdet(self) -> tuple[float | complex, float]:
         """The sign or phase of the determinant and the logarithm of its modulus, as NumPy gives them."""

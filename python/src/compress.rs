@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use hbs::faer::{MatMut, MatRef};
-use hbs::operator::{Calling, coupling};
+use hbs::operator::{AnyOperator, Calling, coupling};
 use hbs::{Either, Error, Layout, Meter, Mode, Options, Scalar, Sketch, c64};
 use numpy::{Element, PyReadonlyArray2};
 use pyo3::exceptions::PyValueError;
@@ -26,6 +26,7 @@ pub struct Request<'py> {
     seed: u64,
     hermitian: bool,
     symmetric: bool,
+    strong: bool,
     points: Option<PyReadonlyArray2<'py, f64>>,
     keep_sketch: Option<PathBuf>,
     resume: bool,
@@ -53,6 +54,7 @@ impl Request<'_> {
         options.seed = self.seed;
         options.hermitian = self.hermitian;
         options.symmetric = self.symmetric;
+        options.strong = self.strong;
         options.points = self.points.as_ref().map(|points| view(points).to_owned());
         options.keep_sketch = self.keep_sketch.clone();
         options.resume = self.resume;
@@ -62,12 +64,12 @@ impl Request<'_> {
     }
 }
 
-fn through<T: Scalar + Element>(
-    callback: &Py<PyAny>,
+/// `callback(x, adjoint)` as an operator. Collective.
+pub fn wrap<'a, T: Scalar + Element>(
+    callback: &'a Py<PyAny>,
     layout: &Layout,
-    options: &Options,
-    (calling, check): (Calling, bool),
-) -> hbs::Result<hbs::Matrix<T>> {
+    calling: Calling,
+) -> hbs::Result<AnyOperator<'a, T>> {
     // The callback gets a copy, which it may keep or overwrite.
     let call = |mode: Mode, x: MatRef<'_, T>, mut y: MatMut<'_, T>| {
         let outcome = Python::attach(|py| {
@@ -82,7 +84,16 @@ fn through<T: Scalar + Element>(
         });
         outcome.map_err(|error: PyErr| Error::Operator(format!("the operator raised {error}")))
     };
-    let operator = calling.wrap(layout, call)?;
+    calling.wrap(layout, call)
+}
+
+fn through<T: Scalar + Element>(
+    callback: &Py<PyAny>,
+    layout: &Layout,
+    options: &Options,
+    (calling, check): (Calling, bool),
+) -> hbs::Result<hbs::Matrix<T>> {
+    let operator = wrap(callback, layout, calling)?;
     let mut matrix = hbs::compress(&operator, options)?;
     check.then(|| matrix.check_against(&operator)).transpose()?;
     Ok(matrix)

@@ -2,10 +2,12 @@
 
 use std::path::PathBuf;
 
-use hbs::{AnyFactorization, AnyMatrix, Mode, Operator, Scalar, Warning, c64, either};
+use hbs::operator::Calling;
+use hbs::{AnyFactorization, AnyMatrix, Iteration, Mode, Operator, Scalar, Warning, c64, either};
 use numpy::{Element, PyArray1, PyReadonlyArray2};
 use pyo3::prelude::*;
 
+use crate::compress::wrap;
 use crate::convert::{filled, interruptible, released, view};
 use crate::rows::Rows;
 
@@ -59,7 +61,7 @@ impl Matrix {
     }
 
     fn diagonal<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
-        either!(&self.0, matrix => Ok(PyArray1::from_vec(py, released(py, matrix.comm(), || Ok(matrix.diagonal()))?).into_any()))
+        either!(&self.0, matrix => Ok(PyArray1::from_vec(py, released(py, matrix.comm(), || matrix.try_diagonal())?).into_any()))
     }
 
     fn entries<'py>(&self, py: Python<'py>, rows: Vec<usize>, cols: Vec<usize>) -> PyResult<Bound<'py, PyAny>> {
@@ -94,6 +96,41 @@ impl Matrix {
 #[pyclass(frozen)]
 pub struct Factorization(AnyFactorization);
 
+/// What an iteration is asked for, as the items of a dictionary.
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+struct Settings {
+    rtol: f64,
+    max_steps: Option<usize>,
+    adjoint: bool,
+    serial: bool,
+    batch: usize,
+}
+
+impl Factorization {
+    fn iterate_with<'py, S: Scalar + Element>(
+        &self,
+        callback: &Py<PyAny>,
+        b: &PyReadonlyArray2<'py, S>,
+        settings: Settings,
+    ) -> PyResult<(Bound<'py, PyAny>, String)> {
+        let (py, b, mut report) = (b.py(), view(b), String::new());
+        let (mut iteration, mut calling) = (Iteration::new(settings.rtol), Calling::default());
+        iteration.max_steps = settings.max_steps.unwrap_or(iteration.max_steps);
+        calling.serial = settings.serial;
+        calling.batch = settings.batch;
+        let x = filled(py, b.shape(), |x| {
+            report = either!(&self.0, inverse => interruptible(py, inverse.matrix().comm(), || {
+                let operator = wrap::<S>(callback, inverse.layout(), calling)?;
+                inverse.iterate(&operator, Mode::adjoint_if(settings.adjoint), b, x, &iteration)
+            }))?
+            .to_json();
+            Ok(())
+        })?;
+        Ok((x, report))
+    }
+}
+
 #[pymethods]
 impl Factorization {
     #[staticmethod]
@@ -118,6 +155,19 @@ impl Factorization {
 
     fn warnings(&self) -> Vec<String> {
         either!(&self.0, inverse => messages(inverse.warnings()))
+    }
+
+    /// Returns the solution and the report. `b` has the scalar of the callback.
+    fn iterate<'py>(
+        &self,
+        callback: Py<PyAny>,
+        b: &Bound<'py, PyAny>,
+        settings: Settings,
+    ) -> PyResult<(Bound<'py, PyAny>, String)> {
+        match b.extract::<PyReadonlyArray2<'py, c64>>() {
+            Ok(b) => self.iterate_with(&callback, &b, settings),
+            Err(_) => self.iterate_with(&callback, &b.extract::<PyReadonlyArray2<'py, f64>>()?, settings),
+        }
     }
 
     fn condition(&self, py: Python<'_>) -> PyResult<f64> {

@@ -28,7 +28,7 @@ pub(super) fn deliver(matrix: AnyMatrix, place: &mut *mut hbs_matrix) -> Option<
     let report = either!(&matrix, matrix => matrix.report().clone());
     warn(&report.warnings);
     hand_over(matrix, place);
-    report.advice
+    report.failure()
 }
 
 pub(super) fn deliver_factorization(factorization: AnyFactorization, place: &mut *mut hbs_factorization) {

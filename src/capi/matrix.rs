@@ -2,22 +2,27 @@
 
 use std::ffi::{c_int, c_void};
 
-use super::call::{cleared, concluding, given, guarded};
+use faer::{MatMut, MatRef};
+
+use super::call::{cleared, concluding, given, guarded, warn};
 use super::handles::{deliver, deliver_factorization, hbs_factorization, hbs_matrix, usable};
 use crate::dense::{Block, copy};
 use crate::error::require;
-use crate::foreign::{self, block, block_mut, count, index_list};
-use crate::{Operator, Result, Scalar, c64, either};
+use crate::foreign::{self, HBS_COMPLEX, block, block_mut, count, hbs_operator, index_list};
+use crate::{Either, Iteration, Layout, Mode, Operator, Result, Scalar, c64, either};
 
-/// y = A x in the given mode, for the scalars of `operator`. Collective.
-unsafe fn multiply<T: Scalar>(
-    operator: &dyn Operator<T>,
-    mode: c_int,
-    columns: i64,
-    (x, ldx): (*const c_void, i64),
-    (y, ldy): (*mut c_void, i64),
-) -> Result<()> {
-    let (comm, rows) = (operator.layout().comm(), operator.layout().rows());
+/// The caller's input and result, each with its leading dimension.
+/// cbindgen:ignore
+type Blocks = ((*const c_void, i64), (*mut c_void, i64));
+
+/// Does `work` in the given mode on the caller's blocks. Collective.
+unsafe fn on_blocks<T: Scalar, R>(
+    layout: &Layout,
+    (mode, columns): (c_int, i64),
+    ((x, ldx), (y, ldy)): Blocks,
+    work: impl FnOnce(Mode, MatRef<'_, T>, MatMut<'_, T>) -> Result<R>,
+) -> Result<R> {
+    let (comm, rows) = (layout.comm(), layout.rows());
     // SAFETY: the header's contract. An input that overlaps the result is copied before that is borrowed.
     let check = || unsafe {
         let columns = count(columns, "the number of columns")?;
@@ -30,8 +35,20 @@ unsafe fn multiply<T: Scalar>(
         Ok((foreign::mode(mode)?, input, saved, block_mut::<T>(y, rows, columns, ldy, "the result block")?))
     };
     let (mode, input, saved, output) = comm.agree(check())?;
-    require!(comm.same(mode == crate::Mode::Forward), "the processes passed different modes.");
-    operator.multiply(mode, saved.as_ref().map_or(input, Block::view), output)
+    require!(comm.same(mode == Mode::Forward), "the processes passed different modes.");
+    work(mode, saved.as_ref().map_or(input, Block::view), output)
+}
+
+/// y = A x in the given mode, for the scalars of `operator`. Collective.
+pub(super) unsafe fn multiply<T: Scalar>(
+    operator: &dyn Operator<T>,
+    mode: c_int,
+    columns: i64,
+    x: (*const c_void, i64),
+    y: (*mut c_void, i64),
+) -> Result<()> {
+    // SAFETY: the header's contract.
+    unsafe { on_blocks(operator.layout(), (mode, columns), (x, y), |mode, x, y| operator.multiply(mode, x, y)) }
 }
 
 /// y = A x or A* x, for column-major blocks with this process's rows. They may be the same block. Collective.
@@ -58,9 +75,9 @@ pub unsafe extern "C" fn hbs_diagonal(matrix: *const hbs_matrix, diagonal: *mut 
     guarded(|| unsafe {
         let (matrix, comm) = usable(matrix)?;
         either!(matrix, matrix => {
-            let values = matrix.diagonal();
+            let values = matrix.try_diagonal()?;
             let to = comm.agree(block_mut(diagonal, values.len(), 1, values.len() as i64, "the diagonal"))?;
-            copy(to, faer::MatRef::from_column_major_slice(&values, values.len(), 1));
+            copy(to, MatRef::from_column_major_slice(&values, values.len(), 1));
         });
         Ok(())
     })
@@ -143,6 +160,66 @@ pub unsafe extern "C" fn hbs_solve(
     // SAFETY: the header's contract.
     guarded(|| unsafe {
         either!(&given(factorization, "the factorization")?.factorization, inverse => multiply(inverse, mode, columns, (b, ldb), (x, ldx)))
+    })
+}
+
+/// When `hbs_iterate` ends, and how it has fared. Zero it, then set what applies.
+#[repr(C)]
+pub struct hbs_iteration {
+    /// The relative residual to reach; 0 means 1e-10.
+    pub rtol: f64,
+    /// The most steps; 0 means 200.
+    pub max_steps: i64,
+    /// Set by the call: the most steps that a right-hand side took.
+    pub iterations: i64,
+    /// Set by the call: the largest norm of A x - b, over that of b.
+    pub true_residual: f64,
+    /// Room for later fields; must be zero.
+    pub reserved: [i64; 4],
+}
+
+/// Like `hbs_solve`, but with the true operator, by GMRES with the factorization as the preconditioner. `op` describes
+/// the operator that was compressed; its points are not used. It gets all right-hand sides together, up to its
+/// `batch`. The factorization's shift is added to it, unless it clearly has that already. `b` and `x` have its scalar,
+/// which may be complex where the factorization is real. The status is `HBS_NOT_CONVERGED` if the steps ran out or
+/// the operator's noise stalled them; `x` is then the best that was found. Collective.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hbs_iterate(
+    factorization: *const hbs_factorization,
+    op: *const hbs_operator,
+    iteration: *mut hbs_iteration,
+    mode: c_int,
+    columns: i64,
+    b: *const c_void,
+    ldb: i64,
+    x: *mut c_void,
+    ldx: i64,
+) -> c_int {
+    // SAFETY: the header's contract.
+    concluding(|| unsafe {
+        let factorization = &given(factorization, "the factorization")?.factorization;
+        let layout = either!(factorization, f => f.layout());
+        let check = || {
+            let asked = given(iteration, "the iteration")?;
+            let mut settings = Iteration::new(if asked.rtol == 0.0 { 1e-10 } else { asked.rtol });
+            if asked.max_steps != 0 {
+                settings.max_steps = count(asked.max_steps, "the limit on steps")?;
+            }
+            Ok((hbs_operator { points: std::ptr::null(), dimension: 0, ..*given(op, "the operator")? }, settings))
+        };
+        let (op, settings) = layout.comm().agree(check())?;
+        let (own, _) = op.geometry(layout.comm())?;
+        let operator = match op.scalar {
+            HBS_COMPLEX => Either::Complex(op.wrap::<c64>(&own)?),
+            _ => Either::Real(op.wrap::<f64>(&own)?),
+        };
+        let report = either!(operator, operator => on_blocks(layout, (mode, columns), ((b, ldb), (x, ldx)), |mode, b, x| {
+            either!(factorization, f => f.iterate(&operator, mode, b, x, &settings))
+        }))?;
+        (*iteration).iterations = report.iterations.unwrap_or(0) as i64;
+        (*iteration).true_residual = report.true_residual.unwrap_or(0.0);
+        warn(&report.warnings);
+        Ok(report.failure())
     })
 }
 

@@ -35,8 +35,10 @@ pub struct hbs_options {
     pub resume: i64,
     /// Not 0 to show the progress on the standard error of process 0.
     pub progress: i64,
+    /// Not 0 for the strong factorization, which serves surfaces. It needs points, and is meant for `hbs_iterate`.
+    pub strong: i64,
     /// Room for later fields; must be zero.
-    pub reserved: [i64; 4],
+    pub reserved: [i64; 3],
 }
 
 impl hbs_options {
@@ -52,6 +54,7 @@ impl hbs_options {
         options.seed = self.seed;
         // SAFETY: the header's contract.
         options.keep_sketch = unsafe { text(self.keep_sketch, "keep_sketch") }.ok().map(Into::into);
+        options.strong = self.strong != 0;
         options.resume = self.resume != 0;
         options.progress = (self.progress != 0).then(|| Arc::new(Meter::default()) as _);
         Ok(options)

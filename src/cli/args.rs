@@ -60,7 +60,7 @@ pub(super) enum Command {
     Plot(Plot),
 }
 
-#[derive(Args)]
+#[derive(Args, Clone, Default, PartialEq)]
 #[command(next_help_heading = "The operator")]
 pub(super) struct Source {
     /// A built-in operator
@@ -131,6 +131,12 @@ pub(super) struct Compress {
     /// The best matrix from at most this many products; with --tol or --rank, a limit
     #[arg(long, value_name = "P")]
     pub products: Option<usize>,
+    /// The strong factorization, for surfaces. It needs --points, and is meant for `solve --rtol`
+    #[arg(long)]
+    pub strong: bool,
+    /// Compress A + SIGMA I. With --strong it also applies to --sketch
+    #[arg(long, value_name = "SIGMA", value_parser = parse_scalar, allow_hyphen_values = true)]
+    pub shift: Option<c64>,
     /// The most rows in a leaf [default: 24 with --tol, 2R with --rank]
     #[arg(long, value_name = "M")]
     pub leaf_size: Option<usize>,
@@ -159,7 +165,7 @@ pub(super) struct Compress {
 #[derive(Args)]
 pub(super) struct Apply {
     /// The stored matrix
-    #[arg(value_name = "A.h5")]
+    #[arg(id = "stored", value_name = "A.h5")]
     pub matrix: PathBuf,
     /// One vector, or one in each column
     #[arg(value_name = "X")]
@@ -192,6 +198,17 @@ pub(super) struct Solve {
     /// Solve with A + SIGMA I; for example 0.5 or 0.5+2i
     #[arg(long, value_name = "SIGMA", value_parser = parse_scalar, allow_hyphen_values = true)]
     pub shift: Option<c64>,
+    /// Iterate with the true operator until this relative residual [default: 1e-10, if an operator is given]
+    #[arg(long, value_name = "R", allow_negative_numbers = true)]
+    pub rtol: Option<f64>,
+    /// The most steps of that iteration [default: 200]
+    #[arg(long, value_name = "K")]
+    pub max_steps: Option<usize>,
+    /// A config whose operator is the true one
+    #[arg(long, value_name = "CONFIG.toml")]
+    pub operator: Option<PathBuf>,
+    #[command(flatten)]
+    pub source: Source,
 }
 
 #[derive(Args)]

@@ -7,19 +7,19 @@ use clap::ValueEnum;
 use super::config::Config;
 use super::run::Run;
 use crate::comm::show_bytes;
-use crate::compress::{Plan, REMEDY};
+use crate::compress::{NEEDS_POINTS, Plan, REMEDY};
 use crate::dense::Block;
 use crate::driver::{file_memory, file_plan, from_file, save_sketch};
 use crate::error::{bad_input, require};
 use crate::io::Output;
 use crate::io::storage::SketchFile;
 use crate::sketch::{MAX_COLUMNS, Sampler};
-use crate::source::{Inner, Opened};
+use crate::source::{Inner, MODIFIED_SKETCH, Opened};
 use crate::symmetry::Symmetry;
 use crate::{Compression, Layout, Matrix, Operator, Options, Report, Result, Scalar, c64, either};
 
 /// Checks the outputs against each other and the inputs. Collective.
-fn check_outputs(run: &Run, config: &Config, outputs: &[&Path]) -> Result<()> {
+pub(super) fn check_outputs(run: &Run, config: &Config, outputs: &[&Path]) -> Result<()> {
     run.check_distinct(outputs, |same| {
         let named = |path: &Option<std::path::PathBuf>| path.as_deref().is_some_and(same);
         named(&config.points)
@@ -64,7 +64,9 @@ pub(super) fn compress(mut run: Run, config: &Config) -> Result<u8> {
             "--check needs the operator, and a sketch has only its products. The residual is measured without it."
         );
         require!(config.keep_sketch.is_none(), "--keep-sketch is of no use with --sketch: that is a file already.");
+        require!(config.strong || config.spec().shift.is_none(), "{MODIFIED_SKETCH}");
         let file = run.read(|| SketchFile::open(path, options.symmetry(true)))?;
+        let file = file.shifted(config.spec().shift.unwrap_or(c64::ZERO));
         run.warn_if_single(&file.name, file.single);
         return if file.complex {
             from_sketch::<c64>(run, config, options, &file, output)
@@ -81,6 +83,8 @@ pub(super) fn compress(mut run: Run, config: &Config) -> Result<u8> {
     options.hermitian = symmetry == Symmetry::Hermitian;
     options.symmetric = symmetry == Symmetry::Symmetric;
     let points = run.points(config.points.as_deref(), &config.point_columns, opened.size)?;
+    let declared_points = opened.declared_points();
+    require!(!config.strong || points.is_some() || declared_points.is_some(), "{NEEDS_POINTS}");
     let (plan, processes) = (Plan::new(opened.size, &options, symmetry, None)?, run.comm.processes());
     let [bytes, least] = match opened.complex {
         true => [plan.memory::<c64>(processes), plan.least_memory::<c64>(processes)],
@@ -90,7 +94,6 @@ pub(super) fn compress(mut run: Run, config: &Config) -> Result<u8> {
     let Some(output) = output else { return Ok(print_plan(&run, &plan, [bytes, least])) };
     run.comm.check_memory(least, "this compression", REMEDY)?;
 
-    let declared_points = opened.declared_points();
     either!(opened.build(&run, &Inner { points: points.as_ref() })?, operator => {
         options.points = run.own_points(points.as_ref(), operator.layout())?.or(declared_points);
         let mut matrix = Compression::run(&operator, &options, run.clock.clone())?;

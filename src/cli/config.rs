@@ -7,8 +7,8 @@ use serde::{Deserialize, Deserializer};
 use super::args::{Common, Compress, Sampling, Source};
 use crate::error::{bad_input, require};
 use crate::io::formats::read_text;
-use crate::source::{Problem, Spec, rebase};
-use crate::{Options, Result};
+use crate::source::{Problem, Spec, rebase, written_scalar};
+use crate::{Options, Result, c64};
 
 /// All settings of `compress` and `sketch`.
 #[derive(Default, Deserialize)]
@@ -26,6 +26,7 @@ pub(super) struct Config {
     pub batch: Option<usize>,
     pub hermitian: bool,
     pub symmetric: bool,
+    pub strong: bool,
     pub points: Option<PathBuf>,
     #[serde(deserialize_with = "column_list")]
     pub point_columns: Vec<String>,
@@ -45,6 +46,8 @@ pub(super) struct Config {
     sketch: Option<PathBuf>,
     plugin: Option<PathBuf>,
     plugin_args: Option<String>,
+    #[serde(deserialize_with = "written_scalar")]
+    shift: Option<c64>,
 }
 
 fn split_columns(text: &str) -> Vec<String> {
@@ -118,17 +121,23 @@ impl Config {
             plugin,
             plugin_args: config.plugin_args.take(),
         });
+        operator.shift = config.shift.or(operator.shift);
         let folder = path.parent().unwrap_or(Path::new(""));
         operator.rebase(folder);
         rebase(folder, [&mut config.output, &mut config.points, &mut config.keep_sketch, &mut config.report]);
         Ok(config)
     }
 
-    pub fn for_sketch(flags: Sampling, common: Common) -> Result<Self> {
-        let mut config = flags.config.as_deref().map_or_else(|| Ok(Self::default()), Self::read)?;
+    /// A config, if there is one, with the source laid over its operator.
+    pub fn with_source(path: Option<&Path>, source: Source) -> Result<Self> {
+        let mut config = path.map_or_else(|| Ok(Self::default()), Self::read)?;
         let operator = config.operator.get_or_insert_default();
-        operator.overlay(flags.source);
-        operator.check(0)?;
+        operator.overlay(source);
+        operator.check(0).map(|()| config)
+    }
+
+    pub fn for_sketch(flags: Sampling, common: Common) -> Result<Self> {
+        let config = Self::with_source(flags.config.as_deref(), flags.source)?;
         let batch = flags.batch.or(config.batch);
         require!(batch != Some(0), "the batch must be at least 1.");
         Ok(Self {
@@ -147,7 +156,9 @@ impl Config {
     }
 
     pub fn for_compress(flags: Compress, common: Common) -> Result<Self> {
-        let config = Self::for_sketch(flags.sampling, common)?;
+        let mut config = Self::for_sketch(flags.sampling, common)?;
+        let operator = config.operator.get_or_insert_default();
+        operator.shift = flags.shift.or(operator.shift);
         let (tol, rank) = if flags.tol.is_some() || flags.rank.is_some() {
             (flags.tol, flags.rank)
         } else {
@@ -161,6 +172,7 @@ impl Config {
             max_columns: flags.max_columns.or(config.max_columns),
             points: flags.points.or(config.points),
             point_columns: flags.point_columns.as_deref().map_or(config.point_columns, split_columns),
+            strong: flags.strong || config.strong,
             check: flags.check || config.check,
             keep_sketch: flags.keep_sketch.or(config.keep_sketch),
             dry_run: flags.dry_run || config.dry_run,
@@ -195,6 +207,7 @@ impl Config {
         options.seed = self.seed.unwrap_or(0);
         options.hermitian = self.hermitian;
         options.symmetric = self.symmetric;
+        options.strong = self.strong;
         options.keep_sketch = self.keep_sketch.clone();
         options.resume = self.resume;
         options.batch = self.batch;

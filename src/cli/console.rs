@@ -82,15 +82,17 @@ pub(super) fn describe(report: &Report) -> String {
         (_, true) => ", symmetric",
         _ => "",
     };
+    let strong = if report.strong { ", strong" } else { "" };
     let bytes = show_bytes(8.0 * floats * *size as f64);
     let mut errors = vec![format!("residual {residual:.1e}")];
+    errors.extend(report.inverse_error.map(|error| format!("of the inverse {error:.1e}")));
     errors.extend(report.estimated_error.map(|error| format!("estimated {error:.1e}")));
     errors.extend(report.relative_error.map(|error| format!("measured relative error {error:.1e}")));
     errors.extend(report.tolerance.map(|tolerance| {
         format!("tolerance {tolerance:e} {}", if report.converged == Some(true) { "met" } else { "NOT met" })
     }));
     format!(
-        "  matrix    N = {size}, {scalar}{symmetry}, leaf size {leaf_size}, {}\n  storage   largest rank {max_rank}, {floats:.1} floats per unknown, {bytes}\n  \
+        "  matrix    N = {size}, {scalar}{symmetry}{strong}, leaf size {leaf_size}, {}\n  storage   largest rank {max_rank}, {floats:.1} floats per unknown, {bytes}\n  \
          products  {products}\n  error     {}",
         plural(*levels as usize, "level", "levels"),
         errors.join(", ")
@@ -107,6 +109,11 @@ pub(super) fn describe_factorization(report: &Report) -> String {
             .log_abs_det
             .zip(report.det_sign)
             .map(|(log, sign)| format!("  det       sign {}, log |det| = {log}", number(sign))),
+    );
+    lines.extend(
+        report
+            .inverse_error
+            .map(|error| format!("  error     of the inverse about {error:.1e}; `solve --rtol` removes it")),
     );
     lines.extend(report.condition.map(|condition| format!("  condition about {condition:.1e}")));
     lines.join("\n")

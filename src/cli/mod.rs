@@ -6,6 +6,7 @@ mod config;
 mod console;
 mod plot;
 mod run;
+mod solve;
 mod stored;
 
 use std::ffi::OsString;
@@ -56,26 +57,36 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
     }
 }
 
-fn dispatch(Cli { command, common }: Cli, mut comm: Comm, mpi: &mut Option<Mpi>) -> Result<u8> {
+fn dispatch(Cli { command, common }: Cli, comm: Comm, mpi: &mut Option<Mpi>) -> Result<u8> {
     Mpi::check_launch(&comm)?;
     let sketching = matches!(command, Command::Sketch(_));
     let config = match command {
         Command::Compress(flags) => Config::for_compress(flags, common),
         Command::Sketch(flags) => Config::for_sketch(flags, common),
         Command::Apply(flags) => return stored::apply(Run::new(comm, &common)?, &flags),
-        Command::Factor(flags) => return stored::factor(Run::new(comm, &common)?, &flags),
-        Command::Solve(flags) => return stored::solve(Run::new(comm, &common)?, &flags),
+        Command::Factor(flags) => return solve::factor(Run::new(comm, &common)?, &flags),
+        Command::Solve(flags) => {
+            let iterates = flags.operator.is_some() || flags.source != Default::default();
+            let config = iterates.then(|| Config::with_source(flags.operator.as_deref(), flags.source.clone()));
+            let config = comm.agree(config.transpose())?;
+            let comm = config.iter().try_fold(comm, |comm, config| for_plugins(comm, config, mpi))?;
+            return solve::solve(Run::new(comm, &common)?, &flags, config.as_ref());
+        }
         Command::Truncate(flags) => return stored::truncate(Run::new(comm, &common)?, &flags),
         Command::Extract(flags) => return stored::extract(Run::new(comm, &common)?, &flags),
         Command::Info(flags) => return stored::info(Run::new(comm, &common)?, &flags),
         Command::Plot(flags) => return plot::plot(Run::new(comm, &common)?, &flags),
     };
     let config = comm.agree(config)?;
-    // A plugin gets a communicator even when the program runs alone.
-    if mpi.is_none() && config.spec().any(&|spec| spec.plugin.is_some()) {
-        // SAFETY: no thread has been started.
-        comm = mpi.insert(unsafe { Mpi::init_alone() }?).world();
-    }
-    let run = Run::new(comm, &config.common())?;
+    let run = Run::new(for_plugins(comm, &config, mpi)?, &config.common())?;
     if sketching { compress::sketch(run, &config) } else { compress::compress(run, &config) }
+}
+
+/// A plugin gets a communicator even when the program runs alone.
+fn for_plugins(comm: Comm, config: &Config, mpi: &mut Option<Mpi>) -> Result<Comm> {
+    if mpi.is_some() || !config.spec().any(&|spec| spec.plugin.is_some()) {
+        return Ok(comm);
+    }
+    // SAFETY: no thread has been started.
+    Ok(mpi.insert(unsafe { Mpi::init_alone() }?).world())
 }

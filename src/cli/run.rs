@@ -14,7 +14,7 @@ use crate::source::Context;
 use crate::{Comm, Error, Matrix, Progress, Report, Result, Scalar};
 
 /// The exit status when a tolerance was not met.
-const NOT_CONVERGED: u8 = 3;
+pub(super) const NOT_CONVERGED: u8 = 3;
 
 pub(super) struct Run {
     pub context: Context,
@@ -87,7 +87,10 @@ impl Run {
         let saving = self.clock.time("write", || Saving::begin(&output, matrix, None))?;
         let report = self.close(matrix.report.clone());
         saving.finish(&report)?;
-        let summary = format!("Wrote {}\n{}", output.path().display(), describe(&report));
+        let mut summary = format!("Wrote {}\n{}", output.path().display(), describe(&report));
+        summary.extend(
+            report.advice.iter().filter(|_| report.failure().is_none()).map(|advice| format!("\n  advice    {advice}")),
+        );
         self.finish(&report, Some(output), &summary)?;
         self.warn(&report.warnings);
         Ok(if report.converged == Some(false) { NOT_CONVERGED } else { 0 })

@@ -1,26 +1,24 @@
-//! The commands that work with a stored matrix: `apply`, `factor`, `solve`, `truncate`, `extract` and `info`.
+//! The commands that work with a stored matrix: `apply`, `truncate`, `extract` and `info`.
 
 use std::path::Path;
 
 use faer::MatRef;
 
-use super::args::{Apply, Extract, Factor, Info, Solve, Truncate};
+use super::args::{Apply, Extract, Info, Truncate};
 use super::console::{describe, describe_factorization, describe_run};
 use super::run::Run;
 use crate::dense::{Block, largest};
-use crate::error::require;
 use crate::io::formats::{Array, Purpose, ResultFile};
-use crate::io::storage::{Header, Keep, Saving, SketchFile};
+use crate::io::storage::{Header, Keep, SketchFile};
 use crate::operator::Complexified;
-use crate::solve::residuals;
-use crate::{AnyFactorization, AnyMatrix, Either, Error, Layout, Mode, Operator, Report, Result, Scalar, c64, either};
+use crate::{AnyFactorization, AnyMatrix, Either, Error, Layout, Mode, Operator, Report, Result, Scalar, either};
 
-fn load(run: &Run, header: &Header) -> Result<AnyMatrix> {
+pub(super) fn load(run: &Run, header: &Header) -> Result<AnyMatrix> {
     run.clock.time("read", || AnyMatrix::from_header(&run.comm, header, Keep::Data))
 }
 
 /// The report of the matrix, without what belongs to the run that made it.
-fn inherited(report: Report) -> Report {
+pub(super) fn inherited(report: Report) -> Report {
     Report { messages: 0, bytes_sent: 0, ..report }
 }
 
@@ -30,7 +28,7 @@ fn result_file(run: &Run, output: &Path, matrix: &Path) -> Result<ResultFile> {
 }
 
 /// Opens the vectors and the result of `apply` or `solve`. Collective.
-fn prepare(run: &Run, flags: &Apply, header: &Header) -> Result<(Array, ResultFile)> {
+pub(super) fn prepare(run: &Run, flags: &Apply, header: &Header) -> Result<(Array, ResultFile)> {
     // The result replaces its whole file, so that must not be one from which a dataset is read.
     run.check_distinct(&[&flags.output], |same| {
         crate::io::split_location(&flags.vectors).1.is_some() && same(&flags.vectors)
@@ -43,7 +41,7 @@ fn prepare(run: &Run, flags: &Apply, header: &Header) -> Result<(Array, ResultFi
 }
 
 /// Multiplies the vectors, writes the result, and returns both. Collective.
-fn transform<T: Scalar>(
+pub(super) fn transform<T: Scalar>(
     run: &Run,
     phase: &str,
     operator: &dyn Operator<T>,
@@ -61,7 +59,7 @@ fn transform<T: Scalar>(
     Ok([input, output])
 }
 
-fn conclude(mut run: Run, report: Report, result: ResultFile, details: &str) -> Result<u8> {
+pub(super) fn conclude(mut run: Run, report: Report, result: ResultFile, details: &str) -> Result<u8> {
     let (report, summary) =
         (run.close(inherited(report)), format!("Wrote {}{details}", result.output.path().display()));
     run.finish(&report, Some(result.output), &summary).map(|()| 0)
@@ -75,76 +73,6 @@ pub(super) fn apply(run: Run, flags: &Apply) -> Result<u8> {
         matrix => either!(matrix, matrix => drop(transform(&run, "apply", &matrix, mode, &files)?)),
     }
     conclude(run, header.report, files.1, "")
-}
-
-/// Factors the file's matrix, or takes the factorization that is there. Collective.
-fn factorization(run: &Run, header: &Header, path: &Path, shift: Option<c64>) -> Result<(AnyFactorization, Report)> {
-    let stored = header.shift().filter(|&stored| shift.is_none_or(|shift| shift == stored));
-    require!(
-        stored.is_some() || header.shift().is_none_or(|stored| stored == c64::ZERO),
-        "{} is factored with another shift. Leave out --shift to use that, or give the matrix's own file.",
-        path.display()
-    );
-    let factorization = match stored {
-        Some(_) => run.clock.time("read", || AnyFactorization::from_header(&run.comm, header, Keep::Data))?,
-        None => {
-            let matrix = load(run, header)?;
-            run.clock.time("factor", || matrix.factor(shift.unwrap_or(c64::ZERO)))?
-        }
-    };
-    let condition = match header.report.condition.filter(|_| stored.is_some()) {
-        Some(condition) => condition,
-        None => run.clock.time("check", || either!(&factorization, factorization => factorization.condition()))?,
-    };
-    let report =
-        Report { condition: Some(condition), ..either!(&factorization, factorization => factorization.report()) };
-    run.warn(either!(&factorization, factorization => factorization.warnings()));
-    Ok((factorization, report))
-}
-
-pub(super) fn factor(mut run: Run, flags: &Factor) -> Result<u8> {
-    let header = run.read(|| Header::open(&flags.matrix))?;
-    run.check_distinct(flags.output.as_deref().as_slice(), |same| same(&flags.matrix))?;
-    let output = flags.output.as_deref().map(|path| crate::io::Output::new(&run.comm, path)).transpose()?;
-    let (factorization, report) = factorization(&run, &header, &flags.matrix, flags.shift)?;
-    let begin =
-        |output| run.clock.time("write", || either!(&factorization, f => Saving::begin(output, f.matrix(), Some(f))));
-    let saving = output.as_ref().map(begin).transpose()?;
-    let report = run.close(inherited(report));
-    saving.map(|saving| saving.finish(&report)).transpose()?;
-    let done = flags
-        .output
-        .as_ref()
-        .map_or(format!("Factored {}", flags.matrix.display()), |path| format!("Wrote {}", path.display()));
-    run.finish(&report, output, &format!("{done}\n{}", describe_factorization(&report))).map(|()| 0)
-}
-
-pub(super) fn solve(run: Run, Solve { apply: flags, shift }: &Solve) -> Result<u8> {
-    let (header, mode) = (run.read(|| Header::open(&flags.matrix))?, Mode::adjoint_if(flags.adjoint));
-    let files = prepare(&run, flags, &header)?;
-    let (factorization, mut report) = factorization(&run, &header, &flags.matrix, *shift)?;
-    fn solved<T: Scalar>(
-        run: &Run,
-        [inverse, matrix]: [&dyn Operator<T>; 2],
-        mode: Mode,
-        files: &(Array, ResultFile),
-    ) -> Result<[f64; 2]> {
-        let [b, x] = transform(run, "solve", inverse, mode, files)?;
-        run.clock.time("check", || residuals(matrix, mode, x.view(), b.view()))
-    }
-    let [residual, per_solution] = match &factorization {
-        Either::Real(f) if files.0.complex => {
-            solved(&run, [&Complexified(f), &Complexified(f.shifted())], mode, &files)?
-        }
-        any => either!(any, f => solved(&run, [f, &f.shifted()], mode, &files)?),
-    };
-    let backward = per_solution / run.clock.time("check", || either!(&factorization, f => f.norm()))?;
-    (report.solve_residual, report.backward_error) = (Some(residual), Some(backward));
-    let details = format!(
-        "\n  residual  {residual:.1e} against the compressed matrix, backward error {backward:.1e}\n{}",
-        describe_factorization(&report)
-    );
-    conclude(run, report, files.1, &details)
 }
 
 pub(super) fn truncate(run: Run, flags: &Truncate) -> Result<u8> {
@@ -168,7 +96,7 @@ pub(super) fn extract(run: Run, flags: &Extract) -> Result<u8> {
             run.clock.time("write", || result.write(&Layout::even(&run.comm, rows.len()), block.as_ref(), false))?;
         }
         _ => {
-            let diagonal = run.clock.time("apply", || matrix.diagonal());
+            let diagonal = run.clock.time("apply", || matrix.try_diagonal())?;
             run.clock.time("write", || result.write(matrix.layout(), MatRef::from_column_major_slice(&diagonal, diagonal.len(), 1), true))?;
         }
     });
@@ -193,6 +121,9 @@ pub(super) fn info(mut run: Run, flags: &Info) -> Result<u8> {
     } else {
         let header = run.read(|| Header::open(path))?;
         let (kind, more) = match header.shift() {
+            Some(_) if header.report.strong => {
+                (AnyMatrix::from_header(comm, &header, Keep::Shapes).map(|_| "strong factorization")?, String::new())
+            }
             Some(_) => (
                 AnyFactorization::from_header(comm, &header, Keep::Shapes).map(|_| "factorization")?,
                 describe_factorization(&header.report) + "\n",

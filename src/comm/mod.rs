@@ -1,8 +1,10 @@
-//! Processes, threads, and the two tree sweeps. This is the only module that names MPI.
+//! Processes, threads, and the three tree sweeps. This is the only module that names MPI.
 
+mod boxes;
 mod host;
 mod launcher;
 mod layout;
+mod neighbours;
 mod ordering;
 mod route;
 mod sweep;
@@ -15,9 +17,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde::{Serialize, de::DeserializeOwned};
 
+pub(crate) use boxes::Boxes;
 pub(crate) use host::{peak_memory, release_memory, show_bytes};
 pub use layout::Layout;
 pub(crate) use layout::MAX_SIZE;
+pub(crate) use neighbours::Level;
 pub(crate) use ordering::order_points;
 pub(crate) use route::Route;
 pub(crate) use sweep::Partition;
@@ -165,7 +169,7 @@ impl Comm {
     }
 
     /// Starts to send. The message is on its way until the result is dropped, which waits for it.
-    pub(crate) fn post<M: Message>(&self, to: usize, message: &M) -> transport::Posted {
+    pub(crate) fn post<M: Serialize>(&self, to: usize, message: &M) -> transport::Posted {
         self.transport().post(to, postcard::to_allocvec(message).expect("messages have no unsized sequences"))
     }
 

@@ -53,6 +53,10 @@ impl Partition {
         self.ownership.tree
     }
 
+    pub(super) fn ownership(&self) -> Ownership {
+        self.ownership
+    }
+
     /// The rows of all processes, in the order of the tree.
     pub fn layout(&self) -> Layout {
         let starts = (0..self.comm.processes()).map(|process| self.ownership.rows(process).start);

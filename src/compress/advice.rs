@@ -1,8 +1,11 @@
-//! Why a tolerance was not met, in words.
+//! Why a tolerance was not met, and what would serve better, in words.
+
+use faer::MatRef;
 
 use super::plan::Plan;
 use crate::report::SAFETY;
-use crate::{Report, Shortfall};
+use crate::strong::dimension;
+use crate::{Matrix, Report, Scalar, Shortfall};
 
 /// A mismatch of the two sides above this is more than rounding.
 const NOTABLE_MISMATCH: f64 = 100.0 * f64::EPSILON;
@@ -49,4 +52,37 @@ pub(super) fn advice(plan: &Plan, report: &Report, shortfall: Shortfall) -> Stri
         "the tolerance {:e} was not met (the error is about {estimate:.1e}): {cause}.",
         report.tolerance.unwrap_or(0.0)
     )
+}
+
+/// Names the strong factorization, if the points fill a surface and the ranks show it: they grow towards the root, or
+/// were too low. The points are in the order of the tree. Collective.
+pub(super) fn advise_on_surfaces<T: Scalar>(matrix: &mut Matrix<T>, points: MatRef<'_, f64>) {
+    /// Over these levels the ranks of a surface grow fourfold, and those of a curve by a few.
+    const SPAN: usize = 4;
+    const GROWTH: f64 = 2.0;
+    /// Below this rank a strong factorization takes more products.
+    const LEAST_RANK: usize = 40;
+    /// Between a curve and a surface.
+    const DIMENSION: f64 = 1.5;
+    let (partition, depth) = (&matrix.frame.partition, matrix.tree().depth() as usize);
+    if depth <= SPAN || points.ncols() < 2 {
+        return;
+    }
+    let mut sums = vec![0; depth + 1];
+    partition.nodes().zip(&*matrix.nodes).for_each(|(node, own)| sums[node.level as usize] += own.shape.row_rank);
+    let sums = partition.comm.reduce(sums, |a, b| a.iter().zip(b).map(|(a, b)| a + b).collect());
+    let mean = |level: usize| sums[level] as f64 / (1u64 << level) as f64;
+    let report = &matrix.report;
+    let grow = report.max_rank >= LEAST_RANK && (1..=depth - SPAN).any(|top| mean(top) >= GROWTH * mean(top + SPAN));
+    let too_low = matches!(report.shortfall, Some(Shortfall::Columns | Shortfall::Memory | Shortfall::NoStructure));
+    // Half way down, boxes are small enough to be flat, and still have many points.
+    let top = (depth - SPAN).div_ceil(2);
+    if (grow || too_low || report.large_residual().is_some())
+        && dimension(partition, points, [top, top + SPAN]) > DIMENSION
+    {
+        let surface =
+            "The points fill a surface or more, where ranks and products grow with N. With --strong they do not.";
+        matrix.report.advice =
+            Some(report.advice.as_ref().map_or(surface.into(), |earlier| format!("{earlier} {surface}")));
+    }
 }

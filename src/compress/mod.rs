@@ -11,8 +11,10 @@ mod plan;
 mod policy;
 mod rounds;
 mod search;
+mod strong;
 mod thresholds;
 
+pub(crate) use moments::CHECK_COLUMNS;
 pub use options::{Options, Target};
-pub(crate) use plan::{Plan, REMEDY};
+pub(crate) use plan::{NEEDS_POINTS, Plan, REMEDY};
 pub(crate) use rounds::{Need, Rounds};

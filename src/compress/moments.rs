@@ -3,6 +3,7 @@
 use faer::{MatMut, MatRef};
 use serde::{Deserialize, Serialize};
 
+use crate::comm::Partition;
 use crate::dense::{Block, Factor, largest, scale, set_product};
 use crate::scalar::{binade, ratio};
 use crate::symmetry::Symmetry;
@@ -41,6 +42,18 @@ impl<T: Scalar> Moments<T> {
         set_product(this.entries().get_mut(..width, ..width), Factor::adjoint(&a), &b);
         this.exponent = (this.largest() > 0.0).then(|| libm::ilogb(a_unit) + libm::ilogb(b_unit));
         this
+    }
+
+    /// B* B for this process's rows of B in the order of the tree. Collective.
+    pub fn of_rows(partition: &Partition, block: MatRef<'_, T>) -> Self {
+        let sum = partition.up(&mut partition.states(), |node, (): &mut (), children| match children {
+            Some([mut left, right]) => {
+                Self::add(&mut left, &right);
+                left
+            }
+            None => Self::of(block.get(partition.local(node), ..), block.get(partition.local(node), ..)),
+        });
+        partition.comm.broadcast(sum)
     }
 
     fn entries(&mut self) -> MatMut<'_, T> {
@@ -85,8 +98,19 @@ impl<T: Scalar> Moments<T> {
     }
 }
 
+/// From each side's misfit on the held-out columns, and the standard deviation of its test matrix: (Σ σ⁴)^¼ of the
+/// error, which is at least its 2-norm, and a guess at that norm.
+pub(super) fn error_norms<T: Scalar>(misfits: &[Moments<T>], spread: &[f64]) -> [f64; 2] {
+    let [estimate, frobenius] = [Moments::schatten, Moments::frobenius].map(|norm| {
+        let sides = misfits.iter().zip(spread);
+        quartic_mean(&sides.map(|(misfit, spread)| norm(misfit, CHECK_COLUMNS) / spread).collect::<Vec<_>>())
+    });
+    // The 2-norm lies between estimate² / frobenius and the estimate.
+    [estimate, estimate * ratio(estimate, frobenius).min(1.0).sqrt()]
+}
+
 /// ((a⁴ + b⁴ + …) / count)^¼.
-pub(super) fn quartic_mean(values: &[f64]) -> f64 {
+fn quartic_mean(values: &[f64]) -> f64 {
     let top = values.iter().copied().fold(0.0, f64::max);
     top * (values.iter().map(|&value| ratio(value, top).powi(4)).sum::<f64>() / values.len() as f64).powf(0.25)
 }

@@ -8,12 +8,9 @@ use crate::dense::{
     Block, Factor, add_product, average, copy, is_large, lq, product, scale, set_product, share,
     solve_lower_from_right, sub_product,
 };
-use crate::error::require;
+use crate::sketch::{DEPENDENT_ROWS, check_independent};
 use crate::symmetry::Symmetry;
 use crate::{Factors, Result, Scalar};
-
-/// A test block whose pivots differ by more than this has no pseudo-inverse worth the name.
-const DEPENDENT: f64 = 1e-13;
 
 /// One side of a node's sketch: Ω above Y, or Ψ above Z.
 #[derive(Serialize, Deserialize)]
@@ -58,13 +55,7 @@ impl<T: Scalar> Rotated<T> {
     pub fn new(side: &Side<T>, columns: std::ops::Range<usize>) -> Result<Self> {
         let (mut block, test_rows) = (Block::copied(side.block.view().get(.., columns)), side.test_rows);
         lq(block.view_mut(), test_rows);
-        let pivots = (0..test_rows).map(|i| block.col(i)[i].modulus());
-        let (least, most) =
-            pivots.fold((f64::INFINITY, 0.0), |(least, most), pivot| (pivot.min(least), pivot.max(most)));
-        require!(
-            least > DEPENDENT * most,
-            "some neighbouring rows of the sketch's test matrices are linearly dependent. Draw all entries independently at random."
-        );
+        check_independent(block.view().subcols(0, test_rows), DEPENDENT_ROWS)?;
         Ok(Self { block, test_rows })
     }
 

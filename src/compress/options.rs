@@ -43,6 +43,9 @@ pub struct Options {
     pub hermitian: bool,
     /// A = Aᵀ: likewise, and the result is exactly symmetric. For a real A it is the same as `hermitian`.
     pub symmetric: bool,
+    /// The strong factorization, for surfaces: each node's neighbours are left out of its rank. It needs `points`,
+    /// and is meant as the preconditioner of [`Factorization::iterate`](crate::Factorization::iterate).
+    pub strong: bool,
     /// A row of coordinates for each of this process's rows. The unknowns are then ordered by them inside.
     pub points: Option<Mat<f64>>,
     /// Saves the products in this HDF5 file as they come, so that a failure or a kill loses one batch at most.
@@ -95,6 +98,7 @@ impl Options {
             seed: 0,
             hermitian: false,
             symmetric: false,
+            strong: false,
             points: None,
             keep_sketch: None,
             resume: false,
@@ -116,7 +120,7 @@ impl Options {
     pub(crate) fn check_agreement(&self, comm: &Comm, scalar: &str) -> Result<()> {
         comm.check_usable()?;
         let Self { target, leaf_size, columns, max_columns, products, seed, resume, batch, .. } = self;
-        let given = (self.points.is_some(), self.keep_sketch.is_some(), self.symmetry(scalar != "f64"));
+        let given = (self.points.is_some(), self.keep_sketch.is_some(), self.symmetry(scalar != "f64"), self.strong);
         let settings =
             format!("{:?}", (scalar, target, leaf_size, columns, max_columns, products, seed, resume, batch, given));
         require!(

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::moments::{CHECK_COLUMNS, Findings, Moments, Survey, quartic_mean};
+use super::moments::{CHECK_COLUMNS, Findings, Survey, error_norms};
 use super::pass::{Pass, Summary};
 use super::plan::Plan;
 use super::policy::Policy;
@@ -46,7 +46,7 @@ impl<T: Scalar> Passes<T> {
                 }
             })?;
         let findings = survey.conclude(self.plan.tree.size(), source.columns());
-        findings.check_randomness()?;
+        self.plan.searches().then(|| findings.check_randomness()).transpose()?;
         findings.check_adjoint(symmetry, self.plan.tolerance().unwrap_or(0.0))?;
         Ok(findings)
     }
@@ -91,12 +91,7 @@ impl<T: Scalar> Passes<T> {
         }
         let (mut matrix, summary) = self.run(source, columns, Policy::Tolerance(thresholds, &findings.spread))?;
         record(&mut matrix.report, &summary, findings, CHECK_COLUMNS)?;
-        let [estimate, frobenius] = [Moments::schatten, Moments::frobenius].map(|norm| {
-            let sides = summary.misfits.iter().zip(&findings.spread);
-            quartic_mean(&sides.map(|(misfit, spread)| norm(misfit, CHECK_COLUMNS) / spread).collect::<Vec<_>>())
-        });
-        // The 2-norm lies between estimate² / frobenius and the estimate.
-        let guess = estimate * ratio(estimate, frobenius).min(1.0).sqrt();
+        let [estimate, guess] = error_norms(&summary.misfits, &findings.spread);
         let floor = if summary.levels.floor.is_finite() { summary.levels.floor } else { 0.0 };
         let trial = Trial { columns, thresholds, estimate, guess, floor, starved: summary.levels.starved };
         self.held = Some((matrix, Some(trial)));

@@ -7,12 +7,15 @@ use crate::error::require;
 use crate::matrix::Frame;
 use crate::operator::BATCH;
 use crate::sketch::MAX_COLUMNS;
+use crate::strong::Sizes;
 use crate::symmetry::Symmetry;
 use crate::{Layout, Result, Scalar, Tree};
 
 /// What to do about a compression that does not fit in memory.
 pub(crate) const REMEDY: &str =
     "Use more processes on more hosts, or run `hbs sketch` and compress from its file, which streams.";
+
+pub(crate) const NEEDS_POINTS: &str = "--strong needs the coordinates of the unknowns; give them with --points.";
 
 /// The share of a sketch that stays if the test matrices are drawn again: the samples, and the threads' panels.
 pub(super) const WITHOUT_TESTS: f64 = 0.57;
@@ -34,6 +37,7 @@ pub(crate) struct Plan {
     pub tree: Tree,
     pub target: Target,
     pub symmetry: Symmetry,
+    pub strong: bool,
     /// The columns of the first round, and the most in all.
     pub columns: usize,
     pub max_columns: usize,
@@ -56,6 +60,7 @@ impl Plan {
         let limit = options.max_columns.into_iter().chain(budget).min();
         let given = sketch.map(|(_, columns)| columns.min(limit.unwrap_or(usize::MAX)));
         let allows_exact = sketch.is_none()
+            && !options.strong
             && size <= options.max_columns.or(options.products).unwrap_or(DEFAULT_MAX_COLUMNS)
             && options.products.is_none_or(|products| size <= products);
         let has = |columns| match sketch {
@@ -64,6 +69,7 @@ impl Plan {
             _ => format!("{columns} columns are too few"),
         };
         let (tree, columns, max_columns) = match options.target {
+            _ if options.strong => strong_sizes(size, options, (given, limit), has)?,
             Target::Rank(rank) => {
                 let leaf_size = options.leaf_size.unwrap_or((2 * rank).max(1));
                 let tree = Tree::new(size, leaf_size);
@@ -113,6 +119,7 @@ impl Plan {
             tree,
             target: options.target,
             symmetry,
+            strong: options.strong,
             columns,
             max_columns,
             products: options.products,
@@ -164,12 +171,17 @@ impl Plan {
             leaf / 4.0
         };
         let (sides, scalar) = (self.symmetry.sides() as f64, size_of::<T>() as f64);
-        let factors = leaf * leaf + sides * leaf * rank + (4.0 + 2.0 * sides) * rank * rank;
+        let factors = match self.target {
+            _ if !self.strong => leaf * leaf + sides * leaf * rank + (4.0 + 2.0 * sides) * rank * rank,
+            Target::Rank(_) => leaf * Sizes::of_rank(rank as usize).storage(self.symmetry),
+            _ => leaf * Sizes::of_columns(self.columns).storage(self.symmetry),
+        };
         [leaves * leaf * 2.0 * sides * self.columns as f64 * scalar, leaves * factors * scalar]
     }
 
     /// Orders the unknowns, and finds the way from the caller's rows to the tree's. Collective.
     pub(crate) fn frame(&self, layout: &Layout, options: &Options) -> Result<Frame> {
+        require!(!self.strong || options.points.is_some(), "{NEEDS_POINTS}");
         let partition = Partition::new(layout.comm(), self.tree);
         let order = match &options.points {
             Some(points) => order_points(layout, points.as_ref(), &partition.layout())?,
@@ -181,11 +193,16 @@ impl Plan {
     /// The memory of a process with the sketch in memory, apart from the operator's own.
     pub(crate) fn memory<T: Scalar>(&self, processes: usize) -> f64 {
         let [sketch, factors] = self.bytes::<T>(processes);
-        1.1 * (sketch + factors) + self.node_bytes::<T>()
+        // A strong factorization overwrites its sketch, so a search works on a copy, beside its best result.
+        let copies = if self.strong && self.columns < self.max_columns { 2.0 } else { 1.0 };
+        1.1 * copies * (sketch + factors) + self.node_bytes::<T>()
     }
 
     /// The same if the test matrices are drawn again instead of held. One batch of them is there for a moment.
     pub(crate) fn least_memory<T: Scalar>(&self, processes: usize) -> f64 {
+        if self.strong {
+            return self.memory::<T>(processes);
+        }
         let [sketch, factors] = self.bytes::<T>(processes);
         let batch = sketch / 2.0 * (BATCH as f64 / self.columns as f64).min(1.0);
         1.1 * (WITHOUT_TESTS * sketch + factors.max(batch)) + self.node_bytes::<T>()
@@ -195,6 +212,46 @@ impl Plan {
     pub(crate) fn node_bytes<T: Scalar>(&self) -> f64 {
         8.0 * self.columns.min(self.tree.size()) as f64 * (self.columns * size_of::<T>()) as f64
     }
+}
+
+/// The tree, and the first and the most columns, of a strong factorization.
+fn strong_sizes(
+    size: usize,
+    options: &Options,
+    (given, limit): (Option<usize>, Option<usize>),
+    has: impl Fn(usize) -> String,
+) -> Result<(Tree, usize, usize)> {
+    /// A lower rank is of little use on a surface, even as a preconditioner.
+    const FIRST_RANK: usize = 8;
+    // With so many, the root takes all unknowns at once.
+    let dense = CHECK_COLUMNS + Sizes::columns_for(size);
+    let usual = |rank: usize| {
+        let rank = rank.max(options.leaf_size.unwrap_or(0).saturating_sub(Sizes::of_rank(0).leaf_size()) / 2);
+        (CHECK_COLUMNS + Sizes::of_rank(rank.max(2)).columns).min(dense).min(limit.unwrap_or(usize::MAX))
+    };
+    let columns = given.or(options.columns).unwrap_or_else(|| match options.target {
+        Target::Rank(rank) => usual(rank),
+        Target::Best => limit.unwrap_or(dense).min(dense),
+        _ => usual(FIRST_RANK),
+    });
+    let sizes = match options.target {
+        Target::Rank(rank) => Sizes::of_rank(rank),
+        _ => Sizes::of_columns(columns.saturating_sub(CHECK_COLUMNS)),
+    };
+    let tree = Tree::new(size, options.leaf_size.unwrap_or(sizes.leaf_size()));
+    // A box and one neighbour.
+    let needed = dense.min(CHECK_COLUMNS + Sizes::columns_for(2 * tree.largest_leaf().max(sizes.leaf_size())));
+    require!(
+        columns >= needed,
+        "{}; a strong factorization of rank {} with leaves of {} rows needs at least {needed}, and on a surface {}.",
+        has(columns),
+        sizes.rank,
+        tree.largest_leaf(),
+        needed.max(CHECK_COLUMNS + Sizes::of_rank(sizes.rank).columns)
+    );
+    require!(limit.is_none_or(|most| columns <= most), "{columns} columns exceed the limit on columns or on products.");
+    let grows = given.is_none() && matches!(options.target, Target::Tolerance(_));
+    Ok((tree, columns, if grows { limit.unwrap_or(DEFAULT_MAX_COLUMNS).min(dense).max(columns) } else { columns }))
 }
 
 /// The fewest columns with which every node has `rank` of them in its nullspace.

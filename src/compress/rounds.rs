@@ -2,19 +2,21 @@
 
 use std::sync::Arc;
 
-use super::advice::advice;
+use super::advice::{advice, advise_on_surfaces};
 use super::exact::{DENSE_SHARE, Exact};
 use super::moments::{Findings, check_adjoint};
-use super::options::Target;
+use super::options::{Options, Target};
 use super::passes::{Passes, overflow};
 use super::plan::{Plan, WITHOUT_TESTS};
 use super::search::{Search, Trial};
+use super::strong::StrongSearch;
 use crate::dense::Block;
 use crate::matrix::{Frame, Scratch};
 use crate::operator::Lanczos;
 use crate::report::SAFETY;
 use crate::scalar::ratio;
 use crate::sketch::Source;
+use crate::strong::Neighbours;
 use crate::symmetry::Symmetry;
 use crate::{Matrix, Report, Result, Scalar, Shortfall};
 
@@ -24,7 +26,7 @@ const REVISIONS: usize = 4;
 const SETTLED_NORM: f64 = 0.02;
 /// Lanczos steps are given up once the error is known to exceed this share of the limit, where they would
 /// need some forty in all.
-const TOO_CLOSE: f64 = 0.9;
+pub(super) const TOO_CLOSE: f64 = 0.9;
 
 /// The products that the compression is waiting for.
 pub(crate) enum Need<T> {
@@ -39,40 +41,52 @@ pub(crate) enum Need<T> {
 
 /// How a search has ended. Errors are absolute.
 #[derive(Clone, Copy)]
-struct Verdict {
-    norm: f64,
-    estimate: f64,
+pub(super) struct Verdict {
+    pub norm: f64,
+    pub estimate: f64,
     /// What the error is below, or why that is not the tolerance.
-    bound: std::result::Result<f64, Shortfall>,
+    pub bound: std::result::Result<f64, Shortfall>,
 }
 
 pub(crate) struct Rounds<T: Scalar> {
-    passes: Passes<T>,
+    pub(super) passes: Passes<T>,
     pub need: Need<T>,
     /// Whether memory is too short to hold the test matrices.
     pub redraws: bool,
     search: Option<(Search, Findings)>,
+    pub(super) strong: Option<StrongSearch<T>>,
+    /// The caller's points in the order of the tree, or the neighbours that follow from them.
+    pub(super) points: Option<Block<f64>>,
+    pub(super) neighbours: Option<Neighbours>,
     norm_is_settled: bool,
     is_exact: bool,
     verifications: usize,
-    verdict: Option<Verdict>,
+    pub(super) verdict: Option<Verdict>,
     /// The columns of the sketch, and the products that were taken beside it.
-    columns: usize,
+    pub(super) columns: usize,
     other_products: usize,
-    columns_needed: Option<usize>,
+    pub(super) columns_needed: Option<usize>,
     /// The messages and bytes that this process has sent.
     traffic: [u64; 2],
 }
 
 impl<T: Scalar> Rounds<T> {
-    /// With `scratch`, the factors wait in files there.
-    pub fn new(plan: Plan, frame: &Frame, seed: u64, scratch: Option<Arc<Scratch>>) -> Self {
+    /// With `scratch`, the factors wait in files there. Collective.
+    pub fn new(plan: Plan, frame: &Frame, options: &Options, seed: u64, scratch: Option<Arc<Scratch>>) -> Self {
         let report = Report { seed, tolerance: plan.tolerance(), ..Report::with_symmetry(plan.symmetry, T::COMPLEX) };
+        let in_order = |points: &faer::Mat<f64>| {
+            // A process without rows need not know the dimension.
+            let axes = frame.layout.comm().reduce(points.ncols(), usize::max);
+            frame.route.forward(Block::from_fn(points.nrows(), axes, |i, j| points[(i, j)]).view())
+        };
         Self {
             passes: Passes { plan, frame: frame.clone(), scratch, report, held: None },
             need: Need::Columns(plan.columns),
             redraws: false,
             search: None,
+            strong: None,
+            points: options.points.as_ref().map(in_order),
+            neighbours: None,
             norm_is_settled: false,
             is_exact: false,
             verifications: 0,
@@ -89,7 +103,7 @@ impl<T: Scalar> Rounds<T> {
     }
 
     /// The products that the caller's limit leaves.
-    fn products_left(&self) -> usize {
+    pub(super) fn products_left(&self) -> usize {
         self.passes.plan.products.unwrap_or(usize::MAX).saturating_sub(self.products())
     }
 
@@ -107,10 +121,11 @@ impl<T: Scalar> Rounds<T> {
         self.deciding(|this| Exact::new(&this.passes.frame.partition, source).map(Need::Exact))
     }
 
-    /// Works with the source's columns. Collective.
-    pub fn advance(&mut self, source: &dyn Source<T>) -> Result<()> {
+    /// Works with the source's columns. The last round of a strong factorization uses them up. Collective.
+    pub fn advance(&mut self, source: &mut dyn Source<T>) -> Result<()> {
         self.columns = source.columns();
         self.deciding(|this| match this.passes.plan.target {
+            _ if this.passes.plan.strong => this.strong_round(source),
             Target::Rank(rank) => this.passes.with_rank(source, rank).map(|()| Need::Nothing),
             _ => this.searching(source, Self::round),
         })
@@ -123,6 +138,9 @@ impl<T: Scalar> Rounds<T> {
         self.deciding(|this| match std::mem::replace(&mut this.need, Need::Nothing) {
             Need::Verification(mut lanczos) => {
                 let products = Block::from_fn(products[0].rows(), products.len(), |i, side| products[side].col(0)[i]);
+                if this.passes.plan.strong {
+                    return Ok(this.verify_strong(lanczos, products));
+                }
                 this.passes.matrix().step_on_difference(&mut lanczos, products);
                 this.searching(source, |this, source, search, findings| this.verify(source, search, findings, lanczos))
             }
@@ -201,12 +219,17 @@ impl<T: Scalar> Rounds<T> {
         if search.steps_to_verify(&trial, may_grow).filter(affordable).is_some() && self.columns < plan.tree.size() / 2
         {
             self.passes.trial(source, findings, trial.columns, trial.thresholds)?;
-            // Starts 0 and 1 serve the matrix's own norms.
-            self.verifications += 1;
-            let (partition, seed) = (&self.passes.frame.partition, self.passes.report.seed);
-            return Ok(Need::Verification(Lanczos::new(partition, plan.symmetry, seed, 1 + self.verifications)));
+            return Ok(self.begin_verification());
         }
         self.grow(source, search, findings, trial)
+    }
+
+    /// Collective.
+    pub(super) fn begin_verification(&mut self) -> Need<T> {
+        // Starts 0 and 1 serve the matrix's own norms.
+        self.verifications += 1;
+        let Passes { frame, plan, report, .. } = &self.passes;
+        Need::Verification(Lanczos::new(&frame.partition, plan.symmetry, report.seed, 1 + self.verifications))
     }
 
     fn verify(
@@ -362,8 +385,10 @@ impl<T: Scalar> Rounds<T> {
                 Err(_) if self.is_exact => 4.0 * estimate,
                 Err(_) => -1.0,
             };
-            let loss;
-            (matrix, loss) = matrix.compacted(scratch)?.within(spare, scratch)?;
+            let mut loss = Default::default();
+            if !plan.strong {
+                (matrix, loss) = matrix.compacted(scratch)?.within(spare, scratch)?;
+            }
             self.passes.check_scratch()?;
             let report = &mut matrix.report;
             report.estimated_error = Some(ratio(estimate, norm));
@@ -374,6 +399,9 @@ impl<T: Scalar> Rounds<T> {
             report.advice = report.shortfall.map(|shortfall| advice(&plan, report, shortfall));
         }
         let own = [0, 1].map(|kind| self.traffic[kind] + comm.traffic()[kind] - before[kind]);
+        if let Some(points) = self.points.filter(|_| !plan.strong) {
+            advise_on_surfaces(&mut matrix, points.view());
+        }
         [matrix.report.messages, matrix.report.bytes_sent] = comm.reduce(own, |a, b| [a[0].max(b[0]), a[1].max(b[1])]);
         matrix.report.warn_about_matrix();
         Ok(matrix)

@@ -13,16 +13,16 @@ const THRESHOLD: f64 = 0.1;
 /// The share of the tolerance that the search may use. The rest is left for truncating the result.
 const SEARCH_SHARE: f64 = 0.85;
 /// The least ratio of that limit to the likely error at which Lanczos steps can prove it in good time.
-const VERIFIABLE: f64 = 1.25;
+pub(super) const VERIFIABLE: f64 = 1.25;
 /// The most that a round adds to the columns. An error can collapse at any moment, when a finite rank is reached.
 const GROWTH: f64 = 0.3;
 /// A floor below this share of ‖A‖ may be noise, and above it means a lack of structure.
-const FAINT: f64 = 1e-3;
+pub(super) const FAINT: f64 = 1e-3;
 /// The columns spent on a floor that does not sink, if it is faint and if not. It may belong to a block of high
 /// but finite rank, which so many columns resolve up to a rank near 70 and 160.
 const COLUMNS_FOR_FLOOR: [usize; 2] = [224, 512];
 /// Rounding stays below this share of ‖A‖, also in a long fast transform.
-const ROUNDING: f64 = 30.0 * f64::EPSILON;
+pub(super) const ROUNDING: f64 = 30.0 * f64::EPSILON;
 /// The fits of all levels together multiply noise by less than this, once no node is short of columns.
 const AMPLIFICATION: f64 = 300.0;
 

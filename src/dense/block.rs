@@ -5,7 +5,7 @@ use std::{cell::RefCell, marker::PhantomData};
 use faer::{MatMut, MatRef};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::{Factor, copy};
+use super::{Factor, copy, set_product};
 use crate::Scalar;
 
 /// Floats in a cache line. Workspace columns start on one.
@@ -124,6 +124,14 @@ impl<T: Scalar> Block<T> {
         let source = source.into();
         let mut block = Self::zeros(source.view.nrows(), source.view.ncols());
         copy(block.view_mut(), source);
+        block
+    }
+
+    /// A B, packed for keeping.
+    pub fn kept_product<'a, 'b>(a: impl Into<Factor<'a, T>>, b: impl Into<Factor<'b, T>>) -> Self {
+        let (a, b) = (a.into(), b.into());
+        let mut block = Self::zeros(a.view.nrows(), b.view.ncols());
+        set_product(block.view_mut(), a, b);
         block
     }
 

@@ -12,6 +12,7 @@ mod lq;
 mod pivoted;
 mod simd;
 mod spectrum;
+mod square;
 #[cfg(test)]
 mod tests;
 mod triangular;
@@ -24,5 +25,6 @@ pub(crate) use large::is_large;
 pub(crate) use lq::{lq, orthonormal_rows};
 pub(crate) use pivoted::PivotedLq;
 pub(crate) use spectrum::Spectrum;
+pub(crate) use square::{Determinant, cholesky, clear_upper, gram, invert};
 pub(crate) use triangular::{solve_lower, solve_lower_adjoint, solve_lower_from_right};
 pub(crate) use workers::{become_worker, share};

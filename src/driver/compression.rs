@@ -71,7 +71,7 @@ impl<T: Scalar> Compression<T> {
         let layout = operator.layout();
         layout.comm().check_usable()?;
         let given = layout.comm().reduce(options.points.is_some(), |a, b| a || b);
-        let ordered = if given { None } else { operator.ordering() };
+        let ordered = if given || options.strong { None } else { operator.ordering() };
         let ordered = ordered.map(|points| Options { points: Some(points), ..options.clone() });
         let mut this = Self::begin(layout, ordered.as_ref().unwrap_or(options), clock, 1)?;
         while this.wanted() > 0 {
@@ -92,7 +92,8 @@ impl<T: Scalar> Compression<T> {
         let redraws = comm.check_memory(plan.memory::<T>(comm.processes()), "", "").is_err();
         let frame = clock.together(comm, "setup", || plan.frame(&layout, options))?;
         let sampler = clock.together(comm, "setup", || Sampler::new(&layout, options.seed, symmetry))?;
-        let (mut rounds, batches) = (Rounds::new(plan, &frame, options.seed, None), Held::new(Vec::new()));
+        let mut rounds = clock.time("setup", || Rounds::new(plan, &frame, options, options.seed, None));
+        let batches = Held::new(Vec::new());
         rounds.redraws = redraws;
         let affordable = plan.products.is_none_or(|most| plan.columns * symmetry.sides() <= most);
         // A sketch that is to be kept is drawn even of a tiny matrix.
@@ -221,7 +222,8 @@ impl<T: Scalar> Compression<T> {
     fn saved_batch(&self) -> Result<Option<Batch<T>>> {
         let Some(checkpoint) = self.checkpoint.as_ref().filter(|_| self.wanted() > 0) else { return Ok(None) };
         if let Need::Columns(goal) = self.rounds.need {
-            let (start, most) = (self.batches.columns(), if self.rounds.redraws { BATCH } else { goal });
+            let (start, most) =
+                (self.batches.columns(), if self.rounds.redraws || self.plan.strong { BATCH } else { goal });
             let columns = start..goal.min(checkpoint.columns()).min(start + most);
             return (!columns.is_empty()).then(|| checkpoint.load(&self.sampler, columns)).transpose();
         }
@@ -239,7 +241,7 @@ impl<T: Scalar> Compression<T> {
             if self.wanted() > 0 {
                 return Ok(());
             }
-            self.clock.time("compress", || self.rounds.advance(&self.batches))?;
+            self.clock.time("compress", || self.rounds.advance(&mut self.batches))?;
         } else {
             self.chosen += batch.width();
             let products: Vec<_> = batch.sides.iter().map(|[_, sample]| sample).collect();

@@ -12,7 +12,7 @@ use crate::dense::{Block, first_non_finite};
 use crate::error::{bad_input, require};
 use crate::io::Output;
 use crate::io::storage::SketchFile;
-use crate::matrix::Scratch;
+use crate::matrix::{Frame, Scratch};
 use crate::report::Clock;
 use crate::sketch::{Batch, Held, MAX_COLUMNS, NAMES, Source, check_columns, rows_to_check};
 use crate::{Comm, Layout, Matrix, Options, Report, Result, Scalar, Warning};
@@ -100,19 +100,20 @@ pub fn compress_sketch<T: Scalar>(layout: &Layout, sketch: &Sketch<'_, T>, optio
     let columns = comm.agree(sketch.check(&layout, sides))?;
     require!(comm.same(columns), "the processes passed sketches with different numbers of columns.");
     let plan = Plan::new(layout.size(), options, symmetry, Some(("the sketch", columns)))?;
-    let used = Sketch(sketch.0[..sides].iter().map(|side| side.map(|block| block.subcols(0, plan.columns))).collect());
+    let mut used =
+        Sketch(sketch.0[..sides].iter().map(|side| side.map(|block| block.subcols(0, plan.columns))).collect());
     clock.time("check", || used.check_tests(&layout))?;
     let frame = clock.together(comm, "setup", || plan.frame(&layout, options))?;
     let moves = !frame.order.same_as(&layout);
     let spared = if moves { 0.0 } else { plan.bytes::<T>(comm.processes())[0] };
     comm.check_memory(plan.memory::<T>(comm.processes()) - spared, "this compression", MORE_HOSTS)?;
-    let mut rounds = Rounds::new(plan, &frame, options.seed, None);
+    let mut rounds = Rounds::new(plan, &frame, options, options.seed, None);
     let matrix = clock.time("compress", || {
         if moves {
             let sides = used.0.iter().map(|side| side.map(|block| frame.route.forward(block))).collect();
-            rounds.advance(&Held::new(vec![Batch { sides, first_column: 0, random: true }]))?;
+            rounds.advance(&mut Held::new(vec![Batch { sides, first_column: 0, random: true }]))?;
         } else {
-            rounds.advance(&used)?;
+            rounds.advance(&mut used)?;
         }
         rounds.finish()
     })?;
@@ -127,7 +128,7 @@ pub fn compress_sketch_file<T: Scalar>(
     options: &Options,
 ) -> Result<Matrix<T>> {
     let (comm, clock) = (layout.comm(), Clock::start());
-    options.check_agreement(comm, T::NAME)?;
+    comm.check_usable()?;
     let file = clock.time("read", || comm.agree(SketchFile::open(path.as_ref(), options.symmetry(true))))?;
     from_file(layout, &file, options, &clock, None)
 }
@@ -149,7 +150,7 @@ pub(crate) fn file_memory<T: Scalar>(plan: &Plan, comm: &Comm, reordered: bool) 
     let nodes = 400.0 * plan.tree.nodes().div_ceil(comm.processes()) as f64;
     nodes
         + plan.node_bytes::<T>() * comm.threads() as f64
-        + factors.min(SPOOL_BYTES)
+        + if plan.strong { factors } else { factors.min(SPOOL_BYTES) }
         + if reordered { 1.5 * sketch } else { 0.0 }
 }
 
@@ -162,7 +163,7 @@ pub(crate) fn from_file<T: Scalar>(
     clock: &Clock,
     output: Option<&Output>,
 ) -> Result<Matrix<T>> {
-    let (watch, layout) = begin::<T>(layout, options)?;
+    let (mut watch, layout) = begin::<T>(layout, options)?;
     let (comm, name) = (layout.comm(), &file.name);
     require!(T::COMPLEX || !file.complex, "{name} is complex, which is not the scalar that was asked for.");
     require!(layout.size() == file.size, "{name} has {} rows, but the processes have {}.", file.size, layout.size());
@@ -173,20 +174,16 @@ pub(crate) fn from_file<T: Scalar>(
     clock.time("read", || file.check_tests::<T>(comm, plan.columns))?;
     let frame = clock.together(comm, "setup", || plan.frame(&layout, options))?;
     // With a tolerance the factors may come to the size of the sketch.
-    let large = if plan.searches() { sketch / 2.0 } else { factors } > SPOOL_BYTES;
+    let large = if plan.searches() { sketch / 2.0 } else { factors } > SPOOL_BYTES && !plan.strong;
     let scratch = output.filter(|_| large).map(|output| Scratch::new(output.folder(), output.path()));
-    let mut rounds = Rounds::new(plan, &frame, file.origin.map_or(options.seed, |origin| origin.seed), scratch.clone());
+    let mut rounds =
+        Rounds::new(plan, &frame, options, file.origin.map_or(options.seed, |origin| origin.seed), scratch.clone());
     let mut matrix = clock.time("compress", || {
         if options.points.is_some() {
-            let batch: Batch<T> = clock.time("read", || {
-                let even = Layout::even(comm, file.size);
-                let batch = comm.agree(file.rows(even.range()))?.truncated(plan.columns);
-                Ok(batch.carried(&Route::new(&even, &frame.order)?))
-            })?;
-            rounds.advance(&Held::new(vec![batch]))?;
+            rounds.advance(&mut clock.time("read", || held_from_file(file, &frame, plan.columns))?)?;
         } else {
-            let streamed = file.stream::<T>(comm, frame.partition.rows.clone(), plan.columns);
-            rounds.advance(&streamed)?;
+            let mut streamed = file.stream::<T>(comm, frame.partition.rows.clone(), plan.columns);
+            rounds.advance(&mut streamed)?;
             clock.book("read", streamed.seconds());
         }
         let matrix = rounds.finish();
@@ -194,5 +191,13 @@ pub(crate) fn from_file<T: Scalar>(
         matrix
     })?;
     matrix.report.add_warnings(Warning::single_precision(name, plan.tolerance()).filter(|_| file.single).as_slice());
+    watch.sketch = file.is_plain().then(|| file.location.clone());
     Ok(watch.end(matrix, clock))
+}
+
+/// The file's first `columns`, in the order of the tree. Collective.
+pub(super) fn held_from_file<T: Scalar>(file: &SketchFile, frame: &Frame, columns: usize) -> Result<Held<T>> {
+    let even = Layout::even(frame.layout.comm(), file.size);
+    let batch = even.comm().agree(file.rows(even.range()))?;
+    Ok(Held::new(batch.carried_in_runs(columns, &Route::new(&even, &frame.order)?)))
 }

@@ -5,6 +5,7 @@ mod checkpoint;
 mod compression;
 mod given;
 mod sampling;
+mod shifting;
 mod watch;
 
 pub use compression::{Compression, compress};

@@ -1,5 +1,6 @@
 //! What the options add to a compression of any kind: the caller's [`Progress`], and warnings.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -29,6 +30,8 @@ impl Progress for Lent {
 pub(super) struct Watch {
     lent: Option<Arc<Lent>>,
     warnings: Vec<Warning>,
+    /// The file that holds the operator's sketch when the compression ends.
+    pub sketch: Option<PathBuf>,
 }
 
 impl Watch {
@@ -41,13 +44,18 @@ impl Watch {
         let (single, one_thread) = (options.single_precision, comm.was_denied_threads());
         let (single, one_thread) = comm.reduce((single, one_thread), |a, b| (a.0 || b.0, a.1 || b.1));
         let precision = Warning::single_precision("the operator", options.asked_tolerance()).filter(|_| single);
-        (Self { lent, warnings: precision.into_iter().chain(one_thread.then(Warning::one_thread)).collect() }, watched)
+        let warnings = precision.into_iter().chain(one_thread.then(Warning::one_thread)).collect();
+        (Self { lent, warnings, sketch: options.keep_sketch.clone() }, watched)
     }
 
     /// Completes the report. Collective.
     pub fn end<T: Scalar>(self, mut matrix: Matrix<T>, clock: &Clock) -> Matrix<T> {
         let report = &mut matrix.report;
         report.add_warnings(&self.warnings);
+        if report.strong {
+            let name = || Some(std::path::absolute(self.sketch.as_ref()?).ok()?.to_str()?.to_owned());
+            report.sketch = matrix.frame.layout.comm().on_first(name);
+        }
         report.close(matrix.frame.layout.comm(), clock);
         let summary = format!("Compressed from {} products; the largest rank is {}.", report.products, report.max_rank);
         self.lent.iter().for_each(|lent| lent.note(&summary));

@@ -4,6 +4,7 @@ use faer::{Mat, MatMut, MatRef, reborrow::*};
 
 use super::{Frame, Matrix};
 use crate::dense::{Block, add_product, copy, fetch_early, product, set_product};
+use crate::operator::combine;
 use crate::{Layout, Mode, Operator, Result, Scalar};
 
 impl<T: Scalar> Operator<T> for Matrix<T> {
@@ -45,7 +46,14 @@ impl<T: Scalar> Default for Gathered<T> {
 
 impl<T: Scalar> Matrix<T> {
     /// The product for vectors in the order of the tree. Collective.
-    pub(crate) fn multiply_in_order(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) {
+    pub(crate) fn multiply_in_order(&self, mode: Mode, x: MatRef<'_, T>, mut y: MatMut<'_, T>) {
+        if let Some(strong) = &self.strong {
+            strong.multiply(mode, x, y.rb_mut());
+            if strong.summary.shift != T::ZERO {
+                combine(y, T::ONE, -mode.scalar(strong.summary.shift), x);
+            }
+            return;
+        }
         let (partition, nodes) = (&self.frame.partition, &self.nodes[..]);
         let mut states = partition.with_rows(partition.states::<Gathered<T>>(), y);
 

@@ -24,8 +24,17 @@ struct Columns<T: Scalar> {
 }
 
 impl<T: Scalar> Matrix<T> {
-    /// This process's rows of the diagonal, in O(N). Collective.
+    /// Like [`Matrix::try_diagonal`].
+    ///
+    /// # Panics
+    /// For a strong factorization.
     pub fn diagonal(&self) -> Vec<T> {
+        self.try_diagonal().unwrap_or_else(|error| panic!("{error}"))
+    }
+
+    /// This process's rows of the diagonal, in O(N). A strong factorization refuses. Collective.
+    pub fn try_diagonal(&self) -> Result<Vec<T>> {
+        self.check_telescoping("extracting the diagonal")?;
         let (partition, nodes) = (&self.frame.partition, &self.nodes[..]);
         let mut ordered = Block::tall(partition.rows.len(), 1);
         let mut states = partition.with_rows(partition.states::<(usize, usize)>(), ordered.view_mut());
@@ -49,7 +58,7 @@ impl<T: Scalar> Matrix<T> {
         let mut diagonal = Block::zeros(self.frame.layout.rows(), 1);
         self.frame.route.backward(ordered.view(), diagonal.view_mut());
         let exact = |&x: &T| if self.report.hermitian { T::from_parts(x.to_c64().re, 0.0) } else { x };
-        diagonal.col(0).iter().map(exact).collect()
+        Ok(diagonal.col(0).iter().map(exact).collect())
     }
 
     /// The block A(`rows`, `cols`). Indices may repeat and come in any order, and every process passes
@@ -57,6 +66,7 @@ impl<T: Scalar> Matrix<T> {
     pub fn entries(&self, rows: &[usize], cols: &[usize]) -> Result<Mat<T>> {
         let (comm, size) = (self.comm(), self.size());
         comm.check_usable()?;
+        self.check_telescoping("extracting entries")?;
         let asked = xxhash_rust::xxh3::xxh3_64(bytemuck::cast_slice(&[&[rows.len()], rows, cols].concat()));
         require!(comm.same(asked), "the processes asked for different entries; all must pass the same indices.");
         let stray = rows.iter().chain(cols).find(|&&index| index >= size);

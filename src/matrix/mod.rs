@@ -16,15 +16,17 @@ pub(crate) use spool::{Scratch, Spool};
 
 use crate::comm::{Partition, Route};
 use crate::error::require;
+use crate::strong::Strong;
 use crate::symmetry::Symmetry;
 use crate::{Comm, Layout, Node, Report, Result, Scalar, Tree, c64};
 
-/// An HBS matrix, spread over processes. It is an [`Operator`](crate::Operator), and clones share its factors.
+/// An HBS matrix or a strong factorization, spread over processes. It is an [`Operator`](crate::Operator), and clones share its factors.
 #[derive(Clone)]
 pub struct Matrix<T> {
     pub(crate) frame: Frame,
-    /// This process's nodes, in pre-order.
+    /// This process's nodes, in pre-order. A strong factorization has none.
     pub(crate) nodes: Arc<Vec<Factors<T>>>,
+    pub(crate) strong: Option<Arc<Strong<T>>>,
     pub(crate) report: Report,
 }
 
@@ -63,17 +65,42 @@ impl<T: Scalar> Matrix<T> {
     }
 
     /// Completes the report with what the factors say. Collective.
-    pub(crate) fn new(frame: Frame, nodes: Vec<Factors<T>>, mut report: Report) -> Self {
-        let tree = frame.partition.tree();
+    pub(crate) fn new(frame: Frame, nodes: Vec<Factors<T>>, report: Report) -> Self {
         let own = nodes.iter().fold((0, 0), |(scalars, rank), Factors { shape, .. }| {
             (scalars + shape.scalars(), shape.row_rank.max(shape.col_rank).max(rank))
         });
-        let (scalars, max_rank) = frame.layout.comm().reduce(own, |a, b| (a.0 + b.0, a.1.max(b.1)));
-        (report.size, report.scalar, report.max_rank) = (tree.size(), T::NAME.into(), max_rank);
-        (report.leaf_size, report.levels) = (tree.leaf_size(), tree.depth());
+        Self { frame, nodes: Arc::new(nodes), strong: None, report }.described(own)
+    }
+
+    /// Likewise. Collective.
+    pub(crate) fn from_strong(frame: Frame, strong: Strong<T>, report: Report) -> Self {
+        let scalars = strong.steps.iter().map(|step| step.shape.scalars(strong.summary.symmetry)).sum();
+        let (own, report) = ((scalars, strong.ranks()[1]), Report { strong: true, ..report });
+        Self { frame, nodes: Arc::default(), strong: Some(Arc::new(strong)), report }.described(own)
+    }
+
+    /// From this process's scalars and its largest rank. Collective.
+    fn described(mut self, own: (usize, usize)) -> Self {
+        let (scalars, max_rank) = self.comm().reduce(own, |a, b| (a.0 + b.0, a.1.max(b.1)));
+        let (tree, report) = (self.tree(), &mut self.report);
+        report.size = tree.size();
+        report.scalar = T::NAME.into();
+        report.max_rank = max_rank;
+        report.leaf_size = tree.leaf_size();
+        report.levels = tree.depth();
         report.floats_per_unknown = (scalars * T::FLOATS) as f64 / tree.size() as f64;
         report.symmetric |= report.hermitian && !T::COMPLEX;
-        Self { frame, nodes: Arc::new(nodes), report }
+        self
+    }
+
+    /// Refuses what only the telescoping form can do.
+    pub(crate) fn check_telescoping(&self, what: &str) -> Result<()> {
+        require!(
+            self.strong.is_none(),
+            "{what} is not possible with a strong factorization, which only applies, solves and gives its determinant. \
+             Compress without --strong."
+        );
+        Ok(())
     }
 
     pub(crate) fn symmetry(&self) -> Symmetry {
@@ -106,14 +133,15 @@ impl<T: Scalar> Matrix<T> {
         Ok(self)
     }
 
-    /// A complex copy, as a complex shift needs.
+    /// A complex copy, as a complex shift needs. For a strong factorization it is collective.
     pub fn to_complex(&self) -> Matrix<c64> {
         let convert =
             |node: &Factors<T>| Factors::with_data(node.shape, node.data.iter().map(|x| x.to_c64()).collect());
         let mut report = self.report.clone();
         report.scalar = c64::NAME.into();
         report.floats_per_unknown *= (c64::FLOATS / T::FLOATS) as f64;
-        Matrix { frame: self.frame.clone(), nodes: Arc::new(self.nodes.iter().map(convert).collect()), report }
+        let strong = self.strong.as_ref().map(|strong| Arc::new(strong.to_complex()));
+        Matrix { frame: self.frame.clone(), nodes: Arc::new(self.nodes.iter().map(convert).collect()), strong, report }
     }
 }
 

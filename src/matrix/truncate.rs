@@ -65,6 +65,7 @@ impl<T: Scalar> Matrix<T> {
     /// relative and in the 2-norm. It takes no product. If this matrix is not that accurate itself, the result
     /// has lost nothing, and its report says so. Collective.
     pub fn truncate(&self, tolerance: f64) -> Result<Self> {
+        self.check_telescoping("truncating")?;
         self.comm().agree(check_tolerance(tolerance))?;
         require!(self.comm().same(tolerance), "the processes passed different tolerances; all must pass the same.");
         let (clock, inherited) = (Clock::start(), self.report.error_bound());

@@ -9,7 +9,7 @@ use crate::error::{bad_input, require};
 use crate::{Layout, Result, Scalar, c64};
 
 /// y = α y + β x.
-fn combine<T: Scalar>(mut y: MatMut<'_, T>, alpha: T, beta: T, x: MatRef<'_, T>) {
+pub(crate) fn combine<T: Scalar>(mut y: MatMut<'_, T>, alpha: T, beta: T, x: MatRef<'_, T>) {
     faer::zip!(y.rb_mut(), x).for_each(|faer::unzip!(y, x): faer::Zip!(&mut T, &T)| *y = alpha * *y + beta * *x);
 }
 

@@ -13,8 +13,8 @@ mod sparse;
 
 use faer::{Mat, MatMut, MatRef};
 
-pub(crate) use algebra::check_part;
 pub use algebra::{Adjoint, Affine, Complexified, Product, Relaid, Sum};
+pub(crate) use algebra::{check_part, combine};
 pub use callback::Calling;
 pub use dense::Dense;
 pub use function::Function;

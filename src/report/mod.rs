@@ -70,6 +70,10 @@ pub struct Report {
     pub hermitian: bool,
     /// Whether it is stored as equal to its transpose.
     pub symmetric: bool,
+    /// Whether it is a strong factorization.
+    pub strong: bool,
+    /// The file with its sketch, from which it takes shifts.
+    pub sketch: Option<String>,
     /// The tolerance that was asked for.
     pub tolerance: Option<f64>,
     /// s.
@@ -88,11 +92,13 @@ pub struct Report {
     pub estimated_error: Option<f64>,
     /// ‖A − Ã‖₂ / ‖A‖₂ by power iteration.
     pub relative_error: Option<f64>,
-    /// With a tolerance: whether it was met.
+    /// Of a strong factorization: ‖Ã⁻¹Y − Ω‖ / ‖Ω‖ on the columns that were not fitted.
+    pub inverse_error: Option<f64>,
+    /// With a tolerance, or after an iteration: whether it was met.
     pub converged: Option<bool>,
     /// Why the tolerance was not met.
     pub shortfall: Option<Shortfall>,
-    /// The same in words, with the remedy.
+    /// The same in words, with the remedy; and whether the strong factorization would serve better.
     pub advice: Option<String>,
     /// The columns in all to try next, if they ran out.
     pub columns_needed: Option<usize>,
@@ -110,6 +116,10 @@ pub struct Report {
     pub solve_residual: Option<f64>,
     /// The largest ‖Ãx − b‖ / (‖Ã‖ ‖x‖) of a solve.
     pub backward_error: Option<f64>,
+    /// The most steps of a solve with the true operator.
+    pub iterations: Option<usize>,
+    /// The largest ‖Ax − b‖ / ‖b‖ of that solve.
+    pub true_residual: Option<f64>,
     /// Seconds by phase. Phases do not overlap.
     pub seconds: BTreeMap<String, f64>,
     /// The most memory that a process held.
@@ -130,6 +140,11 @@ impl Report {
     /// The report as one JSON object.
     pub fn to_json(&self) -> String {
         serde_json::to_string_pretty(self).expect("a report has only text keys")
+    }
+
+    /// The advice, if a tolerance or a residual was missed.
+    pub(crate) fn failure(&self) -> Option<String> {
+        self.advice.clone().filter(|_| self.converged == Some(false))
     }
 
     /// The best figure there is for the relative error of the matrix.

@@ -7,6 +7,8 @@ use crate::{Scalar, c64};
 
 /// A residual above this gets a warning.
 const LARGE_RESIDUAL: f64 = 1e-3;
+/// Above this inverse error, repeated corrections with a strong factorization gain less than a bit each.
+const POOR_INVERSE: f64 = 0.5;
 /// Below this size nobody minds the storage.
 const SMALL_SIZE: usize = 100;
 
@@ -34,6 +36,8 @@ pub enum WarningKind {
     OneThread,
     /// A file may not mean what it was read as.
     DoubtfulInput,
+    /// A strong factorization is a poor inverse.
+    PoorInverse,
     /// A kind from a later release.
     #[serde(other)]
     Other,
@@ -103,12 +107,21 @@ impl Report {
 
     /// Sets the warnings that follow from the figures of a compression.
     pub(crate) fn warn_about_matrix(&mut self) {
-        self.set_warning(WarningKind::NotConverged, self.advice.clone());
+        self.set_warning(WarningKind::NotConverged, self.failure());
+        self.set_warning(WarningKind::PoorInverse, self.poor_inverse());
         self.set_warning(WarningKind::LargeResidual, self.large_residual());
         self.set_warning(WarningKind::LargerThanDense, self.larger_than_dense());
     }
 
-    fn large_residual(&self) -> Option<String> {
+    fn poor_inverse(&self) -> Option<String> {
+        let error = self.inverse_error.filter(|&error| error > POOR_INVERSE)?;
+        Some(format!(
+            "the inverse error of the strong factorization is {error:.1e}, so a solve with it alone has no correct digit, \
+             and an iteration may take many steps. Raise --rank or --products, or lower --tol."
+        ))
+    }
+
+    pub(crate) fn large_residual(&self) -> Option<String> {
         // A residual within the error that the user has asked for, or been told of, is no news.
         let expected = self.tolerance.or(self.estimated_error).unwrap_or(0.0);
         let cause = match self.estimated_error {
@@ -120,7 +133,7 @@ impl Report {
                  (--points), or a wrong adjoint."
             }
         };
-        (self.advice.is_none() && self.residual > LARGE_RESIDUAL.max(10.0 * expected))
+        (self.failure().is_none() && !self.strong && self.residual > LARGE_RESIDUAL.max(10.0 * expected))
             .then(|| format!("the residual is {:.1e}, so the matrix is a poor approximation. {cause}", self.residual))
     }
 

@@ -6,6 +6,7 @@ use faer::{MatMut, MatRef};
 
 use crate::comm::Route;
 use crate::dense::{Block, copy, fetch_early, first_non_finite};
+use crate::operator::BATCH;
 use crate::{Error, Layout, Mode, Operator, Result, Scalar};
 
 /// The two sides of a sketch. A Hermitian or symmetric sketch has only the first.
@@ -69,16 +70,25 @@ impl<T: Scalar> Batch<T> {
         self
     }
 
-    /// The first `width` columns.
-    pub(crate) fn truncated(mut self, width: usize) -> Self {
-        self.sides.iter_mut().flatten().for_each(|block| block.truncate(width));
-        self
-    }
-
     /// The same columns at the far end of the route. Collective.
     pub(crate) fn routed(&self, route: &Route) -> Self {
         let sides = self.sides.iter().map(|side| side.each_ref().map(|block| route.forward(block.view())));
         Self { sides: sides.collect(), ..*self }
+    }
+
+    /// Its first `width` columns at the far end of the route, in runs of the usual batch. Each block is freed once it
+    /// has moved. Collective.
+    pub(crate) fn carried_in_runs(self, width: usize, route: &Route) -> Vec<Self> {
+        let empty = |first_column| Self { sides: Vec::new(), first_column, random: true };
+        let mut runs: Vec<Self> = (0..width).step_by(BATCH).map(empty).collect();
+        for side in self.sides {
+            let [tests, samples] = side.map(|block| {
+                let moved = |run: &Self| block.view().subcols(run.first_column, BATCH.min(width - run.first_column));
+                runs.iter().map(|run| route.forward(moved(run))).collect::<Vec<_>>()
+            });
+            runs.iter_mut().zip(tests.into_iter().zip(samples)).for_each(|(run, side)| run.sides.push(side.into()));
+        }
+        runs
     }
 
     /// Like [`Batch::routed`], without a copy if nothing moves. Collective.
@@ -120,4 +130,12 @@ pub(crate) trait Source<T>: Sync {
 
     /// The test matrix above the sample, for a leaf's local rows.
     fn leaf(&self, side: usize, rows: Range<usize>, columns: Range<usize>) -> Result<Block<T>>;
+
+    /// The columns, in the runs that it can free one by one.
+    fn runs(&self) -> Vec<Range<usize>> {
+        std::iter::once(0..self.columns()).collect()
+    }
+
+    /// Frees a run, which is not read again.
+    fn release(&mut self, _run: Range<usize>) {}
 }

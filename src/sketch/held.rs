@@ -103,4 +103,12 @@ impl<T: Scalar> Source<T> for Held<T> {
         }
         Ok(block)
     }
+
+    fn runs(&self) -> Vec<Range<usize>> {
+        self.batches.iter().map(Batch::columns).collect()
+    }
+
+    fn release(&mut self, run: Range<usize>) {
+        self.batches.retain(|batch| batch.columns() != run);
+    }
 }

@@ -9,4 +9,4 @@ pub use batch::Batch;
 pub(crate) use batch::{MAX_COLUMNS, MODES, NAMES, Source};
 pub(crate) use held::Held;
 pub(crate) use random::{Stream, fill_gaussian};
-pub(crate) use sampler::{Sampler, check_columns, rows_to_check};
+pub(crate) use sampler::{DEPENDENT_ROWS, Sampler, check_columns, check_independent, rows_to_check};

@@ -51,6 +51,20 @@ impl Sampler {
     }
 }
 
+/// A test block whose pivots differ by more than this has no pseudo-inverse worth the name.
+pub(crate) const DEPENDENT_ROWS: f64 = 1e-13;
+
+/// Refuses rows of a test matrix, given their triangular factor, if a pivot is below `least` times another.
+pub(crate) fn check_independent<T: Scalar>(triangle: MatRef<'_, T>, least: f64) -> Result<()> {
+    let pivots = triangle.diagonal().column_vector().iter().map(|pivot| pivot.modulus());
+    let (low, high) = pivots.fold((f64::INFINITY, 0.0), |(low, high), pivot| (pivot.min(low), pivot.max(high)));
+    require!(
+        low > least * high,
+        "some neighbouring rows of the sketch's test matrices are linearly dependent. Draw all entries independently at random."
+    );
+    Ok(())
+}
+
 /// The rows that [`check_columns`] wants to see.
 pub(crate) fn rows_to_check(size: usize, columns: usize) -> usize {
     size.min(2 * columns + 32)

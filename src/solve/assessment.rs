@@ -2,7 +2,7 @@
 
 use super::{CONDITION_STEPS, Factorization, norm};
 use crate::scalar::ratio;
-use crate::{Result, Scalar, Warning};
+use crate::{Report, Result, Scalar, Warning, WarningKind};
 
 /// A solution whose error may exceed this has no digit to trust.
 const NO_DIGIT: f64 = 0.1;
@@ -15,6 +15,14 @@ pub(crate) struct Assessment {
     /// It is only estimated where rough norms leave a doubt, since that costs more than factoring.
     pub(super) condition: Option<f64>,
     warning: Option<Warning>,
+}
+
+impl Assessment {
+    /// A strong factorization has measured its inverse.
+    pub(super) fn of_strong(report: &Report) -> Self {
+        let warning = report.warnings.iter().find(|warning| warning.kind == WarningKind::PoorInverse).cloned();
+        Self { condition: None, warning }
+    }
 }
 
 impl<T: Scalar> Factorization<T> {

@@ -5,11 +5,17 @@ use std::sync::Arc;
 use faer::{MatMut, MatRef, reborrow::*};
 use serde::{Deserialize, Serialize};
 
-use super::{Factorization, singular};
+use super::{Factorization, Method};
 use crate::dense::{Block, Factor, copy, largest, lq, product, scale, set_product, storage_for};
-use crate::error::require;
 use crate::matrix::Factors;
-use crate::{Matrix, Result, Scalar, scalar::binade};
+use crate::{Error, Matrix, Result, Scalar, scalar::binade};
+
+#[derive(Clone)]
+pub(crate) struct Ulv<T> {
+    pub nodes: Arc<Vec<Elimination<T>>>,
+    /// The factors are those of (A + σI) / `unit`, whose entries are about 1.
+    pub unit: f64,
+}
 
 /// The sizes of one node's elimination.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -133,8 +139,6 @@ impl<T: Scalar> Remainder<T> {
 
 /// The factorization, and a lower bound on the norm of A + σI. Collective.
 pub(super) fn factor<T: Scalar>(matrix: &Matrix<T>, shift: T) -> Result<(Factorization<T>, f64)> {
-    require!(shift.finite(), "the shift is NaN or Inf.");
-    matrix.comm().check_usable()?;
     let partition = &matrix.frame.partition;
     let own = matrix.nodes.iter().filter(|node| !node.is_identity()).map(|node| largest(node.d())).fold(0.0, f64::max);
     let size = matrix.comm().reduce(own, f64::max).max(shift.modulus());
@@ -158,10 +162,8 @@ pub(super) fn factor<T: Scalar>(matrix: &Matrix<T>, shift: T) -> Result<(Factori
     let factorization = Factorization {
         matrix: matrix.clone(),
         shift,
-        nodes: Arc::new(nodes),
-        unit,
-        sign,
-        log_abs_det,
+        method: Method::Ulv(Ulv { nodes: Arc::new(nodes), unit }),
+        determinant: (sign, log_abs_det),
         assessment: Default::default(),
     };
     // The rounding of A's entries counts even where the shift cancels them.
@@ -291,7 +293,7 @@ fn eliminate<T: Scalar>(mut system: Remainder<T>, elimination: &mut Elimination<
     for i in 0..gone {
         let (pivot, size) = (columns[(i, i)], columns[(i, i)].modulus());
         if !(ZERO_PIVOT..f64::INFINITY).contains(&size) {
-            return Err(singular(None));
+            return Err(Error::singular(None));
         }
         system.sign *= pivot * (1.0 / size);
         system.largest_pivot = system.largest_pivot.max(size);

@@ -7,18 +7,19 @@
 
 mod assessment;
 mod factor;
+mod gmres;
 mod substitute;
-
-use std::sync::Arc;
 
 use faer::{Mat, MatMut, MatRef, reborrow::*};
 
 use assessment::Assessment;
-pub(crate) use factor::{Elimination, Sizes};
+pub(crate) use factor::{Elimination, Sizes, Ulv};
+pub use gmres::Iteration;
 
-use crate::dense::{Block, largest};
+use crate::dense::{Block, Determinant, largest};
 use crate::operator::{Affine, column_norms, power_iteration};
 use crate::scalar::ratio;
+use crate::strong::{Strong, Summary};
 use crate::{Error, Layout, Matrix, Mode, Operator, Report, Result, Scalar};
 
 /// At this condition number rounding alone, in the compression and the solve, leaves no correct digit.
@@ -31,23 +32,38 @@ const CONDITION_STEPS: usize = 6;
 pub struct Factorization<T: Scalar> {
     pub(crate) matrix: Matrix<T>,
     pub(crate) shift: T,
-    pub(crate) nodes: Arc<Vec<Elimination<T>>>,
-    /// The factors are those of (A + σI) / `unit`, whose entries are about 1.
-    pub(crate) unit: f64,
-    pub(crate) sign: T,
-    pub(crate) log_abs_det: f64,
+    pub(crate) method: Method<T>,
+    pub(crate) determinant: Determinant<T>,
     pub(crate) assessment: Assessment,
 }
 
+#[derive(Clone)]
+pub(crate) enum Method<T> {
+    Ulv(Ulv<T>),
+    /// The matrix is its own factorization.
+    Strong(std::sync::Arc<Strong<T>>),
+}
+
 impl<T: Scalar> Matrix<T> {
-    /// Factors A + `shift` · I, in O(N). It is an error if that is singular to working precision. See
-    /// [`Factorization::warnings`] before you rely on a solution. Collective.
-    pub fn factor(&self, shift: T) -> Result<Factorization<T>> {
+    /// The inverse of a strong factorization.
+    pub(crate) fn factored_strong(&self) -> Factorization<T> {
+        let strong = self.strong.clone().expect("the matrix is strong");
+        let Summary { shift, determinant, .. } = strong.summary;
+        let assessment = Assessment::of_strong(&self.report);
+        Factorization { matrix: self.clone(), shift, method: Method::Strong(strong), determinant, assessment }
+    }
+
+    /// [`Matrix::factor`] for an HBS matrix. Collective.
+    pub(crate) fn factor_telescoping(&self, shift: T) -> Result<Factorization<T>> {
         let (factorization, norm) = factor::factor(self, shift)?;
         // Small pivots do not show every singular matrix; one step of inverse iteration does.
         let inverse_norm = factorization.inverse_norm(1)?;
         let condition = norm * inverse_norm;
-        if condition < SINGULAR { factorization.assessed(norm, inverse_norm) } else { Err(singular(Some(condition))) }
+        if condition < SINGULAR {
+            factorization.assessed(norm, inverse_norm)
+        } else {
+            Err(Error::singular(Some(condition)))
+        }
     }
 }
 
@@ -56,12 +72,8 @@ fn norm<T: Scalar>(a: &dyn Operator<T>, steps: usize) -> Result<f64> {
     power_iteration(layout.comm(), (layout.range().start, layout.rows()), steps, |mode, x, y| a.multiply(mode, x, y))
 }
 
-fn singular(condition: Option<f64>) -> Error {
-    let detail = condition.filter(|c| c.is_finite()).map(|c| format!(" (its condition number is at least {c:.0e})"));
-    Error::Singular(format!(
-        "the matrix is singular to working precision{}. A shift may make it regular.",
-        detail.unwrap_or_default()
-    ))
+fn overflow() -> Error {
+    Error::Singular("the solution overflows; scale the matrix or the right-hand side.".into())
 }
 
 impl<T: Scalar> Factorization<T> {
@@ -77,7 +89,7 @@ impl<T: Scalar> Factorization<T> {
 
     /// The determinant, as its sign or phase and the logarithm of its modulus.
     pub fn log_determinant(&self) -> (T, f64) {
-        (self.sign, self.log_abs_det)
+        self.determinant
     }
 
     /// The same factorization for vectors in another layout. Collective.
@@ -99,24 +111,45 @@ impl<T: Scalar> Factorization<T> {
     pub fn condition(&self) -> Result<f64> {
         let estimate = || Ok(self.norm()? * self.inverse_norm(CONDITION_STEPS)?);
         let condition = self.assessment.condition.map_or_else(estimate, Ok)?;
-        if condition < SINGULAR { Ok(condition.max(1.0)) } else { Err(singular(Some(condition))) }
+        if condition < SINGULAR { Ok(condition.max(1.0)) } else { Err(Error::singular(Some(condition))) }
     }
 
     /// The matrix's report, with the shift, the determinant and the warnings of the factorization.
     pub fn report(&self) -> Report {
         let parts = |x: T| Some([x.to_c64().re, x.to_c64().im]);
-        Report {
+        let mut report = Report {
             shift: parts(self.shift),
-            det_sign: parts(self.sign),
-            log_abs_det: Some(self.log_abs_det),
-            warnings: [&self.matrix.report.warnings[..], self.warnings()].concat(),
+            det_sign: parts(self.determinant.0),
+            log_abs_det: Some(self.determinant.1),
             ..self.matrix.report.clone()
-        }
+        };
+        report.add_warnings(self.warnings());
+        report
     }
 
     /// A + σI.
     pub(crate) fn shifted(&self) -> Affine<&Matrix<T>, T> {
         Affine { operator: &self.matrix, scale: T::ONE, shift: self.shift }
+    }
+
+    /// Whether it factors another matrix than the one that was compressed.
+    fn is_shifted(&self) -> bool {
+        self.shift != T::ZERO
+    }
+
+    /// Adds what it is shifted by, times x, to y. Both are in the order of the tree.
+    fn add_shift<S: Scalar>(&self, mode: Mode, x: &[S], y: &mut [S]) {
+        let shift = mode.scalar(S::from_c64(self.shift.to_c64()));
+        y.iter_mut().zip(x).for_each(|(y, &x)| *y += shift * x);
+    }
+
+    /// The solve for vectors in the order of the tree. Returns whether this process's rows are finite. Collective.
+    fn solve_in_order(&self, mode: Mode, b: MatRef<'_, T>, mut x: MatMut<'_, T>) -> bool {
+        match &self.method {
+            Method::Ulv(ulv) => return ulv.solve(&self.matrix, mode, b, x),
+            Method::Strong(strong) => strong.solve(mode, b, x.rb_mut()),
+        }
+        largest(x.rb()).is_finite()
     }
 
     /// ‖A + σI‖₂, from below. Collective.
@@ -147,9 +180,7 @@ impl<T: Scalar> Operator<T> for Factorization<T> {
         })?;
         match self.matrix.comm().reduce(finite, |a, b| a && b) {
             true => Ok(()),
-            false if self.matrix.comm().reduce(largest(b), f64::max).is_finite() => {
-                Err(Error::Singular("the solution overflows; scale the matrix or the right-hand side.".into()))
-            }
+            false if self.matrix.comm().reduce(largest(b), f64::max).is_finite() => Err(overflow()),
             false => Err(Error::Input("the right-hand side has a NaN or Inf.".into())),
         }
     }

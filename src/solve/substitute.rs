@@ -5,22 +5,22 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use faer::{MatMut, MatRef, reborrow::*};
 
 use super::factor::Blocks;
-use super::{Elimination, Factorization};
+use super::{Elimination, Ulv};
 use crate::dense::{
     Block, Factor, add_product, copy, fetch_early, largest, product, scale, set_product, solve_lower,
     solve_lower_adjoint,
 };
-use crate::{Mode, Scalar};
+use crate::{Matrix, Mode, Scalar};
 
-impl<T: Scalar> Factorization<T> {
+impl<T: Scalar> Ulv<T> {
     /// The solve for vectors in the order of the tree. Returns whether this process's rows are finite. Collective.
-    pub(super) fn solve_in_order(&self, mode: Mode, b: MatRef<'_, T>, x: MatMut<'_, T>) -> bool {
-        let (partition, nodes, unit) = (&self.matrix.frame.partition, &self.nodes[..], self.unit);
+    pub(super) fn solve(&self, matrix: &Matrix<T>, mode: Mode, b: MatRef<'_, T>, x: MatMut<'_, T>) -> bool {
+        let (partition, nodes, unit) = (&matrix.frame.partition, &self.nodes[..], self.unit);
         // Each node keeps its eliminated rows between the sweeps.
         let mut states = partition.with_rows(partition.states::<Block<T>>(), x);
         let root = partition.up(&mut states, |node, (kept, _), children: Option<[Block<T>; 2]>| {
             let elimination = &nodes[partition.slot(node)];
-            let is_identity = self.matrix.nodes[partition.slot(node)].is_identity();
+            let is_identity = matrix.nodes[partition.slot(node)].is_identity();
             (!is_identity).then(|| fetch_early(elimination.reads(mode)[0]));
             let leaf = || b.get(partition.local(node), ..);
             match (mode, children) {
@@ -50,7 +50,7 @@ impl<T: Scalar> Factorization<T> {
                 return Some(if mode == Mode::Forward {
                     rows.split(elimination.sizes.left_size)
                 } else {
-                    elimination.scatter(&rows, self.matrix.nodes[partition.slot(node)].is_identity())
+                    elimination.scatter(&rows, matrix.nodes[partition.slot(node)].is_identity())
                 });
             }
             let mut rows = rows.view_mut().subrows_mut(0, node.len);

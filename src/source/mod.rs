@@ -8,4 +8,4 @@ mod spec;
 pub(crate) use build::Inner;
 pub(crate) use context::Context;
 pub(crate) use open::Opened;
-pub(crate) use spec::{Problem, Spec, parse_scalar, rebase};
+pub(crate) use spec::{MODIFIED_SKETCH, Problem, Spec, parse_scalar, rebase, written_scalar};

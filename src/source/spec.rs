@@ -8,6 +8,9 @@ use crate::error::require;
 use crate::io::formats::parse_number;
 use crate::{Result, c64};
 
+pub(crate) const MODIFIED_SKETCH: &str = "a sketch cannot carry adjoint, scale or shift, but for a shift with --strong. \
+                                          Compress it, and put them on the stored matrix.";
+
 /// The deepest nesting of operators.
 const MAX_DEPTH: usize = 32;
 
@@ -50,13 +53,13 @@ pub(crate) struct Spec {
     pub product: Option<Vec<Spec>>,
     pub inverse: Option<Box<Spec>>,
     pub adjoint: bool,
-    #[serde(deserialize_with = "scalar")]
+    #[serde(deserialize_with = "written_scalar")]
     pub scale: Option<c64>,
-    #[serde(deserialize_with = "scalar")]
+    #[serde(deserialize_with = "written_scalar")]
     pub shift: Option<c64>,
 }
 
-fn scalar<'de, D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Option<c64>, D::Error> {
+pub(crate) fn written_scalar<'de, D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Option<c64>, D::Error> {
     #[derive(Deserialize)]
     #[serde(untagged, expecting = "expected a number such as 0.5, \"0.5+2i\" or [0.5, 2]")]
     enum Written {
@@ -133,10 +136,9 @@ impl Spec {
             "plugin-args belongs to a plugin, not to {}.",
             kinds[0]
         );
-        require!(
-            self.sketch.is_none() || !self.is_modified(),
-            "a sketch cannot carry adjoint, scale or shift. Compress it, and put them on the stored matrix."
-        );
+        // The strong factorization takes a shift of the whole operator.
+        let shifted = self.shift.is_some() && depth > 0;
+        require!(self.sketch.is_none() || !(self.adjoint || self.scale.is_some() || shifted), "{MODIFIED_SKETCH}");
         require!(
             !["sum", "product"].contains(&kinds[0]) || self.parts().next().is_some(),
             "a {} needs at least one operator.",

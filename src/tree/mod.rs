@@ -124,7 +124,11 @@ pub(crate) struct Ownership {
 
 impl Ownership {
     pub fn owner(&self, node: &Node) -> usize {
-        (node.first_leaf as u128 * self.processes as u128 / self.tree.leaves() as u128) as usize
+        self.leaf_owner(node.first_leaf)
+    }
+
+    pub fn leaf_owner(&self, leaf: usize) -> usize {
+        (leaf as u128 * self.processes as u128 / self.tree.leaves() as u128) as usize
     }
 
     pub fn leaves(&self, process: usize) -> Range<usize> {
@@ -156,7 +160,7 @@ impl Ownership {
 
     /// The owner of the parent of a right child.
     pub fn parent_owner(&self, node: &Node) -> usize {
-        self.owner(&Node { first_leaf: node.first_leaf - (1 << node.height), ..*node })
+        self.leaf_owner(node.first_leaf - (1 << node.height))
     }
 
     /// The process's nodes, in pre-order.

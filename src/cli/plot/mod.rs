@@ -27,6 +27,11 @@ pub(super) fn plot(run: Run, flags: &Plot) -> Result<u8> {
     let picture = match &flags.inputs[..] {
         [path] if comm.on_first(|| Header::recognises(path)) || !is_report(path) => {
             let header = run.read(|| Header::open(path))?;
+            require!(
+                !header.report.strong,
+                "{} is a strong factorization, whose blocks `plot` cannot draw.",
+                path.display()
+            );
             let nodes =
                 either!(AnyMatrix::from_header(comm, &header, Keep::Shapes)?, matrix => blocks::top_nodes(&matrix));
             let name = path.file_name().unwrap_or_default().to_string_lossy();

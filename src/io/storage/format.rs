@@ -7,9 +7,11 @@ use crate::error::{bad_input, require};
 use crate::io::h5::{Integer, Object, Writer};
 use crate::symmetry::Symmetry;
 
-/// The newest layout that this release reads. It adds the complex symmetric kind, and only such files are
-/// written with it, so that earlier releases read all others.
-const FORMAT_VERSION: u64 = 2;
+/// The newest layout that this release reads. Version 2 adds the attribute `symmetric`, and version 3 `method`. A file
+/// has the lowest version that describes it, so that earlier releases read all that they can.
+const FORMAT_VERSION: u64 = 3;
+/// The values of `method`. Without it, a factorization is a ULV one.
+pub(super) const STRONG: &str = "strong";
 pub(super) const MATRIX: &str = "hbs matrix";
 pub(super) const FACTORIZATION: &str = "hbs factorization";
 pub(super) const SKETCH: &str = "hbs sketch";
@@ -30,21 +32,24 @@ pub(super) fn check_version(file: &Object, path: &Path) -> Result<()> {
         "{} has format version {version}, from a newer hbs; this one reads up to version {FORMAT_VERSION}. Upgrade hbs.",
         path.display()
     );
+    let (mark, is_marked) = match version {
+        2 => ("symmetric", file.integer("symmetric") == Some(1)),
+        _ => ("method", version == 1 || file.text("method").is_some()),
+    };
     require!(
-        version == 1 || file.integer("symmetric") == Some(1),
-        "{} has format version {version} without its attribute symmetric. It was altered, or is from a newer hbs.",
+        is_marked,
+        "{} has format version {version} without its attribute {mark}. It was altered, or is from a newer hbs.",
         path.display()
     );
     Ok(())
 }
 
-pub(super) fn write_format(writer: &Writer<'_>, format: &str, symmetry: Symmetry) -> Result<()> {
+pub(super) fn write_format(writer: &Writer<'_>, format: &str, symmetry: Symmetry, method: Option<&str>) -> Result<()> {
+    let symmetric = symmetry == Symmetry::Symmetric;
     writer.text("format", format)?;
-    if symmetry != Symmetry::Symmetric {
-        return writer.number("format_version", Integer(1));
-    }
-    writer.number("format_version", Integer(FORMAT_VERSION))?;
-    writer.number("symmetric", Integer(1))
+    writer.number("format_version", Integer(if method.is_some() { 3 } else { 1 + u64::from(symmetric) }))?;
+    symmetric.then(|| writer.number("symmetric", Integer(1))).transpose()?;
+    method.map_or(Ok(()), |method| writer.text("method", method))
 }
 
 pub(super) fn damaged(path: &Path, how: &str) -> crate::Error {

@@ -5,10 +5,11 @@ use std::path::{Path, PathBuf};
 use xxhash_rust::xxh3::{Xxh3, xxh3_64};
 
 use super::format::{FACTORIZATION, check_version, damaged, is_matrix};
+use crate::dense::Determinant;
 use crate::error::require;
 use crate::io::h5::Object;
 use crate::matrix::{Kind, Shape};
-use crate::{Comm, Layout, Report, Result, Tree, c64};
+use crate::{Comm, Layout, Report, Result, Scalar, Tree, c64};
 
 pub(super) const KINDS: [Kind; 4] = [Kind::General, Kind::Hermitian, Kind::Identity, Kind::Symmetric];
 /// The columns of the dataset `nodes`.
@@ -25,9 +26,16 @@ pub(super) struct Attributes {
     pub ordered: bool,
     pub ulv: Option<[f64; 6]>,
     pub report: String,
+    pub method: Option<String>,
 }
 
 impl Attributes {
+    /// The shift, the unit and the determinant of a factorization.
+    pub fn factored<T: Scalar>(&self) -> Option<(T, f64, Determinant<T>)> {
+        let [shift_re, shift_im, unit, sign_re, sign_im, log_abs_det] = self.ulv?;
+        Some((T::from_parts(shift_re, shift_im), unit, (T::from_parts(sign_re, sign_im), log_abs_det)))
+    }
+
     pub fn checksum(&self) -> u64 {
         let numbers = [self.size, self.leaf_size, self.ordered.into()]
             .into_iter()
@@ -37,19 +45,20 @@ impl Attributes {
                 .flat_map(u64::to_le_bytes)
                 .chain(self.scalar.bytes())
                 .chain(self.report.bytes())
+                .chain(self.method.iter().flat_map(|method| method.bytes()))
                 .collect::<Vec<u8>>(),
         )
     }
 }
 
-pub(super) fn node_fields(shape: &Shape) -> [u64; NODE_FIELDS] {
-    [shape.rows, shape.cols, shape.row_rank, shape.col_rank, shape.kind as usize].map(|field| field as u64)
+pub(super) fn node_fields(shape: &Shape) -> Vec<u64> {
+    [shape.rows, shape.cols, shape.row_rank, shape.col_rank, shape.kind as usize].map(|field| field as u64).into()
 }
 
-/// Begins the checksum of a node with its number, its shape and (for a leaf) its indices. Its data follows.
-pub(super) fn begin_checksum(hasher: &mut Xxh3, id: usize, shape: &Shape, indices: &[usize]) {
+/// Begins the checksum of a node with its number, its row of the table and (for a leaf) its indices. Its data follows.
+pub(super) fn begin_checksum(hasher: &mut Xxh3, id: usize, fields: Vec<u64>, indices: &[usize]) {
     hasher.reset();
-    let numbers = [id as u64].into_iter().chain(node_fields(shape)).chain(indices.iter().map(|&index| index as u64));
+    let numbers = [id as u64].into_iter().chain(fields).chain(indices.iter().map(|&index| index as u64));
     numbers.for_each(|number| hasher.update(&number.to_le_bytes()));
 }
 
@@ -94,6 +103,7 @@ impl Header {
                 ordered: file.has_member("order"),
                 ulv: (file.text("format")? == FACTORIZATION).then_some(ulv),
                 report: file.text("report")?,
+                method: file.text("method"),
             };
             let report = serde_json::from_str(&attributes.report).ok()?;
             (attributes.checksum() == file.integer("checksum")?).then_some((attributes, report))

@@ -5,16 +5,17 @@ use std::sync::Arc;
 
 use xxhash_rust::xxh3::Xxh3;
 
-use super::format::damaged;
-use super::header::{Header, KINDS, NODE_FIELDS, begin_checksum, leaf_indices};
+use super::format::{STRONG, damaged};
+use super::header::{Header, KINDS, NODE_FIELDS, node_fields};
+use super::save::Packing;
 use crate::comm::Partition;
 use crate::error::{bad_input, require};
 use crate::io::h5::Table;
 use crate::io::pieces::buffer_bytes;
 use crate::matrix::{Frame, Shape, check_shapes};
 use crate::sketch::MAX_COLUMNS;
-use crate::solve::{Elimination, Sizes};
-use crate::{Comm, Factorization, Factors, Layout, Matrix, Report, Result, Scalar, WarningKind, c64};
+use crate::solve::{Elimination, Method, Sizes, Ulv};
+use crate::{Comm, Factorization, Factors, Layout, Matrix, Report, Result, Scalar, WarningKind};
 
 impl<T: Scalar> Matrix<T> {
     /// Reads a file from [`Matrix::save`] or `hbs compress`, and verifies its checksums. Vectors are in the
@@ -47,7 +48,7 @@ pub(crate) enum Keep {
 
 impl Header {
     /// A dataset that must have this shape.
-    fn table(&self, name: &str, sides: &[usize], complex: bool) -> Result<Table> {
+    pub(super) fn table(&self, name: &str, sides: &[usize], complex: bool) -> Result<Table> {
         let table = Table::named(&self.path, &self.file, name)?;
         let fits = table.sides == sides && table.complex == complex && !table.transposed;
         if fits {
@@ -82,16 +83,38 @@ impl Header {
             self.attributes.scalar,
             T::NAME
         );
-        let partition = Partition::new(comm, self.tree);
-        comm.check_memory(200.0 * partition.ids.len() as f64, &self.path.display().to_string(), "Use more hosts.")?;
+        if self.attributes.method.as_deref() == Some(STRONG) {
+            return self.strong(comm, keep);
+        }
+        let frame = self.frame(comm)?;
+        let partition = &frame.partition;
         let mut nodes: Vec<_> = comm
-            .agree(self.shapes(&partition))?
+            .agree(self.shapes(partition))?
             .into_iter()
             .map(|shape| Factors::<T>::with_data(shape, Vec::new()))
             .collect();
-        check_shapes(&partition, &nodes).map_err(|error| {
+        check_shapes(partition, &nodes).map_err(|error| {
             if error.status() == 2 { damaged(&self.path, "its nodes do not fit each other") } else { error }
         })?;
+        let lengths: Vec<usize> = nodes.iter().map(|node| node.shape.scalars()).collect();
+        let packing = Packing { name: "factors", frame: &frame, fields: &|slot| node_fields(&nodes[slot].shape) };
+        let data = self.packed(&packing, &lengths, keep)?;
+        nodes.iter_mut().zip(data).for_each(|(node, data)| node.data = data);
+        Ok(Matrix::new(frame, nodes, self.matrix_report()))
+    }
+
+    /// The report without what belongs to a factorization.
+    pub(super) fn matrix_report(&self) -> Report {
+        let mut report =
+            Report { shift: None, log_abs_det: None, det_sign: None, condition: None, ..self.report.clone() };
+        report.set_warning(WarningKind::NoCorrectDigit, None);
+        report
+    }
+
+    /// Collective.
+    pub(super) fn frame(&self, comm: &Comm) -> Result<Frame> {
+        let partition = Partition::new(comm, self.tree);
+        comm.check_memory(200.0 * partition.ids.len() as f64, &self.path.display().to_string(), "Use more hosts.")?;
         let (layout, mut order) = (partition.layout(), partition.layout());
         if self.attributes.ordered {
             let indices = self
@@ -99,22 +122,17 @@ impl Header {
                 .and_then(|table| table.integers(partition.rows.clone()));
             order = order.relabelled(comm.agree(indices)?.into_iter().map(|index| index as usize).collect());
         }
-        let frame =
-            Frame::new(partition, order, &layout).map_err(|_| damaged(&self.path, "its order is no permutation"))?;
-        let lengths: Vec<usize> = nodes.iter().map(|node| node.shape.scalars()).collect();
-        let data = self.packed("factors", &frame, &nodes, &lengths, keep)?;
-        nodes.iter_mut().zip(data).for_each(|(node, data)| node.data = data);
-        let mut report =
-            Report { shift: None, log_abs_det: None, det_sign: None, condition: None, ..self.report.clone() };
-        report.set_warning(WarningKind::NoCorrectDigit, None);
-        Ok(Matrix::new(frame, nodes, report))
+        Frame::new(partition, order, &layout).map_err(|_| damaged(&self.path, "its order is no permutation"))
     }
 
     /// Collective.
     pub fn factorization<T: Scalar>(&self, comm: &Comm, keep: Keep) -> Result<Factorization<T>> {
         let missing = || bad_input!("{} holds a matrix, not a factorization.", self.path.display());
-        let [shift_re, shift_im, unit, sign_re, sign_im, log_abs_det] = self.attributes.ulv.ok_or_else(missing)?;
+        let (shift, unit, determinant) = self.attributes.factored().ok_or_else(missing)?;
         let matrix = self.matrix::<T>(comm, keep)?;
+        if matrix.strong.is_some() {
+            return Ok(matrix.factored_strong());
+        }
         let (partition, factors) = (&matrix.frame.partition, &matrix.nodes[..]);
         let mut nodes = partition.states::<Elimination<T>>();
         partition.up(&mut nodes, |node, elimination, children| {
@@ -123,24 +141,22 @@ impl Header {
             (elimination.sizes.kept, shape.col_rank)
         });
         let lengths: Vec<usize> = nodes.iter().map(|node| node.sizes.scalars()).collect();
-        let data = self.packed("ulv", &matrix.frame, factors, &lengths, keep)?;
+        let packing = Packing { name: "ulv", frame: &matrix.frame, fields: &|slot| node_fields(&factors[slot].shape) };
+        let data = self.packed(&packing, &lengths, keep)?;
         nodes.iter_mut().zip(data).for_each(|(node, data)| node.data = data);
-        let (shift, sign) = (T::from_c64(c64::new(shift_re, shift_im)), T::from_parts(sign_re, sign_im));
-        let nodes = Arc::new(nodes);
-        let loaded = Factorization { matrix, shift, nodes, unit, sign, log_abs_det, assessment: Default::default() };
+        let method = Method::Ulv(Ulv { nodes: Arc::new(nodes), unit });
+        let loaded = Factorization { matrix, shift, method, determinant, assessment: Default::default() };
         if keep == Keep::Data { loaded.reassessed() } else { Ok(loaded) }
     }
 
     /// This process's nodes of a packed dataset, each checked against its checksum. Collective.
-    fn packed<T: Scalar>(
+    pub(super) fn packed<T: Scalar>(
         &self,
-        name: &str,
-        frame: &Frame,
-        nodes: &[Factors<T>],
+        packing: &Packing<'_>,
         lengths: &[usize],
         keep: Keep,
     ) -> Result<Vec<Vec<T>>> {
-        let (partition, comm) = (&frame.partition, frame.layout.comm());
+        let (name, partition, comm) = (packing.name, &packing.frame.partition, packing.frame.layout.comm());
         let spans = Layout::contiguous(comm, lengths.iter().fold(0, |sum, &length| length.saturating_add(sum)));
         let table = comm.agree(self.table(name, &[spans.size()], T::COMPLEX))?;
         let held = if keep == Keep::Data { spans.rows() } else { lengths.iter().copied().max().unwrap_or(0) };
@@ -154,10 +170,10 @@ impl Header {
             let checksums = self
                 .table(&format!("{name}_checksums"), &[self.tree.nodes()], false)?
                 .integers(partition.ids.clone())?;
-            let (mut all, mut hasher) = (Vec::with_capacity(nodes.len()), Xxh3::new());
+            let (mut all, mut hasher) = (Vec::with_capacity(lengths.len()), Xxh3::new());
             // The buffer holds the scalars from `first` on, and the next node begins at `at`.
             let (mut buffer, mut first, mut at) = (Vec::new(), spans.range().start, spans.range().start);
-            for (((node, factors), &length), checksum) in partition.nodes().zip(nodes).zip(lengths).zip(checksums) {
+            for ((node, &length), checksum) in partition.nodes().zip(lengths).zip(checksums) {
                 if at + length > first + buffer.len() {
                     comm.check_interrupt()?;
                     buffer
@@ -166,7 +182,7 @@ impl Header {
                     first = at;
                 }
                 let data = &buffer[at - first..][..length];
-                begin_checksum(&mut hasher, node.id, &factors.shape, leaf_indices(&frame.order, &node));
+                packing.begin_checksum(&mut hasher, &node);
                 hasher.update(bytemuck::cast_slice(data));
                 if hasher.digest() != checksum {
                     return Err(damaged(

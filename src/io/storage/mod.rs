@@ -6,6 +6,7 @@ mod load;
 mod parts;
 mod save;
 mod sketch_file;
+mod strong;
 
 pub(super) use format::is_matrix;
 pub(crate) use header::Header;

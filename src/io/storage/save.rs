@@ -4,12 +4,14 @@ use std::path::Path;
 
 use xxhash_rust::xxh3::Xxh3;
 
-use super::format::{FACTORIZATION, MATRIX, write_format};
+use super::format::{FACTORIZATION, MATRIX, STRONG, write_format};
 use super::header::{Attributes, NODE_FIELDS, ULV_ATTRIBUTES, begin_checksum, leaf_indices, node_fields};
 use crate::io::h5::{Integer, Writer};
 use crate::io::output::Output;
+use crate::matrix::Frame;
+use crate::solve::Method;
 use crate::symmetry::Symmetry;
-use crate::{Factorization, Layout, Matrix, Report, Result, Scalar};
+use crate::{Factorization, Layout, Matrix, Node, Report, Result, Scalar};
 
 impl<T: Scalar> Matrix<T> {
     /// Writes one HDF5 file, which any number of processes can load. An earlier file stays whole if that fails. Collective.
@@ -38,45 +40,64 @@ pub(crate) struct Saving<'a> {
 
 impl<'a> Saving<'a> {
     /// Collective.
-    pub fn begin<T: Scalar>(output: &'a Output, matrix: &'a Matrix<T>, ulv: Option<&Factorization<T>>) -> Result<Self> {
-        let (comm, tree, partition) = (matrix.comm(), matrix.tree(), &matrix.frame.partition);
-        let factors = Layout::contiguous(comm, matrix.nodes.iter().map(|node| node.shape.scalars()).sum());
-        let eliminations =
-            Layout::contiguous(comm, ulv.map_or(0, |ulv| ulv.nodes.iter().map(|node| node.data.len()).sum()));
-        let order = matrix.frame.order.indices();
-        let integers = tree.nodes() * (NODE_FIELDS + 2) + order.map_or(0, |_| tree.size());
-        let writer =
-            Writer::create(comm, output, (factors.size() + eliminations.size()) * size_of::<T>() + 8 * integers)?;
-
-        let table: Vec<u64> = matrix.nodes.iter().flat_map(|node| node_fields(&node.shape)).collect();
-        writer.integers("nodes", (tree.nodes(), Some(NODE_FIELDS)), partition.ids.start, &table)?;
-        if let Some(order) = order {
-            writer.integers(
-                "order",
-                (tree.size(), None),
-                partition.rows.start,
-                &order.iter().map(|&index| index as u64).collect::<Vec<_>>(),
-            )?;
-        }
-        let fetch = |slot: usize, skip: usize, to: &mut [T]| match &matrix.nodes[slot].parked {
-            Some(parked) => parked.fetch(skip, to),
-            None => from_memory(&matrix.nodes[slot].data, skip, to),
+    pub fn begin<T: Scalar>(
+        output: &'a Output,
+        matrix: &'a Matrix<T>,
+        factorization: Option<&Factorization<T>>,
+    ) -> Result<Self> {
+        let (comm, tree, frame) = (matrix.comm(), matrix.tree(), &matrix.frame);
+        // A strong matrix is a factorization by nature.
+        let own = matrix.strong.as_ref().map(|_| matrix.factored_strong());
+        let factorization = factorization.or(own.as_ref());
+        let eliminations: Vec<&[T]> = match factorization.map(|factorization| &factorization.method) {
+            Some(Method::Ulv(ulv)) => ulv.nodes.iter().map(|node| &node.data[..]).collect(),
+            _ => Vec::new(),
         };
-        packed(&writer, "factors", matrix, &factors, |slot| matrix.nodes[slot].shape.scalars(), fetch)?;
-        if let Some(ulv) = ulv {
-            packed(
-                &writer,
-                "ulv",
-                matrix,
-                &eliminations,
-                |slot| ulv.nodes[slot].data.len(),
-                |slot, skip, to| from_memory(&ulv.nodes[slot].data, skip, to),
-            )?;
+        let (width, factors) = match &matrix.strong {
+            Some(strong) => super::strong::extent(strong),
+            None => (NODE_FIELDS, Layout::contiguous(comm, matrix.nodes.iter().map(|node| node.shape.scalars()).sum())),
+        };
+        let spans = Layout::contiguous(comm, eliminations.iter().map(|data| data.len()).sum());
+        let order = frame.order.indices();
+        let integers = tree.nodes() * (width + 2) + order.map_or(0, |_| tree.size());
+        let writer = Writer::create(comm, output, (factors.size() + spans.size()) * size_of::<T>() + 8 * integers)?;
+
+        if let Some(order) = order {
+            let order: Vec<u64> = order.iter().map(|&index| index as u64).collect();
+            writer.integers("order", (tree.size(), None), frame.partition.rows.start, &order)?;
         }
-        let ulv = ulv.map(|ulv| {
-            let (shift, sign) = (ulv.shift.to_c64(), ulv.sign.to_c64());
-            [shift.re, shift.im, ulv.unit, sign.re, sign.im, ulv.log_abs_det]
-        });
+        let fields = |slot: usize| node_fields(&matrix.nodes[slot].shape);
+        if let Some(strong) = &matrix.strong {
+            super::strong::write(&writer, matrix, strong)?;
+        } else {
+            let table: Vec<u64> = (0..matrix.nodes.len()).flat_map(fields).collect();
+            writer.integers("nodes", (tree.nodes(), Some(NODE_FIELDS)), frame.partition.ids.start, &table)?;
+            let fetch = |slot: usize, skip: usize, to: &mut [T]| match &matrix.nodes[slot].parked {
+                Some(parked) => parked.fetch(skip, to),
+                None => from_memory(&matrix.nodes[slot].data, skip, to),
+            };
+            let length = |slot: usize| matrix.nodes[slot].shape.scalars();
+            Packing { name: "factors", frame, fields: &fields }.write(&writer, &factors, length, fetch)?;
+        }
+        let (mut ulv, mut method) = (None, None);
+        if let Some(factorization) = factorization {
+            let (name, unit) = match &factorization.method {
+                Method::Ulv(ulv) => (Some("ulv"), ulv.unit),
+                Method::Strong(strong) => (None, strong.summary.unit),
+            };
+            if let Some(name) = name {
+                let fetch = |slot: usize, skip: usize, to: &mut [T]| from_memory(eliminations[slot], skip, to);
+                Packing { name, frame, fields: &fields }.write(
+                    &writer,
+                    &spans,
+                    |slot| eliminations[slot].len(),
+                    fetch,
+                )?;
+            }
+            let (shift, (sign, log_abs_det)) = (factorization.shift.to_c64(), factorization.determinant);
+            ulv = Some([shift.re, shift.im, unit, sign.to_c64().re, sign.to_c64().im, log_abs_det]);
+            method = matrix.strong.as_ref().map(|_| STRONG.into());
+        }
         let (size, leaf_size) = (tree.size() as u64, tree.leaf_size() as u64);
         Ok(Self {
             writer,
@@ -88,6 +109,7 @@ impl<'a> Saving<'a> {
                 ordered: order.is_some(),
                 ulv,
                 report: String::new(),
+                method,
             },
         })
     }
@@ -95,7 +117,8 @@ impl<'a> Saving<'a> {
     /// Collective.
     pub fn finish(self, report: &Report) -> Result<()> {
         let (writer, attributes) = (self.writer, Attributes { report: report.to_json(), ..self.attributes });
-        write_format(&writer, if attributes.ulv.is_some() { FACTORIZATION } else { MATRIX }, self.symmetry)?;
+        let format = if attributes.ulv.is_some() { FACTORIZATION } else { MATRIX };
+        write_format(&writer, format, self.symmetry, attributes.method.as_deref())?;
         writer.number("size", Integer(attributes.size))?;
         writer.number("leaf_size", Integer(attributes.leaf_size))?;
         writer.text("scalar", &attributes.scalar)?;
@@ -109,53 +132,62 @@ impl<'a> Saving<'a> {
     }
 }
 
-fn from_memory<T: Scalar>(data: &[T], skip: usize, to: &mut [T]) -> Result<()> {
+pub(super) fn from_memory<T: Scalar>(data: &[T], skip: usize, to: &mut [T]) -> Result<()> {
     to.copy_from_slice(&data[skip..][..to.len()]);
     Ok(())
 }
 
-/// Writes the nodes' data end to end, and a checksum for each node. Collective.
-fn packed<T: Scalar>(
-    writer: &Writer<'_>,
-    name: &str,
-    matrix: &Matrix<T>,
-    spans: &Layout,
-    length: impl Fn(usize) -> usize,
-    fetch: impl Fn(usize, usize, &mut [T]) -> Result<()>,
-) -> Result<()> {
-    let (partition, mut hasher) = (&matrix.frame.partition, Xxh3::new());
-    let (mut nodes, mut checksums, mut done) = (partition.nodes().peekable(), Vec::new(), 0);
-    // Goes on until the buffer is full and the next node has data.
-    let mut fill = |mut to: &mut [T]| {
-        while let Some(node) = nodes.peek() {
-            let slot = partition.slot(node);
-            if to.is_empty() && done < length(slot) {
-                break;
-            } else if done == 0 {
-                begin_checksum(
-                    &mut hasher,
-                    node.id,
-                    &matrix.nodes[slot].shape,
-                    leaf_indices(&matrix.frame.order, node),
-                );
+/// A dataset with the nodes' data end to end, beside a checksum for each node.
+pub(super) struct Packing<'a> {
+    pub name: &'a str,
+    pub frame: &'a Frame,
+    /// What the file's table says of the node in a slot.
+    pub fields: &'a dyn Fn(usize) -> Vec<u64>,
+}
+
+impl Packing<'_> {
+    pub fn begin_checksum(&self, hasher: &mut Xxh3, node: &Node) {
+        let fields = (self.fields)(self.frame.partition.slot(node));
+        begin_checksum(hasher, node.id, fields, leaf_indices(&self.frame.order, node));
+    }
+
+    /// Collective.
+    pub fn write<T: Scalar>(
+        &self,
+        writer: &Writer<'_>,
+        spans: &Layout,
+        length: impl Fn(usize) -> usize,
+        fetch: impl Fn(usize, usize, &mut [T]) -> Result<()>,
+    ) -> Result<()> {
+        let (name, partition, mut hasher) = (self.name, &self.frame.partition, Xxh3::new());
+        let (mut nodes, mut checksums, mut done) = (partition.nodes().peekable(), Vec::new(), 0);
+        // Goes on until the buffer is full and the next node has data.
+        let mut fill = |mut to: &mut [T]| {
+            while let Some(node) = nodes.peek() {
+                let slot = partition.slot(node);
+                if to.is_empty() && done < length(slot) {
+                    break;
+                } else if done == 0 {
+                    self.begin_checksum(&mut hasher, node);
+                }
+                let (own, rest) = to.split_at_mut(to.len().min(length(slot) - done));
+                fetch(slot, done, own)?;
+                hasher.update(bytemuck::cast_slice(own));
+                (done, to) = (done + own.len(), rest);
+                if done == length(slot) {
+                    checksums.push(hasher.digest());
+                    done = 0;
+                    nodes.next();
+                }
             }
-            let (own, rest) = to.split_at_mut(to.len().min(length(slot) - done));
-            fetch(slot, done, own)?;
-            hasher.update(bytemuck::cast_slice(own));
-            (done, to) = (done + own.len(), rest);
-            if done == length(slot) {
-                checksums.push(hasher.digest());
-                done = 0;
-                nodes.next();
-            }
-        }
-        Ok(())
-    };
-    matrix.comm().begin("writing", spans.rows());
-    writer.dataset(name, (spans.size(), None), spans.range(), |piece, to| {
-        matrix.comm().advance(piece.len());
-        fill(to)
-    })?;
-    matrix.comm().agree(fill(&mut []))?;
-    writer.integers(&format!("{name}_checksums"), (matrix.tree().nodes(), None), partition.ids.start, &checksums)
+            Ok(())
+        };
+        partition.comm.begin("writing", spans.rows());
+        writer.dataset(name, (spans.size(), None), spans.range(), |piece, to| {
+            partition.comm.advance(piece.len());
+            fill(to)
+        })?;
+        partition.comm.agree(fill(&mut []))?;
+        writer.integers(&format!("{name}_checksums"), (partition.tree().nodes(), None), partition.ids.start, &checksums)
+    }
 }

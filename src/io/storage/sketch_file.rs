@@ -1,7 +1,7 @@
 //! A sketch in HDF5, from `hbs sketch` or from another program.
 
 use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
 use std::time::Instant;
@@ -16,7 +16,8 @@ use crate::io::h5::{Integer, Object, Table, Writer};
 use crate::io::input::{not_finite, split_location};
 use crate::io::output::Output;
 use crate::io::pieces::pieces;
-use crate::sketch::{Batch, MAX_COLUMNS, NAMES, Source, check_columns, rows_to_check};
+use crate::operator::combine;
+use crate::sketch::{Batch, MAX_COLUMNS, MODES, NAMES, Source, check_columns, rows_to_check};
 use crate::symmetry::Symmetry;
 use crate::{Comm, Layout, Report, Result, Scalar, c64};
 
@@ -33,6 +34,7 @@ pub(crate) struct Origin {
 }
 
 pub(crate) struct SketchFile {
+    pub location: PathBuf,
     pub name: String,
     pub size: usize,
     pub columns: usize,
@@ -40,6 +42,8 @@ pub(crate) struct SketchFile {
     pub single: bool,
     pub symmetry: Symmetry,
     pub origin: Option<Origin>,
+    /// It is read as a sketch of A + `shift` · I.
+    shift: c64,
     /// Each dataset, with the checksums of its rows if there are any.
     sides: Vec<[(Table, Option<Table>); 2]>,
 }
@@ -136,6 +140,8 @@ impl SketchFile {
         require!(columns <= MAX_COLUMNS, "{name} has {columns} columns, beyond the limit.");
         let complex = tables().any(|table| table.complex);
         Ok(Self {
+            location: location.into(),
+            shift: c64::ZERO,
             name,
             size,
             columns,
@@ -150,6 +156,21 @@ impl SketchFile {
     /// Like [`SketchFile::open`], with both sides if the file has them.
     pub fn open_whole(location: &Path) -> Result<Self> {
         Self::open(location, Symmetry::General).or_else(|_| Self::open(location, Symmetry::Hermitian))
+    }
+
+    /// The sketch of A + `shift` · I, whose samples are Y + σΩ and Z + conj(σ) Ψ.
+    pub fn shifted(self, shift: c64) -> Self {
+        let symmetry = match self.symmetry {
+            Symmetry::Hermitian if shift.im != 0.0 && self.complex => Symmetry::General,
+            Symmetry::Hermitian if shift.im != 0.0 => Symmetry::Symmetric,
+            same => same,
+        };
+        Self { shift, symmetry, complex: self.complex || shift.im != 0.0, ..self }
+    }
+
+    /// Whether it is read as it is.
+    pub fn is_plain(&self) -> bool {
+        self.shift == c64::ZERO
     }
 
     /// What can be told of it without compressing.
@@ -182,8 +203,16 @@ impl SketchFile {
 
     /// Some rows of all datasets.
     pub fn rows<T: Scalar>(&self, rows: Range<usize>) -> Result<Batch<T>> {
-        let side = |side| Ok([self.dataset_rows(side, 0, rows.clone())?, self.dataset_rows(side, 1, rows.clone())?]);
-        Ok(Batch { sides: (0..self.sides.len()).map(side).collect::<Result<_>>()?, first_column: 0, random: true })
+        let side = |side: usize| {
+            // A Hermitian operator's one side serves as both of its shifted one.
+            let read = |part| self.dataset_rows::<T>(side.min(self.sides.len() - 1), part, rows.clone());
+            let (test, mut sample) = (read(0)?, read(1)?);
+            if !self.is_plain() {
+                combine(sample.view_mut(), T::ONE, MODES[side].scalar(T::from_c64(self.shift)), test.view());
+            }
+            Ok([test, sample])
+        };
+        Ok(Batch { sides: (0..self.symmetry.sides()).map(side).collect::<Result<_>>()?, first_column: 0, random: true })
     }
 
     /// Reads the rows only to check them.
@@ -235,7 +264,7 @@ impl SketchFile {
             })?;
             writer.integers(&format!("{name}_checksums"), (size, None), layout.range().start, &checksums)?;
         }
-        write_format(&writer, SKETCH, origin.symmetry)?;
+        write_format(&writer, SKETCH, origin.symmetry, None)?;
         let numbers = [
             ("size", size as u64),
             ("seed", origin.seed),

@@ -1,0 +1,140 @@
+//! The commands `factor` and `solve`.
+
+use std::path::Path;
+
+use super::args::{Factor, Solve};
+use super::compress::check_outputs;
+use super::config::Config;
+use super::console::describe_factorization;
+use super::run::{NOT_CONVERGED, Run};
+use super::stored::{conclude, inherited, load, prepare, transform};
+use crate::dense::Block;
+use crate::error::require;
+use crate::io::formats::{Array, ResultFile};
+use crate::io::storage::{Header, Keep, Saving};
+use crate::operator::Complexified;
+use crate::solve::residuals;
+use crate::source::{Inner, Opened};
+use crate::{AnyFactorization, Either, Iteration, Mode, Operator, Report, Result, Scalar, c64, either};
+
+/// Factors the file's matrix, or takes the factorization that is there. Collective.
+fn factorization(run: &Run, header: &Header, path: &Path, shift: Option<c64>) -> Result<AnyFactorization> {
+    let stored = header.shift().filter(|&stored| shift.is_none_or(|shift| shift == stored));
+    require!(
+        stored.is_some() || header.shift().is_none_or(|stored| stored == c64::ZERO),
+        "{} is factored with another shift. Leave out --shift to use that, or give the matrix's own file.",
+        path.display()
+    );
+    match stored {
+        Some(_) => run.clock.time("read", || AnyFactorization::from_header(&run.comm, header, Keep::Data)),
+        None => {
+            let matrix = load(run, header)?;
+            run.clock.time("factor", || matrix.factor(shift.unwrap_or(c64::ZERO)))
+        }
+    }
+}
+
+/// The same with its report, for a user who relies on it alone. Collective.
+fn assessed(run: &Run, header: &Header, path: &Path, shift: Option<c64>) -> Result<(AnyFactorization, Report)> {
+    let factorization = factorization(run, header, path, shift)?;
+    let condition = match header.report.condition.filter(|_| shift.is_none() || shift == header.shift()) {
+        Some(condition) => condition,
+        None => run.clock.time("check", || either!(&factorization, factorization => factorization.condition()))?,
+    };
+    let report =
+        Report { condition: Some(condition), ..either!(&factorization, factorization => factorization.report()) };
+    run.warn(either!(&factorization, factorization => factorization.warnings()));
+    Ok((factorization, report))
+}
+
+pub(super) fn factor(mut run: Run, flags: &Factor) -> Result<u8> {
+    let header = run.read(|| Header::open(&flags.matrix))?;
+    run.check_distinct(flags.output.as_deref().as_slice(), |same| same(&flags.matrix))?;
+    let output = flags.output.as_deref().map(|path| crate::io::Output::new(&run.comm, path)).transpose()?;
+    let (factorization, report) = assessed(&run, &header, &flags.matrix, flags.shift)?;
+    let begin =
+        |output| run.clock.time("write", || either!(&factorization, f => Saving::begin(output, f.matrix(), Some(f))));
+    let saving = output.as_ref().map(begin).transpose()?;
+    let report = run.close(inherited(report));
+    saving.map(|saving| saving.finish(&report)).transpose()?;
+    let done = flags
+        .output
+        .as_ref()
+        .map_or(format!("Factored {}", flags.matrix.display()), |path| format!("Wrote {}", path.display()));
+    run.finish(&report, output, &format!("{done}\n{}", describe_factorization(&report))).map(|()| 0)
+}
+
+/// `config` has the true operator, if one is given.
+pub(super) fn solve(run: Run, all: &Solve, config: Option<&Config>) -> Result<u8> {
+    let Solve { apply: flags, shift, .. } = all;
+    let (header, mode) = (run.read(|| Header::open(&flags.matrix))?, Mode::adjoint_if(flags.adjoint));
+    if let Some(config) = config {
+        return iterate(run, all, &header, config);
+    }
+    require!(
+        all.rtol.is_none() && all.max_steps.is_none(),
+        "--rtol and --max-steps need the true operator. Give it with --problem, --matrix, --plugin or --operator CONFIG.toml."
+    );
+    let files = prepare(&run, flags, &header)?;
+    let (factorization, mut report) = assessed(&run, &header, &flags.matrix, *shift)?;
+    fn solved<T: Scalar>(
+        run: &Run,
+        [inverse, matrix]: [&dyn Operator<T>; 2],
+        mode: Mode,
+        files: &(Array, ResultFile),
+    ) -> Result<[f64; 2]> {
+        let [b, x] = transform(run, "solve", inverse, mode, files)?;
+        run.clock.time("check", || residuals(matrix, mode, x.view(), b.view()))
+    }
+    let [residual, per_solution] = match &factorization {
+        Either::Real(f) if files.0.complex => {
+            solved(&run, [&Complexified(f), &Complexified(f.shifted())], mode, &files)?
+        }
+        any => either!(any, f => solved(&run, [f, &f.shifted()], mode, &files)?),
+    };
+    let backward = per_solution / run.clock.time("check", || either!(&factorization, f => f.norm()))?;
+    (report.solve_residual, report.backward_error) = (Some(residual), Some(backward));
+    let details = format!(
+        "\n  residual  {residual:.1e} against the compressed matrix, backward error {backward:.1e}\n{}",
+        describe_factorization(&report)
+    );
+    conclude(run, report, files.1, &details)
+}
+
+/// Solves with the config's operator, and the file's factorization as the preconditioner.
+fn iterate(run: Run, flags: &Solve, header: &Header, config: &Config) -> Result<u8> {
+    let mut iteration = Iteration::new(flags.rtol.unwrap_or(1e-10));
+    iteration.max_steps = flags.max_steps.unwrap_or(iteration.max_steps);
+    iteration.check()?;
+    require!(config.spec().sketch.is_none(), "an iteration needs the operator, and a sketch has only its products.");
+    check_outputs(&run, config, &[&flags.apply.output])?;
+    let (vectors, result) = prepare(&run, &flags.apply, header)?;
+    let opened = Opened::new(&run, config.spec())?;
+    let (name, size) = (flags.apply.matrix.display(), header.tree.size());
+    require!(opened.size == size, "the operator has size {}, and {name} has {size}.", opened.size);
+    run.comm.check_memory(opened.bytes, "this operator", "Use more processes on more hosts.")?;
+    let factorization = factorization(&run, header, &flags.apply.matrix, flags.shift)?;
+    let points = run.points(config.points.as_deref(), &config.point_columns, size)?;
+    let operator = match opened.build(&run, &Inner { points: points.as_ref() })? {
+        Either::Real(real) if vectors.complex || factorization.is_complex() => {
+            Either::Complex(Box::new(Complexified(real)) as _)
+        }
+        operator => operator,
+    };
+    let (layout, mode) = (either!(&factorization, f => f.layout()), Mode::adjoint_if(flags.apply.adjoint));
+    let report = either!(operator, operator => {
+        let (b, mut x) = (run.read(|| vectors.read(layout.range()))?, Block::tall(layout.rows(), vectors.cols));
+        let blocks = (b.view(), x.view_mut());
+        let report = either!(&factorization, f => f.iterate_on(&run.clock, &operator, mode, blocks, &iteration))?;
+        run.clock.time("write", || result.write(layout, x.view(), vectors.flat))?;
+        report
+    });
+    let (residual, steps) = (report.true_residual.unwrap_or(0.0), report.iterations.unwrap_or(0));
+    let details = format!(
+        "\n  residual  {residual:.1e} with the true operator, after {steps} steps and {} products",
+        report.products
+    );
+    let status = if report.converged == Some(true) { 0 } else { NOT_CONVERGED };
+    run.warn(&report.warnings);
+    conclude(run, report, result, &details).map(|_| status)
+}

@@ -1,0 +1,46 @@
+//! Gram matrices, Cholesky factors and inverses of small square blocks.
+
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
+use faer::linalg::matmul::triangular::{BlockStructure, matmul_with_conj};
+use faer::{Accum, Conj, MatMut, MatRef, Par};
+
+use super::{Block, Factor, largest, lq, scale, solve_lower_from_right};
+use crate::Scalar;
+use crate::scalar::binade;
+
+/// The lower triangle of X X*, in workspace.
+pub(crate) fn gram<T: Scalar>(x: MatRef<'_, T>) -> Block<T> {
+    let mut gram = Block::scratch(x.nrows(), x.nrows());
+    let (lower, whole) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
+    let to = gram.view_mut();
+    matmul_with_conj(to, lower, Accum::Replace, x, whole, Conj::No, x.transpose(), whole, Conj::Yes, T::ONE, Par::Seq);
+    gram
+}
+
+/// Replaces the lower triangle of A = L L* by L. Returns whether A is positive definite.
+pub(crate) fn cholesky<T: Scalar>(a: MatMut<'_, T>) -> bool {
+    let mut memory = MemBuffer::new(cholesky_in_place_scratch::<T>(a.nrows(), Par::Seq, Default::default()));
+    cholesky_in_place(a, Default::default(), Par::Seq, MemStack::new(&mut memory), Default::default()).is_ok()
+}
+
+/// Sets the entries above the diagonal to zero.
+pub(crate) fn clear_upper<T: Scalar>(mut a: MatMut<'_, T>) {
+    (1..a.ncols()).for_each(|j| (0..j.min(a.nrows())).for_each(|i| a[(i, j)] = T::ZERO));
+}
+
+/// A determinant as its sign or phase, and the logarithm of its modulus.
+pub(crate) type Determinant<T> = (T, f64);
+
+/// A⁻¹ and det A. For a singular A the inverse is huge or not finite.
+pub(crate) fn invert<T: Scalar>(a: MatRef<'_, T>) -> (Block<T>, Determinant<T>) {
+    let (size, mut l, unit) = (a.nrows(), Block::copied(a), binade(largest(a)));
+    scale(l.view_mut(), 1.0 / unit);
+    let q = lq(l.view_mut(), size);
+    let mut inverse = Block::copied(Factor::adjoint(&q.adjoint_rows(size)));
+    solve_lower_from_right(inverse.view_mut(), l.view());
+    scale(inverse.view_mut(), 1.0 / unit);
+    let start = (if q.odd { -T::ONE } else { T::ONE }, size as f64 * unit.ln());
+    let pivots = (0..size).map(|i| l.col(i)[i]);
+    (inverse, pivots.fold(start, |(sign, log), x| (sign * x * (1.0 / x.modulus()), log + x.modulus().ln())))
+}

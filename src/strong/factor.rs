@@ -1,0 +1,189 @@
+//! The sweep that factors: from the leaves up, level by level and colour by colour.
+
+use faer::reborrow::*;
+
+use super::eliminate::{Eliminated, Rows, Update, eliminate};
+use super::step::{Shape, Step};
+use super::{Neighbours, Strong, Summary};
+use crate::comm::{Boxes, Level, Partition, release_memory};
+use crate::dense::{Block, Determinant, copy, scale};
+use crate::sketch::Source;
+use crate::symmetry::Symmetry;
+use crate::{Error, Result, Scalar};
+
+/// The share of the columns that a box and its neighbours may use up. The fit multiplies what the box drops by the
+/// root of share / (1 − share), at every level.
+const NEAR_SHARE: f64 = 0.65;
+/// The columns for each unit of rank. A box on a surface then has room for its eight neighbours once about half of
+/// them have had their turn.
+const COLUMNS_FOR_RANK: usize = 25;
+/// Fewer bytes of sketch on a process are left with the allocator.
+const WORTH_RELEASING: usize = 256 << 20;
+
+/// The rank of every box, and the columns that are fitted.
+#[derive(Clone, Copy)]
+pub(crate) struct Sizes {
+    pub rank: usize,
+    pub columns: usize,
+}
+
+impl Sizes {
+    pub fn of_rank(rank: usize) -> Self {
+        Self { rank, columns: COLUMNS_FOR_RANK * rank }
+    }
+
+    pub fn of_columns(columns: usize) -> Self {
+        Self { rank: ((columns + COLUMNS_FOR_RANK / 2) / COLUMNS_FOR_RANK).max(1), columns }
+    }
+
+    /// The columns with which so many unknowns are fitted together.
+    pub fn columns_for(unknowns: usize) -> usize {
+        (unknowns as f64 / NEAR_SHARE).ceil() as usize + 2
+    }
+
+    /// The largest boxes that are eliminated first. Their children would have too few unknowns to lose.
+    pub fn leaf_size(&self) -> usize {
+        2 * self.rank + 8
+    }
+
+    fn most_unknowns(&self) -> usize {
+        (NEAR_SHARE * self.columns as f64) as usize
+    }
+
+    /// Scalars for each unknown on a surface, as measured.
+    pub fn storage(&self, symmetry: Symmetry) -> f64 {
+        (7 + 11 * symmetry.sides()) as f64 * (self.rank + 1) as f64
+    }
+}
+
+/// Factors from the source's columns from `first` on. `units` are about the sizes of the entries of the test matrices
+/// and of the samples. With `spend`, the source is freed as it is read. Collective.
+pub(crate) fn factor<T: Scalar>(
+    (partition, neighbours): (&Partition, &Neighbours),
+    (source, first, spend): (&mut dyn Source<T>, usize, bool),
+    sizes: Sizes,
+    (symmetry, units): (Symmetry, [f64; 2]),
+) -> Result<Strong<T>> {
+    let (comm, levels, tree) = (&partition.comm, partition.levels(), partition.tree());
+    let mut rows = leaves(partition, &levels[levels.len() - 1], (source, first, spend), sizes, (symmetry, units))?;
+    let mut steps = partition.states::<(Step<T>, Option<Determinant<T>>)>();
+    let is_large = partition.rows.len() * sizes.columns * 2 * size_of::<T>() > WORTH_RELEASING;
+    comm.begin("factoring", 2 * partition.rows.len());
+    for (level, (boxes, near)) in levels.iter().zip(&neighbours.0).enumerate().rev() {
+        for ((node, rows), near) in boxes.nodes.iter().zip(&rows).zip(near) {
+            let near = near.iter().map(|&number| (number, 0)).collect();
+            steps[partition.slot(node)].0.shape = Shape { size: rows.size(), kept: rows.size(), colour: 0, near };
+        }
+        // Small boxes wait for their parents, and the last few for the root.
+        let unknowns = comm.reduce(rows.iter().map(Rows::size).sum::<usize>(), |a, b| a + b);
+        if level == 0
+            || (unknowns > sizes.most_unknowns() && tree.size().div_ceil(1 << (level - 1)) > sizes.leaf_size())
+        {
+            let sizes = if level == 0 { Sizes { rank: 0, ..sizes } } else { sizes };
+            let level = Level::new(boxes, near.clone(), boxes.colours(near));
+            for colour in level.colours() {
+                let turn = |place: usize, own: &mut Rows<T>, tests: &[&Vec<Block<T>>]| {
+                    comm.check_interrupt()?;
+                    comm.advance(own.size());
+                    take_turn(own, (&near[place], tests), colour, sizes, symmetry)
+                };
+                let outcomes = level.pull(colour, &mut rows, |rows| &rows.tests, turn);
+                let outcomes = comm.agree(outcomes.into_iter().map(Option::transpose).collect::<Result<Vec<_>>>())?;
+                let keep = |(outcome, node): (Option<Eliminated<T>>, _)| {
+                    let Eliminated { step, determinant, update } = outcome?;
+                    steps[partition.slot(node)] = (step, Some(determinant));
+                    Some(update)
+                };
+                let updates = outcomes.into_iter().zip(&boxes.nodes).map(keep).collect();
+                level.push(colour, &mut rows, updates, |rows, update: &Update<T>, place| update.apply(rows, place));
+            }
+        }
+        if level > 0 {
+            rows = boxes.pair(rows).into_iter().map(merged).collect();
+        }
+        if is_large && comm.threads() > 1 {
+            release_memory();
+        }
+    }
+
+    let determinant = partition.up(&mut steps, |_, (_, own), children: Option<[Determinant<T>; 2]>| {
+        children.into_iter().flatten().fold(own.unwrap_or((T::ONE, 0.0)), |a, b| (a.0 * b.0, a.1 + b.1))
+    });
+    let ((sign, log), unit) = (comm.broadcast(determinant), units[1] / units[0]);
+    let sign = if symmetry == Symmetry::Hermitian { T::ONE * sign.to_c64().re } else { sign };
+    let determinant = (sign * (1.0 / sign.modulus()), log + tree.size() as f64 * unit.ln());
+    let steps = steps.into_iter().map(|(step, _)| step).collect();
+    Ok(Strong::new(partition, steps, Summary { symmetry, shift: T::ZERO, unit, determinant }))
+}
+
+/// The leaves' rows of the sketch, scaled to about 1. Collective.
+fn leaves<T: Scalar>(
+    partition: &Partition,
+    leaves: &Boxes,
+    (source, first, spend): (&mut dyn Source<T>, usize, bool),
+    sizes: Sizes,
+    (symmetry, units): (Symmetry, [f64; 2]),
+) -> Result<Vec<Rows<T>>> {
+    let mut all: Vec<Result<Rows<T>>> =
+        leaves.nodes.iter().map(|_| Ok(Rows { tests: vec![], samples: vec![] })).collect();
+    for run in source.runs() {
+        let (columns, reading) = (run.start.max(first)..run.end.min(first + sizes.columns), &*source);
+        let fill = |rows: &mut Rows<T>, leaf: &crate::Node| -> Result<()> {
+            for side in 0..symmetry.sides() {
+                let both = reading.leaf(side, partition.local(leaf), columns.clone())?;
+                for (part, blocks) in [&mut rows.tests, &mut rows.samples].into_iter().enumerate() {
+                    // Its pages are touched, and so become memory, only as the columns come.
+                    blocks.resize_with(symmetry.sides(), || Block::zeros(leaf.len, sizes.columns));
+                    let mut to = blocks[side].view_mut().subcols_mut(columns.start - first, columns.len());
+                    copy(to.rb_mut(), both.view().subrows(part * leaf.len, leaf.len));
+                    scale(to, 1.0 / units[part]);
+                }
+            }
+            Ok(())
+        };
+        if !columns.is_empty() {
+            partition.comm.for_each(all.iter_mut().zip(&leaves.nodes).collect(), |(rows, leaf)| {
+                if let Some(error) = rows.as_mut().ok().and_then(|rows| fill(rows, leaf).err()) {
+                    *rows = Err(error);
+                }
+            });
+        }
+        if spend {
+            source.release(run);
+        }
+    }
+    partition.comm.agree(all.into_iter().collect())
+}
+
+/// Chooses the neighbours that the columns have room for, the nearest first, and eliminates against them.
+fn take_turn<T: Scalar>(
+    own: &mut Rows<T>,
+    (numbers, tests): (&[usize], &[&Vec<Block<T>>]),
+    colour: usize,
+    sizes: Sizes,
+    symmetry: Symmetry,
+) -> Result<Eliminated<T>> {
+    let (size, kept) = (own.size(), sizes.rank.min(own.size()));
+    let too_many = || {
+        Error::Singular(format!(
+            "so many pivot blocks are singular that {size} unknowns reach one box, more than {} columns can fit. The matrix \
+             is singular, or its diagonal blocks are; shift it, or compress it without --strong.",
+            sizes.columns
+        ))
+    };
+    let mut room = sizes.most_unknowns().checked_sub(size).ok_or_else(too_many)?;
+    let choose = |(&number, tests): (&usize, &&Vec<Block<T>>)| {
+        let rows = Some(tests[0].rows()).filter(|&rows| rows <= room).unwrap_or(0);
+        room -= rows;
+        (number, rows)
+    };
+    let shape = Shape { size, kept, colour, near: numbers.iter().zip(tests).map(choose).collect() };
+    eliminate(own, tests, shape, symmetry)
+}
+
+fn merged<T: Scalar>([left, right]: [Rows<T>; 2]) -> Rows<T> {
+    let stack = |upper: Vec<Block<T>>, lower: Vec<Block<T>>| {
+        upper.iter().zip(&lower).map(|(upper, lower)| Block::kept_stack(upper.view(), lower.view())).collect()
+    };
+    Rows { tests: stack(left.tests, right.tests), samples: stack(left.samples, right.samples) }
+}

@@ -1,0 +1,77 @@
+//! The strong factorization, for surfaces, after Yesypenko and Martinsson (arXiv:2311.01451).
+//!
+//! A box meets all but its neighbours through a few combinations of its unknowns. A unitary Q puts those first, and
+//! the others are eliminated against the box's neighbours. The fill-in lives only in the samples, where later boxes
+//! compress it. So A = Q L ⋯ P ⋯ U Q*, with a block P for each box, and every factor is easy to invert.
+
+mod eliminate;
+mod factor;
+mod geometry;
+mod step;
+mod substitute;
+
+pub(crate) use factor::{Sizes, factor};
+pub(crate) use geometry::{Neighbours, dimension};
+pub(crate) use step::{Shape, Step};
+
+use crate::comm::{Level, Partition};
+use crate::dense::Determinant;
+use crate::symmetry::Symmetry;
+use crate::{Scalar, c64};
+
+/// What is known of a strong factorization beside its steps.
+#[derive(Clone, Copy)]
+pub(crate) struct Summary<T> {
+    pub symmetry: Symmetry,
+    /// The factors are those of (A + `shift` · I) / `unit`.
+    pub shift: T,
+    pub unit: f64,
+    pub determinant: Determinant<T>,
+}
+
+pub(crate) struct Strong<T> {
+    pub partition: Partition,
+    /// For each of this process's nodes, in pre-order.
+    pub steps: Vec<Step<T>>,
+    pub summary: Summary<T>,
+    /// From the root down, with the neighbours that the steps use.
+    levels: Vec<Level>,
+}
+
+impl<T: Scalar> Strong<T> {
+    /// Collective.
+    pub fn new(partition: &Partition, steps: Vec<Step<T>>, summary: Summary<T>) -> Self {
+        let level = |boxes: &crate::comm::Boxes| {
+            let shapes = || boxes.nodes.iter().map(|node| &steps[partition.slot(node)].shape);
+            let used = |shape: &Shape| shape.used().map(|(number, _)| number).collect();
+            Level::new(boxes, shapes().map(used).collect(), shapes().map(|shape| shape.colour).collect())
+        };
+        Self { levels: partition.levels().iter().map(level).collect(), partition: partition.clone(), steps, summary }
+    }
+
+    /// The neighbours that it was made with, for another factorization on the same points.
+    pub fn neighbours(&self) -> Neighbours {
+        let list = |node| self.steps[self.partition.slot(node)].shape.near.iter().map(|near| near.0).collect();
+        Neighbours(self.levels.iter().map(|level| level.boxes.nodes.iter().map(list).collect()).collect())
+    }
+
+    /// The least and the largest rank of a box, apart from the root. They differ by pivots that were passed on. Collective.
+    pub fn ranks(&self) -> [usize; 2] {
+        let shapes = self.partition.nodes().zip(&self.steps).filter(|(node, _)| !node.is_root()).map(|(_, s)| &s.shape);
+        let ranks = shapes.filter(|shape| shape.gone() > 0).map(|shape| [shape.kept; 2]);
+        let widen = |a: [usize; 2], b: [usize; 2]| [a[0].min(b[0]), a[1].max(b[1])];
+        let [least, most] = self.partition.comm.reduce(ranks.fold([usize::MAX, 0], widen), widen);
+        [least.min(most), most]
+    }
+
+    /// Collective.
+    pub fn to_complex(&self) -> Strong<c64> {
+        let Summary { symmetry, shift, unit, determinant: (sign, log) } = self.summary;
+        let convert = |step: &Step<T>| Step {
+            shape: step.shape.clone(),
+            data: step.data.iter().map(|entry| entry.to_c64()).collect(),
+        };
+        let summary = Summary { symmetry, shift: shift.to_c64(), unit, determinant: (sign.to_c64(), log) };
+        Strong::new(&self.partition, self.steps.iter().map(convert).collect(), summary)
+    }
+}
