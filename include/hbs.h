@@ -206,9 +206,13 @@ typedef struct hbs_options {
    */
   int64_t progress;
   /**
+   * Not 0 for the strong factorization, which serves surfaces. It needs points, and is meant for `hbs_iterate`.
+   */
+  int64_t strong;
+  /**
    * Room for later fields; must be zero.
    */
-  int64_t reserved[4];
+  int64_t reserved[3];
 } hbs_options;
 
 /**
@@ -241,6 +245,32 @@ typedef struct hbs_sketch {
    */
   const void *z;
 } hbs_sketch;
+
+/**
+ * When `hbs_iterate` ends, and how it has fared. Zero it, then set what applies.
+ */
+typedef struct hbs_iteration {
+  /**
+   * The relative residual to reach; 0 means 1e-10.
+   */
+  double rtol;
+  /**
+   * The most steps; 0 means 200.
+   */
+  int64_t max_steps;
+  /**
+   * Set by the call: the most steps that a right-hand side took.
+   */
+  int64_t iterations;
+  /**
+   * Set by the call: the largest norm of A x - b, over that of b.
+   */
+  double true_residual;
+  /**
+   * Room for later fields; must be zero.
+   */
+  int64_t reserved[4];
+} hbs_iteration;
 
 /**
  * The type of the function `hbs_plugin_init` that a plugin exports. It fills in the zeroed `op` and
@@ -453,6 +483,23 @@ int hbs_solve(const struct hbs_factorization *factorization,
               int64_t ldb,
               void *x,
               int64_t ldx);
+
+/**
+ * Like `hbs_solve`, but with the true operator, by GMRES with the factorization as the preconditioner. `op` describes
+ * the operator that was compressed; its points are not used. It gets all right-hand sides together, up to its
+ * `batch`. The factorization's shift is added to it, unless it clearly has that already. `b` and `x` have its scalar,
+ * which may be complex where the factorization is real. The status is `HBS_NOT_CONVERGED` if the steps ran out or
+ * the operator's noise stalled them; `x` is then the best that was found. Collective.
+ */
+int hbs_iterate(const struct hbs_factorization *factorization,
+                const struct hbs_operator *op,
+                struct hbs_iteration *iteration,
+                int mode,
+                int64_t columns,
+                const void *b,
+                int64_t ldb,
+                void *x,
+                int64_t ldx);
 
 /**
  * The determinant is (`sign[0]` + i `sign[1]`) exp(`log_abs`).

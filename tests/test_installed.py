@@ -131,3 +131,10 @@ def test_the_preconditioner(examples):
 
 def test_rust():
     assert figures(run(Path(HBS).parent / "examples/distributed", n=3).stdout)["error"] < 1e-11
+
+
+def test_the_capacitance_of_a_sphere(examples):
+    found = figures(run(sys.executable, examples / "python/capacitance.py", 1200, n=2).stdout)
+    assert found["products"] == 308 and found["iterations"] <= 6 and found["true_residual"] <= 1e-8
+    # The flat triangles lie inside the sphere, by about 0.3%.
+    assert abs(found["capacitance_over_4pi"] - 1) < 0.01 and abs(found["polarizability_over_4pi"] - 1) < 0.02

@@ -179,6 +179,30 @@ static void check_sketches(const hbs_operator *op) {
     REFUSED(hbs_compress_sketch(comm, &sketch, op, &options, &matrix), HBS_BAD_INPUT, "z is null");
 }
 
+static void check_strong_and_iteration(const hbs_operator *op) {
+    hbs_matrix *matrix, *none;
+    hbs_factorization *factors;
+    hbs_iteration iteration = {.rtol = 1e-12};
+    Z b[LD], x[LD], back[LD];
+    for (int i = 0; i < LD; i++) x[i] = b[i] = cexp(I * (i + process));
+    CHECK(hbs_compress(comm, op, &(hbs_options){.strong = 1, .rank = 1, .threads = 1}, &matrix) == HBS_OK);
+    CHECK(reported(matrix, "strong") == 1 && reported(matrix, "inverse_error") < 0.1);
+    REFUSED(hbs_truncate(matrix, 0.1, &none), HBS_BAD_INPUT, "strong");
+    REFUSED(hbs_diagonal(matrix, back), HBS_BAD_INPUT, "strong");
+    CHECK(hbs_factor(matrix, 0, 0, &factors) == HBS_OK);
+    CHECK(hbs_iterate(factors, op, &iteration, HBS_ADJOINT, 1, x, LD, x, LD) == HBS_OK);
+    CHECK(iteration.iterations > 1 && iteration.iterations < 9 && iteration.true_residual <= 1e-12);
+    product(HBS_ADJOINT, 1, x, LD, back, LD, 0);
+    for (int i = 0; i < rows; i++) CHECK(cabs(back[i] - b[i]) < 1e-10);
+    iteration.max_steps = 1;
+    REFUSED(hbs_iterate(factors, op, &iteration, HBS_FORWARD, 1, b, LD, x, LD), HBS_NOT_CONVERGED, "max-steps");
+    fault = 1;
+    REFUSED(hbs_iterate(factors, op, &iteration, HBS_FORWARD, 1, b, LD, x, LD), HBS_FAILED, "status 5");
+    fault = 0;
+    hbs_factorization_free(factors);
+    hbs_matrix_free(matrix);
+}
+
 /* Returns a matrix that is still alive. */
 static hbs_matrix *check_all(void) {
     /* Uneven shares in falling order, and nothing for process 0 if there are others. */
@@ -205,6 +229,7 @@ static hbs_matrix *check_all(void) {
     check_faults(op, options);
     check_budget_and_truncation(&op);
     check_sketches(&op);
+    check_strong_and_iteration(&op);
 
     double value, log_abs, sign[2];
     int64_t size;

@@ -34,6 +34,7 @@ program features
   integer(c_int64_t), parameter :: two = 2, width = 40
   real(c_double), target :: omega(rows, width), y(rows, width)
   type(hbs_operator) :: op
+  type(hbs_iteration) :: iteration
   type(c_ptr) :: matrix, smaller, session, factors
   integer(c_int64_t) :: columns, size
   integer :: comm, scalar
@@ -78,6 +79,12 @@ program features
   call expect(hbs_factor(smaller, -2.5d0, 0d0, factors) == HBS_OK)
   call expect(hbs_warnings() == 1 .and. hbs_warning_kind(0) == "no_correct_digit")
   call expect(index(hbs_warning(0), "no correct digit") > 0 .and. hbs_warning(1) == "")
+
+  ! The true operator makes up for the loose matrix.
+  call expect(hbs_factor(smaller, 0d0, 0d0, factors) == HBS_OK)
+  call expect(hbs_iterate(factors, op, iteration, HBS_FORWARD, two, omega, rows, y, rows) == HBS_OK)
+  call expect(iteration%iterations > 0 .and. iteration%true_residual <= 1d-10)
+  call expect(maxval(abs(times(y(:, :2)) - omega(:, :2))) < 1d-8)
   call MPI_Finalize()
 
 contains

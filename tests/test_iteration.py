@@ -1,0 +1,82 @@
+"""Solving with the true operator."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, gmres
+
+import hbs as package
+import oracles
+from harness import compress, hbs, refused, through
+from oracles import error, gaussian
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_a_loose_matrix_gives_full_accuracy(is_complex):
+    a, widths = oracles.kernel(400, is_complex), []
+    h, b = package.compress(a, tol=0.1), gaussian((400, 40), True) * np.logspace(-100, 100, 40)
+    b[:, 3] = 0
+    counted = LinearOperator(a.shape, None, matmat=lambda x: widths.append(x.shape[1]) or a @ x, dtype=a.dtype)
+    x = h.solve(b, operator=counted, rtol=1e-12)
+    residuals = np.linalg.norm(a @ x - b, axis=0)
+    assert np.all(residuals <= 1.01e-12 * np.linalg.norm(b, axis=0)) and h.report["true_residual"] <= 1e-12
+    assert len(widths) == h.report["iterations"] + 1 and widths[0] == (39 if is_complex else 78)
+    assert error(h.solve(b[:, 20], operator=a, adjoint=True), np.linalg.solve(a.conj().T, b[:, 20])) < 1e-9
+    steps = []
+    preconditioned = aslinearoperator(a) @ h.factor().inverse
+    gmres(preconditioned, b[:, 20], rtol=1e-10, restart=99, callback=steps.append, callback_type="pr_norm")
+    h.solve(b[:, 20], operator=a)
+    assert h.report["iterations"] == len(steps) > 2
+    for operator in (a, a + 2j * np.eye(400)):
+        x = h.factor(2j).solve(b[:, 20].real, operator=operator)
+        assert error(x, np.linalg.solve(a + 2j * np.eye(400), b[:, 20].real)) < 1e-9
+
+
+def test_it_begins_again_after_a_hundred_steps():
+    a = np.diag(np.logspace(0, 3, 400))
+    h = package.compress(np.eye(400), rank=2)
+    assert error(h.solve(a.sum(axis=1), operator=a, max_steps=900), np.ones(400)) < 1e-7
+    assert 100 < h.report["iterations"] < 900
+
+
+def test_the_program(plugin):
+    hbs("compress --problem bie --size 600 --tol 1e-2 --output A.h5")
+    a, b = oracles.bie(600), gaussian((600, 2), True)
+    Path("true.toml").write_text("tol = 1e-3\n[operator]\nproblem = 'bie'\nsize = 600\n")
+    for source, n in [("--problem bie --size 600", 1), ("--operator true.toml", 3)]:
+        x = through("solve", b, f"{source} --rtol 1e-12 --shift 0.25", n=n)
+        assert error(x, np.linalg.solve(a + 0.25 * np.eye(600), b)) < 1e-11
+    line = "solve A.h5 in.npy --output x.npy"
+    report = hbs(f"{line} --operator true.toml --max-steps 2", status=3, n=2)
+    assert report["iterations"] == 2 and report["products"] == 6 and "--max-steps" in report["stderr"]
+    residuals = np.linalg.norm(a @ np.load("x.npy") - b, axis=0) / np.linalg.norm(b, axis=0)
+    assert report["true_residual"] == pytest.approx(residuals.max(), rel=1e-3)
+    refused(f"{line} --rtol 1e-8", 2, "true operator")
+    refused(f"{line} --problem bie --size 601", 2, "601", "600", n=2)
+    refused(f"{line} --operator true.toml --rtol 0", 2, "between 0 and 1")
+    refused(f"{line} --sketch S.h5", 2, "sketch")
+
+    compress(oracles.plugin_matrix(600) + 0.01 * np.eye(600), "--rank 3")
+    x = through("solve", b, f"--plugin {plugin} --plugin-args size=600")
+    assert error(x, np.linalg.solve(oracles.plugin_matrix(600), b)) < 1e-9
+    report = hbs(f"{line} --plugin {plugin} --plugin-args size=600,noise=1e-7", status=3, n=3)
+    assert report["shortfall"] == "noise" and "noise" in report["stderr"] and report["iterations"] < 20
+    refused(f"{line} --plugin {plugin} --plugin-args size=600,nan=1", 1, "NaN", n=3)
+    refused(f"{line} --plugin {plugin} --plugin-args size=600,fail=2", 1, "status 7", n=3)
+
+
+def test_errors_and_warnings():
+    a = oracles.kernel(200)
+    h, b = package.compress(a, tol=1e-2), np.ones(200)
+    with pytest.warns(package.AccuracyWarning, match="no progress"):
+        assert not h.solve(b, operator=0 * a).any()
+    with pytest.warns(package.AccuracyWarning, match="rounding"):
+        h.solve(b, operator=a, rtol=1e-18)
+    for arguments in [{"rtol": 1e-3}, {"operator": a[1:, 1:]}, {"operator": a, "max_steps": 0}]:
+        with pytest.raises(ValueError):
+            h.solve(b, **arguments)
+    with pytest.raises(ValueError, match="NaN"):
+        h.solve(b * np.nan, operator=a)
+    with pytest.raises(ZeroDivisionError):
+        h.solve(b, operator=LinearOperator(a.shape, lambda x: 1 // 0, dtype=float))
