@@ -21,8 +21,8 @@ module hbs
     type(c_ptr) :: indices = c_null_ptr, points = c_null_ptr
     integer(c_int64_t) :: dimension = 0, ldp = 0
     integer(c_int) :: interleaved = 0, serial = 0
-    type(c_funptr) :: release = c_null_funptr
-    integer(c_int64_t) :: reserved(8) = 0
+    type(c_funptr) :: release = c_null_funptr, entries = c_null_funptr
+    integer(c_int64_t) :: reserved(7) = 0
   end type
 
   type, bind(c) :: hbs_options

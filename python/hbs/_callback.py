@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ._rows import Processes, viewable
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
     Operator = LinearOperator[Any]
 else:
     Operator = LinearOperator
+
+Entries = Callable[[NDArray[np.int64], NDArray[np.int64]], ArrayLike]
 
 
 def _defines(operator: Operator, name: str) -> bool:
@@ -75,8 +78,20 @@ def square_operator(matrix: Any) -> Operator:
     return operator
 
 
+def entries_of(matrix: Any, distributed: bool) -> Entries:
+    """The blocks of an array or a sparse matrix."""
+    if distributed or not (sparse.issparse(matrix) or isinstance(matrix, np.ndarray | list | tuple)):
+        raise ValueError("entries=True needs a whole array or sparse matrix. For an operator, pass entries=f(rows, cols).")
+    if not sparse.issparse(matrix):
+        array = np.asarray(matrix)
+        return lambda rows, cols: array[rows[:, None], cols]
+    table = sparse.csr_matrix(matrix)
+    # SciPy takes O(N) for a block, but not for a list of places.
+    return lambda rows, cols: np.reshape(table[rows.repeat(len(cols)), np.tile(cols, len(rows))], (len(rows), -1))
+
+
 class Callback:
-    """The operator's products, checked. It keeps the exception that ends the work."""
+    """The operator's products and entries, checked. It keeps the exception that ends the work."""
 
     def __init__(self, operator: Operator, in_parts: bool = False) -> None:
         """With ``in_parts``, a real operator gets the real and imaginary parts of complex vectors apart."""
@@ -105,6 +120,22 @@ class Callback:
         except BaseException as failure:
             self.failure = failure
             raise
+
+    def checked(self, entries: Entries, dtype: type) -> Entries:
+        def block(rows: NDArray[np.int64], cols: NDArray[np.int64]) -> NDArray[Any]:
+            try:
+                shape, given = (len(rows), len(cols)), entries(rows, cols)
+                array = np.asarray(given.toarray() if sparse.issparse(given) else given)
+                if array.shape != shape:
+                    raise ValueError(f"entries returned the shape {array.shape} for a block of shape {shape}.")
+                if array.dtype.kind == "c" and dtype is float:
+                    raise ValueError("the operator's dtype is real, but its entries are complex.")
+                return viewable(array, dtype)
+            except BaseException as failure:
+                self.failure = failure
+                raise
+
+        return block
 
     def _product(self, x: NDArray[Any], adjoint: bool) -> NDArray[Any]:
         shape, dtype = x.shape, x.dtype

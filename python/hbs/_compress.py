@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from . import _native
-from ._callback import Callback, square_operator
+from ._callback import Callback, Entries, entries_of, square_operator
 from ._matrix import Matrix, stored_order
 from ._rows import Processes, Rows, viewable, whole_number
 from ._warnings import warn
@@ -39,6 +39,7 @@ class _Request:
     keep_sketch: str | None = None
     resume: bool = False
     points: NDArray[Any] | None = None
+    entries: Entries | None = None
     single_precision: bool = False
     complex: bool = False
 
@@ -75,6 +76,7 @@ def compress(
     hermitian: bool = False,
     symmetric: bool = False,
     strong: bool = False,
+    entries: Entries | bool | None = None,
     comm: Intracomm | None = None,
     distributed: bool = False,
     indices: ArrayLike | None = None,
@@ -89,7 +91,7 @@ def compress(
     resume: bool = False,
     progress: bool = False,
 ) -> Matrix:
-    """Compresses a square array, SciPy sparse matrix or ``LinearOperator``, from its products alone.
+    """Compresses a square array, SciPy sparse matrix or ``LinearOperator``, from its products.
 
     Args:
         tol: The relative error in the 2-norm to stay below. If that fails, the best result is returned
@@ -102,6 +104,9 @@ def compress(
         symmetric: ``A`` equals its transpose. Likewise, also if it is complex.
         strong: The strong factorization, for surfaces. It needs ``points``, and is meant for
             ``solve(b, operator=A)``.
+        entries: A function ``f(rows, cols)`` that returns that block of ``A``, or ``True`` for an array or a sparse
+            matrix. It saves about half of the products. With ``distributed`` the indices are global, and a process is
+            only asked for its own rows.
         comm: An mpi4py communicator. Every process then holds all of ``A`` and multiplies some columns,
             and vectors are whole on every process, unless ``distributed`` is set.
         distributed: ``A`` is a ``LinearOperator`` on this process's own rows, which all processes call
@@ -122,8 +127,12 @@ def compress(
         shared = (tol, rank, products, leaf_size, max_columns, hermitian, symmetric, strong, progress)
         request, operator = _Request(*shared, columns, seed, kept, resume), square_operator(A)
         callback, width = Callback(operator), whole_number(batch or 0, "batch")
+        if entries and not callable(entries):
+            entries = entries_of(A, distributed)
     rows = Rows(processes, operator.shape[0], distributed, indices, threads)
     request.describe(rows, [np.dtype(operator.dtype)], stored_order(operator) if points is None and not strong else points)
+    if callable(entries):
+        request.entries = callback.checked(entries, complex if request.complex else float)
     with callback.raising(processes):
         native = _native.compress(callback, rows.native, request, width, rows.replicated, bool(check))
     return _finished(native, rows)

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use hbs::faer::{MatMut, MatRef};
 use hbs::operator::{AnyOperator, Calling, coupling};
 use hbs::{Either, Error, Layout, Meter, Mode, Options, Scalar, Sketch, c64};
-use numpy::{Element, PyReadonlyArray2};
+use numpy::{Element, PyArray1, PyReadonlyArray2};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
@@ -27,6 +27,7 @@ pub struct Request<'py> {
     hermitian: bool,
     symmetric: bool,
     strong: bool,
+    entries: Option<Bound<'py, PyAny>>,
     points: Option<PyReadonlyArray2<'py, f64>>,
     keep_sketch: Option<PathBuf>,
     resume: bool,
@@ -55,6 +56,7 @@ impl Request<'_> {
         options.hermitian = self.hermitian;
         options.symmetric = self.symmetric;
         options.strong = self.strong;
+        options.entries = self.entries.is_some();
         options.points = self.points.as_ref().map(|points| view(points).to_owned());
         options.keep_sketch = self.keep_sketch.clone();
         options.resume = self.resume;
@@ -87,13 +89,30 @@ pub fn wrap<'a, T: Scalar + Element>(
     calling.wrap(layout, call)
 }
 
+/// Fills the block from `function(rows, cols)`.
+fn evaluate<T: Scalar + Element>(
+    function: &Py<PyAny>,
+    indices: [&[usize]; 2],
+    mut block: MatMut<'_, T>,
+) -> hbs::Result<()> {
+    let outcome = Python::attach(|py| {
+        let [rows, cols] = indices.map(|indices| PyArray1::from_iter(py, indices.iter().map(|&index| index as i64)));
+        block.copy_from(view(&function.call1(py, (rows, cols))?.extract::<PyReadonlyArray2<'_, T>>(py)?));
+        Ok(())
+    });
+    outcome.map_err(|error: PyErr| Error::Operator(format!("the entries raised {error}")))
+}
+
 fn through<T: Scalar + Element>(
-    callback: &Py<PyAny>,
+    (callback, entries): (&Py<PyAny>, Option<&Py<PyAny>>),
     layout: &Layout,
     options: &Options,
     (calling, check): (Calling, bool),
 ) -> hbs::Result<hbs::Matrix<T>> {
-    let operator = wrap(callback, layout, calling)?;
+    let mut operator = wrap(callback, layout, calling)?;
+    if let Some(function) = entries {
+        operator = calling.with_entries(operator, |rows, cols, block| evaluate(function, [rows, cols], block))?;
+    }
     let mut matrix = hbs::compress(&operator, options)?;
     check.then(|| matrix.check_against(&operator)).transpose()?;
     Ok(matrix)
@@ -116,9 +135,11 @@ pub fn compress(
     calling.hermitian = options.hermitian;
     calling.symmetric = options.symmetric;
     options.batch = calling.columns_at_once(rows.0.comm()).filter(|_| options.keep_sketch.is_some());
+    let entries = request.entries.map(Bound::unbind);
+    let functions = (&callback, entries.as_ref());
     interruptible(py, rows.0.comm(), || match complex {
-        true => through(&callback, &rows.0, &options, (calling, check)).map(Either::Complex),
-        false => through(&callback, &rows.0, &options, (calling, check)).map(Either::Real),
+        true => through(functions, &rows.0, &options, (calling, check)).map(Either::Complex),
+        false => through(functions, &rows.0, &options, (calling, check)).map(Either::Real),
     })
     .map(Matrix)
 }

@@ -75,6 +75,7 @@ pub(super) unsafe fn prepare<'a>(
         let mut options = comm.agree(given.convert())?;
         let (layout, points) = op.geometry(&with_threads(Ok(comm), given.threads)?)?;
         options.points = points;
+        options.entries = op.entries.is_some() && !options.strong;
         options.hermitian = op.calling().hermitian;
         options.symmetric = op.calling().symmetric;
         options.batch = op.calling().columns_at_once(layout.comm()).filter(|_| options.keep_sketch.is_some());

@@ -8,11 +8,16 @@ use super::options::{hbs_options, prepare};
 use crate::dense::copy;
 use crate::error::{bad_input, require};
 use crate::foreign::{HBS_COMPLEX, MPI_Comm, block, block_mut, count, hbs_operator};
+use crate::operator::AnyOperator;
 use crate::symmetry::Symmetry;
 use crate::{Comm, Compression, Either, Mode, Result, Scalar, c64, either};
 
 /// cbindgen:ignore
-type AnyCompression = Either<Compression<f64>, Compression<c64>>;
+type AnyCompression = Either<Waiting<f64>, Waiting<c64>>;
+
+/// With the operator that gives its entries.
+/// cbindgen:ignore
+type Waiting<T> = (Compression<T>, AnyOperator<'static, T>);
 
 /// A compression that is waiting for products.
 pub struct hbs_session {
@@ -37,8 +42,8 @@ unsafe fn begin_on(
             "a serial operator needs the callback; reverse communication hands out each process's own rows."
         );
         let compression = match op.scalar {
-            HBS_COMPLEX => Either::Complex(Compression::new(&layout, &options)?),
-            _ => Either::Real(Compression::new(&layout, &options)?),
+            HBS_COMPLEX => Either::Complex((Compression::new(&layout, &options)?, op.wrap_entries(&layout)?)),
+            _ => Either::Real((Compression::new(&layout, &options)?, op.wrap_entries(&layout)?)),
         };
         *place = Box::into_raw(Box::new(hbs_session {
             compression: Some(compression),
@@ -49,7 +54,8 @@ unsafe fn begin_on(
 }
 
 /// Begins a compression by reverse communication. Alternate `hbs_session_request` and `hbs_session_supply`
-/// until no columns come, then call `hbs_session_finish`. Collective.
+/// until no columns come, then call `hbs_session_finish`. The operator's `entries`, if it has them, are called from
+/// within `hbs_session_supply`. Collective.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hbs_session_begin(
     comm: MPI_Comm,
@@ -78,7 +84,7 @@ unsafe fn running<'a>(session: *mut hbs_session) -> Result<(&'a mut AnyCompressi
     // SAFETY: the header's contract.
     let session = unsafe { session.as_mut() }.ok_or_else(|| bad_input!("the session is null."))?;
     let compression = session.compression.as_mut().ok_or_else(|| bad_input!("the session is finished."))?;
-    let comm = either!(&*compression, compression => compression.layout().comm().clone());
+    let comm = either!(&*compression, (compression, _) => compression.layout().comm().clone());
     comm.check_usable().map(|()| (compression, comm, session.fills_psi))
 }
 
@@ -118,7 +124,7 @@ pub unsafe extern "C" fn hbs_session_request(
         let (compression, comm, fills_psi) = running(session)?;
         let (columns, capacity) =
             comm.agree(columns.and_then(|columns| Ok((columns, count(capacity, "the capacity")?))))?;
-        either!(compression, compression => if compression.wanted() > 0 {
+        either!(compression, (compression, _) => if compression.wanted() > 0 {
             let width = compression.request(capacity)?.width();
             comm.agree(each_side(compression, [(omega, ldo, "omega"), (psi, ldp, "psi")], |(test, _), (data, leading, name)| {
                 copy(block_mut(data, test.nrows(), width, leading, name)?, test);
@@ -146,13 +152,13 @@ pub unsafe extern "C" fn hbs_session_supply(
     // SAFETY: the header's contract.
     guarded(|| unsafe {
         let (compression, comm, _) = running(session)?;
-        either!(compression, compression => {
+        either!(compression, (compression, entries) => {
             comm.agree(each_side(compression, [(y, ldy, "y"), (z, ldz, "z")], |(_, sample), (data, leading, name)| {
                 let view = block(data, sample.nrows(), sample.ncols(), leading, name)?;
                 copy(sample, view);
                 Ok(())
             }))?;
-            compression.submit()
+            compression.submit_with(entries)
         })
     })
 }
@@ -164,10 +170,10 @@ pub unsafe extern "C" fn hbs_session_finish(session: *mut hbs_session, matrix: *
     concluding(|| unsafe {
         let place = cleared(matrix);
         let (compression, comm, _) = running(session)?;
-        let (place, wanted) = (comm.agree(place)?, either!(compression, compression => compression.wanted()));
+        let (place, wanted) = (comm.agree(place)?, either!(compression, (compression, _) => compression.wanted()));
         require!(wanted == 0, "the session still wants {wanted} columns.");
         let compression = (*session).compression.take().expect("it is running");
-        Ok(deliver(either!(map compression, compression => compression.finish()?), place))
+        Ok(deliver(either!(map compression, (compression, _) => compression.finish()?), place))
     })
 }
 

@@ -134,6 +134,9 @@ pub(super) struct Compress {
     /// The strong factorization, for surfaces. It needs --points, and is meant for `solve --rtol`
     #[arg(long)]
     pub strong: bool,
+    /// Use the entries of the operator too, which saves about half of the products
+    #[arg(long)]
+    pub entries: bool,
     /// Compress A + SIGMA I. With --strong it also applies to --sketch
     #[arg(long, value_name = "SIGMA", value_parser = parse_scalar, allow_hyphen_values = true)]
     pub shift: Option<c64>,

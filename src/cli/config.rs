@@ -27,6 +27,7 @@ pub(super) struct Config {
     pub hermitian: bool,
     pub symmetric: bool,
     pub strong: bool,
+    pub entries: bool,
     pub points: Option<PathBuf>,
     #[serde(deserialize_with = "column_list")]
     pub point_columns: Vec<String>,
@@ -173,6 +174,7 @@ impl Config {
             points: flags.points.or(config.points),
             point_columns: flags.point_columns.as_deref().map_or(config.point_columns, split_columns),
             strong: flags.strong || config.strong,
+            entries: flags.entries || config.entries,
             check: flags.check || config.check,
             keep_sketch: flags.keep_sketch.or(config.keep_sketch),
             dry_run: flags.dry_run || config.dry_run,
@@ -208,6 +210,7 @@ impl Config {
         options.hermitian = self.hermitian;
         options.symmetric = self.symmetric;
         options.strong = self.strong;
+        options.entries = self.entries;
         options.keep_sketch = self.keep_sketch.clone();
         options.resume = self.resume;
         options.batch = self.batch;

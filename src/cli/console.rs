@@ -83,6 +83,8 @@ pub(super) fn describe(report: &Report) -> String {
         _ => "",
     };
     let strong = if report.strong { ", strong" } else { "" };
+    let entries = report.entries.map(|count| format!(", and {:.1} entries per unknown", count as f64 / *size as f64));
+    let entries = entries.unwrap_or_default();
     let bytes = show_bytes(8.0 * floats * *size as f64);
     let mut errors = vec![format!("residual {residual:.1e}")];
     errors.extend(report.inverse_error.map(|error| format!("of the inverse {error:.1e}")));
@@ -93,7 +95,7 @@ pub(super) fn describe(report: &Report) -> String {
     }));
     format!(
         "  matrix    N = {size}, {scalar}{symmetry}{strong}, leaf size {leaf_size}, {}\n  storage   largest rank {max_rank}, {floats:.1} floats per unknown, {bytes}\n  \
-         products  {products}\n  error     {}",
+         products  {products}{entries}\n  error     {}",
         plural(*levels as usize, "level", "levels"),
         errors.join(", ")
     )

@@ -41,6 +41,11 @@ impl Boxes {
         self.numbers.contains(&number).then(|| number - self.numbers.start)
     }
 
+    /// Whether it is the level of the root.
+    pub fn is_root(&self) -> bool {
+        self.height == self.ownership.tree.depth()
+    }
+
     fn begins_with_right_child(&self) -> bool {
         self.numbers.start % 2 == 1 && !self.numbers.is_empty()
     }

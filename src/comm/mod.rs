@@ -23,7 +23,7 @@ pub use layout::Layout;
 pub(crate) use layout::MAX_SIZE;
 pub(crate) use neighbours::Level;
 pub(crate) use ordering::order_points;
-pub(crate) use route::Route;
+pub(crate) use route::{Holders, Route};
 pub(crate) use sweep::Partition;
 use threads::Threads;
 use transport::Transport;

@@ -145,6 +145,36 @@ impl Route {
     }
 }
 
+/// Tells which process holds a row, with no table of all rows anywhere.
+pub(crate) struct Holders {
+    homes: Layout,
+    /// For an indexed layout, the holder of each index that is at home here.
+    at_home: Option<Vec<usize>>,
+}
+
+impl Holders {
+    /// Collective.
+    pub fn new(layout: &Layout) -> Result<Self> {
+        if layout.indices().is_none() {
+            return Ok(Self { homes: layout.clone(), at_home: None });
+        }
+        let homes = Layout::even(layout.comm(), layout.size());
+        Ok(Self { at_home: Some(places(layout, &homes)?.into_iter().map(|(process, _)| process).collect()), homes })
+    }
+
+    /// The holder of each of these indices. Collective.
+    pub fn of(&self, indices: &[usize]) -> Vec<usize> {
+        let (comm, homes) = (self.homes.comm(), indices.iter().map(|&index| self.homes.holder(index)));
+        let Some(at_home) = &self.at_home else { return homes.collect() };
+        let mut asked = vec![Vec::new(); comm.processes()];
+        homes.clone().zip(indices).for_each(|(home, &index)| asked[home].push(index));
+        let answer = |list: Vec<usize>| list.iter().map(|index| at_home[index - self.homes.range().start]).collect();
+        let answers = comm.exchange::<usize>(comm.exchange(asked).into_iter().map(answer).collect());
+        let mut answers: Vec<_> = answers.into_iter().map(Vec::into_iter).collect();
+        homes.filter_map(|home| answers[home].next()).collect()
+    }
+}
+
 /// The process and row in `layout` of each index that is at home here. Collective.
 fn places(layout: &Layout, homes: &Layout) -> Result<Vec<(usize, usize)>> {
     let (comm, size) = (layout.comm(), layout.size());

@@ -8,8 +8,9 @@ use std::ops::Range;
 use faer::MatMut;
 
 use super::{Comm, Layout, Message};
-use crate::Result;
+use crate::dense::Block;
 use crate::tree::{Node, Ownership, Tree};
+use crate::{Result, Scalar};
 
 /// A subtree with fewer rows stays on one thread: even a product with one vector then outweighs the hand-over.
 const GRAIN: usize = 2048;
@@ -143,6 +144,18 @@ impl Partition {
         }
         send_tops(&mut ready);
         ready.pop().map(|(_, root)| root)
+    }
+
+    /// The sum of a block for each leaf's local rows, in the order of the tree. Every process gets it. Collective.
+    pub fn sum<T: Scalar>(&self, of_leaf: impl Fn(Range<usize>) -> Block<T> + Sync) -> Block<T> {
+        let sum = self.up(&mut self.states(), |node, (): &mut (), children: Option<[Block<T>; 2]>| match children {
+            Some([mut left, right]) => {
+                (0..left.cols()).for_each(|j| left.col_mut(j).iter_mut().zip(right.col(j)).for_each(|(x, &y)| *x += y));
+                left
+            }
+            None => of_leaf(self.local(node)),
+        });
+        self.comm.broadcast(sum)
     }
 
     /// An upward sweep that reports its progress and can fail or be interrupted. Every process gets

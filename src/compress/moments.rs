@@ -211,17 +211,22 @@ impl Findings {
     }
 }
 
-/// Refuses a mismatch that no operator's own error explains, unless `tolerance` allows for it. The figures
-/// are those of [`Findings`].
-pub(super) fn check_adjoint([mismatch, frobenius, norm]: [f64; 3], symmetry: Symmetry, tolerance: f64) -> Result<()> {
+/// Rounding, even in single precision, stays below this.
+pub(super) const SLIGHT: f64 = 1e-5;
+
+/// Whether no operator's own error explains a mismatch, given relative to what was compared and to ‖A‖₂.
+pub(super) fn is_gross(relative: f64, to_norm: f64) -> bool {
     /// No FMM is run with fewer than two digits.
     const GROSS: f64 = 2e-2;
-    /// Near a multiple of I the Frobenius norm hides a wrong kernel. Rounding, even in single precision, stays below `SLIGHT`.
+    /// Near a multiple of I the Frobenius norm hides a wrong kernel.
     const GROSS_IN_NORM: f64 = 5e-2;
-    const SLIGHT: f64 = 1e-5;
+    relative > GROSS || (relative > SLIGHT && to_norm > GROSS_IN_NORM)
+}
+
+/// Refuses a gross mismatch, unless `tolerance` allows for it. The figures are those of [`Findings`].
+pub(super) fn check_adjoint([mismatch, frobenius, norm]: [f64; 3], symmetry: Symmetry, tolerance: f64) -> Result<()> {
     let relative = ratio(mismatch, frobenius);
-    let wrong =
-        (relative > GROSS || (relative > SLIGHT && ratio(mismatch, norm) > GROSS_IN_NORM)) && relative > tolerance;
+    let wrong = is_gross(relative, ratio(mismatch, norm)) && relative > tolerance;
     require!(
         !wrong,
         "{}",

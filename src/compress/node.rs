@@ -21,7 +21,7 @@ pub(super) struct Side<T: Scalar> {
 }
 
 impl<T: Scalar> Side<T> {
-    fn parts(&self) -> (MatRef<'_, T>, MatRef<'_, T>) {
+    pub fn parts(&self) -> (MatRef<'_, T>, MatRef<'_, T>) {
         self.block.view().split_at_row(self.test_rows)
     }
 

@@ -46,6 +46,8 @@ pub struct Options {
     /// The strong factorization, for surfaces: each node's neighbours are left out of its rank. It needs `points`,
     /// and is meant as the preconditioner of [`Factorization::iterate`](crate::Factorization::iterate).
     pub strong: bool,
+    /// Uses [`Operator::fill_entries`](crate::Operator::fill_entries) too, which saves about half of the products.
+    pub entries: bool,
     /// A row of coordinates for each of this process's rows. The unknowns are then ordered by them inside.
     pub points: Option<Mat<f64>>,
     /// Saves the products in this HDF5 file as they come, so that a failure or a kill loses one batch at most.
@@ -99,6 +101,7 @@ impl Options {
             hermitian: false,
             symmetric: false,
             strong: false,
+            entries: false,
             points: None,
             keep_sketch: None,
             resume: false,
@@ -121,8 +124,10 @@ impl Options {
         comm.check_usable()?;
         let Self { target, leaf_size, columns, max_columns, products, seed, resume, batch, .. } = self;
         let given = (self.points.is_some(), self.keep_sketch.is_some(), self.symmetry(scalar != "f64"), self.strong);
-        let settings =
-            format!("{:?}", (scalar, target, leaf_size, columns, max_columns, products, seed, resume, batch, given));
+        let settings = format!(
+            "{:?}",
+            (scalar, target, leaf_size, columns, max_columns, products, seed, resume, batch, given, self.entries)
+        );
         require!(
             comm.same(settings),
             "the processes passed different options, or only some passed points; all must pass the same."
@@ -138,6 +143,7 @@ impl Options {
             !self.resume || self.keep_sketch.is_some(),
             "--resume continues the sketch of --keep-sketch, which is not given."
         );
+        require!(!(self.strong && self.entries), "--strong works from products alone; leave out --entries.");
         require!(self.batch != Some(0), "the batch must be at least 1.");
         require!(self.target != Target::Best || self.products.is_some(), "the best matrix needs a limit on products.");
         require!(self.products != Some(0), "the number of products is 0; it must be at least 1.");

@@ -26,7 +26,7 @@ pub(super) struct Summary<T: Scalar> {
 }
 
 /// What a node passes to its parent: its reduced sketch, and its subtree's summary.
-type Passed<T> = (Vec<Side<T>>, Summary<T>);
+pub(super) type Passed<T> = (Vec<Side<T>>, Summary<T>);
 
 pub(super) struct Pass<'a, T> {
     pub partition: &'a Partition,
@@ -73,7 +73,7 @@ impl<T: Scalar> Pass<'_, T> {
     }
 }
 
-fn merged<T: Scalar>([(left_sides, mut summary), (right_sides, right)]: [Passed<T>; 2]) -> Passed<T> {
+pub(super) fn merged<T: Scalar>([(left_sides, mut summary), (right_sides, right)]: [Passed<T>; 2]) -> Passed<T> {
     summary.misfits.iter_mut().zip(&right.misfits).for_each(|(own, other)| own.add(other));
     summary.survey.iter_mut().zip(&right.survey).for_each(|(own, other)| own.add(other));
     summary.levels = summary.levels.merged(right.levels);

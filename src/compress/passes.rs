@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
+use super::input::Input;
 use super::moments::{CHECK_COLUMNS, Findings, Survey, error_norms};
 use super::pass::{Pass, Summary};
 use super::plan::Plan;
 use super::policy::Policy;
 use super::search::Trial;
+use super::skeleton_pass::{SkeletonPass, Skeletons};
 use super::thresholds::Thresholds;
 use crate::comm::release_memory;
 use crate::dense::Block;
@@ -18,7 +20,7 @@ use crate::{Error, Matrix, Report, Result, Scalar};
 /// Fewer bytes of factors are left with the allocator, where the next pass finds them without page faults.
 const WORTH_RELEASING: f64 = 64e6;
 
-pub(super) struct Passes<T> {
+pub(super) struct Passes<T: Scalar> {
     pub plan: Plan,
     pub frame: Frame,
     /// Where factors wait, if not in memory.
@@ -27,6 +29,9 @@ pub(super) struct Passes<T> {
     pub report: Report,
     /// The matrix of the last pass, and that pass if it belongs to a search.
     pub held: Option<(Matrix<T>, Option<Trial>)>,
+    /// While entries are in use, what the passes share. And the entries that this process has read.
+    pub skeletons: Option<Skeletons<T>>,
+    pub entries: usize,
 }
 
 impl<T: Scalar> Passes<T> {
@@ -51,13 +56,22 @@ impl<T: Scalar> Passes<T> {
         Ok(findings)
     }
 
-    fn run(&mut self, source: &dyn Source<T>, columns: usize, policy: Policy<'_>) -> Result<(Matrix<T>, Summary<T>)> {
+    fn run(&mut self, input: Input<'_, T>, columns: usize, policy: Policy<'_>) -> Result<(Matrix<T>, Summary<T>)> {
         self.drop_matrix();
-        let (partition, spool) = (&self.frame.partition, self.scratch.as_ref().map(Spool::new));
-        let (nodes, summary) =
-            Pass { partition, source, columns, policy, symmetry: self.plan.symmetry, spool }.run()?;
+        let (frame, symmetry) = (&self.frame, self.plan.symmetry);
+        let (nodes, summary) = match &mut self.skeletons {
+            Some(earlier) => {
+                SkeletonPass { frame, columns, policy, symmetry }.run(input, earlier, &mut self.entries)?
+            }
+            None => {
+                let spool = self.scratch.as_ref().map(Spool::new);
+                Pass { partition: &frame.partition, source: input.sketch, columns, policy, symmetry, spool }.run()?
+            }
+        };
         self.check_scratch()?;
-        Ok((Matrix::new(self.frame.clone(), nodes, self.report.clone()), summary))
+        let matrix = Matrix::new(self.frame.clone(), nodes, self.report.clone());
+        self.skeletons.iter_mut().for_each(|skeletons| skeletons.nodes = matrix.nodes.clone());
+        Ok((matrix, summary))
     }
 
     /// Collective.
@@ -66,20 +80,21 @@ impl<T: Scalar> Passes<T> {
     }
 
     /// The paper's algorithm. Collective.
-    pub fn with_rank(&mut self, source: &dyn Source<T>, rank: usize) -> Result<()> {
-        let (mut matrix, summary) = self.run(source, source.columns(), Policy::Rank(rank))?;
-        let survey = summary.survey.as_ref().expect("a pass with a fixed rank takes the survey");
-        let findings = survey.conclude(self.plan.tree.size(), source.columns());
+    pub fn with_rank(&mut self, input: Input<'_, T>, rank: usize) -> Result<Findings> {
+        let columns = input.sketch.columns();
+        let (mut matrix, summary) = self.run(input, columns, Policy::Rank(rank))?;
+        let along_the_way = summary.survey.as_ref().map(|survey| survey.conclude(self.plan.tree.size(), columns));
+        let findings = along_the_way.map_or_else(|| self.survey(input.sketch), Ok)?;
         findings.check_adjoint(self.plan.symmetry, 0.0)?;
-        record(&mut matrix.report, &summary, &findings, source.columns().min(CHECK_COLUMNS))?;
+        record(&mut matrix.report, &summary, &findings, columns.min(CHECK_COLUMNS))?;
         self.held = Some((matrix, None));
-        Ok(())
+        Ok(findings)
     }
 
     /// One pass over the first `columns`, unless it is the last one again. Collective.
     pub fn trial(
         &mut self,
-        source: &dyn Source<T>,
+        input: Input<'_, T>,
         findings: &Findings,
         columns: usize,
         thresholds: Thresholds,
@@ -89,7 +104,7 @@ impl<T: Scalar> Passes<T> {
         {
             return Ok(trial);
         }
-        let (mut matrix, summary) = self.run(source, columns, Policy::Tolerance(thresholds, &findings.spread))?;
+        let (mut matrix, summary) = self.run(input, columns, Policy::Tolerance(thresholds, &findings.spread))?;
         record(&mut matrix.report, &summary, findings, CHECK_COLUMNS)?;
         let [estimate, guess] = error_norms(&summary.misfits, &findings.spread);
         let floor = if summary.levels.floor.is_finite() { summary.levels.floor } else { 0.0 };

@@ -24,6 +24,9 @@ pub(super) const WITHOUT_TESTS: f64 = 0.57;
 const LEAF_SIZE: usize = 24;
 /// The first round has the check columns, a leaf's rows and this many more, which serve the easiest operators.
 const FIRST_SPARE: usize = 12;
+/// With entries: the columns beyond a fixed rank, and those that the first round of a search fits.
+const OVERSAMPLING: usize = 10;
+const FIRST_WITH_ENTRIES: usize = 16;
 /// Up to this size a search would save few products, if any, over taking the dense matrix at once.
 const TINY: usize = 128;
 /// Enough for ranks near 700, where the O(r² N) work is already heavy.
@@ -38,6 +41,7 @@ pub(crate) struct Plan {
     pub target: Target,
     pub symmetry: Symmetry,
     pub strong: bool,
+    pub entries: bool,
     /// The columns of the first round, and the most in all.
     pub columns: usize,
     pub max_columns: usize,
@@ -56,6 +60,10 @@ impl Plan {
     pub fn new(size: usize, options: &Options, symmetry: Symmetry, sketch: Option<(&str, usize)>) -> Result<Self> {
         Layout::check_size(size)?;
         options.check()?;
+        require!(
+            sketch.is_none() || !options.entries,
+            "--entries needs the operator, and a sketch has only its products."
+        );
         let budget = options.products.map(|products| (products / symmetry.sides()).min(MAX_COLUMNS));
         let limit = options.max_columns.into_iter().chain(budget).min();
         let given = sketch.map(|(_, columns)| columns.min(limit.unwrap_or(usize::MAX)));
@@ -70,6 +78,14 @@ impl Plan {
         };
         let (tree, columns, max_columns) = match options.target {
             _ if options.strong => strong_sizes(size, options, (given, limit), has)?,
+            Target::Rank(rank) if options.entries => {
+                let (rank, most) = (rank.min(size), limit.unwrap_or(usize::MAX));
+                let (columns, needed) =
+                    (options.columns.unwrap_or(most.min(rank + OVERSAMPLING)), CHECK_COLUMNS.max(rank + 2));
+                require!(columns >= needed, "{}; rank {rank} with entries needs {needed}.", has(columns));
+                require!(columns <= most, "{columns} columns exceed the limit on columns or on products.");
+                (Tree::new(size, options.leaf_size.unwrap_or(2 * rank)), columns, columns)
+            }
             Target::Rank(rank) => {
                 let leaf_size = options.leaf_size.unwrap_or((2 * rank).max(1));
                 let tree = Tree::new(size, leaf_size);
@@ -111,8 +127,15 @@ impl Plan {
                     given.is_some() || options.columns.is_none_or(|first| first <= most),
                     "the first round's columns exceed the limit of {most}."
                 );
-                let first = given.or(options.columns).unwrap_or(CHECK_COLUMNS + tree.largest_leaf() + FIRST_SPARE);
-                (tree, first.min(most).max(needed), most.max(needed))
+                let (fitted, least) = match options.entries {
+                    true => (FIRST_WITH_ENTRIES, LEAST_COLUMNS),
+                    false => (tree.largest_leaf() + FIRST_SPARE, needed),
+                };
+                (
+                    tree,
+                    given.or(options.columns).unwrap_or(CHECK_COLUMNS + fitted).min(most).max(least),
+                    most.max(needed),
+                )
             }
         };
         Ok(Self {
@@ -120,6 +143,7 @@ impl Plan {
             target: options.target,
             symmetry,
             strong: options.strong,
+            entries: options.entries,
             columns,
             max_columns,
             products: options.products,
@@ -157,7 +181,12 @@ impl Plan {
         // The round's adjoint products would not count towards it, and might leave too few of a budget.
         let after_round = dense + round - self.columns * self.exact_sides;
         let only_now = self.target == Target::Best && self.products.is_some_and(|most| most < after_round);
-        self.may_be_exact() && (dense <= TINY.max(round) || only_now)
+        let cheap = if self.entries && self.max_columns * self.symmetry.sides() <= self.products.unwrap_or(usize::MAX) {
+            round
+        } else {
+            TINY.max(round)
+        };
+        self.may_be_exact() && (dense <= cheap || only_now)
     }
 
     /// The bytes of the first round's sketch and of the factors on one of `processes`. With a tolerance
@@ -193,14 +222,15 @@ impl Plan {
     /// The memory of a process with the sketch in memory, apart from the operator's own.
     pub(crate) fn memory<T: Scalar>(&self, processes: usize) -> f64 {
         let [sketch, factors] = self.bytes::<T>(processes);
-        // A strong factorization overwrites its sketch, so a search works on a copy, beside its best result.
-        let copies = if self.strong && self.columns < self.max_columns { 2.0 } else { 1.0 };
+        // A strong factorization overwrites its sketch, so a search works on a copy, beside its best result. With
+        // entries, a level holds up to a copy.
+        let copies = if self.entries || (self.strong && self.columns < self.max_columns) { 2.0 } else { 1.0 };
         1.1 * copies * (sketch + factors) + self.node_bytes::<T>()
     }
 
     /// The same if the test matrices are drawn again instead of held. One batch of them is there for a moment.
     pub(crate) fn least_memory<T: Scalar>(&self, processes: usize) -> f64 {
-        if self.strong {
+        if self.strong || self.entries {
             return self.memory::<T>(processes);
         }
         let [sketch, factors] = self.bytes::<T>(processes);

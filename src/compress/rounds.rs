@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use super::advice::{advice, advise_on_surfaces};
+use super::disagreement::Doubt;
 use super::exact::{DENSE_SHARE, Exact};
+use super::input::{Entries, Input};
 use super::moments::{Findings, check_adjoint};
 use super::options::{Options, Target};
 use super::passes::{Passes, overflow};
@@ -12,7 +14,7 @@ use super::search::{Search, Trial};
 use super::strong::StrongSearch;
 use crate::dense::Block;
 use crate::matrix::{Frame, Scratch};
-use crate::operator::Lanczos;
+use crate::operator::{Lanczos, Request};
 use crate::report::SAFETY;
 use crate::scalar::ratio;
 use crate::sketch::Source;
@@ -58,6 +60,7 @@ pub(crate) struct Rounds<T: Scalar> {
     /// The caller's points in the order of the tree, or the neighbours that follow from them.
     pub(super) points: Option<Block<f64>>,
     pub(super) neighbours: Option<Neighbours>,
+    pub(super) doubt: Option<Doubt>,
     norm_is_settled: bool,
     is_exact: bool,
     verifications: usize,
@@ -80,13 +83,22 @@ impl<T: Scalar> Rounds<T> {
             frame.route.forward(Block::from_fn(points.nrows(), axes, |i, j| points[(i, j)]).view())
         };
         Self {
-            passes: Passes { plan, frame: frame.clone(), scratch, report, held: None },
+            passes: Passes {
+                plan,
+                frame: frame.clone(),
+                scratch,
+                report,
+                held: None,
+                skeletons: plan.entries.then(Default::default),
+                entries: 0,
+            },
             need: Need::Columns(plan.columns),
             redraws: false,
             search: None,
             strong: None,
             points: options.points.as_ref().map(in_order),
             neighbours: None,
+            doubt: None,
             norm_is_settled: false,
             is_exact: false,
             verifications: 0,
@@ -122,18 +134,34 @@ impl<T: Scalar> Rounds<T> {
     }
 
     /// Works with the source's columns. The last round of a strong factorization uses them up. Collective.
-    pub fn advance(&mut self, source: &mut dyn Source<T>) -> Result<()> {
-        self.columns = source.columns();
+    pub fn advance(&mut self, sketch: &mut dyn Source<T>, entries: Option<Entries<'_, T>>) -> Result<()> {
+        self.columns = sketch.columns();
         self.deciding(|this| match this.passes.plan.target {
-            _ if this.passes.plan.strong => this.strong_round(source),
-            Target::Rank(rank) => this.passes.with_rank(source, rank).map(|()| Need::Nothing),
-            _ => this.searching(source, Self::round),
+            _ if this.passes.plan.strong => this.strong_round(sketch),
+            Target::Rank(rank) => {
+                let input = Input { sketch, entries };
+                let findings = this.passes.with_rank(input, rank)?;
+                entries.map(|_| this.check_entries(input, &findings)).transpose().map(|_| Need::Nothing)
+            }
+            _ => this.searching(Input { sketch, entries }, Self::round),
         })
+    }
+
+    /// Reads one entry, so that an operator without them is refused before its first product. Collective.
+    pub fn try_entries(&mut self, entries: Entries<'_, T>) -> Result<()> {
+        let is_first = self.passes.frame.partition.comm.process() == 0;
+        self.passes.entries += entries.read(is_first.then(|| Request::new(vec![0], vec![0])).as_mut_slice())?;
+        Ok(())
     }
 
     /// Takes the products of the vectors that a verification or the dense matrix wanted, one side in each
     /// block and in the order of the tree. Collective.
-    pub fn take(&mut self, source: &dyn Source<T>, products: &[&Block<T>]) -> Result<()> {
+    pub fn take(
+        &mut self,
+        sketch: &dyn Source<T>,
+        entries: Option<Entries<'_, T>>,
+        products: &[&Block<T>],
+    ) -> Result<()> {
         self.other_products += products.iter().map(|block| block.cols()).sum::<usize>();
         self.deciding(|this| match std::mem::replace(&mut this.need, Need::Nothing) {
             Need::Verification(mut lanczos) => {
@@ -142,7 +170,9 @@ impl<T: Scalar> Rounds<T> {
                     return Ok(this.verify_strong(lanczos, products));
                 }
                 this.passes.matrix().step_on_difference(&mut lanczos, products);
-                this.searching(source, |this, source, search, findings| this.verify(source, search, findings, lanczos))
+                this.searching(Input { sketch, entries }, |this, input, search, findings| {
+                    this.verify(input, search, findings, lanczos)
+                })
             }
             Need::Exact(mut exact) => {
                 exact.take(products[0].view());
@@ -155,31 +185,31 @@ impl<T: Scalar> Rounds<T> {
     /// Lends the search to `work`, and begins it if this is the first round.
     fn searching(
         &mut self,
-        source: &dyn Source<T>,
-        work: impl FnOnce(&mut Self, &dyn Source<T>, &mut Search, &Findings) -> Result<Need<T>>,
+        input: Input<'_, T>,
+        work: impl FnOnce(&mut Self, Input<'_, T>, &mut Search, &Findings) -> Result<Need<T>>,
     ) -> Result<Need<T>> {
         let (mut search, findings) = match self.search.take() {
             Some(begun) => begun,
             None => {
-                let (plan, findings) = (self.passes.plan, self.passes.survey(source)?);
+                let (plan, findings) = (self.passes.plan, self.passes.survey(input.sketch)?);
                 let steps_for = move |margin| Lanczos::<T>::steps_for(plan.tree.size(), plan.symmetry, margin);
                 (Search::new(plan, &findings, Box::new(steps_for)), findings)
             }
         };
-        let need = work(self, source, &mut search, &findings);
+        let need = work(self, input, &mut search, &findings);
         self.search = Some((search, findings));
         need
     }
 
     /// The best pass with all columns. Its matrix may no longer be held.
-    fn best_pass(&mut self, source: &dyn Source<T>, search: &mut Search, findings: &Findings) -> Result<Trial> {
-        let mut best = self.passes.trial(source, findings, self.columns, search.thresholds())?;
+    fn best_pass(&mut self, input: Input<'_, T>, search: &mut Search, findings: &Findings) -> Result<Trial> {
+        let mut best = self.passes.trial(input, findings, self.columns, search.thresholds())?;
         self.measure_norm(search, &best);
         let may_grow = self.columns < self.passes.plan.max_columns;
         let mut revisions = search.revisions(&best, may_grow).into_iter();
         for _ in 0..REVISIONS {
             let Some(thresholds) = revisions.next().filter(|_| !search.is_met(&best)) else { break };
-            let trial = self.passes.trial(source, findings, self.columns, thresholds)?;
+            let trial = self.passes.trial(input, findings, self.columns, thresholds)?;
             if search.adopts(&trial, &best) {
                 self.measure_norm(search, &trial);
                 best = trial;
@@ -207,8 +237,8 @@ impl<T: Scalar> Rounds<T> {
         }
     }
 
-    fn round(&mut self, source: &dyn Source<T>, search: &mut Search, findings: &Findings) -> Result<Need<T>> {
-        let (plan, trial) = (self.passes.plan, self.best_pass(source, search, findings)?);
+    pub(super) fn round(&mut self, input: Input<'_, T>, search: &mut Search, findings: &Findings) -> Result<Need<T>> {
+        let (plan, trial) = (self.passes.plan, self.best_pass(input, search, findings)?);
         if search.is_met(&trial) {
             self.verdict =
                 Some(Verdict { norm: search.norm, estimate: trial.estimate, bound: Ok(SAFETY * trial.estimate) });
@@ -218,10 +248,10 @@ impl<T: Scalar> Rounds<T> {
         let affordable = |steps: &usize| !plan.sketched && steps * plan.symmetry.sides() <= self.products_left();
         if search.steps_to_verify(&trial, may_grow).filter(affordable).is_some() && self.columns < plan.tree.size() / 2
         {
-            self.passes.trial(source, findings, trial.columns, trial.thresholds)?;
+            self.passes.trial(input, findings, trial.columns, trial.thresholds)?;
             return Ok(self.begin_verification());
         }
-        self.grow(source, search, findings, trial)
+        self.grow(input, search, findings, trial)
     }
 
     /// Collective.
@@ -234,7 +264,7 @@ impl<T: Scalar> Rounds<T> {
 
     fn verify(
         &mut self,
-        source: &dyn Source<T>,
+        input: Input<'_, T>,
         search: &mut Search,
         findings: &Findings,
         lanczos: Lanczos<T>,
@@ -249,34 +279,31 @@ impl<T: Scalar> Rounds<T> {
         }
         // A few steps leave the lower bound some way below the norm.
         search.calibration = ratio(lower / TOO_CLOSE, trial.guess);
-        self.grow(source, search, findings, trial)
+        self.grow(input, search, findings, trial)
     }
 
     /// After a pass that is not good enough: more columns, the dense matrix, or the end.
-    fn grow(
-        &mut self,
-        source: &dyn Source<T>,
-        search: &mut Search,
-        findings: &Findings,
-        trial: Trial,
-    ) -> Result<Need<T>> {
+    fn grow(&mut self, input: Input<'_, T>, search: &mut Search, findings: &Findings, trial: Trial) -> Result<Need<T>> {
+        if let Some(need) = self.question_entries(input, search, findings, &trial)? {
+            return Ok(need);
+        }
         let (plan, sides) = (self.passes.plan, self.passes.plan.symmetry.sides());
         let most = plan.max_columns.min(self.columns.saturating_add(self.products_left() / sides));
         let goal = search.next_columns(&trial).min(most);
         let giving_up = search.has_lasted(&trial) && !plan.insistent;
         if search.is_stuck(&trial) {
-            return self.give_up(source, search, findings, search.name_of_floor(&trial));
+            return self.give_up(input, search, findings, search.name_of_floor(&trial));
         } else if self.prefers_exact(goal, giving_up) {
             self.passes.drop_matrix();
-            return Exact::new(&self.passes.frame.partition, source).map(Need::Exact);
+            return Exact::new(&self.passes.frame.partition, input.sketch).map(Need::Exact);
         } else if giving_up && search.accept_floor(&trial) {
-            return self.round(source, search, findings);
+            return self.round(input, search, findings);
         }
         if goal == self.columns {
             // The trend comes from an earlier round, which a sketch that came whole has not had.
             let fewer = self.columns * 2 / 3;
             if search.earlier(&trial).is_none() && fewer >= plan.least_columns() {
-                search.record(self.passes.trial(source, findings, fewer, trial.thresholds)?);
+                search.record(self.passes.trial(input, findings, fewer, trial.thresholds)?);
             }
             let more = (1.1 * search.predicted_columns(&trial)).clamp(self.columns as f64 / 16.0, self.columns as f64);
             self.columns_needed = Some((self.columns + more as usize + 1).next_multiple_of(8));
@@ -286,13 +313,13 @@ impl<T: Scalar> Rounds<T> {
                 Shortfall::Columns
             };
             if search.is_flat(&trial) && search.accept_floor(&trial) {
-                let calmer = self.passes.trial(source, findings, self.columns, search.thresholds())?;
+                let calmer = self.passes.trial(input, findings, self.columns, search.thresholds())?;
                 search.record(if calmer.estimate < trial.estimate { calmer } else { trial });
             }
-            return self.give_up(source, search, findings, shortfall);
+            return self.give_up(input, search, findings, shortfall);
         }
         if !self.make_room(goal) {
-            return self.give_up(source, search, findings, Shortfall::Memory);
+            return self.give_up(input, search, findings, Shortfall::Memory);
         }
         self.passes.drop_matrix();
         Ok(Need::Columns(goal))
@@ -303,8 +330,9 @@ impl<T: Scalar> Rounds<T> {
         let (plan, comm) = (self.passes.plan, &self.passes.frame.partition.comm);
         let column = plan.bytes::<T>(comm.processes())[0] / plan.columns as f64;
         let held = self.columns as f64 * if self.redraws { WITHOUT_TESTS } else { 1.0 };
-        // The factors may come to half the size of the sketch.
-        let fits = |share: f64| comm.check_memory(column * ((share + 0.5) * goal as f64 - held), "", "").is_ok();
+        // The factors may come to half the size of the sketch, and with entries a level holds up to a copy of it.
+        let beside = if self.passes.skeletons.is_some() { 1.5 } else { 0.5 };
+        let fits = |share: f64| comm.check_memory(column * ((share + beside) * goal as f64 - held), "", "").is_ok();
         if !self.redraws && fits(1.0) {
             return true;
         }
@@ -330,13 +358,13 @@ impl<T: Scalar> Rounds<T> {
     /// Ends the search with its best pass.
     fn give_up(
         &mut self,
-        source: &dyn Source<T>,
+        input: Input<'_, T>,
         search: &Search,
         findings: &Findings,
         shortfall: Shortfall,
     ) -> Result<Need<T>> {
-        let best = search.best();
-        self.passes.trial(source, findings, best.columns, best.thresholds)?;
+        // With entries, a pass that is repeated need not end with the same matrix.
+        let best = self.passes.trial(input, findings, search.best().columns, search.best().thresholds)?;
         // What is left for truncating is no reason to fail.
         let bound = Some(SAFETY * best.estimate).filter(|&bound| bound <= search.allowed()).ok_or(shortfall);
         self.verdict = Some(Verdict { norm: search.norm, estimate: best.estimate, bound });
@@ -374,6 +402,8 @@ impl<T: Scalar> Rounds<T> {
     pub fn finish(mut self) -> Result<Matrix<T>> {
         let (mut matrix, _) = self.passes.held.take().expect("nothing more is needed");
         let (plan, comm) = (self.passes.plan, self.passes.frame.partition.comm.clone());
+        self.passes.skeletons = None;
+        matrix.report.entries = plan.entries.then(|| comm.reduce(self.passes.entries, |a, b| a + b));
         let before = comm.traffic();
         matrix.report.columns = self.columns;
         matrix.report.products = self.products();
@@ -403,6 +433,7 @@ impl<T: Scalar> Rounds<T> {
             advise_on_surfaces(&mut matrix, points.view());
         }
         [matrix.report.messages, matrix.report.bytes_sent] = comm.reduce(own, |a, b| [a[0].max(b[0]), a[1].max(b[1])]);
+        self.doubt.inspect(|doubt| doubt.tell(&mut matrix.report));
         matrix.report.warn_about_matrix();
         Ok(matrix)
     }

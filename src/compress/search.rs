@@ -73,6 +73,14 @@ impl Search {
         }
     }
 
+    /// Forgets all passes, but not the norm that they have shown.
+    pub fn begin_again(&mut self) {
+        self.tightening = 1.0;
+        self.calibration = 1.0;
+        self.rounds.clear();
+        self.accepted = None;
+    }
+
     /// The error that the tolerance allows.
     pub fn allowed(&self) -> f64 {
         self.tolerance * self.norm

@@ -3,10 +3,11 @@
 //! What a node drops, and any error in the products, is noise in its fit of D. A fit of m rows from s columns
 //! multiplies that noise by about √(1 + m / (s − m)) on its way to the parent.
 
+use faer::MatRef;
 use serde::{Deserialize, Serialize};
 
 use super::node::{Choice, Rotated};
-use crate::dense::{Block, Spectrum, is_large, share};
+use crate::dense::{Block, Factor, Spectrum, is_large, share};
 use crate::scalar::ratio;
 use crate::{Node, Scalar};
 
@@ -19,6 +20,10 @@ const NOISE_MARGIN: f64 = 2.5;
 const COLUMNS_FOR_RANK: [f64; 2] = [2.9, 2.1];
 /// A node that would keep more than this share of its rows is not worth its storage, if its parent has room.
 const WORTH_FITTING: f64 = 0.7;
+/// With entries, the thresholds are lower by this, since interpolation multiplies what the nodes drop.
+const WITH_ENTRIES: f64 = 0.25;
+/// With entries, more spare columns than these hardly improve a basis.
+const OVERSAMPLING: usize = 8;
 
 #[derive(Clone, Copy, PartialEq, Debug)]
 pub(super) struct Thresholds {
@@ -57,6 +62,11 @@ impl Thresholds {
 
     fn at_level(&self, level: u32) -> f64 {
         self.top / LOOSENING.powi(level as i32 - 1)
+    }
+
+    /// What a node at this level may drop, if its D is read.
+    pub fn with_entries(&self, level: u32) -> f64 {
+        (WITH_ENTRIES * self.at_level(level)).max(NOISE_MARGIN * self.noise)
     }
 
     /// Whether the noise decides what nodes at this level drop.
@@ -99,6 +109,40 @@ impl Thresholds {
         }
         levels.noise *= growth.sqrt();
         Choice::Bases(rotated, bases)
+    }
+}
+
+/// The bases of a node whose D is read.
+pub(super) struct Sampled<T> {
+    pub bases: Vec<Block<T>>,
+    /// As in [`Levels`].
+    pub floor: f64,
+    pub is_starved: bool,
+    /// Whether it has had columns to spare.
+    pub is_settled: bool,
+}
+
+impl<T: Scalar> Sampled<T> {
+    pub fn given(bases: Vec<Block<T>>) -> Self {
+        Self { bases, floor: f64::INFINITY, is_starved: false, is_settled: true }
+    }
+
+    /// From each side's sample, with the standard deviation of its test matrix.
+    pub fn new<'a>(samples: impl Iterator<Item = (MatRef<'a, T>, f64)>, threshold: f64) -> Self {
+        let mut this = Self { floor: 0.0, ..Self::given(Vec::with_capacity(2)) };
+        for (sample, spread) in samples {
+            let (rows, columns) = sample.shape();
+            // After k vectors, a singular value σ shows as σ √(s − k), and their span misses σ √(s / (s − k)).
+            let limit = |rank: usize| threshold * spread * (columns - rank) as f64 / (columns as f64).sqrt();
+            let spectrum = Spectrum::new(sample, limit(rows.min(columns - 1)) / 2.0, usize::MAX);
+            let rank = (0..spectrum.len()).rfind(|&rank| spectrum.value(rank) > limit(rank)).map_or(0, |last| last + 1);
+            this.floor = this.floor.max(ratio(trailing_level(&spectrum, rows, columns), spread));
+            this.is_starved |= rank < rows && rank == columns;
+            this.is_settled &= rank == rows || rank + OVERSAMPLING <= columns;
+            let basis = Factor::adjoint(spectrum.basis(rank));
+            this.bases.push(if rank == rows { Block::identity(rows) } else { Block::copied(basis) });
+        }
+        this
     }
 }
 

@@ -154,6 +154,15 @@ impl<T: Scalar> Block<T> {
         Self::zeros(top.nrows() + bottom.nrows(), top.ncols()).filled(&[top, bottom])
     }
 
+    /// The two along the diagonal, in workspace.
+    pub fn beside(first: MatRef<'_, T>, second: MatRef<'_, T>) -> Self {
+        let mut block = Self::cleared(first.nrows() + second.nrows(), first.ncols() + second.ncols());
+        let (upper, _, _, lower) = block.view_mut().split_at_mut(first.nrows(), first.ncols());
+        copy(upper, first);
+        copy(lower, second);
+        block
+    }
+
     /// Overwrites the block with the parts, one above the other.
     #[inline]
     pub fn filled(mut self, parts: &[MatRef<'_, T>]) -> Self {

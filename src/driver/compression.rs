@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use super::checkpoint::Checkpoint;
 use super::watch::Watch;
-use crate::compress::{Need, Plan, REMEDY, Rounds};
+use crate::compress::{Entries, Need, Plan, REMEDY, Rounds};
 use crate::dense::Block;
 use crate::error::{bad_input, require};
 use crate::matrix::Frame;
@@ -74,10 +74,13 @@ impl<T: Scalar> Compression<T> {
         let ordered = if given || options.strong { None } else { operator.ordering() };
         let ordered = ordered.map(|points| Options { points: Some(points), ..options.clone() });
         let mut this = Self::begin(layout, ordered.as_ref().unwrap_or(options), clock, 1)?;
+        if options.entries {
+            this.rounds.try_entries(Entries { operator, clock: &this.clock })?;
+        }
         while this.wanted() > 0 {
             let outcome = this.request(options.batch.unwrap_or(operator.batch()))?.multiply(operator);
             outcome.map_err(|error| this.with_advice(error))?;
-            this.submit()?;
+            this.submit_with(operator)?;
         }
         this.finish()
     }
@@ -189,6 +192,23 @@ impl<T: Scalar> Compression<T> {
 
     /// Takes the products of the last request, and compresses if they complete a round. Collective.
     pub fn submit(&mut self) -> Result<()> {
+        require!(!self.plan.entries, "a compression with entries takes its products by submit_with.");
+        self.take(None)
+    }
+
+    /// Like [`Compression::submit`]. With [`Options::entries`] it reads those of this operator, and asks it for no
+    /// product. Collective.
+    pub fn submit_with(&mut self, operator: &dyn Operator<T>) -> Result<()> {
+        let (size, clock) = (operator.layout().size(), self.clock.clone());
+        require!(
+            size == self.layout().size(),
+            "the operator has size {size}, and the layout {}.",
+            self.layout().size()
+        );
+        self.take(self.plan.entries.then_some(Entries { operator, clock: &clock }))
+    }
+
+    fn take(&mut self, entries: Option<Entries<'_, T>>) -> Result<()> {
         let comm = self.frame.layout.comm();
         comm.check_usable()?;
         let (batch, since) =
@@ -204,16 +224,16 @@ impl<T: Scalar> Compression<T> {
             Some(checkpoint) if is_confirming => checkpoint.confirm(batch),
             checkpoint => {
                 let saved = checkpoint.as_mut().map_or(Ok(()), |checkpoint| checkpoint.save(&batch));
-                saved.and_then(|()| self.accept(batch)).map_err(|error| self.with_advice(error))
+                saved.and_then(|()| self.accept(batch, entries)).map_err(|error| self.with_advice(error))
             }
         };
-        outcome.and_then(|()| self.catch_up()).inspect_err(|error| self.failure = Some(error.clone()))
+        outcome.and_then(|()| self.catch_up(entries)).inspect_err(|error| self.failure = Some(error.clone()))
     }
 
     /// Takes what earlier runs have saved, for as long as that is what is wanted. Collective.
-    fn catch_up(&mut self) -> Result<()> {
+    fn catch_up(&mut self, entries: Option<Entries<'_, T>>) -> Result<()> {
         while let Some(batch) = self.saved_batch()? {
-            self.accept(batch).map_err(|error| self.with_advice(error))?;
+            self.accept(batch, entries).map_err(|error| self.with_advice(error))?;
         }
         Ok(())
     }
@@ -233,7 +253,7 @@ impl<T: Scalar> Compression<T> {
         }))
     }
 
-    fn accept(&mut self, batch: Batch<T>) -> Result<()> {
+    fn accept(&mut self, batch: Batch<T>, entries: Option<Entries<'_, T>>) -> Result<()> {
         let batch = self.clock.together(self.frame.layout.comm(), "coupling", || batch.carried(&self.frame.route));
         if batch.random {
             self.forget_tests_if_short();
@@ -241,11 +261,11 @@ impl<T: Scalar> Compression<T> {
             if self.wanted() > 0 {
                 return Ok(());
             }
-            self.clock.time("compress", || self.rounds.advance(&mut self.batches))?;
+            self.clock.time("compress", || self.rounds.advance(&mut self.batches, entries))?;
         } else {
             self.chosen += batch.width();
             let products: Vec<_> = batch.sides.iter().map(|[_, sample]| sample).collect();
-            self.clock.time("compress", || self.rounds.take(&self.batches, &products))?;
+            self.clock.time("compress", || self.rounds.take(&self.batches, entries, &products))?;
         }
         self.forget_tests_if_short();
         Ok(())

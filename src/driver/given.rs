@@ -111,9 +111,9 @@ pub fn compress_sketch<T: Scalar>(layout: &Layout, sketch: &Sketch<'_, T>, optio
     let matrix = clock.time("compress", || {
         if moves {
             let sides = used.0.iter().map(|side| side.map(|block| frame.route.forward(block))).collect();
-            rounds.advance(&mut Held::new(vec![Batch { sides, first_column: 0, random: true }]))?;
+            rounds.advance(&mut Held::new(vec![Batch { sides, first_column: 0, random: true }]), None)?;
         } else {
-            rounds.advance(&mut used)?;
+            rounds.advance(&mut used, None)?;
         }
         rounds.finish()
     })?;
@@ -180,10 +180,10 @@ pub(crate) fn from_file<T: Scalar>(
         Rounds::new(plan, &frame, options, file.origin.map_or(options.seed, |origin| origin.seed), scratch.clone());
     let mut matrix = clock.time("compress", || {
         if options.points.is_some() {
-            rounds.advance(&mut clock.time("read", || held_from_file(file, &frame, plan.columns))?)?;
+            rounds.advance(&mut clock.time("read", || held_from_file(file, &frame, plan.columns))?, None)?;
         } else {
             let mut streamed = file.stream::<T>(comm, frame.partition.rows.clone(), plan.columns);
-            rounds.advance(&mut streamed)?;
+            rounds.advance(&mut streamed, None)?;
             clock.book("read", streamed.seconds());
         }
         let matrix = rounds.finish();

@@ -51,7 +51,7 @@ impl<T: Scalar> Matrix<T> {
         }
         let mut rounds =
             Rounds::new(plan, &self.frame, &options, report.seed, None).with_neighbours(strong.neighbours());
-        rounds.advance(&mut held_from_file(&file, &self.frame, plan.columns)?)?;
+        rounds.advance(&mut held_from_file(&file, &self.frame, plan.columns)?, None)?;
         let mut shifted = rounds.finish()?;
         let strong = Arc::get_mut(shifted.strong.as_mut().expect("the rounds were strong")).expect("it is new");
         strong.summary = Summary { shift, ..strong.summary };

@@ -48,6 +48,21 @@ pub type hbs_multiply = Option<
     ) -> c_int,
 >;
 
+/// Overwrites the column-major `block` with the entries of A in these rows and columns, which are global indices from 0.
+/// A process calls it by itself, so it must not communicate. Unless the operator is serial, the rows are among that
+/// process's own; the columns are any. It returns 0, or any other number for a failure.
+pub type hbs_evaluate = Option<
+    unsafe extern "C" fn(
+        context: *mut c_void,
+        row_count: i64,
+        rows: *const i64,
+        col_count: i64,
+        cols: *const i64,
+        block: *mut c_void,
+        ld: i64,
+    ) -> c_int,
+>;
+
 /// The caller's operator. Zero it, then set what applies: zero is the default of every field.
 #[repr(C)]
 #[derive(Clone, Copy)]
@@ -60,7 +75,7 @@ pub struct hbs_operator {
     pub structure: c_int,
     /// The product. Reverse communication needs none.
     pub multiply: hbs_multiply,
-    /// Passed to `multiply` and `release`.
+    /// Passed to `multiply`, `entries` and `release`.
     pub context: *mut c_void,
     /// The most columns in one call of `multiply`; 0 means 32.
     pub batch: i64,
@@ -80,8 +95,11 @@ pub struct hbs_operator {
     pub serial: c_int,
     /// Only for a plugin: called at the end, before MPI_Finalize.
     pub release: Option<unsafe extern "C" fn(context: *mut c_void)>,
+    /// If not null, blocks of entries, which save about half of the products. The program uses those of a plugin
+    /// with `--entries`. A strong factorization, and a compression from a sketch, do without.
+    pub entries: hbs_evaluate,
     /// Room for later fields; must be zero.
-    pub reserved: [i64; 8],
+    pub reserved: [i64; 7],
 }
 
 /// The type of the function `hbs_plugin_init` that a plugin exports. It fills in the zeroed `op` and
@@ -104,10 +122,10 @@ impl hbs_operator {
     /// # Safety
     /// The pointers are as the fields say.
     pub(crate) unsafe fn geometry(&self, comm: &Comm) -> Result<(Layout, Option<Mat<f64>>)> {
-        let own = (self.scalar, self.structure, self.batch, self.dimension, self.serial != 0);
+        let own = (self.scalar, self.structure, self.batch, self.dimension, self.serial != 0, self.entries.is_some());
         require!(
             comm.same(own),
-            "the processes differ in the operator's scalar, structure, batch, dimension or serial."
+            "the processes differ in the operator's scalar, structure, batch, dimension or serial, or in giving entries."
         );
         require!(
             [HBS_REAL, HBS_COMPLEX].contains(&self.scalar),
@@ -166,7 +184,37 @@ impl hbs_operator {
                 ))),
             }
         };
-        self.calling().wrap(layout, call)
+        // SAFETY: as the caller promises.
+        unsafe { self.with_entries(self.calling().wrap(layout, call)?) }
+    }
+
+    /// An operator that gives only the entries, for a caller who computes the products in a loop of their own. Collective.
+    ///
+    /// # Safety
+    /// As for [`hbs_operator::wrap`].
+    pub(crate) unsafe fn wrap_entries<T: Scalar>(&self, layout: &Layout) -> Result<AnyOperator<'static, T>> {
+        let refuse =
+            |_: Mode, _: MatRef<'_, T>, _: MatMut<'_, T>| Err(bad_input!("a session takes no product itself."));
+        // SAFETY: as the caller promises.
+        unsafe { self.with_entries(self.calling().wrap(layout, refuse)?) }
+    }
+
+    unsafe fn with_entries<T: Scalar>(&self, operator: AnyOperator<'static, T>) -> Result<AnyOperator<'static, T>> {
+        let Some(evaluate) = self.entries else { return Ok(operator) };
+        let (context, process) = (self.context, operator.layout().comm().process());
+        self.calling().with_entries(operator, move |rows, cols, block| {
+            let [rows, cols] = [rows, cols].map(bytemuck::cast_slice::<usize, i64>);
+            let (height, width, ld) = (rows.len() as i64, cols.len() as i64, block.col_stride() as i64);
+            // SAFETY: a request has contiguous columns, and the caller vouches for the callback.
+            match as_host(|| unsafe {
+                evaluate(context, height, rows.as_ptr(), width, cols.as_ptr(), block.as_ptr_mut().cast(), ld)
+            }) {
+                0 => Ok(()),
+                status => Err(Error::Operator(format!(
+                    "the operator's entries failed with status {status} on process {process}."
+                ))),
+            }
+        })
     }
 
     pub(crate) fn calling(&self) -> Calling {

@@ -10,7 +10,7 @@ use super::floats::as_host;
 use super::operator::{HBS_COMPLEX, hbs_operator, hbs_plugin_entry};
 use crate::comm::Route;
 use crate::error::bad_input;
-use crate::operator::{AnyOperator, Relaid};
+use crate::operator::{AnyOperator, Relaid, Request};
 use crate::{Comm, Error, Layout, Mode, Operator, Result, Scalar};
 
 /// A plugin that has described its operator. Its library is never unloaded, since it may have started threads.
@@ -99,6 +99,10 @@ impl<T: Scalar> Operator<T> for Plugged<T> {
 
     fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
         self.operator.multiply(mode, x, y)
+    }
+
+    fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
+        self.operator.fill_entries(requests)
     }
 
     fn batch(&self) -> usize {

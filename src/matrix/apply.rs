@@ -4,7 +4,7 @@ use faer::{Mat, MatMut, MatRef, reborrow::*};
 
 use super::{Frame, Matrix};
 use crate::dense::{Block, add_product, copy, fetch_early, product, set_product};
-use crate::operator::combine;
+use crate::operator::{Request, combine, fill_each, no_entries};
 use crate::{Layout, Mode, Operator, Result, Scalar};
 
 impl<T: Scalar> Operator<T> for Matrix<T> {
@@ -16,6 +16,14 @@ impl<T: Scalar> Operator<T> for Matrix<T> {
         self.frame.layout.check_blocks(x, y.shape())?;
         self.frame.route.through(x, y, |x, y| {
             self.multiply_in_order(mode, x, y);
+            Ok(())
+        })
+    }
+
+    fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
+        let kernel = self.kernel.as_ref().ok_or_else(no_entries)?;
+        fill_each(self.size(), requests, |rows, cols, block| {
+            kernel(rows, cols, block);
             Ok(())
         })
     }

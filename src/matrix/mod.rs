@@ -28,7 +28,12 @@ pub struct Matrix<T> {
     pub(crate) nodes: Arc<Vec<Factors<T>>>,
     pub(crate) strong: Option<Arc<Strong<T>>>,
     pub(crate) report: Report,
+    /// The entries of a built-in problem.
+    pub(crate) kernel: Option<Kernel<T>>,
 }
+
+/// Fills the block with these rows and columns.
+type Kernel<T> = Arc<dyn Fn(&[usize], &[usize], faer::MatMut<'_, T>) + Send + Sync>;
 
 /// Where the unknowns are: in the tree, and in the caller's vectors.
 #[derive(Clone)]
@@ -69,14 +74,14 @@ impl<T: Scalar> Matrix<T> {
         let own = nodes.iter().fold((0, 0), |(scalars, rank), Factors { shape, .. }| {
             (scalars + shape.scalars(), shape.row_rank.max(shape.col_rank).max(rank))
         });
-        Self { frame, nodes: Arc::new(nodes), strong: None, report }.described(own)
+        Self { frame, nodes: Arc::new(nodes), strong: None, report, kernel: None }.described(own)
     }
 
     /// Likewise. Collective.
     pub(crate) fn from_strong(frame: Frame, strong: Strong<T>, report: Report) -> Self {
         let scalars = strong.steps.iter().map(|step| step.shape.scalars(strong.summary.symmetry)).sum();
         let (own, report) = ((scalars, strong.ranks()[1]), Report { strong: true, ..report });
-        Self { frame, nodes: Arc::default(), strong: Some(Arc::new(strong)), report }.described(own)
+        Self { frame, nodes: Arc::default(), strong: Some(Arc::new(strong)), report, kernel: None }.described(own)
     }
 
     /// From this process's scalars and its largest rank. Collective.
@@ -141,7 +146,8 @@ impl<T: Scalar> Matrix<T> {
         report.scalar = c64::NAME.into();
         report.floats_per_unknown *= (c64::FLOATS / T::FLOATS) as f64;
         let strong = self.strong.as_ref().map(|strong| Arc::new(strong.to_complex()));
-        Matrix { frame: self.frame.clone(), nodes: Arc::new(self.nodes.iter().map(convert).collect()), strong, report }
+        let nodes = Arc::new(self.nodes.iter().map(convert).collect());
+        Matrix { frame: self.frame.clone(), nodes, strong, report, kernel: None }
     }
 }
 

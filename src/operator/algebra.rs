@@ -2,7 +2,7 @@
 
 use faer::{Mat, MatMut, MatRef, reborrow::*};
 
-use super::{AnyOperator, Mode, Operator};
+use super::{AnyOperator, Mode, Operator, Request};
 use crate::comm::Route;
 use crate::dense::Block;
 use crate::error::{bad_input, require};
@@ -23,6 +23,13 @@ impl<T: Scalar, A: Operator<T>> Operator<T> for Adjoint<A> {
 
     fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
         self.0.multiply(mode.flipped(), x, y)
+    }
+
+    fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
+        requests.iter_mut().for_each(Request::mirror);
+        let outcome = self.0.fill_entries(requests);
+        requests.iter_mut().for_each(Request::mirror);
+        outcome
     }
 
     fn ordering(&self) -> Option<Mat<f64>> {
@@ -48,6 +55,18 @@ impl<T: Scalar, A: Operator<T>> Operator<T> for Affine<A, T> {
     fn multiply(&self, mode: Mode, x: MatRef<'_, T>, mut y: MatMut<'_, T>) -> Result<()> {
         self.operator.multiply(mode, x, y.rb_mut())?;
         combine(y, mode.scalar(self.scale), mode.scalar(self.shift), x);
+        Ok(())
+    }
+
+    fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
+        self.operator.fill_entries(requests)?;
+        for Request { rows, cols, block } in requests {
+            for (j, col) in cols.iter().enumerate() {
+                for (entry, row) in block.col_mut(j).iter_mut().zip(&*rows) {
+                    *entry = self.scale * *entry + if row == col { self.shift } else { T::ZERO };
+                }
+            }
+        }
         Ok(())
     }
 
@@ -81,6 +100,10 @@ impl<T: Scalar, A: Operator<T>> Operator<T> for Relaid<A> {
     fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
         self.layout.check_blocks(x, y.shape())?;
         self.route.through(x, y, |x, y| self.operator.multiply(mode, x, y))
+    }
+
+    fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
+        self.operator.fill_entries(requests)
     }
 
     fn batch(&self) -> usize {
@@ -118,6 +141,15 @@ impl<A: Operator<f64>> Operator<c64> for Complexified<A> {
                 .iter_mut()
                 .zip(result.col(2 * j).iter().zip(result.col(2 * j + 1)))
                 .for_each(|(y, (&re, &im))| *y = c64::new(re, im));
+        }
+        Ok(())
+    }
+
+    fn fill_entries(&self, requests: &mut [Request<c64>]) -> Result<()> {
+        let mut real: Vec<_> = requests.iter().map(Request::blank).collect();
+        self.0.fill_entries(&mut real)?;
+        for (request, Request { block, .. }) in requests.iter_mut().zip(real) {
+            request.block = Block::from_fn(block.rows(), block.cols(), |i, j| block.col(j)[i].into());
         }
         Ok(())
     }
@@ -168,6 +200,19 @@ impl<T: Scalar> Operator<T> for Sum<'_, T> {
         for term in &self.0[1..] {
             term.multiply(mode, x, part.view_mut())?;
             combine(y.rb_mut(), T::ONE, T::ONE, part.view());
+        }
+        Ok(())
+    }
+
+    fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
+        let comm = self.layout().comm();
+        comm.agree(self.0[0].fill_entries(requests))?;
+        for term in &self.0[1..] {
+            let mut parts: Vec<_> = requests.iter().map(Request::blank).collect();
+            comm.agree(term.fill_entries(&mut parts))?;
+            for (request, part) in requests.iter_mut().zip(parts) {
+                combine(request.block.view_mut(), T::ONE, T::ONE, part.block.view());
+            }
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use faer::{MatMut, MatRef};
 
-use super::{AnyOperator, ByColumns, Function, Mode};
+use super::{AnyOperator, ByColumns, Function, Mode, WithEntries};
 use crate::{Comm, Layout, Result, Scalar};
 
 /// How a function is to be called. Start from the default, and set fields.
@@ -31,6 +31,19 @@ impl Calling {
         let function = if self.hermitian { function.hermitian() } else { function };
         let function = if self.symmetric { function.symmetric() } else { function };
         Ok(if self.serial { Box::new(ByColumns::in_any_layout(function, layout)?) } else { Box::new(function) })
+    }
+
+    /// The operator from [`Calling::wrap`], with a function for its entries. Unless it is serial, a process is only
+    /// asked for rows that it holds. Collective.
+    pub fn with_entries<'a, T: Scalar>(
+        self,
+        operator: AnyOperator<'a, T>,
+        function: impl Fn(&[usize], &[usize], MatMut<'_, T>) -> Result<()> + 'a,
+    ) -> Result<AnyOperator<'a, T>> {
+        Ok(Box::new(match self.serial {
+            true => WithEntries::new(operator, function),
+            false => WithEntries::by_rows(operator, function)?,
+        }))
     }
 
     /// With a batch, the fewest columns that give every process its call: those to save at a time.

@@ -2,8 +2,9 @@
 
 use faer::{MatMut, MatRef, reborrow::*};
 
-use super::{Mode, Operator};
-use crate::comm::Route;
+use super::entries::fill_by_rows;
+use super::{Mode, Operator, Request};
+use crate::comm::{Holders, Route};
 use crate::dense::{Block, Factor, add_chained_product, copy};
 use crate::error::require;
 use crate::{Layout, Result, Scalar};
@@ -103,5 +104,15 @@ impl<T: Scalar> Operator<T> for Dense<T> {
             Mode::Adjoint => self.adjoint(x, y.rb_mut())?,
         }
         Ok(())
+    }
+
+    fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
+        let first = self.layout.range().start;
+        fill_by_rows((&self.layout, &Holders::new(&self.layout)?), requests, |rows, cols, block| {
+            for (column, &col) in block.col_iter_mut().zip(cols) {
+                column.iter_mut().zip(rows).for_each(|(to, row)| *to = self.rows.col(col)[row - first]);
+            }
+            Ok(())
+        })
     }
 }

@@ -3,6 +3,7 @@
 mod algebra;
 mod callback;
 mod dense;
+mod entries;
 mod function;
 mod interior;
 mod lanczos;
@@ -17,6 +18,8 @@ pub use algebra::{Adjoint, Affine, Complexified, Product, Relaid, Sum};
 pub(crate) use algebra::{check_part, combine};
 pub use callback::Calling;
 pub use dense::Dense;
+pub use entries::{Request, WithEntries};
+pub(crate) use entries::{fill_each, no_entries};
 pub use function::Function;
 pub(crate) use lanczos::Lanczos;
 pub use norm::relative_error;
@@ -65,6 +68,13 @@ pub trait Operator<T: Scalar> {
     /// returned on all processes, which [`Comm::agree`](crate::Comm::agree) sees to.
     fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()>;
 
+    /// Fills in blocks of entries, for a compression with [`Options::entries`](crate::Options::entries). By default
+    /// there are none; [`WithEntries`] adds them from a function. All processes call it together, each with its own
+    /// requests, if any. It need not communicate, and may fail on some processes only.
+    fn fill_entries(&self, _requests: &mut [Request<T>]) -> Result<()> {
+        Err(no_entries())
+    }
+
     /// The number of columns that it takes best at a time. It must be the same on all processes.
     fn batch(&self) -> usize {
         BATCH
@@ -98,6 +108,9 @@ macro_rules! operator_behind {
             }
             fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
                 (**self).multiply(mode, x, y)
+            }
+            fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
+                (**self).fill_entries(requests)
             }
             fn batch(&self) -> usize {
                 (**self).batch()

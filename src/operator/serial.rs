@@ -2,7 +2,7 @@
 
 use faer::{MatMut, MatRef, reborrow::*};
 
-use super::{BATCH, Mode, Operator, Relaid, coupling};
+use super::{BATCH, Mode, Operator, Relaid, Request, coupling};
 use crate::dense::{Block, copy};
 use crate::error::require;
 use crate::{Layout, Result, Scalar};
@@ -86,6 +86,10 @@ impl<T: Scalar, A: Operator<T>> Operator<T> for ByColumns<A> {
             });
         }
         Ok(())
+    }
+
+    fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
+        self.whole.fill_entries(requests)
     }
 
     fn batch(&self) -> usize {

@@ -1,10 +1,12 @@
 //! Sparse matrices and their Schur complements, whole on each process.
 
+use std::sync::OnceLock;
+
 use faer::sparse::Triplet;
 use faer::{MatMut, MatRef};
 
 use super::interior::Interior;
-use super::{ByColumns, Mode, Operator};
+use super::{ByColumns, Mode, Operator, Request, fill_each};
 use crate::dense::{Block, copy};
 use crate::error::require;
 use crate::{Comm, Layout, Result, Scalar};
@@ -21,6 +23,8 @@ pub struct Schur<T> {
     /// Lends its threads.
     comm: Comm,
     kept: Triplets<T>,
+    /// The places in `kept` by columns and then rows, once entries are asked for.
+    sorted: OnceLock<Vec<usize>>,
     /// C₁₃ and C₃₁.
     inward: Triplets<T>,
     outward: Triplets<T>,
@@ -65,7 +69,7 @@ impl<T: Scalar> Schur<T> {
         drop(places);
         let interior = (interior_size > 0).then(|| Interior::new(interior_size, inner)).transpose()?;
         let layout = Layout::even(&Comm::serial(), indices.len());
-        Ok(Self { layout, comm: comm.clone(), kept, inward, outward, interior, interior_size })
+        Ok(Self { layout, comm: comm.clone(), kept, sorted: OnceLock::new(), inward, outward, interior, interior_size })
     }
 
     fn multiply_group(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) {
@@ -109,6 +113,26 @@ impl<T: Scalar> Operator<T> for Schur<T> {
         }
         self.comm.for_each(jobs, |(x, y)| self.multiply_group(mode, x, y));
         Ok(())
+    }
+
+    fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
+        require!(self.interior.is_none(), "a Schur complement gives only products; leave out --entries.");
+        let sorted = self.sorted.get_or_init(|| {
+            let mut places: Vec<usize> = (0..self.kept.len()).collect();
+            places.sort_by_key(|&at| (self.kept[at].1, self.kept[at].0));
+            places
+        });
+        fill_each(self.layout.size(), requests, |rows, cols, block| {
+            for (column, &col) in block.col_iter_mut().zip(cols) {
+                let [start, end] = [col, col + 1].map(|col| sorted.partition_point(|&at| self.kept[at].1 < col));
+                let own = &sorted[start..end];
+                for (to, &row) in column.iter_mut().zip(rows) {
+                    let from = own[own.partition_point(|&at| self.kept[at].0 < row)..].iter().map(|&at| self.kept[at]);
+                    *to = from.take_while(|entry| entry.0 == row).fold(T::ZERO, |sum, entry| sum + entry.2);
+                }
+            }
+            Ok(())
+        })
     }
 
     fn batch(&self) -> usize {

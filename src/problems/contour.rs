@@ -7,6 +7,7 @@ use crate::c64;
 /// z(t) = e^{it} + `RIPPLE` (e^{6it} + e^{−4it}).
 const RIPPLE: f64 = 0.15;
 
+#[derive(Clone)]
 pub(super) struct Contour {
     pub size: usize,
     /// e^{iπk/N} is `coarse[k >> bits] * fine[k & mask]`, for k up to N. Both tables have about √N entries.

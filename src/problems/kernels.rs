@@ -15,7 +15,7 @@ const CORRECTIONS: [f64; 6] = [
     -1.817995878141594,
 ];
 
-pub(super) trait Kernel: Sync {
+pub(super) trait Kernel: Send + Sync + 'static {
     type Entry: Scalar;
 
     fn diagonal(&self, x: &Point) -> Self::Entry;

@@ -39,15 +39,15 @@ fn check_corrections(size: usize) -> Result<()> {
 
 /// Section 5.1: I/2 plus the double layer with the paper's factor 1/(4π), on r(t) = 1 + 0.3 cos 5t. Collective.
 pub fn bie(comm: &Comm, size: usize) -> Result<Matrix<f64>> {
-    skeletonize(comm, &contour(comm, size, BIE_BYTES)?, &DoubleLayer::Paper)
+    skeletonize(comm, contour(comm, size, BIE_BYTES)?, DoubleLayer::Paper)
 }
 
 /// Section 5.2: the Neumann-to-Dirichlet map S (I/2 + D*)⁻¹ on the same contour. Collective.
 pub fn ntd(comm: &Comm, size: usize) -> Result<Product<'static, f64>> {
     check_corrections(size)?;
     let contour = contour(comm, size, NTD_BYTES)?;
-    let single = skeletonize(comm, &contour, &SingleLayer)?;
-    let double = skeletonize(comm, &contour, &DoubleLayer::Adjoint)?;
+    let single = skeletonize(comm, contour.clone(), SingleLayer)?;
+    let double = skeletonize(comm, contour, DoubleLayer::Adjoint)?;
     Product::new(vec![Box::new(single), Box::new(double.factor(0.0)?)])
 }
 
@@ -55,7 +55,7 @@ pub fn ntd(comm: &Comm, size: usize) -> Result<Product<'static, f64>> {
 pub fn helmholtz(comm: &Comm, size: usize, wavenumber: f64) -> Result<Matrix<c64>> {
     check_corrections(size)?;
     require!((1e-6..=1e6).contains(&wavenumber), "the wavenumber is {wavenumber}; it must be from 1e-6 to 1e6.");
-    skeletonize(comm, &contour(comm, size, HELMHOLTZ_BYTES)?, &CombinedField { wavenumber })
+    skeletonize(comm, contour(comm, size, HELMHOLTZ_BYTES)?, CombinedField { wavenumber })
 }
 
 /// Section 5.3: the Schur complement of the five-point Laplacian on an N × 51 grid onto its middle column. Collective.

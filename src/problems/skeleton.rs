@@ -4,10 +4,14 @@
 //! the contour, ever sparser with distance, therefore stand in for all of it. Any process can compute
 //! any point, so a node needs nothing but its children's skeletons.
 
+use std::sync::Arc;
+
+use faer::MatMut;
+
 use super::contour::{Contour, Point};
 use super::kernels::Kernel;
 use crate::comm::Partition;
-use crate::dense::{Block, PivotedLq, solve_lower_from_right};
+use crate::dense::{Block, interpolate};
 use crate::matrix::Frame;
 use crate::symmetry::Symmetry;
 use crate::{Comm, Factors, Matrix, Node, Report, Result, Scalar, Tree};
@@ -27,16 +31,33 @@ const AROUND_SHORT: usize = 24;
 /// The indices that stand in for a node's rows and for its columns.
 type Skeleton = [Vec<usize>; 2];
 
-/// Collective.
-pub(super) fn skeletonize<K: Kernel>(comm: &Comm, contour: &Contour, kernel: &K) -> Result<Matrix<K::Entry>> {
+/// The matrix, which also gives the kernel's own entries. Collective.
+pub(super) fn skeletonize<K: Kernel>(comm: &Comm, contour: Contour, kernel: K) -> Result<Matrix<K::Entry>> {
     let partition = Partition::new(comm, Tree::new(contour.size, LEAF_SIZE));
     let mut nodes = partition.states();
     partition.try_up("skeletonizing", &mut nodes, |node, factors, children| {
         let skeleton;
-        (*factors, skeleton) = skeletonize_node(contour, kernel, node, children);
+        (*factors, skeleton) = skeletonize_node(&contour, &kernel, node, children);
         Ok(skeleton)
     })?;
-    Ok(Matrix::new(Frame::plain(partition)?, nodes, Report::default()))
+    let entries = move |rows: &[usize], cols: &[usize], block: MatMut<'_, K::Entry>| {
+        let rows: Vec<Point> = rows.iter().map(|&index| contour.point(index)).collect();
+        for (column, y) in block.col_iter_mut().zip(cols.iter().map(|&index| contour.point(index))) {
+            column.iter_mut().zip(&rows).for_each(|(to, x)| *to = entry(&contour, &kernel, x, &y));
+        }
+    };
+    Ok(Matrix { kernel: Some(Arc::new(entries)), ..Matrix::new(Frame::plain(partition)?, nodes, Report::default()) })
+}
+
+/// The entries (x, y) and (y, x) of two distinct points.
+#[inline]
+fn pair<K: Kernel>(contour: &Contour, kernel: &K, x: &Point, y: &Point) -> [K::Entry; 2] {
+    kernel.pair(x, y, contour.gap(x, y), contour.steps(x.index, y.index).unsigned_abs())
+}
+
+#[inline]
+fn entry<K: Kernel>(contour: &Contour, kernel: &K, x: &Point, y: &Point) -> K::Entry {
+    if x.index == y.index { kernel.diagonal(x) } else { pair(contour, kernel, x, y)[0] }
 }
 
 fn skeletonize_node<K: Kernel>(
@@ -45,8 +66,7 @@ fn skeletonize_node<K: Kernel>(
     node: &Node,
     children: Option<[Skeleton; 2]>,
 ) -> (Factors<K::Entry>, Skeleton) {
-    let pair =
-        |x: &Point, y: &Point| kernel.pair(x, y, contour.gap(x, y), contour.steps(x.index, y.index).unsigned_abs());
+    let pair = |x: &Point, y: &Point| pair(contour, kernel, x, y);
     let [rows, cols] = [0, 1].map(|side| -> Vec<Point> {
         match &children {
             Some([left, right]) => left[side].iter().chain(&right[side]).map(|&index| contour.point(index)).collect(),
@@ -57,8 +77,7 @@ fn skeletonize_node<K: Kernel>(
     let middle = (!node.is_leaf()).then(|| node.children()[1].start);
     let d = Block::from_fn(rows.len(), cols.len(), |i, j| match (&rows[i], &cols[j], middle) {
         (x, y, Some(middle)) if (x.index < middle) == (y.index < middle) => K::Entry::ZERO,
-        (x, y, _) if x.index == y.index => kernel.diagonal(x),
-        (x, y, _) => pair(x, y)[0],
+        (x, y, _) => entry(contour, kernel, x, y),
     });
 
     let samples = samples(contour, node, kernel.oscillations());
@@ -76,7 +95,8 @@ fn skeletonize_node<K: Kernel>(
             col_block.iter_mut().zip(&cols).for_each(|(entry, x)| *entry = pair(x, y)[1] * *weight);
         }
     }
-    let [(u, row_pivots), (v, col_pivots)] = blocks.map(|block| interpolate(&block));
+    let [(u, row_pivots), (v, col_pivots)] =
+        blocks.map(|block| interpolate(block.view(), |largest| TOLERANCE * largest.max(0.5)));
     let skeleton = [(&rows, row_pivots), (&cols, col_pivots)]
         .map(|(points, pivots)| pivots.iter().map(|&at| points[at].index).collect());
     (Factors::from_parts(Symmetry::General, (&u).into(), v.view().transpose().into(), d.view()), skeleton)
@@ -97,20 +117,4 @@ fn samples(contour: &Contour, node: &Node, oscillations: usize) -> Vec<(Point, f
         distance += step;
     }
     samples
-}
-
-/// Rows of `block` that span it, and the matrix that interpolates from them.
-fn interpolate<T: Scalar>(block: &Block<T>) -> (Block<T>, Vec<usize>) {
-    let mut lq = PivotedLq::new(block.view());
-    let allowed = TOLERANCE * lq.largest_row().max(0.5);
-    while lq.rank() < block.rows().min(block.cols()) && lq.largest_row() > allowed {
-        lq.step();
-    }
-    let (lower, pivots) = (lq.lower(), lq.pivots());
-    let mut basis = Block::copied(lower);
-    solve_lower_from_right(
-        basis.view_mut(),
-        Block::from_fn(pivots.len(), pivots.len(), |i, j| lower[(pivots[i], j)]).view(),
-    );
-    (basis, pivots.to_vec())
 }

@@ -80,6 +80,8 @@ pub struct Report {
     pub columns: usize,
     /// Vectors given to A and to A*.
     pub products: usize,
+    /// The entries that were read, if they were to be used.
+    pub entries: Option<usize>,
     /// The largest rank of a node.
     pub max_rank: usize,
     /// Storage; a complex entry counts twice.

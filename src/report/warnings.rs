@@ -38,6 +38,8 @@ pub enum WarningKind {
     DoubtfulInput,
     /// A strong factorization is a poor inverse.
     PoorInverse,
+    /// The entries are not those of the products.
+    EntriesDisagree,
     /// A kind from a later release.
     #[serde(other)]
     Other,

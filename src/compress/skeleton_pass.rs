@@ -1,0 +1,215 @@
+//! One pass over the tree where there are entries.
+//!
+//! It goes level by level, so that the calling thread reads all of a level's entries together. No fit multiplies what
+//! a node drops, so a node that has had columns to spare keeps its factors in later passes, and reads nothing again.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::input::{Entries, Input};
+use super::moments::{CHECK_COLUMNS, Moments};
+use super::node::Side;
+use super::pass::{Passed, Summary, merged};
+use super::policy::Policy;
+use super::skeleton::{Skeleton, coupling, project, requests, subtract_diagonal};
+use super::thresholds::{Levels, Sampled};
+use crate::dense::{Block, Factor, Spectrum};
+use crate::matrix::Frame;
+use crate::operator::Request;
+use crate::sketch::Source;
+use crate::symmetry::Symmetry;
+use crate::{Factors, Node, Result, Scalar};
+
+/// Nodes near the root that lack columns keep all their rows instead, and the final truncation finds their ranks. Such
+/// a level may have this many rows times √N, which costs about ten entries for each unknown, and no more than one
+/// process handles quickly.
+const DENSE_TOP: f64 = 2.5;
+const MOST_DENSE: f64 = 1024.0;
+/// A node keeps its bases while its threshold is within these multiples of the one that they were made for.
+const SAME_THRESHOLD: std::ops::RangeInclusive<f64> = 0.8..=4.0;
+
+/// What a node remembers of its last pass, beside its factors.
+struct State<T: Scalar> {
+    skeletons: Vec<Skeleton<T>>,
+    /// Its threshold, if more columns would not improve its bases.
+    settled: Option<f64>,
+    floor: f64,
+}
+
+/// What the passes of one compression share.
+pub(super) struct Skeletons<T: Scalar> {
+    states: Vec<Option<State<T>>>,
+    /// The factors of the last pass.
+    pub nodes: Arc<Vec<Factors<T>>>,
+}
+
+impl<T: Scalar> Default for Skeletons<T> {
+    fn default() -> Self {
+        Self { states: Vec::new(), nodes: Arc::default() }
+    }
+}
+
+/// What a node passes to its parent.
+#[derive(Serialize, Deserialize)]
+#[serde(bound = "")]
+struct Child<T: Scalar> {
+    passed: Passed<T>,
+    skeletons: Vec<Skeleton<T>>,
+    /// Whether its bases are those of the last pass.
+    unchanged: bool,
+}
+
+/// A node's work.
+struct Job<'a, T: Scalar> {
+    node: Node,
+    children: Option<[Child<T>; 2]>,
+    /// The entries for D; none if that of the last pass still holds.
+    read: &'a [Request<T>],
+    factors: Factors<T>,
+    state: Option<State<T>>,
+    result: Option<Result<Child<T>>>,
+}
+
+pub(super) struct SkeletonPass<'a> {
+    pub frame: &'a Frame,
+    pub columns: usize,
+    pub policy: Policy<'a>,
+    pub symmetry: Symmetry,
+}
+
+impl SkeletonPass<'_> {
+    /// Returns this process's factors, and the root's summary. The entries that it reads are added to `count`. Collective.
+    pub fn run<T: Scalar>(
+        &self,
+        Input { sketch, entries }: Input<'_, T>,
+        earlier: &mut Skeletons<T>,
+        count: &mut usize,
+    ) -> Result<(Vec<Factors<T>>, Summary<T>)> {
+        let entries: Entries<'_, T> = entries.expect("a compression with entries is given them");
+        let (partition, comm) = (&self.frame.partition, &self.frame.partition.comm);
+        let (mut nodes, states) = (Arc::unwrap_or_clone(std::mem::take(&mut earlier.nodes)), &mut earlier.states);
+        nodes.resize_with(partition.ids.len(), Default::default);
+        states.resize_with(partition.ids.len(), || None);
+        comm.begin("compressing", partition.rows.len());
+        let (mut pairs, mut results) = (Vec::<[Child<T>; 2]>::new().into_iter(), Vec::new());
+        for boxes in partition.levels().iter().rev() {
+            let (mut read, mut jobs, mut ends) = (Vec::new(), Vec::with_capacity(boxes.nodes.len()), Vec::new());
+            for &node in &boxes.nodes {
+                let (slot, children) = (partition.slot(&node), pairs.next());
+                match &children {
+                    None if states[slot].is_none() => read.push(Request::new(self.indices(&node), self.indices(&node))),
+                    Some([left, right]) if !(left.unchanged && right.unchanged) => {
+                        read.extend(requests([&left.skeletons, &right.skeletons]));
+                    }
+                    _ => {}
+                }
+                ends.push(read.len());
+                let factors = std::mem::take(&mut nodes[slot]);
+                jobs.push(Job { node, children, read: &[], factors, state: states[slot].take(), result: None });
+            }
+            *count += entries.read(&mut read)?;
+            let starts = std::iter::once(&0).chain(&ends);
+            jobs.iter_mut().zip(starts.zip(&ends)).for_each(|(job, (&start, &end))| job.read = &read[start..end]);
+            comm.for_each(jobs.iter_mut().collect(), |job| job.result = Some(self.step(sketch, job)));
+            let finished = jobs.into_iter().filter_map(|job| {
+                nodes[partition.slot(&job.node)] = job.factors;
+                states[partition.slot(&job.node)] = job.state;
+                job.result
+            });
+            results = comm.agree(finished.collect())?;
+            if !boxes.is_root() {
+                pairs = boxes.pair(std::mem::take(&mut results)).into_iter();
+            }
+        }
+        Ok((nodes, comm.broadcast(results.pop().map(|root| root.passed.1))))
+    }
+
+    fn indices(&self, leaf: &Node) -> Vec<usize> {
+        self.frame.partition.local(leaf).map(|row| self.frame.order.index(row)).collect()
+    }
+
+    fn leaf<T: Scalar>(&self, sketch: &dyn Source<T>, node: &Node) -> Result<Passed<T>> {
+        let (partition, count) = (&self.frame.partition, self.symmetry.sides());
+        partition.comm.advance(node.len);
+        let side =
+            |side| Ok(Side { block: sketch.leaf(side, partition.local(node), 0..self.columns)?, test_rows: node.len });
+        let levels =
+            if let Policy::Tolerance(thresholds, _) = self.policy { thresholds.at_leaf() } else { Levels::default() };
+        let summary = Summary { misfits: vec![Moments::zero(); count], survey: None, levels };
+        Ok(((0..count).map(side).collect::<Result<_>>()?, summary))
+    }
+
+    fn step<T: Scalar>(&self, sketch: &dyn Source<T>, job: &mut Job<'_, T>) -> Result<Child<T>> {
+        let (node, symmetry) = (job.node, self.symmetry);
+        let ((mut sides, mut summary), below) = match job.children.take() {
+            Some([left, right]) => (merged([left.passed, right.passed]), Some([left.skeletons, right.skeletons])),
+            None => (self.leaf(sketch, &node)?, None),
+        };
+        let d = match (&below, job.read) {
+            (_, []) => Block::copied(job.factors.d()),
+            (Some([left, right]), read) => coupling([left, right], read, symmetry),
+            (None, read) => {
+                let mut d = Block::copied(&read[0].block);
+                symmetry.impose(&mut d);
+                d
+            }
+        };
+        subtract_diagonal(&mut sides, (&d).into());
+
+        let threshold = match self.policy {
+            Policy::Tolerance(thresholds, _) => thresholds.with_entries(node.level),
+            Policy::Rank(_) => 0.0,
+        };
+        let serves = |state: &State<T>| state.settled.is_some_and(|old| SAME_THRESHOLD.contains(&(threshold / old)));
+        let kept = job.state.take().filter(|state| job.read.is_empty() && serves(state));
+        let unchanged = kept.is_some();
+        let state = kept.unwrap_or_else(|| {
+            let Sampled { bases, floor, is_settled, is_starved } =
+                self.bases(&node, &sides, threshold, &summary.levels);
+            summary.levels.starved |= is_starved;
+            let skeleton = |(side, basis): (usize, &Block<T>)| match (&below, basis.rows() == basis.cols()) {
+                (Some([left, right]), true) => Skeleton::joined(&left[side], &right[side]),
+                (Some([left, right]), false) => Skeleton::of_parent(&left[side], &right[side], basis.into()),
+                (None, true) => Skeleton::of_leaf(self.indices(&node)),
+                (None, false) => Skeleton::of_basis(&self.indices(&node), basis),
+            };
+            job.factors =
+                Factors::from_parts(symmetry, (&bases[0]).into(), symmetry.mirror(&bases[bases.len() - 1]), d.view());
+            State {
+                skeletons: bases.iter().enumerate().map(skeleton).collect(),
+                settled: is_settled.then_some(threshold),
+                floor,
+            }
+        });
+        summary.levels.floor = summary.levels.floor.min(state.floor);
+        let sides = project(&sides, &job.factors, &mut summary.misfits);
+        Ok(Child { passed: (sides, summary), skeletons: job.state.insert(state).skeletons.clone(), unchanged })
+    }
+
+    /// Each side's basis. A square one is the identity.
+    fn bases<T: Scalar>(&self, node: &Node, sides: &[Side<T>], threshold: f64, levels: &Levels) -> Sampled<T> {
+        let each = |basis: &dyn Fn(&Side<T>) -> Block<T>| Sampled::given(sides.iter().map(basis).collect());
+        match self.policy {
+            _ if node.is_root() => each(&|side| Block::zeros(side.sample_rows(), 0)),
+            Policy::Rank(rank) => each(&|side| match side.sample_rows() {
+                rows if rows <= rank => Block::identity(rows),
+                _ => {
+                    let spectrum = Spectrum::new(side.parts().1, 0.0, usize::MAX);
+                    Block::copied(Factor::adjoint(spectrum.basis(rank.min(spectrum.len()))))
+                }
+            }),
+            Policy::Tolerance(_, spread) => {
+                let samples = sides.iter().map(|side| side.parts().1.get(.., CHECK_COLUMNS..));
+                let sampled = Sampled::new(samples.zip(spread.iter().copied()), threshold);
+                let rows = sides.iter().map(Side::sample_rows).max().unwrap_or(0) as f64 * 2f64.powi(node.level as i32);
+                let most = (DENSE_TOP * (self.frame.order.size() as f64).sqrt()).min(MOST_DENSE);
+                // A pass that has lacked columns further down is not worth the entries.
+                match sampled.is_starved && !levels.starved && rows <= most {
+                    true => Sampled { floor: sampled.floor, ..each(&|side| Block::identity(side.sample_rows())) },
+                    false => sampled,
+                }
+            }
+        }
+    }
+}
