@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, sparse, special
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
+from scipy.spatial.distance import cdist
 
 Array = NDArray[Any]
 
@@ -19,6 +20,7 @@ class Example:
     operator: LinearOperator[Any]
     # What `hbs.compress` should be told of it.
     options: dict[str, Any] = field(default_factory=dict)
+    entries: Callable[[Array, Array], Array] | None = None
 
 
 def from_blocks(size: int, dtype: Any, product: Callable[[Array, bool], Array]) -> LinearOperator[Any]:
@@ -50,7 +52,17 @@ def on_grid(size: int, axes: int, kernel: Callable[[Array, float], Array], symme
     side = round(size ** (1 / axes))
     operator = toeplitz((side,) * axes, lambda *gaps: kernel(np.sqrt(sum(gap**2 for gap in gaps)) / side, 1 / side))
     points = np.indices((side,) * axes).reshape(axes, -1).T / side
-    return Example(operator, {symmetry: True, "points": points})
+
+    def entries(rows: Array, cols: Array) -> Array:
+        return kernel(cdist(points[rows], points[cols]), 1 / side)
+
+    return Example(operator, {symmetry: True, "points": points}, entries)
+
+
+def on_line(size: int, entry: Callable[[Array], Array], **options: Any) -> Example:
+    """A Toeplitz matrix that has entries too."""
+    table = entry(np.arange(1.0 - size, size))
+    return Example(toeplitz((size,), entry), options, lambda rows, cols: table[(rows + size - 1)[:, None] - cols])
 
 
 def apart(r: Array) -> Array:
@@ -59,22 +71,22 @@ def apart(r: Array) -> Array:
 
 def log(n: int) -> Example:
     """I plus the logarithmic single layer of a segment."""
-    return Example(toeplitz((n,), lambda d: np.where(d == 0, 1, np.log(n / apart(d)) / n)), {"hermitian": True})
+    return on_line(n, lambda d: np.where(d == 0, 1, np.log(n / apart(d)) / n), hermitian=True)
 
 
 def noisy_log(n: int, norm: float = 2.5e-10) -> Example:
-    """The same, plus a symmetric random Toeplitz matrix of that norm."""
+    """The same, plus a symmetric random Toeplitz matrix of that norm. Its entries lack the noise, as an FMM's do."""
     values = np.random.default_rng(0).standard_normal(n + 1)
     noise = toeplitz((n,), lambda d: values[abs(d).astype(int)])
-    return Example(log(n).operator + noise * (norm / norm_of(noise)), {"hermitian": True})
+    return Example(log(n).operator + noise * (norm / norm_of(noise)), {"hermitian": True}, log(n).entries)
 
 
 def cauchy(n: int) -> Example:
-    return Example(toeplitz((n,), lambda d: 2 / (2 * d + 1)))
+    return on_line(n, lambda d: 2 / (2 * d + 1))
 
 
 def prolate(n: int) -> Example:
-    return Example(toeplitz((n,), lambda d: 0.5 * np.sinc(0.5 * d)), {"hermitian": True})
+    return on_line(n, lambda d: 0.5 * np.sinc(0.5 * d), hermitian=True)
 
 
 def matern(n: int) -> Example:
@@ -110,24 +122,22 @@ def screen(n: int) -> Example:
 
 def strip(n: int) -> Example:
     """Helmholtz's single layer on a segment of a hundred wavelengths."""
-    waves = toeplitz((n,), lambda d: special.hankel1(0, 628 * np.where(d == 0, 0.16, abs(d)) / n) / n)
-    return Example(waves, {"symmetric": True})
+    return on_line(n, lambda d: special.hankel1(0, 628 * np.where(d == 0, 0.16, abs(d)) / n) / n, symmetric=True)
 
 
 def fractional(n: int) -> Example:
     """A fractional integral of order 1/2, which is triangular."""
-    return Example(toeplitz((n,), lambda d: (d >= 0) / np.sqrt(abs(d) + 0.25)))
+    return on_line(n, lambda d: (d >= 0) / np.sqrt(abs(d) + 0.25))
 
 
 def modulated(n: int) -> Example:
     """Complex and general: two tones with different decay above and below the diagonal."""
-    tones = toeplitz((n,), lambda d: np.where(d > 0, np.exp(0.3j * d), np.exp(-1.1j * d) / (1 + abs(d))) / (1 + abs(d)))
-    return Example(tones)
+    return on_line(n, lambda d: np.where(d > 0, np.exp(0.3j * d), np.exp(-1.1j * d) / (1 + abs(d))) / (1 + abs(d)))
 
 
 def magnetic(n: int) -> Example:
     """Complex and Hermitian, with a slow algebraic decay."""
-    return Example(toeplitz((n,), lambda d: np.exp(0.7j * d) * (1 + d * d) ** -0.35), {"hermitian": True})
+    return on_line(n, lambda d: np.exp(0.7j * d) * (1 + d * d) ** -0.35, hermitian=True)
 
 
 def graded(n: int) -> Example:

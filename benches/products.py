@@ -41,9 +41,10 @@ OTHERS = [
 ]
 
 
-def measure(name: str, size: int, **target: Any) -> dict[str, Any]:
+def measure(name: str, size: int, entries: bool = False, **target: Any) -> dict[str, Any]:
     """The report, with the true error under `error`."""
     example = getattr(gallery, name)(size)
+    target["entries"] = example.entries if entries else None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hbs.AccuracyWarning)
         matrix = hbs.compress(example.operator, **target, **example.options)
@@ -86,7 +87,7 @@ def small_matrix(rng: np.random.Generator) -> tuple[Array, dict[str, Any]]:
     return a + (a.conj().T if symmetry == "hermitian" else a.T), {**options, symmetry: True}
 
 
-def small_runs(seeds: range) -> list[float]:
+def small_runs(seeds: range, entries: bool = False) -> list[float]:
     """For each run that claims its tolerance, the true error as a share of it."""
     shares = []
     for seed in seeds:
@@ -96,7 +97,7 @@ def small_runs(seeds: range) -> list[float]:
         limit = len(a) - 1 if seed % 2 else None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", hbs.AccuracyWarning)
-            matrix = hbs.compress(a, tol=tolerance, seed=seed, max_columns=limit, threads=1, **options)
+            matrix = hbs.compress(a, tol=tolerance, seed=seed, max_columns=limit, threads=1, entries=entries, **options)
         if matrix.report["converged"]:
             shares.append(float(np.linalg.norm(matrix @ np.eye(len(a)) - a, 2) / np.linalg.norm(a, 2) / tolerance))
     return shares

@@ -24,25 +24,8 @@ from scipy.sparse.linalg import LinearOperator  # noqa: E402
 import baseline  # noqa: E402
 import hbs  # noqa: E402
 import products as counts  # noqa: E402
-
-TOP = Path(__file__).resolve().parent.parent
-HBS = os.environ.get("HBS", str(TOP / "target/release/hbs"))
-Report = dict[str, Any]
-
-
-def run(line: str, processes: int = 1, threads: int = 1) -> Report:
-    launcher = [str(TOP / "scripts/mpirun-local"), "-n", str(processes)] if processes > 1 else []
-    options = ["--threads", str(threads), "--quiet", "--report", "report.json"]
-    subprocess.run([*launcher, HBS, *line.split(), *options], check=True, timeout=3600)
-    return dict(json.loads(Path("report.json").read_text()))
-
-
-def seconds(line: str, processes: int = 1, threads: int = 1) -> float:
-    return float(run(f"compress {line} --output A.h5", processes, threads)["seconds"]["compress"])
-
-
-def best(*jobs: Callable[[], float], repeats: int = 5) -> list[float]:
-    return [min(times) for times in zip(*([job() for job in jobs] for _ in range(repeats)), strict=True)]
+import strong_runs  # noqa: E402
+from timing import HBS, TOP, Report, best, run, seconds  # noqa: E402
 
 
 def stored(size: int) -> str:
@@ -68,10 +51,28 @@ def products() -> None:
         row(name, size, f"{tolerance:.0e}", "", counts.measure(name, size, tol=tolerance))
 
 
+def entries() -> None:
+    def row(name: str, tolerance: float, plain: Report, report: Report) -> None:
+        size, own = report["size"], report["seconds"]["compress"] / plain["seconds"]["compress"]
+        figures = f"{plain['products']:8} {report['products']:5} {report['relative_error'] or report['error']:8.1e}"
+        storage = report["floats_per_unknown"] / plain["floats_per_unknown"]
+        print(
+            f"{name:10} {size:6} {tolerance:6.0e} {figures} {report['entries'] / size:7.0f} {storage:7.2f} {own:8.2f}",
+            flush=True,
+        )
+
+    print("operator        N  asked  without  with    error entries storage own time")
+    line = "compress --problem bie --size 131072 --tol 1e-10 --output A.h5"
+    row("bie", 1e-10, run(line), run(f"{line} --entries --check"))
+    for name, size, tolerance, _ in counts.TARGETS:
+        row(name, tolerance, *(counts.measure(name, size, given, tol=tolerance, threads=1) for given in (False, True)))
+
+
 def misses() -> None:
-    shares = np.array(counts.small_runs(range(10_000)))
-    print(f"{len(shares)} of 10000 runs converge, and {np.sum(shares > 1)} of those miss the tolerance")
-    print(f"error over tolerance: median {np.median(shares):.2f}, largest {shares.max():.2f}")
+    for given, count in [(False, 10_000), (True, 3000)]:
+        shares = np.array(counts.small_runs(range(count), given))
+        print(f"entries={given}: {len(shares)} of {count} runs converge, and {np.sum(shares > 1)} of those miss")
+        print(f"error over tolerance: median {np.median(shares):.2f}, largest {shares.max():.2f}")
 
 
 def memory() -> None:
@@ -230,6 +231,7 @@ def scaling() -> None:
 if __name__ == "__main__":
     everything = [
         products,
+        entries,
         misses,
         memory,
         short_memory,
@@ -242,6 +244,7 @@ if __name__ == "__main__":
         hermitian,
         scaling,
         streaming,
+        *strong_runs.ALL,
     ]
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)

@@ -93,6 +93,19 @@ typedef struct hbs_session hbs_session;
 typedef int (*hbs_multiply)(void *context, int mode, int64_t columns, const void *x, int64_t ldx, void *y, int64_t ldy);
 
 /**
+ * Overwrites the column-major `block` with the entries of A in these rows and columns, which are global indices from 0.
+ * A process calls it by itself, so it must not communicate. Unless the operator is serial, the rows are among that
+ * process's own; the columns are any. It returns 0, or any other number for a failure.
+ */
+typedef int (*hbs_evaluate)(void *context,
+                            int64_t row_count,
+                            const int64_t *rows,
+                            int64_t col_count,
+                            const int64_t *cols,
+                            void *block,
+                            int64_t ld);
+
+/**
  * The caller's operator. Zero it, then set what applies: zero is the default of every field.
  */
 typedef struct hbs_operator {
@@ -113,7 +126,7 @@ typedef struct hbs_operator {
    */
   hbs_multiply multiply;
   /**
-   * Passed to `multiply` and `release`.
+   * Passed to `multiply`, `entries` and `release`.
    */
   void *context;
   /**
@@ -151,9 +164,14 @@ typedef struct hbs_operator {
    */
   void (*release)(void *context);
   /**
+   * If not null, blocks of entries, which save about half of the products. The program uses those of a plugin
+   * with `--entries`. A strong factorization, and a compression from a sketch, do without.
+   */
+  hbs_evaluate entries;
+  /**
    * Room for later fields; must be zero.
    */
-  int64_t reserved[8];
+  int64_t reserved[7];
 } hbs_operator;
 
 /**
@@ -513,7 +531,8 @@ int hbs_condition(const struct hbs_factorization *factorization, double *conditi
 
 /**
  * Begins a compression by reverse communication. Alternate `hbs_session_request` and `hbs_session_supply`
- * until no columns come, then call `hbs_session_finish`. Collective.
+ * until no columns come, then call `hbs_session_finish`. The operator's `entries`, if it has them, are called from
+ * within `hbs_session_supply`. Collective.
  */
 int hbs_session_begin(MPI_Comm comm,
                       const struct hbs_operator *op,

@@ -84,7 +84,8 @@ def test_cmake_with_the_shared_and_the_static_library(examples, prefix):
 @pytest.mark.parametrize("n", [1, 3])
 def test_the_plugin(examples, prefix, n):
     build(f"mpicc -shared -fPIC {examples}/c/plugin.c $(pkg-config --cflags hbs) -o plugin.so")
-    run(prefix / "bin/hbs", *"compress --plugin plugin.so --plugin-args 500 --tol 1e-12 --output A.h5".split(), n=n)
+    line = "compress --plugin plugin.so --plugin-args 500 --tol 1e-12 --output A.h5" + " --entries" * (n > 1)
+    run(prefix / "bin/hbs", *line.split(), n=n)
     np.save("x.npy", np.eye(500))
     run(prefix / "bin/hbs", *"apply A.h5 x.npy --output y.npy".split())
     gap = np.subtract.outer(np.arange(500), np.arange(500))
@@ -119,7 +120,9 @@ def test_petsc(examples):
 
 @pytest.mark.parametrize("n", [1, 3])
 def test_fmm3dpy(examples, n):
-    assert figures(run(sys.executable, examples / "python/fmm_curve.py", 800, n=n).stdout)["error"] < 1e-8
+    found = figures(run(sys.executable, examples / "python/fmm_curve.py", 800, n=n).stdout)
+    assert found["error"] < 1e-8 and found["error_with_entries"] < 1e-8
+    assert found["products_with_entries"] < 0.7 * found["products"]
 
 
 def test_the_preconditioner(examples):

@@ -39,6 +39,40 @@ def test_the_whole_interface(form, is_complex):
     assert np.array_equal(hbs.load("A.h5") @ np.eye(300), dense())
 
 
+@pytest.mark.parametrize("symmetry", ["general", "hermitian", "symmetric"])
+def test_numpy_habits(symmetry):
+    a, rng = oracles.kernel(300, True), np.random.default_rng(0)
+    a = {"general": a, "hermitian": a + a.conj().T, "symmetric": a + a.T}[symmetry]
+    h = hbs.compress(a, tol=1e-13, points=-np.arange(300), **({} if symmetry == "general" else {symmetry: True}))
+    own = h.toarray()
+    assert error(own, a) < 1e-13 and h.trace() == pytest.approx(np.trace(a), rel=1e-12)
+    assert symmetry == "general" or np.array_equal(own, own.conj().T if symmetry == "hermitian" else own.T)
+    i, j = rng.integers(-300, 300, (2, 700))
+    s = np.s_
+    for key in [
+        (3, -1),
+        5,
+        s[:, 7],
+        s[9:2:-3, ::50],
+        (i, j),
+        np.ix_(i[:9], j[:4]),
+        s[i, 2:5],
+        s[i[:300] > 0, 4],
+        s[4:4],
+        s[..., None],
+    ]:
+        assert np.shape(h[key]) == a[key].shape and np.allclose(h[key], a[key], rtol=0, atol=1e-11)
+    assert isinstance(h[1, 2], complex)
+    for key in [(300, 0), (0, 0, 0), (1.5, 0), (i, j[1:])]:
+        with pytest.raises(IndexError):
+            h[key]
+    large = hbs.compress(sp.eye(10**6), rank=1, leaf_size=8, hermitian=True)
+    assert large[-1, -1] == pytest.approx(1)
+    for too_much in (large.toarray, lambda: large[:, :]):
+        with pytest.raises(MemoryError, match="memory"):
+            too_much()
+
+
 def test_an_operator_with_only_a_matvec():
     a = oracles.kernel(200, True)
     a, shapes = a + a.T, set()

@@ -1,4 +1,5 @@
 """A direct solver from FMM products: (I + S) x = b, with the Laplace single layer S on a trefoil knot.
+It is built twice: from products alone, and with the entries as well.
 
 pip install fmm3dpy mpi4py
 OMP_NUM_THREADS=1 mpirun -n 3 python fmm_curve.py [N]
@@ -43,14 +44,20 @@ def adjoint_times(x: Array) -> Array:
     return np.asarray(x + weights * potentials(x))
 
 
-A = LinearOperator((size, size), matvec=times, matmat=times, rmatmat=adjoint_times, dtype=float)
-H = hbs.compress(A, tol=1e-9, points=points, comm=MPI.COMM_WORLD)
-b = np.cos(3 * t)
-x = H.solve(b)
+def entries(rows: NDArray[np.int64], cols: NDArray[np.int64]) -> Array:
+    same = rows[:, None] == cols
+    return np.where(same, 1, weights[cols].T / (4 * np.pi * (cdist(points[rows], points[cols]) + same)))
 
-if MPI.COMM_WORLD.rank == 0:
-    print(f"products {H.report['products']}\nresidual {np.linalg.norm(A @ x - b) / np.linalg.norm(b):.1e}")
-    if size <= 5000:
-        distances = cdist(points, points) + np.diag(np.full(size, np.inf))
-        exact = np.linalg.solve(np.eye(size) + weights.T / (4 * np.pi * distances), b)
-        print(f"error {np.linalg.norm(x - exact) / np.linalg.norm(exact):.1e}")
+
+A = LinearOperator((size, size), matvec=times, matmat=times, rmatmat=adjoint_times, dtype=float)
+b = np.cos(3 * t)
+
+for way, given in [("", None), ("_with_entries", entries)]:
+    H = hbs.compress(A, tol=1e-9, points=points, entries=given, comm=MPI.COMM_WORLD)
+    x = H.solve(b)
+    if MPI.COMM_WORLD.rank == 0:
+        print(f"products{way} {H.report['products']}\nseconds{way} {H.report['seconds']['total']:.1f}")
+        print(f"residual{way} {np.linalg.norm(A @ x - b) / np.linalg.norm(b):.1e}")
+        if size <= 5000:
+            exact = np.linalg.solve(entries(np.arange(size), np.arange(size)), b)
+            print(f"error{way} {np.linalg.norm(x - exact) / np.linalg.norm(exact):.1e}")

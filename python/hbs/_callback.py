@@ -81,7 +81,9 @@ def square_operator(matrix: Any) -> Operator:
 def entries_of(matrix: Any, distributed: bool) -> Entries:
     """The blocks of an array or a sparse matrix."""
     if distributed or not (sparse.issparse(matrix) or isinstance(matrix, np.ndarray | list | tuple)):
-        raise ValueError("entries=True needs a whole array or sparse matrix. For an operator, pass entries=f(rows, cols).")
+        raise ValueError(
+            "entries=True needs a whole array or sparse matrix. For an operator, pass entries=f(rows, cols)."
+        )
     if not sparse.issparse(matrix):
         array = np.asarray(matrix)
         return lambda rows, cols: array[rows[:, None], cols]

@@ -130,7 +130,9 @@ def compress(
         if entries and not callable(entries):
             entries = entries_of(A, distributed)
     rows = Rows(processes, operator.shape[0], distributed, indices, threads)
-    request.describe(rows, [np.dtype(operator.dtype)], stored_order(operator) if points is None and not strong else points)
+    request.describe(
+        rows, [np.dtype(operator.dtype)], stored_order(operator) if points is None and not strong else points
+    )
     if callable(entries):
         request.entries = callback.checked(entries, complex if request.complex else float)
     with callback.raising(processes):

@@ -16,6 +16,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from . import _native
 from ._callback import Callback, Operator, parts_of, square_operator
+from ._indexing import places, take
 from ._rows import Processes, Rows, index_list, viewable, whole_number
 from ._warnings import warn
 
@@ -173,7 +174,9 @@ class Factorization:
         callback = Callback(operator, in_parts=complex_vectors and not complex_operator)
         block = viewable(block, complex if complex_operator or complex_vectors else float)
         with callback.raising(rows.processes):
-            x, text = self._native.iterate(callback, block, settings | {"serial": rows.replicated, "batch": block.shape[1]})
+            x, text = self._native.iterate(
+                callback, block, settings | {"serial": rows.replicated, "batch": block.shape[1]}
+            )
         report = json.loads(text)
         self.report.update({key: report[key] for key in _OF_ITERATION})
         warn([warning["message"] for warning in report["warnings"]])
@@ -253,6 +256,22 @@ class Matrix(_Operator):
         with self._rows.processes.together():
             wanted = index_list(rows, "rows"), index_list(cols, "cols")
         return self._native.entries(*wanted)
+
+    def __getitem__(self, key: Any) -> Any:
+        """Entries by global indices, with NumPy's rules: ``H[2:5, -1]``, ``H[np.ix_(rows, cols)]``, or ``H[rows, cols]``
+        for those at pairs of indices. Every process gets all of them."""
+        with self._rows.processes.together():
+            rows, cols = places(self._native.size(), key)
+        return take(rows, cols, self.entries)
+
+    def trace(self) -> float | complex:
+        """The sum of the whole diagonal."""
+        real, imaginary = self._native.trace()
+        return complex(real, imaginary) if self._complex else real
+
+    def toarray(self) -> NDArray[Any]:
+        """All entries, on every process. Raises ``MemoryError`` if they would not fit."""
+        return self._native.dense()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one HDF5 file, which ``load`` and the ``hbs`` program read on any number of processes."""

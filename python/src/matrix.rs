@@ -64,6 +64,22 @@ impl Matrix {
         either!(&self.0, matrix => Ok(PyArray1::from_vec(py, released(py, matrix.comm(), || matrix.try_diagonal())?).into_any()))
     }
 
+    fn trace(&self, py: Python<'_>) -> PyResult<(f64, f64)> {
+        let trace = either!(&self.0, matrix => released(py, matrix.comm(), || matrix.trace())?.to_c64());
+        Ok((trace.re, trace.im))
+    }
+
+    fn size(&self) -> usize {
+        either!(&self.0, matrix => matrix.size())
+    }
+
+    fn dense<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        either!(&self.0, matrix => {
+            released(py, matrix.comm(), || matrix.check_dense())?;
+            filled(py, (matrix.size(), matrix.size()), |to| interruptible(py, matrix.comm(), || matrix.write_dense(to)))
+        })
+    }
+
     fn entries<'py>(&self, py: Python<'py>, rows: Vec<usize>, cols: Vec<usize>) -> PyResult<Bound<'py, PyAny>> {
         either!(&self.0, matrix => {
             let block = released(py, matrix.comm(), || matrix.entries_everywhere(&rows, &cols))?;

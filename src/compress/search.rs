@@ -26,6 +26,9 @@ pub(super) const ROUNDING: f64 = 30.0 * f64::EPSILON;
 /// The fits of all levels together multiply noise by less than this, once no node is short of columns.
 const AMPLIFICATION: f64 = 300.0;
 
+/// With entries the thresholds are lower, and so must a floor be that is to do no harm.
+const HARMLESS_WITH_ENTRIES: f64 = 0.25;
+
 /// The figures of one pass. Errors are absolute.
 #[derive(Clone, Copy)]
 pub(super) struct Trial {
@@ -52,6 +55,8 @@ pub(super) struct Search {
     pub calibration: f64,
     /// The best pass of each round, by columns.
     rounds: Vec<Trial>,
+    /// The share of the top threshold up to which a floor does no harm, whatever it is.
+    harmless: f64,
     /// The floor that we have settled for, if we have.
     accepted: Option<f64>,
     /// The Lanczos steps that bound an error within a margin.
@@ -68,13 +73,15 @@ impl Search {
             tightening: 1.0,
             calibration: 1.0,
             rounds: Vec::new(),
+            harmless: if plan.entries { HARMLESS_WITH_ENTRIES } else { 1.0 },
             accepted: None,
             steps_for,
         }
     }
 
-    /// Forgets all passes, but not the norm that they have shown.
+    /// Goes on without entries. It forgets all passes, but not the norm that they have shown.
     pub fn begin_again(&mut self) {
+        self.harmless = 1.0;
         self.tightening = 1.0;
         self.calibration = 1.0;
         self.rounds.clear();
@@ -128,7 +135,7 @@ impl Search {
 
     /// The noise to leave out of the ranks: a floor that is noise, or that is too low to do harm.
     fn noise(&self, floor: f64, top: f64) -> f64 {
-        let noise = if floor <= top || self.is_noise(floor) { floor } else { self.mismatch };
+        let noise = if floor <= self.harmless * top || self.is_noise(floor) { floor } else { self.mismatch };
         noise.max(f64::EPSILON / 2.0 * self.norm)
     }
 

@@ -8,14 +8,16 @@ use serde::{Deserialize, Serialize};
 
 use super::moments::{CHECK_COLUMNS, Moments};
 use super::node::Side;
-use crate::dense::{Block, Factor, copy, interpolate, product, pseudo_inverse, set_product, sub_product};
+use crate::dense::{Block, Factor, copy, product, pseudo_inverse, rows_to_fit, set_product, sub_product};
 use crate::operator::Request;
 use crate::symmetry::Symmetry;
-use crate::{Factors, Scalar};
+use crate::{Factors, Node, Scalar};
 
-/// A skeleton has this share more rows than the rank. With none, interpolation multiplies what the nodes below have
-/// dropped by about 50, and with these by about 8.
-const SPARE_ROWS: f64 = 0.3;
+/// A thinned skeleton has this share more rows than the rank. With none, a fit from it multiplies what the nodes below
+/// have dropped by about 50, and those errors compound on the way up.
+const SPARE_ROWS: f64 = 0.6;
+/// A skeleton that is within this factor of that size stays as it is.
+const WORTH_THINNING: f64 = 1.15;
 
 /// The rows, or the columns, that stand in for all of a node's.
 #[derive(Clone, Serialize, Deserialize)]
@@ -23,44 +25,45 @@ const SPARE_ROWS: f64 = 0.3;
 pub(super) struct Skeleton<T: Scalar> {
     /// The user's indices.
     indices: Vec<usize>,
-    /// The node's whole basis at those, and its pseudo-inverse.
+    /// The node's whole basis at those, and the matrix that fits its coefficients from values there.
     values: Block<T>,
     inverse: Block<T>,
 }
 
 impl<T: Scalar> Skeleton<T> {
-    /// All of a leaf.
-    pub fn of_leaf(indices: Vec<usize>) -> Self {
-        Self { values: Block::identity(indices.len()), inverse: Block::identity(indices.len()), indices }
+    pub fn of_leaf(indices: Vec<usize>, basis: &Block<T>) -> Self {
+        let len = indices.len();
+        Self { indices, values: basis.clone(), inverse: Block::kept(Factor::adjoint(basis)) }.thinned(len)
     }
 
-    /// That of a parent which keeps all its rows.
-    pub fn joined(left: &Self, right: &Self) -> Self {
-        Self {
-            indices: [&left.indices[..], &right.indices].concat(),
-            values: Block::beside(left.values.view(), right.values.view()).clone(),
-            inverse: Block::beside(left.inverse.view(), right.inverse.view()).clone(),
+    /// It has enough rows for the children's bases, so that what the parent itself drops does not disturb the fit.
+    pub fn of_parent(node: &Node, children: [&Self; 2], basis: &Block<T>) -> Self {
+        let [left, right] = [0, 1].map(|child| children[child].clone().thinned(node.children()[child].len));
+        let values = Block::beside(left.values.view(), right.values.view());
+        let inverse = Block::beside(left.inverse.view(), right.inverse.view());
+        let [values, inverse] = match basis.rows() == basis.cols() {
+            true => [values, inverse],
+            false => [product(&values, basis), product(Factor::adjoint(basis), &inverse)],
+        };
+        Self { indices: [left.indices, right.indices].concat(), values: values.clone(), inverse: inverse.clone() }
+    }
+
+    /// With only the rows that the basis needs, for a node of `len` unknowns.
+    fn thinned(self, len: usize) -> Self {
+        let rank = self.values.cols();
+        let spare = (SPARE_ROWS * rank as f64).ceil() as usize;
+        if self.indices.len() as f64 <= WORTH_THINNING * (rank + spare) as f64 {
+            return self;
         }
-    }
-
-    /// That of a basis with these values at these indices: the rows that interpolate it, and those that they
-    /// interpolate worst.
-    pub fn of_basis(indices: &[usize], values: &Block<T>) -> Self {
-        let (weights, mut rows) = interpolate(values.view(), |_| -1.0);
-        let size = |row: usize| weights.view().row(row).iter().map(|weight| weight.squared()).sum::<f64>();
-        let mut others: Vec<_> =
-            (0..indices.len()).filter(|row| !rows.contains(row)).map(|row| (size(row), row)).collect();
-        others.sort_by(|a, b| b.0.total_cmp(&a.0));
-        rows.extend(others.iter().take((SPARE_ROWS * values.cols() as f64).ceil() as usize).map(|other| other.1));
-        let values = Block::from_fn(rows.len(), values.cols(), |i, j| values.col(j)[rows[i]]);
-        let inverse = pseudo_inverse(values.view()).clone();
-        Self { indices: rows.iter().map(|&row| indices[row]).collect(), values, inverse }
-    }
-
-    /// That of a parent with this basis.
-    pub fn of_parent(left: &Self, right: &Self, basis: Factor<'_, T>) -> Self {
-        let values = product(&Block::beside(left.values.view(), right.values.view()), basis);
-        Self::of_basis(&[&left.indices[..], &right.indices].concat(), &values)
+        let rows = rows_to_fit(self.values.view(), spare);
+        let values = Block::from_fn(rows.len(), rank, |i, j| self.values.col(j)[rows[i]]);
+        // The rows crowd where the basis is large, so each stands for fewer others there (Cohen and Migliorati, 2017).
+        let size = |row: usize| values.view().row(row).iter().map(|value| value.squared()).sum::<f64>();
+        let weights: Vec<f64> =
+            (0..rows.len()).map(|row| (size(row) + rank as f64 / len as f64).sqrt().recip()).collect();
+        let inverse = pseudo_inverse(Block::from_fn(rows.len(), rank, |i, j| values.col(j)[i] * weights[i]).view());
+        let inverse = Block::from_fn(rank, rows.len(), |i, j| inverse.col(j)[i] * weights[j]);
+        Self { indices: rows.iter().map(|&row| self.indices[row]).collect(), values, inverse }
     }
 }
 

@@ -22,7 +22,7 @@ use crate::symmetry::Symmetry;
 use crate::{Factors, Node, Result, Scalar};
 
 /// Nodes near the root that lack columns keep all their rows instead, and the final truncation finds their ranks. Such
-/// a level may have this many rows times √N, which costs about ten entries for each unknown, and no more than one
+/// a level may have this many rows times √N, which costs about fifteen entries for each unknown, and no more than one
 /// process handles quickly.
 const DENSE_TOP: f64 = 2.5;
 const MOST_DENSE: f64 = 1024.0;
@@ -168,16 +168,14 @@ impl SkeletonPass<'_> {
             let Sampled { bases, floor, is_settled, is_starved } =
                 self.bases(&node, &sides, threshold, &summary.levels);
             summary.levels.starved |= is_starved;
-            let skeleton = |(side, basis): (usize, &Block<T>)| match (&below, basis.rows() == basis.cols()) {
-                (Some([left, right]), true) => Skeleton::joined(&left[side], &right[side]),
-                (Some([left, right]), false) => Skeleton::of_parent(&left[side], &right[side], basis.into()),
-                (None, true) => Skeleton::of_leaf(self.indices(&node)),
-                (None, false) => Skeleton::of_basis(&self.indices(&node), basis),
+            let skeleton = |(side, basis): (usize, &Block<T>)| match &below {
+                Some([left, right]) => Skeleton::of_parent(&node, [&left[side], &right[side]], basis),
+                None => Skeleton::of_leaf(self.indices(&node), basis),
             };
             job.factors =
                 Factors::from_parts(symmetry, (&bases[0]).into(), symmetry.mirror(&bases[bases.len() - 1]), d.view());
             State {
-                skeletons: bases.iter().enumerate().map(skeleton).collect(),
+                skeletons: bases.iter().enumerate().filter(|_| !node.is_root()).map(skeleton).collect(),
                 settled: is_settled.then_some(threshold),
                 floor,
             }

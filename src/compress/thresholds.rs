@@ -21,7 +21,9 @@ const COLUMNS_FOR_RANK: [f64; 2] = [2.9, 2.1];
 /// A node that would keep more than this share of its rows is not worth its storage, if its parent has room.
 const WORTH_FITTING: f64 = 0.7;
 /// With entries, the thresholds are lower by this, since interpolation multiplies what the nodes drop.
-const WITH_ENTRIES: f64 = 0.25;
+const WITH_ENTRIES: f64 = 0.125;
+/// With entries, a little noise in a basis costs no columns, and spares the fit from a skeleton what lies just below it.
+const NOISE_WITH_ENTRIES: f64 = 1.5;
 /// With entries, more spare columns than these hardly improve a basis.
 const OVERSAMPLING: usize = 8;
 
@@ -66,7 +68,7 @@ impl Thresholds {
 
     /// What a node at this level may drop, if its D is read.
     pub fn with_entries(&self, level: u32) -> f64 {
-        (WITH_ENTRIES * self.at_level(level)).max(NOISE_MARGIN * self.noise)
+        (WITH_ENTRIES * self.at_level(level)).max(NOISE_WITH_ENTRIES * self.noise)
     }
 
     /// Whether the noise decides what nodes at this level drop.

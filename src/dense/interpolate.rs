@@ -2,7 +2,7 @@
 
 use faer::MatRef;
 
-use super::{Block, Factor, PivotedLq, lq, solve_lower_adjoint, solve_lower_from_right};
+use super::{Block, Factor, PivotedLq, lq, product, solve_lower_adjoint, solve_lower_from_right, sub_product};
 use crate::Scalar;
 
 /// The matrix that interpolates `block` from some of its rows, and those rows. `allowed` gets the norm of the largest
@@ -17,6 +17,26 @@ pub(crate) fn interpolate<T: Scalar>(block: MatRef<'_, T>, allowed: impl Fn(f64)
     let (mut basis, rank) = (Block::copied(lower), pivots.len());
     solve_lower_from_right(basis.view_mut(), Block::from_fn(rank, rank, |i, j| lower[(pivots[i], j)]).view());
     (basis, pivots.to_vec())
+}
+
+/// The rows that interpolate independent columns, and `spare` more. Each of those is the one that a least-squares fit
+/// from the rows so far predicts worst (Mikhalev and Oseledets, Linear Algebra Appl. 538, 2018).
+pub(crate) fn rows_to_fit<T: Scalar>(basis: MatRef<'_, T>, spare: usize) -> Vec<usize> {
+    let (mut weights, mut rows) = interpolate(basis, |_| -1.0);
+    let mut sizes = vec![0.0; basis.nrows()];
+    (0..weights.cols()).for_each(|j| sizes.iter_mut().zip(weights.col(j)).for_each(|(size, x)| *size += x.squared()));
+    rows.iter().for_each(|&row| sizes[row] = f64::NEG_INFINITY);
+    for _ in 0..spare.min(basis.nrows() - rows.len()) {
+        let worst = (0..sizes.len()).max_by(|&a, &b| sizes[a].total_cmp(&sizes[b])).expect("rows are left");
+        let (row, grown) = (Block::copied(weights.view().subrows(worst, 1)), 1.0 + sizes[worst].max(0.0));
+        let overlap = product(&weights, Factor::adjoint(&row));
+        sizes.iter_mut().zip(overlap.col(0)).for_each(|(size, x)| *size -= x.squared() / grown);
+        let step = Block::from_fn(1, row.cols(), |_, j| row.col(j)[0] * (grown + grown.sqrt()).recip());
+        sub_product(weights.view_mut(), &overlap, &step);
+        sizes[worst] = f64::NEG_INFINITY;
+        rows.push(worst);
+    }
+    rows
 }
 
 /// A† for independent columns of a size near 1.

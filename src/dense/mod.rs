@@ -22,7 +22,7 @@ mod workers;
 pub(crate) use block::{Block, storage_for};
 pub(crate) use copy::{average, copy, fetch_early, first_non_finite, frobenius, largest, scale};
 pub(crate) use gemm::{Factor, add_chained_product, add_product, product, set_product, sub_product};
-pub(crate) use interpolate::{interpolate, pseudo_inverse};
+pub(crate) use interpolate::{interpolate, pseudo_inverse, rows_to_fit};
 pub(crate) use large::is_large;
 pub(crate) use lq::{lq, orthonormal_rows};
 pub(crate) use pivoted::PivotedLq;

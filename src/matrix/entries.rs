@@ -1,6 +1,7 @@
 //! Entries of the compressed matrix: its diagonal, and any block.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use faer::{Mat, MatMut, reborrow::*};
 use serde::{Deserialize, Serialize};
@@ -34,6 +35,21 @@ impl<T: Scalar> Matrix<T> {
 
     /// This process's rows of the diagonal, in O(N). A strong factorization refuses. Collective.
     pub fn try_diagonal(&self) -> Result<Vec<T>> {
+        let ordered = self.diagonal_in_order()?;
+        let mut diagonal = Block::zeros(self.frame.layout.rows(), 1);
+        self.frame.route.backward(ordered.view(), diagonal.view_mut());
+        Ok(diagonal.col(0).to_vec())
+    }
+
+    /// The sum of the diagonal. A strong factorization refuses. Collective.
+    pub fn trace(&self) -> Result<T> {
+        let ordered = self.diagonal_in_order()?;
+        let of_leaf = |rows: Range<usize>| ordered.col(0)[rows].iter().fold(T::ZERO, |sum, &x| sum + x);
+        Ok(self.frame.partition.sum(|rows| Block::from_fn(1, 1, |_, _| of_leaf(rows.clone()))).col(0)[0])
+    }
+
+    fn diagonal_in_order(&self) -> Result<Block<T>> {
+        self.comm().check_usable()?;
         self.check_telescoping("extracting the diagonal")?;
         let (partition, nodes) = (&self.frame.partition, &self.nodes[..]);
         let mut ordered = Block::tall(partition.rows.len(), 1);
@@ -55,10 +71,10 @@ impl<T: Scalar> Matrix<T> {
             Some([Block::copied(block.view().get(..*rows, ..*cols)), Block::copied(block.view().get(*rows.., *cols..))])
         });
         drop(states);
-        let mut diagonal = Block::zeros(self.frame.layout.rows(), 1);
-        self.frame.route.backward(ordered.view(), diagonal.view_mut());
-        let exact = |&x: &T| if self.report.hermitian { T::from_parts(x.to_c64().re, 0.0) } else { x };
-        Ok(diagonal.col(0).iter().map(exact).collect())
+        if self.report.hermitian {
+            ordered.col_mut(0).iter_mut().for_each(|x| *x = T::from_parts(x.to_c64().re, 0.0));
+        }
+        Ok(ordered)
     }
 
     /// The block A(`rows`, `cols`). Indices may repeat and come in any order, and every process passes

@@ -3,6 +3,7 @@
 mod apply;
 mod compact;
 mod entries;
+mod expand;
 mod factors;
 mod norm;
 mod spool;

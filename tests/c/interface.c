@@ -54,6 +54,16 @@ static int multiply(void *whole, int mode, int64_t columns, const void *x, int64
     return fault == 1 && process == processes - 1 ? 5 : 0;
 }
 
+static int evaluate(void *whole, int64_t height, const int64_t *i, int64_t width, const int64_t *j, void *block, int64_t ld) {
+    for (int64_t row = 0; row < height; row++) {
+        int held = whole != NULL;
+        for (int64_t k = 0; k < rows; k++) held |= indices[k] == i[row];
+        CHECK(held);
+        for (int64_t col = 0; col < width; col++) ((Z *)block)[row + col * ld] = entry(i[row], j[col]);
+    }
+    return fault == 3 && process == processes - 1 ? 6 : 0;
+}
+
 static double reported(const hbs_matrix *matrix, const char *key) {
     double value;
     CHECK(hbs_report_number(matrix, key, &value) == HBS_OK);
@@ -136,6 +146,22 @@ static void check_faults(hbs_operator op, hbs_options options) {
     hbs_matrix_free(matrix);
     op.rows = last ? -1 : op.rows;
     REFUSED(hbs_compress(comm, &op, &options, &matrix), HBS_BAD_INPUT, "rows");
+}
+
+static void check_entries(hbs_operator op, const hbs_options *options) {
+    hbs_matrix *matrix;
+    op.entries = evaluate;
+    fault = 3;
+    REFUSED(hbs_compress(comm, &op, options, &matrix), HBS_FAILED, "entries failed with status 6");
+    fault = 0;
+    for (int way = 0; way < 3; way++) {
+        op.serial = way == 1, op.context = way == 1 ? &op : NULL;
+        if (way < 2) CHECK(hbs_compress(comm, &op, options, &matrix) == HBS_OK);
+        else matrix = by_reverse_communication(&op, options);
+        CHECK(reported(matrix, "entries") > N && reported(matrix, "products") == 48);
+        check_matrix(matrix);
+        hbs_matrix_free(matrix);
+    }
 }
 
 static void check_budget_and_truncation(const hbs_operator *op) {
@@ -228,6 +254,7 @@ static hbs_matrix *check_all(void) {
     structure = HBS_GENERAL;
     check_faults(op, options);
     check_budget_and_truncation(&op);
+    check_entries(op, &options);
     check_sketches(&op);
     check_strong_and_iteration(&op);
 

@@ -1,5 +1,5 @@
 /* A distributed plugin that can misbehave: A = diagonal I + u v^T, with the rows dealt out like cards.
- * Arguments: size=N diagonal=D sleep=MILLISECONDS fail=PROCESS nan=PROCESS noise=LEVEL */
+ * Arguments: size=N diagonal=D sleep=MILLISECONDS fail=PROCESS nan=PROCESS noise=LEVEL refuse=PROCESS */
 #include <hbs.h>
 #include <math.h>
 #include <stdlib.h>
@@ -9,7 +9,7 @@
 static MPI_Comm comm;
 static int64_t rows, *indices;
 static int process;
-static double diagonal, nap, fail, not_a_number, noise;
+static double diagonal, nap, fail, not_a_number, noise, refuse;
 
 static double setting(const char *arguments, const char *name, double otherwise) {
     const char *at = strstr(arguments, name);
@@ -33,6 +33,14 @@ static int multiply(void *context, int mode, int64_t columns, const void *x, int
     return process == fail ? 7 : 0;
 }
 
+static int entries(void *context, int64_t height, const int64_t *i, int64_t width, const int64_t *j, void *block, int64_t ld) {
+    (void)context;
+    for (int64_t col = 0; col < width; col++)
+        for (int64_t row = 0; row < height; row++)
+            ((double *)block)[row + col * ld] = diagonal * (i[row] == j[col]) + factor(1, i[row]) * factor(0, j[col]);
+    return process == refuse ? 8 : 0;
+}
+
 int hbs_plugin_init(MPI_Comm given, const char *arguments, hbs_operator *op) {
     int processes;
     MPI_Comm_rank(comm = given, &process);
@@ -41,12 +49,13 @@ int hbs_plugin_init(MPI_Comm given, const char *arguments, hbs_operator *op) {
     if (size == 0) return 9;
     diagonal = setting(arguments, "diagonal=", 2), nap = setting(arguments, "sleep=", 0);
     fail = setting(arguments, "fail=", -1), not_a_number = setting(arguments, "nan=", -1);
-    noise = setting(arguments, "noise=", 0);
+    noise = setting(arguments, "noise=", 0), refuse = setting(arguments, "refuse=", -1);
     srand48(getpid());
     op->rows = rows = (size - process + processes - 1) / processes;
     op->indices = op->context = indices = malloc((size_t)(rows + 1) * sizeof *indices);
     for (int64_t i = 0; i < rows; i++) indices[i] = process + i * processes;
     op->multiply = multiply;
+    op->entries = entries;
     op->release = free;
     return 0;
 }

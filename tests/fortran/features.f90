@@ -26,6 +26,17 @@ contains
     y(:rows, :) = times(x(:rows, :))
     multiply = merge(1, 0, multiplied > lasts)
   end function
+
+  integer(c_int) function evaluate(context, height, i, width, j, block, ld) bind(c)
+    type(c_ptr), value :: context
+    integer(c_int64_t), value :: height, width, ld
+    integer(c_int64_t) :: i(height), j(width), col
+    real(c_double) :: block(ld, width)
+    do col = 1, width
+      block(:height, col) = 1 + merge(i + 1, 0*i, i == j(col))
+    end do
+    evaluate = 0
+  end function
 end module
 
 program features
@@ -85,6 +96,12 @@ program features
   call expect(hbs_iterate(factors, op, iteration, HBS_FORWARD, two, omega, rows, y, rows) == HBS_OK)
   call expect(iteration%iterations > 0 .and. iteration%true_residual <= 1d-10)
   call expect(maxval(abs(times(y(:, :2)) - omega(:, :2))) < 1d-8)
+
+  multiplied = 0
+  op%entries = c_funloc(evaluate)
+  call expect(hbs_compress(comm, op, hbs_options(tolerance=1d-11), matrix) == HBS_OK)
+  call expect(multiplied == 24)
+  call check_entries()
   call MPI_Finalize()
 
 contains
