@@ -89,6 +89,11 @@ def prolate(n: int) -> Example:
     return on_line(n, lambda d: 0.5 * np.sinc(0.5 * d), hermitian=True)
 
 
+def times(n: int) -> Example:
+    """A covariance of equally spaced times: a rational quadratic of length 20, with a nugget of 0.1."""
+    return on_line(n, lambda d: 1 / (1 + (d / 20) ** 2) + 0.1 * (d == 0), hermitian=True)
+
+
 def matern(n: int) -> Example:
     """Matérn's covariance of smoothness 3/2 and length 0.1 on a square, with a nugget of 0.01."""
     rate = np.sqrt(3) / 0.1

@@ -9,12 +9,14 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+import h5py  # noqa: E402
 import numpy as np  # noqa: E402
 import scipy.io  # noqa: E402
 from scipy import sparse  # noqa: E402
@@ -22,6 +24,7 @@ from scipy.signal import lfilter  # noqa: E402
 from scipy.sparse.linalg import LinearOperator  # noqa: E402
 
 import baseline  # noqa: E402
+import gallery  # noqa: E402
 import hbs  # noqa: E402
 import products as counts  # noqa: E402
 import strong_runs  # noqa: E402
@@ -217,6 +220,32 @@ def hermitian() -> None:
     print(f"--hermitian takes {half / general:.2f} of the time")
 
 
+def cholesky() -> None:
+    """The ULV factorization is that of the negative matrix, which has the same ranks."""
+
+    def timed(work: Callable[[], object]) -> Callable[[], float]:
+        return lambda: timeit.timeit(work, number=1)
+
+    def compare(name: str, size: int) -> None:
+        example, x = getattr(gallery, name)(size), np.ones(size)
+        h, negative = (hbs.compress(sign * example.operator, tol=1e-10, hermitian=True, threads=1) for sign in (1, -1))
+        root = h.cholesky()
+        jobs: list[Callable[[], object]] = [negative.factor, h.factor, h.cholesky, lambda: h.inv().diagonal()]
+        jobs += [lambda: h @ x, lambda: root.sample(1)]
+        times = "".join(f"{1e6 * time / size:9.3f}" for time in best(*map(timed, jobs), repeats=7))
+        lengths = []
+        for matrix, method in [(h, "cholesky"), (negative, "ulv")]:
+            matrix.factor().save("F.h5")
+            with h5py.File("F.h5") as file:
+                lengths.append(len(file[method]))
+        print(f"{name:8}{size:7}{times}{lengths[0] / lengths[1]:9.2f}", flush=True)
+
+    print("operator      N      ULV   factor cholesky diagonal    apply   sample  storage")
+    for name in ("log", "times"):
+        compare(name, 16384)
+        compare(name, 262144)
+
+
 def scaling() -> None:
     print("processes messages bytes_sent peak_MB own_MB")
     for count in (1, 2, 4, 8, 16, 32, 64):
@@ -242,6 +271,7 @@ if __name__ == "__main__":
         linear,
         bindings,
         hermitian,
+        cholesky,
         scaling,
         streaming,
         *strong_runs.ALL,

@@ -215,6 +215,87 @@ module hbs
       type(*), intent(inout) :: diagonal(*)
     end function
 
+    integer(c_int) function hbs_trace(matrix, trace) bind(c)
+      import
+      type(c_ptr), value :: matrix
+      complex(c_double_complex), intent(out) :: trace
+    end function
+
+    integer(c_int) function hbs_factor_with_diagonal(matrix, shift_re, shift_im, scalar, diagonal, factorization) bind(c)
+      import
+      type(c_ptr), value :: matrix
+      real(c_double), value :: shift_re, shift_im
+      integer(c_int), value :: scalar
+      type(*), intent(in) :: diagonal(*)
+      type(c_ptr), intent(out) :: factorization
+    end function
+
+    integer(c_int) function hbs_invert(factorization, tolerance, inverse) bind(c)
+      import
+      type(c_ptr), value :: factorization
+      real(c_double), value :: tolerance
+      type(c_ptr), intent(out) :: inverse
+    end function
+
+    integer(c_int) function hbs_cholesky(matrix, shift, diagonal, root) bind(c)
+      import
+      type(c_ptr), value :: matrix
+      real(c_double), value :: shift
+      real(c_double), intent(in), optional :: diagonal(*)
+      type(c_ptr), intent(out) :: root
+    end function
+
+    integer(c_int) function hbs_root_inverse(root, inverse) bind(c)
+      import
+      type(c_ptr), value :: root
+      type(c_ptr), intent(out) :: inverse
+    end function
+
+    integer(c_int) function hbs_root_apply(root, mode, columns, x, ldx, y, ldy) bind(c)
+      import
+      type(c_ptr), value :: root
+      integer(c_int), value :: mode
+      integer(c_int64_t), value :: columns, ldx, ldy
+      type(*), intent(in) :: x(*)
+      type(*), intent(inout) :: y(*)
+    end function
+
+    integer(c_int) function hbs_sample(root, seed, columns, x, ldx) bind(c)
+      import
+      type(c_ptr), value :: root
+      integer(c_int64_t), value :: seed, columns, ldx
+      type(*), intent(inout) :: x(*)
+    end function
+
+    subroutine hbs_root_free(root) bind(c)
+      import
+      type(c_ptr), value :: root
+    end subroutine
+
+    integer(c_int) function hbs_c_function(matrix, name, scale, shift, tolerance, handle) bind(c, name="hbs_function")
+      import
+      type(c_ptr), value :: matrix
+      character(kind=c_char), intent(in) :: name(*)
+      real(c_double), value :: scale, shift, tolerance
+      type(c_ptr), intent(out) :: handle
+    end function
+
+    integer(c_int) function hbs_count_below(matrix, value, number) bind(c)
+      import
+      type(c_ptr), value :: matrix
+      real(c_double), value :: value
+      integer(c_int64_t), intent(out) :: number
+    end function
+
+    integer(c_int) function hbs_eigenpairs(matrix, near, number, values, vectors, ld) bind(c)
+      import
+      type(c_ptr), value :: matrix
+      real(c_double), value :: near
+      integer(c_int64_t), value :: number, ld
+      real(c_double), intent(out) :: values(*)
+      type(*), intent(inout), optional :: vectors(*)
+    end function
+
     integer(c_int) function hbs_session_request(session, capacity, columns, omega, ldo, psi, ldp) bind(c)
       import
       type(c_ptr), value :: session
@@ -337,6 +418,14 @@ contains
     type(hbs_options), intent(in) :: options
     type(c_ptr), intent(out) :: matrix
     hbs_compress_sketch_file = hbs_c_compress_sketch_file(comm, c_string(path), op, options, matrix)
+  end function
+
+  integer(c_int) function hbs_function(matrix, name, scale, shift, tolerance, handle)
+    type(c_ptr), intent(in) :: matrix
+    character(*), intent(in) :: name
+    real(c_double), intent(in) :: scale, shift, tolerance
+    type(c_ptr), intent(out) :: handle
+    hbs_function = hbs_c_function(matrix, c_string(name), scale, shift, tolerance, handle)
   end function
 
   integer(c_int) function hbs_save(matrix, path)

@@ -81,6 +81,11 @@ typedef struct hbs_factorization hbs_factorization;
 typedef struct hbs_matrix hbs_matrix;
 
 /**
+ * A square root W with W W* = A, or its inverse. It stays valid after the matrix is freed.
+ */
+typedef struct hbs_root hbs_root;
+
+/**
  * A compression that is waiting for products.
  */
 typedef struct hbs_session hbs_session;
@@ -449,6 +454,67 @@ void hbs_matrix_free(struct hbs_matrix *matrix);
 void hbs_factorization_free(struct hbs_factorization *factorization);
 
 /**
+ * W with W W* = A + `shift` I + diag(d), for a Hermitian A. `diagonal` has this process's rows of d, or is null on all
+ * processes. If that is not positive definite, the status is `HBS_FAILED` and the message names a shift that is
+ * enough. Collective.
+ */
+int hbs_cholesky(const struct hbs_matrix *matrix, double shift, const double *diagonal, struct hbs_root **root);
+
+/**
+ * The inverse of W, which shares its factors. See `hbs_warnings` before you rely on it. Collective.
+ */
+int hbs_root_inverse(const struct hbs_root *root, struct hbs_root **inverse);
+
+/**
+ * Like `hbs_apply`, with W or its inverse. Collective.
+ */
+int hbs_root_apply(const struct hbs_root *root,
+                   int mode,
+                   int64_t columns,
+                   const void *x,
+                   int64_t ldx,
+                   void *y,
+                   int64_t ldy);
+
+/**
+ * Writes this process's rows of Gaussian vectors with the covariance A, or for the inverse of W with the inverse of
+ * A. They depend on the seed, and not on the processes. Collective.
+ */
+int hbs_sample(const struct hbs_root *root, uint64_t seed, int64_t columns, void *x, int64_t ldx);
+
+/**
+ * Like `hbs_matrix_free`.
+ */
+void hbs_root_free(struct hbs_root *root);
+
+/**
+ * A new matrix: the function "sqrt", "invsqrt", "log" or "exp" of `scale` A + `shift` I, for a Hermitian A. The status
+ * is `HBS_NOT_CONVERGED` if it misses the tolerance, which is relative and in the 2-norm. Collective.
+ */
+int hbs_function(const struct hbs_matrix *matrix,
+                 const char *name,
+                 double scale,
+                 double shift,
+                 double tolerance,
+                 struct hbs_matrix **result);
+
+/**
+ * The number of eigenvalues of a Hermitian matrix that are below `value`. Collective.
+ */
+int hbs_count_below(const struct hbs_matrix *matrix, double value, int64_t *number);
+
+/**
+ * The `number` eigenvalues of a Hermitian matrix that are nearest to `near`, in ascending order and on every process.
+ * Unless `vectors` is null, it gets this process's rows of their orthonormal eigenvectors. Collective.
+ */
+int hbs_eigenpairs(const struct hbs_matrix *matrix,
+                   double near,
+                   int64_t number,
+                   double *values,
+                   void *vectors,
+                   int64_t ld);
+
+/**
  * y = A x or A* x, for column-major blocks with this process's rows. They may be the same block. Collective.
  */
 int hbs_apply(const struct hbs_matrix *matrix,
@@ -463,6 +529,11 @@ int hbs_apply(const struct hbs_matrix *matrix,
  * Writes this process's rows of the diagonal. Collective.
  */
 int hbs_diagonal(const struct hbs_matrix *matrix, void *diagonal);
+
+/**
+ * The sum of the whole diagonal is `trace[0]` + i `trace[1]`. Collective.
+ */
+int hbs_trace(const struct hbs_matrix *matrix, double *trace);
 
 /**
  * Writes the block of `row_count` x `col_count` entries with these global indices, which count from 0, may repeat
@@ -490,6 +561,24 @@ int hbs_factor(const struct hbs_matrix *matrix,
                double shift_re,
                double shift_im,
                struct hbs_factorization **factorization);
+
+/**
+ * Like `hbs_factor`, for A + shift I + diag(d). `diagonal` has this process's rows of d, which are `HBS_REAL` or
+ * `HBS_COMPLEX` as `scalar` says. The factorization is complex if A, the shift or an entry of d is. Collective.
+ */
+int hbs_factor_with_diagonal(const struct hbs_matrix *matrix,
+                             double shift_re,
+                             double shift_im,
+                             int scalar,
+                             const void *diagonal,
+                             struct hbs_factorization **factorization);
+
+/**
+ * The inverse of the factored matrix as a new matrix, whose diagonal, entries and trace can then be read. It is exact
+ * for a positive definite matrix. Any other is compressed from solves, to `tolerance` or with 0 nearly to rounding.
+ * The status is `HBS_NOT_CONVERGED` if that was missed. Collective.
+ */
+int hbs_invert(const struct hbs_factorization *factorization, double tolerance, struct hbs_matrix **inverse);
 
 /**
  * Solves with the factored matrix or its conjugate transpose. `b` and `x` may be the same block. Collective.

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use crate::io::storage::{Header, Keep};
-use crate::{Comm, Factorization, Matrix, Result, c64};
+use crate::{Cholesky, Comm, Factorization, Matrix, Result, Scalar, c64};
 
 /// One of two types, for `f64` and for [`c64`].
 #[derive(Clone)]
@@ -36,6 +36,8 @@ macro_rules! either {
 pub type AnyMatrix = Either<Matrix<f64>, Matrix<c64>>;
 /// A factorization of either scalar type.
 pub type AnyFactorization = Either<Factorization<f64>, Factorization<c64>>;
+/// A Cholesky factor of either scalar type.
+pub type AnyCholesky = Either<Cholesky<f64>, Cholesky<c64>>;
 
 impl<R, C> Either<R, C> {
     /// Whether it is the complex one.
@@ -65,15 +67,50 @@ impl AnyMatrix {
 
     /// Factors A + `shift` · I. It is complex if the matrix or the shift is. Collective.
     pub fn factor(&self, shift: c64) -> Result<AnyFactorization> {
-        Ok(match self {
-            Self::Real(matrix) if shift.im == 0.0 => Either::Real(matrix.factor(shift.re)?),
-            Self::Real(matrix) => Either::Complex(matrix.to_complex().factor(shift)?),
-            Self::Complex(matrix) => Either::Complex(matrix.factor(shift)?),
-        })
+        self.factor_with(shift, None)
+    }
+
+    /// As [`Matrix::factor_with`]. It is complex if the matrix, the shift or the diagonal is. Collective.
+    pub fn factor_with(&self, shift: c64, diagonal: Option<&[c64]>) -> Result<AnyFactorization> {
+        Ok(either!(map self.fitting(shift, diagonal)?, matrix => {
+            matrix.factor_with(Scalar::from_c64(shift), converted(diagonal).as_deref())?
+        }))
+    }
+
+    /// As [`Matrix::cholesky`]. Collective.
+    pub fn cholesky(&self, shift: c64, diagonal: Option<&[c64]>) -> Result<AnyCholesky> {
+        Ok(either!(map self.fitting(shift, diagonal)?, matrix => {
+            matrix.cholesky(Scalar::from_c64(shift), converted(diagonal).as_deref())?
+        }))
+    }
+
+    /// As [`Matrix::function_of`], by the function's name. Collective.
+    pub fn function(&self, name: &str, scale: f64, shift: f64, tolerance: f64) -> Result<Self> {
+        Ok(either!(map self, matrix => {
+            matrix.comm().check_usable()?;
+            matrix.function_of(matrix.comm().agree(name.to_owned().try_into())?, scale, shift, tolerance)?
+        }))
+    }
+
+    /// The matrix with a scalar type that can hold these. Collective.
+    fn fitting(&self, shift: c64, diagonal: Option<&[c64]>) -> Result<Self> {
+        let Self::Real(matrix) = self else { return Ok(self.clone()) };
+        matrix.comm().check_usable()?;
+        let is_real = diagonal.into_iter().flatten().chain([&shift]).all(|entry| entry.im == 0.0);
+        Ok(if matrix.comm().reduce(is_real, |a, b| a && b) { self.clone() } else { Self::Complex(matrix.to_complex()) })
     }
 }
 
+pub(crate) fn converted<T: Scalar>(values: Option<&[c64]>) -> Option<Vec<T>> {
+    values.map(|values| values.iter().map(|&value| T::from_c64(value)).collect())
+}
+
 impl AnyFactorization {
+    /// As [`Factorization::to_matrix`]. Collective.
+    pub fn to_matrix(&self, tolerance: Option<f64>) -> Result<AnyMatrix> {
+        Ok(either!(map self, factorization => factorization.to_matrix(tolerance)?))
+    }
+
     /// Like [`Factorization::load`], whatever the file's scalar type. Collective.
     pub fn load(comm: &Comm, path: impl AsRef<Path>) -> Result<Self> {
         Self::from_header(comm, &Header::open_together(comm, path.as_ref())?, Keep::Data)

@@ -138,3 +138,27 @@ def svd_storage(a, leaf_size):
 
     tree = spectra(np.arange(n), ((n - 1) // leaf_size).bit_length())
     return lambda threshold: count(tree, threshold)[0] * (2 if np.iscomplexobj(a) else 1) / n
+
+
+DEFINITE = ["covariance", "ill", "plane", "blocks", "diagonal", "stiff", "one", "tiny"]
+
+
+def definite(name, is_complex, n=330):
+    """A positive definite matrix in scrambled order, and its points. `ill` and `stiff` have condition numbers near 1e10."""
+    n = {"one": 1, "tiny": 7}.get(name, n)
+    rng = np.random.default_rng(0)
+    place = rng.permutation(n)
+    points = rng.random((n, 2)) if name == "plane" else place[:, None] / n
+    r, gap = cdist(points, points), abs(place[:, None] - place)
+    if name == "ill":
+        a = np.exp(-200 * r**2) + 5e-9 * np.eye(n)
+    elif name == "blocks":
+        a = (gap < 83) * (place[:, None] // 83 == place // 83) * np.exp(-r)
+    elif name == "diagonal":
+        a = np.diag(1.0 + place % 5)
+    elif name == "stiff":
+        a = np.select([gap == 0, gap == 1, gap == 2], [6.0, -4.0, 1.0])
+    else:
+        a = np.exp(-r / 0.3)
+    tone = np.exp(0.3j * place) if is_complex else np.ones(n)
+    return tone[:, None] * a * tone.conj(), points

@@ -73,14 +73,13 @@ def test_the_sources_of_the_program(plugin):
     band = sp.coo_matrix((np.tile(band.data[near], 2), (np.tile(band.row[near], 2), np.tile(band.col[near], 2))))
     sp.save_npz("S.npz", band)
     Path("sum.toml").write_text(
-        """[operator]
+        f"""[operator]
         shift = "2i"
         sum = [
-          { matrix = "S.npz", adjoint = true },
-          { problem = "helmholtz", size = 500, scale = 0.5, adjoint = true },
-          { plugin = "%s", plugin-args = "size=500" },
+          {{ matrix = "S.npz", adjoint = true }},
+          {{ problem = "helmholtz", size = 500, scale = 0.5, adjoint = true }},
+          {{ plugin = "{plugin}", plugin-args = "size=500" }},
         ]"""
-        % plugin
     )
     report = hbs("compress sum.toml --tol 1e-9 --entries --output A.h5", n=3)
     exact = band.toarray().T + oracles.helmholtz(500).conj().T / 2 + oracles.plugin_matrix(500) + 2j * np.eye(500)
@@ -197,7 +196,8 @@ def test_under_mpi():
 
         local = LinearOperator((len(own),) * 2, None, matmat=times(a), rmatmat=times(a.T), dtype=float)
         options = dict(tol=1e-11, comm=comm, distributed=True, indices=own, points=x[own])
-        for h in hbs.compress(local, entries=entries, **options), hbs.compress(a, entries=True, tol=1e-11, points=x, comm=comm):
+        whole = hbs.compress(a, entries=True, tol=1e-11, points=x, comm=comm)
+        for h in hbs.compress(local, entries=entries, **options), whole:
             assert h.report["products"] == 48 and np.allclose(h.toarray(), a, rtol=0, atol=1e-9)
             assert np.isclose(h.trace(), np.trace(a)) and np.allclose(h[::7, -3], a[::7, -3])
         try:

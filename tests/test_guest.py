@@ -154,7 +154,7 @@ def test_unusual_operands():
     h = hbs.compress(a, tol=1e-11)
     assert error(h.solve(sp.eye(200, 3)), np.linalg.inv(a)[:, :3]) < 1e-9
     with pytest.raises(ValueError, match="one number"):
-        h.factor(shift=np.ones(200))
+        h.factor(shift=np.ones(199))
 
 
 def test_the_program_in_the_package():

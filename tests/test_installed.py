@@ -141,3 +141,19 @@ def test_the_capacitance_of_a_sphere(examples):
     assert found["products"] == 308 and found["iterations"] <= 6 and found["true_residual"] <= 1e-8
     # The flat triangles lie inside the sphere, by about 0.3%.
     assert abs(found["capacitance_over_4pi"] - 1) < 0.01 and abs(found["polarizability_over_4pi"] - 1) < 0.02
+
+
+def test_a_gaussian_process(examples):
+    found = figures(run(sys.executable, examples / "python/gaussian_process.py").stdout)
+    assert found["noise_level"] == 1 and found["leave_one_out_variance"] == pytest.approx(1, abs=0.02)
+    assert found["sampled_variance"] == pytest.approx(found["exact_variance"], rel=0.02)
+    # Szegő's limit for the entropy, averaged over the slowly changing noise.
+    lags = np.sqrt(3) * abs(np.arange(-2048, 2048)) / 40
+    density, noise = abs(np.fft.fft((1 + lags) * np.exp(-lags))), 0.1 * (1.5 + np.sin(np.arange(0, 100_000, 100) / 500))
+    entropy = np.log(2 * np.pi * np.e * (density + noise[:, None])).mean() / 2
+    assert found["log_likelihood"] / 100_000 == pytest.approx(-entropy, abs=0.008)
+
+
+def test_a_toeplitz_system(examples):
+    found = figures(run(sys.executable, examples / "python/toeplitz.py", 4096).stdout)
+    assert found["residual"] < 2e-12 and found["iterations"] <= 3 and found["products"] < 700

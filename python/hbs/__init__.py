@@ -4,6 +4,7 @@
 >>> x = H.solve(b)
 """
 
+from ._cholesky import Cholesky
 from ._compress import compress, compress_sketch
 from ._matrix import Factorization, Matrix, load, load_factorization
 from ._native import __version__
@@ -11,6 +12,7 @@ from ._warnings import AccuracyWarning
 
 __all__ = [
     "AccuracyWarning",
+    "Cholesky",
     "Factorization",
     "Matrix",
     "__version__",

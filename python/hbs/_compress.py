@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from . import _native
 from ._callback import Callback, Entries, entries_of, square_operator
-from ._matrix import Matrix, stored_order
+from ._matrix import Matrix
+from ._operator import stored_order
 from ._rows import Processes, Rows, viewable, whole_number
 from ._warnings import warn
 

@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from . import _native
-from ._callback import Callback, Operator, parts_of, square_operator
+from ._callback import Callback, square_operator
+from ._cholesky import Cholesky
 from ._indexing import places, take
+from ._operator import Compiled
 from ._rows import Processes, Rows, index_list, viewable, whole_number
 from ._warnings import warn
 
@@ -26,67 +27,10 @@ if TYPE_CHECKING:
 _OF_ITERATION = ("iterations", "true_residual")
 
 
-def stored_order(operator: object) -> NDArray[Any] | None:
-    """The position of each row in the first reordered matrix that the operator is made of. Collective."""
-    if isinstance(operator, _Operator):
-        order = operator._native.ordering()
-        return None if order is None else operator._rows.for_caller(order)
-    for part in parts_of(operator):
-        square = isinstance(part, LinearOperator) and part.shape == getattr(operator, "shape", None)
-        if square and (order := stored_order(part)) is not None:
-            return order
-    return None
+class _Operator(Compiled):
+    """A matrix or an inverse, which can be stored."""
 
-
-class _Operator(Operator):
-    """The products of a compiled matrix or inverse."""
-
-    def __init__(self, native: _native.Matrix | _native.Factorization, rows: Rows) -> None:
-        self._native = native
-        self._rows = rows
-        self.report: dict[str, Any] = json.loads(native.report())
-        self._complex = self.report["scalar"] == "c64"
-        dtype = np.dtype(complex if self._complex else float)
-        super().__init__(dtype, (rows.length, rows.length))  # type: ignore[call-arg]  # SciPy's stubs have only __new__
-
-    def _own_block(self, vectors: ArrayLike) -> tuple[NDArray[Any], tuple[int, ...]]:
-        """This process's rows as a block, and the shape that the vectors had. Collective."""
-        length = self._rows.length
-        with self._rows.processes.together():
-            x = np.asarray(vectors.toarray() if sparse.issparse(vectors) else vectors)
-            if x.ndim not in (1, 2) or len(x) != length:
-                raise ValueError(f"the vectors have shape {x.shape}; the matrix has {length} rows.")
-            block = viewable(
-                x if x.ndim == 2 else x[:, None], complex if self._complex or x.dtype.kind == "c" else float
-            )
-        return block[self._rows.own], x.shape
-
-    def _multiply(self, vectors: ArrayLike, adjoint: bool) -> NDArray[Any]:
-        block, shape = self._own_block(vectors)
-        count = block.shape[1]
-        split = not self._complex and any(self._rows.processes.gather(block.dtype.kind == "c"))
-        y = self._native.multiply(np.hstack([block.real, block.imag]) if split else block, adjoint)
-        return self._rows.for_caller(y[:, :count] + 1j * y[:, count:] if split else y).reshape(shape)
-
-    def _along(self, axis: int, x: Any, adjoint: bool) -> NDArray[Any]:
-        """From version 1.18 on, SciPy passes batches: of blocks in the last two axes, or of vectors in the last."""
-        if np.ndim(x) <= -axis or (np.shape(x)[1:] == (1,) and np.shape(x)[0] == self.shape[0]):
-            return self._multiply(x, adjoint)
-        moved = np.moveaxis(np.asarray(x), axis, 0)
-        columns = moved.reshape(len(moved), int(np.prod(moved.shape[1:])))
-        return np.moveaxis(self._multiply(columns, adjoint).reshape(moved.shape), 0, axis)
-
-    def _matmat(self, X: ArrayLike) -> NDArray[Any]:
-        return self._along(-2, X, False)
-
-    def _rmatmat(self, X: ArrayLike) -> NDArray[Any]:
-        return self._along(-2, X, True)
-
-    def _matvec(self, x: ArrayLike) -> NDArray[Any]:
-        return self._along(-1, x, False)
-
-    def _rmatvec(self, x: ArrayLike) -> NDArray[Any]:
-        return self._along(-1, x, True)
+    _native: _native.Matrix | _native.Factorization
 
     def __copy__(self) -> _Operator:
         """The factors never change, so copies share them."""
@@ -144,8 +88,8 @@ class Factorization:
 
         Args:
             operator: The operator that was compressed, as ``compress`` took it. The solve then iterates with it, by
-                GMRES, and sets ``iterations`` and ``true_residual`` in ``report``. The shift is added to it, unless
-                it clearly has that already.
+                GMRES, and sets ``iterations`` and ``true_residual`` in ``report``. The shift or diagonal is added to
+                it, unless it clearly has that already.
             rtol: The relative residual to reach; 1e-10 by default. Missing it gives an ``AccuracyWarning``.
             max_steps: The most steps; 200 by default.
         """
@@ -206,25 +150,67 @@ class Matrix(_Operator):
     _native: _native.Matrix
     _factorization: Factorization | None = None
 
-    def factor(self, shift: complex = 0.0) -> Factorization:
-        """Factors the matrix plus ``shift`` times the identity. Raises ``LinAlgError`` if that is singular, and
-        gives an ``AccuracyWarning`` if the compression's error leaves no correct digit in a solution."""
+    def _added(self, shift: ArrayLike) -> tuple[tuple[float, float], NDArray[Any] | None]:
+        """The real and imaginary part of a number, and this process's rows of a diagonal. Collective."""
         with self._rows.processes.together():
-            if np.size(shift) != 1:
-                raise ValueError("shift must be one number. For a diagonal d, compress A + scipy.sparse.diags(d).")
-            shift = complex(np.asarray(shift).item())
-        return _factorization(self._native.factor(shift.real, shift.imag), self._rows)
+            array = np.asarray(shift)
+            if array.dtype.kind not in "biufc":
+                raise ValueError("shift must be a number, or a vector of numbers.")
+            if array.shape == (self._rows.length,) and self._native.size() > 1:
+                return (0.0, 0.0), np.array(array[self._rows.own], complex)
+            if array.size != 1:
+                raise ValueError(f"shift has shape {array.shape}; it must be one number, or {self._rows.length} of them.")
+            number = complex(array.item())
+        return (number.real, number.imag), None
+
+    def _derived(self, native: _native.Matrix) -> Matrix:
+        warn(native.warnings())
+        return Matrix(native, self._rows)
+
+    def factor(self, shift: ArrayLike = 0.0) -> Factorization:
+        """Factors the matrix plus a number times the identity, or plus a vector on its diagonal. Raises ``LinAlgError``
+        if that is singular, and gives an ``AccuracyWarning`` if the compression's error leaves no correct digit in a
+        solution."""
+        return _factorization(self._native.factor(*self._added(shift)), self._rows)
+
+    def cholesky(self, shift: ArrayLike = 0.0) -> Cholesky:
+        """``W`` with ``W @ W.H`` equal to this Hermitian matrix plus the shift, which is as in ``factor``. If that is not
+        positive definite, the ``LinAlgError`` names a shift that is enough."""
+        native = self._native.cholesky(*self._added(shift))
+        return Cholesky(native, self._rows, (Matrix.cholesky, (self, np.array(shift))))
+
+    def inv(self, tol: float | None = None, shift: ArrayLike = 0.0) -> Matrix:
+        """The inverse of the matrix plus the shift, which is as in ``factor``. That of a positive definite matrix is
+        exact. Any other is compressed from solves, to ``tol`` or else nearly to rounding."""
+        return self._derived(self._native.factor(*self._added(shift)).to_matrix(None if tol is None else float(tol)))
+
+    def function(self, name: str, tol: float = 1e-10, *, scale: float = 1.0, shift: float = 0.0) -> Matrix:
+        """``"sqrt"``, ``"invsqrt"``, ``"log"`` or ``"exp"`` of this Hermitian matrix times ``scale``, plus ``shift``.
+        Missing ``tol`` gives an ``AccuracyWarning``, and an eigenvalue outside the domain a ``LinAlgError``."""
+        with self._rows.processes.together():
+            arguments = str(name), float(scale), float(shift), float(tol)
+        return self._derived(self._native.function(*arguments))
+
+    def count_below(self, value: float) -> int:
+        """The number of eigenvalues of this Hermitian matrix that are below the value."""
+        return self._native.count_below(float(value))
+
+    def eigh(self, near: float, count: int) -> tuple[NDArray[Any], NDArray[Any]]:
+        """The ``count`` eigenvalues of this Hermitian matrix that are nearest to ``near``, in ascending order, and their
+        orthonormal eigenvectors as columns."""
+        with self._rows.processes.together():
+            arguments = float(near), whole_number(count, "count")
+        values, vectors = self._native.eigenpairs(*arguments)
+        return np.array(values), self._rows.for_caller(vectors)
 
     def truncate(self, tol: float) -> Matrix:
         """The matrix with the lowest ranks that keep it within ``tol`` of the operator that was compressed."""
-        native = self._native.truncate(float(tol))
-        warn(native.warnings())
-        return Matrix(native, self._rows)
+        return self._derived(self._native.truncate(float(tol)))
 
     @property
     def _factored(self) -> Factorization:
         if self._factorization is None:
-            native = self._native.factor(0.0, 0.0)
+            native = self._native.factor((0.0, 0.0), None)
             self._factorization = Factorization(_Operator(native, self._rows))
             self._factorization._pending = native.warnings()
         return self._factorization
@@ -258,8 +244,8 @@ class Matrix(_Operator):
         return self._native.entries(*wanted)
 
     def __getitem__(self, key: Any) -> Any:
-        """Entries by global indices, with NumPy's rules: ``H[2:5, -1]``, ``H[np.ix_(rows, cols)]``, or ``H[rows, cols]``
-        for those at pairs of indices. Every process gets all of them."""
+        """Entries by global indices, with NumPy's rules: ``H[2:5, -1]``, ``H[np.ix_(rows, cols)]``, or
+        ``H[rows, cols]`` for those at pairs of indices. Every process gets all of them."""
         with self._rows.processes.together():
             rows, cols = places(self._native.size(), key)
         return take(rows, cols, self.entries)

@@ -43,6 +43,7 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<rows::Rows>()?;
     module.add_class::<matrix::Matrix>()?;
     module.add_class::<matrix::Factorization>()?;
+    module.add_class::<matrix::Cholesky>()?;
     module.add_function(wrap_pyfunction!(compress::compress, module)?)?;
     module.add_function(wrap_pyfunction!(compress::compress_arrays, module)?)?;
     module.add_function(wrap_pyfunction!(compress::compress_file, module)?)?;

@@ -1,10 +1,11 @@
-//! Matrices and factorizations.
+//! Matrices, factorizations and Cholesky factors.
 
 use std::path::PathBuf;
 
+use hbs::faer::MatRef;
 use hbs::operator::Calling;
-use hbs::{AnyFactorization, AnyMatrix, Iteration, Mode, Operator, Scalar, Warning, c64, either};
-use numpy::{Element, PyArray1, PyReadonlyArray2};
+use hbs::{AnyCholesky, AnyFactorization, AnyMatrix, Comm, Iteration, Mode, Operator, Scalar, Warning, c64, either};
+use numpy::{Element, PyArray1, PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::prelude::*;
 
 use crate::compress::wrap;
@@ -31,12 +32,25 @@ fn ordering<'py, T: Scalar>(
     Ok(points.map(|points| PyArray1::from_slice(py, points.col_as_slice(0))))
 }
 
+fn array<'py, T: Scalar + Element>(py: Python<'py>, block: MatRef<'_, T>) -> PyResult<Bound<'py, PyAny>> {
+    filled(py, block.shape(), |mut to| {
+        to.copy_from(block);
+        Ok(())
+    })
+}
+
 fn messages(warnings: &[Warning]) -> Vec<String> {
     warnings.iter().map(|warning| warning.message.clone()).collect()
 }
 
 #[pyclass(frozen)]
 pub struct Matrix(pub AnyMatrix);
+
+impl Matrix {
+    fn comm(&self) -> &Comm {
+        either!(&self.0, matrix => matrix.comm())
+    }
+}
 
 #[pymethods]
 impl Matrix {
@@ -82,11 +96,7 @@ impl Matrix {
 
     fn entries<'py>(&self, py: Python<'py>, rows: Vec<usize>, cols: Vec<usize>) -> PyResult<Bound<'py, PyAny>> {
         either!(&self.0, matrix => {
-            let block = released(py, matrix.comm(), || matrix.entries_everywhere(&rows, &cols))?;
-            filled(py, block.shape(), |mut to| {
-                to.copy_from(&block);
-                Ok(())
-            })
+            array(py, released(py, matrix.comm(), || matrix.entries_everywhere(&rows, &cols))?.as_ref())
         })
     }
 
@@ -95,13 +105,42 @@ impl Matrix {
     }
 
     fn truncate(&self, py: Python<'_>, tolerance: f64) -> PyResult<Self> {
-        let comm = either!(&self.0, matrix => matrix.comm());
-        interruptible(py, comm, || self.0.truncate(tolerance)).map(Self)
+        interruptible(py, self.comm(), || self.0.truncate(tolerance)).map(Self)
     }
 
-    fn factor(&self, py: Python<'_>, shift_re: f64, shift_im: f64) -> PyResult<Factorization> {
-        interruptible(py, either!(&self.0, matrix => matrix.comm()), || self.0.factor(c64::new(shift_re, shift_im)))
-            .map(Factorization)
+    fn factor(
+        &self,
+        py: Python<'_>,
+        shift: (f64, f64),
+        diagonal: Option<PyReadonlyArray1<'_, c64>>,
+    ) -> PyResult<Factorization> {
+        let diagonal = diagonal.as_ref().map(PyReadonlyArray1::as_slice).transpose()?;
+        interruptible(py, self.comm(), || self.0.factor_with(c64::new(shift.0, shift.1), diagonal)).map(Factorization)
+    }
+
+    fn cholesky(
+        &self,
+        py: Python<'_>,
+        shift: (f64, f64),
+        diagonal: Option<PyReadonlyArray1<'_, c64>>,
+    ) -> PyResult<Cholesky> {
+        let diagonal = diagonal.as_ref().map(PyReadonlyArray1::as_slice).transpose()?;
+        interruptible(py, self.comm(), || self.0.cholesky(c64::new(shift.0, shift.1), diagonal)).map(Cholesky)
+    }
+
+    fn function(&self, py: Python<'_>, name: &str, scale: f64, shift: f64, tolerance: f64) -> PyResult<Self> {
+        interruptible(py, self.comm(), || self.0.function(name, scale, shift, tolerance)).map(Self)
+    }
+
+    fn count_below(&self, py: Python<'_>, value: f64) -> PyResult<usize> {
+        either!(&self.0, matrix => interruptible(py, matrix.comm(), || matrix.count_below(value)))
+    }
+
+    fn eigenpairs<'py>(&self, py: Python<'py>, near: f64, count: usize) -> PyResult<(Vec<f64>, Bound<'py, PyAny>)> {
+        either!(&self.0, matrix => {
+            let pairs = interruptible(py, matrix.comm(), || matrix.eigenpairs(near, count))?;
+            Ok((pairs.values, array(py, pairs.vectors.as_ref())?))
+        })
     }
 
     fn save(&self, py: Python<'_>, path: PathBuf) -> PyResult<()> {
@@ -186,11 +225,50 @@ impl Factorization {
         }
     }
 
+    fn to_matrix(&self, py: Python<'_>, tolerance: Option<f64>) -> PyResult<Matrix> {
+        interruptible(py, either!(&self.0, inverse => inverse.matrix().comm()), || self.0.to_matrix(tolerance))
+            .map(Matrix)
+    }
+
     fn condition(&self, py: Python<'_>) -> PyResult<f64> {
         either!(&self.0, inverse => released(py, inverse.matrix().comm(), || inverse.condition()))
     }
 
     fn save(&self, py: Python<'_>, path: PathBuf) -> PyResult<()> {
         either!(&self.0, inverse => released(py, inverse.matrix().comm(), || inverse.save(path)))
+    }
+}
+
+#[pyclass(frozen)]
+pub struct Cholesky(AnyCholesky);
+
+#[pymethods]
+impl Cholesky {
+    fn report(&self) -> String {
+        either!(&self.0, root => root.report().to_json())
+    }
+
+    fn multiply<'py>(&self, x: &Bound<'py, PyAny>, adjoint: bool) -> PyResult<Bound<'py, PyAny>> {
+        either!(&self.0, root => multiply(root, x, adjoint))
+    }
+
+    fn ordering<'py>(&self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyArray1<f64>>>> {
+        either!(&self.0, root => ordering(py, root))
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        either!(&self.0, root => messages(root.warnings()))
+    }
+
+    fn inverse(&self, py: Python<'_>) -> PyResult<Self> {
+        let root = &self.0;
+        Ok(Self(either!(map root, root => released(py, root.layout().comm(), || root.inverse())?)))
+    }
+
+    fn sample<'py>(&self, py: Python<'py>, count: usize, seed: u64) -> PyResult<Bound<'py, PyAny>> {
+        either!(&self.0, root => {
+            released(py, root.layout().comm(), || root.check_samples(count))?;
+            filled(py, (root.layout().rows(), count), |to| released(py, root.layout().comm(), || root.sample(seed, to)))
+        })
     }
 }

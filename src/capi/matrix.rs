@@ -7,9 +7,9 @@ use faer::{MatMut, MatRef};
 use super::call::{cleared, concluding, given, guarded, warn};
 use super::handles::{deliver, deliver_factorization, hbs_factorization, hbs_matrix, usable};
 use crate::dense::{Block, copy};
-use crate::error::require;
-use crate::foreign::{self, HBS_COMPLEX, block, block_mut, count, hbs_operator, index_list};
-use crate::{Either, Iteration, Layout, Mode, Operator, Result, Scalar, c64, either};
+use crate::error::{bad_input, require};
+use crate::foreign::{self, HBS_COMPLEX, HBS_REAL, block, block_mut, count, hbs_operator, index_list};
+use crate::{AnyMatrix, Either, Iteration, Layout, Mode, Operator, Result, Scalar, c64, either};
 
 /// The caller's input and result, each with its leading dimension.
 /// cbindgen:ignore
@@ -83,6 +83,18 @@ pub unsafe extern "C" fn hbs_diagonal(matrix: *const hbs_matrix, diagonal: *mut 
     })
 }
 
+/// The sum of the whole diagonal is `trace[0]` + i `trace[1]`. Collective.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hbs_trace(matrix: *const hbs_matrix, trace: *mut f64) -> c_int {
+    // SAFETY: the header's contract.
+    guarded(|| unsafe {
+        let (matrix, comm) = usable(matrix)?;
+        let mut to = comm.agree(block_mut::<c64>(trace.cast(), 1, 1, 1, "the place for the trace"))?;
+        to[(0, 0)] = either!(matrix, matrix => matrix.trace()?.to_c64());
+        Ok(())
+    })
+}
+
 /// Writes the block of `row_count` x `col_count` entries with these global indices, which count from 0, may repeat
 /// and come in any order. All processes pass the same indices, and each gets the whole block. Collective.
 #[unsafe(no_mangle)]
@@ -143,6 +155,64 @@ pub unsafe extern "C" fn hbs_factor(
         let place = comm.agree(place)?;
         deliver_factorization(matrix.factor(c64::new(shift_re, shift_im))?, place);
         Ok(())
+    })
+}
+
+/// Like `hbs_factor`, for A + shift I + diag(d). `diagonal` has this process's rows of d, which are `HBS_REAL` or
+/// `HBS_COMPLEX` as `scalar` says. The factorization is complex if A, the shift or an entry of d is. Collective.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hbs_factor_with_diagonal(
+    matrix: *const hbs_matrix,
+    shift_re: f64,
+    shift_im: f64,
+    scalar: c_int,
+    diagonal: *const c_void,
+    factorization: *mut *mut hbs_factorization,
+) -> c_int {
+    // SAFETY: the header's contract.
+    guarded(|| unsafe {
+        let place = cleared(factorization);
+        let (matrix, comm) = usable(matrix)?;
+        let (place, diagonal) = (comm.agree(place)?, own_diagonal(matrix, scalar, diagonal)?);
+        deliver_factorization(matrix.factor_with(c64::new(shift_re, shift_im), Some(&diagonal))?, place);
+        Ok(())
+    })
+}
+
+/// This process's rows of a diagonal that is to be added. Collective.
+pub(super) unsafe fn own_diagonal(matrix: &AnyMatrix, scalar: c_int, diagonal: *const c_void) -> Result<Vec<c64>> {
+    let layout = either!(matrix, matrix => matrix.layout());
+    let (rows, name) = (layout.rows(), "the diagonal");
+    // SAFETY: the header's contract.
+    layout.comm().agree(unsafe {
+        match scalar {
+            HBS_REAL => block::<f64>(diagonal, rows, 1, rows as i64, name)
+                .map(|d| d.col(0).iter().map(|x| x.to_c64()).collect()),
+            HBS_COMPLEX => {
+                block::<c64>(diagonal, rows, 1, rows as i64, name).map(|d| d.col(0).iter().copied().collect())
+            }
+            _ => Err(bad_input!("the scalar of the diagonal is {scalar}; it must be HBS_REAL or HBS_COMPLEX.")),
+        }
+    })
+}
+
+/// The inverse of the factored matrix as a new matrix, whose diagonal, entries and trace can then be read. It is exact
+/// for a positive definite matrix. Any other is compressed from solves, to `tolerance` or with 0 nearly to rounding.
+/// The status is `HBS_NOT_CONVERGED` if that was missed. Collective.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hbs_invert(
+    factorization: *const hbs_factorization,
+    tolerance: f64,
+    inverse: *mut *mut hbs_matrix,
+) -> c_int {
+    // SAFETY: the header's contract.
+    concluding(|| unsafe {
+        let place = cleared(inverse);
+        let factorization = &given(factorization, "the factorization")?.factorization;
+        let comm = either!(factorization, f => f.matrix().comm());
+        comm.check_usable()?;
+        let place = comm.agree(place)?;
+        Ok(deliver(factorization.to_matrix((tolerance != 0.0).then_some(tolerance))?, place))
     })
 }
 

@@ -6,6 +6,7 @@ mod call;
 mod compress;
 mod files;
 mod handles;
+mod hermitian;
 mod matrix;
 mod options;
 mod session;

@@ -1,6 +1,6 @@
 //! The command line.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::{Args, Parser, Subcommand};
 
@@ -52,8 +52,12 @@ pub(super) enum Command {
     Solve(Solve),
     /// Lower the ranks of a stored matrix as far as a tolerance allows
     Truncate(Truncate),
-    /// Write the diagonal, or a block of entries, of a stored matrix
+    /// Write the diagonal, the trace or a block of a stored matrix or of its inverse
     Extract(Extract),
+    /// Draw Gaussian vectors whose covariance is a stored matrix, or its inverse
+    Sample(Sample),
+    /// Find the eigenpairs of a stored Hermitian matrix near a value, or count those below one
+    Eigen(Eigen),
     /// Verify a stored matrix, factorization or sketch, and describe it
     Info(Info),
     /// Draw reports against N, or the blocks and ranks of a stored matrix
@@ -87,6 +91,22 @@ pub(super) struct Source {
     /// Text for the plugin
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     pub plugin_args: Option<String>,
+}
+
+#[derive(Args, Default, PartialEq)]
+pub(super) struct Added {
+    /// Take A + SIGMA I for A; for example 0.5 or 0.5+2i
+    #[arg(long, value_name = "SIGMA", value_parser = parse_scalar, allow_hyphen_values = true)]
+    pub shift: Option<c64>,
+    /// Take A + diag(d) for A, with the vector d in this file
+    #[arg(long, value_name = "FILE")]
+    pub add_diagonal: Option<PathBuf>,
+}
+
+impl Added {
+    pub fn reads(&self, is_it: &dyn Fn(&Path) -> bool) -> bool {
+        self.add_diagonal.as_deref().is_some_and(is_it)
+    }
 }
 
 /// What `compress` and `sketch` share.
@@ -137,9 +157,8 @@ pub(super) struct Compress {
     /// Use the entries of the operator too, which saves about half of the products
     #[arg(long)]
     pub entries: bool,
-    /// Compress A + SIGMA I. With --strong it also applies to --sketch
-    #[arg(long, value_name = "SIGMA", value_parser = parse_scalar, allow_hyphen_values = true)]
-    pub shift: Option<c64>,
+    #[command(flatten)]
+    pub added: Added,
     /// The most rows in a leaf [default: 24 with --tol, 2R with --rank]
     #[arg(long, value_name = "M")]
     pub leaf_size: Option<usize>,
@@ -186,9 +205,8 @@ pub(super) struct Factor {
     /// The stored matrix
     #[arg(value_name = "A.h5")]
     pub matrix: PathBuf,
-    /// Factor A + SIGMA I; for example 0.5 or 0.5+2i
-    #[arg(long, value_name = "SIGMA", value_parser = parse_scalar, allow_hyphen_values = true)]
-    pub shift: Option<c64>,
+    #[command(flatten)]
+    pub added: Added,
     /// Store the factorization
     #[arg(long, value_name = "F.h5")]
     pub output: Option<PathBuf>,
@@ -198,9 +216,8 @@ pub(super) struct Factor {
 pub(super) struct Solve {
     #[command(flatten)]
     pub apply: Apply,
-    /// Solve with A + SIGMA I; for example 0.5 or 0.5+2i
-    #[arg(long, value_name = "SIGMA", value_parser = parse_scalar, allow_hyphen_values = true)]
-    pub shift: Option<c64>,
+    #[command(flatten)]
+    pub added: Added,
     /// Iterate with the true operator until this relative residual [default: 1e-10, if an operator is given]
     #[arg(long, value_name = "R", allow_negative_numbers = true)]
     pub rtol: Option<f64>,
@@ -233,8 +250,19 @@ pub(super) struct Extract {
     #[arg(value_name = "A.h5")]
     pub matrix: PathBuf,
     /// The whole diagonal
-    #[arg(long, conflicts_with_all = ["rows", "cols"], required_unless_present = "rows")]
+    #[arg(long, conflicts_with_all = ["rows", "cols"], required_unless_present_any = ["rows", "trace"])]
     pub diagonal: bool,
+    /// The sum of the diagonal
+    #[arg(long, conflicts_with_all = ["rows", "cols", "diagonal"])]
+    pub trace: bool,
+    /// Take them from the inverse
+    #[arg(long)]
+    pub inverse: bool,
+    /// The relative error of an inverse that has to be compressed [default: near rounding]
+    #[arg(long, value_name = "E", requires = "inverse", allow_negative_numbers = true)]
+    pub tol: Option<f64>,
+    #[command(flatten)]
+    pub added: Added,
     /// Row indices, from 0, in any order
     #[arg(long, value_name = "FILE", requires = "cols")]
     pub rows: Option<PathBuf>,
@@ -244,6 +272,49 @@ pub(super) struct Extract {
     /// The result: .npy, .h5, .mtx, .csv, .tsv, .txt or .dat
     #[arg(long, value_name = "FILE")]
     pub output: PathBuf,
+}
+
+#[derive(Args)]
+pub(super) struct Sample {
+    /// The stored matrix, which must be positive definite, or its factorization
+    #[arg(value_name = "A.h5")]
+    pub matrix: PathBuf,
+    /// The number of vectors
+    #[arg(long, value_name = "M")]
+    pub count: usize,
+    /// Determines the vectors
+    #[arg(long, value_name = "K", default_value_t = 0)]
+    pub seed: u64,
+    /// With the inverse as their covariance
+    #[arg(long)]
+    pub inverse: bool,
+    #[command(flatten)]
+    pub added: Added,
+    /// The vectors, one in each column: .npy, .h5, .mtx, .csv, .tsv, .txt or .dat
+    #[arg(long, value_name = "FILE")]
+    pub output: PathBuf,
+}
+
+#[derive(Args)]
+pub(super) struct Eigen {
+    /// The stored matrix
+    #[arg(value_name = "A.h5")]
+    pub matrix: PathBuf,
+    /// Find the eigenvalues that are nearest to this
+    #[arg(long, value_name = "S", allow_hyphen_values = true, required_unless_present = "below", requires_all = ["count", "output"])]
+    pub near: Option<f64>,
+    /// How many
+    #[arg(long, value_name = "K", requires = "near")]
+    pub count: Option<usize>,
+    /// The eigenvalues, in ascending order: .npy, .h5, .mtx, .csv, .tsv, .txt or .dat
+    #[arg(long, value_name = "VALUES", requires = "near")]
+    pub output: Option<PathBuf>,
+    /// Their eigenvectors, one in each column
+    #[arg(long, value_name = "FILE", requires = "near")]
+    pub vectors: Option<PathBuf>,
+    /// Print the number of eigenvalues below this
+    #[arg(long, value_name = "S", allow_hyphen_values = true)]
+    pub below: Option<f64>,
 }
 
 #[derive(Args)]

@@ -9,21 +9,23 @@ use super::run::Run;
 use crate::comm::show_bytes;
 use crate::compress::{NEEDS_POINTS, Plan, REMEDY};
 use crate::dense::Block;
-use crate::driver::{file_memory, file_plan, from_file, save_sketch};
+use crate::driver::{compress_inexact, file_memory, file_plan, from_file, save_sketch};
 use crate::error::{bad_input, require};
 use crate::io::Output;
 use crate::io::storage::SketchFile;
 use crate::sketch::{MAX_COLUMNS, Sampler};
 use crate::source::{Inner, MODIFIED_SKETCH, Opened};
 use crate::symmetry::Symmetry;
-use crate::{Compression, Layout, Matrix, Operator, Options, Report, Result, Scalar, c64, either};
+use crate::{Layout, Matrix, Operator, Options, Report, Result, Scalar, c64, either};
 
 /// Checks the outputs against each other and the inputs. Collective.
 pub(super) fn check_outputs(run: &Run, config: &Config, outputs: &[&Path]) -> Result<()> {
     run.check_distinct(outputs, |same| {
         let named = |path: &Option<std::path::PathBuf>| path.as_deref().is_some_and(same);
         named(&config.points)
-            || config.spec().any(&|spec| [&spec.matrix, &spec.schur, &spec.sketch, &spec.plugin].into_iter().any(named))
+            || config.spec().any(&|spec| {
+                [&spec.matrix, &spec.schur, &spec.sketch, &spec.plugin, &spec.add_diagonal].into_iter().any(named)
+            })
     })
 }
 
@@ -64,7 +66,10 @@ pub(super) fn compress(mut run: Run, config: &Config) -> Result<u8> {
             "--check needs the operator, and a sketch has only its products. The residual is measured without it."
         );
         require!(config.keep_sketch.is_none(), "--keep-sketch is of no use with --sketch: that is a file already.");
-        require!(config.strong || config.spec().shift.is_none(), "{MODIFIED_SKETCH}");
+        require!(
+            config.spec().add_diagonal.is_none() && (config.strong || config.spec().shift.is_none()),
+            "{MODIFIED_SKETCH}"
+        );
         let file = run.read(|| SketchFile::open(path, options.symmetry(true)))?;
         let file = file.shifted(config.spec().shift.unwrap_or(c64::ZERO));
         run.warn_if_single(&file.name, file.single);
@@ -96,7 +101,7 @@ pub(super) fn compress(mut run: Run, config: &Config) -> Result<u8> {
 
     either!(opened.build(&run, &Inner { points: points.as_ref() })?, operator => {
         options.points = run.own_points(points.as_ref(), operator.layout())?.or(declared_points);
-        let mut matrix = Compression::run(&operator, &options, run.clock.clone())?;
+        let mut matrix = compress_inexact(&operator, &options, run.clock.clone(), run.operator_error.get())?;
         if config.check {
             check(&run, &mut matrix, &operator)?;
         }

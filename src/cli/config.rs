@@ -28,6 +28,7 @@ pub(super) struct Config {
     pub symmetric: bool,
     pub strong: bool,
     pub entries: bool,
+    add_diagonal: Option<PathBuf>,
     pub points: Option<PathBuf>,
     #[serde(deserialize_with = "column_list")]
     pub point_columns: Vec<String>,
@@ -123,6 +124,7 @@ impl Config {
             plugin_args: config.plugin_args.take(),
         });
         operator.shift = config.shift.or(operator.shift);
+        operator.add_diagonal = config.add_diagonal.take().or(operator.add_diagonal.take());
         let folder = path.parent().unwrap_or(Path::new(""));
         operator.rebase(folder);
         rebase(folder, [&mut config.output, &mut config.points, &mut config.keep_sketch, &mut config.report]);
@@ -159,7 +161,8 @@ impl Config {
     pub fn for_compress(flags: Compress, common: Common) -> Result<Self> {
         let mut config = Self::for_sketch(flags.sampling, common)?;
         let operator = config.operator.get_or_insert_default();
-        operator.shift = flags.shift.or(operator.shift);
+        operator.shift = flags.added.shift.or(operator.shift);
+        operator.add_diagonal = flags.added.add_diagonal.or(operator.add_diagonal.take());
         let (tol, rank) = if flags.tol.is_some() || flags.rank.is_some() {
             (flags.tol, flags.rank)
         } else {

@@ -105,6 +105,8 @@ pub(super) fn describe(report: &Report) -> String {
 pub(super) fn describe_factorization(report: &Report) -> String {
     let number = |[re, im]: [f64; 2]| if im == 0.0 { format!("{re}") } else { format!("{re}{im:+}i") };
     let mut lines = Vec::new();
+    lines.extend(report.method.as_ref().map(|method| format!("  method    {method}")));
+    lines.extend(report.added_diagonal.then(|| "  diagonal  added".to_owned()));
     lines.extend(report.shift.filter(|shift| *shift != [0.0; 2]).map(|shift| format!("  shift     {}", number(shift))));
     lines.extend(
         report

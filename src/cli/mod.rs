@@ -4,6 +4,7 @@ mod args;
 mod compress;
 mod config;
 mod console;
+mod hermitian;
 mod plot;
 mod run;
 mod solve;
@@ -74,6 +75,8 @@ fn dispatch(Cli { command, common }: Cli, comm: Comm, mpi: &mut Option<Mpi>) -> 
         }
         Command::Truncate(flags) => return stored::truncate(Run::new(comm, &common)?, &flags),
         Command::Extract(flags) => return stored::extract(Run::new(comm, &common)?, &flags),
+        Command::Sample(flags) => return hermitian::sample(Run::new(comm, &common)?, &flags),
+        Command::Eigen(flags) => return hermitian::eigen(Run::new(comm, &common)?, &flags),
         Command::Info(flags) => return stored::info(Run::new(comm, &common)?, &flags),
         Command::Plot(flags) => return plot::plot(Run::new(comm, &common)?, &flags),
     };

@@ -1,8 +1,6 @@
 //! The commands `factor` and `solve`.
 
-use std::path::Path;
-
-use super::args::{Factor, Solve};
+use super::args::{Added, Factor, Solve};
 use super::compress::check_outputs;
 use super::config::Config;
 use super::console::describe_factorization;
@@ -15,29 +13,45 @@ use crate::io::storage::{Header, Keep, Saving};
 use crate::operator::Complexified;
 use crate::solve::residuals;
 use crate::source::{Inner, Opened};
-use crate::{AnyFactorization, Either, Iteration, Mode, Operator, Report, Result, Scalar, c64, either};
+use crate::{AnyFactorization, AnyMatrix, Either, Iteration, Mode, Operator, Report, Result, Scalar, c64, either};
+
+/// Whether the file holds the factorization that is asked for. One with another shift is refused.
+pub(super) fn is_stored(header: &Header, added: &Added) -> Result<bool> {
+    let same_shift = |stored: c64| added.shift.is_none_or(|shift| shift == stored);
+    let is_stored = header.shift().is_some_and(same_shift) && added.add_diagonal.is_none();
+    require!(
+        is_stored || !header.is_shifted(),
+        "{} is factored with another shift or diagonal. Leave out --shift and --add-diagonal to use that, or give the \
+         matrix's own file.",
+        header.path.display()
+    );
+    Ok(is_stored)
+}
+
+/// Does `work` on the file's matrix, the shift and this process's rows of the diagonal. Collective.
+pub(super) fn with_added<R>(
+    run: &Run,
+    (header, added): (&Header, &Added),
+    work: impl FnOnce(&AnyMatrix, c64, Option<&[c64]>) -> Result<R>,
+) -> Result<R> {
+    let diagonal = run.diagonal(added.add_diagonal.as_deref(), header.tree.size())?;
+    let matrix = load(run, header)?;
+    let diagonal = run.own_diagonal(diagonal.as_ref(), either!(&matrix, matrix => matrix.layout()))?;
+    run.clock.time("factor", || work(&matrix, added.shift.unwrap_or(c64::ZERO), diagonal.as_deref()))
+}
 
 /// Factors the file's matrix, or takes the factorization that is there. Collective.
-fn factorization(run: &Run, header: &Header, path: &Path, shift: Option<c64>) -> Result<AnyFactorization> {
-    let stored = header.shift().filter(|&stored| shift.is_none_or(|shift| shift == stored));
-    require!(
-        stored.is_some() || header.shift().is_none_or(|stored| stored == c64::ZERO),
-        "{} is factored with another shift. Leave out --shift to use that, or give the matrix's own file.",
-        path.display()
-    );
-    match stored {
-        Some(_) => run.clock.time("read", || AnyFactorization::from_header(&run.comm, header, Keep::Data)),
-        None => {
-            let matrix = load(run, header)?;
-            run.clock.time("factor", || matrix.factor(shift.unwrap_or(c64::ZERO)))
-        }
+pub(super) fn factorization(run: &Run, header: &Header, added: &Added) -> Result<AnyFactorization> {
+    match is_stored(header, added)? {
+        true => run.clock.time("read", || AnyFactorization::from_header(&run.comm, header, Keep::Data)),
+        false => with_added(run, (header, added), AnyMatrix::factor_with),
     }
 }
 
 /// The same with its report, for a user who relies on it alone. Collective.
-fn assessed(run: &Run, header: &Header, path: &Path, shift: Option<c64>) -> Result<(AnyFactorization, Report)> {
-    let factorization = factorization(run, header, path, shift)?;
-    let condition = match header.report.condition.filter(|_| shift.is_none() || shift == header.shift()) {
+fn assessed(run: &Run, header: &Header, added: &Added) -> Result<(AnyFactorization, Report)> {
+    let (factorization, is_stored) = (factorization(run, header, added)?, is_stored(header, added)?);
+    let condition = match header.report.condition.filter(|_| is_stored) {
         Some(condition) => condition,
         None => run.clock.time("check", || either!(&factorization, factorization => factorization.condition()))?,
     };
@@ -49,9 +63,9 @@ fn assessed(run: &Run, header: &Header, path: &Path, shift: Option<c64>) -> Resu
 
 pub(super) fn factor(mut run: Run, flags: &Factor) -> Result<u8> {
     let header = run.read(|| Header::open(&flags.matrix))?;
-    run.check_distinct(flags.output.as_deref().as_slice(), |same| same(&flags.matrix))?;
+    run.check_distinct(flags.output.as_deref().as_slice(), |same| same(&flags.matrix) || flags.added.reads(same))?;
     let output = flags.output.as_deref().map(|path| crate::io::Output::new(&run.comm, path)).transpose()?;
-    let (factorization, report) = assessed(&run, &header, &flags.matrix, flags.shift)?;
+    let (factorization, report) = assessed(&run, &header, &flags.added)?;
     let begin =
         |output| run.clock.time("write", || either!(&factorization, f => Saving::begin(output, f.matrix(), Some(f))));
     let saving = output.as_ref().map(begin).transpose()?;
@@ -66,7 +80,8 @@ pub(super) fn factor(mut run: Run, flags: &Factor) -> Result<u8> {
 
 /// `config` has the true operator, if one is given.
 pub(super) fn solve(run: Run, all: &Solve, config: Option<&Config>) -> Result<u8> {
-    let Solve { apply: flags, shift, .. } = all;
+    let Solve { apply: flags, added, .. } = all;
+    run.check_distinct(&[&flags.output], |same| added.reads(same))?;
     let (header, mode) = (run.read(|| Header::open(&flags.matrix))?, Mode::adjoint_if(flags.adjoint));
     if let Some(config) = config {
         return iterate(run, all, &header, config);
@@ -76,7 +91,7 @@ pub(super) fn solve(run: Run, all: &Solve, config: Option<&Config>) -> Result<u8
         "--rtol and --max-steps need the true operator. Give it with --problem, --matrix, --plugin or --operator CONFIG.toml."
     );
     let files = prepare(&run, flags, &header)?;
-    let (factorization, mut report) = assessed(&run, &header, &flags.matrix, *shift)?;
+    let (factorization, mut report) = assessed(&run, &header, added)?;
     fn solved<T: Scalar>(
         run: &Run,
         [inverse, matrix]: [&dyn Operator<T>; 2],
@@ -113,7 +128,7 @@ fn iterate(run: Run, flags: &Solve, header: &Header, config: &Config) -> Result<
     let (name, size) = (flags.apply.matrix.display(), header.tree.size());
     require!(opened.size == size, "the operator has size {}, and {name} has {size}.", opened.size);
     run.comm.check_memory(opened.bytes, "this operator", "Use more processes on more hosts.")?;
-    let factorization = factorization(&run, header, &flags.apply.matrix, flags.shift)?;
+    let factorization = factorization(&run, header, &flags.added)?;
     let points = run.points(config.points.as_deref(), &config.point_columns, size)?;
     let operator = match opened.build(&run, &Inner { points: points.as_ref() })? {
         Either::Real(real) if vectors.complex || factorization.is_complex() => {

@@ -4,10 +4,12 @@ use std::path::Path;
 
 use faer::MatRef;
 
-use super::args::{Apply, Extract, Info, Truncate};
+use super::args::{Added, Apply, Extract, Info, Truncate};
 use super::console::{describe, describe_factorization, describe_run};
-use super::run::Run;
+use super::run::{NOT_CONVERGED, Run};
+use super::solve::factorization;
 use crate::dense::{Block, largest};
+use crate::error::require;
 use crate::io::formats::{Array, Purpose, ResultFile};
 use crate::io::storage::{Header, Keep, SketchFile};
 use crate::operator::Complexified;
@@ -22,7 +24,7 @@ pub(super) fn inherited(report: Report) -> Report {
     Report { messages: 0, bytes_sent: 0, ..report }
 }
 
-fn result_file(run: &Run, output: &Path, matrix: &Path) -> Result<ResultFile> {
+pub(super) fn result_file(run: &Run, output: &Path, matrix: &Path) -> Result<ResultFile> {
     run.check_distinct(&[output], |same| same(matrix))?;
     ResultFile::new(&run.comm, output)
 }
@@ -88,19 +90,43 @@ pub(super) fn truncate(run: Run, flags: &Truncate) -> Result<u8> {
 }
 
 pub(super) fn extract(run: Run, flags: &Extract) -> Result<u8> {
-    let (header, result) = (run.stored_matrix(&flags.matrix)?, result_file(&run, &flags.output, &flags.matrix)?);
+    require!(flags.inverse || flags.added == Added::default(), "--shift and --add-diagonal go with --inverse here.");
+    flags.tol.map_or(Ok(()), crate::report::check_tolerance)?;
+    let header =
+        if flags.inverse { run.read(|| Header::open(&flags.matrix))? } else { run.stored_matrix(&flags.matrix)? };
+    run.check_distinct(&[&flags.output], |same| flags.added.reads(same))?;
+    let result = result_file(&run, &flags.output, &flags.matrix)?;
     let indices = flags.rows.iter().chain(&flags.cols).map(|path| run.indices(path)).collect::<Result<Vec<_>>>()?;
-    either!(load(&run, &header)?, matrix => match &indices[..] {
+    let (matrix, report) = if flags.inverse {
+        let factorization = factorization(&run, &header, &flags.added)?;
+        let inverse = run.clock.time("compress", || factorization.to_matrix(flags.tol))?;
+        let report = either!(&inverse, inverse => inverse.report.clone());
+        run.warn(&report.warnings);
+        (inverse, report)
+    } else {
+        (load(&run, &header)?, header.report)
+    };
+    either!(matrix, matrix => match &indices[..] {
         [rows, cols] => {
             let block = run.clock.time("apply", || matrix.entries(rows, cols))?;
             run.clock.time("write", || result.write(&Layout::even(&run.comm, rows.len()), block.as_ref(), false))?;
         }
+        _ if flags.trace => write_list(&run, &result, &[run.clock.time("apply", || matrix.trace())?])?,
         _ => {
             let diagonal = run.clock.time("apply", || matrix.try_diagonal())?;
             run.clock.time("write", || result.write(matrix.layout(), MatRef::from_column_major_slice(&diagonal, diagonal.len(), 1), true))?;
         }
     });
-    conclude(run, header.report, result, "")
+    let status = if flags.inverse && report.converged == Some(false) { NOT_CONVERGED } else { 0 };
+    conclude(run, report, result, "").map(|_| status)
+}
+
+/// Writes numbers that every process has. Collective.
+pub(super) fn write_list<T: Scalar>(run: &Run, result: &ResultFile, values: &[T]) -> Result<()> {
+    let layout = Layout::even(&run.comm, values.len());
+    run.clock.time("write", || {
+        result.write(&layout, MatRef::from_column_major_slice(&values[layout.range()], layout.rows(), 1), true)
+    })
 }
 
 pub(super) fn info(mut run: Run, flags: &Info) -> Result<u8> {

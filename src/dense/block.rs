@@ -176,10 +176,16 @@ impl<T: Scalar> Block<T> {
 
     /// The first `rows` rows and the others.
     #[inline]
-    pub fn split(mut self, rows: usize) -> [Self; 2] {
+    pub fn split(self, rows: usize) -> [Self; 2] {
         let bottom = Self::copied(self.view().get(rows.., ..));
+        [self.first_rows(rows), bottom]
+    }
+
+    /// Without the rows after these.
+    #[inline]
+    pub fn first_rows(mut self, rows: usize) -> Self {
         self.rows = rows;
-        [self, bottom]
+        self
     }
 
     /// Keeps only the first `cols` columns.

@@ -159,11 +159,18 @@ impl<T: Scalar> Reflectors<T> {
         }
     }
 
+    /// V and X of Q = I + V* X, in workspace.
+    pub fn merged(&self) -> [Block<T>; 2] {
+        let [mut v, mut x] = [(); 2].map(|()| Block::scratch(self.steps, self.size));
+        self.merge_into([v.view_mut(), x.view_mut()]);
+        [v, x]
+    }
+
     /// Replaces A by A Q.
     pub(super) fn apply(&self, a: MatMut<'_, T>) {
-        let mut whole = Self::with_room(self.steps, self.size, self.steps);
-        self.merge_into([whole.v.view_mut(), whole.x.view_mut()]);
-        whole.apply_panel(0, a);
+        let [v, x] = self.merged();
+        let dots = product(a.rb(), Factor::adjoint(&v));
+        add_product(a, &dots, &x);
     }
 
     /// The first `rows` rows of Q*, in workspace: an orthonormal basis of the row space, then of its complement.

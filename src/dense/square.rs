@@ -1,4 +1,4 @@
-//! Gram matrices, Cholesky factors and inverses of small square blocks.
+//! Gram matrices, Cholesky factors, eigenpairs and inverses of small square blocks.
 
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
@@ -6,8 +6,8 @@ use faer::linalg::matmul::triangular::{BlockStructure, matmul_with_conj};
 use faer::{Accum, Conj, MatMut, MatRef, Par};
 
 use super::{Block, Factor, largest, lq, scale, solve_lower_from_right};
-use crate::Scalar;
 use crate::scalar::binade;
+use crate::{Error, Result, Scalar};
 
 /// The lower triangle of X X*, in workspace.
 pub(crate) fn gram<T: Scalar>(x: MatRef<'_, T>) -> Block<T> {
@@ -22,6 +22,15 @@ pub(crate) fn gram<T: Scalar>(x: MatRef<'_, T>) -> Block<T> {
 pub(crate) fn cholesky<T: Scalar>(a: MatMut<'_, T>) -> bool {
     let mut memory = MemBuffer::new(cholesky_in_place_scratch::<T>(a.nrows(), Par::Seq, Default::default()));
     cholesky_in_place(a, Default::default(), Par::Seq, MemStack::new(&mut memory), Default::default()).is_ok()
+}
+
+/// The eigenvalues of a Hermitian block in ascending order, and its eigenvectors. Its lower triangle is read.
+pub(crate) fn eigenpairs<T: Scalar>(a: MatRef<'_, T>) -> Result<(Vec<f64>, Block<T>)> {
+    let (mut scaled, unit) = (Block::copied(a), binade(largest(a)));
+    scale(scaled.view_mut(), 1.0 / unit);
+    let found = scaled.view().self_adjoint_eigen(faer::Side::Lower).ok().filter(|found| largest(found.U()).is_finite());
+    let found = found.ok_or_else(|| Error::Singular("the eigenvalues of a block did not converge.".into()))?;
+    Ok((found.S().column_vector().iter().map(|value| value.to_c64().re * unit).collect(), Block::copied(found.U())))
 }
 
 /// Sets the entries above the diagonal to zero.

@@ -5,20 +5,26 @@ use std::sync::Arc;
 
 use super::given::held_from_file;
 use crate::compress::{Plan, REMEDY, Rounds};
-use crate::error::{bad_input, require};
+use crate::error::bad_input;
 use crate::io::storage::SketchFile;
+use crate::solve::{Shift, Shifted};
 use crate::strong::{Strong, Summary};
 use crate::{Factorization, Matrix, Options, Result, Scalar};
 
 impl<T: Scalar> Matrix<T> {
-    /// Factors A + `shift` · I, in O(N). It is an error if that is singular to working precision. See
-    /// [`Factorization::warnings`] before you rely on a solution. A strong factorization takes a shift only if its
-    /// sketch was kept in a file, which it then reads again. Collective.
+    /// Factors A + `shift` · I, in O(N): by Cholesky's method if it is Hermitian and positive definite, and else by ULV.
+    /// It is an error if that is singular to working precision. See [`Factorization::warnings`] before you rely on a
+    /// solution. A strong factorization takes a shift only if its sketch was kept in a file, which it then reads again.
+    /// Collective.
     pub fn factor(&self, shift: T) -> Result<Factorization<T>> {
-        self.comm().agree(check_shift(shift))?;
-        require!(self.comm().same(shift), "the processes passed different shifts; all must pass the same.");
+        self.factor_with(shift, None)
+    }
+
+    /// Like [`Matrix::factor`], for A + `shift` · I + diag(d), with this process's rows of d. Collective.
+    pub fn factor_with(&self, shift: T, diagonal: Option<&[T]>) -> Result<Factorization<T>> {
+        let whole = Shift::new(self, shift, diagonal)?;
         match &self.strong {
-            None => self.factor_telescoping(shift),
+            None => Shifted { matrix: self, shift: &whole }.factor().and_then(|(inverse, norm)| inverse.checked(norm)),
             Some(strong) if strong.summary.shift == shift => Ok(self.factored_strong()),
             Some(strong) => Ok(self.shifted_strong(strong, shift)?.factored_strong()),
         }
@@ -60,9 +66,4 @@ impl<T: Scalar> Matrix<T> {
         shifted.report.problem = report.problem.clone();
         Ok(shifted)
     }
-}
-
-fn check_shift<T: Scalar>(shift: T) -> Result<()> {
-    require!(shift.finite(), "the shift is NaN or Inf.");
-    Ok(())
 }

@@ -61,9 +61,13 @@ impl<T: Scalar> Matrix<T> {
         });
         // A node's diagonal block is D + U M V*, where M is its part of the parent's diagonal block.
         partition.down(&mut states, root.map(|_| Block::default()), |node, ((rows, cols), y), inner: Block<T>| {
-            let factors = nodes[partition.slot(node)].explicit();
-            let mut block = Block::copied(factors.d());
-            add_product(block.view_mut(), &product(factors.u(), &inner), factors.vh());
+            let factors = &nodes[partition.slot(node)];
+            let mut block = inner;
+            if !factors.is_identity() {
+                let half = product(factors.u(), &block);
+                block = Block::copied(factors.d());
+                add_product(block.view_mut(), &half, factors.vh());
+            }
             if node.is_leaf() {
                 copy(y.rb_mut(), block.view().diagonal().column_vector().as_mat());
                 return None;

@@ -139,6 +139,18 @@ impl<T: Scalar> Matrix<T> {
         Ok(self)
     }
 
+    /// This HBS matrix times a real number.
+    pub(crate) fn scaled(&self, by: f64) -> Self {
+        let scaled = |node: &Factors<T>| {
+            let mut node = node.clone();
+            let d = if node.is_identity() { 0 } else { node.shape.rows * node.shape.cols };
+            node.data.iter_mut().rev().take(d).for_each(|entry| *entry = *entry * by);
+            node
+        };
+        let nodes = if by == 1.0 { self.nodes.clone() } else { Arc::new(self.nodes.iter().map(scaled).collect()) };
+        Self { nodes, kernel: None, ..self.clone() }
+    }
+
     /// A complex copy, as a complex shift needs. For a strong factorization it is collective.
     pub fn to_complex(&self) -> Matrix<c64> {
         let convert =

@@ -108,6 +108,12 @@ pub struct Report {
     pub warnings: Vec<Warning>,
     /// σ of a factorization, as real and imaginary part.
     pub shift: Option<[f64; 2]>,
+    /// Whether a factorization is of the matrix plus a diagonal.
+    pub added_diagonal: bool,
+    /// Of a factorization: `cholesky`, `ulv` or `strong`.
+    pub method: Option<String>,
+    /// The eigenvalues below the value that was asked about.
+    pub count_below: Option<usize>,
     /// log |det|.
     pub log_abs_det: Option<f64>,
     /// det / |det|, as real and imaginary part.

@@ -24,6 +24,16 @@ impl Stream {
         Self([seed, 3, number as u64])
     }
 
+    /// The white noise of one sample of a Gaussian vector.
+    pub fn sample(seed: u64, number: usize) -> Self {
+        Self([seed, 4, number as u64])
+    }
+
+    /// A start of the search for eigenvectors.
+    pub fn eigenvector(slice: usize, number: usize) -> Self {
+        Self([slice as u64, 5, number as u64])
+    }
+
     /// The start of a power iteration, independent of every test matrix.
     pub fn power_iteration() -> Self {
         Self([0, 2, 0])

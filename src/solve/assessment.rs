@@ -5,7 +5,7 @@ use crate::scalar::ratio;
 use crate::{Report, Result, Scalar, Warning, WarningKind};
 
 /// A solution whose error may exceed this has no digit to trust.
-const NO_DIGIT: f64 = 0.1;
+pub(crate) const NO_DIGIT: f64 = 0.1;
 /// Rough norms are together too low by less than this times N^¼. One step of power iteration loses the square
 /// root of its start's weight, which is below 1e-4 / √N once in 10,000 runs; the other hundred is for a pivot.
 const ROUGHNESS: f64 = 1e4;
@@ -34,12 +34,12 @@ impl<T: Scalar> Factorization<T> {
     /// From rough lower bounds on the norms of A + σI and of its inverse. Collective.
     pub(super) fn assessed(mut self, rough_norm: f64, rough_inverse: f64) -> Result<Self> {
         let error = self.matrix.report.error().max(f64::EPSILON);
-        let rough = error * ((rough_norm + self.shift.modulus()) * rough_inverse);
+        let rough = error * ((rough_norm + self.shift.size()) * rough_inverse);
         if rough * ROUGHNESS * (self.matrix.size() as f64).powf(0.25) > NO_DIGIT {
             let shifted = self.norm()?;
             let condition = shifted * self.inverse_norm(CONDITION_STEPS)?;
             // The compression's error is relative to A, which a shift may nearly cancel.
-            let unshifted = if self.shift == T::ZERO { shifted } else { norm(&self.matrix, CONDITION_STEPS)? };
+            let unshifted = if self.shift.is_zero() { shifted } else { norm(&self.matrix, CONDITION_STEPS)? };
             let error = error * ratio(unshifted, shifted);
             let warning = (error * condition > NO_DIGIT).then(|| Warning::no_correct_digit(error, condition));
             self.assessment = Assessment { condition: Some(condition), warning };

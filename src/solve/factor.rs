@@ -5,10 +5,10 @@ use std::sync::Arc;
 use faer::{MatMut, MatRef, reborrow::*};
 use serde::{Deserialize, Serialize};
 
-use super::{Factorization, Method};
-use crate::dense::{Block, Factor, copy, largest, lq, product, scale, set_product, storage_for};
+use super::{Factorization, Method, Shifted};
+use crate::dense::{Block, Factor, copy, lq, product, scale, set_product, storage_for};
 use crate::matrix::Factors;
-use crate::{Error, Matrix, Result, Scalar, scalar::binade};
+use crate::{Error, Result, Scalar};
 
 #[derive(Clone)]
 pub(crate) struct Ulv<T> {
@@ -138,11 +138,9 @@ impl<T: Scalar> Remainder<T> {
 }
 
 /// The factorization, and a lower bound on the norm of A + σI. Collective.
-pub(super) fn factor<T: Scalar>(matrix: &Matrix<T>, shift: T) -> Result<(Factorization<T>, f64)> {
+pub(super) fn factor<T: Scalar>(shifted: Shifted<'_, T>) -> Result<(Factorization<T>, f64)> {
+    let (Shifted { matrix, shift }, unit) = (shifted, shifted.unit());
     let partition = &matrix.frame.partition;
-    let own = matrix.nodes.iter().filter(|node| !node.is_identity()).map(|node| largest(node.d())).fold(0.0, f64::max);
-    let size = matrix.comm().reduce(own, f64::max).max(shift.modulus());
-    let unit = binade(size);
 
     let mut nodes = partition.states::<Elimination<T>>();
     let root =
@@ -153,29 +151,24 @@ pub(super) fn factor<T: Scalar>(matrix: &Matrix<T>, shift: T) -> Result<(Factori
             *elimination = Elimination { sizes, data: storage_for(sizes.scalars()) };
             let system = match children {
                 Some(children) => merge(factors, unit, children, elimination.blocks_mut().coupling),
-                None => leaf(factors, unit, shift),
+                None => leaf(factors, unit, partition.local(node).map(|row| shift.at(row))),
             };
             eliminate(system, elimination)
         })?;
     let log_abs_det = root.log_abs_det + matrix.size() as f64 * unit.ln();
     let sign = root.sign * (1.0 / root.sign.modulus());
-    let factorization = Factorization {
-        matrix: matrix.clone(),
-        shift,
-        method: Method::Ulv(Ulv { nodes: Arc::new(nodes), unit }),
-        determinant: (sign, log_abs_det),
-        assessment: Default::default(),
-    };
+    let factorization =
+        Factorization::new(matrix, shift, Method::Ulv(Ulv { nodes: Arc::new(nodes), unit }), (sign, log_abs_det));
     // The rounding of A's entries counts even where the shift cancels them.
-    Ok((factorization, (root.largest_pivot * unit).max(shift.modulus())))
+    Ok((factorization, (root.largest_pivot * unit).max(shift.size())))
 }
 
-fn leaf<T: Scalar>(factors: &Factors<T>, unit: f64, shift: T) -> Remainder<T> {
+fn leaf<T: Scalar>(factors: &Factors<T>, unit: f64, shift: impl Iterator<Item = T>) -> Remainder<T> {
     let (size, plain, factors) = (factors.shape.rows, factors.is_identity(), factors.explicit());
     let mut bv = Block::scratch(size + factors.shape.col_rank, size);
     let (mut b, vh) = bv.view_mut().split_at_row_mut(size);
     copy(b.rb_mut(), factors.d());
-    (0..size).for_each(|i| b[(i, i)] += shift);
+    shift.enumerate().for_each(|(i, entry)| b[(i, i)] += entry);
     scale(b, 1.0 / unit);
     copy(vh, factors.vh());
     Remainder { bv, u: Block::copied(factors.u()), plain, sign: T::ONE, log_abs_det: 0.0, largest_pivot: 0.0 }

@@ -336,7 +336,7 @@ impl<T: Scalar> Factorization<T> {
         require!(size == self.matrix.size(), "the operator has size {size}, and the matrix {}.", self.matrix.size());
         frame.layout.check_blocks(b, x.shape())?;
         let (route, lacks_shift) =
-            (Route::new(&frame.order, operator.layout())?, (!self.is_shifted()).then_some(false));
+            (Route::new(&frame.order, operator.layout())?, self.shift.is_zero().then_some(false));
         let mut solver =
             Solver { factorization: self, operator, route, mode, iteration, lacks_shift, products: 0, clock };
         let systems = clock.time("solve", || {

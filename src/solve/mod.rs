@@ -1,23 +1,33 @@
-//! The ULV factorization of A + σI, with solves and the determinant.
+//! Factorizations of A + σI, with solves and the determinant: Cholesky's where it exists, and else the ULV one.
 //!
-//! A node sees a square block B, and bases Ũ and Ṽ through which the rest of the matrix meets it. A
+//! In the latter, a node sees a square block B, and bases Ũ and Ṽ through which the rest of the matrix meets it. A
 //! unitary Q* turns all but `rank` of its equations away from Ũ, and a unitary W makes those equations
 //! triangular. Their unknowns are eliminated, and the parent gets what is left. No block is inverted,
 //! so singular diagonal blocks do no harm.
 
 mod assessment;
+mod cholesky;
 mod factor;
+mod front;
 mod gmres;
+mod root;
+mod shift;
 mod substitute;
 
 use faer::{Mat, MatMut, MatRef, reborrow::*};
 
 use assessment::Assessment;
+pub(crate) use assessment::NO_DIGIT;
+pub(crate) use cholesky::{Pivots, Triangular};
 pub(crate) use factor::{Elimination, Sizes, Ulv};
+pub(crate) use front::{Front, triangulated};
 pub use gmres::Iteration;
+pub use root::Cholesky;
+pub(crate) use root::ROUNDING;
+pub(crate) use shift::{Shift, Shifted};
 
 use crate::dense::{Block, Determinant, largest};
-use crate::operator::{Affine, column_norms, power_iteration};
+use crate::operator::{column_norms, power_iteration};
 use crate::scalar::ratio;
 use crate::strong::{Strong, Summary};
 use crate::{Error, Layout, Matrix, Mode, Operator, Report, Result, Scalar};
@@ -25,13 +35,13 @@ use crate::{Error, Layout, Matrix, Mode, Operator, Report, Result, Scalar};
 /// At this condition number rounding alone, in the compression and the solve, leaves no correct digit.
 const SINGULAR: f64 = 1e14;
 /// Steps of power iteration in [`Factorization::condition`]. At N = 1e6 each norm is then within a factor of 2.
-const CONDITION_STEPS: usize = 6;
+pub(crate) const CONDITION_STEPS: usize = 6;
 
-/// A factored A + σI. As an [`Operator`] it is the inverse. Clones share the factors.
+/// A factored A + σI, perhaps plus a diagonal. As an [`Operator`] it is the inverse. Clones share the factors.
 #[derive(Clone)]
 pub struct Factorization<T: Scalar> {
     pub(crate) matrix: Matrix<T>,
-    pub(crate) shift: T,
+    pub(crate) shift: Shift<T>,
     pub(crate) method: Method<T>,
     pub(crate) determinant: Determinant<T>,
     pub(crate) assessment: Assessment,
@@ -40,6 +50,7 @@ pub struct Factorization<T: Scalar> {
 #[derive(Clone)]
 pub(crate) enum Method<T> {
     Ulv(Ulv<T>),
+    Cholesky(Triangular<T>),
     /// The matrix is its own factorization.
     Strong(std::sync::Arc<Strong<T>>),
 }
@@ -50,20 +61,26 @@ impl<T: Scalar> Matrix<T> {
         let strong = self.strong.clone().expect("the matrix is strong");
         let Summary { shift, determinant, .. } = strong.summary;
         let assessment = Assessment::of_strong(&self.report);
-        Factorization { matrix: self.clone(), shift, method: Method::Strong(strong), determinant, assessment }
+        Factorization { assessment, ..Factorization::new(self, &Shift::of(shift), Method::Strong(strong), determinant) }
     }
+}
 
-    /// [`Matrix::factor`] for an HBS matrix. Collective.
-    pub(crate) fn factor_telescoping(&self, shift: T) -> Result<Factorization<T>> {
-        let (factorization, norm) = factor::factor(self, shift)?;
-        // Small pivots do not show every singular matrix; one step of inverse iteration does.
-        let inverse_norm = factorization.inverse_norm(1)?;
-        let condition = norm * inverse_norm;
-        if condition < SINGULAR {
-            factorization.assessed(norm, inverse_norm)
-        } else {
-            Err(Error::singular(Some(condition)))
+impl<T> Method<T> {
+    /// Its name in reports and files.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Ulv(_) => "ulv",
+            Self::Cholesky(_) => "cholesky",
+            Self::Strong(_) => "strong",
         }
+    }
+}
+
+impl<T: Scalar> Shifted<'_, T> {
+    /// The factorization of an HBS matrix, however near to singular, and a lower bound on its norm. Collective.
+    pub fn factor(self) -> Result<(Factorization<T>, f64)> {
+        let definite = if self.is_hermitian() { cholesky::factor(self)? } else { None };
+        definite.map_or_else(|| factor::factor(self), Ok)
     }
 }
 
@@ -77,6 +94,18 @@ fn overflow() -> Error {
 }
 
 impl<T: Scalar> Factorization<T> {
+    pub(crate) fn new(matrix: &Matrix<T>, shift: &Shift<T>, method: Method<T>, determinant: Determinant<T>) -> Self {
+        Self { matrix: matrix.clone(), shift: shift.clone(), method, determinant, assessment: Assessment::default() }
+    }
+
+    /// Refuses a singular matrix, and assesses any other. `norm` is a lower bound on its norm. Collective.
+    pub(crate) fn checked(self, norm: f64) -> Result<Self> {
+        // Small pivots do not show every singular matrix; one step of inverse iteration does.
+        let inverse_norm = self.inverse_norm(1)?;
+        let condition = norm * inverse_norm;
+        if condition < SINGULAR { self.assessed(norm, inverse_norm) } else { Err(Error::singular(Some(condition))) }
+    }
+
     /// A, without the shift.
     pub fn matrix(&self) -> &Matrix<T> {
         &self.matrix
@@ -84,7 +113,7 @@ impl<T: Scalar> Factorization<T> {
 
     /// σ.
     pub fn shift(&self) -> T {
-        self.shift
+        self.shift.scalar
     }
 
     /// The determinant, as its sign or phase and the logarithm of its modulus.
@@ -118,7 +147,9 @@ impl<T: Scalar> Factorization<T> {
     pub fn report(&self) -> Report {
         let parts = |x: T| Some([x.to_c64().re, x.to_c64().im]);
         let mut report = Report {
-            shift: parts(self.shift),
+            shift: parts(self.shift.scalar),
+            added_diagonal: self.shift.diagonal.is_some(),
+            method: Some(self.method.name().into()),
             det_sign: parts(self.determinant.0),
             log_abs_det: Some(self.determinant.1),
             ..self.matrix.report.clone()
@@ -128,25 +159,21 @@ impl<T: Scalar> Factorization<T> {
     }
 
     /// A + σI.
-    pub(crate) fn shifted(&self) -> Affine<&Matrix<T>, T> {
-        Affine { operator: &self.matrix, scale: T::ONE, shift: self.shift }
-    }
-
-    /// Whether it factors another matrix than the one that was compressed.
-    fn is_shifted(&self) -> bool {
-        self.shift != T::ZERO
+    pub(crate) fn shifted(&self) -> Shifted<'_, T> {
+        Shifted { matrix: &self.matrix, shift: &self.shift }
     }
 
     /// Adds what it is shifted by, times x, to y. Both are in the order of the tree.
     fn add_shift<S: Scalar>(&self, mode: Mode, x: &[S], y: &mut [S]) {
-        let shift = mode.scalar(S::from_c64(self.shift.to_c64()));
-        y.iter_mut().zip(x).for_each(|(y, &x)| *y += shift * x);
+        let shift = |row: usize| mode.scalar(S::from_c64(self.shift.at(row).to_c64()));
+        y.iter_mut().zip(x).enumerate().for_each(|(row, (y, &x))| *y += shift(row) * x);
     }
 
     /// The solve for vectors in the order of the tree. Returns whether this process's rows are finite. Collective.
-    fn solve_in_order(&self, mode: Mode, b: MatRef<'_, T>, mut x: MatMut<'_, T>) -> bool {
+    pub(crate) fn solve_in_order(&self, mode: Mode, b: MatRef<'_, T>, mut x: MatMut<'_, T>) -> bool {
         match &self.method {
             Method::Ulv(ulv) => return ulv.solve(&self.matrix, mode, b, x),
+            Method::Cholesky(w) => return w.sweep(&self.matrix.frame.partition, [cholesky::Use::Solve; 2], b, x),
             Method::Strong(strong) => strong.solve(mode, b, x.rb_mut()),
         }
         largest(x.rb()).is_finite()
@@ -157,7 +184,7 @@ impl<T: Scalar> Factorization<T> {
         norm(&self.shifted(), CONDITION_STEPS)
     }
 
-    fn inverse_norm(&self, steps: usize) -> Result<f64> {
+    pub(crate) fn inverse_norm(&self, steps: usize) -> Result<f64> {
         let rows = &self.matrix.frame.partition.rows;
         power_iteration(self.matrix.comm(), (rows.start, rows.len()), steps, |mode, b, x| {
             self.solve_in_order(mode, b, x);

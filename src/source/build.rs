@@ -1,13 +1,23 @@
-//! Building an operator that was opened: sums, products, inverses, and what has to be compressed on the way.
+//! Building an operator that was opened: sums, products, inverses, functions, and what has to be compressed on the way.
+
+use std::rc::Rc;
+
+use faer::{MatMut, MatRef};
 
 use super::context::Context;
 use super::open::{Kind, Opened};
 use super::spec::Problem;
 use crate::driver::from_file;
+use crate::either::converted;
 use crate::io::formats::{Array, Points};
 use crate::io::storage::Keep;
-use crate::operator::{Adjoint, Affine, AnyOperator, Complexified, Dense, Product, Schur, Sum};
-use crate::{AnyMatrix, Either, Layout, Options, Report, Result, Scalar, Warning, c64, compress, either, problems};
+use crate::operator::{Adjoint, Affine, AnyOperator, Complexified, Dense, Function, Product, Schur, Sum, WithEntries};
+use crate::solve::Shift;
+use crate::spectral::Evaluated;
+use crate::{
+    AnyMatrix, Either, Layout, MatrixFunction, Mode, Options, Report, Result, Scalar, Warning, c64, compress, either,
+    problems,
+};
 
 const DEFAULT_WAVENUMBER: f64 = 10.0;
 /// An operator is compressed to this before it is inverted, unless it is an HBS matrix already.
@@ -22,12 +32,30 @@ pub(crate) struct Inner<'a> {
     pub points: Option<&'a Points>,
 }
 
+/// `scale` times a matrix or its adjoint, plus the shift and the diagonal.
+struct Modified {
+    matrix: AnyMatrix,
+    adjoint: bool,
+    scale: c64,
+    shift: c64,
+    diagonal: Option<Vec<c64>>,
+    /// Whether the matrix has just been compressed.
+    is_fresh: bool,
+}
+
 impl Opened<'_> {
     /// Collective.
     pub fn build(self, run: &Context, inner: &Inner<'_>) -> Result<Built> {
-        let spec = self.spec;
+        let (spec, layout) = (self.spec, Layout::even(&run.comm, self.size));
+        let (diagonal, is_complex) = (run.own_diagonal(self.diagonal.as_ref(), &layout)?, self.complex);
         let plain = run.clock.together(&run.comm, "setup", || self.plain(run, inner))?;
-        Ok(modified(plain, spec.adjoint, spec.scale, spec.shift))
+        Ok(match (modified(plain, spec.adjoint, spec.scale, spec.shift), diagonal) {
+            (operator, None) => operator,
+            (Either::Real(operator), Some(values)) if !is_complex => {
+                Either::Real(with_diagonal(operator, &layout, &values)?)
+            }
+            (operator, Some(values)) => Either::Complex(with_diagonal(complex(operator), &layout, &values)?),
+        })
     }
 
     /// The HBS matrix of the operator without its adjoint, scale and shift, if it is one by nature.
@@ -82,26 +110,58 @@ impl Opened<'_> {
                 }
             }
             Kind::Inverse(operator) => operator.inverted(run, inner)?,
+            Kind::Function(function, operator) => operator.evaluated(function, run, inner)?,
             Kind::Stored(_) | Kind::Sketch(_) => unreachable!("these are matrices"),
         })
     }
 
-    fn inverted(self, run: &Context, inner: &Inner<'_>) -> Result<Built> {
+    /// The operator as a matrix with its modifications. It is compressed unless it is a matrix by nature that `serves`.
+    fn into_matrix(
+        self,
+        run: &Context,
+        inner: &Inner<'_>,
+        hermitian: bool,
+        serves: impl Fn(&AnyMatrix) -> bool,
+    ) -> Result<Modified> {
         let (adjoint, scale, shift) =
             (self.spec.adjoint, self.spec.scale.unwrap_or(c64::ONE), self.spec.shift.unwrap_or(c64::ZERO));
-        let (matrix, adjoint, scale, shift, fresh) = match self.matrix(run, inner)?.filter(|_| scale != c64::ZERO) {
-            Some(matrix) => (matrix, adjoint, scale, shift.fdiv(scale), false),
-            None => {
-                let matrix = either!(map self.build(run, inner)?, operator => {
-                    compress(&operator, &inner.options(run, operator.layout(), INNER_TOLERANCE)?)?
-                });
-                (matrix, false, c64::ONE, c64::ZERO, true)
+        if let Some(matrix) = self.matrix(run, inner)?.filter(serves) {
+            let diagonal =
+                run.own_diagonal(self.diagonal.as_ref(), either!(&matrix, matrix => &matrix.frame.layout))?;
+            return Ok(Modified { matrix, adjoint, scale, shift, diagonal, is_fresh: false });
+        }
+        let matrix = either!(map self.build(run, inner)?, operator => {
+            compress(&operator, &Options { hermitian, ..inner.options(run, operator.layout(), INNER_TOLERANCE)? })?
+        });
+        Ok(Modified { matrix, adjoint: false, scale: c64::ONE, shift: c64::ZERO, diagonal: None, is_fresh: true })
+    }
+
+    fn evaluated(self, function: MatrixFunction, run: &Context, inner: &Inner<'_>) -> Result<Built> {
+        let is_real = self.spec.scale.iter().chain(&self.spec.shift).all(|number| number.im == 0.0)
+            && self.diagonal.iter().all(|array| !array.complex);
+        let serves = |matrix: &AnyMatrix| is_real && either!(matrix, matrix => matrix.report.hermitian);
+        let Modified { matrix, scale, shift, diagonal, is_fresh, .. } = self.into_matrix(run, inner, true, serves)?;
+        Ok(either!(map matrix, matrix => {
+            let shift = Shift::new(&matrix, Scalar::from_c64(shift), converted(diagonal.as_deref()).as_deref())?;
+            let operator = Evaluated::new(function, matrix.scaled(scale.re), shift, run.tolerance.unwrap_or(INNER_TOLERANCE))?;
+            run.operator_error.set(run.operator_error.get() + operator.error);
+            if is_fresh || matrix.report.error() * operator.condition > 1.0 {
+                warn(run, &matrix.report, operator.condition, "a function");
             }
-        };
+            Box::new(operator) as _
+        }))
+    }
+
+    fn inverted(self, run: &Context, inner: &Inner<'_>) -> Result<Built> {
+        let is_scaled_away = self.spec.scale == Some(c64::ZERO);
+        let Modified { matrix, adjoint, scale, shift, diagonal, is_fresh } =
+            self.into_matrix(run, inner, false, |_| !is_scaled_away)?;
         // (α A* + σ)⁻¹ is the adjoint of (A + conj(σ/α))⁻¹, over α.
-        let inverse = matrix.factor(if adjoint { shift.conj() } else { shift })?;
+        let moved = |number: c64| Mode::adjoint_if(adjoint).scalar(number.fdiv(scale));
+        let diagonal: Option<Vec<c64>> = diagonal.map(|values| values.into_iter().map(moved).collect());
+        let inverse = matrix.factor_with(moved(shift), diagonal.as_deref())?;
         let (condition, report) = either!(&inverse, inverse => (inverse.condition()?, inverse.matrix().report()));
-        if fresh || report.error() * condition > 1.0 {
+        if is_fresh || report.error() * condition > 1.0 {
             warn(run, report, condition, "an inverse");
         }
         Ok(modified(
@@ -146,6 +206,26 @@ fn from_array<T: Scalar>(run: &Context, array: Array, indices: Option<Vec<usize>
 
 fn combined<T: Scalar>(parts: Vec<AnyOperator<'static, T>>, summed: bool) -> Result<AnyOperator<'static, T>> {
     Ok(if summed { Box::new(Sum::new(parts)?) } else { Box::new(Product::new(parts)?) })
+}
+
+/// `values` are the layout's consecutive rows. Collective.
+fn with_diagonal<T: Scalar>(
+    operator: AnyOperator<'static, T>,
+    layout: &Layout,
+    values: &[c64],
+) -> Result<AnyOperator<'static, T>> {
+    let values: Rc<[T]> = values.iter().map(|&value| T::from_c64(value)).collect();
+    let (own, first) = (values.clone(), layout.range().start);
+    let products = Function::new(layout, move |mode: Mode, x: MatRef<'_, T>, mut y: MatMut<'_, T>| {
+        (0..x.ncols()).for_each(|j| (0..x.nrows()).for_each(|i| y[(i, j)] = mode.scalar(own[i]) * x[(i, j)]));
+        Ok(())
+    });
+    let diagonal = WithEntries::by_rows(products, move |rows: &[usize], cols: &[usize], mut block: MatMut<'_, T>| {
+        let entry = |row: usize, col: usize| if row == col { values[row - first] } else { T::ZERO };
+        (0..cols.len()).for_each(|j| (0..rows.len()).for_each(|i| block[(i, j)] = entry(rows[i], cols[j])));
+        Ok(())
+    })?;
+    combined(vec![operator, Box::new(diagonal)], true)
 }
 
 fn complex(operator: Built) -> AnyOperator<'static, c64> {

@@ -1,21 +1,24 @@
 //! What reading a run's inputs needs: its processes, its clock, and a place for warnings.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::path::Path;
 use std::rc::Rc;
 
 use faer::Mat;
 
+use crate::error::require;
 use crate::io::formats::{Array, Budget, Points, Purpose};
 use crate::io::storage::Header;
 use crate::report::Clock;
-use crate::{Comm, Layout, Report, Result, Warning};
+use crate::{Comm, Layout, Report, Result, Warning, c64};
 
 pub(crate) struct Context {
     pub comm: Comm,
     pub clock: Rc<Clock>,
     /// The run's, if it has one.
     pub tolerance: Option<f64>,
+    /// The relative error that functions of matrices bring into the operator.
+    pub operator_error: Cell<f64>,
     warnings: RefCell<Vec<Warning>>,
     /// Hears each warning once, at once: the run may yet take hours, or fail.
     listener: Box<dyn Fn(&Warning)>,
@@ -27,6 +30,7 @@ impl Context {
             comm,
             clock: Rc::new(clock),
             tolerance: None,
+            operator_error: Cell::new(0.0),
             warnings: RefCell::default(),
             listener: Box::new(listener),
         }
@@ -86,6 +90,19 @@ impl Context {
     pub fn indices(&self, path: &Path) -> Result<Vec<usize>> {
         let array = self.array(path, Purpose::Indices)?;
         self.read(|| array.to_indices())
+    }
+
+    /// Opens a diagonal that is to be added to a matrix of this size, if there is one. Collective.
+    pub fn diagonal(&self, path: Option<&Path>, size: usize) -> Result<Option<Array>> {
+        let Some(path) = path else { return Ok(None) };
+        let array = self.array(path, Purpose::Vectors)?.with_length(size)?;
+        require!(array.cols == 1, "{} has {} columns; a diagonal is one vector.", array.name, array.cols);
+        Ok(Some(array))
+    }
+
+    /// This process's consecutive rows of it. Collective.
+    pub fn own_diagonal(&self, diagonal: Option<&Array>, layout: &Layout) -> Result<Option<Vec<c64>>> {
+        diagonal.map(|array| Ok(self.read(|| array.read::<c64>(layout.range()))?.col(0).to_vec())).transpose()
     }
 
     /// Opens the points of so many unknowns, if there are any, and says which columns they are. Collective.

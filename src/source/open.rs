@@ -11,7 +11,7 @@ use crate::foreign::Plugin;
 use crate::io::formats::{Array, Purpose};
 use crate::io::storage::{Header, SketchFile};
 use crate::symmetry::Symmetry;
-use crate::{Layout, Result, problems};
+use crate::{Layout, MatrixFunction, Result, problems};
 
 pub(super) enum Kind<'a> {
     Problem(Problem),
@@ -23,11 +23,13 @@ pub(super) enum Kind<'a> {
     Sum(Vec<Opened<'a>>),
     Product(Vec<Opened<'a>>),
     Inverse(Box<Opened<'a>>),
+    Function(MatrixFunction, Box<Opened<'a>>),
 }
 
 pub(crate) struct Opened<'a> {
     pub(super) spec: &'a Spec,
     pub(super) kind: Kind<'a>,
+    pub(super) diagonal: Option<Array>,
     pub size: usize,
     pub complex: bool,
     /// About how much memory a process needs for it.
@@ -91,6 +93,10 @@ impl<'a> Opened<'a> {
             let inner = Self::new(run, inner)?;
             let (size, complex, bytes) = (inner.size, inner.complex, 3.0 * inner.bytes);
             (Kind::Inverse(Box::new(inner)), size, complex, bytes)
+        } else if let Some(function) = &spec.function {
+            let inner = Self::new(run, &function.of)?;
+            let (size, complex, bytes) = (inner.size, inner.complex, 4.0 * inner.bytes);
+            (Kind::Function(function.name, Box::new(inner)), size, complex, bytes)
         } else {
             let parts: Vec<Self> = spec
                 .sum
@@ -108,7 +114,9 @@ impl<'a> Opened<'a> {
             (if spec.sum.is_some() { Kind::Sum(parts) } else { Kind::Product(parts) }, size, complex, bytes)
         };
         let complex = complex || spec.scale.iter().chain(&spec.shift).any(|scalar| scalar.im != 0.0);
-        Ok(Self { spec, kind, size, complex, bytes })
+        let diagonal = run.diagonal(spec.add_diagonal.as_deref(), size)?;
+        let complex = complex || diagonal.as_ref().is_some_and(|array| array.complex);
+        Ok(Self { spec, kind, diagonal, size, complex, bytes })
     }
 
     /// The plugin, if the operator is just that.
@@ -121,9 +129,14 @@ impl<'a> Opened<'a> {
         self.plugin()?.points.clone()
     }
 
-    /// What the user says of the operator, or else what a plugin says of itself.
+    /// What the user says of the operator, or else what a plugin says of itself. A function is Hermitian.
     pub fn symmetry(&self, hermitian: bool, symmetric: bool) -> Symmetry {
-        let declared = self.plugin().filter(|_| !self.spec.is_modified()).map(Plugin::symmetry);
+        let own = if let Kind::Function(..) = self.kind {
+            Some(Symmetry::Hermitian)
+        } else {
+            self.plugin().map(Plugin::symmetry)
+        };
+        let declared = own.filter(|_| !self.spec.is_modified());
         match Symmetry::new(hermitian, symmetric, self.complex) {
             Symmetry::General => declared.unwrap_or(Symmetry::General),
             given => given,

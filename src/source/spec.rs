@@ -6,9 +6,9 @@ use serde::{Deserialize, Deserializer, de};
 
 use crate::error::require;
 use crate::io::formats::parse_number;
-use crate::{Result, c64};
+use crate::{MatrixFunction, Result, c64};
 
-pub(crate) const MODIFIED_SKETCH: &str = "a sketch cannot carry adjoint, scale or shift, but for a shift with --strong. \
+pub(crate) const MODIFIED_SKETCH: &str = "a sketch cannot carry adjoint, scale, shift or add-diagonal, but for a shift with --strong. \
                                           Compress it, and put them on the stored matrix.";
 
 /// The deepest nesting of operators.
@@ -52,11 +52,21 @@ pub(crate) struct Spec {
     pub sum: Option<Vec<Spec>>,
     pub product: Option<Vec<Spec>>,
     pub inverse: Option<Box<Spec>>,
+    pub function: Option<Box<Applied>>,
     pub adjoint: bool,
     #[serde(deserialize_with = "written_scalar")]
     pub scale: Option<c64>,
     #[serde(deserialize_with = "written_scalar")]
     pub shift: Option<c64>,
+    pub add_diagonal: Option<PathBuf>,
+}
+
+/// A function of an operator.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Applied {
+    pub name: MatrixFunction,
+    pub of: Spec,
 }
 
 pub(crate) fn written_scalar<'de, D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Option<c64>, D::Error> {
@@ -77,7 +87,8 @@ pub(crate) fn written_scalar<'de, D: Deserializer<'de>>(deserializer: D) -> std:
 
 impl Spec {
     fn parts(&self) -> impl Iterator<Item = &Spec> {
-        self.sum.iter().chain(&self.product).flatten().chain(self.inverse.as_deref())
+        let argument = self.function.as_ref().map(|function| &function.of);
+        self.sum.iter().chain(&self.product).flatten().chain(self.inverse.as_deref()).chain(argument)
     }
 
     /// Whether any operator within has the property.
@@ -86,16 +97,17 @@ impl Spec {
     }
 
     pub fn is_modified(&self) -> bool {
-        self.adjoint || self.scale.is_some() || self.shift.is_some()
+        self.adjoint || self.scale.is_some() || self.shift.is_some() || self.add_diagonal.is_some()
     }
 
     pub fn rebase(&mut self, folder: &Path) {
-        rebase(folder, [&mut self.matrix, &mut self.schur, &mut self.sketch, &mut self.plugin]);
+        rebase(folder, [&mut self.matrix, &mut self.schur, &mut self.sketch, &mut self.plugin, &mut self.add_diagonal]);
         self.sum
             .iter_mut()
             .chain(&mut self.product)
             .flatten()
             .chain(self.inverse.as_deref_mut())
+            .chain(self.function.as_mut().map(|function| &mut function.of))
             .for_each(|part| part.rebase(folder));
     }
 
@@ -109,6 +121,7 @@ impl Spec {
             ("sum", self.sum.is_some()),
             ("product", self.product.is_some()),
             ("inverse", self.inverse.is_some()),
+            ("function", self.function.is_some()),
         ];
         let kinds: Vec<&str> = kinds.into_iter().filter_map(|(name, given)| given.then_some(name)).collect();
         require!(
@@ -117,7 +130,7 @@ impl Spec {
         );
         require!(
             !kinds.is_empty(),
-            "an operator needs one of problem, matrix, sketch, plugin, sum, product and inverse."
+            "an operator needs one of problem, matrix, sketch, plugin, sum, product, inverse and function."
         );
         require!(kinds.len() == 1, "an operator has both {} and {}; it must be one of them.", kinds[0], kinds[1]);
         require!(self.problem.is_none() || self.size.is_some(), "a built-in problem needs its size: --size N.");
@@ -137,7 +150,7 @@ impl Spec {
             kinds[0]
         );
         // The strong factorization takes a shift of the whole operator.
-        let shifted = self.shift.is_some() && depth > 0;
+        let shifted = (self.shift.is_some() && depth > 0) || self.add_diagonal.is_some();
         require!(self.sketch.is_none() || !(self.adjoint || self.scale.is_some() || shifted), "{MODIFIED_SKETCH}");
         require!(
             !["sum", "product"].contains(&kinds[0]) || self.parts().next().is_some(),

@@ -229,6 +229,46 @@ static void check_strong_and_iteration(const hbs_operator *op) {
     hbs_matrix_free(matrix);
 }
 
+static void check_hermitian(hbs_operator op, const hbs_options *options) {
+    hbs_matrix *matrix, *derived;
+    hbs_factorization *factors;
+    hbs_root *root, *inverse;
+    Z x[2 * LD], y[2 * LD], back[2 * LD];
+    double d[N], values[2], trace[2];
+    int64_t below;
+    op.structure = structure = HBS_HERMITIAN;
+    for (int i = 0; i < rows; i++) d[i] = points[i];
+    CHECK(hbs_compress(comm, &op, options, &matrix) == HBS_OK);
+    CHECK(hbs_trace(matrix, trace) == HBS_OK && fabs(trace[0] - 2 * N - 1) < 1e-8 && trace[1] == 0);
+    REFUSED(hbs_cholesky(matrix, -9, NULL, &root), HBS_FAILED, "not positive definite");
+    CHECK(hbs_cholesky(matrix, 1, rows ? d : NULL, &root) == HBS_OK && hbs_root_inverse(root, &inverse) == HBS_OK);
+    CHECK(hbs_sample(root, 5, 1, x, LD) == HBS_OK && hbs_sample(inverse, 5, 1, y, LD) == HBS_OK);
+    product(HBS_FORWARD, 1, y, LD, back, LD, 0);
+    for (int i = 0; i < rows; i++) CHECK(cabs(back[i] + (1 + d[i]) * y[i] - x[i]) < 1e-8 && cabs(x[i]) > 0);
+    CHECK(hbs_root_apply(inverse, HBS_FORWARD, 1, x, LD, back, LD) == HBS_OK);
+    CHECK(hbs_root_apply(root, HBS_ADJOINT, 1, y, LD, y + LD, LD) == HBS_OK);
+    for (int i = 0; i < rows; i++) CHECK(cabs(back[i] - y[LD + i]) < 1e-12);
+    hbs_root_free(root);
+    hbs_root_free(inverse);
+
+    CHECK(hbs_factor_with_diagonal(matrix, 1, 0, HBS_REAL, d, &factors) == HBS_OK && hbs_invert(factors, 0, &derived) == HBS_OK);
+    CHECK(hbs_apply(derived, HBS_FORWARD, 1, x, LD, back, LD) == HBS_OK && reported(derived, "products") == 0);
+    for (int i = 0; i < rows; i++) CHECK(cabs(back[i] - y[i]) < 1e-12);
+    hbs_factorization_free(factors);
+    hbs_matrix_free(derived);
+
+    CHECK(hbs_eigenpairs(matrix, 9, 2, values, x, LD) == HBS_OK);
+    CHECK(hbs_count_below(matrix, (values[0] + values[1]) / 2, &below) == HBS_OK && below == N - 1);
+    REFUSED(hbs_function(matrix, "cos", 1, 0, 1e-6, &derived), HBS_BAD_INPUT, "not sqrt");
+    CHECK(hbs_function(matrix, "sqrt", 2, 1, 1e-6, &derived) == HBS_OK && hbs_apply(derived, HBS_FORWARD, 2, x, LD, y, LD) == HBS_OK);
+    product(HBS_FORWARD, 2, x, LD, back, LD, 0);
+    for (int i = 0; i < 2 * LD; i++)
+        CHECK(i % LD >= rows || (cabs(back[i] - values[i / LD] * x[i]) < 1e-9 && cabs(y[i] - sqrt(2 * values[i / LD] + 1) * x[i]) < 3e-6));
+    hbs_matrix_free(derived);
+    hbs_matrix_free(matrix);
+    structure = HBS_GENERAL;
+}
+
 /* Returns a matrix that is still alive. */
 static hbs_matrix *check_all(void) {
     /* Uneven shares in falling order, and nothing for process 0 if there are others. */
@@ -257,6 +297,7 @@ static hbs_matrix *check_all(void) {
     check_entries(op, &options);
     check_sketches(&op);
     check_strong_and_iteration(&op);
+    check_hermitian(op, &options);
 
     double value, log_abs, sign[2];
     int64_t size;

@@ -101,10 +101,36 @@ program features
   op%entries = c_funloc(evaluate)
   call expect(hbs_compress(comm, op, hbs_options(tolerance=1d-11), matrix) == HBS_OK)
   call expect(multiplied == 24)
+  call check_hermitian()
   call check_entries()
   call MPI_Finalize()
 
 contains
+
+  subroutine check_hermitian()
+    type(c_ptr) :: root, inverse
+    real(c_double) :: values(2), d(rows)
+    complex(c_double_complex) :: trace
+    integer(c_int64_t) :: below
+    d = 1
+    call expect(hbs_trace(matrix, trace) == HBS_OK .and. hbs_count_below(matrix, 1d0, below) == HBS_OK)
+    call expect(abs(trace - size*(size + 3)/2) < 1d-6 .and. below == 0)
+    call expect(hbs_eigenpairs(matrix, 0d0, two, values, omega, rows) == HBS_OK)
+    call expect(maxval(abs(times(omega(:, :2)) - omega(:, :2)*spread(values, 1, rows))) < 1d-7)
+    call expect(hbs_function(matrix, "log", 1d0, 0d0, 1d-8, smaller) == HBS_OK)
+    call expect(hbs_apply(smaller, HBS_FORWARD, two, omega, rows, y, rows) == HBS_OK)
+    call expect(maxval(abs(y(:, 1) - log(values(1))*omega(:, 1))) < 1d-6)
+    call expect(hbs_factor_with_diagonal(matrix, 0d0, 0d0, HBS_REAL, d, factors) == HBS_OK)
+    call expect(hbs_invert(factors, 0d0, smaller) == HBS_OK)
+    call expect(hbs_cholesky(matrix, 1d0, root=root) == HBS_OK)
+    call expect(hbs_root_inverse(root, inverse) == HBS_OK)
+    call expect(hbs_sample(root, two, two, omega, rows) == HBS_OK)
+    call expect(hbs_apply(smaller, HBS_FORWARD, two, omega, rows, y, rows) == HBS_OK)
+    call expect(hbs_root_apply(root, HBS_ADJOINT, two, y, rows, y, rows) == HBS_OK)
+    call expect(hbs_root_apply(inverse, HBS_FORWARD, two, omega, rows, omega, rows) == HBS_OK)
+    call expect(maxval(abs(y(:, :2) - omega(:, :2))) < 1d-10)
+    call hbs_root_free(root)
+  end subroutine
 
   subroutine check_entries()
     real(c_double) :: block(2, 2)

@@ -10,7 +10,9 @@ use crate::symmetry::Symmetry;
 /// The newest layout that this release reads. Version 2 adds the attribute `symmetric`, and version 3 `method`. A file
 /// has the lowest version that describes it, so that earlier releases read all that they can.
 const FORMAT_VERSION: u64 = 3;
-/// The values of `method`. Without it, a factorization is a ULV one.
+/// The values of `method`. Without it, a factorization is a ULV one, and has no added diagonal.
+pub(super) const METHODS: [&str; 3] = ["ulv", CHOLESKY, STRONG];
+pub(super) const CHOLESKY: &str = "cholesky";
 pub(super) const STRONG: &str = "strong";
 pub(super) const MATRIX: &str = "hbs matrix";
 pub(super) const FACTORIZATION: &str = "hbs factorization";
@@ -34,11 +36,11 @@ pub(super) fn check_version(file: &Object, path: &Path) -> Result<()> {
     );
     let (mark, is_marked) = match version {
         2 => ("symmetric", file.integer("symmetric") == Some(1)),
-        _ => ("method", version == 1 || file.text("method").is_some()),
+        _ => ("method", version == 1 || file.text("method").is_some_and(|method| METHODS.contains(&&*method))),
     };
     require!(
         is_marked,
-        "{} has format version {version} without its attribute {mark}. It was altered, or is from a newer hbs.",
+        "{} has format version {version} without a known attribute {mark}. It was altered, or is from a newer hbs.",
         path.display()
     );
     Ok(())

@@ -73,7 +73,7 @@ pub(super) fn leaf_indices<'a>(order: &'a Layout, node: &crate::Node) -> &'a [us
 /// An open file with a matrix or a factorization, its attributes checked.
 pub(crate) struct Header {
     pub(super) file: Object,
-    pub(super) path: PathBuf,
+    pub path: PathBuf,
     pub(super) attributes: Attributes,
     pub tree: Tree,
     pub complex: bool,
@@ -125,10 +125,15 @@ impl Header {
         self.attributes.ulv.map(|[re, im, ..]| c64::new(re, im))
     }
 
+    /// Whether it holds the factorization of a matrix plus a shift or a diagonal.
+    pub fn is_shifted(&self) -> bool {
+        self.shift().is_some_and(|shift| shift != c64::ZERO || self.report.added_diagonal)
+    }
+
     /// Fails for a file that does not stand for one matrix, as a shifted factorization does not.
     pub fn check_unshifted(&self) -> Result<()> {
         require!(
-            self.shift().is_none_or(|shift| shift == c64::ZERO),
+            !self.is_shifted(),
             "{} is the factorization of a shifted matrix. Give the matrix's own file here.",
             self.path.display()
         );

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use xxhash_rust::xxh3::Xxh3;
 
-use super::format::{STRONG, damaged};
+use super::format::{CHOLESKY, STRONG, damaged};
 use super::header::{Header, KINDS, NODE_FIELDS, node_fields};
 use super::save::Packing;
 use crate::comm::Partition;
@@ -14,7 +14,7 @@ use crate::io::h5::Table;
 use crate::io::pieces::buffer_bytes;
 use crate::matrix::{Frame, Shape, check_shapes};
 use crate::sketch::MAX_COLUMNS;
-use crate::solve::{Elimination, Method, Sizes, Ulv};
+use crate::solve::{Elimination, Method, Pivots, Shift, Sizes, Triangular, Ulv};
 use crate::{Comm, Factorization, Factors, Layout, Matrix, Report, Result, Scalar, WarningKind};
 
 impl<T: Scalar> Matrix<T> {
@@ -105,8 +105,15 @@ impl Header {
 
     /// The report without what belongs to a factorization.
     pub(super) fn matrix_report(&self) -> Report {
-        let mut report =
-            Report { shift: None, log_abs_det: None, det_sign: None, condition: None, ..self.report.clone() };
+        let mut report = Report {
+            shift: None,
+            log_abs_det: None,
+            det_sign: None,
+            condition: None,
+            added_diagonal: false,
+            method: None,
+            ..self.report.clone()
+        };
         report.set_warning(WarningKind::NoCorrectDigit, None);
         report
     }
@@ -134,18 +141,36 @@ impl Header {
             return Ok(matrix.factored_strong());
         }
         let (partition, factors) = (&matrix.frame.partition, &matrix.nodes[..]);
-        let mut nodes = partition.states::<Elimination<T>>();
-        partition.up(&mut nodes, |node, elimination, children| {
-            let shape = factors[partition.slot(node)].shape;
-            elimination.sizes = Sizes::new(shape.row_rank, shape.col_rank, children, node.len);
-            (elimination.sizes.kept, shape.col_rank)
-        });
-        let lengths: Vec<usize> = nodes.iter().map(|node| node.sizes.scalars()).collect();
-        let packing = Packing { name: "ulv", frame: &matrix.frame, fields: &|slot| node_fields(&factors[slot].shape) };
-        let data = self.packed(&packing, &lengths, keep)?;
-        nodes.iter_mut().zip(data).for_each(|(node, data)| node.data = data);
-        let method = Method::Ulv(Ulv { nodes: Arc::new(nodes), unit });
-        let loaded = Factorization { matrix, shift, method, determinant, assessment: Default::default() };
+        let fields = |slot: usize| node_fields(&factors[slot].shape);
+        let read = |name: &str, lengths: Vec<usize>| {
+            self.packed::<T>(&Packing { name, frame: &matrix.frame, fields: &fields }, &lengths, keep)
+        };
+        let method = if self.attributes.method.as_deref() == Some(CHOLESKY) {
+            let mut nodes = partition.states::<Pivots<T>>();
+            partition.up(&mut nodes, |node, pivots, children| {
+                *pivots = Pivots::new(factors[partition.slot(node)].shape.row_rank, children, node.len);
+                pivots.kept
+            });
+            let data = read(CHOLESKY, nodes.iter().map(Pivots::scalars).collect())?;
+            nodes.iter_mut().zip(data).for_each(|(node, data)| node.data = data);
+            Method::Cholesky(Triangular { nodes: Arc::new(nodes), unit })
+        } else {
+            let mut nodes = partition.states::<Elimination<T>>();
+            partition.up(&mut nodes, |node, elimination, children| {
+                let shape = factors[partition.slot(node)].shape;
+                elimination.sizes = Sizes::new(shape.row_rank, shape.col_rank, children, node.len);
+                (elimination.sizes.kept, shape.col_rank)
+            });
+            let data = read("ulv", nodes.iter().map(|node| node.sizes.scalars()).collect())?;
+            nodes.iter_mut().zip(data).for_each(|(node, data)| node.data = data);
+            Method::Ulv(Ulv { nodes: Arc::new(nodes), unit })
+        };
+        let mut shift = Shift::of(shift);
+        if self.report.added_diagonal {
+            let lengths = partition.nodes().map(|node| if node.is_leaf() { node.len } else { 0 }).collect();
+            shift = Shift::in_order(comm, shift.scalar, read("diagonal", lengths)?.concat().into());
+        }
+        let loaded = Factorization::new(&matrix, &shift, method, determinant);
         if keep == Keep::Data { loaded.reassessed() } else { Ok(loaded) }
     }
 

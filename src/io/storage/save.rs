@@ -4,7 +4,7 @@ use std::path::Path;
 
 use xxhash_rust::xxh3::Xxh3;
 
-use super::format::{FACTORIZATION, MATRIX, STRONG, write_format};
+use super::format::{FACTORIZATION, MATRIX, write_format};
 use super::header::{Attributes, NODE_FIELDS, ULV_ATTRIBUTES, begin_checksum, leaf_indices, node_fields};
 use crate::io::h5::{Integer, Writer};
 use crate::io::output::Output;
@@ -51,16 +51,19 @@ impl<'a> Saving<'a> {
         let factorization = factorization.or(own.as_ref());
         let eliminations: Vec<&[T]> = match factorization.map(|factorization| &factorization.method) {
             Some(Method::Ulv(ulv)) => ulv.nodes.iter().map(|node| &node.data[..]).collect(),
+            Some(Method::Cholesky(w)) => w.nodes.iter().map(|node| &node.data[..]).collect(),
             _ => Vec::new(),
         };
+        let added = factorization.and_then(|factorization| factorization.shift.diagonal.as_deref());
         let (width, factors) = match &matrix.strong {
             Some(strong) => super::strong::extent(strong),
             None => (NODE_FIELDS, Layout::contiguous(comm, matrix.nodes.iter().map(|node| node.shape.scalars()).sum())),
         };
         let spans = Layout::contiguous(comm, eliminations.iter().map(|data| data.len()).sum());
         let order = frame.order.indices();
-        let integers = tree.nodes() * (width + 2) + order.map_or(0, |_| tree.size());
-        let writer = Writer::create(comm, output, (factors.size() + spans.size()) * size_of::<T>() + 8 * integers)?;
+        let integers = tree.nodes() * (width + 3) + order.map_or(0, |_| tree.size());
+        let scalars = factors.size() + spans.size() + added.map_or(0, |_| tree.size());
+        let writer = Writer::create(comm, output, scalars * size_of::<T>() + 8 * integers)?;
 
         if let Some(order) = order {
             let order: Vec<u64> = order.iter().map(|&index| index as u64).collect();
@@ -81,22 +84,27 @@ impl<'a> Saving<'a> {
         }
         let (mut ulv, mut method) = (None, None);
         if let Some(factorization) = factorization {
-            let (name, unit) = match &factorization.method {
-                Method::Ulv(ulv) => (Some("ulv"), ulv.unit),
-                Method::Strong(strong) => (None, strong.summary.unit),
+            let name = factorization.method.name();
+            let unit = match &factorization.method {
+                Method::Ulv(ulv) => ulv.unit,
+                Method::Cholesky(w) => w.unit,
+                Method::Strong(strong) => strong.summary.unit,
             };
-            if let Some(name) = name {
-                let fetch = |slot: usize, skip: usize, to: &mut [T]| from_memory(eliminations[slot], skip, to);
-                Packing { name, frame, fields: &fields }.write(
+            if matrix.strong.is_none() {
+                Packing { name, frame, fields: &fields }.write_slices(&writer, &spans, &eliminations)?;
+            }
+            if let Some(added) = added {
+                let of_node = |node: Node| if node.is_leaf() { &added[frame.partition.local(&node)] } else { &[] };
+                let slices: Vec<&[T]> = frame.partition.nodes().map(of_node).collect();
+                Packing { name: "diagonal", frame, fields: &fields }.write_slices(
                     &writer,
-                    &spans,
-                    |slot| eliminations[slot].len(),
-                    fetch,
+                    &frame.partition.layout(),
+                    &slices,
                 )?;
             }
-            let (shift, (sign, log_abs_det)) = (factorization.shift.to_c64(), factorization.determinant);
+            let (shift, (sign, log_abs_det)) = (factorization.shift().to_c64(), factorization.determinant);
             ulv = Some([shift.re, shift.im, unit, sign.to_c64().re, sign.to_c64().im, log_abs_det]);
-            method = matrix.strong.as_ref().map(|_| STRONG.into());
+            method = (added.is_some() || !matches!(factorization.method, Method::Ulv(_))).then(|| name.into());
         }
         let (size, leaf_size) = (tree.size() as u64, tree.leaf_size() as u64);
         Ok(Self {
@@ -149,6 +157,11 @@ impl Packing<'_> {
     pub fn begin_checksum(&self, hasher: &mut Xxh3, node: &Node) {
         let fields = (self.fields)(self.frame.partition.slot(node));
         begin_checksum(hasher, node.id, fields, leaf_indices(&self.frame.order, node));
+    }
+
+    /// Collective.
+    fn write_slices<T: Scalar>(&self, writer: &Writer<'_>, spans: &Layout, slices: &[&[T]]) -> Result<()> {
+        self.write(writer, spans, |slot| slices[slot].len(), |slot, skip, to| from_memory(slices[slot], skip, to))
     }
 
     /// Collective.

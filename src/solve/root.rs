@@ -1,0 +1,154 @@
+//! The Cholesky factor as an operator, its samples, and what to say when there is none.
+
+use faer::{Mat, MatMut, MatRef};
+
+use super::cholesky::{self, Triangular, Use};
+use super::{Factorization, Method, Shift, Shifted};
+use crate::dense::Block;
+use crate::error::require;
+use crate::sketch::{Stream, fill_gaussian};
+use crate::{Error, Layout, Matrix, Mode, Operator, Report, Result, Scalar, Warning};
+
+/// Negative eigenvalues within this share of the norm may come from rounding.
+pub(crate) const ROUNDING: f64 = 16.0 * f64::EPSILON;
+
+/// A square W with W W* = A, or its inverse. It is a product of rotations and triangular blocks, and so neither
+/// triangular nor Hermitian. Clones share the factors.
+#[derive(Clone)]
+pub struct Cholesky<T: Scalar> {
+    factorization: Factorization<T>,
+    /// A lower bound on ‖A‖₂.
+    norm: f64,
+    is_inverse: bool,
+}
+
+impl<T: Scalar> Matrix<T> {
+    /// W with W W* = A + `shift` · I + diag(`diagonal`), in O(N), for a Hermitian matrix and this process's rows of the
+    /// diagonal. If that is not positive definite, the error names a shift that is enough. Collective.
+    pub fn cholesky(&self, shift: T, diagonal: Option<&[T]>) -> Result<Cholesky<T>> {
+        Cholesky::new(Shifted { matrix: self, shift: &Shift::new(self, shift, diagonal)? })
+    }
+}
+
+impl<T: Scalar> Factorization<T> {
+    /// [`Matrix::cholesky`] with the same shift. It takes no work if this is a Cholesky factorization. Collective.
+    pub fn cholesky(&self) -> Result<Cholesky<T>> {
+        match self.method {
+            Method::Cholesky(_) => Ok(Cholesky { factorization: self.clone(), norm: self.norm()?, is_inverse: false }),
+            _ => Cholesky::new(self.shifted()),
+        }
+    }
+}
+
+impl<T: Scalar> Shifted<'_, T> {
+    /// Whether it is positive definite with so much more of a shift. Collective.
+    pub fn is_definite(&self, more: f64) -> Result<bool> {
+        Ok(cholesky::factor(Shifted { shift: &self.shift.plus(T::ONE * more), ..*self })?.is_some())
+    }
+
+    /// The error for a matrix that `what` needs to be positive definite. Collective.
+    pub fn not_definite(&self, what: &str) -> Result<Error> {
+        /// The search ends within this factor, and two digits may round down by as much.
+        const CLOSE: f64 = 1.06;
+        let (given, norm) = (self.shift.scalar.to_c64().re, self.matrix.norm());
+        let fault = format!("the matrix is not positive definite, as {what} needs");
+        if given < 0.0 && self.is_definite(-given)? {
+            return Ok(Error::Singular(format!("{fault}: its shift is too far below 0. A shift of 0 is enough.")));
+        }
+        let scale = Some(norm + self.shift.size()).filter(|&scale| scale > 0.0).unwrap_or(1.0);
+        let (mut low, mut high) = (given.max(ROUNDING * scale), 2.0 * scale);
+        while high.is_finite() && !self.is_definite(high - given)? {
+            high *= 2.0;
+        }
+        while high.is_finite() && high > CLOSE * low {
+            let middle = low.sqrt() * high.sqrt();
+            if self.is_definite(middle - given)? { high = middle } else { low = middle }
+        }
+        let cause = match high - given.max(0.0) <= self.matrix.report.error_bound().max(2.0 * ROUNDING) * scale {
+            true => {
+                " Its lowest eigenvalue is within the compression's error of 0, so compression or rounding may have cost it its definiteness."
+            }
+            false => "",
+        };
+        Ok(Error::Singular(format!("{fault}.{cause} A shift of {:.1e} is enough.", CLOSE * high)))
+    }
+}
+
+impl<T: Scalar> Cholesky<T> {
+    fn new(shifted: Shifted<'_, T>) -> Result<Self> {
+        shifted.check_hermitian("a Cholesky factor")?;
+        match cholesky::factor(shifted)? {
+            Some((factorization, norm)) => Ok(Self { factorization, norm, is_inverse: false }),
+            None => Err(shifted.not_definite("a Cholesky factor")?),
+        }
+    }
+
+    fn factors(&self) -> &Triangular<T> {
+        let Method::Cholesky(factors) = &self.factorization.method else { unreachable!("it was made so") };
+        factors
+    }
+
+    /// W⁻¹, or of that W again. It is an error if A is singular to working precision; see [`Cholesky::warnings`] too.
+    /// Collective.
+    pub fn inverse(&self) -> Result<Self> {
+        let factorization = self.factorization.clone();
+        let factorization = if self.is_inverse { factorization } else { factorization.checked(self.norm)? };
+        Ok(Self { factorization, norm: self.norm, is_inverse: !self.is_inverse })
+    }
+
+    /// What to know before relying on W⁻¹.
+    pub fn warnings(&self) -> &[Warning] {
+        if self.is_inverse { self.factorization.warnings() } else { &[] }
+    }
+
+    /// That of the factorization of A.
+    pub fn report(&self) -> Report {
+        self.factorization.report()
+    }
+
+    /// Whether each process has the memory for so many samples. Collective.
+    pub fn check_samples(&self, count: usize) -> Result<()> {
+        let bytes = 5.0 * size_of::<T>() as f64 * count as f64 * self.layout().rows() as f64;
+        self.layout().comm().check_memory(bytes, "this number of samples", "Draw fewer at a time, with other seeds.")
+    }
+
+    /// Overwrites this process's rows with independent Gaussian vectors of mean 0 and covariance A, or for the inverse
+    /// A⁻¹. A column depends on the seed and its number, and not on the processes. Collective.
+    pub fn sample(&self, seed: u64, samples: MatMut<'_, T>) -> Result<()> {
+        let (frame, comm) = (&self.factorization.matrix.frame, self.layout().comm());
+        frame.layout.check_blocks(samples.as_ref(), samples.shape())?;
+        require!(comm.same(seed), "the processes passed different seeds; all must pass the same.");
+        let rows = &frame.partition.rows;
+        let [mut white, mut coloured] = [(); 2].map(|()| Block::tall(rows.len(), samples.ncols()));
+        (0..white.cols()).for_each(|j| fill_gaussian(white.col_mut(j), Stream::sample(seed, j), rows.start));
+        let down = if self.is_inverse { Use::Solve } else { Use::Product };
+        self.factors().sweep(&frame.partition, [Use::Nothing, down], white.view(), coloured.view_mut());
+        frame.route.backward(coloured.view(), samples);
+        Ok(())
+    }
+}
+
+impl<T: Scalar> Operator<T> for Cholesky<T> {
+    fn layout(&self) -> &Layout {
+        self.factorization.layout()
+    }
+
+    fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
+        let frame = &self.factorization.matrix.frame;
+        frame.layout.check_blocks(x, y.shape())?;
+        let uses = match (self.is_inverse, mode == Mode::Forward) {
+            (false, true) => [Use::Nothing, Use::Product],
+            (false, false) => [Use::Product, Use::Nothing],
+            (true, true) => [Use::Solve, Use::Nothing],
+            (true, false) => [Use::Nothing, Use::Solve],
+        };
+        frame.route.through(x, y, |x, y| {
+            self.factors().sweep(&frame.partition, uses, x, y);
+            Ok(())
+        })
+    }
+
+    fn ordering(&self) -> Option<Mat<f64>> {
+        self.factorization.ordering()
+    }
+}

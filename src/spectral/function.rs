@@ -1,0 +1,246 @@
+//! f(A) as an operator: a sum of solves with shifts, which is compressed like any other.
+
+use std::rc::Rc;
+
+use faer::{Mat, MatMut, MatRef, reborrow::*};
+
+use super::fractions::Fractions;
+use super::inertia::Counts;
+use crate::dense::Block;
+use crate::driver::compress_inexact;
+use crate::error::{bad_input, require};
+use crate::operator::power_iteration;
+use crate::report::{Clock, check_tolerance};
+use crate::scalar::{binade, ratio};
+use crate::solve::{CONDITION_STEPS, NO_DIGIT, ROUNDING, Shift, Shifted};
+use crate::{Either, Error, Factorization, Layout, Matrix, Mode, Operator, Options, Result, Scalar, Warning, c64};
+
+/// The share of the tolerance that the fractions may take.
+const FRACTIONS_SHARE: f64 = 0.03;
+/// A solve is exact for a matrix within about this share of the norm.
+const BACKWARD_ERROR: f64 = f64::EPSILON;
+/// The exponential of more than this, either way, is beyond the safe range of entries.
+const LARGEST_EXPONENT: f64 = 345.0;
+
+/// A function of a Hermitian matrix.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
+#[serde(try_from = "String")]
+#[non_exhaustive]
+pub enum MatrixFunction {
+    /// The square root, of a positive semidefinite matrix.
+    Sqrt,
+    /// Its inverse, of a positive definite matrix.
+    InvSqrt,
+    /// The logarithm, of a positive definite matrix.
+    Log,
+    /// The exponential.
+    Exp,
+}
+
+impl TryFrom<String> for MatrixFunction {
+    type Error = Error;
+
+    fn try_from(name: String) -> Result<Self> {
+        let all = [Self::Sqrt, Self::InvSqrt, Self::Log, Self::Exp];
+        let found = all.into_iter().find(|function| function.name().eq_ignore_ascii_case(name.trim()));
+        found.ok_or_else(|| bad_input!("the function \"{name}\" is not sqrt, invsqrt, log or exp."))
+    }
+}
+
+impl MatrixFunction {
+    fn name(self) -> &'static str {
+        ["sqrt", "invsqrt", "log", "exp"][self as usize]
+    }
+
+    pub(super) fn of(self, x: f64) -> f64 {
+        [f64::sqrt, |x: f64| x.sqrt().recip(), f64::ln, f64::exp][self as usize](x)
+    }
+}
+
+impl<T: Scalar> Matrix<T> {
+    /// A function of this Hermitian matrix, to a tolerance that is relative and in the 2-norm. The report says if that was
+    /// not met. An eigenvalue outside the function's domain is an error. Collective.
+    pub fn function(&self, function: MatrixFunction, tolerance: f64) -> Result<Self> {
+        self.function_of(function, 1.0, 0.0, tolerance)
+    }
+
+    /// The same of `scale` · A + `shift` · I. Collective.
+    pub fn function_of(&self, function: MatrixFunction, scale: f64, shift: f64, tolerance: f64) -> Result<Self> {
+        let (shift, clock, comm) = (Shift::new(self, T::ONE * shift, None)?, Rc::new(Clock::start()), self.comm());
+        let settings = (function.name().to_owned(), scale.to_bits(), tolerance.to_bits());
+        require!(
+            comm.same(settings),
+            "the processes passed different functions, scales or tolerances; all must pass the same."
+        );
+        require!(scale.is_finite(), "the scale is NaN or Inf.");
+        check_tolerance(tolerance)?;
+        let operator = clock.time("setup", || Evaluated::new(function, self.scaled(scale), shift, tolerance))?;
+        let options = Options { hermitian: true, ..Options::tolerance(tolerance) };
+        let mut matrix = compress_inexact(&operator, &options, clock, operator.error)?;
+        let error = self.report.error() * operator.condition;
+        let doubt = (error > NO_DIGIT).then(|| Warning::inner_compression("the function's argument", error));
+        matrix.report.add_warnings(doubt.as_slice());
+        Ok(matrix)
+    }
+}
+
+/// The fractions of a function on a matrix's spectrum. Sizes and errors are absolute.
+struct Approximation {
+    fractions: Fractions,
+    error: f64,
+    /// A lower bound on ‖f(A)‖₂, and an upper one on the change of f(A) over a small relative one of A.
+    size: f64,
+    sensitivity: f64,
+}
+
+/// For the functions of positive numbers. Collective.
+fn on_positive<T: Scalar>(function: MatrixFunction, shifted: Shifted<'_, T>, aim: f64) -> Result<Approximation> {
+    let mut counts = Counts::new(shifted)?;
+    let (mut top, rounding, size) = (counts.bound, ROUNDING * counts.norm, shifted.matrix.size());
+    let (mut least, mut lift) = (rounding, 0.0);
+    if shifted.is_definite(-rounding)? {
+        // A power of two, so that the last bits of the estimate, which depend on the processes, change nothing.
+        least = binade(0.6 / shifted.factor()?.0.inverse_norm(CONDITION_STEPS)?).max(rounding);
+        while least > rounding && !shifted.is_definite(-least)? {
+            least /= 2.0;
+        }
+    } else if function == MatrixFunction::Sqrt && shifted.is_definite(rounding)? {
+        lift = 2.0 * rounding;
+    } else {
+        return Err(shifted.not_definite(function.name())?);
+    }
+    while top > 4.0 * least && counts.below(top / 2.0)? == size {
+        top /= 2.0;
+    }
+    top += lift;
+    // The extreme eigenvalues are within a factor of four of the bounds.
+    let (size, slope, scaling) = match function {
+        MatrixFunction::Sqrt => ((top / 4.0).sqrt(), 0.5 / least.sqrt(), [top.sqrt(), 0.0]),
+        MatrixFunction::InvSqrt => (0.5 / least.sqrt(), 0.25 / least / least.sqrt(), [top.sqrt().recip(), 0.0]),
+        _ => ((top / 4.0).ln().max(-(4.0 * least).ln()).max(0.0), 1.0 / least, [1.0, top.ln()]),
+    };
+    let (fractions, error) = Fractions::new(function, least / top, aim * size / scaling[0]);
+    let fractions = fractions.moved([-lift, top], scaling);
+    Ok(Approximation { error: error * scaling[0] + lift.sqrt(), fractions, size, sensitivity: slope * counts.norm })
+}
+
+/// Collective.
+fn exponential<T: Scalar>(shifted: Shifted<'_, T>, aim: f64) -> Result<Approximation> {
+    let mut counts = Counts::new(shifted)?;
+    let (mut low, mut high) = (-counts.bound, counts.bound);
+    while high - low > (ROUNDING * counts.norm).max(0.25) {
+        let middle = (low + high) / 2.0;
+        if counts.below(middle)? == shifted.matrix.size() { high = middle } else { low = middle }
+    }
+    require!(
+        high.abs() <= LARGEST_EXPONENT,
+        "exp is out of range: the largest eigenvalue is about {high:.3e}, and must be within ±{LARGEST_EXPONENT}. Shift the matrix."
+    );
+    let (fractions, error) = Fractions::new(MatrixFunction::Exp, 1.0, aim * (low - high).exp());
+    let (size, most) = (low.exp(), high.exp());
+    Ok(Approximation {
+        fractions: fractions.moved([high, 1.0], [most, 0.0]),
+        error: error * most,
+        size,
+        sensitivity: most * counts.norm,
+    })
+}
+
+/// The factorization for one fraction. That of the exponential is complex.
+type Solver<T> = Either<Factorization<T>, Factorization<c64>>;
+
+pub(crate) struct Evaluated<T: Scalar> {
+    matrix: Matrix<T>,
+    shift: Shift<T>,
+    complex: Option<(Matrix<c64>, Shift<c64>)>,
+    fractions: Fractions,
+    /// Those of all fractions, if memory allows. Else each is made again for every product.
+    solvers: Vec<Solver<T>>,
+    /// Its relative error, and by how much f multiplies a relative error of A.
+    pub error: f64,
+    pub condition: f64,
+}
+
+impl<T: Scalar> Evaluated<T> {
+    /// Collective.
+    pub fn new(function: MatrixFunction, matrix: Matrix<T>, shift: Shift<T>, tolerance: f64) -> Result<Self> {
+        let (shifted, aim) = (Shifted { matrix: &matrix, shift: &shift }, FRACTIONS_SHARE * tolerance);
+        shifted.check_hermitian(function.name())?;
+        let is_exp = function == MatrixFunction::Exp;
+        let Approximation { fractions, error, mut size, sensitivity } =
+            if is_exp { exponential(shifted, aim)? } else { on_positive(function, shifted, aim)? };
+        let complex = is_exp.then(|| (matrix.to_complex(), shift.to_complex()));
+        let mut this = Self { matrix, shift, complex, fractions, solvers: Vec::new(), error: 0.0, condition: 0.0 };
+
+        // A factorization takes up to twice the matrix's floats, and a complex ULV one ten times. As much is left free.
+        let (layout, terms) = (this.matrix.layout().clone(), &this.fractions.terms);
+        let floats = this.matrix.report.floats_per_unknown * if is_exp { 10.0 } else { 2.0 };
+        let bytes = 16.0 * floats * (terms.len() * this.matrix.frame.partition.rows.len()) as f64;
+        if layout.comm().check_memory(bytes, "", "").is_ok() {
+            this.solvers = terms.iter().map(|&(_, t)| this.solver(t)).collect::<Result<_>>()?;
+        }
+        if function == MatrixFunction::Log && size < 1.0 {
+            // Near the identity, the bounds on the spectrum tell nothing of the norm.
+            let rows = (layout.range().start, layout.rows());
+            size = size.max(power_iteration(layout.comm(), rows, 2, |mode, x, y| this.multiply(mode, x, y))?);
+        }
+        this.condition = ratio(sensitivity, size);
+        this.error =
+            ratio(error + 4.0 * f64::EPSILON * this.fractions.constant.abs(), size) + BACKWARD_ERROR * this.condition;
+        Ok(this)
+    }
+
+    /// Collective.
+    fn solver(&self, t: c64) -> Result<Solver<T>> {
+        Ok(match &self.complex {
+            Some((matrix, shift)) => Either::Complex(Shifted { matrix, shift: &shift.plus(t) }.factor()?.0),
+            None => Either::Real(Shifted { matrix: &self.matrix, shift: &self.shift.plus(T::from_c64(t)) }.factor()?.0),
+        })
+    }
+}
+
+/// y += `weight` times the solution for b. A real y takes the real part. Collective.
+fn add_solution<T: Scalar, S: Scalar>(
+    y: MatMut<'_, T>,
+    weight: c64,
+    (inverse, mode): (&Factorization<S>, Mode),
+    b: MatRef<'_, S>,
+) {
+    let (mut x, weight) = (Block::tall(b.nrows(), b.ncols()), mode.scalar(S::from_c64(weight)));
+    inverse.solve_in_order(mode, b, x.view_mut());
+    for (j, column) in y.col_iter_mut().enumerate() {
+        column.iter_mut().zip(x.col(j)).for_each(|(y, &x)| *y += T::from_c64((weight * x).to_c64()));
+    }
+}
+
+impl<T: Scalar> Operator<T> for Evaluated<T> {
+    fn layout(&self) -> &Layout {
+        self.matrix.layout()
+    }
+
+    fn multiply(&self, _: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
+        self.layout().check_blocks(x, y.shape())?;
+        self.matrix.frame.route.through(x, y, |x, mut y| {
+            let complex =
+                self.complex.as_ref().map(|_| Block::from_fn(x.nrows(), x.ncols(), |i, j| x[(i, j)].to_c64()));
+            (0..x.ncols()).for_each(|j| (0..x.nrows()).for_each(|i| y[(i, j)] = x[(i, j)] * self.fractions.constant));
+            for (number, &(weight, t)) in self.fractions.terms.iter().enumerate() {
+                match self.solvers.get(number).map_or_else(|| self.solver(t), |solver| Ok(solver.clone()))? {
+                    Either::Real(inverse) => add_solution(y.rb_mut(), weight, (&inverse, Mode::Forward), x),
+                    // The conjugate fraction is the adjoint, and for a real matrix the real part stands for it.
+                    Either::Complex(inverse) => {
+                        let b = complex.as_ref().expect("the solvers are complex").view();
+                        for mode in [Mode::Forward, Mode::Adjoint].into_iter().take(T::FLOATS) {
+                            add_solution(y.rb_mut(), weight / T::FLOATS as f64, (&inverse, mode), b);
+                        }
+                    }
+                }
+            }
+            Ok(())
+        })
+    }
+
+    fn ordering(&self) -> Option<Mat<f64>> {
+        self.matrix.ordering()
+    }
+}
