@@ -35,10 +35,16 @@ def _plain_steps(example: gallery.Example) -> int:
 
 def strong_steps() -> None:
     print("operator       N rank products steps plain inverse_error floats compress")
-    volumes = [("volume", size, rank, 0) for size in (4096, 32768, 262144) for rank in (12, 24)]
-    for name, size, rank, _ in surfaces.TARGETS + volumes:
+    for name, size, rank, _ in surfaces.TARGETS:
         example = surfaces.make(name, size)
         _row(name, rank, surfaces.measure(example, strong=True, rank=rank, threads=1), _plain_steps(example))
+
+
+def strong_volume() -> None:
+    for size, rank in [(4096, 12), (32768, 12), (32768, 20)]:
+        example = gallery.volume(size)
+        report = surfaces.measure(example, strong=True, rank=rank, columns=75 * rank + 8, threads=1)
+        _row("volume", rank, report, _plain_steps(example))
 
 
 def strong_large() -> None:
@@ -100,4 +106,4 @@ def strong_scaling() -> None:
         print(f"{count:9} {report['messages']:8} {report['bytes_sent']:10}", flush=True)
 
 
-ALL = [strong_steps, strong_large, strong_speed, strong_scaling]
+ALL = [strong_steps, strong_volume, strong_large, strong_speed, strong_scaling]

@@ -159,6 +159,6 @@ def definite(name, is_complex, n=330):
     elif name == "stiff":
         a = np.select([gap == 0, gap == 1, gap == 2], [6.0, -4.0, 1.0])
     else:
-        a = np.exp(-r / 0.3)
+        a = np.exp(-r / 0.3) + (n == 1)
     tone = np.exp(0.3j * place) if is_complex else np.ones(n)
     return tone[:, None] * a * tone.conj(), points

@@ -36,7 +36,8 @@ def test_the_factor_and_the_inverse(name, is_complex):
     inverse, exact = h.inv(), np.linalg.inv(a)
     assert inverse.report["products"] == 0 and inverse.report["hermitian"] and error(inverse.toarray(), exact) < allowed
     assert error(inverse.diagonal(), exact.diagonal()) < allowed
-    assert error(pickle.loads(pickle.dumps(inverse)).inv().toarray(), a) < 10 * allowed
+    w = pickle.loads(pickle.dumps(inverse)).cholesky() @ eye
+    assert error(w @ w.conj().T, inverse.toarray()) <= 1e-13
 
 
 def test_a_fixed_rank_and_extreme_scales():

@@ -62,6 +62,19 @@ impl<T: Scalar> Block<T> {
         Self::packed(vec![0.0; rows * cols * T::FLOATS], rows, cols)
     }
 
+    /// No columns yet, and room for `cols`. Its pages become memory only as [`Block::widen`] reaches them.
+    pub fn with_room(rows: usize, cols: usize) -> Self {
+        Self::packed(Vec::with_capacity(rows * cols * T::FLOATS), rows, 0)
+    }
+
+    /// Adds columns of zeros to a packed block, and returns them.
+    pub fn widen(&mut self, more: usize) -> MatMut<'_, T> {
+        let first = self.cols;
+        self.cols += more;
+        self.floats.resize(self.rows * self.cols * T::FLOATS, 0.0);
+        self.view_mut().subcols_mut(first, more)
+    }
+
     #[inline]
     fn packed(floats: Vec<f64>, rows: usize, cols: usize) -> Self {
         Self { floats, offset: 0, rows, cols, stride: rows, pooled: false, scalar: PhantomData }

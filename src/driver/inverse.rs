@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use super::compress_inexact;
+use crate::dense::largest;
 use crate::error::require;
 use crate::report::{Clock, check_tolerance};
 use crate::solve::Method;
@@ -12,6 +13,8 @@ use crate::{Factorization, Matrix, Options, Report, Result, Scalar};
 /// Without a tolerance, an inverse is compressed to this, or to this many times its rounding.
 const DEFAULT_TOLERANCE: f64 = 1e-12;
 const ABOVE_ROUNDING: f64 = 20.0;
+/// An exact inverse with a larger entry in a basis gets orthonormal ones, since later work would lose its square.
+const LARGEST_IN_BASIS: f64 = 3.0;
 
 impl<T: Scalar> Factorization<T> {
     /// The inverse as a matrix. That of a Cholesky factorization is exact, and takes no product. Any other is compressed
@@ -30,6 +33,10 @@ impl<T: Scalar> Factorization<T> {
             let nodes = clock.time("compress", || factors.inverse(&matrix.frame.partition));
             let mut inverse =
                 Matrix::new(matrix.frame.clone(), nodes, Report::with_symmetry(Symmetry::Hermitian, T::COMPLEX));
+            let bases = inverse.nodes.iter().filter(|node| !node.is_identity()).map(|node| largest(node.u()));
+            if comm.reduce(bases.fold(0.0, f64::max), f64::max) > LARGEST_IN_BASIS {
+                inverse = clock.time("compress", || inverse.compacted(None))?;
+            }
             if tolerance.is_some() {
                 inverse.report.converged = Some(true);
                 inverse.report.estimated_error = Some(0.0);

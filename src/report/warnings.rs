@@ -119,7 +119,8 @@ impl Report {
         let error = self.inverse_error.filter(|&error| error > POOR_INVERSE)?;
         Some(format!(
             "the inverse error of the strong factorization is {error:.1e}, so a solve with it alone has no correct digit, \
-             and an iteration may take many steps. Raise --rank or --products, or lower --tol."
+             and an iteration may take many steps. Raise --rank or --products, or lower --tol. If the points fill a \
+             volume, give --rank, and 75 times as many --columns."
         ))
     }
 

@@ -46,6 +46,10 @@ impl Sizes {
         2 * self.rank + 8
     }
 
+    fn is_large<T>(&self, partition: &Partition) -> bool {
+        partition.rows.len() * self.columns * 2 * size_of::<T>() > WORTH_RELEASING
+    }
+
     fn most_unknowns(&self) -> usize {
         (NEAR_SHARE * self.columns as f64) as usize
     }
@@ -67,7 +71,6 @@ pub(crate) fn factor<T: Scalar>(
     let (comm, levels, tree) = (&partition.comm, partition.levels(), partition.tree());
     let mut rows = leaves(partition, &levels[levels.len() - 1], (source, first, spend), sizes, (symmetry, units))?;
     let mut steps = partition.states::<(Step<T>, Option<Determinant<T>>)>();
-    let is_large = partition.rows.len() * sizes.columns * 2 * size_of::<T>() > WORTH_RELEASING;
     comm.begin("factoring", 2 * partition.rows.len());
     for (level, (boxes, near)) in levels.iter().zip(&neighbours.0).enumerate().rev() {
         for ((node, rows), near) in boxes.nodes.iter().zip(&rows).zip(near) {
@@ -101,7 +104,7 @@ pub(crate) fn factor<T: Scalar>(
         if level > 0 {
             rows = boxes.pair(rows).into_iter().map(merged).collect();
         }
-        if is_large && comm.threads() > 1 {
+        if sizes.is_large::<T>(partition) && comm.threads() > 1 {
             release_memory();
         }
     }
@@ -132,9 +135,8 @@ fn leaves<T: Scalar>(
             for side in 0..symmetry.sides() {
                 let both = reading.leaf(side, partition.local(leaf), columns.clone())?;
                 for (part, blocks) in [&mut rows.tests, &mut rows.samples].into_iter().enumerate() {
-                    // Its pages are touched, and so become memory, only as the columns come.
-                    blocks.resize_with(symmetry.sides(), || Block::zeros(leaf.len, sizes.columns));
-                    let mut to = blocks[side].view_mut().subcols_mut(columns.start - first, columns.len());
+                    blocks.resize_with(symmetry.sides(), || Block::with_room(leaf.len, sizes.columns));
+                    let mut to = blocks[side].widen(columns.len());
                     copy(to.rb_mut(), both.view().subrows(part * leaf.len, leaf.len));
                     scale(to, 1.0 / units[part]);
                 }
@@ -150,6 +152,7 @@ fn leaves<T: Scalar>(
         }
         if spend {
             source.release(run);
+            sizes.is_large::<T>(partition).then(release_memory);
         }
     }
     partition.comm.agree(all.into_iter().collect())
