@@ -144,7 +144,7 @@ DEFINITE = ["covariance", "ill", "plane", "blocks", "diagonal", "stiff", "one", 
 
 
 def definite(name, is_complex, n=330):
-    """A positive definite matrix in scrambled order, and its points. `ill` and `stiff` have condition numbers near 1e10."""
+    """A positive definite matrix in scrambled order, and its points. `ill` and `stiff` have conditions near 1e10."""
     n = {"one": 1, "tiny": 7}.get(name, n)
     rng = np.random.default_rng(0)
     place = rng.permutation(n)

@@ -75,9 +75,13 @@ def test_the_program_on_any_processes(is_complex):
         hbs("sample A.h5 --count 3 --seed 7 --output x.npy", n=n)
         hbs("extract F.h5 --inverse --diagonal --output e.npy", n=n)
         results.append([np.load(name).tobytes() for name in ("x.npy", "e.npy")])
-    assert all(result == results[0] for result in results) and np.array_equal(np.load("x.npy"), h.cholesky().sample(3, 7))
+    assert all(result == results[0] for result in results) and np.array_equal(
+        np.load("x.npy"), h.cholesky().sample(3, 7)
+    )
     exact = np.linalg.inv(a + np.diag(0.5 + d))
-    assert error(np.load("e.npy"), exact.diagonal()) < 1e-10 and error(through("solve", d, file="F.h5"), exact @ d) < 1e-10
+    assert (
+        error(np.load("e.npy"), exact.diagonal()) < 1e-10 and error(through("solve", d, file="F.h5"), exact @ d) < 1e-10
+    )
     hbs("extract A.h5 --inverse --shift 0.5 --add-diagonal d.npy --trace --output t.npy", n=3)
     assert np.load("t.npy") == pytest.approx([exact.trace()], rel=1e-10)
     for source in ("F.h5", "A.h5 --shift 0.5 --add-diagonal d.npy"):
@@ -115,10 +119,16 @@ def test_any_matrix_takes_a_diagonal_and_has_an_inverse(symmetry, is_complex):
     order = np.random.default_rng(0).permutation(400)
     a = oracles.kernel(400, is_complex)[np.ix_(order, order)]
     a = {"general": a, "hermitian": a + a.conj().T, "symmetric": a + a.T}[symmetry]
-    h, b = package.compress(a, tol=1e-13, points=order, **({} if symmetry == "general" else {symmetry: True})), gaussian(400)
+    h, b = (
+        package.compress(a, tol=1e-13, points=order, **({} if symmetry == "general" else {symmetry: True})),
+        gaussian(400),
+    )
     for d in (30 * np.sign(b), 9 + 5j * b):
         factors, exact = h.factor(shift=d), np.linalg.inv(a + np.diag(d))
-        assert error(factors.solve(b), exact @ b) < 1e-12 and error(factors.solve(b, adjoint=True), exact.conj().T @ b) < 1e-12
+        assert (
+            error(factors.solve(b), exact @ b) < 1e-12
+            and error(factors.solve(b, adjoint=True), exact.conj().T @ b) < 1e-12
+        )
         assert np.allclose(factors.slogdet(), np.linalg.slogdet(a + np.diag(d))) and factors.report["added_diagonal"]
         factors = pickle.loads(pickle.dumps(h.truncate(1e-2).factor(d)))
         assert all(error(factors.solve(b, operator=given), exact @ b) < 1e-9 for given in (a, a + np.diag(d)))
@@ -145,7 +155,9 @@ def test_diagonals_in_files_and_configs():
     assert error(through("solve", b, "--matrix A.npy", file="F.h5", n=3), exact @ b) < 1e-9
     hbs("compress --matrix A.npy --add-diagonal d.csv --entries --tol 1e-10 --output B.h5", n=3)
     assert error(dense("B.h5"), a + np.diag(d)) < 1e-10
-    Path("c.toml").write_text("[operator.inverse]\nmatrix = 'A.h5'\nadjoint = true\nscale = '2i'\nadd-diagonal = 'd.csv'\n")
+    Path("c.toml").write_text(
+        "[operator.inverse]\nmatrix = 'A.h5'\nadjoint = true\nscale = '2i'\nadd-diagonal = 'd.csv'\n"
+    )
     hbs("compress c.toml --tol 1e-9 --output B.h5", n=2)
     assert error(dense("B.h5"), np.linalg.inv(2j * a.T + np.diag(d))) < 1e-9
     np.save("short.npy", d[1:])

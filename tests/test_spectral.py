@@ -108,13 +108,20 @@ def test_the_edges_of_the_domains():
     for scale, shift in [(1, 0), (-100, 50), (1e4, -2e4), (1e-9, 0), (0, 0)]:
         exact = vectors * np.exp(scale * values + shift) @ vectors.T
         assert error(h.function("exp", scale=scale, shift=shift).toarray(), exact) < 1e-10
-    assert error(h.function("log", 1e-6, scale=1e-7, shift=1).toarray(), vectors * np.log1p(1e-7 * values) @ vectors.T) < 1e-6
+    assert (
+        error(h.function("log", 1e-6, scale=1e-7, shift=1).toarray(), vectors * np.log1p(1e-7 * values) @ vectors.T)
+        < 1e-6
+    )
     with pytest.warns(package.AccuracyWarning, match="not met"):
         h.function("log", scale=1e-7, shift=1)
     for name in ("sqrt", "invsqrt", "log"):
         with pytest.raises(np.linalg.LinAlgError, match=f"positive definite, as {name} needs.*shift of 2.[0-3]e0"):
             h.function(name)
-    for arguments, words in [(("exp", 1e-10, 1e3), "out of range"), (("sin", 0.1, 1), "not sqrt"), (("exp", 0, 1), "tolerance")]:
+    for arguments, words in [
+        (("exp", 1e-10, 1e3), "out of range"),
+        (("sin", 0.1, 1), "not sqrt"),
+        (("exp", 0, 1), "tolerance"),
+    ]:
         with pytest.raises(ValueError, match=words):
             h.function(*arguments[:2], scale=arguments[2])
     singular, a = compressed(np.ones((200, 200)))
@@ -133,15 +140,22 @@ def test_the_program_on_any_processes():
     Path("f.toml").write_text('[operator]\nfunction = { name = "sqrt", of = { matrix = "A.h5" } }\n')
     for n, memory in [(1, 1e9), (2, 1e9), (3, 8e6), (5, 1e9), (13, 1e9)]:
         report = hbs("eigen A.h5 --near 0.1 --count 7 --below 0.1 --output w.npy --vectors v.npy", n=n)
-        assert hbs("compress f.toml --tol 1e-9 --output B.h5", n=n, env={"HBS_MEMORY_BYTES": str(int(memory))})["hermitian"]
-        results.append((np.load("w.npy").tobytes(), np.load("v.npy").tobytes(), report["count_below"], datasets("B.h5")))
+        assert hbs("compress f.toml --tol 1e-9 --output B.h5", n=n, env={"HBS_MEMORY_BYTES": str(int(memory))})[
+            "hermitian"
+        ]
+        results.append(
+            (np.load("w.npy").tobytes(), np.load("v.npy").tobytes(), report["count_below"], datasets("B.h5"))
+        )
     assert all(result == results[0] for result in results) and report["count_below"] == np.sum(values < 0.1)
     check_pairs(a, 0.1, np.load("w.npy"), np.load("v.npy"))
     assert error(dense("B.h5"), vectors * np.sqrt(values) @ vectors.conj().T) < 1e-9
     assert run(HBS, "eigen", "A.h5", "--below", "-1e-3").stdout == "0\n"
 
     for matrix in ("A.h5", "A.npy"):
-        Path("f.toml").write_text(f"points = 'p.npy'\n[operator.function]\nname = 'exp'\nof = {{ matrix = '{matrix}', scale = -2, shift = 1 }}\n")
+        Path("f.toml").write_text(
+            "points = 'p.npy'\n[operator.function]\nname = 'exp'\n"
+            f"of = {{ matrix = '{matrix}', scale = -2, shift = 1 }}\n"
+        )
         hbs("compress f.toml --tol 1e-8 --output B.h5", n=3)
         assert error(dense("B.h5"), vectors * np.exp(1 - 2 * values) @ vectors.conj().T) < 1e-8
     assert "rounding" in hbs("compress f.toml --tol 1e-14 --output B.h5", status=3)["advice"]

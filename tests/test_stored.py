@@ -42,6 +42,20 @@ def test_format_version_2(n):
     assert error(np.load("y.npy"), a) < 1e-6
 
 
+@pytest.mark.parametrize("n", [1, 3])
+def test_format_version_3(n):
+    for file in DATA.glob("v3-*.h5"):
+        shutil.copy(file, file.name)
+    a = oracles.kernel(40, True)
+    matrices = {"cholesky": a @ a.conj().T, "diagonal": a + np.diag(np.arange(40)), "strong": oracles.kernel(100)}
+    for name, matrix in matrices.items():
+        b = oracles.gaussian(len(matrix))
+        assert error(through("solve", b, file=f"v3-{name}.h5", n=n), np.linalg.solve(matrix, b)) < (
+            2e-5 if name == "strong" else 1e-6
+        )
+        assert hbs(f"factor v3-{name}.h5")["log_abs_det"] == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-4)
+
+
 def test_only_complex_symmetric_matrices_need_version_2():
     a = oracles.kernel(40, True)
     for matrix, version in [((a + a.T).real, 1), (a + a.T, 2)]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -87,7 +87,7 @@ def entries_of(matrix: Any, distributed: bool) -> Entries:
     if not sparse.issparse(matrix):
         array = np.asarray(matrix)
         return lambda rows, cols: array[rows[:, None], cols]
-    table = sparse.csr_matrix(matrix)
+    table = sparse.csr_matrix(cast(Any, matrix))
     # SciPy takes O(N) for a block, but not for a list of places.
     return lambda rows, cols: np.reshape(table[rows.repeat(len(cols)), np.tile(cols, len(rows))], (len(rows), -1))
 
@@ -127,7 +127,7 @@ class Callback:
         def block(rows: NDArray[np.int64], cols: NDArray[np.int64]) -> NDArray[Any]:
             try:
                 shape, given = (len(rows), len(cols)), entries(rows, cols)
-                array = np.asarray(given.toarray() if sparse.issparse(given) else given)
+                array = np.asarray(cast(Any, given).toarray() if sparse.issparse(given) else given)
                 if array.shape != shape:
                     raise ValueError(f"entries returned the shape {array.shape} for a block of shape {shape}.")
                 if array.dtype.kind == "c" and dtype is float:

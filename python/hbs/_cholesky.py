@@ -8,7 +8,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from . import _native
+from ._native import Cholesky as NativeCholesky
 from ._operator import Compiled
 from ._rows import Rows, whole_number
 from ._warnings import warn
@@ -18,16 +18,16 @@ class Cholesky(Compiled):
     """A square ``W`` with ``W @ W.H`` equal to a matrix, from ``Matrix.cholesky``, or the inverse of one. It is neither
     triangular nor Hermitian. With a communicator, its methods are collective."""
 
-    _native: _native.Cholesky
+    _native: NativeCholesky
 
-    def __init__(self, native: _native.Cholesky, rows: Rows, recipe: tuple[Callable[..., Any], tuple[Any, ...]]) -> None:
+    def __init__(self, native: NativeCholesky, rows: Rows, recipe: tuple[Callable[..., Any], tuple[Any, ...]]) -> None:
         """``recipe`` is the call that makes it again, for pickles."""
         super().__init__(native, rows)
         self._recipe = recipe
 
     @cached_property
     def inverse(self) -> Cholesky:
-        """The inverse of ``W``, which whitens. Raises ``LinAlgError`` if the matrix is singular to working precision."""
+        """The inverse of ``W``, which whitens. Raises ``LinAlgError`` if the matrix is numerically singular."""
         native = self._native.inverse()
         warn(native.warnings())
         return Cholesky(native, self._rows, (getattr, (self, "inverse")))

@@ -17,6 +17,7 @@ from . import _native
 from ._callback import Callback, square_operator
 from ._cholesky import Cholesky
 from ._indexing import places, take
+from ._native import Matrix as NativeMatrix
 from ._operator import Compiled
 from ._rows import Processes, Rows, index_list, viewable, whole_number
 from ._warnings import warn
@@ -159,11 +160,13 @@ class Matrix(_Operator):
             if array.shape == (self._rows.length,) and self._native.size() > 1:
                 return (0.0, 0.0), np.array(array[self._rows.own], complex)
             if array.size != 1:
-                raise ValueError(f"shift has shape {array.shape}; it must be one number, or {self._rows.length} of them.")
+                raise ValueError(
+                    f"shift has shape {array.shape}; it must be one number, or {self._rows.length} of them."
+                )
             number = complex(array.item())
         return (number.real, number.imag), None
 
-    def _derived(self, native: _native.Matrix) -> Matrix:
+    def _derived(self, native: NativeMatrix) -> Matrix:
         warn(native.warnings())
         return Matrix(native, self._rows)
 
@@ -174,8 +177,8 @@ class Matrix(_Operator):
         return _factorization(self._native.factor(*self._added(shift)), self._rows)
 
     def cholesky(self, shift: ArrayLike = 0.0) -> Cholesky:
-        """``W`` with ``W @ W.H`` equal to this Hermitian matrix plus the shift, which is as in ``factor``. If that is not
-        positive definite, the ``LinAlgError`` names a shift that is enough."""
+        """``W`` with ``W @ W.H`` equal to this Hermitian matrix plus the shift, which is as in ``factor``. If that is
+        not positive definite, the ``LinAlgError`` names a shift that is enough."""
         native = self._native.cholesky(*self._added(shift))
         return Cholesky(native, self._rows, (Matrix.cholesky, (self, np.array(shift))))
 
@@ -196,8 +199,8 @@ class Matrix(_Operator):
         return self._native.count_below(float(value))
 
     def eigh(self, near: float, count: int) -> tuple[NDArray[Any], NDArray[Any]]:
-        """The ``count`` eigenvalues of this Hermitian matrix that are nearest to ``near``, in ascending order, and their
-        orthonormal eigenvectors as columns."""
+        """The ``count`` eigenvalues of this Hermitian matrix that are nearest to ``near``, in ascending order, and
+        their orthonormal eigenvectors as columns."""
         with self._rows.processes.together():
             arguments = float(near), whole_number(count, "count")
         values, vectors = self._native.eigenpairs(*arguments)
