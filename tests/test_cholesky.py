@@ -30,7 +30,9 @@ def test_the_factor_and_the_inverse(name, is_complex):
     root, factors = h.cholesky(), h.factor()
     w = root @ eye
     assert error(w @ w.conj().T, a) <= 1e-14 and error(root.H @ eye, w.conj().T) < 1e-14
-    assert error(root.inverse @ w, eye) < 1e-10 and error(root.inverse.H @ w.conj().T, eye) < 1e-10
+    # Residuals, since the rounding of w alone moves these solutions by the condition number of W.
+    for factor, solver in [(w, root.inverse), (w.conj().T, root.inverse.H)]:
+        assert error(factor @ (solver @ factor), factor) < 1e-14
     assert factors.report["method"] == "cholesky" and error(a @ factors.solve(a), a) < 1e-14
     assert h.slogdet() == (1, pytest.approx(np.linalg.slogdet(a)[1], abs=len(a) * allowed))
     inverse, exact = h.inv(), np.linalg.inv(a)

@@ -126,9 +126,25 @@ def test_singular_pivots():
         a = np.eye(512, k=1) + sign * np.eye(512, k=-1)
         assert strong(a, np.arange(512), options, n=3)["max_rank"] >= 5 + (sign < 0)
         assert error(through("solve", a[:, 7]), np.eye(512)[7]) < 1e-6
-    for matrix in (0 * a, np.eye(512)[::-1]):
-        np.save("A.npy", matrix)
-        refused("compress --matrix A.npy --strong --points p.npy --rank 5 --output B.h5", 1, "singular", n=3)
+    np.save("A.npy", 0 * a)
+    refused("compress --matrix A.npy --strong --points p.npy --rank 5 --output B.h5", 1, "singular", n=3)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_pivots_that_are_only_rounding(seed):
+    x, low = np.arange(512), np.random.default_rng(0).standard_normal((2, 512, 3))
+    neumann = np.diag(1.0 + (x % 511 > 0)) - np.eye(512, k=1) - np.eye(512, k=-1)
+    for a in (low[0] @ low[1].T, neumann, np.diag(1.0 * (x != 100)), np.diag(1.0 * (x % 2))):
+        with pytest.raises(np.linalg.LinAlgError, match="singular"):
+            package.compress(a, strong=True, rank=5, points=x, seed=seed)
+    b = gaussian(512)
+    regular = package.compress(a := neumann + 1e-10 * np.eye(512), strong=True, rank=5, points=x, seed=seed)
+    assert error(regular.solve(a @ b), b) < 1e-3
+
+
+def test_a_regular_matrix_without_structure_is_a_poor_inverse():
+    report = strong(np.eye(512)[::-1], np.arange(512), "--rank 5", n=3)
+    assert "poor_inverse" in [warning["kind"] for warning in report["warnings"]]
 
 
 @pytest.mark.parametrize("is_complex, shift", [(False, 7.0), (False, 7 + 20j), (True, 7 + 20j)])

@@ -9,6 +9,7 @@ use crate::dense::{
     product, solve_lower_from_right, sub_product,
 };
 use crate::sketch::check_independent;
+use crate::solve::SINGULAR;
 use crate::symmetry::Symmetry;
 use crate::{Error, Result, Scalar};
 
@@ -18,8 +19,6 @@ const GRAM_ROUNDING: f64 = 1e-14;
 const GRAM_MARGIN: f64 = 5.0;
 /// A larger multiplier would spread the noise of the sample too far. Its pivot goes to the parent instead.
 const LARGEST_MULTIPLIER: f64 = 1e3;
-/// At this condition number a pivot block has no inverse worth the name.
-const SINGULAR: f64 = 1e15;
 
 /// A box's rows of the sketch, for each side.
 #[derive(Serialize, Deserialize)]
@@ -169,7 +168,8 @@ impl<T: Scalar> Pivot<T> {
     }
 
     fn is_sound(&self) -> bool {
-        largest(self.block.view()) * largest(self.inverse.view()) < SINGULAR
+        // The samples are scaled to 1, so a block that is nothing but their rounding is singular too.
+        largest(self.block.view()).max(1.0) * largest(self.inverse.view()) < SINGULAR
             && self.multipliers.iter().all(|block| largest(block.view()) < LARGEST_MULTIPLIER)
     }
 }
