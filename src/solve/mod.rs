@@ -33,7 +33,7 @@ use crate::strong::{Strong, Summary};
 use crate::{Error, Layout, Matrix, Mode, Operator, Report, Result, Scalar};
 
 /// At this condition number rounding alone, in the compression and the solve, leaves no correct digit.
-pub(crate) const SINGULAR: f64 = 1e14;
+const SINGULAR: f64 = 1e14;
 /// Steps of power iteration in [`Factorization::condition`]. At N = 1e6 each norm is then within a factor of 2.
 pub(crate) const CONDITION_STEPS: usize = 6;
 

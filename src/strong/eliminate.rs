@@ -9,7 +9,6 @@ use crate::dense::{
     product, solve_lower_from_right, sub_product,
 };
 use crate::sketch::check_independent;
-use crate::solve::SINGULAR;
 use crate::symmetry::Symmetry;
 use crate::{Error, Result, Scalar};
 
@@ -19,6 +18,9 @@ const GRAM_ROUNDING: f64 = 1e-14;
 const GRAM_MARGIN: f64 = 5.0;
 /// A larger multiplier would spread the noise of the sample too far. Its pivot goes to the parent instead.
 const LARGEST_MULTIPLIER: f64 = 1e3;
+/// The samples are scaled to 1. Earlier eliminations and the fit magnify their rounding up to a few hundred times, so a
+/// pivot below this may be nothing else.
+const FIT_ROUNDING: f64 = 1e-13;
 
 /// A box's rows of the sketch, for each side.
 #[derive(Serialize, Deserialize)]
@@ -168,8 +170,7 @@ impl<T: Scalar> Pivot<T> {
     }
 
     fn is_sound(&self) -> bool {
-        // The samples are scaled to 1, so a block that is nothing but their rounding is singular too.
-        largest(self.block.view()).max(1.0) * largest(self.inverse.view()) < SINGULAR
+        FIT_ROUNDING * largest(self.block.view()).max(1.0) * largest(self.inverse.view()) < 1.0
             && self.multipliers.iter().all(|block| largest(block.view()) < LARGEST_MULTIPLIER)
     }
 }
