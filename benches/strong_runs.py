@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import h5py
@@ -62,7 +63,9 @@ def _plate(size: int, rank: int) -> str:
     """The options that factor `plate` from a sketch file."""
     example = gallery.plate(size)
     Path("S.h5").unlink(missing_ok=True)
-    hbs.compress(example.operator, rank=1, columns=25 * rank + 8, hermitian=True, keep_sketch="S.h5", batch=32)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", hbs.AccuracyWarning)
+        hbs.compress(example.operator, rank=1, columns=25 * rank + 8, hermitian=True, keep_sketch="S.h5", batch=32)
     np.save("p.npy", example.options["points"])
     return f"--sketch S.h5 --hermitian --strong --points p.npy --rank {rank}"
 

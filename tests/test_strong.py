@@ -87,6 +87,20 @@ def test_many_digits_on_a_line():
     assert report["converged"] and report["columns"] < 700 and error(dense(), a) < 1e-11
 
 
+@pytest.mark.parametrize("kind, is_complex", KINDS)
+@pytest.mark.parametrize("common", [0, 300, 1e5])
+def test_an_exact_rank_gives_all_digits(kind, is_complex, common):
+    """Also where the rows of the test matrices have so much in common that the normal equations lose digits."""
+    gap = np.subtract.outer(x := np.arange(600), x) / 600
+    turn = np.exp(2j * (gap if kind == "hermitian" else abs(gap))) if is_complex else 1
+    a = np.eye(600) + np.exp(-abs(gap)) * turn * (1 + x / 600 if kind == "general" else 1) / 600
+    tests = gaussian((2, 601, 208), is_complex)
+    omega, psi = tests[:, 1:] + common * tests[:, :1]
+    sketch = [omega, a @ omega, psi, a.conj().T @ psi] if kind == "general" else [omega, a @ omega, None, None]
+    h = package.compress_sketch(sketch, strong=True, rank=8, points=x, **({} if kind == "general" else {kind: True}))
+    assert error(h.toarray(), a) < 1e-13 * (1 + common)
+
+
 def test_limits_and_warnings():
     a, points = layer(1200, "hermitian")
     report = strong(a, points, "--products 300 --hermitian")

@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use super::step::{Blocks, Shape, Step};
 use crate::dense::{
-    Block, Determinant, Factor, Spectrum, average, cholesky, clear_upper, copy, frobenius, gram, invert, largest, lq,
-    product, solve_lower_from_right, sub_product,
+    Block, Determinant, Factor, Spectrum, add_product, average, cholesky, clear_upper, copy, frobenius, gram, invert,
+    largest, lq, product, solve_lower, solve_lower_from_right, sub_product,
 };
 use crate::sketch::check_independent;
 use crate::symmetry::Symmetry;
@@ -77,6 +77,21 @@ impl<T: Scalar> Fit<T> {
         fit.check(GRAM_ROUNDING.powf(0.25)).ok().map(|()| fit)
     }
 
+    /// A quick fit to full precision: F from what the fit really leaves of Y, and W corrected by that. It fails where
+    /// the rows of Ω are so nearly dependent that one correction is too little.
+    fn refined(mut self, stack: &Block<T>) -> Option<Self> {
+        let (omega, y) = stack.view().split_at_row(self.tests);
+        let mut rest = Block::copied(y);
+        sub_product(rest.view_mut(), &self.near(Block::identity(y.nrows()).view()), omega);
+        let mut correction = product(omega, Factor::adjoint(&rest));
+        let (l, _, w, f) = self.triangle.view_mut().split_at_mut(self.tests, self.tests);
+        solve_lower(correction.view_mut(), l.as_ref());
+        add_product(w, &Block::identity(y.nrows()), Factor::adjoint(&correction));
+        lq(rest.view_mut(), y.nrows());
+        copy(f, rest.view().subcols(0, y.nrows()));
+        (frobenius(correction.view()) <= FIT_ROUNDING * frobenius(y)).then(|| Self::new(self.triangle, self.tests))
+    }
+
     fn careful(mut stack: Block<T>, tests: usize) -> Result<Self> {
         let steps = stack.rows().min(stack.cols());
         lq(stack.view_mut(), steps);
@@ -105,6 +120,30 @@ impl<T: Scalar> Fit<T> {
         solve_lower_from_right(rows.view_mut(), l);
         rows
     }
+}
+
+/// The cheapest fit of each side's stack that resolves what the rank drops, and its [`rotation`].
+fn fitted<T: Scalar>(
+    stacks: Vec<Block<T>>,
+    tests: usize,
+    rank: usize,
+    symmetry: Symmetry,
+) -> Result<(Vec<Fit<T>>, Block<T>)> {
+    let mut refined = None;
+    if let Some(fits) = stacks.iter().map(|stack| Fit::quick(stack, tests)).collect::<Option<Vec<_>>>() {
+        let (qh, dropped) = rotation(&fits, rank, symmetry);
+        let samples = fits.iter().map(|fit| frobenius(fit.triangle.view().get(tests.., ..))).fold(0.0, f64::hypot);
+        if dropped > GRAM_MARGIN * GRAM_ROUNDING.sqrt() * samples {
+            return Ok((fits, qh));
+        }
+        refined = fits.into_iter().zip(&stacks).map(|(fit, stack)| fit.refined(stack)).collect();
+    }
+    let fits: Vec<_> = match refined {
+        Some(fits) => fits,
+        None => stacks.into_iter().map(|stack| Fit::careful(stack, tests)).collect::<Result<_>>()?,
+    };
+    let (qh, _) = rotation(&fits, rank, symmetry);
+    Ok((fits, qh))
 }
 
 /// A unitary Q* whose first `rank` rows take most of the far field of all sides, and the norm of what they leave.
@@ -207,21 +246,7 @@ pub(super) fn eliminate<T: Scalar>(
         let parts = [&own.tests[side]].into_iter().chain(others).chain([&own.samples[side]]);
         Block::scratch(tests + size, own.tests[side].cols()).filled(&parts.map(Block::view).collect::<Vec<_>>())
     };
-    let sides = 0..symmetry.sides();
-    let quick = sides.clone().map(|side| Fit::quick(&stack(side), tests)).collect::<Option<Vec<_>>>();
-    let resolved = quick.and_then(|fits| {
-        let (qh, dropped) = rotation(&fits, shape.kept, symmetry);
-        let samples = fits.iter().map(|fit| frobenius(fit.triangle.view().get(tests.., ..))).fold(0.0, f64::hypot);
-        (dropped > GRAM_MARGIN * GRAM_ROUNDING.sqrt() * samples).then_some((fits, qh))
-    });
-    let (fits, mut qh) = match resolved {
-        Some(resolved) => resolved,
-        None => {
-            let fits = sides.map(|side| Fit::careful(stack(side), tests)).collect::<Result<Vec<_>>>()?;
-            let (qh, _) = rotation(&fits, shape.kept, symmetry);
-            (fits, qh)
-        }
-    };
+    let (fits, mut qh) = fitted((0..symmetry.sides()).map(stack).collect(), tests, shape.kept, symmetry)?;
 
     let mut pivot = Pivot::new(&fits, &qh, shape.kept, symmetry);
     while shape.gone() > 0 && !pivot.is_sound() {
