@@ -5,7 +5,7 @@ BUILD := $(abspath $(or $(CARGO_TARGET_DIR),target))/release
 VENV := target/venv
 export HBS := $(BUILD)/hbs
 
-.PHONY: build run install python wheel test lint header paper bench test-slurm test-network test-mpich test-wheel
+.PHONY: build run install python wheel test lint header paper bench test-large test-slurm test-network test-mpich test-wheel
 
 build:
 	@scripts/install-packages build
@@ -47,10 +47,11 @@ test: python
 	$(CARGO) build --release --locked
 	$(VENV)/bin/pytest -n 2
 
+# With --release, clippy finds the macros and build scripts already compiled.
 lint: $(VENV)/ready
 	$(CARGO) fmt --all --check
-	$(CARGO) clippy --workspace --all-targets -- -D warnings
-	$(CARGO) clippy --workspace --no-default-features -- -D warnings
+	$(CARGO) clippy --release --workspace --all-targets -- -D warnings
+	$(CARGO) clippy --release --workspace --no-default-features -- -D warnings
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
@@ -65,6 +66,9 @@ paper: build
 bench: build python
 	$(CARGO) bench --bench speed
 	$(VENV)/bin/python benches/run.py
+
+test-large: build python
+	$(VENV)/bin/pytest -n 2 -m large
 
 test-slurm: build
 	@scripts/install-packages slurm

@@ -23,6 +23,8 @@
 
 #![deny(missing_docs, unsafe_op_in_unsafe_fn)]
 
+// Its exports would make the unit tests compile all of the library once more.
+#[cfg(not(test))]
 mod capi;
 #[doc(hidden)]
 pub mod cli;
@@ -32,6 +34,7 @@ mod dense;
 mod driver;
 mod either;
 mod error;
+#[cfg_attr(test, allow(dead_code, unused_imports, reason = "`capi` uses them"))]
 mod foreign;
 mod io;
 mod matrix;

@@ -1,6 +1,8 @@
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Tests run side by side, so a waiting process must not hold a core.
+os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
 
 import pytest  # noqa: E402
 

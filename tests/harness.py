@@ -8,11 +8,17 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pytest
 
 TOP = Path(__file__).resolve().parent.parent
 HBS = os.environ.get("HBS", str(TOP / "target/release/hbs"))
 MPIRUN = TOP / "scripts/mpirun-local"
 TIME_OUT = 300
+
+
+def large(*values):
+    """A case that only `make test-large` runs."""
+    return pytest.param(*values, marks=pytest.mark.large)
 
 
 def start(*command, n=1, env=None, **options):

@@ -36,18 +36,27 @@ def test_the_header_declares_what_the_library_exports(prefix):
     assert set(exported) == set(re.findall(r"\b(hbs_\w+)\(", (prefix / "include/hbs.h").read_text()))
 
 
-def test_the_c_interface(examples):
+@pytest.fixture
+def valgrind(examples):
+    """The command, once the test of the C interface is built as `a.out`."""
     flags = "-O2 -g -fcx-limited-range -Wall -Wextra -Werror"
     build(f"mpicc {flags} {TOP}/tests/c/interface.c $(pkg-config --cflags --libs hbs) -lm")
+    return ["valgrind", "--leak-check=full", "--show-leak-kinds=definite,indirect"]
+
+
+def test_the_c_interface(valgrind):
     place = np.arange(150) * 37 % 150 / 150
     gap = np.subtract.outer(place, place)
     sign, log = np.linalg.slogdet((2.5 + 1j) * np.eye(150) + (1 + 1j * place[:, None] + gap) * np.exp(-abs(gap)) / 150)
-    valgrind = ["valgrind", "--leak-check=full", "--show-leak-kinds=definite,indirect"]
     strict = ["--error-exitcode=9", "--errors-for-leak-kinds=definite,indirect"]
     for result in (run("./a.out", n=4), run(*valgrind, *strict, "./a.out", "alone")):
         assert figures(result.stdout) == pytest.approx(
             {"log_abs": log, "sign_re": sign.real, "sign_im": sign.imag}, abs=1e-8
         )
+
+
+@pytest.mark.large
+def test_the_c_interface_leaks_nothing_under_mpi(valgrind):
     # Open MPI leaks by itself, so under it only the records that pass through the library count.
     run(*valgrind, "--num-callers=40", "--log-file=leaks.%p", "./a.out", n=2)
     logs = [log.read_text() for log in Path().glob("leaks.*")]

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 import hbs as package
 import oracles
 import products
-from harness import compress, datasets, dense, hbs, refused
+from harness import compress, datasets, dense, hbs, large, refused
 from oracles import error, gaussian
 
 
@@ -32,9 +32,10 @@ def counted(a):
     return LinearOperator(a.shape, forward, adjoint, forward, a.dtype, adjoint), calls
 
 
+@pytest.mark.parametrize("limit", [4096, large(32768)])
 @pytest.mark.parametrize("name, size, tolerance, most", products.TARGETS)
-def test_the_products_of_a_tolerance(name, size, tolerance, most):
-    report = products.measure(name, min(size, 32768), tol=tolerance, threads=1)
+def test_the_products_of_a_tolerance(name, size, tolerance, most, limit):
+    report = products.measure(name, min(size, limit), tol=tolerance, threads=1)
     assert report["converged"] and report["error"] <= tolerance and report["products"] <= most
 
 

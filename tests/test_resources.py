@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 import gallery
 import hbs as package
 import oracles
-from harness import HBS, compress, datasets, hbs, refused, run
+from harness import HBS, compress, datasets, hbs, large, refused, run
 from oracles import error, gaussian
 
 
@@ -20,7 +20,7 @@ def high_rank(size, rank, is_complex):
 
 @pytest.mark.parametrize(
     "target, is_complex",
-    [("--rank 210", True), ("--rank 210 --columns 1100", False), ("--tol 1e-9 --columns 1000", False)],
+    [large("--rank 210", True), ("--rank 210 --columns 1100", False), large("--tol 1e-9 --columns 1000", False)],
 )
 def test_large_blocks_have_the_same_bits_on_any_threads(target, is_complex):
     a, stored = high_rank(1700, 200, is_complex), []

@@ -8,7 +8,7 @@ from scipy.linalg import toeplitz
 
 import hbs as package
 import oracles
-from harness import HBS, compress, dense, finish, hbs, refused, start, write_h5
+from harness import HBS, compress, dense, finish, hbs, large, refused, start, write_h5
 from oracles import error, gaussian
 
 N = 1000
@@ -49,13 +49,13 @@ EXAMPLES = [
 ]
 
 
-def outcomes(name):
+def outcomes(name, seeds):
     """For each tolerance and seed: its digits, the error as a share of it, and the storage over the SVDs'."""
     a, points = example(name)
     order = np.arange(N) if points is None else oracles.bisection_order(points)
     storage, norm, found = oracles.svd_storage(a[np.ix_(order, order)], 24), oracles.norm(a), []
     for digits in range(3, 13):
-        for seed in range(1 if name == "plane" else 3):
+        for seed in seeds:
             allowed = 10.0**-digits * norm
             h = package.compress(a, tol=10.0**-digits, points=points, seed=10 * seed + digits, threads=1)
             assert h.report["converged"], h.report["advice"]
@@ -64,13 +64,14 @@ def outcomes(name):
     return found
 
 
+@pytest.mark.parametrize("seeds", [[0], large([1, 2])])
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_the_error_and_the_storage(name):
-    for digits, share, storage in outcomes(name):
+def test_the_error_and_the_storage(name, seeds):
+    for digits, share, storage in outcomes(name, seeds):
         assert share <= 1 and storage <= 1.3, digits
 
 
-@pytest.mark.parametrize("tolerance", [1e-3, 1e-10, 1e-12])
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-10, large(1e-12)])
 def test_a_large_matrix(tolerance):
     report = hbs(f"compress --problem bie --size 131072 --tol {tolerance} --check --output A.h5")
     assert report["converged"] and report["relative_error"] <= tolerance

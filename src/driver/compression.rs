@@ -15,6 +15,7 @@ use crate::{Error, Layout, Matrix, Operator, Options, Result, Scalar};
 
 /// Compresses an operator. The result takes vectors in the operator's layout. A tolerance that was not
 /// met is no error: the best result is returned, and its report says why. Collective.
+#[inline(never)]
 pub fn compress<T: Scalar>(operator: &dyn Operator<T>, options: &Options) -> Result<Matrix<T>> {
     Compression::run(operator, options, Rc::new(Clock::start()))
 }

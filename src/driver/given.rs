@@ -93,6 +93,7 @@ fn begin<T: Scalar>(layout: &Layout, options: &Options) -> Result<(Watch, Layout
 
 /// Compresses from products that were computed before, in this layout. They are read in place unless rows have
 /// to move. Collective.
+#[inline(never)]
 pub fn compress_sketch<T: Scalar>(layout: &Layout, sketch: &Sketch<'_, T>, options: &Options) -> Result<Matrix<T>> {
     let (clock, symmetry) = (Clock::start(), options.symmetry(T::COMPLEX));
     let (watch, layout) = begin::<T>(layout, options)?;
@@ -122,6 +123,7 @@ pub fn compress_sketch<T: Scalar>(layout: &Layout, sketch: &Sketch<'_, T>, optio
 
 /// Compresses from the datasets `omega`, `y`, `psi` and `z` of an HDF5 file, as `keep_sketch` writes them.
 /// [`Report::of_sketch`] tells its size and scalar. The result takes vectors in this layout. Collective.
+#[inline(never)]
 pub fn compress_sketch_file<T: Scalar>(
     layout: &Layout,
     path: impl AsRef<Path>,

@@ -20,6 +20,7 @@ impl<T: Scalar> Factorization<T> {
     /// The inverse as a matrix. That of a Cholesky factorization is exact, and takes no product. Any other is compressed
     /// from solves, to the tolerance or else nearly to rounding. Its report's errors are against the inverse of the
     /// compressed matrix, and its warnings include those of the factorization. Collective.
+    #[inline(never)]
     pub fn to_matrix(&self, tolerance: Option<f64>) -> Result<Matrix<T>> {
         let (matrix, comm, clock) = (&self.matrix, self.matrix.comm(), Rc::new(Clock::start()));
         comm.check_usable()?;

@@ -21,6 +21,7 @@ impl<T: Scalar> Matrix<T> {
     }
 
     /// Like [`Matrix::factor`], for A + `shift` · I + diag(d), with this process's rows of d. Collective.
+    #[inline(never)]
     pub fn factor_with(&self, shift: T, diagonal: Option<&[T]>) -> Result<Factorization<T>> {
         let whole = Shift::new(self, shift, diagonal)?;
         match &self.strong {

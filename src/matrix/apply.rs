@@ -12,6 +12,7 @@ impl<T: Scalar> Operator<T> for Matrix<T> {
         &self.frame.layout
     }
 
+    #[inline(never)]
     fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
         self.frame.layout.check_blocks(x, y.shape())?;
         self.frame.route.through(x, y, |x, y| {

@@ -34,6 +34,7 @@ impl<T: Scalar> Matrix<T> {
     }
 
     /// This process's rows of the diagonal, in O(N). A strong factorization refuses. Collective.
+    #[inline(never)]
     pub fn try_diagonal(&self) -> Result<Vec<T>> {
         let ordered = self.diagonal_in_order()?;
         let mut diagonal = Block::zeros(self.frame.layout.rows(), 1);
@@ -42,6 +43,7 @@ impl<T: Scalar> Matrix<T> {
     }
 
     /// The sum of the diagonal. A strong factorization refuses. Collective.
+    #[inline(never)]
     pub fn trace(&self) -> Result<T> {
         let ordered = self.diagonal_in_order()?;
         let of_leaf = |rows: Range<usize>| ordered.col(0)[rows].iter().fold(T::ZERO, |sum, &x| sum + x);
@@ -83,6 +85,7 @@ impl<T: Scalar> Matrix<T> {
 
     /// The block A(`rows`, `cols`). Indices may repeat and come in any order, and every process passes
     /// the same. Each gets its rows of the block in [`Layout::even`]. Collective.
+    #[inline(never)]
     pub fn entries(&self, rows: &[usize], cols: &[usize]) -> Result<Mat<T>> {
         let (comm, size) = (self.comm(), self.size());
         comm.check_usable()?;
@@ -115,6 +118,7 @@ impl<T: Scalar> Matrix<T> {
     }
 
     /// Like [`Matrix::entries`], but every process gets the whole block. Collective.
+    #[inline(never)]
     pub fn entries_everywhere(&self, rows: &[usize], cols: &[usize]) -> Result<Mat<T>> {
         let (comm, own) = (self.comm(), self.entries(rows, cols)?);
         if comm.processes() == 1 {

@@ -18,6 +18,7 @@ const AIMING_STEPS: usize = 6;
 impl<T: Scalar> Matrix<T> {
     /// Measures [`relative_error`] against the operator, with 80 products, and puts it in the report. A tolerance
     /// that it exceeds no longer counts as met. Collective.
+    #[inline(never)]
     pub fn check_against(&mut self, operator: &dyn Operator<T>) -> Result<f64> {
         let error = relative_error(operator, self)?;
         let report = &mut self.report;

@@ -64,6 +64,7 @@ impl<T: Scalar> Matrix<T> {
     /// The matrix with the lowest ranks that keep it within `tolerance` of the operator that was compressed,
     /// relative and in the 2-norm. It takes no product. If this matrix is not that accurate itself, the result
     /// has lost nothing, and its report says so. Collective.
+    #[inline(never)]
     pub fn truncate(&self, tolerance: f64) -> Result<Self> {
         self.check_telescoping("truncating")?;
         self.comm().agree(check_tolerance(tolerance))?;

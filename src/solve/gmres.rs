@@ -302,6 +302,7 @@ impl<T: Scalar> Factorization<T> {
     ///
     /// A residual that was not reached is no error: `x` is the best that was found, and the report says why. Its
     /// `iterations`, `true_residual`, `products` and `converged` are those of this solve. Collective.
+    #[inline(never)]
     pub fn iterate<S: Scalar>(
         &self,
         operator: &dyn Operator<S>,

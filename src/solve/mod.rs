@@ -137,6 +137,7 @@ impl<T: Scalar> Factorization<T> {
     }
 
     /// An estimate, from below, of the 2-norm condition number of A + σI. Collective.
+    #[inline(never)]
     pub fn condition(&self) -> Result<f64> {
         let estimate = || Ok(self.norm()? * self.inverse_norm(CONDITION_STEPS)?);
         let condition = self.assessment.condition.map_or_else(estimate, Ok)?;
@@ -198,6 +199,7 @@ impl<T: Scalar> Operator<T> for Factorization<T> {
         self.matrix.layout()
     }
 
+    #[inline(never)]
     fn multiply(&self, mode: Mode, b: MatRef<'_, T>, mut x: MatMut<'_, T>) -> Result<()> {
         self.layout().check_blocks(b, x.shape())?;
         let mut finite = true;

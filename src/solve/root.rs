@@ -25,6 +25,7 @@ pub struct Cholesky<T: Scalar> {
 impl<T: Scalar> Matrix<T> {
     /// W with W W* = A + `shift` · I + diag(`diagonal`), in O(N), for a Hermitian matrix and this process's rows of the
     /// diagonal. If that is not positive definite, the error names a shift that is enough. Collective.
+    #[inline(never)]
     pub fn cholesky(&self, shift: T, diagonal: Option<&[T]>) -> Result<Cholesky<T>> {
         Cholesky::new(Shifted { matrix: self, shift: &Shift::new(self, shift, diagonal)? })
     }
@@ -32,6 +33,7 @@ impl<T: Scalar> Matrix<T> {
 
 impl<T: Scalar> Factorization<T> {
     /// [`Matrix::cholesky`] with the same shift. It takes no work if this is a Cholesky factorization. Collective.
+    #[inline(never)]
     pub fn cholesky(&self) -> Result<Cholesky<T>> {
         match self.method {
             Method::Cholesky(_) => Ok(Cholesky { factorization: self.clone(), norm: self.norm()?, is_inverse: false }),
@@ -90,6 +92,7 @@ impl<T: Scalar> Cholesky<T> {
 
     /// W⁻¹, or of that W again. It is an error if A is singular to working precision; see [`Cholesky::warnings`] too.
     /// Collective.
+    #[inline(never)]
     pub fn inverse(&self) -> Result<Self> {
         let factorization = self.factorization.clone();
         let factorization = if self.is_inverse { factorization } else { factorization.checked(self.norm)? };
@@ -114,6 +117,7 @@ impl<T: Scalar> Cholesky<T> {
 
     /// Overwrites this process's rows with independent Gaussian vectors of mean 0 and covariance A, or for the inverse
     /// A⁻¹. A column depends on the seed and its number, and not on the processes. Collective.
+    #[inline(never)]
     pub fn sample(&self, seed: u64, samples: MatMut<'_, T>) -> Result<()> {
         let (frame, comm) = (&self.factorization.matrix.frame, self.layout().comm());
         frame.layout.check_blocks(samples.as_ref(), samples.shape())?;
@@ -133,6 +137,7 @@ impl<T: Scalar> Operator<T> for Cholesky<T> {
         self.factorization.layout()
     }
 
+    #[inline(never)]
     fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
         let frame = &self.factorization.matrix.frame;
         frame.layout.check_blocks(x, y.shape())?;

@@ -31,6 +31,7 @@ pub struct Eigenpairs<T> {
 impl<T: Scalar> Matrix<T> {
     /// The `count` eigenpairs of a Hermitian matrix that are nearest to a value, repeated ones as often as they occur.
     /// Each residual is at most 1e-10 ‖A‖₂. Collective.
+    #[inline(never)]
     pub fn eigenpairs(&self, near: f64, count: usize) -> Result<Eigenpairs<T>> {
         let (shifted, comm, size) = (Shifted { matrix: self, shift: &Shift::of(T::ZERO) }, self.comm(), self.size());
         check_value(shifted, near, "finding eigenpairs")?;

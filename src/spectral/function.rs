@@ -65,6 +65,7 @@ impl<T: Scalar> Matrix<T> {
     }
 
     /// The same of `scale` · A + `shift` · I. Collective.
+    #[inline(never)]
     pub fn function_of(&self, function: MatrixFunction, scale: f64, shift: f64, tolerance: f64) -> Result<Self> {
         let (shift, clock, comm) = (Shift::new(self, T::ONE * shift, None)?, Rc::new(Clock::start()), self.comm());
         let settings = (function.name().to_owned(), scale.to_bits(), tolerance.to_bits());

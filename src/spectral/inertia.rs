@@ -17,6 +17,7 @@ const BEYOND_NORM: f64 = 1.127_309_6;
 impl<T: Scalar> Matrix<T> {
     /// The number of eigenvalues of a Hermitian matrix that are below `value`, in O(N). It is exact unless one lies
     /// within 1e-10 ‖A‖₂ of it. Collective.
+    #[inline(never)]
     pub fn count_below(&self, value: f64) -> Result<usize> {
         let shifted = Shifted { matrix: self, shift: &Shift::of(T::ZERO) };
         check_value(shifted, value, "counting eigenvalues")?;

@@ -75,6 +75,7 @@ impl Header {
     }
 
     /// Collective.
+    #[inline(never)]
     pub fn matrix<T: Scalar>(&self, comm: &Comm, keep: Keep) -> Result<Matrix<T>> {
         require!(
             self.complex == T::COMPLEX,
@@ -133,6 +134,7 @@ impl Header {
     }
 
     /// Collective.
+    #[inline(never)]
     pub fn factorization<T: Scalar>(&self, comm: &Comm, keep: Keep) -> Result<Factorization<T>> {
         let missing = || bad_input!("{} holds a matrix, not a factorization.", self.path.display());
         let (shift, unit, determinant) = self.attributes.factored().ok_or_else(missing)?;

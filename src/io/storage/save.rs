@@ -15,6 +15,7 @@ use crate::{Factorization, Layout, Matrix, Node, Report, Result, Scalar};
 
 impl<T: Scalar> Matrix<T> {
     /// Writes one HDF5 file, which any number of processes can load. An earlier file stays whole if that fails. Collective.
+    #[inline(never)]
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
         let output = Output::new(self.comm(), path.as_ref())?;
         Saving::begin(&output, self, None)?.finish(&self.report)?;
@@ -24,6 +25,7 @@ impl<T: Scalar> Matrix<T> {
 
 impl<T: Scalar> Factorization<T> {
     /// Like [`Matrix::save`]. The file holds the matrix too. Collective.
+    #[inline(never)]
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
         let output = Output::new(self.matrix.comm(), path.as_ref())?;
         Saving::begin(&output, &self.matrix, Some(self))?.finish(&self.report())?;
