@@ -85,6 +85,12 @@ thread_local! {
 
 /// Runs `work`, and returns the text of its panic if it has one.
 pub(crate) fn catch_quietly<R>(work: impl FnOnce() -> R) -> std::result::Result<R, String> {
+    let (mut work, mut result) = (Some(work), None);
+    catch_dynamic(&mut || result = work.take().map(|work| work())).map(|()| result.expect("the work has ended"))
+}
+
+#[inline(never)]
+fn catch_dynamic(work: &mut dyn FnMut()) -> std::result::Result<(), String> {
     let outer = CATCHING.replace(true);
     let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
     CATCHING.set(outer);

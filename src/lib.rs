@@ -40,6 +40,7 @@ mod io;
 mod matrix;
 pub mod operator;
 pub mod problems;
+mod random;
 mod report;
 mod scalar;
 mod sketch;
@@ -48,7 +49,9 @@ mod source;
 mod spectral;
 mod strong;
 mod symmetry;
+mod timing;
 mod tree;
+mod workers;
 
 pub use faer;
 

@@ -8,7 +8,6 @@ mod neighbours;
 mod ordering;
 mod route;
 mod sweep;
-mod threads;
 #[cfg_attr(not(feature = "mpi"), path = "no_transport.rs")]
 mod transport;
 
@@ -25,13 +24,13 @@ pub(crate) use neighbours::Level;
 pub(crate) use ordering::order_points;
 pub(crate) use route::{Holders, Route};
 pub(crate) use sweep::Partition;
-use threads::Threads;
 use transport::Transport;
 pub use transport::{Mpi, RawComm};
 #[cfg(feature = "mpi")]
 pub(crate) use transport::{RawInfo, no_info};
 
 use crate::error::require;
+use crate::workers::Pool;
 use crate::{Error, Result};
 
 /// More threads than any host has cores are a slip of the keyboard.
@@ -66,7 +65,7 @@ impl std::fmt::Debug for dyn Progress {
 #[derive(Clone, Default)]
 pub struct Comm {
     transport: Option<Arc<Transport>>,
-    threads: Option<Arc<Threads>>,
+    threads: Option<Arc<Pool>>,
     denied_threads: bool,
     progress: Option<Arc<dyn Progress>>,
     interrupt: Option<Arc<AtomicBool>>,
@@ -87,7 +86,7 @@ impl Comm {
         let allowed = transport::allows_threads();
         let start = |threads: usize| {
             require!(threads <= MAX_THREADS, "{threads} threads are too many; the limit is {MAX_THREADS}.");
-            (threads > 1 && allowed).then(|| Threads::start(threads)).transpose()
+            (threads > 1 && allowed).then(|| Pool::start(threads)).transpose()
         };
         self.denied_threads = threads > 1 && !allowed;
         self.threads = self.agree(start(if threads == 0 { share } else { threads }))?.map(Arc::new);
@@ -118,11 +117,11 @@ impl Comm {
 
     /// The number of threads in this process.
     pub fn threads(&self) -> usize {
-        self.pool().map_or(1, |pool| pool.current_num_threads())
+        self.pool().map_or(1, Pool::threads)
     }
 
-    fn pool(&self) -> Option<&rayon::ThreadPool> {
-        self.threads.as_ref()?.pool()
+    fn pool(&self) -> Option<&Pool> {
+        self.threads.as_deref().filter(|pool| pool.is_running())
     }
 
     /// Whether several threads were asked for, which MPI's thread level forbids.
@@ -156,10 +155,9 @@ impl Comm {
     }
 
     /// Does the jobs on this process's threads.
-    pub(crate) fn for_each<J: Send>(&self, jobs: Vec<J>, work: impl Fn(J) + Sync + Send) {
-        use rayon::prelude::*;
+    pub(crate) fn for_each<J: Send>(&self, jobs: Vec<J>, work: impl Fn(J) + Sync) {
         match self.pool() {
-            Some(pool) if jobs.len() > 1 => pool.install(|| jobs.into_par_iter().for_each(work)),
+            Some(pool) if jobs.len() > 1 => pool.for_each(jobs, &work),
             _ => jobs.into_iter().for_each(work),
         }
     }
@@ -169,6 +167,7 @@ impl Comm {
     }
 
     /// Starts to send. The message is on its way until the result is dropped, which waits for it.
+    #[inline(never)]
     pub(crate) fn post<M: Serialize>(&self, to: usize, message: &M) -> transport::Posted {
         self.transport().post(to, postcard::to_allocvec(message).expect("messages have no unsized sequences"))
     }
@@ -177,6 +176,7 @@ impl Comm {
         drop(self.post(to, message));
     }
 
+    #[inline(never)]
     pub(crate) fn receive<M: Message>(&self, from: usize) -> M {
         postcard::from_bytes(&self.transport().receive(from)).expect("all processes make the same collective calls")
     }
@@ -189,6 +189,7 @@ impl Comm {
     }
 
     /// Gives all processes the value of process 0, which alone passes one. Collective.
+    #[inline(never)]
     pub(crate) fn broadcast<M: Message>(&self, value: Option<M>) -> M {
         let me = self.process();
         let value = if me == 0 { value.expect("process 0 has the value") } else { self.receive(me & (me - 1)) };
@@ -198,6 +199,12 @@ impl Comm {
 
     /// Combines the values of all processes, in their order. Collective.
     pub(crate) fn reduce<M: Message>(&self, value: M, combine: impl Fn(M, M) -> M) -> M {
+        self.reduce_dynamic(value, &combine)
+    }
+
+    /// It is compiled once for each type of message.
+    #[inline(never)]
+    fn reduce_dynamic<M: Message>(&self, value: M, combine: &dyn Fn(M, M) -> M) -> M {
         let me = self.process();
         let value = self.followers().fold(value, |value, other| combine(value, self.receive(other)));
         if me > 0 {
@@ -227,8 +234,13 @@ impl Comm {
 
     /// Turns a failure on any process into the same failure on all: that of the lowest. Collective.
     pub fn agree<T>(&self, result: Result<T>) -> Result<T> {
+        self.agree_on(result.as_ref().err()).and(result)
+    }
+
+    #[inline(never)]
+    fn agree_on(&self, failure: Option<&Error>) -> Result<()> {
         self.check_usable()?;
-        self.reduce(result.as_ref().err().cloned(), Option::or).map_or(result, Err)
+        self.reduce(failure.cloned(), Option::or).map_or(Ok(()), Err)
     }
 
     /// Does `work` on process 0 alone, and gives all processes its result. Collective.

@@ -7,7 +7,7 @@ use faer::{MatMut, MatRef, reborrow::*};
 use super::{Comm, Layout};
 use crate::dense::{Block, copy};
 use crate::error::{bad_input, require};
-use crate::report::coupling;
+use crate::timing::coupling;
 use crate::{Result, Scalar};
 
 /// Local rows, in the order in which they travel.

@@ -10,6 +10,7 @@ use faer::MatMut;
 use super::{Comm, Layout, Message};
 use crate::dense::Block;
 use crate::tree::{Node, Ownership, Tree};
+use crate::workers::Pool;
 use crate::{Result, Scalar};
 
 /// A subtree with fewer rows stays on one thread: even a product with one vector then outweighs the hand-over.
@@ -112,7 +113,7 @@ impl Partition {
         self.subtrees.iter().map(cut).collect()
     }
 
-    fn pool(&self, node: &Node) -> Option<&rayon::ThreadPool> {
+    fn pool(&self, node: &Node) -> Option<&Pool> {
         (node.len >= GRAIN).then(|| self.comm.pool())?
     }
 
@@ -215,7 +216,7 @@ impl Partition {
         self.for_subtrees(jobs, |(top, states, input)| self.descend(&top, states, input, &step));
     }
 
-    fn for_subtrees<J: Send>(&self, jobs: Vec<J>, work: impl Fn(J) + Sync + Send) {
+    fn for_subtrees<J: Send>(&self, jobs: Vec<J>, work: impl Fn(J) + Sync) {
         if self.rows.len() >= GRAIN { self.comm.for_each(jobs, work) } else { jobs.into_iter().for_each(work) }
     }
 
@@ -223,13 +224,15 @@ impl Partition {
         &self,
         node: &Node,
         states: &mut [S],
-        step: &(impl Fn(&Node, &mut S, Option<[M; 2]>) -> M + Sync),
+        step: &(dyn Fn(&Node, &mut S, Option<[M; 2]>) -> M + Sync),
     ) -> M {
         let (own, below) = states.split_at_mut(1);
         let children = (!node.is_leaf()).then(|| {
             let ([left, right], (first, second)) = (node.children(), below.split_at_mut(below.len() / 2));
             match self.pool(node) {
-                Some(pool) => pool.join(|| self.climb(&left, first, step), || self.climb(&right, second, step)).into(),
+                Some(pool) => {
+                    pool.pair([(left, first), (right, second)], |(top, states)| self.climb(&top, states, step))
+                }
                 None => [self.climb(&left, first, step), self.climb(&right, second, step)],
             }
         });
@@ -241,14 +244,15 @@ impl Partition {
         node: &Node,
         states: &mut [S],
         input: M,
-        step: &(impl Fn(&Node, &mut S, M) -> Option<[M; 2]> + Sync),
+        step: &(dyn Fn(&Node, &mut S, M) -> Option<[M; 2]> + Sync),
     ) {
         let (own, below) = states.split_at_mut(1);
         let Some([upper, lower]) = step(node, &mut own[0], input) else { return };
         let ([left, right], (first, second)) = (node.children(), below.split_at_mut(below.len() / 2));
         match self.pool(node) {
             Some(pool) => {
-                pool.join(|| self.descend(&left, first, upper, step), || self.descend(&right, second, lower, step));
+                let jobs = [(left, first, upper), (right, second, lower)];
+                pool.pair(jobs, |(top, states, input)| self.descend(&top, states, input, step));
             }
             None => {
                 self.descend(&left, first, upper, step);

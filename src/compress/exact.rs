@@ -7,7 +7,8 @@ use faer::MatRef;
 use super::moments::{CHECK_COLUMNS, Moments};
 use crate::comm::{Partition, Route};
 use crate::dense::{Block, Factor, copy, frobenius, lq, product, solve_lower};
-use crate::sketch::{Source, Stream, fill_gaussian};
+use crate::random::{Stream, fill_gaussian};
+use crate::sketch::Source;
 use crate::symmetry::Symmetry;
 use crate::{Factors, Layout, Result, Scalar};
 

@@ -2,8 +2,9 @@
 
 use crate::dense::first_non_finite;
 use crate::operator::Request;
-use crate::report::{Clock, Moment};
+use crate::report::Clock;
 use crate::sketch::Source;
+use crate::timing::Moment;
 use crate::{Error, Operator, Result, Scalar};
 
 #[derive(Clone, Copy)]

@@ -5,11 +5,12 @@ use serde::{Deserialize, Serialize};
 
 use super::moments::{CHECK_COLUMNS, Moments};
 use crate::dense::{
-    Block, Factor, add_product, average, copy, is_large, lq, product, scale, set_product, share,
-    solve_lower_from_right, sub_product,
+    Block, Factor, add_product, average, copy, is_large, lq, product, scale, set_product, solve_lower_from_right,
+    sub_product,
 };
 use crate::sketch::{DEPENDENT_ROWS, check_independent};
 use crate::symmetry::Symmetry;
+use crate::workers::share;
 use crate::{Factors, Result, Scalar};
 
 /// One side of a node's sketch: Ω above Y, or Ψ above Z.

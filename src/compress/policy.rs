@@ -3,7 +3,8 @@
 use super::moments::CHECK_COLUMNS;
 use super::node::{Choice, Rotated, Side};
 use super::thresholds::{Levels, Thresholds};
-use crate::dense::{Block, PivotedLq, orthonormal_rows, share};
+use crate::dense::{Block, PivotedLq, orthonormal_rows};
+use crate::workers::share;
 use crate::{Node, Result, Scalar};
 
 /// A parent of so few rows leaves them to its own parent, if that has columns to spare: its fit would take as long

@@ -7,8 +7,9 @@ use faer::MatRef;
 use serde::{Deserialize, Serialize};
 
 use super::node::{Choice, Rotated};
-use crate::dense::{Block, Factor, Spectrum, is_large, share};
+use crate::dense::{Block, Factor, Spectrum, is_large};
 use crate::scalar::ratio;
+use crate::workers::share;
 use crate::{Node, Scalar};
 
 /// Each level may drop this much more than the one below, whose losses reach it multiplied by up to √2.

@@ -4,8 +4,8 @@ use faer::linalg::matmul::matmul_with_conj;
 use faer::{Accum, Conj, MatMut, Par};
 
 use super::Factor;
-use super::workers::share;
 use crate::Scalar;
+use crate::workers::share;
 
 /// Our own kernel is as fast or faster where a side is shorter, or the real multiplications fewer: `cargo bench -- kernels`.
 const LEAST_SIDE: usize = 48;

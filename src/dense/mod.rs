@@ -17,7 +17,6 @@ mod square;
 #[cfg(test)]
 mod tests;
 mod triangular;
-mod workers;
 
 pub(crate) use block::{Block, storage_for};
 pub(crate) use copy::{average, copy, fetch_early, first_non_finite, frobenius, largest, scale};
@@ -29,4 +28,3 @@ pub(crate) use pivoted::PivotedLq;
 pub(crate) use spectrum::Spectrum;
 pub(crate) use square::{Determinant, cholesky, clear_upper, eigenpairs, gram, invert};
 pub(crate) use triangular::{solve_lower, solve_lower_adjoint, solve_lower_from_right};
-pub(crate) use workers::{become_worker, share};

@@ -9,8 +9,9 @@ use crate::dense::Block;
 use crate::error::{bad_input, require};
 use crate::matrix::Frame;
 use crate::operator::BATCH;
-use crate::report::{Clock, Moment};
+use crate::report::Clock;
 use crate::sketch::{Batch, Held, Sampler, Source};
+use crate::timing::Moment;
 use crate::{Error, Layout, Matrix, Operator, Options, Result, Scalar};
 
 /// Compresses an operator. The result takes vectors in the operator's layout. A tolerance that was not

@@ -4,8 +4,9 @@ use std::path::Path;
 use std::rc::Rc;
 
 use super::checkpoint::Checkpoint;
-use crate::report::{Clock, Moment};
+use crate::report::Clock;
 use crate::sketch::{Batch, Sampler};
+use crate::timing::Moment;
 use crate::{Operator, Report, Result, Scalar};
 
 /// Saves a sketch with at least so many columns, `batch` of them at a time. Collective.

@@ -9,8 +9,8 @@ use faer::{Conj, Side};
 use super::Mode;
 use super::scaling::Balance;
 use crate::dense::Block;
+use crate::random::{Stream, fill_gaussian};
 use crate::scalar::ratio;
-use crate::sketch::{Stream, fill_gaussian};
 use crate::{Error, Result, Scalar};
 
 /// The spectral radius of |A⁻¹| |A| is the condition number under the best scaling. Above this, A is singular to

@@ -10,8 +10,8 @@ use faer::MatRef;
 use crate::Scalar;
 use crate::comm::Partition;
 use crate::dense::{Block, Factor, copy, largest, scale};
+use crate::random::{Stream, fill_gaussian};
 use crate::scalar::binade;
-use crate::sketch::{Stream, fill_gaussian};
 use crate::symmetry::Symmetry;
 
 /// The probability that the upper bound is none.

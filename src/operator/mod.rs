@@ -27,7 +27,7 @@ pub(crate) use norm::{column_norms, power_iteration};
 pub use serial::ByColumns;
 pub use sparse::{Schur, Triplets};
 
-pub use crate::report::coupling;
+pub use crate::timing::coupling;
 use crate::{Layout, Result, Scalar};
 
 /// Vectors in one product, unless the operator asks otherwise: enough for matrix-matrix speed.

@@ -4,8 +4,8 @@ use faer::{MatMut, MatRef};
 
 use super::{Affine, Mode, Operator, Sum};
 use crate::dense::{Block, scale};
+use crate::random::{Stream, fill_gaussian};
 use crate::scalar::{binade, ratio};
-use crate::sketch::{Stream, fill_gaussian};
 use crate::{Comm, Error, Result, Scalar};
 
 /// Steps of power iteration in the paper's error measure.

@@ -5,33 +5,7 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use crate::Comm;
-
-thread_local! {
-    /// The seconds that this thread has spent in [`coupling`].
-    static COUPLING: Cell<f64> = const { Cell::new(0.0) };
-}
-
-/// Does work within a product that is ours and not the operator's, as copying vectors for a callback is. A report
-/// counts it as `coupling`.
-pub fn coupling<R>(work: impl FnOnce() -> R) -> R {
-    let since = Moment::now();
-    let result = work();
-    COUPLING.set(since.coupling + since.time.elapsed().as_secs_f64());
-    result
-}
-
-/// When some products began.
-#[derive(Clone, Copy)]
-pub(crate) struct Moment {
-    time: Instant,
-    coupling: f64,
-}
-
-impl Moment {
-    pub fn now() -> Self {
-        Self { time: Instant::now(), coupling: COUPLING.get() }
-    }
-}
+use crate::timing::Moment;
 
 /// Books time to phases. The time of a phase inside another counts only for the inner one.
 pub(crate) struct Clock {
@@ -48,8 +22,14 @@ impl Clock {
     pub fn time<R>(&self, phase: &str, work: impl FnOnce() -> R) -> R {
         let (start, before) = (Instant::now(), self.booked.get());
         let result = work();
-        self.book(phase, start.elapsed().as_secs_f64() - (self.booked.get() - before));
+        self.book_since(phase, start, before);
         result
+    }
+
+    /// Without what inner phases have booked meanwhile.
+    #[inline(never)]
+    fn book_since(&self, phase: &str, start: Instant, booked_before: f64) {
+        self.book(phase, start.elapsed().as_secs_f64() - (self.booked.get() - booked_before));
     }
 
     /// Like [`Clock::time`], but waits for all processes, so that no later phase pays for this one. Collective.
@@ -63,9 +43,9 @@ impl Clock {
 
     /// Books the time since then, without our own part of it.
     pub fn book_products(&self, phase: &str, since: Moment) {
-        let ours = (COUPLING.get() - since.coupling).max(0.0);
+        let [theirs, ours] = since.elapsed();
         self.book("coupling", ours);
-        self.book(phase, since.time.elapsed().as_secs_f64() - ours);
+        self.book(phase, theirs);
     }
 
     /// The phases, and the `total`.

@@ -8,8 +8,7 @@ mod clock;
 mod meter;
 mod warnings;
 
-pub use clock::coupling;
-pub(crate) use clock::{Clock, Moment};
+pub(crate) use clock::Clock;
 pub use meter::Meter;
 pub use warnings::{Warning, WarningKind};
 

@@ -6,8 +6,8 @@ use std::sync::{Mutex, PoisonError};
 use faer::reborrow::*;
 
 use super::batch::{Batch, Source};
-use super::random::{Stream, TILE, fill_gaussian};
 use crate::dense::{Block, copy};
+use crate::random::{Stream, TILE, fill_gaussian};
 use crate::{Layout, Result, Scalar};
 
 /// Reordered rows are scattered over the generators' tiles, and a panel costs all that they touch. So the panels of a
@@ -53,7 +53,7 @@ impl<T: Scalar> Redrawn<T> {
     }
 
     fn fill(&self, side: usize, rows: Range<usize>, columns: Range<usize>, to: faer::MatMut<'_, T>) {
-        let thread = rayon::current_thread_index().unwrap_or(0) % self.panels.len();
+        let thread = crate::workers::thread_number() % self.panels.len();
         let held = &mut self.panels[thread].lock().unwrap_or_else(PoisonError::into_inner)[side];
         let covers =
             |panel: &Panel<T>| panel.rows.start <= rows.start && rows.end <= panel.rows.end && panel.columns == columns;

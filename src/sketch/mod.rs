@@ -2,11 +2,9 @@
 
 mod batch;
 mod held;
-mod random;
 mod sampler;
 
 pub use batch::Batch;
 pub(crate) use batch::{MAX_COLUMNS, MODES, NAMES, Source};
 pub(crate) use held::Held;
-pub(crate) use random::{Stream, fill_gaussian};
 pub(crate) use sampler::{DEPENDENT_ROWS, Sampler, check_columns, check_independent, rows_to_check};

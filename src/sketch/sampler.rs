@@ -5,10 +5,10 @@ use std::ops::Range;
 use faer::MatRef;
 
 use super::batch::Batch;
-use super::random::{Stream, fill_gaussian};
 use crate::comm::Route;
 use crate::dense::{Block, largest, lq, scale};
 use crate::error::require;
+use crate::random::{Stream, fill_gaussian};
 use crate::symmetry::Symmetry;
 use crate::{Layout, Result, Scalar};
 

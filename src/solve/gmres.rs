@@ -9,8 +9,9 @@ use super::Factorization;
 use crate::comm::{Partition, Route};
 use crate::dense::{Block, largest};
 use crate::error::require;
-use crate::report::{Clock, Moment};
+use crate::report::Clock;
 use crate::scalar::{binade, ratio};
+use crate::timing::Moment;
 use crate::{Error, Mode, Operator, Report, Result, Scalar, Shortfall, WarningKind};
 
 /// The steps after which the iteration begins again from its residual. Each step holds two vectors.

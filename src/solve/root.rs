@@ -6,7 +6,7 @@ use super::cholesky::{self, Triangular, Use};
 use super::{Factorization, Method, Shift, Shifted};
 use crate::dense::Block;
 use crate::error::require;
-use crate::sketch::{Stream, fill_gaussian};
+use crate::random::{Stream, fill_gaussian};
 use crate::{Error, Layout, Matrix, Mode, Operator, Report, Result, Scalar, Warning};
 
 /// Negative eigenvalues within this share of the norm may come from rounding.

@@ -6,8 +6,8 @@ use faer::MatRef;
 
 use crate::comm::Partition;
 use crate::dense::{Block, Factor, add_chained_product, copy, eigenpairs, product, scale};
+use crate::random::{Stream, fill_gaussian};
 use crate::scalar::ratio;
-use crate::sketch::{Stream, fill_gaussian};
 use crate::solve::{Shift, Shifted};
 use crate::symmetry::Symmetry;
 use crate::{Error, Factorization, Matrix, Mode, Result, Scalar};

@@ -311,7 +311,7 @@ impl<T: Scalar> Source<T> for Streamed<'_, T> {
     }
 
     fn leaf(&self, side: usize, rows: Range<usize>, columns: Range<usize>) -> Result<Block<T>> {
-        let thread = rayon::current_thread_index().unwrap_or(0) % self.panels.len();
+        let thread = crate::workers::thread_number() % self.panels.len();
         let mut panel = self.panels[thread].lock().unwrap_or_else(PoisonError::into_inner);
         let (held, batch) = match panel.take().filter(|(held, _)| held.start <= rows.start && rows.end <= held.end) {
             Some(held) => panel.insert(held),

@@ -7,7 +7,7 @@ use rand_xoshiro::Xoshiro256PlusPlus;
 use crate::Scalar;
 
 /// Rows that share a generator. Changing it changes every sketch.
-pub(super) const TILE: usize = 1024;
+pub(crate) const TILE: usize = 1024;
 
 /// Names one random column.
 #[derive(Clone, Copy)]
