@@ -5,7 +5,7 @@ BUILD := $(abspath $(or $(CARGO_TARGET_DIR),target))/release
 VENV := target/venv
 export HBS := $(BUILD)/hbs
 
-.PHONY: build run install python wheel test lint header paper bench test-large test-slurm test-network test-mpich test-wheel
+.PHONY: build run install python wheel test lint header paper bench test-vectors test-large test-slurm test-network test-mpich test-wheel
 
 build:
 	@scripts/install-packages build
@@ -43,9 +43,15 @@ wheel: target/wheel-tools/ready
 
 test: python
 	@scripts/install-packages build test
-	$(CARGO) test --release --locked
 	$(CARGO) build --release --locked
+	$(CARGO) test --locked
 	$(VENV)/bin/pytest -n 2
+	HBS="$(BUILD)/../debug/hbs" $(VENV)/bin/pytest -n 2 -m checked
+
+# `make test` has run the widest.
+test-vectors: build python
+	if grep -qw avx512f /proc/cpuinfo; then HBS_VECTOR_BITS=256 $(VENV)/bin/pytest -n 2; fi
+	HBS_VECTOR_BITS=128 $(VENV)/bin/pytest -n 2
 
 # With --release, clippy finds the macros and build scripts already compiled.
 lint: $(VENV)/ready

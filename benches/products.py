@@ -101,3 +101,20 @@ def small_runs(seeds: range, entries: bool = False) -> list[float]:
         if matrix.report["converged"]:
             shares.append(float(np.linalg.norm(matrix @ np.eye(len(a)) - a, 2) / np.linalg.norm(a, 2) / tolerance))
     return shares
+
+
+def residual_runs(seeds: range) -> list[float]:
+    """For runs with a fixed rank, the true error over the ceiling that follows from the residual."""
+    shares = []
+    for seed in seeds:
+        rng = np.random.default_rng(seed)
+        (a, options), rank = small_matrix(rng), int(rng.integers(1, 25))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", hbs.AccuracyWarning)
+            matrix = hbs.compress(a, rank=rank, seed=seed, threads=1, entries=seed % 4 == 0, **options)
+            advice = matrix.truncate(1e-300).report["advice"]
+        error = float(np.linalg.norm(matrix @ np.eye(len(a)) - a, 2) / np.linalg.norm(a, 2))
+        # Below this, the comparison's own rounding decides.
+        if error > 1e-14:
+            shares.append(error / float(advice.split("may itself be ")[1].split()[0]))
+    return shares

@@ -78,6 +78,11 @@ def misses() -> None:
         print(f"error over tolerance: median {np.median(shares):.2f}, largest {shares.max():.2f}")
 
 
+def residuals() -> None:
+    shares = np.array(counts.residual_runs(range(10_000)))
+    print(f"error over its ceiling in {len(shares)} runs: median {np.median(shares):.2f}, largest {shares.max():.2f}")
+
+
 def memory() -> None:
     """In a process of its own, since a peak stays."""
     script = "import gallery, hbs, json; e = gallery.plate(65536); A = e.operator\n"
@@ -262,6 +267,7 @@ if __name__ == "__main__":
         products,
         entries,
         misses,
+        residuals,
         memory,
         short_memory,
         phases,

@@ -32,14 +32,14 @@ module hbs
     !> A C string. The argument keep_sketch of hbs_compress and hbs_session_begin takes a Fortran one.
     type(c_ptr) :: keep_sketch = c_null_ptr
     integer(c_int64_t) :: resume = 0, progress = 0, strong = 0
-    integer(c_int64_t) :: reserved(3) = 0
+    integer(c_int64_t) :: named = 0, reserved(2) = 0
   end type
 
   type, bind(c) :: hbs_iteration
     real(c_double) :: rtol = 0
     integer(c_int64_t) :: max_steps = 0, iterations = 0
     real(c_double) :: true_residual = 0
-    integer(c_int64_t) :: reserved(4) = 0
+    integer(c_int64_t) :: shift_added = 0, named = 0, reserved(2) = 0
   end type
 
   type, bind(c) :: hbs_sketch
@@ -330,6 +330,32 @@ module hbs
       character(kind=c_char), intent(in) :: key(*)
       real(c_double), intent(out) :: value
     end function
+
+    type(c_ptr) function hbs_c_report(matrix) bind(c, name="hbs_report")
+      import
+      type(c_ptr), value :: matrix
+    end function
+
+    type(c_ptr) function hbs_c_factorization_report(factorization) bind(c, name="hbs_factorization_report")
+      import
+      type(c_ptr), value :: factorization
+    end function
+
+    type(c_ptr) function hbs_c_version() bind(c, name="hbs_version")
+      import
+    end function
+
+    integer(c_int) function hbs_c_set_option(options, name, value) bind(c, name="hbs_set_option")
+      import
+      type(hbs_options), intent(inout) :: options
+      character(kind=c_char), intent(in) :: name(*), value(*)
+    end function
+
+    integer(c_int) function hbs_c_set_iteration_option(iteration, name, value) bind(c, name="hbs_set_iteration_option")
+      import
+      type(hbs_iteration), intent(inout) :: iteration
+      character(kind=c_char), intent(in) :: name(*), value(*)
+    end function
   end interface
 
 contains
@@ -375,6 +401,36 @@ contains
     integer, intent(in) :: index
     character(:), allocatable :: name
     name = from_c(hbs_c_warning_kind(index))
+  end function
+
+  function hbs_version() result(version)
+    character(:), allocatable :: version
+    version = from_c(hbs_c_version())
+  end function
+
+  !> The report as JSON.
+  function hbs_report(matrix) result(json)
+    type(c_ptr), intent(in) :: matrix
+    character(:), allocatable :: json
+    json = from_c(hbs_c_report(matrix))
+  end function
+
+  function hbs_factorization_report(factorization) result(json)
+    type(c_ptr), intent(in) :: factorization
+    character(:), allocatable :: json
+    json = from_c(hbs_c_factorization_report(factorization))
+  end function
+
+  integer(c_int) function hbs_set_option(options, name, value)
+    type(hbs_options), intent(inout) :: options
+    character(*), intent(in) :: name, value
+    hbs_set_option = hbs_c_set_option(options, c_string(name), c_string(value))
+  end function
+
+  integer(c_int) function hbs_set_iteration_option(iteration, name, value)
+    type(hbs_iteration), intent(inout) :: iteration
+    character(*), intent(in) :: name, value
+    hbs_set_iteration_option = hbs_c_set_iteration_option(iteration, c_string(name), c_string(value))
   end function
 
   !> Makes one of the two calls that begin a compression, with the path in the options.

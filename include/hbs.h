@@ -170,7 +170,8 @@ typedef struct hbs_operator {
   void (*release)(void *context);
   /**
    * If not null, blocks of entries, which save about half of the products. The program uses those of a plugin
-   * with `--entries`. A strong factorization, and a compression from a sketch, do without.
+   * with `--entries`. A strong factorization, and a compression from a sketch, do without, and warn of that unless the
+   * option "entries" is "no".
    */
   hbs_evaluate entries;
   /**
@@ -233,9 +234,13 @@ typedef struct hbs_options {
    */
   int64_t strong;
   /**
+   * Belongs to `hbs_set_option`.
+   */
+  int64_t named;
+  /**
    * Room for later fields; must be zero.
    */
-  int64_t reserved[3];
+  int64_t reserved[2];
 } hbs_options;
 
 /**
@@ -290,9 +295,17 @@ typedef struct hbs_iteration {
    */
   double true_residual;
   /**
+   * Set by the call: 1 if the factorization's shift or diagonal was added to the operator, and else 0.
+   */
+  int64_t shift_added;
+  /**
+   * Belongs to `hbs_set_iteration_option`.
+   */
+  int64_t named;
+  /**
    * Room for later fields; must be zero.
    */
-  int64_t reserved[4];
+  int64_t reserved[2];
 } hbs_iteration;
 
 /**
@@ -594,7 +607,8 @@ int hbs_solve(const struct hbs_factorization *factorization,
 /**
  * Like `hbs_solve`, but with the true operator, by GMRES with the factorization as the preconditioner. `op` describes
  * the operator that was compressed; its points are not used. It gets all right-hand sides together, up to its
- * `batch`. The factorization's shift is added to it, unless it clearly has that already. `b` and `x` have its scalar,
+ * `batch`. The option "add-shift" says whether the factorization's shift is added to it; by default it is, unless the
+ * first product shows that it has that already. `b` and `x` have its scalar,
  * which may be complex where the factorization is real. The status is `HBS_NOT_CONVERGED` if the steps ran out or
  * the operator's noise stalled them; `x` is then the best that was found. Collective.
  */
@@ -617,6 +631,18 @@ int hbs_determinant(const struct hbs_factorization *factorization, double *log_a
  * Estimates the 2-norm condition number from below. Collective.
  */
 int hbs_condition(const struct hbs_factorization *factorization, double *condition);
+
+/**
+ * Sets any option of the program's `compress` by its name without the dashes, as "max-columns" to "4096" or "check" to
+ * "yes". Also "threads" and "progress"; the points belong to the operator. The structure can still be copied within the
+ * process, and needs no freeing.
+ */
+int hbs_set_option(struct hbs_options *options, const char *name, const char *value);
+
+/**
+ * Like `hbs_set_option`, for those of an iteration, as "add-shift" to "no".
+ */
+int hbs_set_iteration_option(struct hbs_iteration *iteration, const char *name, const char *value);
 
 /**
  * Begins a compression by reverse communication. Alternate `hbs_session_request` and `hbs_session_supply`

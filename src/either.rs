@@ -1,11 +1,6 @@
 //! A real or a complex thing, for front ends that learn the scalar type at run time.
 
-use std::path::Path;
-
-use crate::io::storage::{Header, Keep};
-use crate::{Cholesky, Comm, Factorization, Matrix, Result, Scalar, c64};
-
-/// One of two types, for `f64` and for [`c64`].
+/// One of two types, for `f64` and for `c64`.
 #[derive(Clone)]
 pub enum Either<R, C> {
     /// The real one.
@@ -16,6 +11,7 @@ pub enum Either<R, C> {
 
 /// Evaluates the same expression for whichever side of an [`Either`] is there. With `map`, the result
 /// is an `Either` again.
+#[doc(hidden)]
 #[macro_export]
 macro_rules! either {
     ($value:expr, $inner:pat => $body:expr) => {
@@ -32,95 +28,9 @@ macro_rules! either {
     };
 }
 
-/// A matrix of either scalar type.
-pub type AnyMatrix = Either<Matrix<f64>, Matrix<c64>>;
-/// A factorization of either scalar type.
-pub type AnyFactorization = Either<Factorization<f64>, Factorization<c64>>;
-/// A Cholesky factor of either scalar type.
-pub type AnyCholesky = Either<Cholesky<f64>, Cholesky<c64>>;
-
 impl<R, C> Either<R, C> {
     /// Whether it is the complex one.
     pub fn is_complex(&self) -> bool {
         matches!(self, Self::Complex(_))
-    }
-}
-
-impl AnyMatrix {
-    /// Like [`Matrix::load`], whatever the file's scalar type. Collective.
-    pub fn load(comm: &Comm, path: impl AsRef<Path>) -> Result<Self> {
-        Self::from_header(comm, &Header::open_together(comm, path.as_ref())?, Keep::Data)
-    }
-
-    pub(crate) fn from_header(comm: &Comm, header: &Header, keep: Keep) -> Result<Self> {
-        Ok(if header.complex {
-            Self::Complex(header.matrix(comm, keep)?)
-        } else {
-            Self::Real(header.matrix(comm, keep)?)
-        })
-    }
-
-    /// As [`Matrix::truncate`]. Collective.
-    pub fn truncate(&self, tolerance: f64) -> Result<Self> {
-        Ok(either!(map self, matrix => matrix.truncate(tolerance)?))
-    }
-
-    /// Factors A + `shift` · I. It is complex if the matrix or the shift is. Collective.
-    pub fn factor(&self, shift: c64) -> Result<AnyFactorization> {
-        self.factor_with(shift, None)
-    }
-
-    /// As [`Matrix::factor_with`]. It is complex if the matrix, the shift or the diagonal is. Collective.
-    pub fn factor_with(&self, shift: c64, diagonal: Option<&[c64]>) -> Result<AnyFactorization> {
-        Ok(either!(map self.fitting(shift, diagonal)?, matrix => {
-            matrix.factor_with(Scalar::from_c64(shift), converted(diagonal).as_deref())?
-        }))
-    }
-
-    /// As [`Matrix::cholesky`]. Collective.
-    pub fn cholesky(&self, shift: c64, diagonal: Option<&[c64]>) -> Result<AnyCholesky> {
-        Ok(either!(map self.fitting(shift, diagonal)?, matrix => {
-            matrix.cholesky(Scalar::from_c64(shift), converted(diagonal).as_deref())?
-        }))
-    }
-
-    /// As [`Matrix::function_of`], by the function's name. Collective.
-    pub fn function(&self, name: &str, scale: f64, shift: f64, tolerance: f64) -> Result<Self> {
-        Ok(either!(map self, matrix => {
-            matrix.comm().check_usable()?;
-            matrix.function_of(matrix.comm().agree(name.to_owned().try_into())?, scale, shift, tolerance)?
-        }))
-    }
-
-    /// The matrix with a scalar type that can hold these. Collective.
-    fn fitting(&self, shift: c64, diagonal: Option<&[c64]>) -> Result<Self> {
-        let Self::Real(matrix) = self else { return Ok(self.clone()) };
-        matrix.comm().check_usable()?;
-        let is_real = diagonal.into_iter().flatten().chain([&shift]).all(|entry| entry.im == 0.0);
-        Ok(if matrix.comm().reduce(is_real, |a, b| a && b) { self.clone() } else { Self::Complex(matrix.to_complex()) })
-    }
-}
-
-pub(crate) fn converted<T: Scalar>(values: Option<&[c64]>) -> Option<Vec<T>> {
-    values.map(|values| values.iter().map(|&value| T::from_c64(value)).collect())
-}
-
-impl AnyFactorization {
-    /// As [`Factorization::to_matrix`]. Collective.
-    pub fn to_matrix(&self, tolerance: Option<f64>) -> Result<AnyMatrix> {
-        Ok(either!(map self, factorization => factorization.to_matrix(tolerance)?))
-    }
-
-    /// Like [`Factorization::load`], whatever the file's scalar type. Collective.
-    pub fn load(comm: &Comm, path: impl AsRef<Path>) -> Result<Self> {
-        Self::from_header(comm, &Header::open_together(comm, path.as_ref())?, Keep::Data)
-    }
-
-    pub(crate) fn from_header(comm: &Comm, header: &Header, keep: Keep) -> Result<Self> {
-        Ok(if header.complex {
-            Self::Complex(header.factorization(comm, keep)?)
-        } else {
-            Self::Real(header.factorization(comm, keep)?)
-        })
     }
 }

@@ -1,35 +1,66 @@
 //! The one error type. Collective functions return the same error on every process.
 
+use std::fmt;
+
 use serde::{Deserialize, Serialize};
 
-/// What went wrong. The text names the thing, the cause and the way out.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
+use crate::message::{Spelling, as_flag, spelled};
+
+/// What went wrong. The text names the thing, the cause and the way out. Show it with `Display`, which
+/// writes options as the program's flags; within the variants they stand between invisible marks.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Error {
     /// Bad usage or bad input.
-    #[error("{0}")]
     Input(String),
     /// A file could not be written, or failed while it was being read.
-    #[error("{0}")]
     Io(String),
     /// The operator failed, or returned a value that is not finite.
-    #[error("{0}")]
     Operator(String),
     /// The matrix is singular to working precision.
-    #[error("{0}")]
     Singular(String),
     /// The run cannot fit in memory.
-    #[error("{0}")]
     Memory(String),
     /// A signal stopped the work.
-    #[error("{0}")]
     Interrupted(String),
 }
 
 /// The result of a fallible call.
 pub type Result<T> = std::result::Result<T, Error>;
 
+impl std::error::Error for Error {}
+
+impl fmt::Display for Error {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.spelled(as_flag))
+    }
+}
+
+impl fmt::Debug for Error {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_tuple(self.parts().0).field(&self.to_string()).finish()
+    }
+}
+
 impl Error {
+    /// The name of the variant, and the message.
+    fn parts(&self) -> (&'static str, &str) {
+        match self {
+            Self::Input(text) => ("Input", text),
+            Self::Io(text) => ("Io", text),
+            Self::Operator(text) => ("Operator", text),
+            Self::Singular(text) => ("Singular", text),
+            Self::Memory(text) => ("Memory", text),
+            Self::Interrupted(text) => ("Interrupted", text),
+        }
+    }
+
+    /// The text, with options as a front end writes them.
+    #[doc(hidden)]
+    pub fn spelled(&self, spelling: Spelling) -> String {
+        spelled(self.parts().1, spelling)
+    }
+
     /// The exit status of the program, which is also the status of a C call.
     pub fn status(&self) -> u8 {
         match self {

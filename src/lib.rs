@@ -23,6 +23,8 @@
 
 #![deny(missing_docs, unsafe_op_in_unsafe_fn)]
 
+mod accuracy;
+mod any;
 // Its exports would make the unit tests compile all of the library once more.
 #[cfg(not(test))]
 mod capi;
@@ -38,7 +40,10 @@ mod error;
 mod foreign;
 mod io;
 mod matrix;
+mod message;
 pub mod operator;
+#[doc(hidden)]
+pub mod options;
 pub mod problems;
 mod random;
 mod report;
@@ -61,16 +66,20 @@ pub fn add_chained_product<T: Scalar>(c: faer::MatMut<'_, T>, a: faer::MatRef<'_
     dense::add_chained_product(c, a, b);
 }
 
+pub use accuracy::Shortfall;
+#[doc(hidden)]
+pub use any::{AnyCholesky, AnyFactorization, AnyMatrix};
 pub use comm::{Comm, Layout, Mpi, Progress, RawComm};
-pub use compress::{Options, Target};
 pub use driver::{Compression, Sketch, compress, compress_sketch, compress_sketch_file};
-pub use either::{AnyCholesky, AnyFactorization, AnyMatrix, Either};
+#[doc(hidden)]
+pub use either::Either;
 pub use error::{Error, Result};
 pub use matrix::{Factors, Matrix};
 pub use operator::{Mode, Operator, relative_error};
-pub use report::{Meter, Report, Shortfall, Warning, WarningKind};
+pub use options::{Iteration, Options, Target};
+pub use report::{Meter, Report, Warning, WarningKind};
 pub use scalar::{Scalar, c64};
 pub use sketch::Batch;
-pub use solve::{Cholesky, Factorization, Iteration};
+pub use solve::{Cholesky, Factorization};
 pub use spectral::{Eigenpairs, MatrixFunction};
 pub use tree::{Node, Tree};

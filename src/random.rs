@@ -34,6 +34,11 @@ impl Stream {
         Self([slice as u64, 5, number as u64])
     }
 
+    /// A vector for a Frobenius norm.
+    pub fn probe(number: usize) -> Self {
+        Self([0, 6, number as u64])
+    }
+
     /// The start of a power iteration, independent of every test matrix.
     pub fn power_iteration() -> Self {
         Self([0, 2, 0])

@@ -22,6 +22,11 @@ impl Symmetry {
         }
     }
 
+    /// Whether A = Aᵀ.
+    pub fn has_equal_transpose(self, complex: bool) -> bool {
+        self == Self::Symmetric || (self == Self::Hermitian && !complex)
+    }
+
     /// The sides of a sketch: Ω and Y, and for a general matrix also Ψ and Z.
     pub fn sides(self) -> usize {
         if self == Self::General { 2 } else { 1 }

@@ -159,6 +159,36 @@ fn compression<T: Scalar>(dice: &mut Dice, comm: &Comm) {
     check_matrix(dice, &matrix, &dense, 1e-10);
 }
 
+/// A strong factorization refuses what only an HBS matrix can do, or does it slowly. A search for one ends too.
+fn strong<T: Scalar>(dice: &mut Dice, comm: &Comm) {
+    let (size, layout) = (150, Layout::even(comm, 150));
+    let dense =
+        Mat::from_fn(size, size, |i, j| T::ONE * (f64::from(i == j) + 1.0 / (2 + i.abs_diff(j) + i / 50) as f64));
+    let mut options = [Options::rank(3), Options::tolerance(1e-6), Options::products(200)][dice.below(3)].clone();
+    options.strong = true;
+    options.points = Some(Mat::from_fn(layout.rows(), 1, |i, _| layout.index(i) as f64));
+    let matrix = hbs::compress(&Dense::new(comm, dense.get(layout.range(), ..)).unwrap(), &options).unwrap();
+    let own = matrix.to_dense().unwrap();
+    assert!((&own - &dense).norm_max() < 0.05);
+    assert!(layout.range().zip(matrix.diagonal()).all(|(i, entry)| entry == own[(i, i)]));
+    let refusals = [
+        matrix.try_diagonal().err(),
+        matrix.trace().err(),
+        matrix.entries(&[0], &[0]).err(),
+        matrix.truncate(0.1).err(),
+        matrix.cholesky(T::ZERO, None).err(),
+        matrix.count_below(1.0).err(),
+        matrix.eigenpairs(1.0, 1).err(),
+        matrix.function(hbs::MatrixFunction::Exp, 0.1).err(),
+        matrix.factor_with(T::ZERO, Some(&vec![T::ONE; layout.rows()])).err(),
+        matrix.factor(T::ZERO).unwrap().to_matrix(None).err(),
+        matrix.factor(T::ZERO).unwrap().cholesky().err(),
+    ];
+    assert!(
+        refusals.iter().all(|error| error.as_ref().is_some_and(|error| error.to_string().contains("without --strong")))
+    );
+}
+
 /// Swaps the halves of the vector: every diagonal block is zero. Or, with `singular`, loses one entry.
 fn swap<T: Scalar>(dice: &mut Dice, comm: &Comm, singular: bool) {
     let dense = Mat::from_fn(48, 48, |i, j| if (i + 24) % 48 == j && !(singular && i == 7) { T::ONE } else { T::ZERO });
@@ -195,6 +225,8 @@ fn check_all(comm: &Comm, folder: &std::path::Path, rounds: usize) {
     for singular in [false, true] {
         swap::<f64>(&mut dice, comm, singular);
         swap::<c64>(&mut dice, comm, singular);
+        strong::<f64>(&mut dice, comm);
+        strong::<c64>(&mut dice, comm);
     }
     huge_determinant(comm);
 }

@@ -111,6 +111,14 @@ def error(approximation, exact):
     return norm(difference) / (norm(exact) or 1)
 
 
+def rounding(size, stages=2):
+    """What so many backward stable stages may lose on a matrix of this size, relative to the product of the norms.
+
+    Rounding errors add like random numbers, so a sum of n terms loses about √n ε (Higham and Mary, SIAM J. Sci. Comput.
+    41, 2019). The 2 stands for the operations that even the smallest sum has around it."""
+    return stages * (np.sqrt(size) + 2) * np.finfo(float).eps
+
+
 def bisection_order(points, indices=None):
     indices = np.arange(len(points)) if indices is None else indices
     if len(indices) < 2:

@@ -12,7 +12,7 @@ import pytest
 import hbs as package
 import oracles
 from harness import compress, dense, hbs, refused, through
-from oracles import DEFINITE, definite, error, gaussian
+from oracles import DEFINITE, definite, error, gaussian, rounding
 
 pytestmark = pytest.mark.filterwarnings("ignore:the result is (larger than|as large as) the dense")
 
@@ -26,20 +26,28 @@ def compressed(a, points=None, **target):
 @pytest.mark.parametrize("name", DEFINITE)
 def test_the_factor_and_the_inverse(name, is_complex):
     h, a = compressed(*definite(name, is_complex))
-    eye, allowed = np.eye(len(a)), 2e-15 * np.linalg.cond(a) + 1e-14
+    eye, allowed = np.eye(len(a)), 2e-15 * np.linalg.cond(a) + rounding(len(a))
     root, factors = h.cholesky(), h.factor()
     w = root @ eye
-    assert error(w @ w.conj().T, a) <= 1e-14 and error(root.H @ eye, w.conj().T) < 1e-14
+    assert error(w @ w.conj().T, a) <= rounding(len(a)) and error(root.H @ eye, w.conj().T) < rounding(len(a))
     # Residuals, since the rounding of w alone moves these solutions by the condition number of W.
     for factor, solver in [(w, root.inverse), (w.conj().T, root.inverse.H)]:
-        assert error(factor @ (solver @ factor), factor) < 1e-14
-    assert factors.report["method"] == "cholesky" and error(a @ factors.solve(a), a) < 1e-14
+        assert error(factor @ (solver @ factor), factor) < rounding(len(a))
+    assert factors.report["method"] == "cholesky" and error(a @ factors.solve(a), a) < rounding(len(a))
     assert h.slogdet() == (1, pytest.approx(np.linalg.slogdet(a)[1], abs=len(a) * allowed))
     inverse, exact = h.inv(), np.linalg.inv(a)
     assert inverse.report["products"] == 0 and inverse.report["hermitian"] and error(inverse.toarray(), exact) < allowed
     assert error(inverse.diagonal(), exact.diagonal()) < allowed
     w = pickle.loads(pickle.dumps(inverse)).cholesky() @ eye
-    assert error(w @ w.conj().T, inverse.toarray()) <= 1e-13
+    assert error(w @ w.conj().T, inverse.toarray()) <= rounding(len(a))
+
+
+@pytest.mark.parametrize("leaf_size, seed", [(24, 3), (24, 10), (200, 0)])
+def test_small_complex_pivots(leaf_size, seed):
+    """The imaginary rounding of a pivot must not grow by the inverse of its root."""
+    h, a = compressed(*definite("ill", True), tol=1e-13, leaf_size=leaf_size, seed=seed)
+    w = h.cholesky() @ np.eye(len(a))
+    assert error(w @ w.conj().T, a) <= rounding(len(a))
 
 
 def test_a_fixed_rank_and_extreme_scales():
@@ -47,7 +55,7 @@ def test_a_fixed_rank_and_extreme_scales():
     for scale in (1e-150, 1e150):
         h, own = compressed(scale * a, points, rank=12)
         w = h.cholesky() @ np.eye(len(a))
-        assert error(w @ w.T, own) < 1e-14 and error(h.inv() @ own, np.eye(len(a))) < 1e-10
+        assert error(w @ w.T, own) < rounding(len(a)) and error(h.inv() @ own, np.eye(len(a))) < 1e-10
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
@@ -88,7 +96,7 @@ def test_the_program_on_any_processes(is_complex):
     assert np.load("t.npy") == pytest.approx([exact.trace()], rel=1e-10)
     for source in ("F.h5", "A.h5 --shift 0.5 --add-diagonal d.npy"):
         hbs(f"sample {source} --count 2 --inverse --output x.npy", n=3)
-        assert error(np.load("x.npy"), h.cholesky(0.5 + d).inverse.sample(2)) < 1e-14
+        assert error(np.load("x.npy"), h.cholesky(0.5 + d).inverse.sample(2)) < rounding(len(a))
 
 
 def test_lost_definiteness_names_a_shift():
@@ -147,6 +155,7 @@ def test_an_inverse_says_what_it_misses():
     assert h.inv(1e-4).report["converged"]
 
 
+@pytest.mark.checked
 def test_diagonals_in_files_and_configs():
     a, d, b = oracles.kernel(300), gaussian(300, True), gaussian(300)
     compress(a)

@@ -49,12 +49,14 @@ def test_every_command(name, options, n):
     check(MATRICES[name], n)
 
 
+@pytest.mark.checked
 def test_a_random_permutation():
     a = np.eye(400)[np.random.default_rng(0).permutation(400)]
     compress(a, "--tol 1e-12 --max-columns 600")
     check(a, 2)
 
 
+@pytest.mark.checked
 def test_rank_zero_and_leaves_of_one_row():
     a = np.diag(np.arange(1.0, 12))
     assert compress(a, "--rank 0", n=2)["floats_per_unknown"] == 1

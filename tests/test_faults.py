@@ -77,6 +77,7 @@ FAULTS = [
 
 
 @pytest.mark.parametrize("n", [1, 3])
+@pytest.mark.checked
 def test_faults(inputs, n):
     Path("out.h5").write_text("earlier")
     before = set(os.listdir())
@@ -104,6 +105,7 @@ def test_an_operator_that_fails_on_one_process(plugin, arguments, cause):
     refused(f"compress --plugin {plugin} --plugin-args {arguments} --rank 5 --output A.h5", 1, cause, n=5)
 
 
+@pytest.mark.checked
 def test_dry_run_and_the_memory_limit():
     line, little = "compress --problem bie --size 100000 --rank 30", {"HBS_MEMORY_BYTES": "100000000"}
     assert "does not fit" in run(HBS, *line.split(), "--dry-run", env=little).stdout

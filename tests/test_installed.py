@@ -142,7 +142,7 @@ def test_the_preconditioner(examples):
 
 
 def test_rust():
-    assert figures(run(Path(HBS).parent / "examples/distributed", n=3).stdout)["error"] < 1e-11
+    assert figures(run(Path(HBS).parent.parent / "debug/examples/distributed", n=3).stdout)["error"] < 1e-11
 
 
 def test_the_capacitance_of_a_sphere(examples):

@@ -1,5 +1,6 @@
 """Solving with the true operator."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,46 @@ def test_a_loose_matrix_gives_full_accuracy(is_complex):
     for operator in (a, a + 2j * np.eye(400)):
         x = h.factor(2j).solve(b[:, 20].real, operator=operator)
         assert error(x, np.linalg.solve(a + 2j * np.eye(400), b[:, 20].real)) < 1e-9
+
+
+@pytest.mark.parametrize("added", [1e-3, 1e-3 * np.linspace(1, 2, 600)])
+def test_which_system_is_solved(added):
+    t, b = np.linspace(0, 1, 600), gaussian(600)
+    k = 1 / (1 + 100 * abs(t[:, None] - t))
+    a, shift = k + np.diag(added * np.ones(600)), np.diag(added * np.ones(600))
+    loose, tight = (package.compress(k, tol=tol, hermitian=True).factor(added) for tol in (1e-3, 1e-10))
+    for factors, operator, asked, is_added in [
+        (tight, k, None, True),
+        (tight, a, None, False),
+        (tight, a, True, True),
+        (loose, k, True, True),
+        (loose, k, False, False),
+        (loose, a, False, False),
+    ]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            x = factors.solve(b, operator=operator, add_shift=asked)
+        assert factors.report["shift_added"] == is_added and error((operator + is_added * shift) @ x, b) < 1e-9
+    for operator in (k, a):
+        with pytest.warns(package.AccuracyWarning, match="was added.*add_shift=False"):
+            assert error((operator + shift) @ loose.solve(b, operator=operator), b) < 1e-9
+
+
+@pytest.mark.checked
+def test_the_program_says_which_system_is_solved():
+    a, b = oracles.kernel(300), gaussian(300)
+    compress(a, "--tol 1e-2")
+    np.save("b.npy", b)
+    line = "solve A.h5 b.npy --matrix A.npy --output x.npy --shift"
+    for flags, shift, warned in [("1e-5", 1e-5, True), ("1e-5 --add-shift no", 0, False), ("1e-15", 1e-15, False)]:
+        report = hbs(f"{line} {flags} --rtol 1e-12", n=3)
+        assert report["shift_added"] == (shift > 0) and ("--add-shift no" in report["stderr"]) == warned
+        assert error((a + shift * np.eye(300)) @ np.load("x.npy"), b) < 1e-11
+    refused("solve A.h5 b.npy --add-shift yes --output x.npy", 2, "--add-shift needs the true operator")
+    refused(f"{line} 1 --add-shift perhaps", 2, "perhaps")
+    hbs("factor A.h5 --shift 1 --add-diagonal b.npy --output F.h5")
+    for shift in (0, 1, 2):
+        refused(f"solve F.h5 b.npy --shift {shift} --output x.npy", 2, "another shift or diagonal")
 
 
 def test_it_begins_again_after_a_hundred_steps():

@@ -13,8 +13,12 @@ import oracles
 from harness import HBS, TOP, hbs, refused, run, through
 from oracles import Contour, error
 
+# The dense double layer divides the rounding of a point by the square of its distance h to the next, and weighs that
+# by h. With h near 4 / N in the kernel's units, its own entries are off by N ε / 4.
+LAYER = 1999 * np.finfo(float).eps / 4
 
-@pytest.mark.parametrize("problem, allowed", [("bie", 1e-13), ("ntd", 1e-12), ("helmholtz", 1e-13), ("frontal", 1e-13)])
+
+@pytest.mark.parametrize("problem, allowed", [("bie", LAYER), ("ntd", 1e-12), ("helmholtz", LAYER), ("frontal", 1e-13)])
 def test_fast_products(problem, allowed):
     a = getattr(oracles, problem)(1999)
     for n in (1, 3, 5):

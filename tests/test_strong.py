@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 import hbs as package
 import oracles
 import surfaces
-from harness import HBS, compress, datasets, dense, hbs, refused, run, through
+from harness import HBS, compress, datasets, dense, hbs, refused, run, through, write_h5
 from oracles import error, gaussian
 
 
@@ -61,6 +61,7 @@ def test_steps_on_surfaces(name, size, rank, most):
 
 
 @pytest.mark.parametrize("options, is_complex", [("--rank 6", True), ("--tol 3e-4 --hermitian", False)])
+@pytest.mark.checked
 def test_the_same_bits(options, is_complex):
     a, points = layer(900, "general" if is_complex else "hermitian", is_complex)
     np.save("b.npy", gaussian((900, 2)))
@@ -115,6 +116,7 @@ def test_limits_and_warnings():
 
 
 @pytest.mark.parametrize("shape", ["one", "tiny", "repeated", "all alike", "line"])
+@pytest.mark.checked
 def test_odd_points(shape):
     size = {"one": 1, "tiny": 9}.get(shape, 500)
     x = np.arange(size)
@@ -162,6 +164,7 @@ def test_a_regular_matrix_without_structure_is_a_poor_inverse():
 
 
 @pytest.mark.parametrize("is_complex, shift", [(False, 7.0), (False, 7 + 20j), (True, 7 + 20j)])
+@pytest.mark.checked
 def test_a_shift_takes_no_product(is_complex, shift):
     a, points = layer(600, "hermitian", is_complex)
     shifted, b, text = a + shift * np.eye(600), gaussian(600), str(shift).strip("()")
@@ -218,3 +221,17 @@ def test_the_advice_names_it_on_surfaces_alone():
     angle = 2 * np.pi * np.arange(4096) / 4096
     np.save("p.npy", (1 + 0.3 * np.cos(5 * angle))[:, None] * np.c_[np.cos(angle), np.sin(angle)])
     assert hbs("compress --problem bie --size 4096 --tol 1e-10 --points p.npy --output A.h5")["advice"] is None
+
+
+@pytest.mark.parametrize("is_complex, first", [(False, 5), (False, 5 + 2j), (True, 5 + 2j)])
+def test_a_shifted_sketch_takes_more_shifts(is_complex, first):
+    a, points = oracles.definite("covariance", is_complex, 400)
+    np.save("p.npy", points)
+    omega, b = gaussian((400, 108), is_complex), gaussian(400)
+    write_h5("S.h5", omega=omega, y=a @ omega)
+    shift = str(first).strip("()")
+    hbs(f"compress --sketch S.h5 --hermitian --strong --rank 4 --points p.npy --shift {shift} --output A.h5")
+    exact = np.linalg.solve(a + (first + 1) * np.eye(400), b)
+    assert error(through("solve", b, "--shift 1", n=3), exact) < 1e-9
+    hbs("factor A.h5 --shift 3 --output F.h5")
+    assert error(package.load("F.h5").factor(1).solve(b), exact) < 1e-9

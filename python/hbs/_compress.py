@@ -15,7 +15,8 @@ from . import _native
 from ._callback import Callback, Entries, entries_of, square_operator
 from ._matrix import Matrix
 from ._operator import stored_order
-from ._rows import Processes, Rows, viewable, whole_number
+from ._options import COMPRESSION
+from ._rows import Processes, Rows, viewable
 from ._warnings import warn
 
 if TYPE_CHECKING:
@@ -24,35 +25,13 @@ if TYPE_CHECKING:
 
 @dataclass
 class _Request:
-    """The options, as the compiled code reads them."""
+    """What is asked for, as the compiled code reads it."""
 
-    tol: float | None
-    rank: int | None
-    products: int | None
-    leaf_size: int | None
-    max_columns: int | None
-    hermitian: bool
-    symmetric: bool
-    strong: bool
-    progress: bool
-    columns: int | None = None
-    seed: int = 0
-    keep_sketch: str | None = None
-    resume: bool = False
+    options: dict[str, Any]
     points: NDArray[Any] | None = None
     entries: Entries | None = None
     single_precision: bool = False
     complex: bool = False
-
-    def __post_init__(self) -> None:
-        if (self.tol is None) == (self.rank is None) and (self.tol is not None or self.products is None):
-            raise ValueError("give exactly one of tol and rank, or products alone.")
-        self.tol = None if self.tol is None else float(self.tol)
-        for name in ("rank", "products", "leaf_size", "max_columns", "columns", "seed"):
-            if getattr(self, name) is not None:
-                setattr(self, name, whole_number(getattr(self, name), name))
-        for name in ("hermitian", "symmetric", "strong", "progress", "resume"):
-            setattr(self, name, bool(getattr(self, name)))
 
     def describe(self, rows: Rows, dtypes: Sequence[np.dtype[Any]], points: ArrayLike | None) -> None:
         """Adds what is known of the operator. Collective."""
@@ -67,44 +46,27 @@ def _finished(native: _native.Matrix, rows: Rows) -> Matrix:
     return Matrix(native, rows)
 
 
+@COMPRESSION.shown
 def compress(
     A: Any,
     *,
-    tol: float | None = None,
-    rank: int | None = None,
-    products: int | None = None,
     points: ArrayLike | None = None,
-    hermitian: bool = False,
-    symmetric: bool = False,
-    strong: bool = False,
     entries: Entries | bool | None = None,
     comm: Intracomm | None = None,
     distributed: bool = False,
     indices: ArrayLike | None = None,
-    leaf_size: int | None = None,
-    columns: int | None = None,
-    max_columns: int | None = None,
-    seed: int = 0,
     batch: int | None = None,
-    check: bool = False,
     threads: int | None = None,
-    keep_sketch: str | os.PathLike[str] | None = None,
-    resume: bool = False,
-    progress: bool = False,
+    **options: Any,
 ) -> Matrix:
     """Compresses a square array, SciPy sparse matrix or ``LinearOperator``, from its products.
 
+    Give ``tol``, ``rank`` or ``products``. If ``tol`` is not met, the best result is returned with an
+    ``AccuracyWarning``, and ``report["converged"]`` is false.
+
     Args:
-        tol: The relative error in the 2-norm to stay below. If that fails, the best result is returned
-            with an ``AccuracyWarning``, and ``report["converged"]`` is false.
-        rank: The rank of every node, instead of ``tol``.
-        products: The most vectors to give to ``A`` and its adjoint. Alone, it asks for the best matrix from so many.
         points: Coordinates, one row for each row of ``A``. The unknowns are ordered by them inside. An operator
             made of compressed matrices has their order by default.
-        hermitian: ``A`` equals its conjugate transpose. It needs no adjoint, and half the products.
-        symmetric: ``A`` equals its transpose. Likewise, also if it is complex.
-        strong: The strong factorization, for surfaces. It needs ``points``, and is meant for
-            ``solve(b, operator=A)``.
         entries: A function ``f(rows, cols)`` that returns that block of ``A``, or ``True`` for an array or a sparse
             matrix. It saves about half of the products. With ``distributed`` the indices are global, and a process is
             only asked for its own rows.
@@ -113,54 +75,40 @@ def compress(
         distributed: ``A`` is a ``LinearOperator`` on this process's own rows, which all processes call
             together. Vectors and points are this process's rows too.
         indices: With ``distributed``, the global index of each row, if they are not consecutive.
-        leaf_size, columns, max_columns, seed: As the options of ``hbs compress``.
-        batch: The most vectors in one call of ``A``.
-        check: Measure ``report["relative_error"]``, with 80 more products.
+        batch: The most vectors in one call of ``A``, and so those that ``keep_sketch`` saves at a time.
         threads: Threads in each process; by default its share of the host's cores.
-        keep_sketch: An HDF5 file in which the products are saved as they come, ``batch`` columns at a time. After an
-            exception or a kill, the same call goes on from there. ``compress_sketch`` reads the finished file.
-        resume: Go on from a finished file at ``keep_sketch`` too, instead of replacing it.
-        progress: Show the progress on the standard error.
     """
     processes = Processes(comm)
     with processes.together():
-        kept = None if keep_sketch is None else os.fsdecode(keep_sketch)
-        shared = (tol, rank, products, leaf_size, max_columns, hermitian, symmetric, strong, progress)
-        request, operator = _Request(*shared, columns, seed, kept, resume), square_operator(A)
-        callback, width = Callback(operator), whole_number(batch or 0, "batch")
+        request = _Request(COMPRESSION.converted(options | {"entries": entries, "batch": batch or None}))
+        callback = Callback(operator := square_operator(A))
         if entries and not callable(entries):
             entries = entries_of(A, distributed)
     rows = Rows(processes, operator.shape[0], distributed, indices, threads)
-    request.describe(
-        rows, [np.dtype(operator.dtype)], stored_order(operator) if points is None and not strong else points
-    )
+    if points is None and not request.options.get("strong"):
+        points = stored_order(operator)
+    request.describe(rows, [np.dtype(operator.dtype)], points)
     if callable(entries):
         request.entries = callback.checked(entries, complex if request.complex else float)
     with callback.raising(processes):
-        native = _native.compress(callback, rows.native, request, width, rows.replicated, bool(check))
+        native = _native.compress(callback, rows.native, request, rows.replicated)
     return _finished(native, rows)
 
 
+@COMPRESSION.shown
 def compress_sketch(
     sketch: str | os.PathLike[str] | Sequence[ArrayLike | None],
     *,
-    tol: float | None = None,
-    rank: int | None = None,
-    products: int | None = None,
     points: ArrayLike | None = None,
-    hermitian: bool = False,
-    symmetric: bool = False,
-    strong: bool = False,
     comm: Intracomm | None = None,
     distributed: bool = False,
     rows: int | None = None,
     indices: ArrayLike | None = None,
-    leaf_size: int | None = None,
-    max_columns: int | None = None,
     threads: int | None = None,
-    progress: bool = False,
+    **options: Any,
 ) -> Matrix:
-    """Compresses from products that were computed before. The options are those of ``compress``.
+    """Compresses from products that were computed before. The options are those of ``compress``; one that needs the
+    operator is refused, or gets a warning.
 
     Args:
         sketch: An HDF5 file with the datasets ``omega``, ``y``, ``psi`` and ``z``, or those four arrays, each with a
@@ -171,7 +119,7 @@ def compress_sketch(
     """
     processes = Processes(comm)
     with processes.together():
-        request = _Request(tol, rank, products, leaf_size, max_columns, hermitian, symmetric, strong, progress)
+        request = _Request(COMPRESSION.converted(options))
     if isinstance(sketch, str | bytes | os.PathLike):
         with processes.together():
             if distributed and rows is None and indices is None:

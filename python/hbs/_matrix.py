@@ -19,13 +19,14 @@ from ._cholesky import Cholesky
 from ._indexing import places, take
 from ._native import Matrix as NativeMatrix
 from ._operator import Compiled
+from ._options import ITERATION
 from ._rows import Processes, Rows, index_list, viewable, whole_number
 from ._warnings import warn
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-_OF_ITERATION = ("iterations", "true_residual")
+_OF_ITERATION = ("iterations", "true_residual", "shift_added")
 
 
 class _Operator(Compiled):
@@ -76,28 +77,19 @@ class Factorization:
         """The inverse, which can be the ``M`` of SciPy's iterative solvers."""
         return self._inverse
 
-    def solve(
-        self,
-        b: ArrayLike,
-        *,
-        adjoint: bool = False,
-        operator: Any = None,
-        rtol: float | None = None,
-        max_steps: int | None = None,
-    ) -> NDArray[Any]:
+    @ITERATION.shown
+    def solve(self, b: ArrayLike, *, adjoint: bool = False, operator: Any = None, **options: Any) -> NDArray[Any]:
         """Solves for one vector, or for each column. With ``adjoint``, with the conjugate transpose.
 
         Args:
             operator: The operator that was compressed, as ``compress`` took it. The solve then iterates with it, by
-                GMRES, and sets ``iterations`` and ``true_residual`` in ``report``. The shift or diagonal is added to
-                it, unless it clearly has that already.
-            rtol: The relative residual to reach; 1e-10 by default. Missing it gives an ``AccuracyWarning``.
-            max_steps: The most steps; 200 by default.
+                GMRES, and sets ``iterations``, ``true_residual`` and ``shift_added`` in ``report``. Missing ``rtol``
+                gives an ``AccuracyWarning``.
         """
         if operator is not None:
-            return self._iterate(b, operator, {"adjoint": bool(adjoint), "rtol": rtol, "max_steps": max_steps})
-        if rtol is not None or max_steps is not None:
-            raise ValueError("rtol and max_steps need the true operator: solve(b, operator=A).")
+            return self._iterate(b, operator, bool(adjoint), options)
+        for name in ITERATION.converted(options):
+            raise ValueError(f"{name} needs the true operator: solve(b, operator=A).")
         self._warn()
         return self._inverse._multiply(b, adjoint)
 
@@ -105,26 +97,22 @@ class Factorization:
         pending, self._pending = self._pending, []
         warn(pending)
 
-    def _iterate(self, b: ArrayLike, matrix: Any, settings: dict[str, Any]) -> NDArray[Any]:
+    def _iterate(self, b: ArrayLike, matrix: Any, adjoint: bool, options: dict[str, Any]) -> NDArray[Any]:
         rows, (block, shape) = self._inverse._rows, self._inverse._own_block(b)
         with rows.processes.together():
             operator = square_operator(matrix)
             if operator.shape != self._inverse.shape:
                 raise ValueError(f"the operator has shape {operator.shape}, and the matrix {self._inverse.shape}.")
-            settings["rtol"] = 1e-10 if settings["rtol"] is None else float(settings["rtol"])
-            if settings["max_steps"] is not None:
-                settings["max_steps"] = whole_number(settings["max_steps"], "max_steps")
+            options = ITERATION.converted(options)
         kinds = rows.processes.gather((np.dtype(operator.dtype).kind == "c", block.dtype.kind == "c"))
         complex_operator, complex_vectors = np.any(kinds, axis=0)
         callback = Callback(operator, in_parts=complex_vectors and not complex_operator)
         block = viewable(block, complex if complex_operator or complex_vectors else float)
         with callback.raising(rows.processes):
-            x, text = self._native.iterate(
-                callback, block, settings | {"serial": rows.replicated, "batch": block.shape[1]}
-            )
+            x, text, messages = self._native.iterate(callback, block, options, adjoint, rows.replicated)
         report = json.loads(text)
         self.report.update({key: report[key] for key in _OF_ITERATION})
-        warn([warning["message"] for warning in report["warnings"]])
+        warn(messages)
         return rows.for_caller(x).reshape(shape)
 
     def slogdet(self) -> tuple[float | complex, float]:
@@ -218,17 +206,14 @@ class Matrix(_Operator):
             self._factorization._pending = native.warnings()
         return self._factorization
 
-    def solve(
-        self,
-        b: ArrayLike,
-        *,
-        adjoint: bool = False,
-        operator: Any = None,
-        rtol: float | None = None,
-        max_steps: int | None = None,
-    ) -> NDArray[Any]:
-        """As ``Factorization.solve``. The first call factors, and later ones reuse that."""
-        x = self._factored.solve(b, adjoint=adjoint, operator=operator, rtol=rtol, max_steps=max_steps)
+    @ITERATION.shown
+    def solve(self, b: ArrayLike, *, adjoint: bool = False, operator: Any = None, **options: Any) -> NDArray[Any]:
+        """As ``Factorization.solve``. The first call factors, and later ones reuse that.
+
+        Args:
+            operator: The operator that was compressed, to iterate with.
+        """
+        x = self._factored.solve(b, adjoint=adjoint, operator=operator, **options)
         self.report.update({key: self._factored.report[key] for key in _OF_ITERATION})
         return x
 

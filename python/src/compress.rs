@@ -5,33 +5,24 @@ use std::sync::Arc;
 
 use hbs::faer::{MatMut, MatRef};
 use hbs::operator::{AnyOperator, Calling, coupling};
-use hbs::{Either, Error, Layout, Meter, Mode, Options, Scalar, Sketch, c64};
+use hbs::options::{COMPRESSION, PROGRESS};
+use hbs::{Comm, Either, Error, Layout, Meter, Mode, Options, Scalar, Sketch, c64};
 use numpy::{Element, PyArray1, PyReadonlyArray2};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
+use pyo3::types::PyDict;
 
-use crate::convert::{filled, interruptible, view};
+use crate::convert::{filled, interruptible, raise, view};
 use crate::matrix::Matrix;
+use crate::options::settings;
 use crate::rows::Rows;
 
 /// What a compression is asked for, as attributes of a Python object.
 #[derive(FromPyObject)]
 pub struct Request<'py> {
-    tol: Option<f64>,
-    rank: Option<usize>,
-    products: Option<usize>,
-    leaf_size: Option<usize>,
-    columns: Option<usize>,
-    max_columns: Option<usize>,
-    seed: u64,
-    hermitian: bool,
-    symmetric: bool,
-    strong: bool,
+    options: Bound<'py, PyDict>,
     entries: Option<Bound<'py, PyAny>>,
     points: Option<PyReadonlyArray2<'py, f64>>,
-    keep_sketch: Option<PathBuf>,
-    resume: bool,
-    progress: bool,
     single_precision: bool,
     complex: bool,
 }
@@ -46,21 +37,11 @@ fn log(line: &str) {
 }
 
 impl Request<'_> {
-    fn options(&self) -> PyResult<Options> {
-        let mut options = Options::choose(self.tol, self.rank, self.products)
-            .ok_or_else(|| PyValueError::new_err("give exactly one of tol and rank, or products alone."))?;
-        options.leaf_size = self.leaf_size;
-        options.columns = self.columns;
-        options.max_columns = self.max_columns;
-        options.seed = self.seed;
-        options.hermitian = self.hermitian;
-        options.symmetric = self.symmetric;
-        options.strong = self.strong;
-        options.entries = self.entries.is_some();
+    fn options(&self, comm: &Comm) -> PyResult<Options> {
+        let settings = settings(COMPRESSION, &self.options)?;
+        let mut options = comm.agree(Options::from_settings(&settings)).map_err(raise)?;
         options.points = self.points.as_ref().map(|points| view(points).to_owned());
-        options.keep_sketch = self.keep_sketch.clone();
-        options.resume = self.resume;
-        options.progress = self.progress.then(|| Arc::new(Meter::logging_to(log)) as _);
+        options.progress = settings.is_on(PROGRESS).then(|| Arc::new(Meter::logging_to(log)) as _);
         options.single_precision = self.single_precision;
         Ok(options)
     }
@@ -107,15 +88,13 @@ fn through<T: Scalar + Element>(
     (callback, entries): (&Py<PyAny>, Option<&Py<PyAny>>),
     layout: &Layout,
     options: &Options,
-    (calling, check): (Calling, bool),
+    calling: Calling,
 ) -> hbs::Result<hbs::Matrix<T>> {
     let mut operator = wrap(callback, layout, calling)?;
     if let Some(function) = entries {
         operator = calling.with_entries(operator, |rows, cols, block| evaluate(function, [rows, cols], block))?;
     }
-    let mut matrix = hbs::compress(&operator, options)?;
-    check.then(|| matrix.check_against(&operator)).transpose()?;
-    Ok(matrix)
+    hbs::compress(&operator, options)
 }
 
 /// `callback(x, adjoint)` returns the product, in the shape and type of x.
@@ -125,12 +104,10 @@ pub fn compress(
     callback: Py<PyAny>,
     rows: &Rows,
     request: Request<'_>,
-    batch: usize,
     serial: bool,
-    check: bool,
 ) -> PyResult<Matrix> {
-    let (mut options, mut calling, complex) = (request.options()?, Calling::default(), request.complex);
-    calling.batch = batch;
+    let (mut options, mut calling, complex) = (request.options(rows.0.comm())?, Calling::default(), request.complex);
+    calling.batch = options.batch.unwrap_or(0);
     calling.serial = serial;
     calling.hermitian = options.hermitian;
     calling.symmetric = options.symmetric;
@@ -138,8 +115,8 @@ pub fn compress(
     let entries = request.entries.map(Bound::unbind);
     let functions = (&callback, entries.as_ref());
     interruptible(py, rows.0.comm(), || match complex {
-        true => through(functions, &rows.0, &options, (calling, check)).map(Either::Complex),
-        false => through(functions, &rows.0, &options, (calling, check)).map(Either::Real),
+        true => through(functions, &rows.0, &options, calling).map(Either::Complex),
+        false => through(functions, &rows.0, &options, calling).map(Either::Real),
     })
     .map(Matrix)
 }
@@ -161,14 +138,14 @@ fn from_arrays<T: Scalar + Element>(
 #[pyfunction]
 pub fn compress_arrays(arrays: &Bound<'_, PyAny>, rows: &Rows, request: Request<'_>) -> PyResult<Matrix> {
     Ok(Matrix(match request.complex {
-        true => Either::Complex(from_arrays::<c64>(arrays, &rows.0, &request.options()?)?),
-        false => Either::Real(from_arrays::<f64>(arrays, &rows.0, &request.options()?)?),
+        true => Either::Complex(from_arrays::<c64>(arrays, &rows.0, &request.options(rows.0.comm())?)?),
+        false => Either::Real(from_arrays::<f64>(arrays, &rows.0, &request.options(rows.0.comm())?)?),
     }))
 }
 
 #[pyfunction]
 pub fn compress_file(py: Python<'_>, path: PathBuf, rows: &Rows, request: Request<'_>) -> PyResult<Matrix> {
-    let (options, complex) = (request.options()?, request.complex);
+    let (options, complex) = (request.options(rows.0.comm())?, request.complex);
     interruptible(py, rows.0.comm(), || match complex {
         true => hbs::compress_sketch_file(&rows.0, path, &options).map(Either::Complex),
         false => hbs::compress_sketch_file(&rows.0, path, &options).map(Either::Real),

@@ -7,11 +7,12 @@ use pyo3::exceptions::{PyKeyboardInterrupt, PyMemoryError, PyOSError, PyRuntimeE
 use pyo3::prelude::*;
 
 use crate::interrupt;
+use crate::options::as_argument;
 
 pyo3::import_exception!(numpy.linalg, LinAlgError);
 
 pub fn raise(error: Error) -> PyErr {
-    let text = error.to_string();
+    let text = error.spelled(as_argument);
     match error {
         Error::Input(_) => PyValueError::new_err(text),
         Error::Io(_) => PyOSError::new_err(text),

@@ -4,6 +4,7 @@ mod compress;
 mod convert;
 mod interrupt;
 mod matrix;
+mod options;
 mod rows;
 
 use std::ffi::OsString;
@@ -47,6 +48,7 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(compress::compress, module)?)?;
     module.add_function(wrap_pyfunction!(compress::compress_arrays, module)?)?;
     module.add_function(wrap_pyfunction!(compress::compress_file, module)?)?;
+    module.add_function(wrap_pyfunction!(options::declared_options, module)?)?;
     module.add_function(wrap_pyfunction!(stored_report, module)?)?;
     module.add_function(wrap_pyfunction!(sketch_report, module)?)?;
     module.add_function(wrap_pyfunction!(check_mpi, module)?)?;

@@ -4,12 +4,17 @@ use std::path::PathBuf;
 
 use hbs::faer::MatRef;
 use hbs::operator::Calling;
-use hbs::{AnyCholesky, AnyFactorization, AnyMatrix, Comm, Iteration, Mode, Operator, Scalar, Warning, c64, either};
+use hbs::options::ITERATION;
+use hbs::{
+    AnyCholesky, AnyFactorization, AnyMatrix, Comm, Iteration, Mode, Operator, Report, Scalar, Warning, c64, either,
+};
 use numpy::{Element, PyArray1, PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::prelude::*;
+use pyo3::types::PyDict;
 
 use crate::compress::wrap;
-use crate::convert::{filled, interruptible, released, view};
+use crate::convert::{filled, interruptible, raise, released, view};
+use crate::options::{as_argument, settings};
 use crate::rows::Rows;
 
 fn multiply<'py, T: Scalar + Element>(
@@ -40,7 +45,7 @@ fn array<'py, T: Scalar + Element>(py: Python<'py>, block: MatRef<'_, T>) -> PyR
 }
 
 fn messages(warnings: &[Warning]) -> Vec<String> {
-    warnings.iter().map(|warning| warning.message.clone()).collect()
+    warnings.iter().map(|warning| warning.spelled(as_argument)).collect()
 }
 
 #[pyclass(frozen)]
@@ -151,38 +156,26 @@ impl Matrix {
 #[pyclass(frozen)]
 pub struct Factorization(AnyFactorization);
 
-/// What an iteration is asked for, as the items of a dictionary.
-#[derive(FromPyObject)]
-#[pyo3(from_item_all)]
-struct Settings {
-    rtol: f64,
-    max_steps: Option<usize>,
-    adjoint: bool,
-    serial: bool,
-    batch: usize,
-}
+/// The solution, the report and the warnings of an iteration.
+type Iterated<'py> = (Bound<'py, PyAny>, String, Vec<String>);
 
 impl Factorization {
     fn iterate_with<'py, S: Scalar + Element>(
         &self,
         callback: &Py<PyAny>,
         b: &PyReadonlyArray2<'py, S>,
-        settings: Settings,
-    ) -> PyResult<(Bound<'py, PyAny>, String)> {
-        let (py, b, mut report) = (b.py(), view(b), String::new());
-        let (mut iteration, mut calling) = (Iteration::new(settings.rtol), Calling::default());
-        iteration.max_steps = settings.max_steps.unwrap_or(iteration.max_steps);
-        calling.serial = settings.serial;
-        calling.batch = settings.batch;
+        (iteration, mode, serial): (Iteration, Mode, bool),
+    ) -> PyResult<Iterated<'py>> {
+        let (py, b, mut report, mut calling) = (b.py(), view(b), Report::default(), Calling::default());
+        calling.serial = serial;
+        calling.batch = b.ncols();
         let x = filled(py, b.shape(), |x| {
             report = either!(&self.0, inverse => interruptible(py, inverse.matrix().comm(), || {
-                let operator = wrap::<S>(callback, inverse.layout(), calling)?;
-                inverse.iterate(&operator, Mode::adjoint_if(settings.adjoint), b, x, &iteration)
-            }))?
-            .to_json();
+                inverse.iterate(&wrap::<S>(callback, inverse.layout(), calling)?, mode, b, x, &iteration)
+            }))?;
             Ok(())
         })?;
-        Ok((x, report))
+        Ok((x, report.to_json(), messages(&report.warnings)))
     }
 }
 
@@ -212,13 +205,18 @@ impl Factorization {
         either!(&self.0, inverse => messages(inverse.warnings()))
     }
 
-    /// Returns the solution and the report. `b` has the scalar of the callback.
+    /// `b` has the scalar of the callback.
     fn iterate<'py>(
         &self,
         callback: Py<PyAny>,
         b: &Bound<'py, PyAny>,
-        settings: Settings,
-    ) -> PyResult<(Bound<'py, PyAny>, String)> {
+        options: &Bound<'py, PyDict>,
+        adjoint: bool,
+        serial: bool,
+    ) -> PyResult<Iterated<'py>> {
+        let comm = either!(&self.0, inverse => inverse.matrix().comm());
+        let iteration = comm.agree(Iteration::from_settings(&settings(ITERATION, options)?)).map_err(raise)?;
+        let settings = (iteration, Mode::adjoint_if(adjoint), serial);
         match b.extract::<PyReadonlyArray2<'py, c64>>() {
             Ok(b) => self.iterate_with(&callback, &b, settings),
             Err(_) => self.iterate_with(&callback, &b.extract::<PyReadonlyArray2<'py, f64>>()?, settings),

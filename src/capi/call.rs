@@ -4,8 +4,8 @@ use std::cell::RefCell;
 use std::ffi::{CStr, CString, c_char, c_int};
 
 use crate::error::{bad_input, catch_quietly, require};
-use crate::foreign::{as_guest, count};
-use crate::{Comm, Result, Warning};
+use crate::foreign::as_guest;
+use crate::{Report, Result, Warning, WarningKind};
 
 /// Success.
 pub const HBS_OK: c_int = 0;
@@ -26,10 +26,22 @@ pub(super) fn c_string(text: &str) -> CString {
     CString::new(text.replace('\0', " ")).unwrap_or_default()
 }
 
+/// An option as `hbs_set_option` takes it.
+fn in_quotes(name: &str, value: Option<&str>) -> String {
+    value.map_or(format!("\"{name}\""), |value| format!("\"{name}\" = \"{value}\""))
+}
+
+/// Makes the report's warnings those of the current call, and returns the advice if a tolerance was missed.
+pub(super) fn conclusion(report: &Report) -> Option<String> {
+    warn(&report.warnings);
+    let failure = report.warnings.iter().find(|warning| warning.kind == WarningKind::NotConverged);
+    failure.map(|warning| warning.spelled(in_quotes))
+}
+
 /// Makes these the warnings of the current call.
 pub(super) fn warn(warnings: &[Warning]) {
     let kind = |warning: &Warning| c_string(serde_json::json!(warning.kind).as_str().unwrap_or_default());
-    WARNINGS.set(warnings.iter().map(|warning| [c_string(&warning.message), kind(warning)]).collect());
+    WARNINGS.set(warnings.iter().map(|warning| [c_string(&warning.spelled(in_quotes)), kind(warning)]).collect());
 }
 
 fn warning(index: c_int, part: usize) -> *const c_char {
@@ -70,11 +82,17 @@ pub extern "C" fn hbs_version() -> *const c_char {
 
 /// Runs a call, which may end with advice on a missed tolerance, and turns its outcome into a status.
 pub(super) fn concluding(call: impl FnOnce() -> Result<Option<String>>) -> c_int {
+    status_of(Box::new(call))
+}
+
+/// It is compiled once for all calls.
+#[inline(never)]
+fn status_of(call: Box<dyn FnOnce() -> Result<Option<String>> + '_>) -> c_int {
     warn(&[]);
     let (status, message) = match as_guest(|| catch_quietly(call)) {
         Ok(Ok(None)) => (HBS_OK, String::new()),
         Ok(Ok(Some(advice))) => (HBS_NOT_CONVERGED, advice),
-        Ok(Err(error)) => (if error.status() == 2 { HBS_BAD_INPUT } else { HBS_FAILED }, error.to_string()),
+        Ok(Err(error)) => (if error.status() == 2 { HBS_BAD_INPUT } else { HBS_FAILED }, error.spelled(in_quotes)),
         Err(panic) => (HBS_FAILED, format!("internal error: {panic}")),
     };
     MESSAGE.set(c_string(&message));
@@ -121,10 +139,4 @@ pub(super) unsafe fn free<P>(handle: *mut P) {
         // SAFETY: as the caller promises. A panic while freeing has nobody to tell.
         let _ = catch_quietly(|| drop(unsafe { Box::from_raw(handle) }));
     }
-}
-
-pub(super) fn with_threads(comm: Result<Comm>, threads: i64) -> Result<Comm> {
-    let comm = comm?;
-    let threads = comm.agree(count(threads, "the number of threads"))?;
-    comm.with_threads(threads)
 }

@@ -75,11 +75,6 @@ unsafe fn from_callback(
     }
 }
 
-/// One description of the operator serves all calls.
-fn without_entries(options: &Options) -> Options {
-    Options { entries: false, ..options.clone() }
-}
-
 unsafe fn from_blocks(
     comm: impl FnOnce() -> Result<Comm>,
     sketch: *const hbs_sketch,
@@ -89,7 +84,7 @@ unsafe fn from_blocks(
     // SAFETY: the header's contract.
     unsafe {
         compressing(comm, described, matrix, |op, layout, options| {
-            let (comm, rows, options) = (layout.comm(), layout.rows(), &without_entries(options));
+            let (comm, rows) = (layout.comm(), layout.rows());
             let sketch = comm.agree(given(sketch, "the sketch"))?;
             match op.scalar {
                 HBS_COMPLEX => {
@@ -110,7 +105,7 @@ unsafe fn from_file(
     // SAFETY: the header's contract.
     unsafe {
         compressing(comm, described, matrix, |op, layout, options| {
-            let (path, options) = (layout.comm().agree(text(path, "the path"))?, &without_entries(options));
+            let path = layout.comm().agree(text(path, "the path"))?;
             match op.scalar {
                 HBS_COMPLEX => compress_sketch_file(layout, path, options).map(Either::Complex),
                 _ => compress_sketch_file(layout, path, options).map(Either::Real),

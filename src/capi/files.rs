@@ -2,7 +2,7 @@
 
 use std::ffi::{c_char, c_int};
 
-use super::call::{cleared, given, guarded, text, with_threads};
+use super::call::{cleared, given, guarded, text};
 use super::handles::{deliver_factorization, hand_over, hbs_factorization, hbs_matrix, usable};
 use crate::error::require;
 use crate::foreign::{self, HBS_COMPLEX, MPI_Comm, hbs_operator};
@@ -40,7 +40,7 @@ unsafe fn load_on<H>(
     // SAFETY: the header's contract.
     guarded(|| unsafe {
         let place = cleared(place);
-        let comm = with_threads(comm(), 0)?;
+        let comm = comm()?.with_threads(0)?;
         let (place, path, op) = comm.agree(
             place.and_then(|place| Ok((place, text(path, "the path")?, given(op, "the description of the rows")?))),
         )?;

@@ -2,7 +2,7 @@
 
 use std::ffi::{CString, c_char, c_int};
 
-use super::call::{c_string, free, given, guarded, text, warn};
+use super::call::{c_string, conclusion, free, given, guarded, text, warn};
 use crate::error::{bad_input, require};
 use crate::{AnyFactorization, AnyMatrix, Comm, Result, either};
 
@@ -25,10 +25,9 @@ pub(super) fn hand_over(matrix: AnyMatrix, place: &mut *mut hbs_matrix) {
 
 /// Hands a new matrix to the caller with its warnings, and returns the advice if it missed its tolerance.
 pub(super) fn deliver(matrix: AnyMatrix, place: &mut *mut hbs_matrix) -> Option<String> {
-    let report = either!(&matrix, matrix => matrix.report().clone());
-    warn(&report.warnings);
+    let advice = conclusion(either!(&matrix, matrix => matrix.report()));
     hand_over(matrix, place);
-    report.failure()
+    advice
 }
 
 pub(super) fn deliver_factorization(factorization: AnyFactorization, place: &mut *mut hbs_factorization) {

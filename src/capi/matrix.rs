@@ -4,8 +4,9 @@ use std::ffi::{c_int, c_void};
 
 use faer::{MatMut, MatRef};
 
-use super::call::{cleared, concluding, given, guarded, warn};
+use super::call::{cleared, concluding, conclusion, given, guarded};
 use super::handles::{deliver, deliver_factorization, hbs_factorization, hbs_matrix, usable};
+use super::options::hbs_iteration;
 use crate::dense::{Block, copy};
 use crate::error::{bad_input, require};
 use crate::foreign::{self, HBS_COMPLEX, HBS_REAL, block, block_mut, count, hbs_operator, index_list};
@@ -233,24 +234,10 @@ pub unsafe extern "C" fn hbs_solve(
     })
 }
 
-/// When `hbs_iterate` ends, and how it has fared. Zero it, then set what applies.
-#[repr(C)]
-pub struct hbs_iteration {
-    /// The relative residual to reach; 0 means 1e-10.
-    pub rtol: f64,
-    /// The most steps; 0 means 200.
-    pub max_steps: i64,
-    /// Set by the call: the most steps that a right-hand side took.
-    pub iterations: i64,
-    /// Set by the call: the largest norm of A x - b, over that of b.
-    pub true_residual: f64,
-    /// Room for later fields; must be zero.
-    pub reserved: [i64; 4],
-}
-
 /// Like `hbs_solve`, but with the true operator, by GMRES with the factorization as the preconditioner. `op` describes
 /// the operator that was compressed; its points are not used. It gets all right-hand sides together, up to its
-/// `batch`. The factorization's shift is added to it, unless it clearly has that already. `b` and `x` have its scalar,
+/// `batch`. The option "add-shift" says whether the factorization's shift is added to it; by default it is, unless the
+/// first product shows that it has that already. `b` and `x` have its scalar,
 /// which may be complex where the factorization is real. The status is `HBS_NOT_CONVERGED` if the steps ran out or
 /// the operator's noise stalled them; `x` is then the best that was found. Collective.
 #[unsafe(no_mangle)]
@@ -270,11 +257,7 @@ pub unsafe extern "C" fn hbs_iterate(
         let factorization = &given(factorization, "the factorization")?.factorization;
         let layout = either!(factorization, f => f.layout());
         let check = || {
-            let asked = given(iteration, "the iteration")?;
-            let mut settings = Iteration::new(if asked.rtol == 0.0 { 1e-10 } else { asked.rtol });
-            if asked.max_steps != 0 {
-                settings.max_steps = count(asked.max_steps, "the limit on steps")?;
-            }
+            let settings = Iteration::from_settings(&given(iteration, "the iteration")?.settings()?)?;
             Ok((hbs_operator { points: std::ptr::null(), dimension: 0, ..*given(op, "the operator")? }, settings))
         };
         let (op, settings) = layout.comm().agree(check())?;
@@ -288,8 +271,8 @@ pub unsafe extern "C" fn hbs_iterate(
         }))?;
         (*iteration).iterations = report.iterations.unwrap_or(0) as i64;
         (*iteration).true_residual = report.true_residual.unwrap_or(0.0);
-        warn(&report.warnings);
-        Ok(report.failure())
+        (*iteration).shift_added = (report.shift_added == Some(true)).into();
+        Ok(conclusion(&report))
     })
 }
 

@@ -8,5 +8,6 @@ mod files;
 mod handles;
 mod hermitian;
 mod matrix;
+mod named;
 mod options;
 mod session;

@@ -47,7 +47,7 @@ unsafe fn begin_on(
         };
         *place = Box::into_raw(Box::new(hbs_session {
             compression: Some(compression),
-            fills_psi: op.symmetry() == Symmetry::Symmetric,
+            fills_psi: options.symmetry(op.scalar == HBS_COMPLEX) == Symmetry::Symmetric,
         }));
         Ok(())
     })

@@ -1,11 +1,11 @@
 //! The command line.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
-use crate::c64;
-use crate::source::{Problem, parse_scalar};
+use super::flags::{Flags, OfCompress, OfSketch, OfSolve};
+use crate::source::{Added, Problem};
 
 /// Compress any fast matrix-vector product into an HBS/HSS matrix, and solve with it.
 ///
@@ -43,7 +43,7 @@ pub(super) enum Command {
     /// Compress an operator into a stored matrix
     Compress(Compress),
     /// Compute the products for a later compression, and save them as they come
-    Sketch(Sampling),
+    Sketch(Sketch),
     /// Multiply vectors by a stored matrix
     Apply(Apply),
     /// Factor a stored matrix; print its determinant and condition number
@@ -93,22 +93,6 @@ pub(super) struct Source {
     pub plugin_args: Option<String>,
 }
 
-#[derive(Args, Default, PartialEq)]
-pub(super) struct Added {
-    /// Take A + SIGMA I for A; for example 0.5 or 0.5+2i
-    #[arg(long, value_name = "SIGMA", value_parser = parse_scalar, allow_hyphen_values = true)]
-    pub shift: Option<c64>,
-    /// Take A + diag(d) for A, with the vector d in this file
-    #[arg(long, value_name = "FILE")]
-    pub add_diagonal: Option<PathBuf>,
-}
-
-impl Added {
-    pub fn reads(&self, is_it: &dyn Fn(&Path) -> bool) -> bool {
-        self.add_diagonal.as_deref().is_some_and(is_it)
-    }
-}
-
 /// What `compress` and `sketch` share.
 #[derive(Args)]
 pub(super) struct Sampling {
@@ -118,65 +102,27 @@ pub(super) struct Sampling {
     /// The HDF5 file to write
     #[arg(long, value_name = "FILE.h5")]
     pub output: Option<PathBuf>,
-    /// Test vectors for each of A and A*; with --tol, those of the first round
-    #[arg(long, value_name = "S")]
-    pub columns: Option<usize>,
-    /// Determines the test vectors [default: 0]
-    #[arg(long, value_name = "K")]
-    pub seed: Option<u64>,
-    /// A = A*: take only forward products
-    #[arg(long)]
-    pub hermitian: bool,
-    /// A equals its transpose, also if it is complex: take only forward products
-    #[arg(long)]
-    pub symmetric: bool,
-    /// Continue the saved sketch, or add columns to it
-    #[arg(long)]
-    pub resume: bool,
-    /// Test vectors between two saves of the sketch [default: 32 or more]
-    #[arg(long, value_name = "B")]
-    pub batch: Option<usize>,
     #[command(flatten)]
     pub source: Source,
 }
 
 #[derive(Args)]
+pub(super) struct Sketch {
+    #[command(flatten)]
+    pub options: Flags<OfSketch>,
+    #[command(flatten)]
+    pub sampling: Sampling,
+}
+
+#[derive(Args)]
 pub(super) struct Compress {
-    /// The relative error, in the 2-norm, to stay below
-    #[arg(long, value_name = "E", conflicts_with = "rank", allow_negative_numbers = true)]
-    pub tol: Option<f64>,
-    /// The rank of every node, as in the paper
-    #[arg(long, value_name = "R")]
-    pub rank: Option<usize>,
-    /// The best matrix from at most this many products; with --tol or --rank, a limit
-    #[arg(long, value_name = "P")]
-    pub products: Option<usize>,
-    /// The strong factorization, for surfaces. It needs --points, and is meant for `solve --rtol`
-    #[arg(long)]
-    pub strong: bool,
-    /// Use the entries of the operator too, which saves about half of the products
-    #[arg(long)]
-    pub entries: bool,
+    #[command(flatten)]
+    pub options: Flags<OfCompress>,
     #[command(flatten)]
     pub added: Added,
-    /// The most rows in a leaf [default: 24 with --tol, 2R with --rank]
-    #[arg(long, value_name = "M")]
-    pub leaf_size: Option<usize>,
-    /// With --tol, the most test vectors for each of A and A* [default: 2048]
-    #[arg(long, value_name = "S")]
-    pub max_columns: Option<usize>,
-    /// Order the unknowns by these coordinates: N x d numbers, or a mesh
-    #[arg(long, value_name = "FILE")]
-    pub points: Option<PathBuf>,
     /// The columns of --points that are coordinates, by heading or by number from 0
     #[arg(long, value_name = "x,y,z")]
     pub point_columns: Option<String>,
-    /// Measure the error by power iteration, at the cost of 80 more products
-    #[arg(long)]
-    pub check: bool,
-    /// Save the products as they come, so that --resume can continue after a kill
-    #[arg(long, value_name = "S.h5")]
-    pub keep_sketch: Option<PathBuf>,
     /// Print the plan and the memory that it needs, and stop
     #[arg(long)]
     pub dry_run: bool,
@@ -218,13 +164,9 @@ pub(super) struct Solve {
     pub apply: Apply,
     #[command(flatten)]
     pub added: Added,
-    /// Iterate with the true operator until this relative residual [default: 1e-10, if an operator is given]
-    #[arg(long, value_name = "R", allow_negative_numbers = true)]
-    pub rtol: Option<f64>,
-    /// The most steps of that iteration [default: 200]
-    #[arg(long, value_name = "K")]
-    pub max_steps: Option<usize>,
-    /// A config whose operator is the true one
+    #[command(flatten)]
+    pub options: Flags<OfSolve>,
+    /// A config whose operator is the true one, with which the solve iterates
     #[arg(long, value_name = "CONFIG.toml")]
     pub operator: Option<PathBuf>,
     #[command(flatten)]

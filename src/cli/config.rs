@@ -3,10 +3,13 @@
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Deserializer};
+use toml::de::{DeTable, ValueDeserializer};
 
 use super::args::{Common, Compress, Sampling, Source};
+use super::flags::{OfCompress, Table, keyed};
 use crate::error::{bad_input, require};
 use crate::io::formats::read_text;
+use crate::options::{POINTS, RANK, Settings, TOL};
 use crate::source::{Problem, Spec, rebase, written_scalar};
 use crate::{Options, Result, c64};
 
@@ -15,26 +18,13 @@ use crate::{Options, Result, c64};
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(super) struct Config {
     pub operator: Option<Spec>,
-    pub tol: Option<f64>,
-    pub rank: Option<usize>,
-    pub products: Option<usize>,
+    /// The library's options.
+    #[serde(skip)]
+    pub settings: Settings,
     pub output: Option<PathBuf>,
-    pub leaf_size: Option<usize>,
-    pub columns: Option<usize>,
-    pub max_columns: Option<usize>,
-    pub seed: Option<u64>,
-    pub batch: Option<usize>,
-    pub hermitian: bool,
-    pub symmetric: bool,
-    pub strong: bool,
-    pub entries: bool,
     add_diagonal: Option<PathBuf>,
-    pub points: Option<PathBuf>,
     #[serde(deserialize_with = "column_list")]
     pub point_columns: Vec<String>,
-    pub check: bool,
-    pub keep_sketch: Option<PathBuf>,
-    pub resume: bool,
     pub dry_run: bool,
     pub threads: Option<usize>,
     pub quiet: bool,
@@ -93,16 +83,37 @@ impl Spec {
 }
 
 impl Config {
+    fn parse(text: &str) -> std::result::Result<Self, toml::de::Error> {
+        let (mut table, mut settings) = (DeTable::parse(text)?, Settings::default());
+        for option in OfCompress::options() {
+            if let Some(value) = table.get_mut().remove(&*option.name.with_hyphens()) {
+                settings.set(option.name, keyed(option, ValueDeserializer::from(value))?);
+            }
+        }
+        Ok(Self { settings, ..Self::deserialize(toml::Deserializer::from(table))? })
+    }
+
     fn read(path: &Path) -> Result<Self> {
         let text = read_text(path)?;
-        let mut config: Self = toml::from_str(&text).map_err(|fault| {
+        let mut config = Self::parse(&text).map_err(|fault| {
             let before = fault.span().and_then(|span| text.get(..span.start)).unwrap_or("");
             let (number, cause) = (before.matches('\n').count(), fault.message().trim().replace('\n', "; "));
             let line: String = text.lines().nth(number).unwrap_or("").trim().chars().take(60).collect();
-            let hint = if cause.contains("recursion") { " (operators are nested too deep)" } else { "" };
+            let hint = match cause.contains("recursion") {
+                true => " (operators are nested too deep)".into(),
+                // Serde lists only the keys that it has read itself.
+                false if cause.contains("`dry-run`") => {
+                    OfCompress::options().map(|option| format!(", `{}`", option.name.with_hyphens())).collect()
+                }
+                false => String::new(),
+            };
             bad_input!("{}, line {} ({line}): {cause}{hint}.", path.display(), number + 1)
         })?;
-        require!(config.tol.is_none() || config.rank.is_none(), "{} has both tol and rank; keep one.", path.display());
+        require!(
+            !(config.settings.has(TOL) && config.settings.has(RANK)),
+            "{} has both tol and rank; keep one.",
+            path.display()
+        );
         let Self { problem, size, wavenumber, .. } = config;
         let (matrix, schur, sketch, plugin) =
             (config.matrix.take(), config.schur.take(), config.sketch.take(), config.plugin.take());
@@ -127,7 +138,8 @@ impl Config {
         operator.add_diagonal = config.add_diagonal.take().or(operator.add_diagonal.take());
         let folder = path.parent().unwrap_or(Path::new(""));
         operator.rebase(folder);
-        rebase(folder, [&mut config.output, &mut config.points, &mut config.keep_sketch, &mut config.report]);
+        rebase(folder, [&mut config.output, &mut config.report]);
+        config.settings.rebase(folder);
         Ok(config)
     }
 
@@ -139,18 +151,14 @@ impl Config {
         operator.check(0).map(|()| config)
     }
 
-    pub fn for_sketch(flags: Sampling, common: Common) -> Result<Self> {
-        let config = Self::with_source(flags.config.as_deref(), flags.source)?;
-        let batch = flags.batch.or(config.batch);
-        require!(batch != Some(0), "the batch must be at least 1.");
+    pub fn for_sketch(flags: Sampling, options: &Settings, common: Common) -> Result<Self> {
+        let mut config = Self::with_source(flags.config.as_deref(), flags.source)?;
+        if options.has(TOL) || options.has(RANK) {
+            [TOL, RANK].into_iter().for_each(|name| config.settings.remove(name));
+        }
+        options.iter().for_each(|(name, value)| drop(config.settings.set(name, value.clone())));
         Ok(Self {
             output: flags.output.or(config.output),
-            columns: flags.columns.or(config.columns),
-            seed: flags.seed.or(config.seed),
-            batch,
-            hermitian: flags.hermitian || config.hermitian,
-            symmetric: flags.symmetric || config.symmetric,
-            resume: flags.resume || config.resume,
             threads: common.threads.or(config.threads),
             quiet: common.quiet || config.quiet,
             report: common.report.or(config.report),
@@ -159,30 +167,19 @@ impl Config {
     }
 
     pub fn for_compress(flags: Compress, common: Common) -> Result<Self> {
-        let mut config = Self::for_sketch(flags.sampling, common)?;
+        let mut config = Self::for_sketch(flags.sampling, &flags.options.0, common)?;
         let operator = config.operator.get_or_insert_default();
         operator.shift = flags.added.shift.or(operator.shift);
         operator.add_diagonal = flags.added.add_diagonal.or(operator.add_diagonal.take());
-        let (tol, rank) = if flags.tol.is_some() || flags.rank.is_some() {
-            (flags.tol, flags.rank)
-        } else {
-            (config.tol, config.rank)
-        };
         Ok(Self {
-            tol,
-            rank,
-            products: flags.products.or(config.products),
-            leaf_size: flags.leaf_size.or(config.leaf_size),
-            max_columns: flags.max_columns.or(config.max_columns),
-            points: flags.points.or(config.points),
             point_columns: flags.point_columns.as_deref().map_or(config.point_columns, split_columns),
-            strong: flags.strong || config.strong,
-            entries: flags.entries || config.entries,
-            check: flags.check || config.check,
-            keep_sketch: flags.keep_sketch.or(config.keep_sketch),
             dry_run: flags.dry_run || config.dry_run,
             ..config
         })
+    }
+
+    pub fn points(&self) -> Option<PathBuf> {
+        self.settings.get(POINTS)
     }
 
     pub fn spec(&self) -> &Spec {
@@ -199,24 +196,11 @@ impl Config {
 
     /// The library's options, without the points.
     pub fn options(&self) -> Result<Options> {
-        let mut options = Options::choose(self.tol, self.rank, self.products).ok_or_else(|| {
-            bad_input!("give the accuracy with --tol E, a rank with --rank R, or a budget with --products P.")
-        })?;
         require!(
-            self.point_columns.is_empty() || self.points.is_some(),
+            self.point_columns.is_empty() || self.settings.has(POINTS),
             "--point-columns chooses among the columns of --points, which is not given."
         );
-        options.leaf_size = self.leaf_size;
-        options.columns = self.columns;
-        options.max_columns = self.max_columns;
-        options.seed = self.seed.unwrap_or(0);
-        options.hermitian = self.hermitian;
-        options.symmetric = self.symmetric;
-        options.strong = self.strong;
-        options.entries = self.entries;
-        options.keep_sketch = self.keep_sketch.clone();
-        options.resume = self.resume;
-        options.batch = self.batch;
+        let options = Options::from_settings(&self.settings)?;
         options.check().map(|()| options)
     }
 }

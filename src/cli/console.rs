@@ -91,7 +91,12 @@ pub(super) fn describe(report: &Report) -> String {
     errors.extend(report.estimated_error.map(|error| format!("estimated {error:.1e}")));
     errors.extend(report.relative_error.map(|error| format!("measured relative error {error:.1e}")));
     errors.extend(report.tolerance.map(|tolerance| {
-        format!("tolerance {tolerance:e} {}", if report.converged == Some(true) { "met" } else { "NOT met" })
+        let verdict = match (report.converged, report.verified) {
+            (Some(true), Some(false)) => "met by that estimate, which is not verified",
+            (Some(true), _) => "met",
+            _ => "NOT met",
+        };
+        format!("tolerance {tolerance:e} {verdict}")
     }));
     format!(
         "  matrix    N = {size}, {scalar}{symmetry}{strong}, leaf size {leaf_size}, {}\n  storage   largest rank {max_rank}, {floats:.1} floats per unknown, {bytes}\n  \

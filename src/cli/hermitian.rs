@@ -4,25 +4,19 @@ use std::path::Path;
 
 use super::args::{Eigen, Sample};
 use super::run::Run;
-use super::solve::{factorization, is_stored, with_added};
-use super::stored::{conclude, inherited, load, result_file, write_list};
+use super::stored::{conclude, inherited, result_file, write_list};
 use crate::dense::Block;
 use crate::error::require;
 use crate::io::formats::ResultFile;
 use crate::io::storage::Header;
-use crate::{AnyMatrix, Operator, Report, Result, either};
+use crate::{Operator, Report, Result, either};
 
 pub(super) fn sample(run: Run, flags: &Sample) -> Result<u8> {
     require!(flags.count > 0, "--count is 0; it must be at least 1.");
     let header = run.read(|| Header::open(&flags.matrix))?;
     run.check_distinct(&[&flags.output], |same| flags.added.reads(same))?;
     let result = result_file(&run, &flags.output, &flags.matrix)?;
-    let root = match is_stored(&header, &flags.added)? {
-        true => {
-            either!(map factorization(&run, &header, &flags.added)?, stored => run.clock.time("factor", || stored.cholesky())?)
-        }
-        false => with_added(&run, (&header, &flags.added), AnyMatrix::cholesky)?,
-    };
+    let root = flags.added.cholesky(&run, &header)?;
     let report = either!(root, root => {
         let root = if flags.inverse { run.clock.time("check", || root.inverse())? } else { root };
         run.warn(root.warnings());
@@ -42,7 +36,7 @@ pub(super) fn eigen(mut run: Run, flags: &Eigen) -> Result<u8> {
     run.check_distinct(&paths, |same| same(&flags.matrix))?;
     let files = paths.iter().map(|path| ResultFile::new(&run.comm, path)).collect::<Result<Vec<_>>>()?;
     let mut summary: Vec<String> = paths.iter().map(|path| format!("Wrote {}", path.display())).collect();
-    let report = either!(load(&run, &header)?, matrix => {
+    let report = either!(run.load(&header)?, matrix => {
         let count_below = flags.below.map(|value| run.clock.time("factor", || matrix.count_below(value))).transpose()?;
         if let Some((near, count)) = flags.near.zip(flags.count) {
             let pairs = run.clock.time("solve", || matrix.eigenpairs(near, count))?;
@@ -50,7 +44,7 @@ pub(super) fn eigen(mut run: Run, flags: &Eigen) -> Result<u8> {
             files[1..].iter().try_for_each(|file| run.clock.time("write", || file.write(matrix.layout(), pairs.vectors.as_ref(), false)))?;
             summary.push(format!("  values    {count}, from {:e} to {:e}", pairs.values[0], pairs.values[count - 1]));
         }
-        Report { count_below, ..matrix.report }
+        Report { count_below, ..matrix.report().clone() }
     });
     let report = run.close(inherited(report));
     files.into_iter().try_for_each(|file| file.output.commit(&run.comm))?;

@@ -4,6 +4,7 @@ mod args;
 mod compress;
 mod config;
 mod console;
+mod flags;
 mod hermitian;
 mod plot;
 mod run;
@@ -63,7 +64,7 @@ fn dispatch(Cli { command, common }: Cli, comm: Comm, mpi: &mut Option<Mpi>) -> 
     let sketching = matches!(command, Command::Sketch(_));
     let config = match command {
         Command::Compress(flags) => Config::for_compress(flags, common),
-        Command::Sketch(flags) => Config::for_sketch(flags, common),
+        Command::Sketch(flags) => Config::for_sketch(flags.sampling, &flags.options.0, common),
         Command::Apply(flags) => return stored::apply(Run::new(comm, &common)?, &flags),
         Command::Factor(flags) => return solve::factor(Run::new(comm, &common)?, &flags),
         Command::Solve(flags) => {

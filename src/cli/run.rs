@@ -85,11 +85,15 @@ impl Run {
     /// Writes a new matrix, and tells what there is to know of it. Returns the exit status. Collective.
     pub fn store<T: Scalar>(mut self, matrix: &Matrix<T>, output: Output) -> Result<u8> {
         let saving = self.clock.time("write", || Saving::begin(&output, matrix, None))?;
-        let report = self.close(matrix.report.clone());
+        let report = self.close(matrix.report().clone());
         saving.finish(&report)?;
         let mut summary = format!("Wrote {}\n{}", output.path().display(), describe(&report));
         summary.extend(
-            report.advice.iter().filter(|_| report.failure().is_none()).map(|advice| format!("\n  advice    {advice}")),
+            report
+                .advice
+                .iter()
+                .filter(|_| report.converged != Some(false))
+                .map(|advice| format!("\n  advice    {advice}")),
         );
         self.finish(&report, Some(output), &summary)?;
         self.warn(&report.warnings);

@@ -1,60 +1,24 @@
 //! The commands `factor` and `solve`.
 
-use super::args::{Added, Factor, Solve};
+use super::args::{Factor, Solve};
 use super::compress::check_outputs;
 use super::config::Config;
 use super::console::describe_factorization;
 use super::run::{NOT_CONVERGED, Run};
-use super::stored::{conclude, inherited, load, prepare, transform};
+use super::stored::{conclude, inherited, prepare, transform};
 use crate::dense::Block;
-use crate::error::require;
+use crate::error::{bad_input, require};
 use crate::io::formats::{Array, ResultFile};
-use crate::io::storage::{Header, Keep, Saving};
+use crate::io::storage::{Header, Saving};
 use crate::operator::Complexified;
-use crate::solve::residuals;
-use crate::source::{Inner, Opened};
-use crate::{AnyFactorization, AnyMatrix, Either, Iteration, Mode, Operator, Report, Result, Scalar, c64, either};
+use crate::solve::solution_errors;
+use crate::source::{Added, Inner, Opened};
+use crate::{AnyFactorization, Either, Iteration, Mode, Operator, Report, Result, Scalar, either};
 
-/// Whether the file holds the factorization that is asked for. One with another shift is refused.
-pub(super) fn is_stored(header: &Header, added: &Added) -> Result<bool> {
-    let same_shift = |stored: c64| added.shift.is_none_or(|shift| shift == stored);
-    let is_stored = header.shift().is_some_and(same_shift) && added.add_diagonal.is_none();
-    require!(
-        is_stored || !header.is_shifted(),
-        "{} is factored with another shift or diagonal. Leave out --shift and --add-diagonal to use that, or give the \
-         matrix's own file.",
-        header.path.display()
-    );
-    Ok(is_stored)
-}
-
-/// Does `work` on the file's matrix, the shift and this process's rows of the diagonal. Collective.
-pub(super) fn with_added<R>(
-    run: &Run,
-    (header, added): (&Header, &Added),
-    work: impl FnOnce(&AnyMatrix, c64, Option<&[c64]>) -> Result<R>,
-) -> Result<R> {
-    let diagonal = run.diagonal(added.add_diagonal.as_deref(), header.tree.size())?;
-    let matrix = load(run, header)?;
-    let diagonal = run.own_diagonal(diagonal.as_ref(), either!(&matrix, matrix => matrix.layout()))?;
-    run.clock.time("factor", || work(&matrix, added.shift.unwrap_or(c64::ZERO), diagonal.as_deref()))
-}
-
-/// Factors the file's matrix, or takes the factorization that is there. Collective.
-pub(super) fn factorization(run: &Run, header: &Header, added: &Added) -> Result<AnyFactorization> {
-    match is_stored(header, added)? {
-        true => run.clock.time("read", || AnyFactorization::from_header(&run.comm, header, Keep::Data)),
-        false => with_added(run, (header, added), AnyMatrix::factor_with),
-    }
-}
-
-/// The same with its report, for a user who relies on it alone. Collective.
+/// The factorization with its report, for a user who relies on it alone. Collective.
 fn assessed(run: &Run, header: &Header, added: &Added) -> Result<(AnyFactorization, Report)> {
-    let (factorization, is_stored) = (factorization(run, header, added)?, is_stored(header, added)?);
-    let condition = match header.report.condition.filter(|_| is_stored) {
-        Some(condition) => condition,
-        None => run.clock.time("check", || either!(&factorization, factorization => factorization.condition()))?,
-    };
+    let factorization = added.factorization(run, header)?;
+    let condition = run.clock.time("check", || either!(&factorization, factorization => factorization.condition()))?;
     let report =
         Report { condition: Some(condition), ..either!(&factorization, factorization => factorization.report()) };
     run.warn(either!(&factorization, factorization => factorization.warnings()));
@@ -86,28 +50,30 @@ pub(super) fn solve(run: Run, all: &Solve, config: Option<&Config>) -> Result<u8
     if let Some(config) = config {
         return iterate(run, all, &header, config);
     }
-    require!(
-        all.rtol.is_none() && all.max_steps.is_none(),
-        "--rtol and --max-steps need the true operator. Give it with --problem, --matrix, --plugin or --operator CONFIG.toml."
-    );
+    if let Some((name, _)) = all.options.0.iter().next() {
+        return Err(bad_input!(
+            "{name} needs the true operator. Give it with --problem, --matrix, --plugin or --operator CONFIG.toml."
+        ));
+    }
     let files = prepare(&run, flags, &header)?;
     let (factorization, mut report) = assessed(&run, &header, added)?;
     fn solved<T: Scalar>(
         run: &Run,
         [inverse, matrix]: [&dyn Operator<T>; 2],
+        norm: f64,
         mode: Mode,
         files: &(Array, ResultFile),
     ) -> Result<[f64; 2]> {
         let [b, x] = transform(run, "solve", inverse, mode, files)?;
-        run.clock.time("check", || residuals(matrix, mode, x.view(), b.view()))
+        run.clock.time("check", || solution_errors((matrix, norm), mode, x.view(), b.view()))
     }
-    let [residual, per_solution] = match &factorization {
+    let norm = run.clock.time("check", || either!(&factorization, f => f.norm()))?;
+    let [residual, backward] = match &factorization {
         Either::Real(f) if files.0.complex => {
-            solved(&run, [&Complexified(f), &Complexified(f.shifted())], mode, &files)?
+            solved(&run, [&Complexified(f), &Complexified(f.shifted())], norm, mode, &files)?
         }
-        any => either!(any, f => solved(&run, [f, &f.shifted()], mode, &files)?),
+        any => either!(any, f => solved(&run, [f, &f.shifted()], norm, mode, &files)?),
     };
-    let backward = per_solution / run.clock.time("check", || either!(&factorization, f => f.norm()))?;
     (report.solve_residual, report.backward_error) = (Some(residual), Some(backward));
     let details = format!(
         "\n  residual  {residual:.1e} against the compressed matrix, backward error {backward:.1e}\n{}",
@@ -118,9 +84,7 @@ pub(super) fn solve(run: Run, all: &Solve, config: Option<&Config>) -> Result<u8
 
 /// Solves with the config's operator, and the file's factorization as the preconditioner.
 fn iterate(run: Run, flags: &Solve, header: &Header, config: &Config) -> Result<u8> {
-    let mut iteration = Iteration::new(flags.rtol.unwrap_or(1e-10));
-    iteration.max_steps = flags.max_steps.unwrap_or(iteration.max_steps);
-    iteration.check()?;
+    let iteration = Iteration::from_settings(&flags.options.0)?;
     require!(config.spec().sketch.is_none(), "an iteration needs the operator, and a sketch has only its products.");
     check_outputs(&run, config, &[&flags.apply.output])?;
     let (vectors, result) = prepare(&run, &flags.apply, header)?;
@@ -128,8 +92,8 @@ fn iterate(run: Run, flags: &Solve, header: &Header, config: &Config) -> Result<
     let (name, size) = (flags.apply.matrix.display(), header.tree.size());
     require!(opened.size == size, "the operator has size {}, and {name} has {size}.", opened.size);
     run.comm.check_memory(opened.bytes, "this operator", "Use more processes on more hosts.")?;
-    let factorization = factorization(&run, header, &flags.added)?;
-    let points = run.points(config.points.as_deref(), &config.point_columns, size)?;
+    let factorization = flags.added.factorization(&run, header)?;
+    let points = run.points(config.points().as_deref(), &config.point_columns, size)?;
     let operator = match opened.build(&run, &Inner { points: points.as_ref() })? {
         Either::Real(real) if vectors.complex || factorization.is_complex() => {
             Either::Complex(Box::new(Complexified(real)) as _)
@@ -146,8 +110,9 @@ fn iterate(run: Run, flags: &Solve, header: &Header, config: &Config) -> Result<
     });
     let (residual, steps) = (report.true_residual.unwrap_or(0.0), report.iterations.unwrap_or(0));
     let details = format!(
-        "\n  residual  {residual:.1e} with the true operator, after {steps} steps and {} products",
-        report.products
+        "\n  residual  {residual:.1e} with the true operator, after {steps} steps and {} products{}",
+        report.products,
+        if report.shift_added == Some(true) { "\n  shift     added to the operator" } else { "" }
     );
     let status = if report.converged == Some(true) { 0 } else { NOT_CONVERGED };
     run.warn(&report.warnings);

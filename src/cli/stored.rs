@@ -4,20 +4,16 @@ use std::path::Path;
 
 use faer::MatRef;
 
-use super::args::{Added, Apply, Extract, Info, Truncate};
+use super::args::{Apply, Extract, Info, Truncate};
 use super::console::{describe, describe_factorization, describe_run};
 use super::run::{NOT_CONVERGED, Run};
-use super::solve::factorization;
 use crate::dense::{Block, largest};
 use crate::error::require;
 use crate::io::formats::{Array, Purpose, ResultFile};
 use crate::io::storage::{Header, Keep, SketchFile};
 use crate::operator::Complexified;
+use crate::source::Added;
 use crate::{AnyFactorization, AnyMatrix, Either, Error, Layout, Mode, Operator, Report, Result, Scalar, either};
-
-pub(super) fn load(run: &Run, header: &Header) -> Result<AnyMatrix> {
-    run.clock.time("read", || AnyMatrix::from_header(&run.comm, header, Keep::Data))
-}
 
 /// The report of the matrix, without what belongs to the run that made it.
 pub(super) fn inherited(report: Report) -> Report {
@@ -70,7 +66,7 @@ pub(super) fn conclude(mut run: Run, report: Report, result: ResultFile, details
 pub(super) fn apply(run: Run, flags: &Apply) -> Result<u8> {
     let (header, mode) = (run.stored_matrix(&flags.matrix)?, Mode::adjoint_if(flags.adjoint));
     let files = prepare(&run, flags, &header)?;
-    match load(&run, &header)? {
+    match run.load(&header)? {
         Either::Real(matrix) if files.0.complex => drop(transform(&run, "apply", &Complexified(matrix), mode, &files)?),
         matrix => either!(matrix, matrix => drop(transform(&run, "apply", &matrix, mode, &files)?)),
     }
@@ -78,33 +74,33 @@ pub(super) fn apply(run: Run, flags: &Apply) -> Result<u8> {
 }
 
 pub(super) fn truncate(run: Run, flags: &Truncate) -> Result<u8> {
-    crate::report::check_tolerance(flags.tol)?;
+    crate::options::check_tolerance(flags.tol)?;
     let header = run.stored_matrix(&flags.matrix)?;
     run.check_distinct(&[&flags.output], |same| same(&flags.matrix))?;
     let output = crate::io::Output::new(&run.comm, &flags.output)?;
-    either!(load(&run, &header)?, matrix => {
+    either!(run.load(&header)?, matrix => {
         let mut truncated = run.clock.time("compress", || matrix.truncate(flags.tol))?;
-        truncated.report = inherited(truncated.report);
+        *truncated.report_mut() = inherited(truncated.report().clone());
         run.store(&truncated, output)
     })
 }
 
 pub(super) fn extract(run: Run, flags: &Extract) -> Result<u8> {
     require!(flags.inverse || flags.added == Added::default(), "--shift and --add-diagonal go with --inverse here.");
-    flags.tol.map_or(Ok(()), crate::report::check_tolerance)?;
+    flags.tol.map_or(Ok(()), crate::options::check_tolerance)?;
     let header =
         if flags.inverse { run.read(|| Header::open(&flags.matrix))? } else { run.stored_matrix(&flags.matrix)? };
     run.check_distinct(&[&flags.output], |same| flags.added.reads(same))?;
     let result = result_file(&run, &flags.output, &flags.matrix)?;
     let indices = flags.rows.iter().chain(&flags.cols).map(|path| run.indices(path)).collect::<Result<Vec<_>>>()?;
     let (matrix, report) = if flags.inverse {
-        let factorization = factorization(&run, &header, &flags.added)?;
+        let factorization = flags.added.factorization(&run, &header)?;
         let inverse = run.clock.time("compress", || factorization.to_matrix(flags.tol))?;
-        let report = either!(&inverse, inverse => inverse.report.clone());
+        let report = either!(&inverse, inverse => inverse.report().clone());
         run.warn(&report.warnings);
         (inverse, report)
     } else {
-        (load(&run, &header)?, header.report)
+        (run.load(&header)?, header.report)
     };
     either!(matrix, matrix => match &indices[..] {
         [rows, cols] => {
@@ -147,7 +143,7 @@ pub(super) fn info(mut run: Run, flags: &Info) -> Result<u8> {
     } else {
         let header = run.read(|| Header::open(path))?;
         let (kind, more) = match header.shift() {
-            Some(_) if header.report.strong => {
+            Some(_) if header.is_strong() => {
                 (AnyMatrix::from_header(comm, &header, Keep::Shapes).map(|_| "strong factorization")?, String::new())
             }
             Some(_) => (

@@ -227,6 +227,7 @@ impl Comm {
     }
 
     /// The bytes of all processes, in their order. Collective.
+    #[doc(hidden)]
     pub fn gather_bytes(&self, bytes: Vec<u8>) -> Result<Vec<Vec<u8>>> {
         self.check_usable()?;
         Ok(self.gather(serde_bytes::ByteBuf::from(bytes)).into_iter().map(|bytes| bytes.into_vec()).collect())

@@ -3,24 +3,29 @@
 use faer::MatRef;
 
 use super::plan::Plan;
-use crate::report::SAFETY;
+use crate::accuracy::{Accuracy, SAFETY};
+use crate::matrix::Hbs;
+use crate::options::{MAX_COLUMNS, POINTS, PRODUCTS, STRONG};
 use crate::strong::dimension;
-use crate::{Matrix, Report, Scalar, Shortfall};
+use crate::{Scalar, Shortfall, Warning};
 
 /// A mismatch of the two sides above this is more than rounding.
 const NOTABLE_MISMATCH: f64 = 100.0 * f64::EPSILON;
 
-/// For a report with its estimate, and with the columns to try next if they ran out.
-pub(super) fn advice(plan: &Plan, report: &Report, shortfall: Shortfall) -> String {
-    let (columns, mismatch, estimate) = (report.columns, report.adjoint_mismatch, report.error());
+/// For a run with so many columns and so many to try next, with this relative error and mismatch of the two sides.
+pub(super) fn cause(
+    plan: &Plan,
+    shortfall: Shortfall,
+    [columns, needed]: [usize; 2],
+    [estimate, mismatch]: [f64; 2],
+) -> String {
     let reachable = 2.0 * SAFETY * estimate;
-    let further = if plan.sketched { "add columns to the sketch" } else { "set --max-columns" };
-    let cause = match shortfall {
+    let further = if plan.sketched { "add columns to the sketch" } else { &format!("set {MAX_COLUMNS}") };
+    match shortfall {
         Shortfall::Columns => {
-            let needed = report.columns_needed.unwrap_or(columns);
             let limit = match plan.products {
-                Some(_) => format!("--products to {}", needed * plan.symmetry.sides()),
-                None => "--max-columns if it is set".into(),
+                Some(_) => format!("{PRODUCTS} to {}", needed * plan.symmetry.sides()),
+                None => format!("{MAX_COLUMNS} if it is set"),
             };
             format!(
                 "{columns} columns are too few. Compute about {} more columns ({needed} in all), raising {limit}",
@@ -32,7 +37,7 @@ pub(super) fn advice(plan: &Plan, report: &Report, shortfall: Shortfall) -> Stri
         }
         Shortfall::NoStructure => format!(
             "the operator shows no rank structure after {columns} columns. If its unknowns have coordinates, order them \
-             with --points. Its ranks may also be finite but high: to try further, {further}"
+             with {POINTS}. Its ranks may also be finite but high: to try further, {further}"
         ),
         Shortfall::Noise if mismatch > NOTABLE_MISMATCH && reachable < 1e3 * mismatch => format!(
             "the operator's own noise is too large, or its adjoint is slightly wrong (A and its adjoint disagree by \
@@ -47,16 +52,12 @@ pub(super) fn advice(plan: &Plan, report: &Report, shortfall: Shortfall) -> Stri
              high rank; products cannot tell which. For noise, make the products more accurate, or ask for {reachable:.0e}. \
              For structure, {further} to go on"
         ),
-    };
-    format!(
-        "the tolerance {:e} was not met (the error is about {estimate:.1e}): {cause}.",
-        report.tolerance.unwrap_or(0.0)
-    )
+    }
 }
 
 /// Names the strong factorization, if the points fill a surface and the ranks show it: they grow towards the root, or
 /// were too low. The points are in the order of the tree. Collective.
-pub(super) fn advise_on_surfaces<T: Scalar>(matrix: &mut Matrix<T>, points: MatRef<'_, f64>) {
+pub(super) fn advise_on_surfaces<T: Scalar>(matrix: &Hbs<T>, accuracy: &mut Accuracy, points: MatRef<'_, f64>) {
     /// Over these levels the ranks of a surface grow fourfold, and those of a curve by a few.
     const SPAN: usize = 4;
     const GROWTH: f64 = 2.0;
@@ -64,7 +65,7 @@ pub(super) fn advise_on_surfaces<T: Scalar>(matrix: &mut Matrix<T>, points: MatR
     const LEAST_RANK: usize = 40;
     /// Between a curve and a surface.
     const DIMENSION: f64 = 1.5;
-    let (partition, depth) = (&matrix.frame.partition, matrix.tree().depth() as usize);
+    let (partition, depth) = (&matrix.partition, matrix.partition.tree().depth() as usize);
     if depth <= SPAN || points.ncols() < 2 {
         return;
     }
@@ -72,17 +73,17 @@ pub(super) fn advise_on_surfaces<T: Scalar>(matrix: &mut Matrix<T>, points: MatR
     partition.nodes().zip(&*matrix.nodes).for_each(|(node, own)| sums[node.level as usize] += own.shape.row_rank);
     let sums = partition.comm.reduce(sums, |a, b| a.iter().zip(b).map(|(a, b)| a + b).collect());
     let mean = |level: usize| sums[level] as f64 / (1u64 << level) as f64;
-    let report = &matrix.report;
-    let grow = report.max_rank >= LEAST_RANK && (1..=depth - SPAN).any(|top| mean(top) >= GROWTH * mean(top + SPAN));
-    let too_low = matches!(report.shortfall, Some(Shortfall::Columns | Shortfall::Memory | Shortfall::NoStructure));
+    let shortfall = accuracy.verdict.and_then(|verdict| verdict.shortfall);
+    let grow =
+        matrix.extent.max_rank >= LEAST_RANK && (1..=depth - SPAN).any(|top| mean(top) >= GROWTH * mean(top + SPAN));
+    let too_low = matches!(shortfall, Some(Shortfall::Columns | Shortfall::Memory | Shortfall::NoStructure));
     // Half way down, boxes are small enough to be flat, and still have many points.
     let top = (depth - SPAN).div_ceil(2);
-    if (grow || too_low || report.large_residual().is_some())
+    if (grow || too_low || Warning::large_residual(accuracy).is_some())
         && dimension(partition, points, [top, top + SPAN]) > DIMENSION
     {
-        let surface =
-            "The points fill a surface or more, where ranks and products grow with N. With --strong they do not.";
-        matrix.report.advice =
-            Some(report.advice.as_ref().map_or(surface.into(), |earlier| format!("{earlier} {surface}")));
+        accuracy.advise(&format!(
+            "The points fill a surface or more, where ranks and products grow with N. With {STRONG} they do not."
+        ));
     }
 }

@@ -5,12 +5,14 @@ use super::input::Input;
 use super::moments::{CHECK_COLUMNS, Findings, SLIGHT, is_gross};
 use super::rounds::{Need, Rounds};
 use super::search::{ROUNDING, Search, Trial};
+use crate::accuracy::Accuracy;
 use crate::dense::{Block, frobenius, product};
 use crate::error::require;
-use crate::operator::{Request, combine};
+use crate::operator::MODES;
+use crate::operator::{InOrder, Request, combine};
+use crate::options::ENTRIES;
 use crate::scalar::ratio;
-use crate::sketch::MODES;
-use crate::{Report, Result, Scalar, WarningKind};
+use crate::{Result, Scalar, Warning, WarningKind};
 
 /// Entries that take up this share of the allowed error in one column leave too little for the rest.
 const HARMFUL: f64 = 0.5;
@@ -71,7 +73,7 @@ impl<T: Scalar> Rounds<T> {
         self.passes.entries += count;
         require!(
             distance <= allowed || !is_gross(difference.relative, ratio(distance, norm)),
-            "{}. {CAUSES}, or leave out --entries.",
+            "{}. {CAUSES}, or leave out {ENTRIES}.",
             difference.in_words()
         );
         Ok(difference)
@@ -119,10 +121,10 @@ impl<T: Scalar> Rounds<T> {
 }
 
 impl Doubt {
-    /// Adds it to a report that has its verdict.
-    pub fn tell(self, report: &mut Report) {
+    /// The warning for a result with its verdict. It also goes into the advice on a failure.
+    pub fn tell(self, accuracy: &mut Accuracy) -> Option<Warning> {
         let message = match self {
-            Self::Measured(difference) if report.tolerance.is_none() => {
+            Self::Measured(difference) if accuracy.verdict.is_none() => {
                 format!("{}, and the matrix is no better than that. {CAUSES}.", difference.in_words())
             }
             Self::Measured(difference) => format!(
@@ -130,16 +132,16 @@ impl Doubt {
                  more accurate.",
                 difference.in_words()
             ),
-            Self::Stalled if report.converged == Some(true) => {
+            Self::Stalled if accuracy.verdict.is_some() && accuracy.failure().is_none() => {
                 "the entries did not reach the tolerance, so products alone were used. They may disagree with the \
                  products in a few places, or be noisy."
                     .into()
             }
-            Self::Stalled => return,
+            Self::Stalled => return None,
         };
-        if let Some(advice) = report.advice.as_mut().filter(|_| report.converged == Some(false)) {
-            *advice += " The entries disagree with the products too.";
+        if accuracy.failure().is_some() {
+            accuracy.advise("The entries disagree with the products too.");
         }
-        report.set_warning(WarningKind::EntriesDisagree, Some(message));
+        Some(Warning::new(WarningKind::EntriesDisagree, &message))
     }
 }

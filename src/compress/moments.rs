@@ -3,6 +3,7 @@
 use faer::{MatMut, MatRef};
 use serde::{Deserialize, Serialize};
 
+use super::plan::Plan;
 use crate::comm::Partition;
 use crate::dense::{Block, Factor, largest, scale, set_product};
 use crate::scalar::{binade, ratio};
@@ -194,8 +195,8 @@ impl Findings {
         ratio(self.mismatch, self.frobenius)
     }
 
-    pub fn check_adjoint(&self, symmetry: Symmetry, tolerance: f64) -> Result<()> {
-        check_adjoint([self.mismatch, self.frobenius, self.norm], symmetry, tolerance)
+    pub fn check_adjoint(&self, plan: &Plan) -> Result<()> {
+        check_adjoint([self.mismatch, self.frobenius, self.norm], plan)
     }
 
     /// Refuses test matrices on which the estimates behind a tolerance would be wrong.
@@ -223,14 +224,18 @@ pub(super) fn is_gross(relative: f64, to_norm: f64) -> bool {
     relative > GROSS || (relative > SLIGHT && to_norm > GROSS_IN_NORM)
 }
 
-/// Refuses a gross mismatch, unless `tolerance` allows for it. The figures are those of [`Findings`].
-pub(super) fn check_adjoint([mismatch, frobenius, norm]: [f64; 3], symmetry: Symmetry, tolerance: f64) -> Result<()> {
+/// Refuses a gross mismatch, unless the tolerance allows for it, or the known error of an operator of our own. The figures
+/// are those of [`Findings`].
+pub(super) fn check_adjoint([mismatch, frobenius, norm]: [f64; 3], plan: &Plan) -> Result<()> {
     let relative = ratio(mismatch, frobenius);
-    let wrong = is_gross(relative, ratio(mismatch, norm)) && relative > tolerance;
+    // An error E gives the mismatch ‖E − E*‖, which in the Frobenius norm is at most 2 √N ‖E‖₂.
+    let explained = 2.0 * (plan.tree.size() as f64).sqrt() * plan.operator_error * norm;
+    let wrong =
+        is_gross(relative, ratio(mismatch, norm)) && relative > plan.tolerance().unwrap_or(0.0) && mismatch > explained;
     require!(
         !wrong,
         "{}",
-        match symmetry {
+        match plan.symmetry {
             Symmetry::Hermitian => format!(
                 "the operator is not Hermitian: Omega* Y differs from its conjugate transpose by {relative:.1e} of its size. \
                  Compress it without the Hermitian or symmetric option (quadrature weights break the symmetry), or as \

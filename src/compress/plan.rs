@@ -1,24 +1,18 @@
 //! The tree and the columns that follow from the options.
 
 use super::moments::CHECK_COLUMNS;
-use super::options::{Options, Target};
+use crate::accuracy::{LOOSEST, OPERATOR_SHARE};
 use crate::comm::{Partition, order_points};
 use crate::error::require;
 use crate::matrix::Frame;
-use crate::operator::BATCH;
-use crate::sketch::MAX_COLUMNS;
+use crate::options::COLUMN_LIMIT;
+use crate::options::{BATCH, COLUMNS, ENTRIES, KEEP_SKETCH, MAX_COLUMNS, POINTS, RANK, STRONG};
+use crate::options::{Options, Target};
+use crate::scalar::binade;
 use crate::strong::Sizes;
 use crate::symmetry::Symmetry;
-use crate::{Layout, Result, Scalar, Tree};
+use crate::{Layout, Result, Tree, Warning};
 
-/// What to do about a compression that does not fit in memory.
-pub(crate) const REMEDY: &str =
-    "Use more processes on more hosts, or run `hbs sketch` and compress from its file, which streams.";
-
-pub(crate) const NEEDS_POINTS: &str = "--strong needs the coordinates of the unknowns; give them with --points.";
-
-/// The share of a sketch that stays if the test matrices are drawn again: the samples, and the threads' panels.
-pub(super) const WITHOUT_TESTS: f64 = 0.57;
 /// Leaves of 13 to 24 rows store least for smooth kernels. Where ranks are higher, the lowest nodes
 /// store nothing, which acts like larger leaves.
 const LEAF_SIZE: usize = 24;
@@ -53,18 +47,50 @@ pub(crate) struct Plan {
     /// Whether the limit on columns allows for N of them, and the products that each then costs.
     allows_exact: bool,
     pub exact_sides: usize,
+    /// Whether the dense matrix is taken at once.
+    pub starts_exact: bool,
+    /// The relative error of an operator of our own, and the caller's tolerance. `target` has what is left of that.
+    pub operator_error: f64,
+    pub asked: Option<f64>,
 }
 
 impl Plan {
+    /// For an operator with this relative error, of which each column of the dense matrix takes `exact_sides` products.
+    pub fn for_operator(
+        size: usize,
+        options: &Options,
+        symmetry: Symmetry,
+        exact_sides: usize,
+        error: f64,
+    ) -> Result<Self> {
+        let mut plan = Self { exact_sides, operator_error: error, ..Self::new(size, options, symmetry, None)? };
+        if let Some(asked) = plan.asked.filter(|_| error > 0.0) {
+            // A power of two, so that the last bits of the error, which depend on the processes, change nothing.
+            let (rounded, most) = (2.0 * binade(error), OPERATOR_SHARE * asked);
+            plan.target = Target::Tolerance(if error <= most {
+                asked - rounded.min(most)
+            } else {
+                rounded.min(LOOSEST).max(asked)
+            });
+        }
+        let round = plan.columns * symmetry.sides();
+        let affordable = plan.products.is_none_or(|most| round <= most);
+        // A sketch that is to be kept is drawn even of a tiny matrix.
+        plan.starts_exact = plan.begins_exact() && !(options.keep_sketch.is_some() && affordable);
+        require!(plan.starts_exact || affordable, "a search needs at least {round} products here.");
+        Ok(plan)
+    }
+
     /// `sketch` is the name and the columns of a given sketch, if the products are not ours to ask for.
     pub fn new(size: usize, options: &Options, symmetry: Symmetry, sketch: Option<(&str, usize)>) -> Result<Self> {
         Layout::check_size(size)?;
         options.check()?;
         require!(
             sketch.is_none() || !options.entries,
-            "--entries needs the operator, and a sketch has only its products."
+            "{ENTRIES} needs the operator, and a sketch has only its products."
         );
-        let budget = options.products.map(|products| (products / symmetry.sides()).min(MAX_COLUMNS));
+        let entries = options.entries || (options.offers_entries && sketch.is_none() && !options.strong);
+        let budget = options.products.map(|products| (products / symmetry.sides()).min(COLUMN_LIMIT));
         let limit = options.max_columns.into_iter().chain(budget).min();
         let given = sketch.map(|(_, columns)| columns.min(limit.unwrap_or(usize::MAX)));
         let allows_exact = sketch.is_none()
@@ -78,7 +104,7 @@ impl Plan {
         };
         let (tree, columns, max_columns) = match options.target {
             _ if options.strong => strong_sizes(size, options, (given, limit), has)?,
-            Target::Rank(rank) if options.entries => {
+            Target::Rank(rank) if entries => {
                 let (rank, most) = (rank.min(size), limit.unwrap_or(usize::MAX));
                 let (columns, needed) =
                     (options.columns.unwrap_or(most.min(rank + OVERSAMPLING)), CHECK_COLUMNS.max(rank + 2));
@@ -92,12 +118,13 @@ impl Plan {
                 let needed = columns_for_rank(tree, rank);
                 // A rank or leaf size far above N would buy products for nothing.
                 let default = (rank + leaf_size).max(3 * rank).min(needed.max(2 * size).max(300)).max(needed);
+                let default = default + usize::from(is_blind(rank, default, symmetry));
                 let columns = given.or(options.columns).unwrap_or(default.min(limit.unwrap_or(usize::MAX)));
                 let fits = |rank: usize| {
                     columns_for_rank(Tree::new(size, options.leaf_size.unwrap_or(2 * rank)), rank) <= columns
                 };
                 let lower = (1..rank.min(columns)).rev().find(|&rank| fits(rank));
-                let lower = lower.map_or("a smaller leaf size".into(), |rank| format!("--rank {rank}"));
+                let lower = lower.map_or("a smaller leaf size".into(), |rank| RANK.set_to(rank));
                 require!(
                     columns >= needed,
                     "{}; rank {rank} with leaf size {leaf_size} needs {needed}. Add columns, or use {lower}.",
@@ -127,7 +154,7 @@ impl Plan {
                     given.is_some() || options.columns.is_none_or(|first| first <= most),
                     "the first round's columns exceed the limit of {most}."
                 );
-                let (fitted, least) = match options.entries {
+                let (fitted, least) = match entries {
                     true => (FIRST_WITH_ENTRIES, LEAST_COLUMNS),
                     false => (tree.largest_leaf() + FIRST_SPARE, needed),
                 };
@@ -143,7 +170,7 @@ impl Plan {
             target: options.target,
             symmetry,
             strong: options.strong,
-            entries: options.entries,
+            entries,
             columns,
             max_columns,
             products: options.products,
@@ -151,6 +178,9 @@ impl Plan {
             sketched: sketch.is_some(),
             allows_exact,
             exact_sides: 1,
+            starts_exact: false,
+            operator_error: 0.0,
+            asked: options.asked_tolerance(),
         })
     }
 
@@ -176,7 +206,7 @@ impl Plan {
     }
 
     /// Whether the dense matrix costs no more than the first round, or little anyway, or cannot wait.
-    pub fn begins_exact(&self) -> bool {
+    fn begins_exact(&self) -> bool {
         let (dense, round) = (self.tree.size() * self.exact_sides, self.columns * self.symmetry.sides());
         // The round's adjoint products would not count towards it, and might leave too few of a budget.
         let after_round = dense + round - self.columns * self.exact_sides;
@@ -189,58 +219,51 @@ impl Plan {
         self.may_be_exact() && (dense <= cheap || only_now)
     }
 
-    /// The bytes of the first round's sketch and of the factors on one of `processes`. With a tolerance
-    /// the ranks are not known yet, and both are the least to expect.
-    pub fn bytes<T: Scalar>(&self, processes: usize) -> [f64; 2] {
-        let leaf = self.tree.largest_leaf() as f64;
-        let leaves = self.tree.leaves().div_ceil(processes) as f64;
-        let rank = if let Target::Rank(rank) = self.target {
-            (rank as f64).min(self.tree.size() as f64 / 2.0)
-        } else {
-            leaf / 4.0
+    /// The products of the first round.
+    pub fn first_products(&self) -> usize {
+        if self.starts_exact { self.tree.size() * self.exact_sides } else { self.columns * self.symmetry.sides() }
+    }
+
+    /// A warning for each option that it cannot follow.
+    pub fn ignored(&self, options: &Options, is_complex: bool) -> Vec<Warning> {
+        let columns = match self.sketched {
+            true => format!("a given sketch is used whole, up to {MAX_COLUMNS}"),
+            false => format!("the first round needs {}", self.columns),
         };
-        let (sides, scalar) = (self.symmetry.sides() as f64, size_of::<T>() as f64);
-        let factors = match self.target {
-            _ if !self.strong => leaf * leaf + sides * leaf * rank + (4.0 + 2.0 * sides) * rank * rank,
-            Target::Rank(_) => leaf * Sizes::of_rank(rank as usize).storage(self.symmetry),
-            _ => leaf * Sizes::of_columns(self.columns).storage(self.symmetry),
-        };
-        [leaves * leaf * 2.0 * sides * self.columns as f64 * scalar, leaves * factors * scalar]
+        let entries =
+            if self.strong { "a strong factorization works from products alone" } else { "a sketch has only products" };
+        let all = [
+            (COLUMNS, options.columns.is_some_and(|columns| columns != self.columns) && !self.starts_exact, &*columns),
+            (ENTRIES, options.offers_entries && !self.entries, entries),
+            (BATCH, options.batch.is_some() && self.sketched, "a given sketch takes no product"),
+            (
+                KEEP_SKETCH,
+                options.keep_sketch.is_some() && self.starts_exact,
+                "so few products only allow the dense matrix",
+            ),
+        ];
+        let ignored =
+            all.into_iter().filter(|(_, is_ignored, _)| *is_ignored).map(|(name, _, why)| Warning::ignored(name, why));
+        ignored.chain(Warning::lost_symmetry(options, self.symmetry, is_complex)).collect()
+    }
+
+    pub fn check_points(&self, has_points: bool) -> Result<()> {
+        require!(
+            !self.strong || has_points,
+            "{STRONG} needs the coordinates of the unknowns; give them with {POINTS}."
+        );
+        Ok(())
     }
 
     /// Orders the unknowns, and finds the way from the caller's rows to the tree's. Collective.
     pub(crate) fn frame(&self, layout: &Layout, options: &Options) -> Result<Frame> {
-        require!(!self.strong || options.points.is_some(), "{NEEDS_POINTS}");
+        self.check_points(options.points.is_some())?;
         let partition = Partition::new(layout.comm(), self.tree);
         let order = match &options.points {
             Some(points) => order_points(layout, points.as_ref(), &partition.layout())?,
             None => partition.layout(),
         };
         Frame::new(partition, order, layout)
-    }
-
-    /// The memory of a process with the sketch in memory, apart from the operator's own.
-    pub(crate) fn memory<T: Scalar>(&self, processes: usize) -> f64 {
-        let [sketch, factors] = self.bytes::<T>(processes);
-        // A strong factorization overwrites its sketch, so a search works on a copy, beside its best result. With
-        // entries, a level holds up to a copy.
-        let copies = if self.entries || (self.strong && self.columns < self.max_columns) { 2.0 } else { 1.0 };
-        1.1 * copies * (sketch + factors) + self.node_bytes::<T>()
-    }
-
-    /// The same if the test matrices are drawn again instead of held. One batch of them is there for a moment.
-    pub(crate) fn least_memory<T: Scalar>(&self, processes: usize) -> f64 {
-        if self.strong || self.entries {
-            return self.memory::<T>(processes);
-        }
-        let [sketch, factors] = self.bytes::<T>(processes);
-        let batch = sketch / 2.0 * (BATCH as f64 / self.columns as f64).min(1.0);
-        1.1 * (WITHOUT_TESTS * sketch + factors.max(batch)) + self.node_bytes::<T>()
-    }
-
-    /// The workspace of a thread: about eight blocks the size of a node's part of the sketch.
-    pub(crate) fn node_bytes<T: Scalar>(&self) -> f64 {
-        8.0 * self.columns.min(self.tree.size()) as f64 * (self.columns * size_of::<T>()) as f64
     }
 }
 
@@ -282,6 +305,11 @@ fn strong_sizes(
     require!(limit.is_none_or(|most| columns <= most), "{columns} columns exceed the limit on columns or on products.");
     let grows = given.is_none() && matches!(options.target, Target::Tolerance(_));
     Ok((tree, columns, if grows { limit.unwrap_or(DEFAULT_MAX_COLUMNS).min(dense).max(columns) } else { columns }))
+}
+
+/// Whether the residual is zero however wrong the matrix is. With one side, a node of rank 1 fits three columns exactly.
+pub(super) fn is_blind(rank: usize, columns: usize, symmetry: Symmetry) -> bool {
+    rank == 1 && columns <= 3 && symmetry != Symmetry::General
 }
 
 /// The fewest columns with which every node has `rank` of them in its nullspace.

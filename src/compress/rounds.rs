@@ -2,20 +2,21 @@
 
 use std::sync::Arc;
 
-use super::advice::{advice, advise_on_surfaces};
+use super::advice::{advise_on_surfaces, cause};
 use super::disagreement::Doubt;
 use super::exact::{DENSE_SHARE, Exact};
 use super::input::{Entries, Input};
+use super::memory::WITHOUT_TESTS;
 use super::moments::{Findings, check_adjoint};
-use super::options::{Options, Target};
 use super::passes::{Passes, overflow};
-use super::plan::{Plan, WITHOUT_TESTS};
+use super::plan::{Plan, is_blind};
 use super::search::{Search, Trial};
-use super::strong::StrongSearch;
+use super::strong::{Factored, StrongSearch};
+use crate::accuracy::{Accuracy, Distance, Residual, SAFETY};
 use crate::dense::Block;
-use crate::matrix::{Frame, Scratch};
-use crate::operator::{Lanczos, Request};
-use crate::report::SAFETY;
+use crate::matrix::{Form, Frame, Hbs, Scratch};
+use crate::operator::{InOrder, Lanczos, Request};
+use crate::options::{Options, Target};
 use crate::scalar::ratio;
 use crate::sketch::Source;
 use crate::strong::Neighbours;
@@ -57,6 +58,8 @@ pub(crate) struct Rounds<T: Scalar> {
     pub redraws: bool,
     search: Option<(Search, Findings)>,
     pub(super) strong: Option<StrongSearch<T>>,
+    pub(super) factored: Option<Factored<T>>,
+    seed: u64,
     /// The caller's points in the order of the tree, or the neighbours that follow from them.
     pub(super) points: Option<Block<f64>>,
     pub(super) neighbours: Option<Neighbours>,
@@ -76,7 +79,6 @@ pub(crate) struct Rounds<T: Scalar> {
 impl<T: Scalar> Rounds<T> {
     /// With `scratch`, the factors wait in files there. Collective.
     pub fn new(plan: Plan, frame: &Frame, options: &Options, seed: u64, scratch: Option<Arc<Scratch>>) -> Self {
-        let report = Report { seed, tolerance: plan.tolerance(), ..Report::with_symmetry(plan.symmetry, T::COMPLEX) };
         let in_order = |points: &faer::Mat<f64>| {
             // A process without rows need not know the dimension.
             let axes = frame.layout.comm().reduce(points.ncols(), usize::max);
@@ -87,7 +89,7 @@ impl<T: Scalar> Rounds<T> {
                 plan,
                 frame: frame.clone(),
                 scratch,
-                report,
+                mismatch: 0.0,
                 held: None,
                 skeletons: plan.entries.then(Default::default),
                 entries: 0,
@@ -96,6 +98,8 @@ impl<T: Scalar> Rounds<T> {
             redraws: false,
             search: None,
             strong: None,
+            factored: None,
+            seed,
             points: options.points.as_ref().map(in_order),
             neighbours: None,
             doubt: None,
@@ -258,8 +262,8 @@ impl<T: Scalar> Rounds<T> {
     pub(super) fn begin_verification(&mut self) -> Need<T> {
         // Starts 0 and 1 serve the matrix's own norms.
         self.verifications += 1;
-        let Passes { frame, plan, report, .. } = &self.passes;
-        Need::Verification(Lanczos::new(&frame.partition, plan.symmetry, report.seed, 1 + self.verifications))
+        let Passes { frame, plan, .. } = &self.passes;
+        Need::Verification(Lanczos::new(&frame.partition, plan.symmetry, self.seed, 1 + self.verifications))
     }
 
     fn verify(
@@ -378,63 +382,89 @@ impl<T: Scalar> Rounds<T> {
         if !frobenius.is_finite() {
             return Err(overflow());
         }
-        let mut matrix = Matrix::new(self.passes.frame.clone(), whole.nodes, self.passes.report.clone());
+        let matrix = Hbs::new(&self.passes.frame.partition, plan.symmetry, whole.nodes);
         let (norm, tolerance) = (matrix.norm(), plan.tolerance().unwrap_or(0.0));
         let mismatch = match &self.search {
             Some((_, findings)) if plan.symmetry == Symmetry::General => findings.mismatch,
             _ => asymmetry,
         };
-        check_adjoint([mismatch, frobenius, norm], plan.symmetry, tolerance)?;
+        check_adjoint([mismatch, frobenius, norm], &plan)?;
         // Noise of the Frobenius norm F has a 2-norm near 2 F / √N.
         let noise = if plan.symmetry == Symmetry::General { mismatch / (plan.tree.size() as f64).sqrt() } else { skew };
         let estimate = noise.max(2.0 * f64::EPSILON * condition * norm);
-        matrix.report.adjoint_mismatch = ratio(mismatch, frobenius);
-        matrix.report.residual = ratio(asymmetry / 2.0, frobenius);
+        self.passes.mismatch = ratio(mismatch, frobenius);
         let bound = Some(SAFETY * estimate).filter(|&bound| bound <= tolerance * norm).ok_or(Shortfall::Noise);
         self.verdict = Some(Verdict { norm, estimate, bound });
-        self.passes.held = Some((matrix, None));
+        self.passes.held = Some((matrix, Residual(ratio(asymmetry / 2.0, frobenius)), None));
         self.is_exact = true;
         Ok(Need::Nothing)
     }
 
-    /// The result, once nothing more is needed. What a search has left of its tolerance goes into lower ranks.
-    /// The sketch should be dropped first. Collective.
-    pub fn finish(mut self) -> Result<Matrix<T>> {
-        let (mut matrix, _) = self.passes.held.take().expect("nothing more is needed");
-        let (plan, comm) = (self.passes.plan, self.passes.frame.partition.comm.clone());
+    /// The HBS matrix, with lower ranks for what a search has left of its tolerance. Collective.
+    fn truncated(&mut self) -> Result<(Hbs<T>, Accuracy)> {
+        let (matrix, residual, _) = self.passes.held.take().expect("nothing more is needed");
         self.passes.skeletons = None;
-        matrix.report.entries = plan.entries.then(|| comm.reduce(self.passes.entries, |a, b| a + b));
+        let Some(Verdict { norm, estimate, bound }) = self.verdict else {
+            let is_blind = is_blind(matrix.extent.max_rank, self.columns, matrix.symmetry);
+            return Ok((
+                matrix,
+                Accuracy { residual, distance: is_blind.then_some(Distance::Estimated(1.0)), ..Accuracy::default() },
+            ));
+        };
+        let spare = match bound {
+            Ok(bound) => self.passes.plan.tolerance().unwrap_or(0.0) * norm - bound,
+            // With nothing to spare, a dense matrix still loses what is only its noise.
+            Err(_) if self.is_exact => 4.0 * estimate,
+            Err(_) => -1.0,
+        };
+        let scratch = self.passes.scratch.as_ref();
+        let (matrix, loss) = matrix.compacted(scratch)?.within(spare, scratch)?;
+        self.passes.check_scratch()?;
+        Ok((matrix, loss.added_to(Distance::Verified(ratio(estimate, norm)), residual, norm)))
+    }
+
+    /// Adds the verdict on the caller's tolerance, if there is one.
+    fn judge(&self, accuracy: &mut Accuracy) {
+        let (Some(tolerance), Some(verdict), Some(distance)) =
+            (self.passes.plan.asked, self.verdict, accuracy.distance)
+        else {
+            return;
+        };
+        let Err(shortfall) = verdict.bound else { return accuracy.meet(tolerance) };
+        let needed = self.columns_needed.filter(|_| shortfall == Shortfall::Columns);
+        let (columns, figures) =
+            ([self.columns, needed.unwrap_or(self.columns)], [distance.likely(), self.passes.mismatch]);
+        accuracy.miss(tolerance, distance.likely(), shortfall, &cause(&self.passes.plan, shortfall, columns, figures));
+        accuracy.verdict.iter_mut().for_each(|verdict| verdict.columns_needed = needed);
+    }
+
+    /// The result, once nothing more is needed. The sketch should be dropped first. Collective.
+    pub fn finish(mut self) -> Result<Matrix<T>> {
+        let (plan, comm) = (self.passes.plan, self.passes.frame.partition.comm.clone());
+        let entries = plan.entries.then(|| comm.reduce(self.passes.entries, |a, b| a + b));
         let before = comm.traffic();
-        matrix.report.columns = self.columns;
-        matrix.report.products = self.products();
-        if let Some(Verdict { norm, estimate, bound }) = self.verdict {
-            let scratch = self.passes.scratch.as_ref();
-            let spare = match bound {
-                Ok(bound) => plan.tolerance().unwrap_or(0.0) * norm - bound,
-                // With nothing to spare, a dense matrix still loses what is only its noise.
-                Err(_) if self.is_exact => 4.0 * estimate,
-                Err(_) => -1.0,
-            };
-            let mut loss = Default::default();
-            if !plan.strong {
-                (matrix, loss) = matrix.compacted(scratch)?.within(spare, scratch)?;
-            }
-            self.passes.check_scratch()?;
-            let report = &mut matrix.report;
-            report.estimated_error = Some(ratio(estimate, norm));
-            report.add_loss(loss, norm);
-            report.converged = plan.tolerance().map(|_| bound.is_ok());
-            report.shortfall = plan.tolerance().and(bound.err());
-            report.columns_needed = self.columns_needed.filter(|_| report.shortfall == Some(Shortfall::Columns));
-            report.advice = report.shortfall.map(|shortfall| advice(&plan, report, shortfall));
-        }
+        let (form, mut accuracy) = match self.factored.take() {
+            Some(Factored { strong, accuracy }) => (Form::Strong(Arc::new(strong), None), accuracy),
+            None => self.truncated().map(|(matrix, accuracy)| (Form::Hbs(matrix), accuracy))?,
+        };
         let own = [0, 1].map(|kind| self.traffic[kind] + comm.traffic()[kind] - before[kind]);
-        if let Some(points) = self.points.filter(|_| !plan.strong) {
-            advise_on_surfaces(&mut matrix, points.view());
+        let [messages, bytes_sent] = comm.reduce(own, |a, b| [a[0].max(b[0]), a[1].max(b[1])]);
+        self.judge(&mut accuracy);
+        accuracy.add_operator_error(plan.operator_error, || form.in_order().flatness());
+        if let (Form::Hbs(matrix), Some(points)) = (&form, &self.points) {
+            advise_on_surfaces(matrix, &mut accuracy, points.view());
         }
-        [matrix.report.messages, matrix.report.bytes_sent] = comm.reduce(own, |a, b| [a[0].max(b[0]), a[1].max(b[1])]);
-        self.doubt.inspect(|doubt| doubt.tell(&mut matrix.report));
-        matrix.report.warn_about_matrix();
-        Ok(matrix)
+        let report = Report {
+            seed: self.seed,
+            columns: self.columns,
+            products: self.products(),
+            entries,
+            adjoint_mismatch: self.passes.mismatch,
+            messages,
+            bytes_sent,
+            warnings: self.doubt.and_then(|doubt| doubt.tell(&mut accuracy)).into_iter().collect(),
+            ..Report::default()
+        };
+        Ok(Matrix::new(self.passes.frame, form, accuracy, report))
     }
 }

@@ -5,7 +5,7 @@ use super::moments::Findings;
 use super::plan::Plan;
 use super::thresholds::Thresholds;
 use crate::Shortfall;
-use crate::report::SAFETY;
+use crate::accuracy::SAFETY;
 use crate::scalar::ratio;
 
 /// The threshold of the root's children, as a share of the error that is aimed at.

@@ -1,26 +1,33 @@
 //! Rounds of the strong factorization. Each has one rank for all boxes, which follows from its columns.
 
 use super::moments::{CHECK_COLUMNS, Findings, Moments, error_norms};
-use super::options::Target;
 use super::passes::overflow;
 use super::rounds::{Need, Rounds, TOO_CLOSE, Verdict};
 use super::search::{FAINT, ROUNDING, VERIFIABLE};
+use crate::accuracy::{Accuracy, Distance, Residual, SAFETY};
+use crate::comm::Partition;
 use crate::dense::{Block, largest};
-use crate::operator::Lanczos;
-use crate::report::SAFETY;
+use crate::operator::MODES;
+use crate::operator::{InOrder, Lanczos};
+use crate::options::Target;
 use crate::scalar::{binade, ratio};
-use crate::sketch::{MODES, Source};
-use crate::strong::{Neighbours, Sizes, factor};
-use crate::{Matrix, Mode, Result, Scalar, Shortfall};
+use crate::sketch::Source;
+use crate::strong::{Neighbours, Sizes, Strong, factor};
+use crate::{Mode, Result, Scalar, Shortfall};
 
 /// The most that a round adds to the columns.
 const GROWTH: f64 = 0.5;
 /// Twice the columns lower the error by more than this, unless noise decides it.
 const PROGRESS: f64 = 2.0;
 
+pub(super) struct Factored<T> {
+    pub strong: Strong<T>,
+    pub accuracy: Accuracy,
+}
+
 /// A round's result. Errors are absolute, and as in [`super::search::Trial`].
 struct Round<T> {
-    matrix: Matrix<T>,
+    factored: Factored<T>,
     norm: f64,
     estimate: f64,
     guess: f64,
@@ -34,11 +41,10 @@ pub(super) struct StrongSearch<T> {
     best: Option<Round<T>>,
 }
 
-/// Sets the report's `residual` and `inverse_error` from the held-out columns: each side's test matrix above its
-/// sample. Returns the moments of each side's misfit. Collective.
-fn assess<T: Scalar>(matrix: &mut Matrix<T>, held_out: &[Block<T>]) -> Result<Vec<Moments<T>>> {
-    let (partition, strong) = (&matrix.frame.partition, matrix.strong.as_ref().expect("the rounds are strong"));
-    let rows = partition.rows.len();
+/// The residual and the inverse error on the held-out columns, which are each side's test matrix above its sample, and
+/// the moments of each side's misfit. Collective.
+fn assess<T: Scalar>(strong: &Strong<T>, held_out: &[Block<T>]) -> Result<(Accuracy, Vec<Moments<T>>)> {
+    let (partition, rows) = (&strong.partition, strong.partition.rows.len());
     // The moments of what is wanted, and of its distance from what the factors make of what is given.
     let compare = |wanted: faer::MatRef<'_, T>, work: &dyn Fn(faer::MatMut<'_, T>)| {
         let mut misfit = Block::tall(rows, CHECK_COLUMNS);
@@ -56,15 +62,14 @@ fn assess<T: Scalar>(matrix: &mut Matrix<T>, held_out: &[Block<T>]) -> Result<Ve
     let (residuals, misfits): (Vec<f64>, _) =
         (0..held_out.len()).map(side).collect::<Result<Vec<_>>>()?.into_iter().unzip();
     let (inverse_error, _) = compare(parts(0).0, &|to| strong.solve(Mode::Forward, parts(0).1, to))?;
-    matrix.report.residual = residuals.into_iter().fold(0.0, f64::max);
-    matrix.report.inverse_error = Some(inverse_error);
-    Ok(misfits)
+    let residual = Residual(residuals.into_iter().fold(0.0, f64::max));
+    Ok((Accuracy { residual, inverse_error: Some(inverse_error), ..Accuracy::default() }, misfits))
 }
 
 /// Each side's test matrix above its sample, in the columns that are not fitted. Collective.
-fn held_out<T: Scalar>(frame: &crate::matrix::Frame, source: &dyn Source<T>, sides: usize) -> Result<Vec<Block<T>>> {
-    let side = |side| source.leaf(side, 0..frame.partition.rows.len(), 0..CHECK_COLUMNS);
-    frame.partition.comm.agree((0..sides).map(side).collect())
+fn held_out<T: Scalar>(partition: &Partition, source: &dyn Source<T>, sides: usize) -> Result<Vec<Block<T>>> {
+    let side = |side| source.leaf(side, 0..partition.rows.len(), 0..CHECK_COLUMNS);
+    partition.comm.agree((0..sides).map(side).collect())
 }
 
 impl<T: Scalar> Rounds<T> {
@@ -89,25 +94,23 @@ impl<T: Scalar> Rounds<T> {
         let (findings, columns) = (&search.findings, self.columns - CHECK_COLUMNS);
         let sizes =
             if let Target::Rank(rank) = plan.target { Sizes { rank, columns } } else { Sizes::of_columns(columns) };
-        let held_out = held_out(&frame, source, plan.symmetry.sides())?;
+        let held_out = held_out(&frame.partition, source, plan.symmetry.sides())?;
         let units = [findings.spread[0], findings.samples[0] / (plan.tree.size() as f64).sqrt()].map(binade);
         let source = (source, CHECK_COLUMNS, plan.columns == plan.max_columns);
         let strong = factor((&frame.partition, &search.neighbours), source, sizes, (plan.symmetry, units))?;
-        let mut matrix = Matrix::from_strong(frame, strong, self.passes.report.clone());
-        matrix.report.adjoint_mismatch = findings.relative_mismatch();
-        let misfits = assess(&mut matrix, &held_out)?;
-        if !plan.searches() {
-            self.passes.held = Some((matrix, None));
-            return Ok(Need::Nothing);
-        }
+        let (accuracy, misfits) = assess(&strong, &held_out)?;
         let [estimate, guess] = error_norms(&misfits, &findings.spread);
-        let norm = findings.norm.max(matrix.norm() - SAFETY * estimate);
+        let norm = findings.norm.max(strong.norm() - SAFETY * estimate);
+        let factored = Factored { strong, accuracy };
         search.history.push((self.columns, estimate));
         let is_best = search.best.as_ref().is_none_or(|best| estimate < best.estimate);
         if is_best {
-            search.best = Some(Round { matrix, norm, estimate, guess });
+            search.best = Some(Round { factored, norm, estimate, guess });
         }
         self.strong = Some(search);
+        if !plan.searches() {
+            return Ok(self.end_strong(estimate, Ok(SAFETY * estimate)));
+        }
         let (best, limit) = self.best_round();
         let steps = Lanczos::<T>::steps_for(plan.tree.size(), plan.symmetry, ratio(limit, best.guess)) as usize + 1;
         let affordable = !plan.sketched && steps * plan.symmetry.sides() <= self.products_left();
@@ -128,7 +131,7 @@ impl<T: Scalar> Rounds<T> {
 
     pub(super) fn verify_strong(&mut self, mut lanczos: Lanczos<T>, products: Block<T>) -> Need<T> {
         let (best, limit) = self.best_round();
-        best.matrix.step_on_difference(&mut lanczos, products);
+        best.factored.strong.step_on_difference(&mut lanczos, products);
         if lanczos.upper_bound() <= limit {
             self.end_strong(lanczos.upper_bound(), Ok(lanczos.upper_bound()))
         } else if lanczos.lower_bound() < TOO_CLOSE * limit && self.products_left() >= self.passes.plan.symmetry.sides()
@@ -142,7 +145,9 @@ impl<T: Scalar> Rounds<T> {
     fn end_strong(&mut self, estimate: f64, bound: std::result::Result<f64, Shortfall>) -> Need<T> {
         let best = self.strong.take().and_then(|search| search.best).expect("a round has been made");
         self.verdict = Some(Verdict { norm: best.norm, estimate, bound });
-        self.passes.held = Some((best.matrix, None));
+        let accuracy =
+            Accuracy { distance: Some(Distance::Verified(ratio(estimate, best.norm))), ..best.factored.accuracy };
+        self.factored = Some(Factored { accuracy, ..best.factored });
         Need::Nothing
     }
 
@@ -185,14 +190,15 @@ impl<T: Scalar> Rounds<T> {
     }
 }
 
-impl<T: Scalar> Matrix<T> {
-    /// Whether a sketch is the one that this strong factorization was made from, so that it has the same residual.
-    /// The sketch's samples must have the factorization's shift. Collective.
-    pub(crate) fn reproduces(&self, source: &dyn Source<T>) -> Result<bool> {
-        /// The same columns differ only by the rounding of a shift, or of another processor.
-        const SAME: [f64; 2] = [1e-4, 1e-12];
-        let mut again = self.clone();
-        assess(&mut again, &held_out(&self.frame, source, self.symmetry().sides())?)?;
-        Ok((again.report.residual - self.report.residual).abs() <= SAME[0] * self.report.residual + SAME[1])
-    }
+/// Whether a sketch is the one that a strong factorization was made from, so that it has the same residual. The sketch's
+/// samples must have the factorization's shift. Collective.
+pub(crate) fn reproduces<T: Scalar>(
+    strong: &Strong<T>,
+    Residual(residual): Residual,
+    source: &dyn Source<T>,
+) -> Result<bool> {
+    /// The same columns differ only by the rounding of a shift, or of another processor.
+    const SAME: [f64; 2] = [1e-4, 1e-12];
+    let (again, _) = assess(strong, &held_out(&strong.partition, source, strong.symmetry().sides())?)?;
+    Ok((again.residual.0 - residual).abs() <= SAME[0] * residual + SAME[1])
 }

@@ -26,5 +26,5 @@ pub(crate) use large::is_large;
 pub(crate) use lq::{lq, orthonormal_rows};
 pub(crate) use pivoted::PivotedLq;
 pub(crate) use spectrum::Spectrum;
-pub(crate) use square::{Determinant, cholesky, clear_upper, eigenpairs, gram, invert};
+pub(crate) use square::{Determinant, cholesky, clear_upper, eigenpairs, gram, invert, stable_cholesky};
 pub(crate) use triangular::{solve_lower, solve_lower_adjoint, solve_lower_from_right};

@@ -14,7 +14,7 @@ pub(super) trait Kernel<T> {
     fn run<S: Simd>(self, lanes: Lanes<S, T>) -> Self::Output;
 }
 
-/// Runs the kernel with the widest instructions of this processor.
+/// Runs the kernel with the widest instructions of this processor, or those that `HBS_VECTOR_BITS` allows.
 #[inline]
 pub(super) fn dispatch<T: Scalar, K: Kernel<T>>(kernel: K) -> K::Output {
     struct Call<T, K>(K, PhantomData<T>);
@@ -30,14 +30,27 @@ pub(super) fn dispatch<T: Scalar, K: Kernel<T>>(kernel: K) -> K::Output {
             }
         }
     }
-    let call = Call(kernel, PhantomData);
-    #[cfg(all(test, target_arch = "x86_64"))]
-    match super::tests::WIDEST.get() {
-        128 => return pulp::Arch::Scalar.dispatch(call),
-        256 => return pulp::x86::V3::try_new().map_or(pulp::Arch::Scalar, pulp::Arch::V3).dispatch(call),
-        _ => {}
+    #[cfg(test)]
+    let instructions = instructions(super::tests::WIDEST.get());
+    #[cfg(not(test))]
+    let instructions = {
+        static CHOSEN: std::sync::LazyLock<pulp::Arch> = std::sync::LazyLock::new(|| {
+            instructions(std::env::var("HBS_VECTOR_BITS").ok().and_then(|bits| bits.parse().ok()).unwrap_or(usize::MAX))
+        });
+        *CHOSEN
+    };
+    instructions.dispatch(Call(kernel, PhantomData))
+}
+
+/// The widest that this processor has, with registers of at most so many bits.
+fn instructions(bits: usize) -> pulp::Arch {
+    match bits {
+        #[cfg(target_arch = "x86_64")]
+        ..256 => pulp::Arch::Scalar,
+        #[cfg(target_arch = "x86_64")]
+        256..512 => pulp::x86::V3::try_new().map_or(pulp::Arch::Scalar, pulp::Arch::V3),
+        _ => pulp::Arch::new(),
     }
-    pulp::Arch::new().dispatch(call)
 }
 
 /// A view as a pointer and strides, for loops that check their bounds once.

@@ -3,9 +3,9 @@
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
 use faer::linalg::matmul::triangular::{BlockStructure, matmul_with_conj};
-use faer::{Accum, Conj, MatMut, MatRef, Par};
+use faer::{Accum, Conj, MatMut, MatRef, Par, reborrow::*};
 
-use super::{Block, Factor, largest, lq, scale, solve_lower_from_right};
+use super::{Block, Factor, copy, largest, lq, scale, solve_lower, solve_lower_from_right, sub_product};
 use crate::scalar::binade;
 use crate::{Error, Result, Scalar};
 
@@ -22,6 +22,28 @@ pub(crate) fn gram<T: Scalar>(x: MatRef<'_, T>) -> Block<T> {
 pub(crate) fn cholesky<T: Scalar>(a: MatMut<'_, T>) -> bool {
     let mut memory = MemBuffer::new(cholesky_in_place_scratch::<T>(a.nrows(), Par::Seq, Default::default()));
     cholesky_in_place(a, Default::default(), Par::Seq, MemStack::new(&mut memory), Default::default()).is_ok()
+}
+
+/// Like [`cholesky`], but backward stable also for a badly conditioned complex A. faer leaves the imaginary rounding of a
+/// pivot on the diagonal of L, over the pivot's root, and in a large block goes on to solve with that.
+pub(crate) fn stable_cholesky<T: Scalar>(mut a: MatMut<'_, T>) -> bool {
+    /// Up to this size faer works in one sweep, with the real parts of the pivots.
+    const UNBLOCKED: usize = 64;
+    let size = a.nrows();
+    if !T::COMPLEX || size <= UNBLOCKED {
+        let is_definite = cholesky(a.rb_mut());
+        (0..size).for_each(|i| a[(i, i)] = T::from_parts(a[(i, i)].to_c64().re, 0.0));
+        return is_definite;
+    }
+    let (mut first, _, below, mut second) = a.split_at_mut(size / 2, size / 2);
+    if !stable_cholesky(first.rb_mut()) {
+        return false;
+    }
+    let mut solved = Block::copied(Factor::adjoint(below.rb()));
+    solve_lower(solved.view_mut(), first.rb());
+    copy(below, Factor::adjoint(&solved));
+    sub_product(second.rb_mut(), Factor::adjoint(&solved), &solved);
+    stable_cholesky(second)
 }
 
 /// The eigenvalues of a Hermitian block in ascending order, and its eigenvectors. Its lower triangle is read.

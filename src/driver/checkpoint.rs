@@ -8,6 +8,7 @@ use crate::comm::Route;
 use crate::dense::{Block, largest, product, sub_product};
 use crate::io::storage::Parts;
 use crate::operator::column_norms;
+use crate::options::RESUME;
 use crate::report::Clock;
 use crate::scalar::ratio;
 use crate::sketch::{Batch, Sampler};
@@ -118,7 +119,7 @@ impl<T: Scalar> Checkpoint<T> {
         match self.columns() {
             0 => error,
             columns => error
-                .followed_by(&format!("{columns} columns are saved; run the same again with --resume to continue.")),
+                .followed_by(&format!("{columns} columns are saved; run the same again with {RESUME} to continue.")),
         }
     }
 

@@ -4,21 +4,30 @@ use std::rc::Rc;
 
 use super::checkpoint::Checkpoint;
 use super::watch::Watch;
-use crate::compress::{Entries, Need, Plan, REMEDY, Rounds};
+use crate::compress::{Entries, Need, Plan, Rounds};
 use crate::dense::Block;
 use crate::error::{bad_input, require};
 use crate::matrix::Frame;
 use crate::operator::BATCH;
+use crate::options::CHECK;
 use crate::report::Clock;
 use crate::sketch::{Batch, Held, Sampler, Source};
 use crate::timing::Moment;
-use crate::{Error, Layout, Matrix, Operator, Options, Result, Scalar};
+use crate::{Error, Layout, Matrix, Operator, Options, Result, Scalar, c64};
 
 /// Compresses an operator. The result takes vectors in the operator's layout. A tolerance that was not
 /// met is no error: the best result is returned, and its report says why. Collective.
 #[inline(never)]
 pub fn compress<T: Scalar>(operator: &dyn Operator<T>, options: &Options) -> Result<Matrix<T>> {
-    Compression::run(operator, options, Rc::new(Clock::start()))
+    Compression::run(operator, options, Rc::new(Clock::start()), 0.0)
+}
+
+pub(super) fn refuse_check(options: &Options, source: &str) -> Result<()> {
+    require!(
+        !options.check,
+        "{CHECK} needs the operator, and {source} gives only its products. The residual is measured without it."
+    );
+    Ok(())
 }
 
 /// A compression that hands out test vectors and is handed back their products, for a caller who
@@ -64,19 +73,27 @@ impl<T: Scalar> Compression<T> {
     /// For an operator on vectors in this layout. Every process passes the same options, apart from
     /// its own points. Collective.
     pub fn new(layout: &Layout, options: &Options) -> Result<Self> {
+        layout.comm().agree(refuse_check(options, "a loop of the caller's own"))?;
         // The caller's loop may count on both sides in every batch.
-        Self::begin(layout, options, Rc::new(Clock::start()), options.symmetry(T::COMPLEX).sides())
+        Self::begin(layout, options, Rc::new(Clock::start()), options.symmetry(T::COMPLEX).sides(), 0.0)
     }
 
-    /// [`compress`], with its time on this clock. Without points, it takes the operator's order. Collective.
-    pub(crate) fn run(operator: &dyn Operator<T>, options: &Options, clock: Rc<Clock>) -> Result<Matrix<T>> {
+    /// [`compress`], with its time on this clock, for an operator that has this relative `error`. Without points, it takes
+    /// the operator's order. Collective.
+    #[inline(never)]
+    pub(crate) fn run(
+        operator: &dyn Operator<T>,
+        options: &Options,
+        clock: Rc<Clock>,
+        error: f64,
+    ) -> Result<Matrix<T>> {
         let layout = operator.layout();
         layout.comm().check_usable()?;
         let given = layout.comm().reduce(options.points.is_some(), |a, b| a || b);
         let ordered = if given || options.strong { None } else { operator.ordering() };
         let ordered = ordered.map(|points| Options { points: Some(points), ..options.clone() });
-        let mut this = Self::begin(layout, ordered.as_ref().unwrap_or(options), clock, 1)?;
-        if options.entries {
+        let mut this = Self::begin(layout, ordered.as_ref().unwrap_or(options), clock.clone(), 1, error)?;
+        if this.plan.entries {
             this.rounds.try_entries(Entries { operator, clock: &this.clock })?;
         }
         while this.wanted() > 0 {
@@ -84,28 +101,33 @@ impl<T: Scalar> Compression<T> {
             outcome.map_err(|error| this.with_advice(error))?;
             this.submit_with(operator)?;
         }
-        this.finish()
+        let mut matrix = this.finish()?;
+        if options.check {
+            clock.time("check", || matrix.check_against(operator))?;
+            // The paper also reports the time of one product with the result.
+            let ones = Block::from_fn(layout.rows(), 1, |_, _| T::ONE);
+            let mut product = ones.clone();
+            clock.together(layout.comm(), "apply", || matrix.apply(ones.view(), product.view_mut()))?;
+            matrix.report_mut().close(layout.comm(), &clock);
+        }
+        Ok(matrix)
     }
 
-    fn begin(layout: &Layout, options: &Options, clock: Rc<Clock>, exact_sides: usize) -> Result<Self> {
+    fn begin(layout: &Layout, options: &Options, clock: Rc<Clock>, exact_sides: usize, error: f64) -> Result<Self> {
         options.check_agreement(layout.comm(), T::NAME)?;
-        let (watch, layout) = Watch::begin(layout, options);
+        let (mut watch, layout) = Watch::begin(layout, options);
         let (comm, symmetry) = (layout.comm(), options.symmetry(T::COMPLEX));
-        let mut plan = Plan::new(layout.size(), options, symmetry, None)?;
-        plan.exact_sides = exact_sides;
-        comm.check_memory(plan.least_memory::<T>(comm.processes()), "this compression", REMEDY)?;
-        let redraws = comm.check_memory(plan.memory::<T>(comm.processes()), "", "").is_err();
+        let plan = Plan::for_operator(layout.size(), options, symmetry, exact_sides, error)?;
+        let redraws = plan.demand::<T>(comm.processes()).check(comm)?;
+        watch.warn(&plan.ignored(options, T::COMPLEX));
+        watch.sketch = options.keep_sketch.clone().filter(|_| !plan.starts_exact).map(|path| (path, c64::ZERO));
         let frame = clock.together(comm, "setup", || plan.frame(&layout, options))?;
         let sampler = clock.together(comm, "setup", || Sampler::new(&layout, options.seed, symmetry))?;
         let mut rounds = clock.time("setup", || Rounds::new(plan, &frame, options, options.seed, None));
         let batches = Held::new(Vec::new());
         rounds.redraws = redraws;
-        let affordable = plan.products.is_none_or(|most| plan.columns * symmetry.sides() <= most);
-        // A sketch that is to be kept is drawn even of a tiny matrix.
-        if plan.begins_exact() && !(options.keep_sketch.is_some() && affordable) {
+        if plan.starts_exact {
             rounds.begin_exact(&batches)?;
-        } else {
-            require!(affordable, "a search needs at least {} products here.", plan.columns * symmetry.sides());
         }
         let keep = |path| Checkpoint::open(&layout, &sampler, path, options.resume, clock.clone());
         Ok(Self {
@@ -284,11 +306,12 @@ impl<T: Scalar> Compression<T> {
         self.failure.clone().map_or(Ok(()), Err)?;
         self.layout().comm().check_usable()?;
         require!(self.wanted() == 0, "the compression still wants {} columns.", self.wanted());
+        let columns = self.batches.columns();
         self.clock.time("compress", || drop(self.batches));
         let matrix = match (self.clock.time("compress", || self.rounds.finish()), self.checkpoint) {
             (Err(error), Some(checkpoint)) => return Err(checkpoint.with_advice(error)),
             (matrix, checkpoint) => checkpoint.map_or(Ok(()), Checkpoint::finish).and(matrix)?,
         };
-        Ok(self.watch.end(matrix, &self.clock))
+        Ok(self.watch.end(matrix, (columns, self.sampler.seed), &self.clock))
     }
 }

@@ -5,21 +5,24 @@ use std::path::Path;
 
 use faer::MatRef;
 
+use super::compression::refuse_check;
 use super::watch::Watch;
 use crate::comm::Route;
-use crate::compress::{Plan, Rounds};
+use crate::compress::{Demand, Plan, Rounds};
 use crate::dense::{Block, first_non_finite};
 use crate::error::{bad_input, require};
 use crate::io::Output;
 use crate::io::storage::SketchFile;
 use crate::matrix::{Frame, Scratch};
+use crate::options::COLUMN_LIMIT;
+use crate::options::{HERMITIAN, KEEP_SKETCH, SEED, SYMMETRIC};
 use crate::report::Clock;
-use crate::sketch::{Batch, Held, MAX_COLUMNS, NAMES, Source, check_columns, rows_to_check};
+use crate::sketch::{Batch, Held, NAMES, Source, check_columns, rows_to_check};
+use crate::symmetry::Symmetry;
 use crate::{Comm, Layout, Matrix, Options, Report, Result, Scalar, Warning};
 
 /// Factors of more bytes than this on a process wait in a scratch file.
 const SPOOL_BYTES: f64 = 64e6;
-const MORE_HOSTS: &str = "Use more processes on more hosts.";
 
 /// This process's rows of a sketch. The entries of Ω and Ψ must be independent, and for a tolerance of mean 0.
 pub struct Sketch<'a, T>(Vec<[MatRef<'a, T>; 2]>);
@@ -40,10 +43,10 @@ impl<T: Scalar> Sketch<'_, T> {
     fn check(&self, layout: &Layout, sides: usize) -> Result<usize> {
         require!(
             self.0.len() >= sides,
-            "the sketch has no psi and z. If the operator is Hermitian or symmetric, add --hermitian or --symmetric."
+            "the sketch has no psi and z. If the operator is Hermitian or symmetric, add {HERMITIAN} or {SYMMETRIC}."
         );
         let (rows, columns) = (layout.rows(), self.columns());
-        require!((1..=MAX_COLUMNS).contains(&columns), "omega has {columns} columns; it needs 1 to {MAX_COLUMNS}.");
+        require!((1..=COLUMN_LIMIT).contains(&columns), "omega has {columns} columns; it needs 1 to {COLUMN_LIMIT}.");
         for (&block, name) in self.0[..sides].iter().flatten().zip(NAMES.as_flattened()) {
             let (height, width) = block.shape();
             require!(
@@ -87,8 +90,21 @@ impl<T: Scalar> Source<T> for Sketch<'_, T> {
 /// Collective.
 fn begin<T: Scalar>(layout: &Layout, options: &Options) -> Result<(Watch, Layout)> {
     options.check_agreement(layout.comm(), T::NAME)?;
-    require!(options.keep_sketch.is_none(), "--keep-sketch is of no use with a sketch that is given.");
     Ok(Watch::begin(layout, options))
+}
+
+/// For the sketch with this name and so many columns.
+fn plan(size: usize, options: &Options, symmetry: Symmetry, sketch: (&str, usize)) -> Result<Plan> {
+    refuse_check(options, "a sketch")?;
+    require!(options.keep_sketch.is_none(), "{KEEP_SKETCH} is of no use with a sketch that is given.");
+    Plan::new(size, options, symmetry, Some(sketch))
+}
+
+/// A warning for each option that a sketch with this seed cannot follow.
+fn ignored<T: Scalar>(plan: &Plan, options: &Options, seed: Option<u64>) -> Vec<Warning> {
+    let has_other_seed = options.seed != 0 && Some(options.seed) != seed;
+    let seed = has_other_seed.then(|| Warning::ignored(SEED, "a given sketch has its test vectors already"));
+    plan.ignored(options, T::COMPLEX).into_iter().chain(seed).collect()
 }
 
 /// Compresses from products that were computed before, in this layout. They are read in place unless rows have
@@ -96,18 +112,19 @@ fn begin<T: Scalar>(layout: &Layout, options: &Options) -> Result<(Watch, Layout
 #[inline(never)]
 pub fn compress_sketch<T: Scalar>(layout: &Layout, sketch: &Sketch<'_, T>, options: &Options) -> Result<Matrix<T>> {
     let (clock, symmetry) = (Clock::start(), options.symmetry(T::COMPLEX));
-    let (watch, layout) = begin::<T>(layout, options)?;
+    let (mut watch, layout) = begin::<T>(layout, options)?;
     let (comm, sides) = (layout.comm(), symmetry.sides());
     let columns = comm.agree(sketch.check(&layout, sides))?;
     require!(comm.same(columns), "the processes passed sketches with different numbers of columns.");
-    let plan = Plan::new(layout.size(), options, symmetry, Some(("the sketch", columns)))?;
+    let plan = plan(layout.size(), options, symmetry, ("the sketch", columns))?;
+    watch.warn(&ignored::<T>(&plan, options, None));
     let mut used =
         Sketch(sketch.0[..sides].iter().map(|side| side.map(|block| block.subcols(0, plan.columns))).collect());
     clock.time("check", || used.check_tests(&layout))?;
     let frame = clock.together(comm, "setup", || plan.frame(&layout, options))?;
     let moves = !frame.order.same_as(&layout);
     let spared = if moves { 0.0 } else { plan.bytes::<T>(comm.processes())[0] };
-    comm.check_memory(plan.memory::<T>(comm.processes()) - spared, "this compression", MORE_HOSTS)?;
+    Demand::fixed(plan.memory::<T>(comm.processes()) - spared).check(comm)?;
     let mut rounds = Rounds::new(plan, &frame, options, options.seed, None);
     let matrix = clock.time("compress", || {
         if moves {
@@ -118,7 +135,7 @@ pub fn compress_sketch<T: Scalar>(layout: &Layout, sketch: &Sketch<'_, T>, optio
         }
         rounds.finish()
     })?;
-    Ok(watch.end(matrix, &clock))
+    Ok(watch.end(matrix, (plan.columns, options.seed), &clock))
 }
 
 /// Compresses from the datasets `omega`, `y`, `psi` and `z` of an HDF5 file, as `keep_sketch` writes them.
@@ -142,18 +159,23 @@ impl Report {
     }
 }
 
-pub(crate) fn file_plan(file: &SketchFile, options: &Options) -> Result<Plan> {
-    Plan::new(file.size, options, file.symmetry, Some((&file.name, file.columns)))
-}
-
-/// The memory of a process. Reordered unknowns need the whole sketch in memory, twice while it moves.
-pub(crate) fn file_memory<T: Scalar>(plan: &Plan, comm: &Comm, reordered: bool) -> f64 {
+/// The plan for a file, and the memory that it needs. Reordered unknowns need the whole sketch in memory, twice while it
+/// moves. Only with an output to lie beside do large factors wait in a scratch file.
+pub(crate) fn file_plan<T: Scalar>(
+    comm: &Comm,
+    file: &SketchFile,
+    options: &Options,
+    [is_reordered, has_output]: [bool; 2],
+) -> Result<(Plan, Demand)> {
+    let plan = plan(file.size, options, file.symmetry, (&file.name, file.columns))?;
+    plan.check_points(is_reordered)?;
     let [sketch, factors] = plan.bytes::<T>(comm.processes());
-    let nodes = 400.0 * plan.tree.nodes().div_ceil(comm.processes()) as f64;
-    nodes
+    let bytes = 400.0 * plan.tree.nodes().div_ceil(comm.processes()) as f64
         + plan.node_bytes::<T>() * comm.threads() as f64
         + if plan.strong { factors } else { factors.min(SPOOL_BYTES) }
-        + if reordered { 1.5 * sketch } else { 0.0 }
+        + if is_reordered { 1.5 * sketch } else { 0.0 }
+        + if has_output { 0.0 } else { factors };
+    Ok((plan, Demand::fixed(bytes)))
 }
 
 /// Given an `output` to lie beside, large factors go to a scratch file instead of memory, and the matrix is then
@@ -169,18 +191,20 @@ pub(crate) fn from_file<T: Scalar>(
     let (comm, name) = (layout.comm(), &file.name);
     require!(T::COMPLEX || !file.complex, "{name} is complex, which is not the scalar that was asked for.");
     require!(layout.size() == file.size, "{name} has {} rows, but the processes have {}.", file.size, layout.size());
-    let plan = file_plan(file, options)?;
-    let [sketch, factors] = plan.bytes::<T>(comm.processes());
-    let held = if output.is_some() { 0.0 } else { factors };
-    comm.check_memory(held + file_memory::<T>(&plan, comm, options.points.is_some()), "this compression", MORE_HOSTS)?;
+    let (plan, demand) = file_plan::<T>(comm, file, options, [options.points.is_some(), output.is_some()])?;
+    demand.check(comm)?;
+    let ([sketch, factors], seed) = (plan.bytes::<T>(comm.processes()), file.origin.map(|origin| origin.seed));
+    watch.warn(&ignored::<T>(&plan, options, seed));
+    watch.warn(Warning::single_precision(name, plan.tolerance()).filter(|_| file.single).as_slice());
+    watch.sketch = Some((file.location.clone(), file.shift));
     clock.time("read", || file.check_tests::<T>(comm, plan.columns))?;
     let frame = clock.together(comm, "setup", || plan.frame(&layout, options))?;
     // With a tolerance the factors may come to the size of the sketch.
     let large = if plan.searches() { sketch / 2.0 } else { factors } > SPOOL_BYTES && !plan.strong;
     let scratch = output.filter(|_| large).map(|output| Scratch::new(output.folder(), output.path()));
-    let mut rounds =
-        Rounds::new(plan, &frame, options, file.origin.map_or(options.seed, |origin| origin.seed), scratch.clone());
-    let mut matrix = clock.time("compress", || {
+    let seed = seed.unwrap_or(options.seed);
+    let mut rounds = Rounds::new(plan, &frame, options, seed, scratch.clone());
+    let matrix = clock.time("compress", || {
         if options.points.is_some() {
             rounds.advance(&mut clock.time("read", || held_from_file(file, &frame, plan.columns))?, None)?;
         } else {
@@ -192,9 +216,7 @@ pub(crate) fn from_file<T: Scalar>(
         scratch.iter().for_each(|scratch| clock.book("write", scratch.seconds() / comm.threads() as f64));
         matrix
     })?;
-    matrix.report.add_warnings(Warning::single_precision(name, plan.tolerance()).filter(|_| file.single).as_slice());
-    watch.sketch = file.is_plain().then(|| file.location.clone());
-    Ok(watch.end(matrix, clock))
+    Ok(watch.end(matrix, (plan.columns, seed), clock))
 }
 
 /// The file's first `columns`, in the order of the tree. Collective.

@@ -4,7 +4,6 @@
 mod checkpoint;
 mod compression;
 mod given;
-mod inexact;
 mod inverse;
 mod sampling;
 mod shifting;
@@ -12,6 +11,5 @@ mod watch;
 
 pub use compression::{Compression, compress};
 pub use given::{Sketch, compress_sketch, compress_sketch_file};
-pub(crate) use given::{file_memory, file_plan, from_file};
-pub(crate) use inexact::compress_inexact;
+pub(crate) use given::{file_plan, from_file};
 pub(crate) use sampling::save_sketch;

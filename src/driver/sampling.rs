@@ -6,19 +6,21 @@ use std::rc::Rc;
 use super::checkpoint::Checkpoint;
 use crate::report::Clock;
 use crate::sketch::{Batch, Sampler};
+use crate::symmetry::Symmetry;
 use crate::timing::Moment;
-use crate::{Operator, Report, Result, Scalar};
+use crate::{Operator, Options, Report, Result, Scalar, Warning};
 
-/// Saves a sketch with at least so many columns, `batch` of them at a time. Collective.
+/// Saves a sketch with at least the columns of the options. Collective.
 pub(crate) fn save_sketch<T: Scalar>(
     operator: &dyn Operator<T>,
-    sampler: &Sampler,
-    (columns, batch): (usize, Option<usize>),
-    (path, resume): (&Path, bool),
+    options: &Options,
+    symmetry: Symmetry,
+    path: &Path,
     clock: &Rc<Clock>,
 ) -> Result<Report> {
-    let (layout, comm, sides) = (operator.layout(), operator.layout().comm(), sampler.symmetry.sides());
-    let width = batch.unwrap_or(operator.batch()).min(columns);
+    let (layout, comm, sides) = (operator.layout(), operator.layout().comm(), symmetry.sides());
+    let (sampler, columns) = (&Sampler::new(layout, options.seed, symmetry)?, options.columns.unwrap_or(0));
+    let width = options.batch.unwrap_or(operator.batch()).min(columns);
     comm.check_memory(
         5.0 * (width * size_of::<T>()) as f64 * layout.rows() as f64,
         "one batch of the sketch",
@@ -32,7 +34,7 @@ pub(crate) fn save_sketch<T: Scalar>(
         clock.book_products("operator", since);
         clock.time("coupling", || batch.check(layout)).map(|()| batch)
     };
-    let mut checkpoint = Checkpoint::open(layout, sampler, path, resume, clock.clone())?;
+    let mut checkpoint = Checkpoint::open(layout, sampler, path, options.resume, clock.clone())?;
     if checkpoint.wants_confirmation() {
         checkpoint.confirm(multiplied(0..1).map_err(|error| checkpoint.with_advice(error))?)?;
     }
@@ -49,6 +51,7 @@ pub(crate) fn save_sketch<T: Scalar>(
         seed: sampler.seed,
         columns: checkpoint.columns(),
         products: (checkpoint.columns() - checkpoint.resumed) * sides,
+        warnings: Warning::lost_symmetry(options, symmetry, T::COMPLEX).into_iter().collect(),
         ..Report::with_symmetry(sampler.symmetry, T::COMPLEX)
     };
     checkpoint.finish().map(|()| report)

@@ -4,12 +4,19 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::given::held_from_file;
-use crate::compress::{Plan, REMEDY, Rounds};
+use crate::compress::{CHECK_COLUMNS, Demand, Plan, Rounds, reproduces};
 use crate::error::bad_input;
 use crate::io::storage::SketchFile;
+use crate::matrix::{Form, KeptSketch};
+use crate::options::KEEP_SKETCH;
 use crate::solve::{Shift, Shifted};
-use crate::strong::{Strong, Summary};
-use crate::{Factorization, Matrix, Options, Result, Scalar};
+use crate::strong::Strong;
+use crate::symmetry::Symmetry;
+use crate::{Factorization, Matrix, Options, Report, Result, Scalar};
+
+fn way_out() -> String {
+    format!("Compress with {KEEP_SKETCH}, or put the shift on the operator.")
+}
 
 impl<T: Scalar> Matrix<T> {
     /// Factors A + `shift` · I, in O(N): by Cholesky's method if it is Hermitian and positive definite, and else by ULV.
@@ -24,47 +31,65 @@ impl<T: Scalar> Matrix<T> {
     #[inline(never)]
     pub fn factor_with(&self, shift: T, diagonal: Option<&[T]>) -> Result<Factorization<T>> {
         let whole = Shift::new(self, shift, diagonal)?;
-        match &self.strong {
-            None => Shifted { matrix: self, shift: &whole }.factor().and_then(|(inverse, norm)| inverse.checked(norm)),
-            Some(strong) if strong.summary.shift == shift => Ok(self.factored_strong()),
-            Some(strong) => Ok(self.shifted_strong(strong, shift)?.factored_strong()),
+        match &self.form {
+            Form::Hbs(matrix) => {
+                let (method, norm) = Shifted { matrix, shift: &whole }.factor()?;
+                Factorization::new(self, &whole, method).checked(norm)
+            }
+            Form::Strong(strong, _) if strong.summary.shift == shift => Ok(Factorization::of_strong(self, strong)),
+            Form::Strong(strong, Some(sketch)) => self.shifted_strong(strong, sketch, shift),
+            Form::Strong(_, None) => Err(bad_input!(
+                "a strong factorization takes a shift only from its sketch, and that was not kept. {}",
+                way_out()
+            )),
         }
     }
 
-    fn shifted_strong(&self, strong: &Strong<T>, shift: T) -> Result<Self> {
-        const WAY_OUT: &str = "Compress with --keep-sketch, or put the shift on the operator.";
-        let (comm, report) = (self.comm(), &self.report);
-        let path = report.sketch.as_deref().ok_or_else(|| {
-            bad_input!("a strong factorization takes a shift only from its sketch, and that was not kept. {WAY_OUT}")
-        })?;
-        let open = |shift: T| {
-            let file = SketchFile::open(Path::new(path), self.symmetry()).map(|file| file.shifted(shift.to_c64()));
-            comm.agree(file).map_err(|error| error.followed_by("A shift of a strong factorization needs its sketch."))
+    /// The kept sketch as one of this matrix plus the shift, if it is still the same. Collective.
+    fn reopened(&self, strong: &Strong<T>, sketch: &KeptSketch, shift: T) -> Result<SketchFile> {
+        let with_shift = |symmetry, shift: T| {
+            let file = SketchFile::open(Path::new(&sketch.path), symmetry);
+            let file = self.comm().agree(file.map(|file| file.shifted(sketch.shift + shift.to_c64())));
+            file.map_err(|error| error.followed_by("A shift of a strong factorization needs its sketch."))
         };
-        let (before, file) = (open(strong.summary.shift)?, open(shift)?);
+        let read_as = |symmetry| {
+            let before = with_shift(symmetry, strong.summary.shift)?;
+            let is_same = before.size == self.size()
+                && before.symmetry.sides() >= self.symmetry().sides()
+                && before.columns >= sketch.columns
+                && (T::COMPLEX || !before.complex)
+                && reproduces(strong, self.accuracy().residual, &held_from_file(&before, &self.frame, CHECK_COLUMNS)?)?;
+            if !is_same {
+                let path = &sketch.path;
+                return Err(bad_input!(
+                    "{path} is no longer the sketch that this strong factorization was made from. {}",
+                    way_out()
+                ));
+            }
+            with_shift(symmetry, shift)
+        };
+        // A complex shift may have hidden that the sketch is of a Hermitian operator.
+        read_as(self.symmetry()).or_else(|error| read_as(Symmetry::Hermitian).map_err(|_| error))
+    }
+
+    fn shifted_strong(&self, strong: &Strong<T>, sketch: &KeptSketch, shift: T) -> Result<Factorization<T>> {
+        let (comm, file) = (self.comm(), self.reopened(strong, sketch, shift)?);
         let mut options = Options::rank(strong.ranks()[0]);
         options.strong = true;
         options.leaf_size = Some(self.tree().leaf_size());
-        options.max_columns = Some(report.columns);
-        let changed =
-            || bad_input!("{path} is no longer the sketch that this strong factorization was made from. {WAY_OUT}");
-        if file.size != self.size() || file.columns < report.columns || (file.complex && !T::COMPLEX) {
-            return Err(changed());
-        }
-        let plan = Plan::new(file.size, &options, file.symmetry, Some((path, file.columns)))?;
-        comm.check_memory(plan.memory::<T>(comm.processes()), "this shift", REMEDY)?;
-        if !self.reproduces(&held_from_file(&before, &self.frame, crate::compress::CHECK_COLUMNS)?)? {
-            return Err(changed());
-        }
+        options.max_columns = Some(sketch.columns);
+        let plan = Plan::new(file.size, &options, file.symmetry, Some((&sketch.path, file.columns)))?;
+        Demand::fixed(plan.memory::<T>(comm.processes())).check(comm)?;
         let mut rounds =
-            Rounds::new(plan, &self.frame, &options, report.seed, None).with_neighbours(strong.neighbours());
+            Rounds::new(plan, &self.frame, &options, sketch.seed, None).with_neighbours(strong.neighbours());
         rounds.advance(&mut held_from_file(&file, &self.frame, plan.columns)?, None)?;
         let mut shifted = rounds.finish()?;
-        let strong = Arc::get_mut(shifted.strong.as_mut().expect("the rounds were strong")).expect("it is new");
-        strong.summary = Summary { shift, ..strong.summary };
-        shifted.report.products = report.products;
-        shifted.report.sketch = report.sketch.clone();
-        shifted.report.problem = report.problem.clone();
-        Ok(shifted)
+        shifted.keep_sketch(Some(sketch.clone()));
+        let Report { products, problem, .. } = self.report().clone();
+        (shifted.report_mut().products, shifted.report_mut().problem) = (products, problem);
+        let Form::Strong(strong, _) = &mut shifted.form else { unreachable!("the rounds were strong") };
+        Arc::get_mut(strong).expect("it is new").summary.shift = shift;
+        let strong = strong.clone();
+        Ok(Factorization::of_strong(&shifted, &strong))
     }
 }

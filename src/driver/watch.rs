@@ -4,8 +4,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use crate::matrix::{Form, KeptSketch};
 use crate::report::Clock;
-use crate::{Layout, Matrix, Options, Progress, Scalar, Warning};
+use crate::{Layout, Matrix, Options, Progress, Scalar, Warning, c64};
 
 /// The matrix keeps the processes of its compression, but their progress is no longer wanted.
 struct Lent {
@@ -30,8 +31,8 @@ impl Progress for Lent {
 pub(super) struct Watch {
     lent: Option<Arc<Lent>>,
     warnings: Vec<Warning>,
-    /// The file that holds the operator's sketch when the compression ends.
-    pub sketch: Option<PathBuf>,
+    /// The file that holds the operator's sketch when the compression ends, and the shift that it is read with.
+    pub sketch: Option<(PathBuf, c64)>,
 }
 
 impl Watch {
@@ -45,18 +46,23 @@ impl Watch {
         let (single, one_thread) = comm.reduce((single, one_thread), |a, b| (a.0 || b.0, a.1 || b.1));
         let precision = Warning::single_precision("the operator", options.asked_tolerance()).filter(|_| single);
         let warnings = precision.into_iter().chain(one_thread.then(Warning::one_thread)).collect();
-        (Self { lent, warnings, sketch: options.keep_sketch.clone() }, watched)
+        (Self { lent, warnings, sketch: None }, watched)
     }
 
-    /// Completes the report. Collective.
-    pub fn end<T: Scalar>(self, mut matrix: Matrix<T>, clock: &Clock) -> Matrix<T> {
-        let report = &mut matrix.report;
-        report.add_warnings(&self.warnings);
-        if report.strong {
-            let name = || Some(std::path::absolute(self.sketch.as_ref()?).ok()?.to_str()?.to_owned());
-            report.sketch = matrix.frame.layout.comm().on_first(name);
+    pub fn warn(&mut self, warnings: &[Warning]) {
+        self.warnings.extend_from_slice(warnings);
+    }
+
+    /// Completes a result from so many columns with this seed. Collective.
+    pub fn end<T: Scalar>(self, mut matrix: Matrix<T>, (columns, seed): (usize, u64), clock: &Clock) -> Matrix<T> {
+        let comm = matrix.comm().clone();
+        if let (Form::Strong(..), Some((path, shift))) = (&matrix.form, &self.sketch) {
+            let path = comm.on_first(|| Some(std::path::absolute(path).ok()?.to_str()?.to_owned()));
+            matrix.keep_sketch(path.map(|path| KeptSketch { path, shift: *shift, columns, seed }));
         }
-        report.close(matrix.frame.layout.comm(), clock);
+        let report = matrix.report_mut();
+        report.add_warnings(&self.warnings);
+        report.close(&comm, clock);
         let summary = format!("Compressed from {} products; the largest rank is {}.", report.products, report.max_rank);
         self.lent.iter().for_each(|lent| lent.note(&summary));
         matrix

@@ -96,7 +96,8 @@ pub struct hbs_operator {
     /// Only for a plugin: called at the end, before MPI_Finalize.
     pub release: Option<unsafe extern "C" fn(context: *mut c_void)>,
     /// If not null, blocks of entries, which save about half of the products. The program uses those of a plugin
-    /// with `--entries`. A strong factorization, and a compression from a sketch, do without.
+    /// with `--entries`. A strong factorization, and a compression from a sketch, do without, and warn of that unless the
+    /// option "entries" is "no".
     pub entries: hbs_evaluate,
     /// Room for later fields; must be zero.
     pub reserved: [i64; 7],

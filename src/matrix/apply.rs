@@ -2,9 +2,11 @@
 
 use faer::{Mat, MatMut, MatRef, reborrow::*};
 
-use super::{Frame, Matrix};
+use super::{Hbs, Matrix};
+use crate::comm::Partition;
 use crate::dense::{Block, add_product, copy, fetch_early, product, set_product};
-use crate::operator::{Request, combine, fill_each, no_entries};
+use crate::operator::{InOrder, Request, fill_each, no_entries};
+use crate::symmetry::Symmetry;
 use crate::{Layout, Mode, Operator, Result, Scalar};
 
 impl<T: Scalar> Operator<T> for Matrix<T> {
@@ -16,7 +18,7 @@ impl<T: Scalar> Operator<T> for Matrix<T> {
     fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
         self.frame.layout.check_blocks(x, y.shape())?;
         self.frame.route.through(x, y, |x, y| {
-            self.multiply_in_order(mode, x, y);
+            self.form.in_order().multiply_in_order(mode, x, y);
             Ok(())
         })
     }
@@ -30,12 +32,7 @@ impl<T: Scalar> Operator<T> for Matrix<T> {
     }
 
     fn ordering(&self) -> Option<Mat<f64>> {
-        let Frame { order, layout, route, .. } = &self.frame;
-        order.indices()?;
-        let positions = Block::from_fn(order.rows(), 1, |row, _| (order.range().start + row) as f64);
-        let mut points = Mat::zeros(layout.rows(), 1);
-        route.backward(positions.view(), points.as_mut());
-        Some(points)
+        self.frame.ordering()
     }
 }
 
@@ -53,17 +50,17 @@ impl<T: Scalar> Default for Gathered<T> {
     }
 }
 
-impl<T: Scalar> Matrix<T> {
-    /// The product for vectors in the order of the tree. Collective.
-    pub(crate) fn multiply_in_order(&self, mode: Mode, x: MatRef<'_, T>, mut y: MatMut<'_, T>) {
-        if let Some(strong) = &self.strong {
-            strong.multiply(mode, x, y.rb_mut());
-            if strong.summary.shift != T::ZERO {
-                combine(y, T::ONE, -mode.scalar(strong.summary.shift), x);
-            }
-            return;
-        }
-        let (partition, nodes) = (&self.frame.partition, &self.nodes[..]);
+impl<T: Scalar> InOrder<T> for Hbs<T> {
+    fn partition(&self) -> &Partition {
+        &self.partition
+    }
+
+    fn symmetry(&self) -> Symmetry {
+        self.symmetry
+    }
+
+    fn multiply_in_order(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) {
+        let (partition, nodes) = (&self.partition, &self.nodes[..]);
         let mut states = partition.with_rows(partition.states::<Gathered<T>>(), y);
 
         // q̂ = V* q goes up, with the rows that the node expects to get back.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use faer::reborrow::*;
 use serde::{Deserialize, Serialize};
 
-use super::{Factors, Matrix, Scratch, Spool};
+use super::{Factors, Hbs, Scratch, Spool};
 use crate::dense::{Block, Factor, copy, orthonormal_rows, product, set_product};
 use crate::symmetry::Symmetry;
 use crate::{Result, Scalar};
@@ -74,12 +74,12 @@ impl<T: Scalar> Blocks<T> {
     }
 }
 
-impl<T: Scalar> Matrix<T> {
+impl<T: Scalar> Hbs<T> {
     /// Works in place, unless a clone shares the factors. Collective.
-    pub(crate) fn compacted(self, scratch: Option<&Arc<Scratch>>) -> Result<Self> {
-        let (symmetry, spool) = (self.symmetry(), scratch.map(Spool::new));
+    pub fn compacted(self, scratch: Option<&Arc<Scratch>>) -> Result<Self> {
+        let (symmetry, spool) = (self.symmetry, scratch.map(Spool::new));
         let mut nodes = Arc::unwrap_or_clone(self.nodes);
-        self.frame.partition.try_up("truncating", &mut nodes, |node, factors, children| {
+        self.partition.try_up("truncating", &mut nodes, |node, factors, children| {
             let mut blocks = Blocks::of(factors, symmetry);
             if let Some(children) = children {
                 blocks = blocks.adapted(children, symmetry);
@@ -100,6 +100,6 @@ impl<T: Scalar> Matrix<T> {
             *factors = blocks.into_factors(symmetry).parked_in(spool.as_ref());
             Ok(Change { coordinates, d: None })
         })?;
-        Ok(Self::new(self.frame, nodes, self.report))
+        Ok(Self::new(&self.partition, symmetry, nodes))
     }
 }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use faer::{Mat, MatMut, reborrow::*};
 use serde::{Deserialize, Serialize};
 
-use super::Matrix;
+use super::{Form, Hbs, Matrix};
 use crate::comm::Route;
 use crate::dense::{Block, add_product, copy, product};
 use crate::error::require;
@@ -25,12 +25,16 @@ struct Columns<T: Scalar> {
 }
 
 impl<T: Scalar> Matrix<T> {
-    /// Like [`Matrix::try_diagonal`].
+    /// Like [`Matrix::try_diagonal`]. Of a strong factorization it takes N products, and so O(N²) time. Collective.
     ///
     /// # Panics
-    /// For a strong factorization.
+    /// If MPI has been finalized.
     pub fn diagonal(&self) -> Vec<T> {
-        self.try_diagonal().unwrap_or_else(|error| panic!("{error}"))
+        let diagonal = match &self.form {
+            Form::Hbs(_) => self.try_diagonal(),
+            Form::Strong(..) => self.diagonal_from_products(),
+        };
+        diagonal.unwrap_or_else(|error| panic!("{error}"))
     }
 
     /// This process's rows of the diagonal, in O(N). A strong factorization refuses. Collective.
@@ -52,8 +56,7 @@ impl<T: Scalar> Matrix<T> {
 
     fn diagonal_in_order(&self) -> Result<Block<T>> {
         self.comm().check_usable()?;
-        self.check_telescoping("extracting the diagonal")?;
-        let (partition, nodes) = (&self.frame.partition, &self.nodes[..]);
+        let Hbs { partition, nodes, symmetry, .. } = self.hbs("extracting the diagonal")?;
         let mut ordered = Block::tall(partition.rows.len(), 1);
         let mut states = partition.with_rows(partition.states::<(usize, usize)>(), ordered.view_mut());
         let root = partition.up(&mut states, |node, (split, _), children: Option<[(usize, usize); 2]>| {
@@ -77,7 +80,7 @@ impl<T: Scalar> Matrix<T> {
             Some([Block::copied(block.view().get(..*rows, ..*cols)), Block::copied(block.view().get(*rows.., *cols..))])
         });
         drop(states);
-        if self.report.hermitian {
+        if *symmetry == Symmetry::Hermitian {
             ordered.col_mut(0).iter_mut().for_each(|x| *x = T::from_parts(x.to_c64().re, 0.0));
         }
         Ok(ordered)
@@ -89,7 +92,7 @@ impl<T: Scalar> Matrix<T> {
     pub fn entries(&self, rows: &[usize], cols: &[usize]) -> Result<Mat<T>> {
         let (comm, size) = (self.comm(), self.size());
         comm.check_usable()?;
-        self.check_telescoping("extracting entries")?;
+        let hbs = self.hbs("extracting entries")?;
         let asked = xxhash_rust::xxh3::xxh3_64(bytemuck::cast_slice(&[&[rows.len()], rows, cols].concat()));
         require!(comm.same(asked), "the processes asked for different entries; all must pass the same indices.");
         let stray = rows.iter().chain(cols).find(|&&index| index >= size);
@@ -100,10 +103,10 @@ impl<T: Scalar> Matrix<T> {
         );
         let bytes = 4.0 * size_of::<T>() as f64 * rows.len().div_ceil(comm.processes()) as f64 * cols.len() as f64;
         comm.check_memory(bytes, "this block of entries", "Ask for fewer at a time.")?;
-        let mut block = self.block(rows, cols)?;
+        let mut block = self.block(hbs, rows, cols)?;
         if self.symmetry() != Symmetry::General {
             // Rounding differs between an entry and its mirror image; their mean has the symmetry exactly.
-            let (mirror, mine) = (self.block(cols, rows)?, Layout::even(comm, rows.len()));
+            let (mirror, mine) = (self.block(hbs, cols, rows)?, Layout::even(comm, rows.len()));
             let pieces = (0..comm.processes())
                 .map(|to| vec![Block::kept(self.symmetry().mirror(mirror.view().get(.., mine.range_of(to))))]);
             let mut start = 0;
@@ -143,8 +146,8 @@ impl<T: Scalar> Matrix<T> {
     }
 
     /// Algorithm 1 on unit vectors, which skips the nodes without a wanted column or row.
-    fn block(&self, rows: &[usize], cols: &[usize]) -> Result<Block<T>> {
-        let (partition, nodes, width) = (&self.frame.partition, &self.nodes[..], cols.len());
+    fn block(&self, hbs: &Hbs<T>, rows: &[usize], cols: &[usize]) -> Result<Block<T>> {
+        let (partition, nodes, width) = (&hbs.partition, &hbs.nodes[..], cols.len());
         let (own_rows, own_cols) = (self.locate(rows), self.locate(cols));
         let within = |found: &[(usize, usize)], leaf| {
             let range = partition.local(leaf);

@@ -19,13 +19,35 @@ impl<T: Scalar> Matrix<T> {
         self.write_dense(dense.as_mut()).map(|()| dense)
     }
 
+    /// This process's rows, which have these indices, of the columns from `start` on. Collective.
+    fn panel(&self, own: &[usize], start: usize) -> Result<Block<T>> {
+        let width = PANEL.min(self.size() - start);
+        let units = Block::from_fn(own.len(), width, |i, j| if own[i] == start + j { T::ONE } else { T::ZERO });
+        let mut panel = Block::zeros(own.len(), width);
+        self.apply(units.view(), panel.view_mut()).map(|()| panel)
+    }
+
+    /// Collective.
+    pub(super) fn diagonal_from_products(&self) -> Result<Vec<T>> {
+        let own: Vec<usize> = (0..self.layout().rows()).map(|row| self.layout().index(row)).collect();
+        let mut diagonal = vec![T::ZERO; own.len()];
+        for start in (0..self.size()).step_by(PANEL) {
+            let panel = self.panel(&own, start)?;
+            let within = own.iter().enumerate().filter(|(_, index)| (start..start + PANEL).contains(index));
+            within.for_each(|(row, index)| diagonal[row] = panel.col(index - start)[row]);
+        }
+        Ok(diagonal)
+    }
+
     /// Whether each process has the memory for all entries. Collective.
+    #[doc(hidden)]
     pub fn check_dense(&self) -> Result<()> {
         let bytes = size_of::<T>() as f64 * self.size() as f64 * (self.size() + 8 * PANEL) as f64;
         self.comm().check_memory(bytes, "the dense matrix", "Use products, or ask for a block of entries.")
     }
 
     /// Like [`Matrix::to_dense`], into the caller's memory. Collective.
+    #[doc(hidden)]
     pub fn write_dense(&self, mut dense: MatMut<'_, T>) -> Result<()> {
         let (layout, comm, size) = (&self.frame.layout, self.comm(), self.size());
         comm.check_usable()?;
@@ -37,12 +59,9 @@ impl<T: Scalar> Matrix<T> {
         let indices = comm.gather(own.clone()).concat();
         for start in (0..size).step_by(PANEL) {
             comm.agree(comm.check_interrupt())?;
-            let width = PANEL.min(size - start);
-            let units = Block::from_fn(own.len(), width, |i, j| if own[i] == start + j { T::ONE } else { T::ZERO });
-            let mut panel = Block::zeros(own.len(), width);
-            self.apply(units.view(), panel.view_mut())?;
-            let panel = comm.reduce(panel, |top, bottom| Block::kept_stack(top.view(), bottom.view()));
-            for j in 0..width {
+            let panel =
+                comm.reduce(self.panel(&own, start)?, |top, bottom| Block::kept_stack(top.view(), bottom.view()));
+            for j in 0..panel.cols() {
                 indices.iter().zip(panel.col(j)).for_each(|(&i, &entry)| dense[(i, start + j)] = entry);
             }
         }

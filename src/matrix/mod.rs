@@ -1,11 +1,13 @@
-//! The compressed matrix: A = U (U' (…) V'* + D') V* + D, one block-diagonal U, V and D for each level.
+//! The compressed matrix. Callers see one type, [`Matrix`], which holds either an [`Hbs`] or a [`Strong`].
 
 mod apply;
 mod compact;
 mod entries;
+mod error;
 mod expand;
 mod factors;
-mod norm;
+mod frame;
+mod hbs;
 mod spool;
 mod truncate;
 
@@ -13,10 +15,15 @@ use std::sync::Arc;
 
 pub use factors::Factors;
 pub(crate) use factors::{Kind, Shape};
+pub(crate) use frame::Frame;
+pub(crate) use hbs::{Extent, Hbs, check_shapes};
 pub(crate) use spool::{Scratch, Spool};
 
-use crate::comm::{Partition, Route};
-use crate::error::require;
+use crate::accuracy::Accuracy;
+use crate::comm::Partition;
+use crate::error::bad_input;
+use crate::operator::InOrder;
+use crate::options::STRONG;
 use crate::strong::Strong;
 use crate::symmetry::Symmetry;
 use crate::{Comm, Layout, Node, Report, Result, Scalar, Tree, c64};
@@ -25,38 +32,53 @@ use crate::{Comm, Layout, Node, Report, Result, Scalar, Tree, c64};
 #[derive(Clone)]
 pub struct Matrix<T> {
     pub(crate) frame: Frame,
-    /// This process's nodes, in pre-order. A strong factorization has none.
-    pub(crate) nodes: Arc<Vec<Factors<T>>>,
-    pub(crate) strong: Option<Arc<Strong<T>>>,
-    pub(crate) report: Report,
+    pub(crate) form: Form<T>,
+    /// Whether it equals its transpose, as a real Hermitian matrix does also in a complex copy.
+    pub(crate) is_symmetric: bool,
+    accuracy: Accuracy,
+    report: Report,
     /// The entries of a built-in problem.
     pub(crate) kernel: Option<Kernel<T>>,
+}
+
+#[derive(Clone)]
+pub(crate) enum Form<T> {
+    Hbs(Hbs<T>),
+    /// With the sketch from which it takes shifts, if that is in a file.
+    Strong(Arc<Strong<T>>, Option<KeptSketch>),
+}
+
+/// How a strong factorization came from a file.
+#[derive(Clone)]
+pub(crate) struct KeptSketch {
+    pub path: String,
+    /// What was added to the file's operator to give this one.
+    pub shift: c64,
+    /// The columns that were used, and their seed.
+    pub columns: usize,
+    pub seed: u64,
 }
 
 /// Fills the block with these rows and columns.
 type Kernel<T> = Arc<dyn Fn(&[usize], &[usize], faer::MatMut<'_, T>) + Send + Sync>;
 
-/// Where the unknowns are: in the tree, and in the caller's vectors.
-#[derive(Clone)]
-pub(crate) struct Frame {
-    pub partition: Partition,
-    /// The rows of this process's leaves. It is indexed if the unknowns were reordered.
-    pub order: Layout,
-    /// The caller's rows, and the way from them to `order`.
-    pub layout: Layout,
-    pub route: Arc<Route>,
-}
-
-impl Frame {
-    /// Collective.
-    pub fn new(partition: Partition, order: Layout, layout: &Layout) -> Result<Self> {
-        Ok(Self { route: Arc::new(Route::new(layout, &order)?), layout: layout.clone(), partition, order })
+impl<T: Scalar> Form<T> {
+    pub fn in_order(&self) -> &dyn InOrder<T> {
+        match self {
+            Self::Hbs(hbs) => hbs,
+            Self::Strong(strong, _) => &**strong,
+        }
     }
 
-    /// The caller holds the rows of this process's leaves. Collective.
-    pub fn plain(partition: Partition) -> Result<Self> {
-        let layout = partition.layout();
-        Self::new(partition, layout.clone(), &layout)
+    /// For a strong factorization it is collective.
+    fn extent(&self) -> Extent {
+        match self {
+            Self::Hbs(hbs) => hbs.extent,
+            Self::Strong(strong, _) => {
+                let scalars = strong.steps.iter().map(|step| (step.shape.scalars(strong.summary.symmetry), 0));
+                Extent { max_rank: strong.ranks()[1], ..Extent::of(&strong.partition.comm, scalars) }
+            }
+        }
     }
 }
 
@@ -67,50 +89,74 @@ impl<T: Scalar> Matrix<T> {
         let partition = Partition::new(comm, tree);
         let nodes = comm.agree(partition.nodes().map(factors).collect::<Result<Vec<_>>>())?;
         check_shapes(&partition, &nodes)?;
-        Ok(Self::new(Frame::plain(partition)?, nodes, Report::default()))
+        Self::exact(Hbs::new(&partition, Symmetry::General, nodes))
     }
 
-    /// Completes the report with what the factors say. Collective.
-    pub(crate) fn new(frame: Frame, nodes: Vec<Factors<T>>, report: Report) -> Self {
-        let own = nodes.iter().fold((0, 0), |(scalars, rank), Factors { shape, .. }| {
-            (scalars + shape.scalars(), shape.row_rank.max(shape.col_rank).max(rank))
-        });
-        Self { frame, nodes: Arc::new(nodes), strong: None, report, kernel: None }.described(own)
+    /// A matrix that is its own operator, for vectors in the order of the tree. Collective.
+    pub(crate) fn exact(hbs: Hbs<T>) -> Result<Self> {
+        Ok(Self::restored(
+            Frame::plain(hbs.partition.clone())?,
+            Form::Hbs(hbs),
+            false,
+            Accuracy::default(),
+            Report::default(),
+        ))
     }
 
-    /// Likewise. Collective.
-    pub(crate) fn from_strong(frame: Frame, strong: Strong<T>, report: Report) -> Self {
-        let scalars = strong.steps.iter().map(|step| step.shape.scalars(strong.summary.symmetry)).sum();
-        let (own, report) = ((scalars, strong.ranks()[1]), Report { strong: true, ..report });
-        Self { frame, nodes: Arc::default(), strong: Some(Arc::new(strong)), report, kernel: None }.described(own)
+    /// Completes the report of a run with what its result is, and how good. Collective.
+    pub(crate) fn new(frame: Frame, form: Form<T>, accuracy: Accuracy, report: Report) -> Self {
+        let mut matrix = Self::restored(frame, form, false, Accuracy::default(), report);
+        matrix.set_accuracy(accuracy);
+        matrix
     }
 
-    /// From this process's scalars and its largest rank. Collective.
-    fn described(mut self, own: (usize, usize)) -> Self {
-        let (scalars, max_rank) = self.comm().reduce(own, |a, b| (a.0 + b.0, a.1.max(b.1)));
-        let (tree, report) = (self.tree(), &mut self.report);
-        report.size = tree.size();
-        report.scalar = T::NAME.into();
-        report.max_rank = max_rank;
-        report.leaf_size = tree.leaf_size();
-        report.levels = tree.depth();
-        report.floats_per_unknown = (scalars * T::FLOATS) as f64 / tree.size() as f64;
-        report.symmetric |= report.hermitian && !T::COMPLEX;
-        self
+    /// Like [`Matrix::new`], with a report that shows the accuracy already. Collective.
+    pub(crate) fn restored(
+        frame: Frame,
+        form: Form<T>,
+        is_symmetric: bool,
+        accuracy: Accuracy,
+        report: Report,
+    ) -> Self {
+        let (tree, symmetry, extent) = (frame.partition.tree(), form.in_order().symmetry(), form.extent());
+        let is_symmetric = is_symmetric || symmetry.has_equal_transpose(T::COMPLEX);
+        let report = Report {
+            size: tree.size(),
+            scalar: T::NAME.into(),
+            hermitian: symmetry == Symmetry::Hermitian,
+            symmetric: is_symmetric,
+            strong: matches!(form, Form::Strong(..)),
+            max_rank: extent.max_rank,
+            leaf_size: tree.leaf_size(),
+            levels: tree.depth(),
+            floats_per_unknown: (extent.scalars * T::FLOATS) as f64 / tree.size() as f64,
+            ..report
+        };
+        Self { frame, form, is_symmetric, accuracy, report, kernel: None }
     }
 
-    /// Refuses what only the telescoping form can do.
-    pub(crate) fn check_telescoping(&self, what: &str) -> Result<()> {
-        require!(
-            self.strong.is_none(),
-            "{what} is not possible with a strong factorization, which only applies, solves and gives its determinant. \
-             Compress without --strong."
-        );
-        Ok(())
+    /// The HBS matrix, which `what` needs. This is the one place that refuses a strong factorization.
+    pub(crate) fn hbs(&self, what: &str) -> Result<&Hbs<T>> {
+        match &self.form {
+            Form::Hbs(hbs) => Ok(hbs),
+            Form::Strong(..) => Err(bad_input!(
+                "{what} is not possible with a strong factorization, which only applies, solves and gives its determinant. \
+                 Compress without {STRONG}."
+            )),
+        }
+    }
+
+    /// Has a strong factorization remember where its sketch is. An HBS matrix has no use for that.
+    pub(crate) fn keep_sketch(&mut self, sketch: Option<KeptSketch>) {
+        if let Form::Strong(_, kept) = &mut self.form {
+            self.report.sketch = sketch.as_ref().map(|sketch| sketch.path.clone());
+            self.report.sketch_shift = sketch.as_ref().map(|sketch| [sketch.shift.re, sketch.shift.im]);
+            *kept = sketch;
+        }
     }
 
     pub(crate) fn symmetry(&self) -> Symmetry {
-        Symmetry::new(self.report.hermitian, self.report.symmetric, T::COMPLEX)
+        self.form.in_order().symmetry()
     }
 
     /// N.
@@ -133,45 +179,23 @@ impl<T: Scalar> Matrix<T> {
         &self.report
     }
 
+    /// For adding the figures of a run.
+    pub(crate) fn report_mut(&mut self) -> &mut Report {
+        &mut self.report
+    }
+
     /// The same matrix for vectors in another layout. Collective.
     pub fn with_layout(mut self, layout: &Layout) -> Result<Self> {
         self.frame = Frame::new(self.frame.partition, self.frame.order, layout)?;
         Ok(self)
     }
 
-    /// This HBS matrix times a real number.
-    pub(crate) fn scaled(&self, by: f64) -> Self {
-        let scaled = |node: &Factors<T>| {
-            let mut node = node.clone();
-            let d = if node.is_identity() { 0 } else { node.shape.rows * node.shape.cols };
-            node.data.iter_mut().rev().take(d).for_each(|entry| *entry = *entry * by);
-            node
-        };
-        let nodes = if by == 1.0 { self.nodes.clone() } else { Arc::new(self.nodes.iter().map(scaled).collect()) };
-        Self { nodes, kernel: None, ..self.clone() }
-    }
-
     /// A complex copy, as a complex shift needs. For a strong factorization it is collective.
     pub fn to_complex(&self) -> Matrix<c64> {
-        let convert =
-            |node: &Factors<T>| Factors::with_data(node.shape, node.data.iter().map(|x| x.to_c64()).collect());
-        let mut report = self.report.clone();
-        report.scalar = c64::NAME.into();
-        report.floats_per_unknown *= (c64::FLOATS / T::FLOATS) as f64;
-        let strong = self.strong.as_ref().map(|strong| Arc::new(strong.to_complex()));
-        let nodes = Arc::new(self.nodes.iter().map(convert).collect());
-        Matrix { frame: self.frame.clone(), nodes, strong, report, kernel: None }
+        let form = match &self.form {
+            Form::Hbs(hbs) => Form::Hbs(hbs.to_complex()),
+            Form::Strong(strong, sketch) => Form::Strong(Arc::new(strong.to_complex()), sketch.clone()),
+        };
+        Matrix::restored(self.frame.clone(), form, self.is_symmetric, self.accuracy.clone(), self.report.clone())
     }
-}
-
-/// Checks that each node's blocks fit its children's. Collective.
-pub(crate) fn check_shapes<T: Scalar>(partition: &Partition, nodes: &[Factors<T>]) -> Result<()> {
-    let step = |node: &Node, (): &mut (), children: Option<[(usize, usize); 2]>| {
-        let Shape { rows, cols, row_rank, col_rank, .. } = nodes[partition.slot(node)].shape;
-        let fits = children.map_or((node.len, node.len), |[left, right]| (left.0 + right.0, left.1 + right.1));
-        require!((rows, cols) == fits, "D of node {} is {rows} x {cols}; it must be {} x {}.", node.id, fits.0, fits.1);
-        require!(!node.is_root() || row_rank + col_rank == 0, "the bases of the root must have no columns.");
-        Ok((row_rank, col_rank))
-    };
-    partition.try_up("checking the factors", &mut partition.states(), step).map(drop)
 }

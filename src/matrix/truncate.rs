@@ -10,18 +10,25 @@ use faer::MatRef;
 use serde::{Deserialize, Serialize};
 
 use super::compact::Blocks;
-use super::{Factors, Matrix, Scratch, Spool};
+use super::{Factors, Form, Hbs, Matrix, Scratch, Spool};
+use crate::accuracy::{Accuracy, Distance, Residual};
 use crate::dense::{Block, Factor, Spectrum, add_product, copy, frobenius, product, set_product};
 use crate::error::require;
-use crate::report::{Clock, check_tolerance};
+use crate::operator::{InOrder, Lanczos};
+use crate::options::{CHECK, TOL, check_tolerance};
+use crate::report::Clock;
 use crate::scalar::ratio;
 use crate::symmetry::Symmetry;
-use crate::{Report, Result, Scalar, Shortfall};
+use crate::{Result, Scalar, Shortfall};
 
 /// Thresholds that are tried before the matrix is left as it is.
 const ATTEMPTS: usize = 3;
 /// The share of the allowance that an attempt aims at. The rest lets Lanczos steps prove that it holds.
 const AIM: f64 = 0.75;
+/// Lanczos steps for a distance. At N = 1e6 they bound it within 1.15 times.
+const DISTANCE_STEPS: usize = 32;
+/// After so many, the lower bound on a distance is near enough to aim the next attempt.
+const AIMING_STEPS: usize = 6;
 
 /// What a parent hands to a child.
 #[derive(Serialize, Deserialize)]
@@ -51,60 +58,78 @@ pub(crate) struct Loss {
     pub residual: f64,
 }
 
-impl Report {
-    /// Adds a truncation's loss to the errors of a matrix with this norm.
-    pub(crate) fn add_loss(&mut self, loss: Loss, norm: f64) {
-        self.estimated_error = Some(self.error() + ratio(loss.absolute, norm));
-        self.residual = self.residual.hypot(loss.residual);
-        self.relative_error = None;
+impl Loss {
+    /// The errors after it, of a matrix with this norm that was so far from its operator.
+    pub fn added_to(self, distance: Distance, Residual(residual): Residual, norm: f64) -> Accuracy {
+        let (distance, residual) = (distance.plus(ratio(self.absolute, norm)), Residual(residual.hypot(self.residual)));
+        Accuracy { distance: Some(distance), residual, ..Accuracy::default() }
     }
 }
 
 impl<T: Scalar> Matrix<T> {
     /// The matrix with the lowest ranks that keep it within `tolerance` of the operator that was compressed,
-    /// relative and in the 2-norm. It takes no product. If this matrix is not that accurate itself, the result
+    /// relative and in the 2-norm. It takes no product. If this matrix is not known to be that accurate itself, the result
     /// has lost nothing, and its report says so. Collective.
     #[inline(never)]
     pub fn truncate(&self, tolerance: f64) -> Result<Self> {
-        self.check_telescoping("truncating")?;
-        self.comm().agree(check_tolerance(tolerance))?;
-        require!(self.comm().same(tolerance), "the processes passed different tolerances; all must pass the same.");
-        let (clock, inherited) = (Clock::start(), self.report.error_bound());
-        let factors = self.report.floats_per_unknown * 8.0 * self.frame.partition.rows.len() as f64;
-        self.comm().check_memory(2.0 * factors, "this truncation", "Use more processes on more hosts.")?;
-        let mut matrix = clock.time("compress", || {
+        let (hbs, comm, clock) = (self.hbs("truncating")?, self.comm(), Clock::start());
+        comm.agree(check_tolerance(tolerance))?;
+        require!(comm.same(tolerance), "the processes passed different tolerances; all must pass the same.");
+        comm.check_memory(2.0 * hbs.bytes(), "this truncation", "Use more processes on more hosts.")?;
+        let distance = clock.time("check", || self.distance());
+        let inherited = self.ceiling(distance);
+        let (lower, mut accuracy) = clock.time("compress", || {
             // The original operator's norm is at least this.
-            let norm = self.norm() / (1.0 + inherited);
-            let (mut matrix, loss) = self.clone().compacted(None)?.within((tolerance - inherited) * norm, None)?;
-            matrix.report.add_loss(loss, norm);
-            Ok(matrix)
+            let norm = hbs.norm() / (1.0 + inherited);
+            let (lower, loss) = hbs.clone().compacted(None)?.within((tolerance - inherited) * norm, None)?;
+            Ok((lower, loss.added_to(distance, self.accuracy.residual, norm)))
         })?;
-        let (report, converged) = (&mut matrix.report, inherited <= tolerance);
-        report.tolerance = Some(tolerance);
-        report.converged = Some(converged);
-        report.columns_needed = None;
-        report.shortfall = (!converged).then_some(Shortfall::Noise);
-        report.advice = (!converged).then(|| {
-            format!(
-                "the tolerance {tolerance:e} was not met: the matrix may itself be {inherited:.1e} from its operator, and \
-                 truncating cannot lower that. Ask for more, or compress the operator again."
-            )
-        });
-        report.close(self.comm(), &clock);
-        report.warn_about_matrix();
+        if inherited <= tolerance {
+            accuracy.meet(tolerance);
+        } else {
+            // Nothing is lost, and nothing more is known.
+            (accuracy.distance, accuracy.measured) = (self.accuracy.distance, self.accuracy.measured);
+            let remedy =
+                if distance.is_verified() { "" } else { &format!(", with {TOL} or {CHECK}, which verify its error") };
+            let cause = format!(
+                "the matrix may itself be {inherited:.1e} from its operator, and truncating cannot lower that. Ask for \
+                 more, or compress the operator again{remedy}"
+            );
+            accuracy.miss(tolerance, distance.likely(), Shortfall::Noise, &cause);
+        }
+        let (frame, report) = (self.frame.clone(), self.report.clone());
+        let mut matrix = Self::restored(frame, Form::Hbs(lower), self.is_symmetric, Accuracy::default(), report);
+        matrix.set_accuracy(accuracy);
+        matrix.report.close(comm, &clock);
         Ok(matrix)
+    }
+}
+
+impl<T: Scalar> Hbs<T> {
+    /// Bounds on the 2-norm distance from below and above, close enough to tell it from `limit` if that can
+    /// be done. Collective.
+    fn distance(&self, other: &Self, limit: f64) -> [f64; 2] {
+        let mut lanczos = Lanczos::new(&self.partition, self.symmetry, 0, 1);
+        while lanczos.steps() < DISTANCE_STEPS && lanczos.upper_bound() > limit && !lanczos.is_exact() {
+            let products = other.multiply_sides(lanczos.vectors());
+            self.step_on_difference(&mut lanczos, products);
+            if lanczos.steps() >= AIMING_STEPS && lanczos.lower_bound() > limit {
+                break;
+            }
+        }
+        [lanczos.lower_bound(), lanczos.upper_bound()]
     }
 
     /// The smallest matrix that is found within `allowance` of this one, whose bases must be orthonormal.
     /// With a negative allowance it is this one. Collective.
-    pub(crate) fn within(self, allowance: f64, scratch: Option<&Arc<Scratch>>) -> Result<(Self, Loss)> {
+    pub fn within(self, allowance: f64, scratch: Option<&Arc<Scratch>>) -> Result<(Self, Loss)> {
         // The errors of the levels, and of the two sides, add in squares.
-        let mut threshold = AIM * allowance / f64::from(2 * self.tree().depth().max(1)).sqrt();
+        let mut threshold = AIM * allowance / f64::from(2 * self.partition.tree().depth().max(1)).sqrt();
         for _ in 0..if allowance > 0.0 { ATTEMPTS } else { usize::from(allowance == 0.0) } {
             let (candidate, residual) = self.cut(threshold, scratch)?;
             let [lower, upper] = self.distance(&candidate, allowance);
             if upper <= allowance {
-                if candidate.report.floats_per_unknown > self.report.floats_per_unknown {
+                if candidate.extent.scalars > self.extent.scalars {
                     break;
                 }
                 return Ok((candidate, Loss { absolute: upper, residual }));
@@ -117,7 +142,7 @@ impl<T: Scalar> Matrix<T> {
     /// Drops the singular values below `threshold` from every block row and column. Also returns the relative
     /// Frobenius norm of what was dropped. Collective.
     fn cut(&self, threshold: f64, scratch: Option<&Arc<Scratch>>) -> Result<(Self, f64)> {
-        let (partition, nodes, symmetry) = (&self.frame.partition, &self.nodes[..], self.symmetry());
+        let (partition, nodes, symmetry) = (&self.partition, &self.nodes[..], self.symmetry);
         let (mut states, spool) = (partition.states::<(State, Factors<T>)>(), scratch.map(Spool::new));
         let root = partition.up(&mut states, |node, (state, _), children: Option<[(usize, usize); 2]>| {
             state.split = children.map_or((0, 0), |[left, _]| left);
@@ -141,7 +166,7 @@ impl<T: Scalar> Matrix<T> {
         });
         let [held, dropped] = partition.comm.broadcast(norms);
         let nodes = states.into_iter().map(|(_, factors)| factors).collect();
-        let matrix = Self::new(self.frame.clone(), nodes, self.report.clone()).compacted(scratch)?;
+        let matrix = Self::new(partition, symmetry, nodes).compacted(scratch)?;
         // With one side, each cut acts on a block row and on a block column.
         Ok((matrix, ratio(dropped * (2.0 / symmetry.sides() as f64).sqrt(), held)))
     }

@@ -8,6 +8,7 @@ use super::{Mode, Operator, coupling};
 use crate::comm::Holders;
 use crate::dense::{Block, Factor};
 use crate::error::{bad_input, require};
+use crate::options::ENTRIES;
 use crate::{Error, Layout, Result, Scalar};
 
 /// A block A(rows, cols) that is wanted. Indices are the user's own, from 0.
@@ -42,7 +43,7 @@ impl<T: Scalar> Request<T> {
 
 pub(crate) fn no_entries() -> Error {
     bad_input!(
-        "--entries needs an operator that gives entries: a dense or sparse matrix, bie, helmholtz, a function for them \
+        "{ENTRIES} needs an operator that gives entries: a dense or sparse matrix, bie, helmholtz, a function for them \
          in your own code, or a sum of those. This one gives only products."
     )
 }

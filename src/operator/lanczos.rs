@@ -8,14 +8,13 @@
 use faer::MatRef;
 
 use crate::Scalar;
+use crate::accuracy::RISK;
 use crate::comm::Partition;
 use crate::dense::{Block, Factor, copy, largest, scale};
 use crate::random::{Stream, fill_gaussian};
 use crate::scalar::binade;
 use crate::symmetry::Symmetry;
 
-/// The probability that the upper bound is none.
-const RISK: f64 = 1e-4;
 /// A new vector that is this small, relative to the one it came from, is rounding.
 const BREAKDOWN: f64 = 1e-14;
 

@@ -5,6 +5,7 @@ mod callback;
 mod dense;
 mod entries;
 mod function;
+mod in_order;
 mod interior;
 mod lanczos;
 mod norm;
@@ -16,11 +17,13 @@ use faer::{Mat, MatMut, MatRef};
 
 pub use algebra::{Adjoint, Affine, Complexified, Product, Relaid, Sum};
 pub(crate) use algebra::{check_part, combine};
+#[doc(hidden)]
 pub use callback::Calling;
 pub use dense::Dense;
 pub use entries::{Request, WithEntries};
 pub(crate) use entries::{fill_each, no_entries};
 pub use function::Function;
+pub(crate) use in_order::InOrder;
 pub(crate) use lanczos::Lanczos;
 pub use norm::relative_error;
 pub(crate) use norm::{column_norms, power_iteration};
@@ -32,6 +35,9 @@ use crate::{Layout, Result, Scalar};
 
 /// Vectors in one product, unless the operator asks otherwise: enough for matrix-matrix speed.
 pub(crate) const BATCH: usize = 32;
+
+/// The two sides of a sketch. A Hermitian or symmetric sketch has only the first.
+pub(crate) const MODES: [Mode; 2] = [Mode::Forward, Mode::Adjoint];
 
 /// A or its conjugate transpose.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -9,6 +9,7 @@ use super::interior::Interior;
 use super::{ByColumns, Mode, Operator, Request, fill_each};
 use crate::dense::{Block, copy};
 use crate::error::require;
+use crate::options::ENTRIES;
 use crate::{Comm, Layout, Result, Scalar};
 
 /// Columns in one sparse solve. Wider solves are hardly faster, and each column has the length of the interior.
@@ -116,7 +117,7 @@ impl<T: Scalar> Operator<T> for Schur<T> {
     }
 
     fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
-        require!(self.interior.is_none(), "a Schur complement gives only products; leave out --entries.");
+        require!(self.interior.is_none(), "a Schur complement gives only products; leave out {ENTRIES}.");
         let sorted = self.sorted.get_or_init(|| {
             let mut places: Vec<usize> = (0..self.kept.len()).collect();
             places.sort_by_key(|&at| (self.kept[at].1, self.kept[at].0));

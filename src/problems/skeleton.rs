@@ -12,9 +12,9 @@ use super::contour::{Contour, Point};
 use super::kernels::Kernel;
 use crate::comm::Partition;
 use crate::dense::{Block, interpolate};
-use crate::matrix::Frame;
+use crate::matrix::Hbs;
 use crate::symmetry::Symmetry;
-use crate::{Comm, Factors, Matrix, Node, Report, Result, Scalar, Tree};
+use crate::{Comm, Factors, Matrix, Node, Result, Scalar, Tree};
 
 /// The error allowed in the sum of a row or column, for kernels of norm near 1.
 const TOLERANCE: f64 = 5e-16;
@@ -46,7 +46,9 @@ pub(super) fn skeletonize<K: Kernel>(comm: &Comm, contour: Contour, kernel: K) -
             column.iter_mut().zip(&rows).for_each(|(to, x)| *to = entry(&contour, &kernel, x, &y));
         }
     };
-    Ok(Matrix { kernel: Some(Arc::new(entries)), ..Matrix::new(Frame::plain(partition)?, nodes, Report::default()) })
+    let mut matrix = Matrix::exact(Hbs::new(&partition, Symmetry::General, nodes))?;
+    matrix.kernel = Some(Arc::new(entries));
+    Ok(matrix)
 }
 
 /// The entries (x, y) and (y, x) of two distinct points.

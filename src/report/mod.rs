@@ -1,4 +1,4 @@
-//! What a run measured.
+//! What a run measured. The library only writes it.
 
 use std::collections::BTreeMap;
 
@@ -12,37 +12,11 @@ pub(crate) use clock::Clock;
 pub use meter::Meter;
 pub use warnings::{Warning, WarningKind};
 
+use crate::Comm;
+use crate::accuracy::{Accuracy, Distance, Shortfall};
 use crate::comm::peak_memory;
-use crate::error::require;
+use crate::message::{as_flag, spelled};
 use crate::symmetry::Symmetry;
-use crate::{Comm, Result};
-
-/// An estimate from held-out columns times this is a bound. It is usually above the error. In the worst case,
-/// an error of rank one, it is too low by this much once in 10,000 runs.
-pub(crate) const SAFETY: f64 = 2.5;
-
-pub(crate) fn check_tolerance(tolerance: f64) -> Result<()> {
-    require!(
-        tolerance > 0.0 && tolerance < 1.0,
-        "the tolerance is {tolerance}; it must lie between 0 and 1, as 1e-10 does."
-    );
-    Ok(())
-}
-
-/// Why a tolerance was not met.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Shortfall {
-    /// The limit on columns was reached, or a sketch has too few.
-    Columns,
-    /// More columns would not fit in memory.
-    Memory,
-    /// Singular values level off above the tolerance: the operator's own error, rounding, or weak structure of high rank.
-    Noise,
-    /// The blocks off the diagonal have no low rank.
-    NoStructure,
-}
 
 /// The figures of a run; `docs/report.md` explains each. Maxima are over all processes, and times those of the slowest.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -73,6 +47,8 @@ pub struct Report {
     pub strong: bool,
     /// The file with its sketch, from which it takes shifts.
     pub sketch: Option<String>,
+    /// What was added to that sketch's operator to give this one, as real and imaginary part.
+    pub sketch_shift: Option<[f64; 2]>,
     /// The tolerance that was asked for.
     pub tolerance: Option<f64>,
     /// s.
@@ -89,8 +65,10 @@ pub struct Report {
     pub residual: f64,
     /// How far Ψ\*Y and Z\*Ω differ, relative to their size.
     pub adjoint_mismatch: f64,
-    /// With a tolerance or a budget: ‖A − Ã‖₂ / ‖A‖₂ as estimated, from above, with vectors that were not fitted.
+    /// ‖A − Ã‖₂ / ‖A‖₂ as estimated, from above. An HBS matrix of fixed rank has only its residual.
     pub estimated_error: Option<f64>,
+    /// Whether products that were not fitted have checked the error. If not, `converged` rests on an estimate.
+    pub verified: Option<bool>,
     /// ‖A − Ã‖₂ / ‖A‖₂ by power iteration.
     pub relative_error: Option<f64>,
     /// Of a strong factorization: ‖Ã⁻¹Y − Ω‖ / ‖Ω‖ on the columns that were not fitted.
@@ -127,6 +105,8 @@ pub struct Report {
     pub iterations: Option<usize>,
     /// The largest ‖Ax − b‖ / ‖b‖ of that solve.
     pub true_residual: Option<f64>,
+    /// Whether that solve added the factorization's shift or diagonal to the operator.
+    pub shift_added: Option<bool>,
     /// Seconds by phase. Phases do not overlap.
     pub seconds: BTreeMap<String, f64>,
     /// The most memory that a process held.
@@ -140,8 +120,11 @@ pub struct Report {
 impl Report {
     /// An empty report on an operator with this symmetry.
     pub(crate) fn with_symmetry(symmetry: Symmetry, complex: bool) -> Self {
-        let hermitian = symmetry == Symmetry::Hermitian;
-        Self { hermitian, symmetric: symmetry == Symmetry::Symmetric || (hermitian && !complex), ..Self::default() }
+        Self {
+            hermitian: symmetry == Symmetry::Hermitian,
+            symmetric: symmetry.has_equal_transpose(complex),
+            ..Self::default()
+        }
     }
 
     /// The report as one JSON object.
@@ -149,20 +132,26 @@ impl Report {
         serde_json::to_string_pretty(self).expect("a report has only text keys")
     }
 
-    /// The advice, if a tolerance or a residual was missed.
-    pub(crate) fn failure(&self) -> Option<String> {
-        self.advice.clone().filter(|_| self.converged == Some(false))
+    /// Shows what is known of the error.
+    pub(crate) fn show_accuracy(&mut self, accuracy: &Accuracy) {
+        let verdict = accuracy.verdict;
+        self.residual = accuracy.residual.0;
+        self.estimated_error = accuracy.distance.map(Distance::likely);
+        self.relative_error = accuracy.measured;
+        self.verified = Some(accuracy.measured.is_some() || accuracy.distance.is_some_and(Distance::is_verified));
+        self.inverse_error = accuracy.inverse_error;
+        self.tolerance = verdict.map(|verdict| verdict.tolerance);
+        self.converged = verdict.map(|verdict| verdict.shortfall.is_none());
+        self.shortfall = verdict.and_then(|verdict| verdict.shortfall);
+        self.columns_needed = verdict.and_then(|verdict| verdict.columns_needed);
+        self.show_advice(accuracy.advice.as_deref(), accuracy.failure().is_some());
     }
 
-    /// The best figure there is for the relative error of the matrix.
-    pub(crate) fn error(&self) -> f64 {
-        self.relative_error.or(self.estimated_error).unwrap_or(self.residual)
-    }
-
-    /// What the error is below, as far as the report can tell.
-    pub(crate) fn error_bound(&self) -> f64 {
-        let met = self.tolerance.filter(|_| self.converged == Some(true));
-        (SAFETY * self.error()).min(met.unwrap_or(f64::INFINITY))
+    /// Shows the advice, and warns with it if it tells of a failure.
+    pub(crate) fn show_advice(&mut self, advice: Option<&str>, has_failed: bool) {
+        self.advice = advice.map(|advice| spelled(advice, as_flag));
+        let failure = advice.filter(|_| has_failed).map(|advice| Warning::new(WarningKind::NotConverged, advice));
+        self.set_warning(WarningKind::NotConverged, failure);
     }
 
     /// Records the processes, their times and their memory. Collective.

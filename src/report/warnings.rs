@@ -3,7 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::Report;
-use crate::{Scalar, c64};
+use crate::accuracy::{Accuracy, Distance};
+use crate::message::{Name, Spelling, as_flag, spelled};
+use crate::options::{ADD_SHIFT, COLUMNS, HERMITIAN, Options, POINTS, PRODUCTS, RANK, SYMMETRIC, TOL};
+use crate::symmetry::Symmetry;
 
 /// A residual above this gets a warning.
 const LARGE_RESIDUAL: f64 = 1e-3;
@@ -40,28 +43,78 @@ pub enum WarningKind {
     PoorInverse,
     /// The entries are not those of the products.
     EntriesDisagree,
+    /// An option has had no effect.
+    IgnoredOption,
+    /// An iteration could not tell whether the operator has the factorization's shift already.
+    UnclearShift,
     /// A kind from a later release.
     #[serde(other)]
     Other,
 }
 
 /// Something that is no error, but that the user should know.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Warning {
     /// What it is about.
     pub kind: WarningKind,
     /// The cause and the remedy. Options have the names of the program's flags.
     pub message: String,
+    /// The same with its options as values, unless it comes from a file.
+    #[serde(skip)]
+    unspelled: Option<String>,
+}
+
+impl PartialEq for Warning {
+    fn eq(&self, other: &Self) -> bool {
+        (self.kind, &self.message) == (other.kind, &other.message)
+    }
 }
 
 impl Warning {
+    pub(crate) fn new(kind: WarningKind, message: &str) -> Self {
+        Self { kind, message: spelled(message, as_flag), unspelled: Some(message.into()) }
+    }
+
+    /// The message, with options as a front end writes them.
+    #[doc(hidden)]
+    pub fn spelled(&self, spelling: Spelling) -> String {
+        spelled(self.unspelled.as_ref().unwrap_or(&self.message), spelling)
+    }
+
+    pub(crate) fn ignored(option: Name, why: &str) -> Self {
+        Self::new(WarningKind::IgnoredOption, &format!("{option} is not used as it was given: {why}."))
+    }
+
+    /// If a symmetry that was asked for is not the one that is used.
+    pub(crate) fn lost_symmetry(options: &Options, used: Symmetry, is_complex: bool) -> Option<Self> {
+        let lost = match used {
+            Symmetry::Hermitian => (options.symmetric && is_complex).then_some(SYMMETRIC),
+            Symmetry::Symmetric => (options.hermitian && !options.symmetric).then_some(HERMITIAN),
+            Symmetry::General => options.hermitian.then_some(HERMITIAN),
+        };
+        Some(Self::ignored(
+            lost?,
+            "a complex matrix has one symmetry at most, and its sketch or its shift may decide which",
+        ))
+    }
+
+    pub(crate) fn unclear_shift() -> Self {
+        let message = format!(
+            "the factorization's shift or diagonal was added to the operator. It is too small beside the compression's \
+             error to tell whether the operator has it already. If it has, give {}; if not, {}.",
+            ADD_SHIFT.set_to("no"),
+            ADD_SHIFT.set_to("yes")
+        );
+        Self::new(WarningKind::UnclearShift, &message)
+    }
+
     /// For an input in single precision, unless the tolerance allows for that.
     pub(crate) fn single_precision(name: &str, tolerance: Option<f64>) -> Option<Self> {
         let message = format!(
             "{name} is in single precision, which limits the reachable tolerance and accuracy to about {SINGLE_PRECISION:e}."
         );
-        (tolerance.unwrap_or(0.0) < SINGLE_PRECISION).then_some(Self { kind: WarningKind::SinglePrecision, message })
+        (tolerance.unwrap_or(0.0) < SINGLE_PRECISION).then_some(Self::new(WarningKind::SinglePrecision, &message))
     }
 
     pub(crate) fn no_correct_digit(error: f64, condition: f64) -> Self {
@@ -69,7 +122,7 @@ impl Warning {
             "the compression's error ({error:.0e}) times the condition number ({condition:.0e}) leaves no correct digit in a \
              solution with the original operator. Compress with a smaller tolerance, or use this only as a preconditioner."
         );
-        Self { kind: WarningKind::NoCorrectDigit, message }
+        Self::new(WarningKind::NoCorrectDigit, &message)
     }
 
     pub(crate) fn inner_compression(what: &str, error: f64) -> Self {
@@ -77,17 +130,64 @@ impl Warning {
             "{what} within the operator rests on a compression of its own, and may be wrong by {error:.0e}. The errors \
              reported do not include that."
         );
-        Self { kind: WarningKind::InnerCompression, message }
+        Self::new(WarningKind::InnerCompression, &message)
     }
 
     pub(crate) fn doubtful_input(name: &str, doubt: &str) -> Self {
-        Self { kind: WarningKind::DoubtfulInput, message: format!("{name}: {doubt}.") }
+        Self::new(WarningKind::DoubtfulInput, &format!("{name}: {doubt}."))
     }
 
     pub(crate) fn one_thread() -> Self {
         let message = "one thread was used, since MPI was initialised with MPI_THREAD_SINGLE. For more, call \
                        MPI_Init_thread with MPI_THREAD_FUNNELED or above.";
-        Self { kind: WarningKind::OneThread, message: message.into() }
+        Self::new(WarningKind::OneThread, message)
+    }
+
+    pub(crate) fn poor_inverse(accuracy: &Accuracy) -> Option<Self> {
+        let error = accuracy.inverse_error.filter(|&error| error > POOR_INVERSE)?;
+        let message = format!(
+            "the inverse error of the strong factorization is {error:.1e}, so a solve with it alone has no correct digit, \
+             and an iteration may take many steps. Raise {RANK} or {PRODUCTS}, or lower {TOL}. If the points fill a \
+             volume, give {RANK}, and 75 times as many {COLUMNS}."
+        );
+        Some(Self::new(WarningKind::PoorInverse, &message))
+    }
+
+    /// For an HBS matrix.
+    pub(crate) fn large_residual(accuracy: &Accuracy) -> Option<Self> {
+        // A residual within the error that the user has asked for, or been told of, is no news.
+        let expected = accuracy.verdict.map(|verdict| verdict.tolerance).or(accuracy.distance.map(Distance::likely));
+        let cause = match accuracy.distance {
+            Some(_) => {
+                "Its error is small relative to the 2-norm; ask for less error if the small singular values matter."
+            }
+            None => &format!(
+                "The likely causes are too low a rank ({TOL} finds it), too few columns, unknowns in no geometric order \
+                 ({POINTS}), or a wrong adjoint."
+            ),
+        };
+        let residual = accuracy.residual.0;
+        let message = format!("the residual is {residual:.1e}, so the matrix is a poor approximation. {cause}");
+        (accuracy.failure().is_none() && residual > LARGE_RESIDUAL.max(10.0 * expected.unwrap_or(0.0)))
+            .then(|| Self::new(WarningKind::LargeResidual, &message))
+    }
+
+    /// For a matrix of this size with so many floats for each unknown, of which a scalar has `per_scalar`.
+    pub(crate) fn larger_than_dense(size: usize, floats: f64, per_scalar: usize, has_fixed_rank: bool) -> Option<Self> {
+        let dense = size * per_scalar;
+        let cause = match has_fixed_rank {
+            false => format!(
+                "That happens when the unknowns are in no geometric order ({POINTS}), when they fill a surface or a volume \
+                 and N is too small for this accuracy, or when the operator has no rank structure."
+            ),
+            true => format!(
+                "That happens when the rank or the leaf size is not far below N; {TOL} finds the ranks that are needed."
+            ),
+        };
+        let how = if floats > dense as f64 { "larger than" } else { "as large as" };
+        let message =
+            format!("the result is {how} the dense matrix: {floats:.0} floats per unknown, against {dense}. {cause}");
+        (size >= SMALL_SIZE && floats >= dense as f64).then(|| Self::new(WarningKind::LargerThanDense, &message))
     }
 }
 
@@ -102,59 +202,8 @@ impl Report {
     }
 
     /// Replaces the warning of this kind.
-    pub(crate) fn set_warning(&mut self, kind: WarningKind, message: Option<String>) {
+    pub(crate) fn set_warning(&mut self, kind: WarningKind, warning: Option<Warning>) {
         self.warnings.retain(|warning| warning.kind != kind);
-        self.warnings.extend(message.map(|message| Warning { kind, message }));
-    }
-
-    /// Sets the warnings that follow from the figures of a compression.
-    pub(crate) fn warn_about_matrix(&mut self) {
-        self.set_warning(WarningKind::NotConverged, self.failure());
-        self.set_warning(WarningKind::PoorInverse, self.poor_inverse());
-        self.set_warning(WarningKind::LargeResidual, self.large_residual());
-        self.set_warning(WarningKind::LargerThanDense, self.larger_than_dense());
-    }
-
-    fn poor_inverse(&self) -> Option<String> {
-        let error = self.inverse_error.filter(|&error| error > POOR_INVERSE)?;
-        Some(format!(
-            "the inverse error of the strong factorization is {error:.1e}, so a solve with it alone has no correct digit, \
-             and an iteration may take many steps. Raise --rank or --products, or lower --tol. If the points fill a \
-             volume, give --rank, and 75 times as many --columns."
-        ))
-    }
-
-    pub(crate) fn large_residual(&self) -> Option<String> {
-        // A residual within the error that the user has asked for, or been told of, is no news.
-        let expected = self.tolerance.or(self.estimated_error).unwrap_or(0.0);
-        let cause = match self.estimated_error {
-            Some(_) => {
-                "Its error is small relative to the 2-norm; ask for less error if the small singular values matter."
-            }
-            None => {
-                "The likely causes are too low a rank (--tol finds it), too few columns, unknowns in no geometric order \
-                 (--points), or a wrong adjoint."
-            }
-        };
-        (self.failure().is_none() && !self.strong && self.residual > LARGE_RESIDUAL.max(10.0 * expected))
-            .then(|| format!("the residual is {:.1e}, so the matrix is a poor approximation. {cause}", self.residual))
-    }
-
-    fn larger_than_dense(&self) -> Option<String> {
-        let dense = self.size * if self.scalar == c64::NAME { c64::FLOATS } else { f64::FLOATS };
-        let cause = match self.estimated_error {
-            Some(_) => {
-                "That happens when the unknowns are in no geometric order (--points), when they fill a surface or a volume \
-                 and N is too small for this accuracy, or when the operator has no rank structure."
-            }
-            None => {
-                "That happens when the rank or the leaf size is not far below N; --tol finds the ranks that are needed."
-            }
-        };
-        let floats = self.floats_per_unknown;
-        (self.size >= SMALL_SIZE && floats >= dense as f64).then(|| {
-            let how = if floats > dense as f64 { "larger than" } else { "as large as" };
-            format!("the result is {how} the dense matrix: {floats:.0} floats per unknown, against {dense}. {cause}")
-        })
+        self.warnings.extend(warning);
     }
 }

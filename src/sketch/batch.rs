@@ -6,17 +6,11 @@ use faer::{MatMut, MatRef};
 
 use crate::comm::Route;
 use crate::dense::{Block, copy, fetch_early, first_non_finite};
-use crate::operator::BATCH;
+use crate::operator::{BATCH, MODES};
 use crate::{Error, Layout, Mode, Operator, Result, Scalar};
-
-/// The two sides of a sketch. A Hermitian or symmetric sketch has only the first.
-pub(crate) const MODES: [Mode; 2] = [Mode::Forward, Mode::Adjoint];
 
 /// The test matrix and the sample of each side, as files and messages name them.
 pub(crate) const NAMES: [[&str; 2]; 2] = [["omega", "y"], ["psi", "z"]];
-
-/// The largest rank, leaf size or column count. Products of two stay far from overflow.
-pub(crate) const MAX_COLUMNS: usize = 1 << 24;
 
 /// The bytes of a column that are fetched from memory at a time.
 const RUN_BYTES: usize = 512;

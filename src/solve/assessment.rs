@@ -1,8 +1,9 @@
 //! Whether solving with the compressed matrix says anything about the original operator.
 
 use super::{CONDITION_STEPS, Factorization, norm};
+use crate::accuracy::Accuracy;
 use crate::scalar::ratio;
-use crate::{Report, Result, Scalar, Warning, WarningKind};
+use crate::{Result, Scalar, Warning};
 
 /// A solution whose error may exceed this has no digit to trust.
 pub(crate) const NO_DIGIT: f64 = 0.1;
@@ -14,14 +15,15 @@ const ROUGHNESS: f64 = 1e4;
 pub(crate) struct Assessment {
     /// It is only estimated where rough norms leave a doubt, since that costs more than factoring.
     pub(super) condition: Option<f64>,
+    /// What those norms suggest that it is.
+    likely_condition: f64,
     warning: Option<Warning>,
 }
 
 impl Assessment {
     /// A strong factorization has measured its inverse.
-    pub(super) fn of_strong(report: &Report) -> Self {
-        let warning = report.warnings.iter().find(|warning| warning.kind == WarningKind::PoorInverse).cloned();
-        Self { condition: None, warning }
+    pub(super) fn of_strong(accuracy: &Accuracy) -> Self {
+        Self { warning: Warning::poor_inverse(accuracy), ..Self::default() }
     }
 }
 
@@ -31,18 +33,26 @@ impl<T: Scalar> Factorization<T> {
         self.assessment.warning.as_slice()
     }
 
+    /// The size of the condition number, at no cost.
+    pub(crate) fn likely_condition(&self) -> f64 {
+        self.assessment.condition.unwrap_or(self.assessment.likely_condition)
+    }
+
     /// From rough lower bounds on the norms of A + σI and of its inverse. Collective.
     pub(super) fn assessed(mut self, rough_norm: f64, rough_inverse: f64) -> Result<Self> {
-        let error = self.matrix.report.error().max(f64::EPSILON);
-        let rough = error * ((rough_norm + self.shift.size()) * rough_inverse);
-        if rough * ROUGHNESS * (self.matrix.size() as f64).powf(0.25) > NO_DIGIT {
+        let root = (self.matrix.size() as f64).sqrt();
+        self.assessment.likely_condition = rough_norm * rough_inverse * root.sqrt();
+        // No matrix is flatter than I.
+        let worst = self.matrix.accuracy().distance(|| root).likely().max(f64::EPSILON);
+        if worst * ((rough_norm + self.shift.size()) * rough_inverse) * ROUGHNESS * root.sqrt() > NO_DIGIT {
             let shifted = self.norm()?;
-            let condition = shifted * self.inverse_norm(CONDITION_STEPS)?;
+            let condition = shifted * self.method.inverse_norm(CONDITION_STEPS)?;
             // The compression's error is relative to A, which a shift may nearly cancel.
             let unshifted = if self.shift.is_zero() { shifted } else { norm(&self.matrix, CONDITION_STEPS)? };
-            let error = error * ratio(unshifted, shifted);
-            let warning = (error * condition > NO_DIGIT).then(|| Warning::no_correct_digit(error, condition));
-            self.assessment = Assessment { condition: Some(condition), warning };
+            let error = self.matrix.distance().likely().max(f64::EPSILON) * ratio(unshifted, shifted);
+            self.assessment.warning =
+                (error * condition > NO_DIGIT).then(|| Warning::no_correct_digit(error, condition));
+            self.assessment.condition = Some(condition);
         }
         Ok(self)
     }
@@ -51,7 +61,13 @@ impl<T: Scalar> Factorization<T> {
     pub(crate) fn reassessed(self) -> Result<Self> {
         // This norm is as rough as the inverse's.
         let rough_norm = norm(&self.shifted(), 1)? * (self.matrix.size() as f64).powf(0.25);
-        let rough_inverse = self.inverse_norm(1)?;
+        let rough_inverse = self.method.inverse_norm(1)?;
         self.assessed(rough_norm, rough_inverse)
+    }
+
+    /// With the condition number that its file has, if any.
+    pub(crate) fn with_condition(mut self, condition: Option<f64>) -> Self {
+        self.assessment.condition = condition.or(self.assessment.condition);
+        self
     }
 }

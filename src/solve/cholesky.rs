@@ -6,18 +6,21 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use faer::{MatMut, MatRef, reborrow::*};
 use serde::{Deserialize, Serialize};
 
+use super::Shifted;
 use super::front::{Front, triangulated};
-use super::{Factorization, Method, Shifted};
 use crate::comm::Partition;
 use crate::dense::{
-    Block, Factor, add_product, copy, fetch_early, largest, product, scale, solve_lower, solve_lower_adjoint,
-    storage_for, sub_product,
+    Block, Determinant, Factor, add_product, copy, fetch_early, largest, product, scale, solve_lower,
+    solve_lower_adjoint, storage_for, sub_product,
 };
+use crate::matrix::Hbs;
 use crate::symmetry::Symmetry;
 use crate::{Factors, Result, Scalar};
 
 #[derive(Clone)]
 pub(crate) struct Triangular<T> {
+    pub partition: Partition,
+    pub determinant: Determinant<T>,
     pub nodes: Arc<Vec<Pivots<T>>>,
     /// The factors are those of the matrix over `unit`.
     pub unit: f64,
@@ -196,9 +199,9 @@ fn eliminate<T: Scalar>(mut system: Remainder<T>, pivots: &mut Pivots<T>) -> Opt
 }
 
 /// The factorization of a Hermitian matrix and a lower bound on its norm, if it is positive definite. Collective.
-pub(crate) fn factor<T: Scalar>(shifted: Shifted<'_, T>) -> Result<Option<(Factorization<T>, f64)>> {
+pub(crate) fn factor<T: Scalar>(shifted: Shifted<'_, T>) -> Result<Option<(Triangular<T>, f64)>> {
     let (Shifted { matrix, shift }, unit, has_failed) = (shifted, shifted.unit(), AtomicBool::new(false));
-    let (partition, mut nodes) = (&matrix.frame.partition, matrix.frame.partition.states::<Pivots<T>>());
+    let (partition, mut nodes) = (&matrix.partition, matrix.partition.states::<Pivots<T>>());
     let step = |node: &crate::Node, pivots: &mut Pivots<T>, children: Option<[Remainder<T>; 2]>| {
         let (log_det, largest_pivot) = children
             .iter()
@@ -220,22 +223,19 @@ pub(crate) fn factor<T: Scalar>(shifted: Shifted<'_, T>) -> Result<Option<(Facto
             Ok(result)
         })?;
     Ok(root.map(|root| {
-        let method = Method::Cholesky(Triangular { nodes: Arc::new(nodes), unit });
         let determinant = (T::ONE, root.log_det + matrix.size() as f64 * unit.ln());
-        (Factorization::new(matrix, shift, method, determinant), (root.largest_pivot * unit).max(shift.size()))
+        (
+            Triangular { partition: partition.clone(), determinant, nodes: Arc::new(nodes), unit },
+            (root.largest_pivot * unit).max(shift.size()),
+        )
     }))
 }
 
 impl<T: Scalar> Triangular<T> {
     /// One sweep up and one down, for vectors in the order of the tree. Returns whether this process's rows of the
     /// result are finite. Collective.
-    pub(super) fn sweep(
-        &self,
-        partition: &Partition,
-        [up, down]: [Use; 2],
-        x: MatRef<'_, T>,
-        y: MatMut<'_, T>,
-    ) -> bool {
+    pub(super) fn sweep(&self, [up, down]: [Use; 2], x: MatRef<'_, T>, y: MatMut<'_, T>) -> bool {
+        let partition = &self.partition;
         let factor = |how: Use| match how {
             Use::Nothing => 1.0,
             Use::Product => self.unit.sqrt(),
@@ -274,11 +274,12 @@ impl<T: Scalar> Triangular<T> {
         finite.into_inner()
     }
 
-    /// This process's nodes of the inverse.
-    pub fn inverse(&self, partition: &Partition) -> Vec<Factors<T>> {
+    /// Collective.
+    pub fn inverse(&self) -> Hbs<T> {
+        let partition = &self.partition;
         let mut inverse = partition.states::<Factors<T>>();
         let jobs = inverse.iter_mut().zip(self.nodes.iter().zip(partition.nodes())).collect();
         partition.comm.for_each(jobs, |(factors, (pivots, node))| *factors = pivots.inverse(self.unit, node.is_root()));
-        inverse
+        Hbs::new(partition, Symmetry::Hermitian, inverse)
     }
 }

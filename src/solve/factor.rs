@@ -5,13 +5,15 @@ use std::sync::Arc;
 use faer::{MatMut, MatRef, reborrow::*};
 use serde::{Deserialize, Serialize};
 
-use super::{Factorization, Method, Shifted};
-use crate::dense::{Block, Factor, copy, lq, product, scale, set_product, storage_for};
-use crate::matrix::Factors;
+use super::Shifted;
+use crate::dense::{Block, Determinant, Factor, copy, lq, product, scale, set_product, storage_for};
+use crate::matrix::{Factors, Hbs};
 use crate::{Error, Result, Scalar};
 
 #[derive(Clone)]
 pub(crate) struct Ulv<T> {
+    pub matrix: Hbs<T>,
+    pub determinant: Determinant<T>,
     pub nodes: Arc<Vec<Elimination<T>>>,
     /// The factors are those of (A + σI) / `unit`, whose entries are about 1.
     pub unit: f64,
@@ -138,9 +140,9 @@ impl<T: Scalar> Remainder<T> {
 }
 
 /// The factorization, and a lower bound on the norm of A + σI. Collective.
-pub(super) fn factor<T: Scalar>(shifted: Shifted<'_, T>) -> Result<(Factorization<T>, f64)> {
+pub(super) fn factor<T: Scalar>(shifted: Shifted<'_, T>) -> Result<(Ulv<T>, f64)> {
     let (Shifted { matrix, shift }, unit) = (shifted, shifted.unit());
-    let partition = &matrix.frame.partition;
+    let partition = &matrix.partition;
 
     let mut nodes = partition.states::<Elimination<T>>();
     let root =
@@ -157,10 +159,9 @@ pub(super) fn factor<T: Scalar>(shifted: Shifted<'_, T>) -> Result<(Factorizatio
         })?;
     let log_abs_det = root.log_abs_det + matrix.size() as f64 * unit.ln();
     let sign = root.sign * (1.0 / root.sign.modulus());
-    let factorization =
-        Factorization::new(matrix, shift, Method::Ulv(Ulv { nodes: Arc::new(nodes), unit }), (sign, log_abs_det));
+    let factors = Ulv { matrix: matrix.clone(), determinant: (sign, log_abs_det), nodes: Arc::new(nodes), unit };
     // The rounding of A's entries counts even where the shift cancels them.
-    Ok((factorization, (root.largest_pivot * unit).max(shift.size())))
+    Ok((factors, (root.largest_pivot * unit).max(shift.size())))
 }
 
 fn leaf<T: Scalar>(factors: &Factors<T>, unit: f64, shift: impl Iterator<Item = T>) -> Remainder<T> {

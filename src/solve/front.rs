@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Shifted;
 use crate::dense::{
-    Block, Factor, add_product, cholesky, clear_upper, copy, lq, product, scale, set_product, solve_lower,
+    Block, Factor, add_product, clear_upper, copy, lq, product, scale, set_product, solve_lower, stable_cholesky,
 };
 use crate::{Node, Scalar};
 
@@ -23,7 +23,7 @@ pub(crate) struct Front<T: Scalar> {
 impl<T: Scalar> Front<T> {
     /// Of the matrix over `unit`.
     pub fn new(Shifted { matrix, shift }: Shifted<'_, T>, unit: f64, node: &Node, children: Option<[Self; 2]>) -> Self {
-        let partition = &matrix.frame.partition;
+        let partition = &matrix.partition;
         let factors = &matrix.nodes[partition.slot(node)];
         let Some(children) = children else {
             let stored = !factors.is_identity();
@@ -108,7 +108,9 @@ pub(crate) fn triangulated<T: Scalar>(rows: MatRef<'_, T>, sign: f64) -> Option<
         scale(block.view_mut(), sign);
     }
     let (coupling, mut l) = block.view_mut().split_at_col_mut(rows.ncols() - rows.nrows());
-    if !cholesky(l.rb_mut()) || !(0..l.nrows()).all(|i| (ZERO_PIVOT..f64::INFINITY).contains(&l[(i, i)].to_c64().re)) {
+    if !stable_cholesky(l.rb_mut())
+        || !(0..l.nrows()).all(|i| (ZERO_PIVOT..f64::INFINITY).contains(&l[(i, i)].to_c64().re))
+    {
         return None;
     }
     clear_upper(l.rb_mut());

@@ -9,10 +9,11 @@ use super::Factorization;
 use crate::comm::{Partition, Route};
 use crate::dense::{Block, largest};
 use crate::error::require;
+use crate::options::MAX_STEPS;
 use crate::report::Clock;
 use crate::scalar::{binade, ratio};
 use crate::timing::Moment;
-use crate::{Error, Mode, Operator, Report, Result, Scalar, Shortfall, WarningKind};
+use crate::{Error, Iteration, Mode, Operator, Report, Result, Scalar, Shortfall, Warning};
 
 /// The steps after which the iteration begins again from its residual. Each step holds two vectors.
 const RESTART: usize = 100;
@@ -20,32 +21,19 @@ const RESTART: usize = 100;
 const STEPS_A_CHECK: usize = 10;
 /// A cycle that claims to have converged lowers the true residual by more than this, unless noise decides it.
 const PROGRESS: f64 = 2.0;
+/// The first product tells whether an operator has the factorization's shift if one of the two systems fits the
+/// factorization this much better than the other.
+const CLEARLY: f64 = 10.0;
 
-/// When an iteration ends. Start from [`Iteration::new`].
-#[derive(Clone, Copy, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct Iteration {
-    /// Each ‖A x − b‖ is to be at most this times ‖b‖.
-    pub rtol: f64,
-    /// The most steps for a right-hand side; 200 by default. Each takes one product.
-    pub max_steps: usize,
-}
-
-impl Iteration {
-    /// Until this relative residual.
-    pub fn new(rtol: f64) -> Self {
-        Self { rtol, max_steps: 200 }
-    }
-
-    pub(crate) fn check(&self) -> Result<()> {
-        require!(
-            self.rtol > 0.0 && self.rtol < 1.0,
-            "--rtol is {}; it must lie between 0 and 1, as 1e-10 does.",
-            self.rtol
-        );
-        require!(self.max_steps > 0, "--max-steps must be at least 1.");
-        Ok(())
-    }
+/// Whether the factorization's shift is added to the operator.
+#[derive(Clone, Copy, PartialEq)]
+enum Adding {
+    Yes,
+    No,
+    /// The first product is to tell.
+    Open,
+    /// It could not, so the shift is added.
+    Guessed,
 }
 
 /// The inner product of each pair. Collective.
@@ -162,8 +150,7 @@ struct Solver<'a, T: Scalar, S> {
     route: Route,
     mode: Mode,
     iteration: Iteration,
-    /// Whether the operator lacks the factorization's shift. The first product tells.
-    lacks_shift: Option<bool>,
+    adding: Adding,
     products: usize,
     clock: &'a Clock,
 }
@@ -179,7 +166,7 @@ impl<T: Scalar, S: Scalar> Solver<'_, T, S> {
         let part = |x: crate::c64, j: usize| if j.is_multiple_of(parts) { T::from_c64(x) } else { T::ONE * x.im };
         let b = Block::from_fn(rows, parts * vectors.len(), |i, j| part(vectors[j / parts][i].to_c64(), j));
         let mut x = Block::tall(rows, b.cols());
-        self.factorization.solve_in_order(self.mode, b.view(), x.view_mut());
+        self.factorization.method.solve(self.mode, b.view(), x.view_mut());
         let entry = |i: usize, j: usize| match parts {
             1 => S::from_c64(x.col(j)[i].to_c64()),
             _ => S::from_parts(x.col(2 * j)[i].to_c64().re, x.col(2 * j + 1)[i].to_c64().re),
@@ -204,20 +191,35 @@ impl<T: Scalar, S: Scalar> Solver<'_, T, S> {
             return Err(Error::Operator("the operator returned NaN or Inf during the iteration.".into()));
         }
         let plain: Vec<Vec<S>> = (0..y.cols()).map(|j| y.col(j).to_vec()).collect();
-        if self.lacks_shift == Some(false) {
+        if self.adding == Adding::No {
             return Ok(plain);
         }
         let mut shifted = plain.clone();
         shifted.iter_mut().zip(vectors).for_each(|(y, x)| self.factorization.add_shift(self.mode, x, y));
-        if let (None, Some(solved)) = (self.lacks_shift, solved) {
-            /// An operator has the shift already if it fits the factorization this much better as it is.
-            const CLEARLY: f64 = 10.0;
+        if let (Adding::Open, Some(solved)) = (self.adding, solved) {
             let mut misfits = [plain[0].clone(), shifted[0].clone()];
             misfits.iter_mut().for_each(|misfit| add(misfit, -S::ONE, solved));
             let misfits = norms(self.partition(), &misfits);
-            self.lacks_shift = Some(CLEARLY * misfits[0] >= misfits[1]);
+            self.adding = match [CLEARLY * misfits[0] < misfits[1], CLEARLY * misfits[1] < misfits[0]] {
+                [true, _] => Adding::No,
+                [_, true] => Adding::Yes,
+                _ => Adding::Guessed,
+            };
         }
-        Ok(if self.lacks_shift == Some(false) { plain } else { shifted })
+        Ok(if self.adding == Adding::No { plain } else { shifted })
+    }
+
+    /// Whether the shift was added by a guess, and a solution would miss its residual without it. Collective.
+    fn is_in_doubt(&self, systems: &[System<S>]) -> bool {
+        let unshifted = |system: &System<S>| {
+            let mut residual = system.residual.clone();
+            self.factorization.add_shift(self.mode, &system.x, &mut residual);
+            residual
+        };
+        self.adding == Adding::Guessed && {
+            let residuals = norms(self.partition(), &systems.iter().map(unshifted).collect::<Vec<_>>());
+            residuals.into_iter().zip(systems).any(|(residual, system)| residual > self.iteration.rtol * system.norm)
+        }
     }
 
     /// One step of each cycle. Gram and Schmidt's projection is taken twice.
@@ -247,7 +249,7 @@ impl<T: Scalar, S: Scalar> Solver<'_, T, S> {
 
     /// A cycle of each system, and then its true residual.
     fn cycle(&mut self, mut systems: Vec<&mut System<S>>) -> Result<()> {
-        let Iteration { rtol, max_steps } = self.iteration;
+        let Iteration { rtol, max_steps, .. } = self.iteration;
         let mut cycles: Vec<_> =
             systems.iter().map(|system| Cycle::new(&system.residual, system.residual_norm)).collect();
         for step in 0..RESTART {
@@ -298,11 +300,11 @@ impl<T: Scalar, S: Scalar> Solver<'_, T, S> {
 
 impl<T: Scalar> Factorization<T> {
     /// Solves with the operator that was compressed, or with its adjoint, by GMRES with this factorization as the
-    /// preconditioner. The factorization's shift is added to the operator, unless that clearly has it already. The
+    /// preconditioner. [`Iteration::add_shift`] says whether the factorization's shift is added to the operator. The
     /// operator may have any layout, and may be complex where the factorization is real.
     ///
     /// A residual that was not reached is no error: `x` is the best that was found, and the report says why. Its
-    /// `iterations`, `true_residual`, `products` and `converged` are those of this solve. Collective.
+    /// `iterations`, `true_residual`, `shift_added`, `products` and `converged` are those of this solve. Collective.
     #[inline(never)]
     pub fn iterate<S: Scalar>(
         &self,
@@ -325,22 +327,21 @@ impl<T: Scalar> Factorization<T> {
         &iteration: &Iteration,
     ) -> Result<Report> {
         let (frame, comm, size) = (&self.matrix.frame, self.matrix.comm(), operator.layout().size());
-        comm.agree(iteration.check())?;
-        let settings = (iteration.rtol, iteration.max_steps, mode == Mode::Forward);
-        require!(
-            comm.same(settings),
-            "the processes passed different settings of the iteration; all must pass the same."
-        );
+        iteration.check_together(comm, mode == Mode::Adjoint)?;
         require!(
             S::COMPLEX || !T::COMPLEX,
             "the factorization is complex, so the operator and the vectors must be too."
         );
         require!(size == self.matrix.size(), "the operator has size {size}, and the matrix {}.", self.matrix.size());
         frame.layout.check_blocks(b, x.shape())?;
-        let (route, lacks_shift) =
-            (Route::new(&frame.order, operator.layout())?, self.shift.is_zero().then_some(false));
-        let mut solver =
-            Solver { factorization: self, operator, route, mode, iteration, lacks_shift, products: 0, clock };
+        let adding = match iteration.add_shift {
+            _ if self.shift.is_zero() => Adding::No,
+            Some(true) => Adding::Yes,
+            Some(false) => Adding::No,
+            None => Adding::Open,
+        };
+        let route = Route::new(&frame.order, operator.layout())?;
+        let mut solver = Solver { factorization: self, operator, route, mode, iteration, adding, products: 0, clock };
         let systems = clock.time("solve", || {
             let mut systems = systems(&frame.partition, &frame.route.forward(b))?;
             let is_open = |system: &&mut System<S>| {
@@ -361,8 +362,10 @@ impl<T: Scalar> Factorization<T> {
             frame.route.backward(solution.view(), x);
             Ok(systems)
         })?;
-        let mut report = Report { products: solver.products, ..self.report() };
+        let mut report =
+            Report { products: solver.products, shift_added: Some(solver.adding != Adding::No), ..self.report() };
         conclude(&mut report, &systems, iteration.rtol);
+        report.add_warnings(solver.is_in_doubt(&systems).then(Warning::unclear_shift).as_slice());
         report.close(comm, clock);
         Ok(report)
     }
@@ -402,16 +405,16 @@ fn conclude<S>(report: &mut Report, systems: &[System<S>], rtol: f64) {
         Some(_) => {
             "the iteration makes no progress. The operator is singular, or is not the one that was compressed".into()
         }
-        None => "raise --max-steps, or compress more accurately".into(),
+        None => format!("raise {MAX_STEPS}, or compress more accurately"),
     };
     report.iterations = Some(steps);
     report.true_residual = Some(residual);
     report.converged = Some(missed.is_none());
     report.shortfall = missed.and_then(|system| system.stalled.filter(|&why| why == Shortfall::Noise));
     report.columns_needed = None;
-    report.advice = missed.map(|system| {
+    let advice = missed.map(|system| {
         format!("the residual {rtol:e} was not reached (it is {residual:.1e} after {steps} steps): {}.", cause(system))
     });
     report.warnings.clear();
-    report.set_warning(WarningKind::NotConverged, report.advice.clone());
+    report.show_advice(advice.as_deref(), true);
 }

@@ -10,9 +10,12 @@ mod cholesky;
 mod factor;
 mod front;
 mod gmres;
+mod method;
 mod root;
 mod shift;
 mod substitute;
+
+use std::sync::Arc;
 
 use faer::{Mat, MatMut, MatRef, reborrow::*};
 
@@ -21,15 +24,15 @@ pub(crate) use assessment::NO_DIGIT;
 pub(crate) use cholesky::{Pivots, Triangular};
 pub(crate) use factor::{Elimination, Sizes, Ulv};
 pub(crate) use front::{Front, triangulated};
-pub use gmres::Iteration;
+pub(crate) use method::Method;
 pub use root::Cholesky;
 pub(crate) use root::ROUNDING;
-pub(crate) use shift::{Shift, Shifted};
+pub(crate) use shift::{Shift, Shifted, WithShift};
 
-use crate::dense::{Block, Determinant, largest};
+use crate::dense::{Block, largest};
 use crate::operator::{column_norms, power_iteration};
 use crate::scalar::ratio;
-use crate::strong::{Strong, Summary};
+use crate::strong::Strong;
 use crate::{Error, Layout, Matrix, Mode, Operator, Report, Result, Scalar};
 
 /// At this condition number rounding alone, in the compression and the solve, leaves no correct digit.
@@ -43,45 +46,7 @@ pub struct Factorization<T: Scalar> {
     pub(crate) matrix: Matrix<T>,
     pub(crate) shift: Shift<T>,
     pub(crate) method: Method<T>,
-    pub(crate) determinant: Determinant<T>,
     pub(crate) assessment: Assessment,
-}
-
-#[derive(Clone)]
-pub(crate) enum Method<T> {
-    Ulv(Ulv<T>),
-    Cholesky(Triangular<T>),
-    /// The matrix is its own factorization.
-    Strong(std::sync::Arc<Strong<T>>),
-}
-
-impl<T: Scalar> Matrix<T> {
-    /// The inverse of a strong factorization.
-    pub(crate) fn factored_strong(&self) -> Factorization<T> {
-        let strong = self.strong.clone().expect("the matrix is strong");
-        let Summary { shift, determinant, .. } = strong.summary;
-        let assessment = Assessment::of_strong(&self.report);
-        Factorization { assessment, ..Factorization::new(self, &Shift::of(shift), Method::Strong(strong), determinant) }
-    }
-}
-
-impl<T> Method<T> {
-    /// Its name in reports and files.
-    pub fn name(&self) -> &'static str {
-        match self {
-            Self::Ulv(_) => "ulv",
-            Self::Cholesky(_) => "cholesky",
-            Self::Strong(_) => "strong",
-        }
-    }
-}
-
-impl<T: Scalar> Shifted<'_, T> {
-    /// The factorization of an HBS matrix, however near to singular, and a lower bound on its norm. Collective.
-    pub fn factor(self) -> Result<(Factorization<T>, f64)> {
-        let definite = if self.is_hermitian() { cholesky::factor(self)? } else { None };
-        definite.map_or_else(|| factor::factor(self), Ok)
-    }
 }
 
 fn norm<T: Scalar>(a: &dyn Operator<T>, steps: usize) -> Result<f64> {
@@ -94,14 +59,20 @@ fn overflow() -> Error {
 }
 
 impl<T: Scalar> Factorization<T> {
-    pub(crate) fn new(matrix: &Matrix<T>, shift: &Shift<T>, method: Method<T>, determinant: Determinant<T>) -> Self {
-        Self { matrix: matrix.clone(), shift: shift.clone(), method, determinant, assessment: Assessment::default() }
+    pub(crate) fn new(matrix: &Matrix<T>, shift: &Shift<T>, method: Method<T>) -> Self {
+        Self { matrix: matrix.clone(), shift: shift.clone(), method, assessment: Assessment::default() }
+    }
+
+    /// For a matrix that is this strong factorization.
+    pub(crate) fn of_strong(matrix: &Matrix<T>, strong: &Arc<Strong<T>>) -> Self {
+        let this = Self::new(matrix, &Shift::of(strong.summary.shift), Method::Strong(strong.clone()));
+        Self { assessment: Assessment::of_strong(matrix.accuracy()), ..this }
     }
 
     /// Refuses a singular matrix, and assesses any other. `norm` is a lower bound on its norm. Collective.
     pub(crate) fn checked(self, norm: f64) -> Result<Self> {
         // Small pivots do not show every singular matrix; one step of inverse iteration does.
-        let inverse_norm = self.inverse_norm(1)?;
+        let inverse_norm = self.method.inverse_norm(1)?;
         let condition = norm * inverse_norm;
         if condition < SINGULAR { self.assessed(norm, inverse_norm) } else { Err(Error::singular(Some(condition))) }
     }
@@ -118,7 +89,7 @@ impl<T: Scalar> Factorization<T> {
 
     /// The determinant, as its sign or phase and the logarithm of its modulus.
     pub fn log_determinant(&self) -> (T, f64) {
-        self.determinant
+        self.method.determinant()
     }
 
     /// The same factorization for vectors in another layout. Collective.
@@ -139,7 +110,7 @@ impl<T: Scalar> Factorization<T> {
     /// An estimate, from below, of the 2-norm condition number of A + σI. Collective.
     #[inline(never)]
     pub fn condition(&self) -> Result<f64> {
-        let estimate = || Ok(self.norm()? * self.inverse_norm(CONDITION_STEPS)?);
+        let estimate = || Ok(self.norm()? * self.method.inverse_norm(CONDITION_STEPS)?);
         let condition = self.assessment.condition.map_or_else(estimate, Ok)?;
         if condition < SINGULAR { Ok(condition.max(1.0)) } else { Err(Error::singular(Some(condition))) }
     }
@@ -151,17 +122,17 @@ impl<T: Scalar> Factorization<T> {
             shift: parts(self.shift.scalar),
             added_diagonal: self.shift.diagonal.is_some(),
             method: Some(self.method.name().into()),
-            det_sign: parts(self.determinant.0),
-            log_abs_det: Some(self.determinant.1),
-            ..self.matrix.report.clone()
+            det_sign: parts(self.log_determinant().0),
+            log_abs_det: Some(self.log_determinant().1),
+            ..self.matrix.report().clone()
         };
         report.add_warnings(self.warnings());
         report
     }
 
     /// A + σI.
-    pub(crate) fn shifted(&self) -> Shifted<'_, T> {
-        Shifted { matrix: &self.matrix, shift: &self.shift }
+    pub(crate) fn shifted(&self) -> WithShift<'_, T> {
+        WithShift { matrix: &self.matrix, shift: &self.shift }
     }
 
     /// Adds what it is shifted by, times x, to y. Both are in the order of the tree.
@@ -170,27 +141,9 @@ impl<T: Scalar> Factorization<T> {
         y.iter_mut().zip(x).enumerate().for_each(|(row, (y, &x))| *y += shift(row) * x);
     }
 
-    /// The solve for vectors in the order of the tree. Returns whether this process's rows are finite. Collective.
-    pub(crate) fn solve_in_order(&self, mode: Mode, b: MatRef<'_, T>, mut x: MatMut<'_, T>) -> bool {
-        match &self.method {
-            Method::Ulv(ulv) => return ulv.solve(&self.matrix, mode, b, x),
-            Method::Cholesky(w) => return w.sweep(&self.matrix.frame.partition, [cholesky::Use::Solve; 2], b, x),
-            Method::Strong(strong) => strong.solve(mode, b, x.rb_mut()),
-        }
-        largest(x.rb()).is_finite()
-    }
-
     /// ‖A + σI‖₂, from below. Collective.
     pub(crate) fn norm(&self) -> Result<f64> {
         norm(&self.shifted(), CONDITION_STEPS)
-    }
-
-    pub(crate) fn inverse_norm(&self, steps: usize) -> Result<f64> {
-        let rows = &self.matrix.frame.partition.rows;
-        power_iteration(self.matrix.comm(), (rows.start, rows.len()), steps, |mode, b, x| {
-            self.solve_in_order(mode, b, x);
-            Ok(())
-        })
     }
 }
 
@@ -204,7 +157,7 @@ impl<T: Scalar> Operator<T> for Factorization<T> {
         self.layout().check_blocks(b, x.shape())?;
         let mut finite = true;
         self.matrix.frame.route.through(b, x.rb_mut(), |b, x| {
-            finite = self.solve_in_order(mode, b, x);
+            finite = self.method.solve(mode, b, x);
             Ok(())
         })?;
         match self.matrix.comm().reduce(finite, |a, b| a && b) {
@@ -219,9 +172,9 @@ impl<T: Scalar> Operator<T> for Factorization<T> {
     }
 }
 
-/// The largest ‖A x − b‖ / ‖b‖ and ‖A x − b‖ / ‖x‖ over the columns. Collective.
-pub(crate) fn residuals<T: Scalar>(
-    a: &dyn Operator<T>,
+/// The largest ‖A x − b‖ / ‖b‖ and ‖A x − b‖ / (‖A‖ ‖x‖) over the columns, for an A of this norm. Collective.
+pub(crate) fn solution_errors<T: Scalar>(
+    (a, norm): (&dyn Operator<T>, f64),
     mode: Mode,
     x: MatRef<'_, T>,
     b: MatRef<'_, T>,
@@ -230,5 +183,6 @@ pub(crate) fn residuals<T: Scalar>(
     a.multiply(mode, x, misfit.view_mut())?;
     (0..x.ncols()).for_each(|j| misfit.col_mut(j).iter_mut().zip(b.col(j).iter()).for_each(|(r, &b)| *r -= b));
     let misfits = column_norms(comm, misfit.view());
-    Ok([b, x].map(|by| misfits.iter().zip(column_norms(comm, by)).map(|(&r, size)| ratio(r, size)).fold(0.0, f64::max)))
+    let worst = |by| misfits.iter().zip(column_norms(comm, by)).map(|(&r, size)| ratio(r, size)).fold(0.0, f64::max);
+    Ok([worst(b), worst(x) / norm])
 }

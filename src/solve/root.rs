@@ -6,6 +6,7 @@ use super::cholesky::{self, Triangular, Use};
 use super::{Factorization, Method, Shift, Shifted};
 use crate::dense::Block;
 use crate::error::require;
+use crate::operator::InOrder;
 use crate::random::{Stream, fill_gaussian};
 use crate::{Error, Layout, Matrix, Mode, Operator, Report, Result, Scalar, Warning};
 
@@ -27,7 +28,7 @@ impl<T: Scalar> Matrix<T> {
     /// diagonal. If that is not positive definite, the error names a shift that is enough. Collective.
     #[inline(never)]
     pub fn cholesky(&self, shift: T, diagonal: Option<&[T]>) -> Result<Cholesky<T>> {
-        Cholesky::new(Shifted { matrix: self, shift: &Shift::new(self, shift, diagonal)? })
+        Cholesky::new(self, &Shift::new(self, shift, diagonal)?)
     }
 }
 
@@ -37,7 +38,7 @@ impl<T: Scalar> Factorization<T> {
     pub fn cholesky(&self) -> Result<Cholesky<T>> {
         match self.method {
             Method::Cholesky(_) => Ok(Cholesky { factorization: self.clone(), norm: self.norm()?, is_inverse: false }),
-            _ => Cholesky::new(self.shifted()),
+            _ => Cholesky::new(&self.matrix, &self.shift),
         }
     }
 }
@@ -48,8 +49,9 @@ impl<T: Scalar> Shifted<'_, T> {
         Ok(cholesky::factor(Shifted { shift: &self.shift.plus(T::ONE * more), ..*self })?.is_some())
     }
 
-    /// The error for a matrix that `what` needs to be positive definite. Collective.
-    pub fn not_definite(&self, what: &str) -> Result<Error> {
+    /// The error for a matrix that `what` needs to be positive definite. `original` is the one that it is a multiple
+    /// of. Collective.
+    pub fn not_definite(&self, what: &str, original: &Matrix<T>) -> Result<Error> {
         /// The search ends within this factor, and two digits may round down by as much.
         const CLOSE: f64 = 1.06;
         let (given, norm) = (self.shift.scalar.to_c64().re, self.matrix.norm());
@@ -66,7 +68,7 @@ impl<T: Scalar> Shifted<'_, T> {
             let middle = low.sqrt() * high.sqrt();
             if self.is_definite(middle - given)? { high = middle } else { low = middle }
         }
-        let cause = match high - given.max(0.0) <= self.matrix.report.error_bound().max(2.0 * ROUNDING) * scale {
+        let cause = match high - given.max(0.0) <= original.ceiling(original.distance()).max(2.0 * ROUNDING) * scale {
             true => {
                 " Its lowest eigenvalue is within the compression's error of 0, so compression or rounding may have cost it its definiteness."
             }
@@ -77,12 +79,15 @@ impl<T: Scalar> Shifted<'_, T> {
 }
 
 impl<T: Scalar> Cholesky<T> {
-    fn new(shifted: Shifted<'_, T>) -> Result<Self> {
-        shifted.check_hermitian("a Cholesky factor")?;
-        match cholesky::factor(shifted)? {
-            Some((factorization, norm)) => Ok(Self { factorization, norm, is_inverse: false }),
-            None => Err(shifted.not_definite("a Cholesky factor")?),
-        }
+    fn new(matrix: &Matrix<T>, shift: &Shift<T>) -> Result<Self> {
+        const WHAT: &str = "a Cholesky factor";
+        let shifted = matrix.hermitian(shift, WHAT)?;
+        let Some((factors, norm)) = cholesky::factor(shifted)? else { return Err(shifted.not_definite(WHAT, matrix)?) };
+        Ok(Self {
+            factorization: Factorization::new(matrix, shift, Method::Cholesky(factors)),
+            norm,
+            is_inverse: false,
+        })
     }
 
     fn factors(&self) -> &Triangular<T> {
@@ -110,6 +115,7 @@ impl<T: Scalar> Cholesky<T> {
     }
 
     /// Whether each process has the memory for so many samples. Collective.
+    #[doc(hidden)]
     pub fn check_samples(&self, count: usize) -> Result<()> {
         let bytes = 5.0 * size_of::<T>() as f64 * count as f64 * self.layout().rows() as f64;
         self.layout().comm().check_memory(bytes, "this number of samples", "Draw fewer at a time, with other seeds.")
@@ -126,7 +132,7 @@ impl<T: Scalar> Cholesky<T> {
         let [mut white, mut coloured] = [(); 2].map(|()| Block::tall(rows.len(), samples.ncols()));
         (0..white.cols()).for_each(|j| fill_gaussian(white.col_mut(j), Stream::sample(seed, j), rows.start));
         let down = if self.is_inverse { Use::Solve } else { Use::Product };
-        self.factors().sweep(&frame.partition, [Use::Nothing, down], white.view(), coloured.view_mut());
+        self.factors().sweep([Use::Nothing, down], white.view(), coloured.view_mut());
         frame.route.backward(coloured.view(), samples);
         Ok(())
     }
@@ -148,7 +154,7 @@ impl<T: Scalar> Operator<T> for Cholesky<T> {
             (true, false) => [Use::Nothing, Use::Solve],
         };
         frame.route.through(x, y, |x, y| {
-            self.factors().sweep(&frame.partition, uses, x, y);
+            self.factors().sweep(uses, x, y);
             Ok(())
         })
     }

@@ -6,6 +6,9 @@ use faer::{MatMut, MatRef, reborrow::*};
 
 use crate::dense::largest;
 use crate::error::require;
+use crate::matrix::Hbs;
+use crate::options::HERMITIAN;
+use crate::symmetry::Symmetry;
 use crate::{Comm, Layout, Matrix, Mode, Operator, Result, Scalar, c64, scalar::binade};
 
 /// σI + diag(d).
@@ -40,7 +43,7 @@ impl<T: Scalar> Shift<T> {
             "the processes passed different shifts; all must pass the same."
         );
         let Some(diagonal) = diagonal else { return Ok(Self::of(scalar)) };
-        matrix.check_telescoping("adding a diagonal")?;
+        matrix.hbs("adding a diagonal")?;
         let ordered = matrix.frame.route.forward(MatRef::from_column_major_slice(diagonal, rows, 1));
         Ok(Self::in_order(comm, scalar, ordered.col(0).into()))
     }
@@ -81,10 +84,10 @@ impl<T: Scalar> Shift<T> {
     }
 }
 
-/// A + σI + diag(d).
+/// A + σI + diag(d), for an HBS matrix.
 #[derive(Clone, Copy)]
 pub(crate) struct Shifted<'a, T> {
-    pub matrix: &'a Matrix<T>,
+    pub matrix: &'a Hbs<T>,
     pub shift: &'a Shift<T>,
 }
 
@@ -96,22 +99,30 @@ impl<T: Scalar> Shifted<'_, T> {
     }
 
     pub fn is_hermitian(&self) -> bool {
-        self.matrix.report.hermitian && self.shift.is_real()
-    }
-
-    /// Refuses what only a Hermitian HBS matrix can do.
-    pub fn check_hermitian(&self, what: &str) -> Result<()> {
-        self.matrix.check_telescoping(what)?;
-        require!(
-            self.matrix.report.hermitian,
-            "{what} needs a Hermitian matrix. If this is one, compress it with --hermitian."
-        );
-        require!(self.shift.is_real(), "{what} needs a Hermitian matrix, so the shift and the diagonal must be real.");
-        Ok(())
+        self.matrix.symmetry == Symmetry::Hermitian && self.shift.is_real()
     }
 }
 
-impl<T: Scalar> Operator<T> for Shifted<'_, T> {
+impl<T: Scalar> Matrix<T> {
+    /// The Hermitian HBS matrix plus the shift, which `what` needs.
+    pub(crate) fn hermitian<'a>(&'a self, shift: &'a Shift<T>, what: &str) -> Result<Shifted<'a, T>> {
+        let matrix = self.hbs(what)?;
+        require!(
+            matrix.symmetry == Symmetry::Hermitian,
+            "{what} needs a Hermitian matrix. If this is one, compress it with {HERMITIAN}."
+        );
+        require!(shift.is_real(), "{what} needs a Hermitian matrix, so the shift and the diagonal must be real.");
+        Ok(Shifted { matrix, shift })
+    }
+}
+
+/// A + σI + diag(d) as an operator, for a matrix of either kind.
+pub(crate) struct WithShift<'a, T> {
+    pub matrix: &'a Matrix<T>,
+    pub shift: &'a Shift<T>,
+}
+
+impl<T: Scalar> Operator<T> for WithShift<'_, T> {
     fn layout(&self) -> &Layout {
         self.matrix.layout()
     }
@@ -119,7 +130,7 @@ impl<T: Scalar> Operator<T> for Shifted<'_, T> {
     fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
         self.layout().check_blocks(x, y.shape())?;
         self.matrix.frame.route.through(x, y, |x, mut y| {
-            self.matrix.multiply_in_order(mode, x, y.rb_mut());
+            self.matrix.form.in_order().multiply_in_order(mode, x, y.rb_mut());
             for (x, y) in x.col_iter().zip(y.col_iter_mut()).filter(|_| !self.shift.is_zero()) {
                 y.iter_mut()
                     .zip(x.iter())

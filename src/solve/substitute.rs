@@ -10,12 +10,13 @@ use crate::dense::{
     Block, Factor, add_product, copy, fetch_early, largest, product, scale, set_product, solve_lower,
     solve_lower_adjoint,
 };
-use crate::{Matrix, Mode, Scalar};
+use crate::{Mode, Scalar};
 
 impl<T: Scalar> Ulv<T> {
     /// The solve for vectors in the order of the tree. Returns whether this process's rows are finite. Collective.
-    pub(super) fn solve(&self, matrix: &Matrix<T>, mode: Mode, b: MatRef<'_, T>, x: MatMut<'_, T>) -> bool {
-        let (partition, nodes, unit) = (&matrix.frame.partition, &self.nodes[..], self.unit);
+    pub(super) fn solve(&self, mode: Mode, b: MatRef<'_, T>, x: MatMut<'_, T>) -> bool {
+        let matrix = &self.matrix;
+        let (partition, nodes, unit) = (&matrix.partition, &self.nodes[..], self.unit);
         // Each node keeps its eliminated rows between the sweeps.
         let mut states = partition.with_rows(partition.states::<Block<T>>(), x);
         let root = partition.up(&mut states, |node, (kept, _), children: Option<[Block<T>; 2]>| {

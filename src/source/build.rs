@@ -7,16 +7,15 @@ use faer::{MatMut, MatRef};
 use super::context::Context;
 use super::open::{Kind, Opened};
 use super::spec::Problem;
+use crate::any::converted;
 use crate::driver::from_file;
-use crate::either::converted;
 use crate::io::formats::{Array, Points};
-use crate::io::storage::Keep;
 use crate::operator::{Adjoint, Affine, AnyOperator, Complexified, Dense, Function, Product, Schur, Sum, WithEntries};
 use crate::solve::Shift;
 use crate::spectral::Evaluated;
+use crate::symmetry::Symmetry;
 use crate::{
-    AnyMatrix, Either, Layout, MatrixFunction, Mode, Options, Report, Result, Scalar, Warning, c64, compress, either,
-    problems,
+    AnyMatrix, Either, Layout, MatrixFunction, Mode, Options, Result, Scalar, Warning, c64, compress, either, problems,
 };
 
 const DEFAULT_WAVENUMBER: f64 = 10.0;
@@ -67,7 +66,7 @@ impl Opened<'_> {
                 self.size,
                 self.spec.wavenumber.unwrap_or(DEFAULT_WAVENUMBER),
             )?),
-            Kind::Stored(header) => run.clock.time("read", || AnyMatrix::from_header(&run.comm, header, Keep::Data))?,
+            Kind::Stored(header) => run.load(header)?,
             Kind::Sketch(file) => {
                 let layout = Layout::even(&run.comm, self.size);
                 let options = inner.options(run, &layout, part_tolerance(run) / 10.0)?;
@@ -75,7 +74,7 @@ impl Opened<'_> {
                     false => Either::Real(from_file(&layout, file, &options, &run.clock, None)?),
                     true => Either::Complex(from_file(&layout, file, &options, &run.clock, None)?),
                 };
-                warn(run, either!(&matrix, matrix => matrix.report()), 1.0, &file.name);
+                warn(run, either!(&matrix, matrix => matrix.distance().likely()), &file.name);
                 matrix
             }
             _ => return Ok(None),
@@ -139,14 +138,16 @@ impl Opened<'_> {
     fn evaluated(self, function: MatrixFunction, run: &Context, inner: &Inner<'_>) -> Result<Built> {
         let is_real = self.spec.scale.iter().chain(&self.spec.shift).all(|number| number.im == 0.0)
             && self.diagonal.iter().all(|array| !array.complex);
-        let serves = |matrix: &AnyMatrix| is_real && either!(matrix, matrix => matrix.report.hermitian);
+        let serves =
+            |matrix: &AnyMatrix| is_real && either!(matrix, matrix => matrix.symmetry() == Symmetry::Hermitian);
         let Modified { matrix, scale, shift, diagonal, is_fresh, .. } = self.into_matrix(run, inner, true, serves)?;
         Ok(either!(map matrix, matrix => {
             let shift = Shift::new(&matrix, Scalar::from_c64(shift), converted(diagonal.as_deref()).as_deref())?;
-            let operator = Evaluated::new(function, matrix.scaled(scale.re), shift, run.tolerance.unwrap_or(INNER_TOLERANCE))?;
+            let operator = Evaluated::new(function, (&matrix, scale.re, shift), run.tolerance.unwrap_or(INNER_TOLERANCE))?;
             run.operator_error.set(run.operator_error.get() + operator.error);
-            if is_fresh || matrix.report.error() * operator.condition > 1.0 {
-                warn(run, &matrix.report, operator.condition, "a function");
+            let error = matrix.distance().likely() * operator.condition;
+            if is_fresh || error > 1.0 {
+                warn(run, error, "a function");
             }
             Box::new(operator) as _
         }))
@@ -160,9 +161,9 @@ impl Opened<'_> {
         let moved = |number: c64| Mode::adjoint_if(adjoint).scalar(number.fdiv(scale));
         let diagonal: Option<Vec<c64>> = diagonal.map(|values| values.into_iter().map(moved).collect());
         let inverse = matrix.factor_with(moved(shift), diagonal.as_deref())?;
-        let (condition, report) = either!(&inverse, inverse => (inverse.condition()?, inverse.matrix().report()));
-        if is_fresh || report.error() * condition > 1.0 {
-            warn(run, report, condition, "an inverse");
+        let error = either!(&inverse, inverse => inverse.condition()? * inverse.matrix().distance().likely());
+        if is_fresh || error > 1.0 {
+            warn(run, error, "an inverse");
         }
         Ok(modified(
             either!(map inverse, inverse => Box::new(inverse) as _),
@@ -188,8 +189,7 @@ fn part_tolerance(run: &Context) -> f64 {
     run.tolerance.unwrap_or(PART_TOLERANCE)
 }
 
-fn warn(run: &Context, report: &Report, amplification: f64, what: &str) {
-    let error = report.error() * amplification;
+fn warn(run: &Context, error: f64, what: &str) {
     if error > part_tolerance(run) {
         run.warn(&[Warning::inner_compression(what, error)]);
     }

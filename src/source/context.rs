@@ -8,9 +8,9 @@ use faer::Mat;
 
 use crate::error::require;
 use crate::io::formats::{Array, Budget, Points, Purpose};
-use crate::io::storage::Header;
+use crate::io::storage::{Header, Keep};
 use crate::report::Clock;
-use crate::{Comm, Layout, Report, Result, Warning, c64};
+use crate::{AnyMatrix, Comm, Layout, Report, Result, Warning, c64};
 
 pub(crate) struct Context {
     pub comm: Comm,
@@ -64,6 +64,11 @@ impl Context {
     /// Opens a file that stands for one stored matrix. Collective.
     pub fn stored_matrix(&self, path: &Path) -> Result<Header> {
         self.read(|| Header::open(path).and_then(|header| header.check_unshifted().map(|()| header)))
+    }
+
+    /// Collective.
+    pub fn load(&self, header: &Header) -> Result<AnyMatrix> {
+        self.clock.time("read", || AnyMatrix::from_header(&self.comm, header, Keep::Data))
     }
 
     /// Opens one of the users' files, with the memory that there is. Collective.

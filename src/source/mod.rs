@@ -1,11 +1,15 @@
 //! From the description of an operator, as in a config, to the operator.
 
+mod added;
 mod build;
+mod compress;
 mod context;
 mod open;
 mod spec;
 
+pub(crate) use added::Added;
 pub(crate) use build::Inner;
+pub(crate) use compress::{Job, Prepared};
 pub(crate) use context::Context;
 pub(crate) use open::Opened;
-pub(crate) use spec::{MODIFIED_SKETCH, Problem, Spec, parse_scalar, rebase, written_scalar};
+pub(crate) use spec::{Problem, Spec, parse_scalar, rebase, written_scalar};

@@ -57,8 +57,8 @@ impl<'a> Opened<'a> {
                     path.display()
                 );
                 let header = run.stored_matrix(path)?;
-                let (size, complex, floats) = (header.tree.size(), header.complex, header.report.floats_per_unknown);
-                (Kind::Stored(Box::new(header)), size, complex, 8.0 * floats * size as f64 * share)
+                let (size, complex, bytes) = (header.tree.size(), header.complex, header.recorded.bytes);
+                (Kind::Stored(Box::new(header)), size, complex, bytes * share)
             } else {
                 let array = run.array(path, Purpose::Matrix)?;
                 let indices = spec.schur.as_deref().map(|path| run.indices(path)).transpose()?;

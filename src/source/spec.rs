@@ -8,7 +8,7 @@ use crate::error::require;
 use crate::io::formats::parse_number;
 use crate::{MatrixFunction, Result, c64};
 
-pub(crate) const MODIFIED_SKETCH: &str = "a sketch cannot carry adjoint, scale, shift or add-diagonal, but for a shift with --strong. \
+pub(super) const MODIFIED_SKETCH: &str = "a sketch cannot carry adjoint, scale, shift or add-diagonal, but for a shift with --strong. \
                                           Compress it, and put them on the stored matrix.";
 
 /// The deepest nesting of operators.

@@ -2,11 +2,11 @@
 
 use faer::Mat;
 
-use super::inertia::{Counts, check_value};
+use super::inertia::{Counts, checked};
 use super::subspace::{Found, Slice};
 use crate::dense::Block;
 use crate::error::require;
-use crate::solve::{Shift, Shifted};
+use crate::solve::Shift;
 use crate::{Matrix, Result, Scalar};
 
 /// Eigenvalues within this share of the norm count as one: any vector from their space has a small residual.
@@ -33,8 +33,8 @@ impl<T: Scalar> Matrix<T> {
     /// Each residual is at most 1e-10 ‖A‖₂. Collective.
     #[inline(never)]
     pub fn eigenpairs(&self, near: f64, count: usize) -> Result<Eigenpairs<T>> {
-        let (shifted, comm, size) = (Shifted { matrix: self, shift: &Shift::of(T::ZERO) }, self.comm(), self.size());
-        check_value(shifted, near, "finding eigenpairs")?;
+        let (none, comm, size) = (Shift::of(T::ZERO), self.comm(), self.size());
+        let shifted = checked(self, &none, near, "finding eigenpairs")?;
         require!(comm.same(count), "the processes passed different counts; all must pass the same.");
         require!(count <= size, "{count} eigenpairs are asked for, and the matrix has only {size}.");
         let room = |vectors: usize| {
@@ -47,7 +47,7 @@ impl<T: Scalar> Matrix<T> {
         let slices = slices(&mut counts, near, count)?;
         let total = slices.iter().map(|slice| slice.count).sum();
         room(3 * total + 6 * slices.iter().map(|slice| slice.vectors).max().unwrap_or(0))?;
-        let mut found = Found::new(self, total, counts.norm);
+        let mut found = Found::new(shifted.matrix, total, counts.norm);
         slices.iter().try_for_each(|slice| found.add(slice))?;
 
         let Found { values, vectors, .. } = found;

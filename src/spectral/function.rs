@@ -7,13 +7,14 @@ use faer::{Mat, MatMut, MatRef, reborrow::*};
 use super::fractions::Fractions;
 use super::inertia::Counts;
 use crate::dense::Block;
-use crate::driver::compress_inexact;
 use crate::error::{bad_input, require};
+use crate::matrix::{Frame, Hbs};
 use crate::operator::power_iteration;
-use crate::report::{Clock, check_tolerance};
+use crate::options::check_tolerance;
+use crate::report::Clock;
 use crate::scalar::{binade, ratio};
-use crate::solve::{CONDITION_STEPS, NO_DIGIT, ROUNDING, Shift, Shifted};
-use crate::{Either, Error, Factorization, Layout, Matrix, Mode, Operator, Options, Result, Scalar, Warning, c64};
+use crate::solve::{CONDITION_STEPS, Method, NO_DIGIT, ROUNDING, Shift, Shifted};
+use crate::{Compression, Either, Error, Layout, Matrix, Mode, Operator, Options, Result, Scalar, Warning, c64};
 
 /// The share of the tolerance that the fractions may take.
 const FRACTIONS_SHARE: f64 = 0.03;
@@ -75,12 +76,12 @@ impl<T: Scalar> Matrix<T> {
         );
         require!(scale.is_finite(), "the scale is NaN or Inf.");
         check_tolerance(tolerance)?;
-        let operator = clock.time("setup", || Evaluated::new(function, self.scaled(scale), shift, tolerance))?;
+        let operator = clock.time("setup", || Evaluated::new(function, (self, scale, shift), tolerance))?;
         let options = Options { hermitian: true, ..Options::tolerance(tolerance) };
-        let mut matrix = compress_inexact(&operator, &options, clock, operator.error)?;
-        let error = self.report.error() * operator.condition;
+        let mut matrix = Compression::run(&operator, &options, clock, operator.error)?;
+        let error = self.distance().likely() * operator.condition;
         let doubt = (error > NO_DIGIT).then(|| Warning::inner_compression("the function's argument", error));
-        matrix.report.add_warnings(doubt.as_slice());
+        matrix.report_mut().add_warnings(doubt.as_slice());
         Ok(matrix)
     }
 }
@@ -95,7 +96,12 @@ struct Approximation {
 }
 
 /// For the functions of positive numbers. Collective.
-fn on_positive<T: Scalar>(function: MatrixFunction, shifted: Shifted<'_, T>, aim: f64) -> Result<Approximation> {
+fn on_positive<T: Scalar>(
+    function: MatrixFunction,
+    shifted: Shifted<'_, T>,
+    original: &Matrix<T>,
+    aim: f64,
+) -> Result<Approximation> {
     let mut counts = Counts::new(shifted)?;
     let (mut top, rounding, size) = (counts.bound, ROUNDING * counts.norm, shifted.matrix.size());
     let (mut least, mut lift) = (rounding, 0.0);
@@ -108,7 +114,7 @@ fn on_positive<T: Scalar>(function: MatrixFunction, shifted: Shifted<'_, T>, aim
     } else if function == MatrixFunction::Sqrt && shifted.is_definite(rounding)? {
         lift = 2.0 * rounding;
     } else {
-        return Err(shifted.not_definite(function.name())?);
+        return Err(shifted.not_definite(function.name(), original)?);
     }
     while top > 4.0 * least && counts.below(top / 2.0)? == size {
         top /= 2.0;
@@ -148,12 +154,13 @@ fn exponential<T: Scalar>(shifted: Shifted<'_, T>, aim: f64) -> Result<Approxima
 }
 
 /// The factorization for one fraction. That of the exponential is complex.
-type Solver<T> = Either<Factorization<T>, Factorization<c64>>;
+type Solver<T> = Either<Method<T>, Method<c64>>;
 
 pub(crate) struct Evaluated<T: Scalar> {
-    matrix: Matrix<T>,
+    frame: Frame,
+    matrix: Hbs<T>,
     shift: Shift<T>,
-    complex: Option<(Matrix<c64>, Shift<c64>)>,
+    complex: Option<(Hbs<c64>, Shift<c64>)>,
     fractions: Fractions,
     /// Those of all fractions, if memory allows. Else each is made again for every product.
     solvers: Vec<Solver<T>>,
@@ -163,20 +170,32 @@ pub(crate) struct Evaluated<T: Scalar> {
 }
 
 impl<T: Scalar> Evaluated<T> {
-    /// Collective.
-    pub fn new(function: MatrixFunction, matrix: Matrix<T>, shift: Shift<T>, tolerance: f64) -> Result<Self> {
+    /// The function of `scale` times the matrix, plus the shift. Collective.
+    pub fn new(
+        function: MatrixFunction,
+        (original, scale, shift): (&Matrix<T>, f64, Shift<T>),
+        tolerance: f64,
+    ) -> Result<Self> {
+        let matrix = original.hermitian(&shift, function.name())?.matrix.scaled(scale);
         let (shifted, aim) = (Shifted { matrix: &matrix, shift: &shift }, FRACTIONS_SHARE * tolerance);
-        shifted.check_hermitian(function.name())?;
         let is_exp = function == MatrixFunction::Exp;
         let Approximation { fractions, error, mut size, sensitivity } =
-            if is_exp { exponential(shifted, aim)? } else { on_positive(function, shifted, aim)? };
+            if is_exp { exponential(shifted, aim)? } else { on_positive(function, shifted, original, aim)? };
         let complex = is_exp.then(|| (matrix.to_complex(), shift.to_complex()));
-        let mut this = Self { matrix, shift, complex, fractions, solvers: Vec::new(), error: 0.0, condition: 0.0 };
+        let mut this = Self {
+            frame: original.frame.clone(),
+            matrix,
+            shift,
+            complex,
+            fractions,
+            solvers: Vec::new(),
+            error: 0.0,
+            condition: 0.0,
+        };
 
         // A factorization takes up to twice the matrix's floats, and a complex ULV one ten times. As much is left free.
-        let (layout, terms) = (this.matrix.layout().clone(), &this.fractions.terms);
-        let floats = this.matrix.report.floats_per_unknown * if is_exp { 10.0 } else { 2.0 };
-        let bytes = 16.0 * floats * (terms.len() * this.matrix.frame.partition.rows.len()) as f64;
+        let (layout, terms) = (&original.frame.layout, &this.fractions.terms);
+        let bytes = 2.0 * this.matrix.bytes() * terms.len() as f64 * if is_exp { 10.0 } else { 2.0 };
         if layout.comm().check_memory(bytes, "", "").is_ok() {
             this.solvers = terms.iter().map(|&(_, t)| this.solver(t)).collect::<Result<_>>()?;
         }
@@ -188,6 +207,12 @@ impl<T: Scalar> Evaluated<T> {
         this.condition = ratio(sensitivity, size);
         this.error =
             ratio(error + 4.0 * f64::EPSILON * this.fractions.constant.abs(), size) + BACKWARD_ERROR * this.condition;
+        if function == MatrixFunction::Log && size < 1.0 && this.error >= 1.0 && sensitivity * BACKWARD_ERROR < ROUNDING
+        {
+            // The sum is only rounding, which has no structure to compress. Zero is as close.
+            (this.fractions.constant, this.error) = (0.0, 1.0);
+            this.fractions.terms.clear();
+        }
         Ok(this)
     }
 
@@ -204,11 +229,11 @@ impl<T: Scalar> Evaluated<T> {
 fn add_solution<T: Scalar, S: Scalar>(
     y: MatMut<'_, T>,
     weight: c64,
-    (inverse, mode): (&Factorization<S>, Mode),
+    (inverse, mode): (&Method<S>, Mode),
     b: MatRef<'_, S>,
 ) {
     let (mut x, weight) = (Block::tall(b.nrows(), b.ncols()), mode.scalar(S::from_c64(weight)));
-    inverse.solve_in_order(mode, b, x.view_mut());
+    inverse.solve(mode, b, x.view_mut());
     for (j, column) in y.col_iter_mut().enumerate() {
         column.iter_mut().zip(x.col(j)).for_each(|(y, &x)| *y += T::from_c64((weight * x).to_c64()));
     }
@@ -216,12 +241,12 @@ fn add_solution<T: Scalar, S: Scalar>(
 
 impl<T: Scalar> Operator<T> for Evaluated<T> {
     fn layout(&self) -> &Layout {
-        self.matrix.layout()
+        &self.frame.layout
     }
 
     fn multiply(&self, _: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
         self.layout().check_blocks(x, y.shape())?;
-        self.matrix.frame.route.through(x, y, |x, mut y| {
+        self.frame.route.through(x, y, |x, mut y| {
             let complex =
                 self.complex.as_ref().map(|_| Block::from_fn(x.nrows(), x.ncols(), |i, j| x[(i, j)].to_c64()));
             (0..x.ncols()).for_each(|j| (0..x.nrows()).for_each(|i| y[(i, j)] = x[(i, j)] * self.fractions.constant));
@@ -242,6 +267,6 @@ impl<T: Scalar> Operator<T> for Evaluated<T> {
     }
 
     fn ordering(&self) -> Option<Mat<f64>> {
-        self.matrix.ordering()
+        self.frame.ordering()
     }
 }

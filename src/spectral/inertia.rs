@@ -4,6 +4,7 @@ use faer::MatRef;
 
 use crate::dense::{Block, Factor, copy, eigenpairs, frobenius, lq, product, scale, sub_product};
 use crate::error::require;
+use crate::operator::InOrder;
 use crate::scalar::binade;
 use crate::solve::{Front, Shift, Shifted, triangulated};
 use crate::{Matrix, Result, Scalar};
@@ -19,29 +20,34 @@ impl<T: Scalar> Matrix<T> {
     /// within 1e-10 ‖A‖₂ of it. Collective.
     #[inline(never)]
     pub fn count_below(&self, value: f64) -> Result<usize> {
-        let shifted = Shifted { matrix: self, shift: &Shift::of(T::ZERO) };
-        check_value(shifted, value, "counting eigenvalues")?;
+        let none = Shift::of(T::ZERO);
+        let shifted = checked(self, &none, value, "counting eigenvalues")?;
         match value {
             f64::NEG_INFINITY => Ok(0),
             f64::INFINITY => Ok(self.size()),
-            _ => count(shifted, value, self.norm()),
+            _ => count(shifted, value, shifted.matrix.norm()),
         }
     }
 }
 
-/// Collective.
-pub(super) fn check_value<T: Scalar>(shifted: Shifted<'_, T>, value: f64, what: &str) -> Result<()> {
-    let comm = shifted.matrix.comm();
+/// [`Matrix::hermitian`], for work near a value. Collective.
+pub(super) fn checked<'a, T: Scalar>(
+    matrix: &'a Matrix<T>,
+    shift: &'a Shift<T>,
+    value: f64,
+    what: &str,
+) -> Result<Shifted<'a, T>> {
+    let comm = matrix.comm();
     comm.check_usable()?;
-    shifted.check_hermitian(what)?;
+    let shifted = matrix.hermitian(shift, what)?;
     require!(comm.same(value.to_bits()), "the processes passed different values; all must pass the same.");
     require!(!value.is_nan(), "the value for {what} is NaN.");
-    Ok(())
+    Ok(shifted)
 }
 
 /// The eigenvalues below `value`, of a matrix with about this norm. Collective.
 fn count<T: Scalar>(shifted: Shifted<'_, T>, value: f64, norm: f64) -> Result<usize> {
-    let (partition, unit) = (&shifted.matrix.frame.partition, binade(norm.max(value.abs())));
+    let (partition, unit) = (&shifted.matrix.partition, binade(norm.max(value.abs())));
     let shifted = Shifted { shift: &shifted.shift.plus(T::ONE * -value), ..shifted };
     let step = |node: &crate::Node, (): &mut (), children: Option<[(Front<T>, usize); 2]>| {
         let below: usize = children.iter().flatten().map(|child| child.1).sum();

@@ -6,11 +6,13 @@ use faer::MatRef;
 
 use crate::comm::Partition;
 use crate::dense::{Block, Factor, add_chained_product, copy, eigenpairs, product, scale};
+use crate::matrix::Hbs;
+use crate::operator::InOrder;
 use crate::random::{Stream, fill_gaussian};
 use crate::scalar::ratio;
-use crate::solve::{Shift, Shifted};
+use crate::solve::{Method, Shift, Shifted};
 use crate::symmetry::Symmetry;
-use crate::{Error, Factorization, Matrix, Mode, Result, Scalar};
+use crate::{Error, Mode, Result, Scalar};
 
 /// The residuals over the norm that end the iteration: at once, and when they have stopped falling.
 const CONVERGED: f64 = 1e-12;
@@ -29,7 +31,7 @@ pub(super) struct Slice {
 
 /// The eigenpairs so far. Later vectors are kept orthogonal to them, so that no member of a cluster is found twice.
 pub(super) struct Found<'a, T> {
-    matrix: &'a Matrix<T>,
+    matrix: &'a Hbs<T>,
     norm: f64,
     pub values: Vec<f64>,
     pub vectors: Block<T>,
@@ -56,12 +58,12 @@ fn combined<T: Scalar>(vectors: &Block<T>, weights: MatRef<'_, T>) -> Block<T> {
 }
 
 impl<'a, T: Scalar> Found<'a, T> {
-    pub fn new(matrix: &'a Matrix<T>, most: usize, norm: f64) -> Self {
-        Self { matrix, norm, values: Vec::new(), vectors: Block::tall(matrix.frame.partition.rows.len(), most) }
+    pub fn new(matrix: &'a Hbs<T>, most: usize, norm: f64) -> Self {
+        Self { matrix, norm, values: Vec::new(), vectors: Block::tall(matrix.partition.rows.len(), most) }
     }
 
     fn partition(&self) -> &Partition {
-        &self.matrix.frame.partition
+        &self.matrix.partition
     }
 
     /// Takes the earlier vectors out. Returns the square of what each column has lost. Collective.
@@ -95,7 +97,7 @@ impl<'a, T: Scalar> Found<'a, T> {
     }
 
     /// The factorization at a point within the slice, and that point. Collective.
-    fn factor(&self, [low, high]: [f64; 2]) -> Result<(Factorization<T>, f64)> {
+    fn factor(&self, [low, high]: [f64; 2]) -> Result<(Method<T>, f64)> {
         for point in PLACES.map(|place| low + place * (high - low)) {
             match (Shifted { matrix: self.matrix, shift: &Shift::of(T::ONE * -point) }).factor() {
                 Err(Error::Singular(_)) => continue,
@@ -129,7 +131,7 @@ impl<'a, T: Scalar> Found<'a, T> {
             comm.agree(comm.check_interrupt())?;
             let x = self.orthonormal(y)?;
             y = Block::tall(rows.len(), width);
-            inverse.solve_in_order(Mode::Forward, x.view(), y.view_mut());
+            inverse.solve(Mode::Forward, x.view(), y.view_mut());
             scale(y.view_mut(), high - low);
             // Ritz pairs of the inverse: unlike those of the matrix, none lies in the slice by chance.
             let mut projected = inner(self.partition(), x.view(), y.view());

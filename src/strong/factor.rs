@@ -7,6 +7,7 @@ use super::step::{Shape, Step};
 use super::{Neighbours, Strong, Summary};
 use crate::comm::{Boxes, Level, Partition, release_memory};
 use crate::dense::{Block, Determinant, copy, scale};
+use crate::options::STRONG;
 use crate::sketch::Source;
 use crate::symmetry::Symmetry;
 use crate::{Error, Result, Scalar};
@@ -170,7 +171,7 @@ fn take_turn<T: Scalar>(
     let too_many = || {
         Error::Singular(format!(
             "so many pivot blocks are singular that {size} unknowns reach one box, more than {} columns can fit. The matrix \
-             is singular, or its diagonal blocks are; shift it, or compress it without --strong.",
+             is singular, or its diagonal blocks are; shift it, or compress it without {STRONG}.",
             sizes.columns
         ))
     };

@@ -14,10 +14,13 @@ pub(crate) use factor::{Sizes, factor};
 pub(crate) use geometry::{Neighbours, dimension};
 pub(crate) use step::{Shape, Step};
 
+use faer::{MatMut, MatRef, reborrow::*};
+
 use crate::comm::{Level, Partition};
 use crate::dense::Determinant;
+use crate::operator::{InOrder, combine};
 use crate::symmetry::Symmetry;
-use crate::{Scalar, c64};
+use crate::{Mode, Scalar, c64};
 
 /// What is known of a strong factorization beside its steps.
 #[derive(Clone, Copy)]
@@ -73,5 +76,23 @@ impl<T: Scalar> Strong<T> {
         };
         let summary = Summary { symmetry, shift: shift.to_c64(), unit, determinant: (sign.to_c64(), log) };
         Strong::new(&self.partition, self.steps.iter().map(convert).collect(), summary)
+    }
+}
+
+/// It stands for A, without the shift that it has factored.
+impl<T: Scalar> InOrder<T> for Strong<T> {
+    fn partition(&self) -> &Partition {
+        &self.partition
+    }
+
+    fn symmetry(&self) -> Symmetry {
+        self.summary.symmetry
+    }
+
+    fn multiply_in_order(&self, mode: Mode, x: MatRef<'_, T>, mut y: MatMut<'_, T>) {
+        self.multiply(mode, x, y.rb_mut());
+        if self.summary.shift != T::ZERO {
+            combine(y, T::ONE, -mode.scalar(self.summary.shift), x);
+        }
     }
 }

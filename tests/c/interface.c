@@ -164,11 +164,47 @@ static void check_entries(hbs_operator op, const hbs_options *options) {
     }
 }
 
+static void check_options_by_name(hbs_operator op) {
+    hbs_matrix *matrix;
+    hbs_options options = {.threads = 1}, copy;
+    CHECK(hbs_set_option(&options, "tol", "1e-11") == HBS_OK && hbs_set_option(&options, "leaf_size", "19") == HBS_OK);
+    copy = options;
+    CHECK(hbs_set_option(&copy, "check", "yes") == HBS_OK && hbs_set_option(&copy, "leaf-size", "10") == HBS_OK);
+    CHECK(hbs_compress(comm, &op, &copy, &matrix) == HBS_OK);
+    CHECK(reported(matrix, "leaf_size") == 10 && reported(matrix, "relative_error") < 1e-11);
+    hbs_matrix_free(matrix);
+    REFUSED(hbs_set_option(&options, "leafsize", "3"), HBS_BAD_INPUT, "\"leaf-size\"");
+    REFUSED(hbs_set_option(&options, "seed", "-1"), HBS_BAD_INPUT, "whole number");
+    REFUSED(hbs_set_option(&options, "seed", NULL), HBS_BAD_INPUT, "null");
+    options.leaf_size = 20;
+    REFUSED(hbs_compress(comm, &op, &options, &matrix), HBS_BAD_INPUT, "keep one");
+    REFUSED(hbs_compress(comm, &op, &(hbs_options){.rank = 3, .named = -5}, &matrix), HBS_BAD_INPUT, "Zero");
+    op.entries = evaluate;
+    options = (hbs_options){.strong = 1, .rank = 1, .threads = 1};
+    for (int warned = 1; warned >= 0; warned--) {
+        CHECK(hbs_compress(comm, &op, &options, &matrix) == HBS_OK && hbs_warnings() == warned);
+        CHECK(!warned || (!strcmp(hbs_warning_kind(0), "ignored_option") && !strncmp(hbs_warning(0), "\"entries\"", 9)));
+        hbs_matrix_free(matrix);
+        CHECK(hbs_set_option(&options, "entries", "no") == HBS_OK);
+    }
+}
+
 static void check_budget_and_truncation(const hbs_operator *op) {
     hbs_matrix *matrix, *smaller, *same;
     CHECK(hbs_compress(comm, op, &(hbs_options){.products = 90, .threads = 1}, &matrix) == HBS_OK);
     CHECK(reported(matrix, "products") <= 90 && reported(matrix, "estimated_error") < 1e-12);
     check_matrix(matrix);
+    hbs_factorization *factors;
+    Z b[LD] = {1}, x[LD];
+    CHECK(hbs_factor(matrix, 1, 0, &factors) == HBS_OK);
+    for (int added = 0; added < 2; added++) {
+        hbs_iteration iteration = {0};
+        CHECK(hbs_set_iteration_option(&iteration, "add-shift", added ? "yes" : "no") == HBS_OK);
+        CHECK(hbs_iterate(factors, op, &iteration, HBS_FORWARD, 1, b, LD, x, LD) == HBS_OK);
+        CHECK(iteration.shift_added == added && (iteration.iterations == 1) == added);
+    }
+    hbs_factorization_free(factors);
+    check_options_by_name(*op);
     CHECK(hbs_truncate(matrix, 1e-2, &smaller) == HBS_OK);
     CHECK(reported(smaller, "floats_per_unknown") < reported(matrix, "floats_per_unknown"));
     REFUSED(hbs_truncate(smaller, 1e-9, &same), HBS_NOT_CONVERGED, "not met");

@@ -85,7 +85,12 @@ program features
   call check_entries()
 
   lasts = huge(0)
-  call expect(hbs_compress(comm, op, hbs_options(products=40), matrix) == HBS_OK)
+  block
+    type(hbs_options) :: named
+    call expect(hbs_set_option(named, "products", "40") == HBS_OK)
+    call expect(hbs_compress(comm, op, named, matrix) == HBS_OK)
+  end block
+  call expect(index(hbs_report(matrix), '"products": 40') > 0 .and. index(hbs_version(), ".") > 0)
   call expect(hbs_truncate(matrix, 0.9d0, smaller) == HBS_OK)
   call expect(hbs_factor(smaller, -2.5d0, 0d0, factors) == HBS_OK)
   call expect(hbs_warnings() == 1 .and. hbs_warning_kind(0) == "no_correct_digit")
@@ -93,6 +98,8 @@ program features
 
   ! The true operator makes up for the loose matrix.
   call expect(hbs_factor(smaller, 0d0, 0d0, factors) == HBS_OK)
+  call expect(index(hbs_factorization_report(factors), "log_abs_det") > 0)
+  call expect(hbs_set_iteration_option(iteration, "max-steps", "99") == HBS_OK)
   call expect(hbs_iterate(factors, op, iteration, HBS_FORWARD, two, omega, rows, y, rows) == HBS_OK)
   call expect(iteration%iterations > 0 .and. iteration%true_residual <= 1d-10)
   call expect(maxval(abs(times(y(:, :2)) - omega(:, :2))) < 1d-8)

@@ -27,13 +27,7 @@ pub(super) fn plot(run: Run, flags: &Plot) -> Result<u8> {
     let picture = match &flags.inputs[..] {
         [path] if comm.on_first(|| Header::recognises(path)) || !is_report(path) => {
             let header = run.read(|| Header::open(path))?;
-            require!(
-                !header.report.strong,
-                "{} is a strong factorization, whose blocks `plot` cannot draw.",
-                path.display()
-            );
-            let nodes =
-                either!(AnyMatrix::from_header(comm, &header, Keep::Shapes)?, matrix => blocks::top_nodes(&matrix));
+            let nodes = either!(AnyMatrix::from_header(comm, &header, Keep::Shapes)?, matrix => blocks::top_nodes(matrix.hbs("drawing the blocks")?));
             let name = path.file_name().unwrap_or_default().to_string_lossy();
             render(blocks::SIZE, |area| blocks::draw(area, &plain(&name), &header, &nodes))
         }

@@ -14,6 +14,7 @@ use crate::Result;
 use crate::error::bad_input;
 use crate::io::h5::{Object, has_signature};
 use crate::io::input::{open_file, split_location};
+use crate::options::POINTS;
 
 /// What a file is read as.
 #[derive(Clone, Copy, PartialEq)]
@@ -121,7 +122,7 @@ impl Found {
         match self {
             Self::Array(array) => Ok(array),
             Self::Table(table) => table.into_array(),
-            Self::Mesh(_) => Err("it is a mesh, which serves only as --points".into()),
+            Self::Mesh(_) => Err(format!("it is a mesh, which serves only as {POINTS}")),
         }
     }
 }

@@ -9,6 +9,7 @@ use super::content::{Budget, Parsed, demand};
 use super::open::{Found, Purpose, open};
 use crate::error::require;
 use crate::io::input::not_finite;
+use crate::options::POINT_COLUMNS;
 use crate::{Layout, Result};
 
 const AXES: [&str; 3] = ["x", "y", "z"];
@@ -63,9 +64,9 @@ fn named_columns(wanted: &[String], headings: &[String], width: usize) -> Parsed
                 headings.iter().map(String::as_str).filter(|heading| !heading.is_empty()).take(20).collect();
             let known =
                 if known.is_empty() { "no headings".into() } else { format!("the headings {}", known.join(", ")) };
-            format!("--point-columns asks for \"{name}\", but it has {width} columns, counted from 0, and {known}")
+            format!("{POINT_COLUMNS} asks for \"{name}\", but it has {width} columns, counted from 0, and {known}")
         })?;
-        demand!(!chosen.contains(&number), "--point-columns asks for column {name} twice");
+        demand!(!chosen.contains(&number), "{POINT_COLUMNS} asks for column {name} twice");
         chosen.push(number);
     }
     Ok(chosen)
@@ -156,9 +157,11 @@ impl Points {
         let doubt = (!self.named && used.len() > AXES.len()).then(|| {
             format!(
                 "all of its {} count as coordinates. If some are colours, normals or values, the ranks will be far too \
-                 high; choose with --point-columns, as in --point-columns {}",
+                 high; choose with {POINT_COLUMNS}, as in {}",
                 list(&used),
-                used.iter().take(AXES.len()).map(|(column, _)| column.label.as_str()).collect::<Vec<_>>().join(",")
+                POINT_COLUMNS.set_to(
+                    used.iter().take(AXES.len()).map(|(column, _)| column.label.as_str()).collect::<Vec<_>>().join(",")
+                )
             )
         });
         Ok(Coordinates {

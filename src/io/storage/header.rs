@@ -4,7 +4,8 @@ use std::path::{Path, PathBuf};
 
 use xxhash_rust::xxh3::{Xxh3, xxh3_64};
 
-use super::format::{FACTORIZATION, check_version, damaged, is_matrix};
+use super::format::{FACTORIZATION, STRONG, check_version, damaged, is_matrix};
+use super::recorded::Recorded;
 use crate::dense::Determinant;
 use crate::error::require;
 use crate::io::h5::Object;
@@ -77,6 +78,8 @@ pub(crate) struct Header {
     pub(super) attributes: Attributes,
     pub tree: Tree,
     pub complex: bool,
+    pub recorded: Recorded,
+    /// For showing.
     pub report: Report,
 }
 
@@ -108,16 +111,30 @@ impl Header {
             let report = serde_json::from_str(&attributes.report).ok()?;
             (attributes.checksum() == file.integer("checksum")?).then_some((attributes, report))
         };
-        let (attributes, report) = read().ok_or_else(|| damaged(path, "its attributes do not match their checksum"))?;
+        let (attributes, mut report) =
+            read().ok_or_else(|| damaged(path, "its attributes do not match their checksum"))?;
         Layout::check_size(attributes.size as usize)?;
         let tree = Tree::new(attributes.size as usize, attributes.leaf_size as usize);
-        Ok(Self { file, path: path.into(), tree, complex: attributes.scalar == "c64", attributes, report })
+        let complex = attributes.scalar == c64::NAME;
+        Ok(Self {
+            file,
+            path: path.into(),
+            tree,
+            complex,
+            attributes,
+            recorded: Recorded::of(&mut report, complex),
+            report,
+        })
     }
 
     /// Collective.
     pub fn open_together(comm: &Comm, path: &Path) -> Result<Self> {
         comm.check_usable()?;
         comm.agree(Self::open(path))
+    }
+
+    pub fn is_strong(&self) -> bool {
+        self.attributes.method.as_deref() == Some(STRONG)
     }
 
     /// σ, if the file holds a factorization.
@@ -127,7 +144,7 @@ impl Header {
 
     /// Whether it holds the factorization of a matrix plus a shift or a diagonal.
     pub fn is_shifted(&self) -> bool {
-        self.shift().is_some_and(|shift| shift != c64::ZERO || self.report.added_diagonal)
+        self.shift().is_some_and(|shift| shift != c64::ZERO || self.recorded.has_diagonal)
     }
 
     /// Fails for a file that does not stand for one matrix, as a shifted factorization does not.

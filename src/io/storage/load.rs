@@ -5,15 +5,15 @@ use std::sync::Arc;
 
 use xxhash_rust::xxh3::Xxh3;
 
-use super::format::{CHOLESKY, STRONG, damaged};
+use super::format::{CHOLESKY, damaged};
 use super::header::{Header, KINDS, NODE_FIELDS, node_fields};
 use super::save::Packing;
 use crate::comm::Partition;
 use crate::error::{bad_input, require};
 use crate::io::h5::Table;
 use crate::io::pieces::buffer_bytes;
-use crate::matrix::{Frame, Shape, check_shapes};
-use crate::sketch::MAX_COLUMNS;
+use crate::matrix::{Form, Frame, Hbs, Shape, check_shapes};
+use crate::options::COLUMN_LIMIT;
 use crate::solve::{Elimination, Method, Pivots, Shift, Sizes, Triangular, Ulv};
 use crate::{Comm, Factorization, Factors, Layout, Matrix, Report, Result, Scalar, WarningKind};
 
@@ -63,7 +63,7 @@ impl Header {
         let shape = |fields: &[u64; NODE_FIELDS]| {
             let [rows, cols, row_rank, col_rank, kind] = fields.map(|field| field as usize);
             let shape = Shape { rows, cols, row_rank, col_rank, kind: *KINDS.get(kind)? };
-            (fields.iter().all(|&field| field <= MAX_COLUMNS as u64) && shape.is_consistent()).then_some(shape)
+            (fields.iter().all(|&field| field <= COLUMN_LIMIT as u64) && shape.is_consistent()).then_some(shape)
         };
         table
             .as_chunks()
@@ -84,7 +84,7 @@ impl Header {
             self.attributes.scalar,
             T::NAME
         );
-        if self.attributes.method.as_deref() == Some(STRONG) {
+        if self.is_strong() {
             return self.strong(comm, keep);
         }
         let frame = self.frame(comm)?;
@@ -101,11 +101,12 @@ impl Header {
         let packing = Packing { name: "factors", frame: &frame, fields: &|slot| node_fields(&nodes[slot].shape) };
         let data = self.packed(&packing, &lengths, keep)?;
         nodes.iter_mut().zip(data).for_each(|(node, data)| node.data = data);
-        Ok(Matrix::new(frame, nodes, self.matrix_report()))
+        let hbs = Hbs::new(partition, self.recorded.symmetry, nodes);
+        Ok(self.restored(frame, Form::Hbs(hbs)))
     }
 
-    /// The report without what belongs to a factorization.
-    pub(super) fn matrix_report(&self) -> Report {
+    /// The matrix, with its report but for what belongs to a factorization. Collective.
+    pub(super) fn restored<T: Scalar>(&self, frame: Frame, form: Form<T>) -> Matrix<T> {
         let mut report = Report {
             shift: None,
             log_abs_det: None,
@@ -116,7 +117,7 @@ impl Header {
             ..self.report.clone()
         };
         report.set_warning(WarningKind::NoCorrectDigit, None);
-        report
+        Matrix::restored(frame, form, self.recorded.is_symmetric, self.recorded.accuracy.clone(), report)
     }
 
     /// Collective.
@@ -139,10 +140,13 @@ impl Header {
         let missing = || bad_input!("{} holds a matrix, not a factorization.", self.path.display());
         let (shift, unit, determinant) = self.attributes.factored().ok_or_else(missing)?;
         let matrix = self.matrix::<T>(comm, keep)?;
-        if matrix.strong.is_some() {
-            return Ok(matrix.factored_strong());
-        }
-        let (partition, factors) = (&matrix.frame.partition, &matrix.nodes[..]);
+        let hbs = match &matrix.form {
+            Form::Hbs(hbs) => hbs,
+            Form::Strong(strong, _) => {
+                return Ok(Factorization::of_strong(&matrix, strong).with_condition(self.recorded.condition));
+            }
+        };
+        let (partition, factors) = (&hbs.partition, &hbs.nodes[..]);
         let fields = |slot: usize| node_fields(&factors[slot].shape);
         let read = |name: &str, lengths: Vec<usize>| {
             self.packed::<T>(&Packing { name, frame: &matrix.frame, fields: &fields }, &lengths, keep)
@@ -155,7 +159,7 @@ impl Header {
             });
             let data = read(CHOLESKY, nodes.iter().map(Pivots::scalars).collect())?;
             nodes.iter_mut().zip(data).for_each(|(node, data)| node.data = data);
-            Method::Cholesky(Triangular { nodes: Arc::new(nodes), unit })
+            Method::Cholesky(Triangular { partition: partition.clone(), determinant, nodes: Arc::new(nodes), unit })
         } else {
             let mut nodes = partition.states::<Elimination<T>>();
             partition.up(&mut nodes, |node, elimination, children| {
@@ -165,15 +169,15 @@ impl Header {
             });
             let data = read("ulv", nodes.iter().map(|node| node.sizes.scalars()).collect())?;
             nodes.iter_mut().zip(data).for_each(|(node, data)| node.data = data);
-            Method::Ulv(Ulv { nodes: Arc::new(nodes), unit })
+            Method::Ulv(Ulv { matrix: hbs.clone(), determinant, nodes: Arc::new(nodes), unit })
         };
         let mut shift = Shift::of(shift);
-        if self.report.added_diagonal {
+        if self.recorded.has_diagonal {
             let lengths = partition.nodes().map(|node| if node.is_leaf() { node.len } else { 0 }).collect();
             shift = Shift::in_order(comm, shift.scalar, read("diagonal", lengths)?.concat().into());
         }
-        let loaded = Factorization::new(&matrix, &shift, method, determinant);
-        if keep == Keep::Data { loaded.reassessed() } else { Ok(loaded) }
+        let loaded = Factorization::new(&matrix, &shift, method);
+        if keep == Keep::Data { Ok(loaded.reassessed()?.with_condition(self.recorded.condition)) } else { Ok(loaded) }
     }
 
     /// This process's nodes of a packed dataset, each checked against its checksum. Collective.

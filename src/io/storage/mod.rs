@@ -4,6 +4,7 @@ mod format;
 mod header;
 mod load;
 mod parts;
+mod recorded;
 mod save;
 mod sketch_file;
 mod strong;

@@ -19,6 +19,7 @@ use crate::dense::{Block, copy};
 use crate::error::bad_input;
 use crate::io::output::{Folder, Output};
 use crate::io::pieces::{buffer_bytes, pieces};
+use crate::options::{HERMITIAN, SYMMETRIC};
 use crate::sketch::Batch;
 use crate::symmetry::Symmetry;
 use crate::{Error, Layout, Result, Scalar};
@@ -140,7 +141,7 @@ impl<T: Scalar> Parts<T> {
         if saved.seed != own.seed {
             Err(format!("it has seed {}, not {}", saved.seed, own.seed))
         } else if saved.symmetry != own.symmetry && !serves {
-            Err("it differs in --hermitian or --symmetric".into())
+            Err(format!("it differs in {HERMITIAN} or {SYMMETRIC}"))
         } else if (file.size, file.complex) != (self.layout.size(), T::COMPLEX) {
             Err("it was made from another operator, of another size or type".into())
         } else if saved.first_column + file.columns > end && saved.first_column != end {

@@ -8,7 +8,7 @@ use super::format::{FACTORIZATION, MATRIX, write_format};
 use super::header::{Attributes, NODE_FIELDS, ULV_ATTRIBUTES, begin_checksum, leaf_indices, node_fields};
 use crate::io::h5::{Integer, Writer};
 use crate::io::output::Output;
-use crate::matrix::Frame;
+use crate::matrix::{Form, Frame, Hbs};
 use crate::solve::Method;
 use crate::symmetry::Symmetry;
 use crate::{Factorization, Layout, Matrix, Node, Report, Result, Scalar};
@@ -18,7 +18,7 @@ impl<T: Scalar> Matrix<T> {
     #[inline(never)]
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
         let output = Output::new(self.comm(), path.as_ref())?;
-        Saving::begin(&output, self, None)?.finish(&self.report)?;
+        Saving::begin(&output, self, None)?.finish(self.report())?;
         output.commit(self.comm())
     }
 }
@@ -49,7 +49,11 @@ impl<'a> Saving<'a> {
     ) -> Result<Self> {
         let (comm, tree, frame) = (matrix.comm(), matrix.tree(), &matrix.frame);
         // A strong matrix is a factorization by nature.
-        let own = matrix.strong.as_ref().map(|_| matrix.factored_strong());
+        let own = if let Form::Strong(strong, _) = &matrix.form {
+            Some(Factorization::of_strong(matrix, strong))
+        } else {
+            None
+        };
         let factorization = factorization.or(own.as_ref());
         let eliminations: Vec<&[T]> = match factorization.map(|factorization| &factorization.method) {
             Some(Method::Ulv(ulv)) => ulv.nodes.iter().map(|node| &node.data[..]).collect(),
@@ -57,9 +61,11 @@ impl<'a> Saving<'a> {
             _ => Vec::new(),
         };
         let added = factorization.and_then(|factorization| factorization.shift.diagonal.as_deref());
-        let (width, factors) = match &matrix.strong {
-            Some(strong) => super::strong::extent(strong),
-            None => (NODE_FIELDS, Layout::contiguous(comm, matrix.nodes.iter().map(|node| node.shape.scalars()).sum())),
+        let (width, factors) = match &matrix.form {
+            Form::Strong(strong, _) => super::strong::extent(strong),
+            Form::Hbs(hbs) => {
+                (NODE_FIELDS, Layout::contiguous(comm, hbs.nodes.iter().map(|node| node.shape.scalars()).sum()))
+            }
         };
         let spans = Layout::contiguous(comm, eliminations.iter().map(|data| data.len()).sum());
         let order = frame.order.indices();
@@ -71,40 +77,26 @@ impl<'a> Saving<'a> {
             let order: Vec<u64> = order.iter().map(|&index| index as u64).collect();
             writer.integers("order", (tree.size(), None), frame.partition.rows.start, &order)?;
         }
-        let fields = |slot: usize| node_fields(&matrix.nodes[slot].shape);
-        if let Some(strong) = &matrix.strong {
-            super::strong::write(&writer, matrix, strong)?;
-        } else {
-            let table: Vec<u64> = (0..matrix.nodes.len()).flat_map(fields).collect();
-            writer.integers("nodes", (tree.nodes(), Some(NODE_FIELDS)), frame.partition.ids.start, &table)?;
-            let fetch = |slot: usize, skip: usize, to: &mut [T]| match &matrix.nodes[slot].parked {
-                Some(parked) => parked.fetch(skip, to),
-                None => from_memory(&matrix.nodes[slot].data, skip, to),
-            };
-            let length = |slot: usize| matrix.nodes[slot].shape.scalars();
-            Packing { name: "factors", frame, fields: &fields }.write(&writer, &factors, length, fetch)?;
+        match &matrix.form {
+            Form::Strong(strong, _) => super::strong::write(&writer, matrix, strong)?,
+            Form::Hbs(hbs) => {
+                let fields = |slot: usize| node_fields(&hbs.nodes[slot].shape);
+                let packing = |name| Packing { name, frame, fields: &fields };
+                write_nodes(&writer, hbs, &packing("factors"), &factors)?;
+                if let Some(factorization) = factorization {
+                    packing(factorization.method.name()).write_slices(&writer, &spans, &eliminations)?;
+                }
+                if let Some(added) = added {
+                    let of_node = |node: Node| if node.is_leaf() { &added[frame.partition.local(&node)] } else { &[] };
+                    let slices: Vec<&[T]> = frame.partition.nodes().map(of_node).collect();
+                    packing("diagonal").write_slices(&writer, &frame.partition.layout(), &slices)?;
+                }
+            }
         }
         let (mut ulv, mut method) = (None, None);
         if let Some(factorization) = factorization {
-            let name = factorization.method.name();
-            let unit = match &factorization.method {
-                Method::Ulv(ulv) => ulv.unit,
-                Method::Cholesky(w) => w.unit,
-                Method::Strong(strong) => strong.summary.unit,
-            };
-            if matrix.strong.is_none() {
-                Packing { name, frame, fields: &fields }.write_slices(&writer, &spans, &eliminations)?;
-            }
-            if let Some(added) = added {
-                let of_node = |node: Node| if node.is_leaf() { &added[frame.partition.local(&node)] } else { &[] };
-                let slices: Vec<&[T]> = frame.partition.nodes().map(of_node).collect();
-                Packing { name: "diagonal", frame, fields: &fields }.write_slices(
-                    &writer,
-                    &frame.partition.layout(),
-                    &slices,
-                )?;
-            }
-            let (shift, (sign, log_abs_det)) = (factorization.shift().to_c64(), factorization.determinant);
+            let (name, unit) = (factorization.method.name(), factorization.method.unit());
+            let (shift, (sign, log_abs_det)) = (factorization.shift().to_c64(), factorization.log_determinant());
             ulv = Some([shift.re, shift.im, unit, sign.to_c64().re, sign.to_c64().im, log_abs_det]);
             method = (added.is_some() || !matches!(factorization.method, Method::Ulv(_))).then(|| name.into());
         }
@@ -140,6 +132,18 @@ impl<'a> Saving<'a> {
         writer.number("checksum", Integer(attributes.checksum()))?;
         writer.close()
     }
+}
+
+/// The table of an HBS matrix's nodes, and their data. Collective.
+fn write_nodes<T: Scalar>(writer: &Writer<'_>, hbs: &Hbs<T>, packing: &Packing<'_>, spans: &Layout) -> Result<()> {
+    let (Hbs { partition, nodes, .. }, table) =
+        (hbs, (0..hbs.nodes.len()).flat_map(packing.fields).collect::<Vec<u64>>());
+    writer.integers("nodes", (partition.tree().nodes(), Some(NODE_FIELDS)), partition.ids.start, &table)?;
+    let fetch = |slot: usize, skip: usize, to: &mut [T]| match &nodes[slot].parked {
+        Some(parked) => parked.fetch(skip, to),
+        None => from_memory(&nodes[slot].data, skip, to),
+    };
+    packing.write(writer, spans, |slot| nodes[slot].shape.scalars(), fetch)
 }
 
 pub(super) fn from_memory<T: Scalar>(data: &[T], skip: usize, to: &mut [T]) -> Result<()> {

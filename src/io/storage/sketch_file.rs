@@ -16,8 +16,11 @@ use crate::io::h5::{Integer, Object, Table, Writer};
 use crate::io::input::{not_finite, split_location};
 use crate::io::output::Output;
 use crate::io::pieces::pieces;
+use crate::operator::MODES;
 use crate::operator::combine;
-use crate::sketch::{Batch, MAX_COLUMNS, MODES, NAMES, Source, check_columns, rows_to_check};
+use crate::options::COLUMN_LIMIT;
+use crate::options::{HERMITIAN, SYMMETRIC};
+use crate::sketch::{Batch, NAMES, Source, check_columns, rows_to_check};
 use crate::symmetry::Symmetry;
 use crate::{Comm, Layout, Report, Result, Scalar, c64};
 
@@ -43,7 +46,7 @@ pub(crate) struct SketchFile {
     pub symmetry: Symmetry,
     pub origin: Option<Origin>,
     /// It is read as a sketch of A + `shift` · I.
-    shift: c64,
+    pub shift: c64,
     /// Each dataset, with the checksums of its rows if there are any.
     sides: Vec<[(Table, Option<Table>); 2]>,
 }
@@ -94,7 +97,7 @@ impl SketchFile {
         let size = group.real("size").or(file.real("size")).map(|size| size as usize);
         let table = |dataset: &str| {
             let hint = if NAMES[1].contains(&dataset) {
-                " If the operator is Hermitian or symmetric, add --hermitian or --symmetric."
+                &format!(" If the operator is Hermitian or symmetric, add {HERMITIAN} or {SYMMETRIC}.")
             } else {
                 ""
             };
@@ -137,7 +140,7 @@ impl SketchFile {
                 table.name
             );
         }
-        require!(columns <= MAX_COLUMNS, "{name} has {columns} columns, beyond the limit.");
+        require!(columns <= COLUMN_LIMIT, "{name} has {columns} columns, beyond the limit.");
         let complex = tables().any(|table| table.complex);
         Ok(Self {
             location: location.into(),
@@ -166,11 +169,6 @@ impl SketchFile {
             same => same,
         };
         Self { shift, symmetry, complex: self.complex || shift.im != 0.0, ..self }
-    }
-
-    /// Whether it is read as it is.
-    pub fn is_plain(&self) -> bool {
-        self.shift == c64::ZERO
     }
 
     /// What can be told of it without compressing.
@@ -207,7 +205,7 @@ impl SketchFile {
             // A Hermitian operator's one side serves as both of its shifted one.
             let read = |part| self.dataset_rows::<T>(side.min(self.sides.len() - 1), part, rows.clone());
             let (test, mut sample) = (read(0)?, read(1)?);
-            if !self.is_plain() {
+            if self.shift != c64::ZERO {
                 combine(sample.view_mut(), T::ONE, MODES[side].scalar(T::from_c64(self.shift)), test.view());
             }
             Ok([test, sample])

@@ -6,9 +6,9 @@ use super::load::Keep;
 use super::save::{Packing, from_memory};
 use crate::error::require;
 use crate::io::h5::{Table, Writer};
-use crate::sketch::MAX_COLUMNS;
+use crate::matrix::Form;
+use crate::options::COLUMN_LIMIT;
 use crate::strong::{Shape, Step, Strong, Summary};
-use crate::symmetry::Symmetry;
 use crate::{Comm, Layout, Matrix, Node, Result, Scalar};
 
 /// The columns of the dataset `boxes` before those of the neighbours.
@@ -23,7 +23,7 @@ fn fields(shape: &Shape) -> Vec<u64> {
 fn shape_of(row: &[u64], node: &Node) -> Option<Shape> {
     let (&[size, kept, colour, count], rest) = row.split_first_chunk::<FIELDS>()?;
     let near = rest.as_chunks::<2>().0.get(..count as usize)?;
-    let is_small = |&field: &u64| field <= MAX_COLUMNS as u64;
+    let is_small = |&field: &u64| field <= COLUMN_LIMIT as u64;
     let is_box = |[number, rows]: &[u64; 2]| number >> node.level == 0 && is_small(rows);
     ([size, colour].iter().all(is_small) && kept <= size && near.iter().all(is_box)).then(|| Shape {
         size: size as usize,
@@ -68,13 +68,13 @@ impl Header {
             shapes.collect::<Option<Vec<_>>>().ok_or_else(impossible)
         };
         let shapes = comm.agree(read())?;
-        let symmetry = Symmetry::new(self.report.hermitian, self.report.symmetric, T::COMPLEX);
+        let symmetry = self.recorded.symmetry;
         let lengths: Vec<usize> = shapes.iter().map(|shape| shape.scalars(symmetry)).collect();
         let packing = Packing { name: "factors", frame: &frame, fields: &|slot| fields(&shapes[slot]) };
         let data = self.packed(&packing, &lengths, keep)?;
         let (shift, unit, determinant) = self.attributes.factored().ok_or_else(impossible)?;
         let steps = shapes.into_iter().zip(data).map(|(shape, data)| Step { shape, data }).collect();
         let strong = Strong::new(partition, steps, Summary { symmetry, shift, unit, determinant });
-        Ok(Matrix::from_strong(frame, strong, self.matrix_report()))
+        Ok(self.restored(frame, Form::Strong(strong.into(), self.recorded.sketch.clone())))
     }
 }

@@ -1,0 +1,50 @@
+"""The library's options as keyword arguments."""
+
+from __future__ import annotations
+
+import inspect
+import os
+import textwrap
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from . import _native
+from ._rows import whole_number
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_CONVERSIONS: dict[str, Callable[[Any], Any]] = {"Switch": bool, "Choice": bool, "Real": float, "Path": os.fsdecode}
+
+
+class Table:
+    """The options that the library declares for one kind of work."""
+
+    def __init__(self, of_iteration: bool) -> None:
+        self._options = {name: (kind, words) for name, kind, words in _native.declared_options(of_iteration)}
+
+    def converted(self, given: dict[str, Any]) -> dict[str, Any]:
+        """With the types that the compiled code expects. ``None`` is the default of each."""
+        for name in given.keys() - self._options.keys():
+            raise TypeError(f"got an unexpected keyword argument {name!r}; the options are {', '.join(self._options)}.")
+        return {name: self._convert(name, value) for name, value in given.items() if value is not None}
+
+    def _convert(self, name: str, value: Any) -> Any:
+        kind = self._options[name][0]
+        return whole_number(value, name) if kind == "Count" else _CONVERSIONS[kind](value)
+
+    def shown(self, function: _Function) -> _Function:
+        """Puts the options in place of a function's ``**options``, in its signature and at the end of its docstring."""
+        signature = inspect.signature(function)
+        *parameters, _ = signature.parameters.values()
+        lines = [inspect.cleandoc(function.__doc__ or "")]
+        for name, (kind, words) in self._options.items():
+            if name not in signature.parameters:
+                default = False if kind == "Switch" else None
+                parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default))
+                lines.append(textwrap.fill(f"{name}: {words}", 116, initial_indent=" " * 4, subsequent_indent=" " * 8))
+        function.__doc__ = "\n".join(lines)
+        function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+        return function
+
+
+COMPRESSION = Table(False)
+ITERATION = Table(True)

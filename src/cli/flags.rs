@@ -1,0 +1,88 @@
+//! The library's options as flags and as keys of a config.
+
+use std::marker::PhantomData;
+
+use clap::builder::{BoolValueParser, BoolishValueParser, PathBufValueParser, TypedValueParser};
+use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches, value_parser};
+use serde::{Deserialize, Deserializer};
+
+use crate::options::{COMPRESSION, Declared, ITERATION, Kind, RANK, Reach, Settings, TOL, Value};
+
+/// The options of one command.
+pub(super) trait Table {
+    fn options() -> impl Iterator<Item = &'static Declared>;
+}
+
+pub(super) struct OfCompress;
+pub(super) struct OfSketch;
+pub(super) struct OfSolve;
+
+impl Table for OfCompress {
+    fn options() -> impl Iterator<Item = &'static Declared> {
+        COMPRESSION.iter().filter(|option| option.reach != Reach::Libraries)
+    }
+}
+
+impl Table for OfSketch {
+    fn options() -> impl Iterator<Item = &'static Declared> {
+        COMPRESSION.iter().filter(|option| option.reach == Reach::Sampling)
+    }
+}
+
+impl Table for OfSolve {
+    fn options() -> impl Iterator<Item = &'static Declared> {
+        ITERATION.iter().filter(|option| option.reach != Reach::Libraries)
+    }
+}
+
+/// Those that the command line has.
+pub(super) struct Flags<T>(pub Settings, PhantomData<T>);
+
+fn flag(option: &Declared) -> Arg {
+    let flag = Arg::new(option.name.0).long(option.name.with_hyphens()).help(option.help.trim_end_matches('.'));
+    let flag = if option.name == TOL { flag.conflicts_with(RANK.0) } else { flag };
+    let valued = flag.clone().value_name(option.placeholder);
+    match option.kind {
+        Kind::Switch => flag.action(ArgAction::SetTrue).value_parser(BoolValueParser::new().map(Value::Bool)),
+        Kind::Choice => valued.value_parser(BoolishValueParser::new().map(Value::Bool)).hide_possible_values(true),
+        Kind::Count => valued.value_parser(value_parser!(u64).map(Value::Count)),
+        Kind::Real => valued.value_parser(|text: &str| text.parse().map(Value::Real)).allow_negative_numbers(true),
+        Kind::Path => valued.value_parser(PathBufValueParser::new().map(Value::Path)),
+    }
+}
+
+impl<T: Table> Args for Flags<T> {
+    fn augment_args(command: Command) -> Command {
+        command.args(T::options().map(flag))
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        Self::augment_args(command)
+    }
+}
+
+impl<T: Table> FromArgMatches for Flags<T> {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        let mut flags = Self(Settings::default(), PhantomData);
+        flags.update_from_arg_matches(matches).map(|()| flags)
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        for option in T::options() {
+            // A switch that is off was not given.
+            let is_given = |value: &&Value| option.kind != Kind::Switch || **value == Value::Bool(true);
+            matches.get_one(option.name.0).filter(is_given).map(|value| self.0.set(option.name, value.clone()));
+        }
+        Ok(())
+    }
+}
+
+/// The value of an option's key.
+pub(super) fn keyed<'de, D: Deserializer<'de>>(option: &Declared, value: D) -> Result<Value, D::Error> {
+    match option.kind {
+        Kind::Switch | Kind::Choice => Deserialize::deserialize(value).map(Value::Bool),
+        Kind::Count => Deserialize::deserialize(value).map(Value::Count),
+        Kind::Real => Deserialize::deserialize(value).map(Value::Real),
+        Kind::Path => Deserialize::deserialize(value).map(Value::Path),
+    }
+}

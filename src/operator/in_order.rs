@@ -1,0 +1,63 @@
+//! An operator on vectors in the order of a tree, as both kinds of matrix are, and its norms.
+
+use faer::{MatMut, MatRef};
+
+use super::{Lanczos, MODES, Mode};
+use crate::Scalar;
+use crate::comm::Partition;
+use crate::dense::{Block, frobenius, scale};
+use crate::random::{Stream, fill_gaussian};
+use crate::scalar::{binade, ratio};
+use crate::symmetry::Symmetry;
+
+/// Lanczos steps for a norm. At N = 1e6 they find a singular value that stands out by half from the rest.
+const NORM_STEPS: usize = 12;
+/// Gaussian vectors for a Frobenius norm. At worst, for a matrix of rank one, they are 40% too low once in 20 runs.
+const PROBES: usize = 8;
+
+/// Sums go up the tree, so no bit depends on the processes. All methods with vectors or norms are collective.
+pub(crate) trait InOrder<T: Scalar> {
+    fn partition(&self) -> &Partition;
+
+    fn symmetry(&self) -> Symmetry;
+
+    /// y = A x or A* x.
+    fn multiply_in_order(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>);
+
+    /// A times the first column, and A* times the second if there is one.
+    fn multiply_sides(&self, x: MatRef<'_, T>) -> Block<T> {
+        let mut y = Block::tall(x.nrows(), x.ncols());
+        for (side, mode) in MODES.into_iter().enumerate().take(x.ncols()) {
+            self.multiply_in_order(mode, x.subcols(side, 1), y.view_mut().subcols_mut(side, 1));
+        }
+        y
+    }
+
+    /// Takes one step on B minus this matrix, given B's products with the vectors.
+    fn step_on_difference(&self, lanczos: &mut Lanczos<T>, mut products: Block<T>) {
+        let own = self.multiply_sides(lanczos.vectors());
+        (0..own.cols()).for_each(|j| products.col_mut(j).iter_mut().zip(own.col(j)).for_each(|(b, &own)| *b -= own));
+        lanczos.step(products.view());
+    }
+
+    /// ‖A‖₂ from below.
+    fn norm(&self) -> f64 {
+        let mut lanczos = Lanczos::new(self.partition(), self.symmetry(), 0, 0);
+        while lanczos.steps() < NORM_STEPS && !lanczos.is_exact() {
+            lanczos.step(self.multiply_sides(lanczos.vectors()).view());
+        }
+        lanczos.lower_bound()
+    }
+
+    /// An estimate of ‖A‖_F / ‖A‖₂, which lies between 1 and √N.
+    fn flatness(&self) -> f64 {
+        let (partition, norm) = (self.partition(), self.norm());
+        let [mut x, mut y] = [(); 2].map(|()| Block::tall(partition.rows.len(), PROBES));
+        (0..PROBES).for_each(|j| fill_gaussian(x.col_mut(j), Stream::probe(j), partition.rows.start));
+        self.multiply_in_order(Mode::Forward, x.view(), y.view_mut());
+        scale(y.view_mut(), 1.0 / binade(norm));
+        let square = |rows| frobenius(y.view().get(rows, ..)).powi(2);
+        let sum = partition.sum(|rows| Block::from_fn(1, 1, |_, _| square(rows.clone()))).col(0)[0];
+        ratio((sum / PROBES as f64).sqrt(), norm / binade(norm)).clamp(1.0, (partition.tree().size() as f64).sqrt())
+    }
+}

@@ -1,0 +1,211 @@
+//! The options of a compression.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use faer::Mat;
+
+use super::declare::declare;
+use super::{Name, Settings};
+use crate::error::{bad_input, require};
+use crate::symmetry::Symmetry;
+use crate::{Comm, Progress, Result};
+
+/// The largest rank, leaf size or column count. Products of two stay far from overflow.
+pub(crate) const COLUMN_LIMIT: usize = 1 << 24;
+
+/// The program's choice among the columns of a file of points.
+pub(crate) const POINT_COLUMNS: Name = Name("point_columns");
+
+pub(crate) fn check_tolerance(tolerance: f64) -> Result<()> {
+    require!(
+        tolerance > 0.0 && tolerance < 1.0,
+        "the tolerance is {tolerance}; it must lie between 0 and 1, as 1e-10 does."
+    );
+    Ok(())
+}
+
+/// When a node is compressed enough.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Target {
+    /// The paper's r: the rank of every node, oversampling included.
+    Rank(usize),
+    /// ‖A − Ã‖₂ ≤ E ‖A‖₂. Each node gets the rank that it needs.
+    Tolerance(f64),
+    /// The least error that [`Options::products`] allows.
+    Best,
+}
+
+declare! {
+    /// How to compress. Start from [`Options::tolerance`], [`Options::rank`] or [`Options::products`], and set fields.
+    #[derive(Clone, Debug)]
+    #[non_exhaustive]
+    pub struct Options {
+        /// The rank or the tolerance.
+        pub target: Target = Target::Best,
+        /// A row of coordinates for each of this process's rows. The unknowns are then ordered by them inside.
+        pub points: Option<Mat<f64>> = None,
+        /// Hears, on process 0, how this compression advances. A [`Meter`](crate::Meter) shows that.
+        pub progress: Option<Arc<dyn Progress>> = None,
+        /// The products were computed in single precision, so that asking for more digits gets a warning.
+        pub single_precision: bool = false,
+        /// The operator has entries, which are used where the method can, and else left out with a warning.
+        pub(crate) offers_entries: bool = false,
+    }
+
+    /// The options of a compression.
+    pub static COMPRESSION;
+
+    others {
+        /// The relative error, in the 2-norm, to stay below.
+        TOL tol: f64, "E", Everywhere;
+        /// The rank of every node, as in the paper, instead of a tolerance.
+        RANK rank: usize, "R", Everywhere;
+        /// Order the unknowns by these coordinates: N x d numbers, or a mesh.
+        POINTS points: PathBuf, "FILE", Program;
+        /// Threads in each process. By default its share of the host's cores.
+        THREADS threads: usize, "T", Libraries;
+        /// Show the progress on the standard error of process 0.
+        PROGRESS progress: bool, "", Libraries;
+    }
+
+    fields {
+        /// The most vectors to give to A and A* in all. Alone, it asks for the best matrix from so many.
+        PRODUCTS products: Option<usize> = None, "P", Everywhere;
+        /// The strong factorization, for surfaces: each node's neighbours are left out of its rank. It needs points, and
+        /// is meant for solves that iterate with the true operator.
+        STRONG strong: bool = false, "", Everywhere;
+        /// Use the entries of the operator too, which saves about half of the products.
+        ENTRIES entries: bool = false, "", Everywhere;
+        /// A = A*: only forward products are taken, and the result is exactly Hermitian.
+        HERMITIAN hermitian: bool = false, "", Sampling;
+        /// A equals its transpose, also if it is complex: only forward products are taken, and the result is exactly
+        /// symmetric.
+        SYMMETRIC symmetric: bool = false, "", Sampling;
+        /// The most rows in a leaf. By default 24 with a tolerance, and twice a given rank.
+        LEAF_SIZE leaf_size: Option<usize> = None, "M", Everywhere;
+        /// The test vectors for each of A and A*; with a tolerance, those of the first round. For the rank r, by default
+        /// max(r + leaf size, 3r).
+        COLUMNS columns: Option<usize> = None, "S", Sampling;
+        /// With a tolerance, the most test vectors for each of A and A*. By default 2048.
+        MAX_COLUMNS max_columns: Option<usize> = None, "S", Everywhere;
+        /// Determines the test vectors. By default 0.
+        SEED seed: u64 = 0, "K", Sampling;
+        /// Measure the error by power iteration, at the cost of 80 more products.
+        CHECK check: bool = false, "", Everywhere;
+        /// Save the products in this HDF5 file as they come, so that a failure or a kill loses one batch at most. The same
+        /// run then goes on from where the unfinished one ended, on any number of processes.
+        KEEP_SKETCH keep_sketch: Option<PathBuf> = None, "S.h5", Everywhere;
+        /// Go on from a finished sketch too, instead of replacing it.
+        RESUME resume: bool = false, "", Sampling;
+        /// The most test vectors that are multiplied, and saved, at a time. By default what the operator takes best.
+        BATCH batch: Option<usize> = None, "B", Sampling;
+    }
+}
+
+impl Options {
+    /// The paper's algorithm with rank r.
+    pub fn rank(rank: usize) -> Self {
+        Self::new(Target::Rank(rank))
+    }
+
+    /// A relative error of at most `tolerance` in the 2-norm.
+    pub fn tolerance(tolerance: f64) -> Self {
+        Self::new(Target::Tolerance(tolerance))
+    }
+
+    /// The best matrix from at most this many products.
+    pub fn products(products: usize) -> Self {
+        Self { products: Some(products), ..Self::new(Target::Best) }
+    }
+
+    /// The options for whichever of the three a user has given. Products may also limit one of the other two.
+    pub fn choose(tolerance: Option<f64>, rank: Option<usize>, products: Option<usize>) -> Option<Self> {
+        let target = match (tolerance, rank) {
+            (Some(tolerance), None) => Target::Tolerance(tolerance),
+            (None, Some(rank)) => Target::Rank(rank),
+            (None, None) if products.is_some() => Target::Best,
+            _ => return None,
+        };
+        Some(Self { products, ..Self::new(target) })
+    }
+
+    fn new(target: Target) -> Self {
+        Self { target, ..Self::filled(&Settings::default()) }
+    }
+
+    /// From the values of [`COMPRESSION`], without the points and the progress.
+    #[doc(hidden)]
+    pub fn from_settings(settings: &Settings) -> Result<Self> {
+        let chosen = Self::choose(settings.get(TOL), settings.get(RANK), settings.get(PRODUCTS)).ok_or_else(|| {
+            bad_input!(
+                "give exactly one of the tolerance and rank, as {TOL} or {RANK}, or a budget of {PRODUCTS} alone."
+            )
+        })?;
+        Ok(Self { target: chosen.target, ..Self::filled(settings) })
+    }
+
+    /// Those of them that a sketch alone has.
+    pub(crate) fn for_sketch(settings: &Settings) -> Result<Self> {
+        let options = Self::filled(settings);
+        require!(options.columns.is_some(), "give the number of test vectors with {}.", COLUMNS.set_to("S"));
+        options.check_sizes().map(|()| options)
+    }
+
+    pub(crate) fn symmetry(&self, complex: bool) -> Symmetry {
+        Symmetry::new(self.hermitian, self.symmetric, complex)
+    }
+
+    pub(crate) fn asked_tolerance(&self) -> Option<f64> {
+        if let Target::Tolerance(tolerance) = self.target { Some(tolerance) } else { None }
+    }
+
+    /// Checks that all processes have passed the same, for the same scalar. Collective.
+    pub(crate) fn check_agreement(&self, comm: &Comm, scalar: &str) -> Result<()> {
+        comm.check_usable()?;
+        // For a real operator, either symmetry may stand for the other.
+        let mut written = self.written();
+        written.retain(|(name, _)| ![HERMITIAN, SYMMETRIC].contains(name));
+        let own =
+            (scalar, self.target, self.points.is_some(), self.offers_entries, self.symmetry(scalar != "f64"), written);
+        require!(
+            comm.same(format!("{own:?}")),
+            "the processes passed different options, or only some passed points; all must pass the same."
+        );
+        Ok(())
+    }
+
+    /// Checks what can be checked without the operator.
+    pub(crate) fn check(&self) -> Result<()> {
+        let rank = if let Target::Rank(rank) = self.target { Some(rank) } else { None };
+        self.asked_tolerance().map_or(Ok(()), check_tolerance)?;
+        require!(
+            !self.resume || self.keep_sketch.is_some(),
+            "{RESUME} continues the sketch of {KEEP_SKETCH}, which is not given."
+        );
+        require!(!(self.strong && self.entries), "{STRONG} works from products alone; leave out {ENTRIES}.");
+        require!(self.target != Target::Best || self.products.is_some(), "the best matrix needs a limit on products.");
+        require!(self.products != Some(0), "the number of products is 0; it must be at least 1.");
+        require!(
+            rank.is_none_or(|rank| rank <= COLUMN_LIMIT),
+            "the rank is {}; the limit is {COLUMN_LIMIT}.",
+            rank.unwrap_or(0)
+        );
+        self.check_sizes()
+    }
+
+    fn check_sizes(&self) -> Result<()> {
+        require!(self.batch != Some(0), "the batch must be at least 1.");
+        for (name, value) in
+            [("leaf size", self.leaf_size), ("number of columns", self.columns), ("limit on columns", self.max_columns)]
+        {
+            require!(
+                value.is_none_or(|value| (1..=COLUMN_LIMIT).contains(&value)),
+                "the {name} is {}; it must be from 1 to {COLUMN_LIMIT}.",
+                value.unwrap_or(0)
+            );
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,62 @@
+//! The options of a solve with the true operator.
+
+use super::Settings;
+use super::declare::declare;
+use crate::error::require;
+use crate::{Comm, Result};
+
+declare! {
+    /// When an iteration ends, and which system it solves. Start from [`Iteration::new`].
+    #[derive(Clone, Copy, Debug, PartialEq)]
+    #[non_exhaustive]
+    pub struct Iteration {}
+
+    /// The options of an iteration.
+    pub static ITERATION;
+
+    others {}
+
+    fields {
+        /// The relative residual to reach with the true operator. By default 1e-10.
+        RTOL rtol: f64 = 1e-10, "R", Everywhere;
+        /// The most steps for a right-hand side, each of which takes one product. By default 200.
+        MAX_STEPS max_steps: usize = 200, "K", Everywhere;
+        /// Whether the factorization's shift or diagonal is added to the operator. By default the first product tells;
+        /// where it cannot, the shift is added with a warning.
+        ADD_SHIFT add_shift: Option<bool> = None, "yes|no", Everywhere;
+    }
+}
+
+impl Iteration {
+    /// Until this relative residual.
+    pub fn new(rtol: f64) -> Self {
+        Self { rtol, ..Self::filled(&Settings::default()) }
+    }
+
+    /// From the values of [`ITERATION`].
+    #[doc(hidden)]
+    pub fn from_settings(settings: &Settings) -> Result<Self> {
+        let iteration = Self::filled(settings);
+        iteration.check().map(|()| iteration)
+    }
+
+    fn check(&self) -> Result<()> {
+        require!(
+            self.rtol > 0.0 && self.rtol < 1.0,
+            "{RTOL} is {}; it must lie between 0 and 1, as 1e-10 does.",
+            self.rtol
+        );
+        require!(self.max_steps > 0, "{MAX_STEPS} must be at least 1.");
+        Ok(())
+    }
+
+    /// Checks it, and that all processes have passed the same, for the same mode. Collective.
+    pub(crate) fn check_together(&self, comm: &Comm, is_adjoint: bool) -> Result<()> {
+        comm.agree(self.check())?;
+        require!(
+            comm.same(format!("{:?}", (self.written(), is_adjoint))),
+            "the processes passed different settings of the iteration; all must pass the same."
+        );
+        Ok(())
+    }
+}

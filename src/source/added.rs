@@ -1,0 +1,67 @@
+//! A stored matrix plus a shift or a diagonal, and when a stored factorization is that.
+
+use std::path::{Path, PathBuf};
+
+use super::{Context, parse_scalar};
+use crate::error::require;
+use crate::io::storage::{Header, Keep};
+use crate::{AnyCholesky, AnyFactorization, AnyMatrix, Operator, Result, c64, either};
+
+#[derive(clap::Args, Default, PartialEq)]
+pub(crate) struct Added {
+    /// Take A + SIGMA I for A; for example 0.5 or 0.5+2i
+    #[arg(long, value_name = "SIGMA", value_parser = parse_scalar, allow_hyphen_values = true)]
+    pub shift: Option<c64>,
+    /// Take A + diag(d) for A, with the vector d in this file
+    #[arg(long, value_name = "FILE")]
+    pub add_diagonal: Option<PathBuf>,
+}
+
+impl Added {
+    pub fn reads(&self, is_it: &dyn Fn(&Path) -> bool) -> bool {
+        self.add_diagonal.as_deref().is_some_and(is_it)
+    }
+
+    /// Whether the file holds the factorization that is asked for. What is given stands for all that is added, so one
+    /// with anything else is refused.
+    fn is_stored(&self, header: &Header) -> Result<bool> {
+        let is_same = |stored: c64| self.shift.is_none_or(|shift| shift == stored && !header.recorded.has_diagonal);
+        let is_stored = header.shift().is_some_and(is_same) && self.add_diagonal.is_none();
+        require!(
+            is_stored || !header.is_shifted(),
+            "{} is factored with another shift or diagonal. Leave out --shift and --add-diagonal to use that, or give the \
+             matrix's own file.",
+            header.path.display()
+        );
+        Ok(is_stored)
+    }
+
+    /// Does `work` on the file's matrix, the shift and this process's rows of the diagonal. Collective.
+    fn with<R>(
+        &self,
+        run: &Context,
+        header: &Header,
+        work: impl FnOnce(&AnyMatrix, c64, Option<&[c64]>) -> Result<R>,
+    ) -> Result<R> {
+        let diagonal = run.diagonal(self.add_diagonal.as_deref(), header.tree.size())?;
+        let matrix = run.load(header)?;
+        let diagonal = run.own_diagonal(diagonal.as_ref(), either!(&matrix, matrix => matrix.layout()))?;
+        run.clock.time("factor", || work(&matrix, self.shift.unwrap_or(c64::ZERO), diagonal.as_deref()))
+    }
+
+    /// Factors the file's matrix, or takes the factorization that is there. Collective.
+    pub fn factorization(&self, run: &Context, header: &Header) -> Result<AnyFactorization> {
+        match self.is_stored(header)? {
+            true => run.clock.time("read", || AnyFactorization::from_header(&run.comm, header, Keep::Data)),
+            false => self.with(run, header, AnyMatrix::factor_with),
+        }
+    }
+
+    /// Likewise its Cholesky factor. Collective.
+    pub fn cholesky(&self, run: &Context, header: &Header) -> Result<AnyCholesky> {
+        if !self.is_stored(header)? {
+            return self.with(run, header, AnyMatrix::cholesky);
+        }
+        Ok(either!(map self.factorization(run, header)?, stored => run.clock.time("factor", || stored.cholesky())?))
+    }
+}
