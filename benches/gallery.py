@@ -169,6 +169,38 @@ def channel(n: int) -> Example:
     return Example(from_blocks(n, float, lambda x, _: factors.solve(x)), {"hermitian": True})
 
 
+def on_stretch(n: int, start: float, block: Any) -> LinearOperator[Any]:
+    """An operator on the unknowns from this share of them on, and zero elsewhere."""
+    pick = aslinearoperator(sparse.csr_matrix(sparse.eye(n, block.shape[0], k=-int(start * n))))
+    return pick @ aslinearoperator(block) @ pick.T
+
+
+def knot(n: int) -> Example:
+    """Hard in one place: the logarithmic layer, plus a block of rank 48 on a hundredth of the unknowns."""
+    factor = np.random.default_rng(4).standard_normal((n // 100, 48)) / np.sqrt(n / 25)
+    return Example(log(n).operator + on_stretch(n, 0.58, factor @ factor.T), {"hermitian": True})
+
+
+def bulge(n: int) -> Example:
+    """Hard in one place: five random diagonals, and 61 on a fiftieth of the unknowns."""
+    rng, length = np.random.default_rng(5), n // 50
+    narrow = sparse.dia_matrix((rng.standard_normal((5, n)), np.arange(-2, 3)), shape=(n, n))
+    wide = sparse.dia_matrix((rng.standard_normal((61, length)), np.arange(-30, 31)), shape=(length, length))
+    return Example(aslinearoperator(narrow) + on_stretch(n, 0.13, wide))
+
+
+def contact(n: int) -> Example:
+    """Hard in one place: the logarithmic layer, with two distant stretches of 40 unknowns that touch."""
+    first = np.arange(40)
+    touch = sparse.coo_matrix((np.full(40, 0.5), (first + n // 3, 6 * n // 7 - first)), shape=(n, n))
+    return Example(log(n).operator + aslinearoperator(touch + touch.T), {"hermitian": True})
+
+
+def ripple(n: int) -> Example:
+    """Hard in one place: the logarithmic layer, plus the prolate matrix on an eighth of the unknowns."""
+    return Example(log(n).operator + on_stretch(n, 0.53, prolate(n // 8).operator), {"hermitian": True})
+
+
 def norm_of(operator: LinearOperator[Any], steps: int = 25) -> float:
     """The 2-norm from below, by Golub and Kahan's bidiagonalization."""
     v = np.random.default_rng(3).standard_normal(operator.shape[0]).astype(operator.dtype)

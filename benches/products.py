@@ -11,33 +11,41 @@ import gallery
 import hbs
 from gallery import Array
 
-# The operator, its size, the tolerance, and the most products that it may take.
+# The operator, its size, the tolerance, and the most products that it may take: at that size, and at the small one of
+# the quick tests. Both are 9% above what is measured.
 TARGETS = [
-    ("log", 32768, 1e-4, 80),
-    ("log", 32768, 1e-10, 168),
-    ("log", 131072, 1e-12, 240),
-    ("noisy_log", 32768, 1e-8, 160),
-    ("cauchy", 32768, 1e-8, 352),
-    ("cauchy", 32768, 1e-12, 480),
-    ("prolate", 32768, 1e-8, 320),
-    ("prolate", 32768, 1e-12, 440),
-    ("matern", 16384, 1e-2, 184),
-    ("matern", 16384, 1e-4, 440),
-    ("plate", 16384, 1e-2, 500),
+    ("log", 32768, 1e-4, 61, 52),
+    ("log", 32768, 1e-10, 135, 113),
+    ("log", 131072, 1e-12, 196, 130),
+    ("noisy_log", 32768, 1e-8, 143, 104),
+    ("cauchy", 32768, 1e-8, 313, 244),
+    ("cauchy", 32768, 1e-12, 462, 313),
+    ("prolate", 32768, 1e-8, 265, 200),
+    ("prolate", 32768, 1e-12, 459, 347),
+    ("matern", 16384, 1e-2, 150, 144),
+    ("matern", 16384, 1e-4, 383, 353),
+    ("plate", 16384, 1e-2, 447, 297),
 ]
 OTHERS = [
-    ("fractional", 16384, 1e-9),
-    ("modulated", 16384, 1e-8),
-    ("magnetic", 16384, 1e-6),
-    ("graded", 16384, 1e-9),
-    ("spiked", 16384, 1e-8),
-    ("banded", 16384, 1e-10),
-    ("channel", 16384, 1e-8),
-    ("strip", 16384, 1e-8),
-    ("bell", 16384, 1e-6),
-    ("area", 16384, 1e-4),
-    ("screen", 4096, 1e-2),
-    ("volume", 4096, 1e-2),
+    ("fractional", 16384, 1e-9, 174, 148),
+    ("modulated", 16384, 1e-8, 307, 252),
+    ("magnetic", 16384, 1e-6, 104, 87),
+    ("graded", 16384, 1e-9, 261, 218),
+    ("spiked", 16384, 1e-8, 497, 462),
+    ("banded", 16384, 1e-10, 183, 183),
+    ("channel", 16384, 1e-8, 274, 274),
+    ("strip", 16384, 1e-8, 139, 117),
+    ("bell", 16384, 1e-6, 276, 318),
+    ("area", 16384, 1e-4, 494, 274),
+    ("screen", 4096, 1e-2, 366, 366),
+    ("volume", 4096, 1e-2, 415, 415),
+]
+# Hard in one place, which the pilots miss.
+UNEVEN = [
+    ("knot", 32768, 1e-8, 235, 152),
+    ("bulge", 32768, 1e-10, 418, 418),
+    ("contact", 32768, 1e-6, 209, 200),
+    ("ripple", 32768, 1e-8, 279, 218),
 ]
 
 

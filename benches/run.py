@@ -41,17 +41,18 @@ def stored(size: int) -> str:
 def products() -> None:
     def row(name: str, size: int, asked: str, most: object, report: Report) -> None:
         met = "NOT MET" if report["converged"] is False else ""
+        own = 1e6 * (report["seconds"]["compress"] + report["seconds"]["random"]) / size
         figures = f"{report['products']:8} {most:>7} {report['error']:8.1e} {report['floats_per_unknown']:6.0f}"
-        print(f"{name:10} {size:6} {asked:>8} {figures} {met}", flush=True)
+        print(f"{name:10} {size:6} {asked:>8} {figures} {own:6.0f} {met}", flush=True)
 
-    print("operator        N    asked products at most    error floats")
-    for name, size, tolerance, most in counts.TARGETS:
-        row(name, size, f"{tolerance:.0e}", most, counts.measure(name, size, tol=tolerance))
-    report = run("compress --problem bie --size 131072 --tol 1e-10 --check --output A.h5", threads=0)
+    print("operator        N    asked products at most    error floats   time")
+    for name, size, tolerance, most, _ in counts.TARGETS:
+        row(name, size, f"{tolerance:.0e}", most, counts.measure(name, size, tol=tolerance, threads=1))
+    report = run("compress --problem bie --size 131072 --tol 1e-10 --check --output A.h5")
     row("bie", 131072, "1e-10", 304, {**report, "error": report["relative_error"]})
-    row("plate", 16384, "budget", 320, counts.measure("plate", 16384, products=320))
-    for name, size, tolerance in counts.OTHERS:
-        row(name, size, f"{tolerance:.0e}", "", counts.measure(name, size, tol=tolerance))
+    row("plate", 16384, "budget", 320, counts.measure("plate", 16384, products=320, threads=1))
+    for name, size, tolerance, most, _ in counts.OTHERS + counts.UNEVEN:
+        row(name, size, f"{tolerance:.0e}", most, counts.measure(name, size, tol=tolerance, threads=1))
 
 
 def entries() -> None:
@@ -67,7 +68,7 @@ def entries() -> None:
     print("operator        N  asked  without  with    error entries storage own time")
     line = "compress --problem bie --size 131072 --tol 1e-10 --output A.h5"
     row("bie", 1e-10, run(line), run(f"{line} --entries --check"))
-    for name, size, tolerance, _ in counts.TARGETS:
+    for name, size, tolerance, *_ in counts.TARGETS:
         row(name, tolerance, *(counts.measure(name, size, given, tol=tolerance, threads=1) for given in (False, True)))
 
 

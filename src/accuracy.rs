@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 /// The probability that a bound is none.
 pub(crate) const RISK: f64 = 1e-4;
 /// An estimate from held-out columns times this is a bound. It is usually above the error. In the worst case,
-/// an error of rank one, it is too low by this much once in 10,000 runs.
+/// an error of rank one, it is too low by this much once in 10,000 times. `docs/accuracy.md` has the one exception.
 pub(crate) const SAFETY: f64 = 2.5;
 /// What stands in for [`SAFETY`] where nothing independent has checked an estimate. `benches/run.py residuals` measures
 /// how far the true error exceeds one.

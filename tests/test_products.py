@@ -32,17 +32,14 @@ def counted(a):
     return LinearOperator(a.shape, forward, adjoint, forward, a.dtype, adjoint), calls
 
 
-@pytest.mark.parametrize("limit", [4096, large(32768)])
-@pytest.mark.parametrize("name, size, tolerance, most", products.TARGETS)
-def test_the_products_of_a_tolerance(name, size, tolerance, most, limit):
-    report = products.measure(name, min(size, limit), tol=tolerance, threads=1)
-    assert report["converged"] and report["error"] <= tolerance and report["products"] <= most
-
-
-@pytest.mark.parametrize("name, size, tolerance", products.OTHERS)
-def test_other_operators(name, size, tolerance):
-    report = products.measure(name, 4096, tol=tolerance, threads=1)
-    assert report["converged"] and report["error"] <= tolerance and report["columns"] <= 450
+@pytest.mark.parametrize("is_full", [False, large(True)])
+@pytest.mark.parametrize("row", products.TARGETS + products.OTHERS + products.UNEVEN, ids=str)
+def test_the_products_of_a_tolerance(row, is_full):
+    name, size, tolerance, most, most_if_small = row
+    small = 8192 if row in products.UNEVEN else 4096
+    report = products.measure(name, size if is_full else small, tol=tolerance, threads=1)
+    assert report["converged"] and report["error"] <= tolerance
+    assert report["products"] <= (most if is_full else most_if_small)
 
 
 def test_small_matrices_of_many_kinds():

@@ -1,10 +1,13 @@
-//! Why a tolerance was not met, and what would serve better, in words.
+//! The verdict of a compression: why a tolerance was not met, and what would serve better, in words.
 
 use faer::MatRef;
 
-use super::plan::Plan;
-use crate::accuracy::{Accuracy, SAFETY};
-use crate::matrix::Hbs;
+use super::disagreement::{Difference, tell};
+use super::plan::{Plan, is_blind};
+use super::search::Ending;
+use crate::accuracy::{Accuracy, Distance, SAFETY};
+use crate::dense::Block;
+use crate::matrix::{Form, Hbs};
 use crate::options::{MAX_COLUMNS, POINTS, PRODUCTS, STRONG};
 use crate::strong::dimension;
 use crate::{Scalar, Shortfall, Warning};
@@ -12,13 +15,56 @@ use crate::{Scalar, Shortfall, Warning};
 /// A mismatch of the two sides above this is more than rounding.
 const NOTABLE_MISMATCH: f64 = 100.0 * f64::EPSILON;
 
+/// How the rounds have ended.
+#[derive(Default)]
+pub(super) struct Outcome {
+    pub columns: usize,
+    /// How far the two sides of the sketch differ, relative to their size.
+    pub mismatch: f64,
+    /// Nothing with a fixed rank.
+    pub ending: Option<Ending>,
+    /// Whether the entries cannot be relied on, with how far they are off if that is why.
+    pub doubt: Option<Option<Difference>>,
+}
+
+impl Outcome {
+    /// For a compression without a tolerance, which no difference can make fail.
+    pub fn note(&mut self, difference: Difference) {
+        self.doubt = self.doubt.or(difference.is_more_than_rounding().then_some(Some(difference)));
+    }
+
+    /// Adds the verdict and the advice to a result's accuracy, and returns the warning about its entries. The points are in
+    /// the order of the tree. Collective.
+    pub fn judge<T: Scalar>(
+        &self,
+        plan: &Plan,
+        form: &Form<T>,
+        accuracy: &mut Accuracy,
+        points: Option<&Block<f64>>,
+    ) -> Option<Warning> {
+        match (plan.asked, self.ending, accuracy.distance.map(Distance::likely)) {
+            (Some(tolerance), Some(Ending { bound: Ok(_), .. }), _) => accuracy.meet(tolerance),
+            (Some(tolerance), Some(Ending { bound: Err(shortfall), columns_needed, .. }), Some(error)) => {
+                let columns = [self.columns, columns_needed.unwrap_or(self.columns)];
+                accuracy.miss(tolerance, error, shortfall, &cause(plan, shortfall, columns, [error, self.mismatch]));
+                accuracy.verdict.iter_mut().for_each(|verdict| verdict.columns_needed = columns_needed);
+            }
+            (.., None) if matches!(form, Form::Hbs(matrix) if is_blind(matrix.extent.max_rank, self.columns, matrix.symmetry)) =>
+            {
+                accuracy.distance = Some(Distance::Estimated(1.0));
+            }
+            _ => {}
+        }
+        accuracy.add_operator_error(plan.operator_error, || form.in_order().flatness());
+        if let (Form::Hbs(matrix), Some(points)) = (form, points) {
+            advise_on_surfaces(matrix, accuracy, points.view());
+        }
+        tell(self.doubt?, accuracy)
+    }
+}
+
 /// For a run with so many columns and so many to try next, with this relative error and mismatch of the two sides.
-pub(super) fn cause(
-    plan: &Plan,
-    shortfall: Shortfall,
-    [columns, needed]: [usize; 2],
-    [estimate, mismatch]: [f64; 2],
-) -> String {
+fn cause(plan: &Plan, shortfall: Shortfall, [columns, needed]: [usize; 2], [estimate, mismatch]: [f64; 2]) -> String {
     let reachable = 2.0 * SAFETY * estimate;
     let further = if plan.sketched { "add columns to the sketch" } else { &format!("set {MAX_COLUMNS}") };
     match shortfall {
@@ -57,7 +103,7 @@ pub(super) fn cause(
 
 /// Names the strong factorization, if the points fill a surface and the ranks show it: they grow towards the root, or
 /// were too low. The points are in the order of the tree. Collective.
-pub(super) fn advise_on_surfaces<T: Scalar>(matrix: &Hbs<T>, accuracy: &mut Accuracy, points: MatRef<'_, f64>) {
+fn advise_on_surfaces<T: Scalar>(matrix: &Hbs<T>, accuracy: &mut Accuracy, points: MatRef<'_, f64>) {
     /// Over these levels the ranks of a surface grow fourfold, and those of a curve by a few.
     const SPAN: usize = 4;
     const GROWTH: f64 = 2.0;

@@ -4,13 +4,21 @@
 
 use faer::MatRef;
 
-use super::moments::{CHECK_COLUMNS, Moments};
+use super::advice::Outcome;
+use super::method::overflow;
+use super::moments::{CHECK_COLUMNS, Findings, Moments, check_adjoint};
+use super::plan::Plan;
+use super::search::Ending;
+use crate::accuracy::{Accuracy, Residual, SAFETY};
 use crate::comm::{Partition, Route};
 use crate::dense::{Block, Factor, copy, frobenius, lq, product, solve_lower};
+use crate::matrix::{Form, Hbs};
+use crate::operator::InOrder;
 use crate::random::{Stream, fill_gaussian};
+use crate::scalar::ratio;
 use crate::sketch::Source;
 use crate::symmetry::Symmetry;
-use crate::{Factors, Layout, Result, Scalar};
+use crate::{Factors, Layout, Result, Scalar, Shortfall};
 
 /// The most columns of Ω that are used, as a share of N. Its condition number is then below 40.
 pub(super) const DENSE_SHARE: f64 = 0.9;
@@ -24,22 +32,15 @@ pub(crate) struct Exact<T> {
     image: Block<T>,
     known: usize,
     /// How much the columns of Ω multiply an error in their products.
-    pub condition: f64,
+    condition: f64,
 }
 
-/// A dense matrix as the factors of the tree, and how far it was from its symmetry.
-pub(super) struct Whole<T> {
-    pub nodes: Vec<Factors<T>>,
-    /// The Frobenius norms of A and of A less its mirror image, and an estimate of the latter's 2-norm.
-    pub norms: [f64; 3],
+/// The columns of a sketch that count towards N.
+pub(super) fn usable_columns(size: usize, columns: usize) -> usize {
+    columns.min((DENSE_SHARE * size as f64) as usize)
 }
 
 impl<T: Scalar> Exact<T> {
-    /// The columns of a sketch that count towards N.
-    pub fn usable(size: usize, columns: usize) -> usize {
-        columns.min((DENSE_SHARE * size as f64) as usize)
-    }
-
     /// The memory of process 0, with that of the truncation.
     pub fn bytes(size: usize) -> f64 {
         5.0 * (size as f64).powi(2) * size_of::<T>() as f64
@@ -50,7 +51,7 @@ impl<T: Scalar> Exact<T> {
         let (comm, size) = (&partition.comm, partition.tree().size());
         let on_first = Layout::contiguous(comm, if comm.process() == 0 { size } else { 0 });
         let to_first = Route::new(&partition.layout(), &on_first)?;
-        let known = Self::usable(size, source.columns());
+        let known = usable_columns(size, source.columns());
         let own = comm.agree(source.leaf(0, 0..partition.rows.len(), 0..known))?;
         let [mut omega, mut y] = <[MatRef<'_, T>; 2]>::from(own.view().split_at_row(partition.rows.len()))
             .map(|part| Block::copied(Factor::adjoint(&to_first.forward(part))));
@@ -91,10 +92,18 @@ impl<T: Scalar> Exact<T> {
         self.known += products.ncols();
     }
 
-    /// Every node hands its rows on, and the root's D is the matrix. Collective.
-    pub(super) fn finish(self, symmetry: Symmetry) -> Whole<T> {
+    /// Every node hands its rows on, and the root's D is the matrix. It ends the search, which may have its findings.
+    /// Collective.
+    pub(super) fn finish(
+        self,
+        plan: &Plan,
+        findings: Option<&Findings>,
+        outcome: &mut Outcome,
+    ) -> Result<(Form<T>, Accuracy)> {
+        let symmetry = plan.symmetry;
         let mut nodes: Vec<_> = self.partition.nodes().map(|node| Factors::identity(node.len, node.len)).collect();
-        let norms = self.partition.comm.on_first(|| {
+        // The Frobenius norms of A and of A less its mirror image, and an estimate of the latter's 2-norm.
+        let [frobenius, asymmetry, skew] = self.partition.comm.on_first(|| {
             let mut a = product(&self.image, &self.basis);
             let (size, mut skew) = (a.rows(), Block::copied(&a));
             symmetry.impose(&mut a);
@@ -106,6 +115,24 @@ impl<T: Scalar> Exact<T> {
             let estimate = Moments::of(sample.view(), sample.view()).schatten(CHECK_COLUMNS);
             [frobenius(a.view()), 2.0 * frobenius(skew.view()), estimate]
         });
-        Whole { nodes, norms }
+        if !frobenius.is_finite() {
+            return Err(overflow());
+        }
+        let (matrix, is_general) = (Hbs::new(&self.partition, symmetry, nodes), symmetry == Symmetry::General);
+        let (norm, mismatch) =
+            (matrix.norm(), findings.filter(|_| is_general).map_or(asymmetry, |findings| findings.mismatch));
+        check_adjoint([mismatch, frobenius, norm], plan)?;
+        // Noise of the Frobenius norm F has a 2-norm near 2 F / √N.
+        let noise = if is_general { mismatch / (matrix.size() as f64).sqrt() } else { skew };
+        let estimate = noise.max(2.0 * f64::EPSILON * self.condition * norm);
+        let bound = Some(SAFETY * estimate)
+            .filter(|&bound| bound <= plan.tolerance().unwrap_or(0.0) * norm)
+            .ok_or(Shortfall::Noise);
+        outcome.ending = Some(Ending { norm, estimate, bound, columns_needed: None });
+        outcome.mismatch = ratio(mismatch, frobenius);
+        Ok((
+            Form::Hbs(matrix),
+            Accuracy { residual: Residual(ratio(asymmetry / 2.0, frobenius)), ..Accuracy::default() },
+        ))
     }
 }

@@ -7,10 +7,23 @@ use crate::sketch::Source;
 use crate::timing::Moment;
 use crate::{Error, Operator, Result, Scalar};
 
-#[derive(Clone, Copy)]
 pub(super) struct Input<'a, T: Scalar> {
-    pub sketch: &'a dyn Source<T>,
-    pub entries: Option<Entries<'a, T>>,
+    pub sketch: &'a mut dyn Source<T>,
+    entries: Option<Entries<'a, T>>,
+    /// On this process.
+    pub entries_read: usize,
+}
+
+impl<'a, T: Scalar> Input<'a, T> {
+    pub fn new(sketch: &'a mut dyn Source<T>, entries: Option<Entries<'a, T>>) -> Self {
+        Self { sketch, entries, entries_read: 0 }
+    }
+
+    /// As [`Entries::read`]. Collective.
+    pub fn read(&mut self, requests: &mut [Request<T>]) -> Result<()> {
+        self.entries_read += self.entries.expect("a compression with entries is given them").read(requests)?;
+        Ok(())
+    }
 }
 
 /// An operator's entries, checked and timed.

@@ -2,13 +2,14 @@
 
 use super::exact::Exact;
 use super::plan::Plan;
+use super::search::Kind;
 use crate::operator::BATCH;
 use crate::options::{PRODUCTS, Target};
 use crate::strong::Sizes;
 use crate::{Comm, Result, Scalar};
 
 /// The share of a sketch that stays if the test matrices are drawn again: the samples, and the threads' panels.
-pub(super) const WITHOUT_TESTS: f64 = 0.57;
+const WITHOUT_TESTS: f64 = 0.57;
 
 /// The bytes that a process needs until the first round has ended.
 pub(crate) struct Demand {
@@ -35,6 +36,34 @@ impl Demand {
         comm.check_memory(self.least, "this compression", &self.remedy)?;
         Ok(comm.check_memory(self.usual, "", "").is_err())
     }
+}
+
+/// Whether a search can go from `held` columns to `goal`. It sets `redraws` if that takes forgetting the test matrices.
+/// Collective.
+pub(super) fn has_room<T: Scalar>(
+    plan: &Plan,
+    comm: &Comm,
+    kind: Kind,
+    [held, goal]: [usize; 2],
+    redraws: &mut bool,
+) -> bool {
+    let [column, whole] = [plan.bytes::<T>(comm.processes())[0], plan.memory::<T>(comm.processes())]
+        .map(|bytes| bytes / plan.columns as f64);
+    let held = column * held as f64 * if *redraws { WITHOUT_TESTS } else { 1.0 };
+    let fits = |per_column: f64| comm.check_memory(per_column * goal as f64 - held, "", "").is_ok();
+    // The factors and what is kept of settled subtrees may come to half of the sketch. With entries, a level holds up to
+    // a copy of it too.
+    let beside = match kind {
+        Kind::Products => 0.5,
+        Kind::Entries => 1.5,
+        Kind::Strong => return fits(whole),
+    };
+    if !*redraws && fits(column * (1.0 + beside)) {
+        return true;
+    }
+    let fits = fits(column * (WITHOUT_TESTS + beside));
+    *redraws |= fits;
+    fits
 }
 
 impl Plan {

@@ -3,10 +3,12 @@
 use faer::{MatMut, MatRef};
 use serde::{Deserialize, Serialize};
 
+use super::peak::{PEAK_COLUMNS, Peak};
 use super::plan::Plan;
 use crate::comm::Partition;
 use crate::dense::{Block, Factor, largest, scale, set_product};
 use crate::scalar::{binade, ratio};
+use crate::sketch::Source;
 use crate::symmetry::Symmetry;
 use crate::{Result, Scalar, error::require};
 
@@ -165,15 +167,43 @@ impl<T: Scalar> Survey<T> {
 
         let correlation =
             |(side, &spread): (&[Moments<T>; 3], &f64)| ratio(side[0].schatten(width), spread).powi(2) / root;
+        let norm = (schatten * ratio(schatten, frobenius)).clamp(frobenius / root, frobenius);
         Findings {
             correlation: self.sides.iter().zip(&spread).map(correlation).fold(0.0, f64::max),
             samples: self.sides.iter().map(|side| side[1].frobenius(width)).collect(),
-            norm: (schatten * ratio(schatten, frobenius)).clamp(frobenius / root, frobenius),
+            norm,
+            likely_norm: norm,
             mismatch: if mismatch.is_nan() { 0.0 } else { mismatch },
             spread,
             frobenius,
         }
     }
+}
+
+/// The norms of the operator, on which the thresholds depend. It refuses a sketch that cannot be right. Collective.
+pub(super) fn survey<T: Scalar>(partition: &Partition, plan: &Plan, source: &dyn Source<T>) -> Result<Findings> {
+    let width = if plan.searches() { source.columns().min(PEAK_COLUMNS) } else { CHECK_COLUMNS };
+    let (survey, peak) = partition.try_up(
+        "surveying",
+        &mut partition.states(),
+        |node, (): &mut (), children: Option<[(Survey<T>, Peak<T>); 2]>| match children {
+            Some([mut left, right]) => {
+                left.0.add(&right.0);
+                left.1.add(right.1);
+                Ok(left)
+            }
+            None => {
+                let block = |side| source.leaf(side, partition.local(node), 0..[width, CHECK_COLUMNS][side]);
+                let blocks = (0..plan.symmetry.sides()).map(block).collect::<Result<Vec<_>>>()?;
+                let views: Vec<_> = blocks.iter().map(Block::view).collect();
+                Ok((Survey::of(&views, plan.symmetry), Peak::of(views[0].get(node.len.., ..))))
+            }
+        },
+    )?;
+    let mut findings = survey.conclude(plan.tree.size(), source.columns());
+    findings.likely_norm = findings.norm.max(ratio(peak.norm(), findings.spread[0]));
+    plan.searches().then(|| findings.check_randomness()).transpose()?;
+    findings.check_adjoint(plan).map(|()| findings)
 }
 
 /// The conclusions of a [`Survey`].
@@ -184,6 +214,8 @@ pub(super) struct Findings {
     /// ‖A‖ in the Frobenius norm, and (Σ σ⁴ / Σ σ²)^½, which is at most ‖A‖₂.
     pub frobenius: f64,
     pub norm: f64,
+    /// A guess at ‖A‖₂.
+    pub likely_norm: f64,
     /// The Frobenius distance between A and the adjoint of the operator that gave Z.
     pub mismatch: f64,
     /// How far the test matrices' columns are from orthogonal; about 1 for independent entries of mean 0.

@@ -35,8 +35,22 @@ impl<T: Scalar> Side<T> {
         self.block.rows() - self.test_rows
     }
 
-    /// The parent's side, from its children's.
-    pub fn stacked(left: &Self, right: &Self) -> Self {
+    /// A packed copy.
+    pub fn kept(&self) -> Self {
+        Self { block: Block::kept(&self.block), test_rows: self.test_rows }
+    }
+
+    /// Adds columns to a packed side.
+    pub fn append(&mut self, more: &Self) {
+        copy(self.block.widen(more.block.cols()), &more.block);
+    }
+
+    /// The parent's sides, from its children's.
+    pub fn of_parent(left: &[Self], right: &[Self]) -> Vec<Self> {
+        left.iter().zip(right).map(|(left, right)| Self::stacked(left, right)).collect()
+    }
+
+    fn stacked(left: &Self, right: &Self) -> Self {
         let ((left_test, left_sample), (right_test, right_sample)) = (left.parts(), right.parts());
         let block = Block::scratch(left.block.rows() + right.block.rows(), left.block.cols());
         Self {
@@ -158,4 +172,27 @@ pub(super) fn compress_node<T: Scalar>(
         misfits[side].add(&Moments::of(misfit.view(), misfit.view()));
     }
     (Factors::from_parts(symmetry, (&u).into(), vh.into(), d.view()), reduced)
+}
+
+/// Takes D Ω from Y, and D* Ψ from Z. What remains is a sample of the rest of the block row, or column.
+pub(super) fn subtract_diagonal<T: Scalar>(sides: &mut [Side<T>], d: Factor<'_, T>) {
+    for (side, d) in sides.iter_mut().zip([d, Factor::adjoint(d)]) {
+        let (test, sample) = side.block.view_mut().split_at_row_mut(side.test_rows);
+        sub_product(sample, d, test.rb());
+    }
+}
+
+/// The sides that the parent sees, from those without D.
+pub(super) fn project<T: Scalar>(sides: &[Side<T>], factors: &Factors<T>) -> Vec<Side<T>> {
+    let adjoints = [Factor::adjoint(factors.u()), factors.vh()];
+    let project = |(number, side): (usize, &Side<T>)| {
+        let ((test, sample), of_test, of_sample) = (side.parts(), adjoints[1 - number], adjoints[number]);
+        let test_rows = of_test.view.nrows();
+        let mut block = Block::scratch(test_rows + of_sample.view.nrows(), test.ncols());
+        let (top, bottom) = block.view_mut().split_at_row_mut(test_rows);
+        set_product(top, of_test, test);
+        set_product(bottom, of_sample, sample);
+        Side { block, test_rows }
+    };
+    sides.iter().enumerate().map(project).collect()
 }

@@ -1,17 +1,20 @@
 //! The tree and the columns that follow from the options.
 
-use super::moments::CHECK_COLUMNS;
+use super::moments::{CHECK_COLUMNS, Findings};
+use super::pilot::Pilot;
+use super::search::{Goal, Kind};
 use crate::accuracy::{LOOSEST, OPERATOR_SHARE};
 use crate::comm::{Partition, order_points};
 use crate::error::require;
 use crate::matrix::Frame;
+use crate::operator::Lanczos;
 use crate::options::COLUMN_LIMIT;
 use crate::options::{BATCH, COLUMNS, ENTRIES, KEEP_SKETCH, MAX_COLUMNS, POINTS, RANK, STRONG};
 use crate::options::{Options, Target};
 use crate::scalar::binade;
 use crate::strong::Sizes;
 use crate::symmetry::Symmetry;
-use crate::{Layout, Result, Tree, Warning};
+use crate::{Layout, Result, Scalar, Tree, Warning};
 
 /// Leaves of 13 to 24 rows store least for smooth kernels. Where ranks are higher, the lowest nodes
 /// store nothing, which acts like larger leaves.
@@ -191,6 +194,46 @@ impl Plan {
     /// Whether the ranks come from a search.
     pub fn searches(&self) -> bool {
         !matches!(self.target, Target::Rank(_))
+    }
+
+    /// Whether there may be more than one round.
+    pub fn may_grow(&self) -> bool {
+        self.columns < self.max_columns
+    }
+
+    /// Whether its passes from products alone can have pilots.
+    pub fn has_pilots(&self) -> bool {
+        Pilot::of(self.tree).is_some()
+    }
+
+    /// What the search is after.
+    pub(super) fn goal<T: Scalar>(&self, findings: &Findings) -> Goal {
+        let (size, kind) = (
+            self.tree.size(),
+            if self.strong {
+                Kind::Strong
+            } else if self.entries {
+                Kind::Entries
+            } else {
+                Kind::Products
+            },
+        );
+        Goal {
+            kind,
+            tolerance: self.tolerance().unwrap_or(0.0),
+            size,
+            sides: self.symmetry.sides(),
+            columns: [self.least_columns(), self.max_columns],
+            products: self.products.unwrap_or(usize::MAX),
+            is_insistent: self.insistent,
+            has_operator: !self.sketched,
+            has_pilots: kind == Kind::Products && self.has_pilots(),
+            dense: self.may_be_exact().then_some(self.exact_sides),
+            norm: findings.norm,
+            likely_norm: findings.likely_norm,
+            mismatch: findings.mismatch / (2.0 * size as f64).sqrt(),
+            effort: Lanczos::<T>::effort(size, self.symmetry),
+        }
     }
 
     /// The fewest columns for a pass of a search.

@@ -7,8 +7,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::moments::{CHECK_COLUMNS, Moments};
-use super::node::Side;
-use crate::dense::{Block, Factor, copy, product, pseudo_inverse, rows_to_fit, set_product, sub_product};
+use super::node::{Side, project};
+use crate::dense::{Block, Factor, copy, product, pseudo_inverse, rows_to_fit, sub_product};
 use crate::operator::Request;
 use crate::symmetry::Symmetry;
 use crate::{Factors, Node, Scalar};
@@ -89,28 +89,14 @@ pub(super) fn coupling<T: Scalar>(children: [&[Skeleton<T>]; 2], read: &[Request
     d
 }
 
-/// Takes D Ω from Y, and D* Ψ from Z. What remains is a sample of the rest of the block row, or column.
-pub(super) fn subtract_diagonal<T: Scalar>(sides: &mut [Side<T>], d: Factor<'_, T>) {
-    for (side, d) in sides.iter_mut().zip([d, Factor::adjoint(d)]) {
-        let (test, sample) = side.block.view_mut().split_at_row_mut(side.test_rows);
-        sub_product(sample, d, faer::reborrow::IntoConst::into_const(test));
-    }
-}
-
 /// The sides that the parent sees, from those without D. What the bases miss is added to `misfits`.
-pub(super) fn project<T: Scalar>(sides: &[Side<T>], factors: &Factors<T>, misfits: &mut [Moments<T>]) -> Vec<Side<T>> {
-    let adjoints = [Factor::adjoint(factors.u()), factors.vh()];
-    let project = |(number, (side, misfits)): (usize, (&Side<T>, &mut Moments<T>))| {
-        let ((test, sample), of_test, of_sample) = (side.parts(), adjoints[1 - number], adjoints[number]);
-        let test_rows = of_test.view.nrows();
-        let mut block = Block::zeros(test_rows + of_sample.view.nrows(), test.ncols());
-        let (top, bottom) = block.view_mut().split_at_row_mut(test_rows);
-        set_product(top, of_test, test);
-        set_product(bottom, of_sample, sample);
-        let mut misfit = Block::copied(sample.subcols(0, CHECK_COLUMNS));
-        sub_product(misfit.view_mut(), Factor::adjoint(of_sample), block.view().get(test_rows.., ..CHECK_COLUMNS));
+pub(super) fn reduced<T: Scalar>(sides: &[Side<T>], factors: &Factors<T>, misfits: &mut [Moments<T>]) -> Vec<Side<T>> {
+    let (reduced, bases) = (project(sides, factors), [factors.u().into(), Factor::adjoint(factors.vh())]);
+    for ((side, reduced), (basis, misfits)) in sides.iter().zip(&reduced).zip(bases.into_iter().zip(misfits)) {
+        let mut misfit = Block::copied(side.parts().1.subcols(0, CHECK_COLUMNS));
+        sub_product(misfit.view_mut(), basis, reduced.parts().1.subcols(0, CHECK_COLUMNS));
         misfits.add(&Moments::of(misfit.view(), misfit.view()));
-        Side { block, test_rows }
-    };
-    sides.iter().zip(misfits).enumerate().map(project).collect()
+    }
+    // A whole level of them waits for its parents.
+    reduced.iter().map(Side::kept).collect()
 }

@@ -1,4 +1,4 @@
-//! One pass over the tree where there are entries.
+//! Passes over the tree where there are entries.
 //!
 //! It goes level by level, so that the calling thread reads all of a level's entries together. No fit multiplies what
 //! a node drops, so a node that has had columns to spare keeps its factors in later passes, and reads nothing again.
@@ -7,16 +7,20 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::input::{Entries, Input};
-use super::moments::{CHECK_COLUMNS, Moments};
-use super::node::Side;
-use super::pass::{Passed, Summary, merged};
+use super::input::Input;
+use super::method::Method;
+use super::moments::{CHECK_COLUMNS, Findings, survey};
+use super::node::{Side, subtract_diagonal};
+use super::plan::Plan;
 use super::policy::Policy;
-use super::skeleton::{Skeleton, coupling, project, requests, subtract_diagonal};
+use super::search::{Figures, Order};
+use super::skeleton::{Skeleton, coupling, reduced, requests};
+use super::summary::{Passed, Summary, merged};
 use super::thresholds::{Levels, Sampled};
+use crate::accuracy::{Accuracy, Residual};
 use crate::dense::{Block, Factor, Spectrum};
-use crate::matrix::Frame;
-use crate::operator::Request;
+use crate::matrix::{Form, Frame, Hbs};
+use crate::operator::{InOrder, Request};
 use crate::sketch::Source;
 use crate::symmetry::Symmetry;
 use crate::{Factors, Node, Result, Scalar};
@@ -37,16 +41,54 @@ struct State<T: Scalar> {
     floor: f64,
 }
 
-/// What the passes of one compression share.
-pub(super) struct Skeletons<T: Scalar> {
+/// The method that reads each D.
+pub(super) struct WithEntries<T: Scalar> {
+    plan: Plan,
+    frame: Frame,
     states: Vec<Option<State<T>>>,
-    /// The factors of the last pass.
-    pub nodes: Arc<Vec<Factors<T>>>,
+    matrix: Option<(Hbs<T>, Residual)>,
 }
 
-impl<T: Scalar> Default for Skeletons<T> {
-    fn default() -> Self {
-        Self { states: Vec::new(), nodes: Arc::default() }
+impl<T: Scalar> WithEntries<T> {
+    pub fn new(plan: Plan, frame: &Frame) -> Self {
+        Self { plan, frame: frame.clone(), states: frame.partition.states(), matrix: None }
+    }
+
+    /// Collective.
+    fn run(
+        &mut self,
+        input: &mut Input<'_, T>,
+        findings: &Findings,
+        columns: usize,
+        policy: Policy<'_>,
+    ) -> Result<Figures> {
+        let (partition, symmetry) = (&self.frame.partition, self.plan.symmetry);
+        let mut nodes =
+            self.matrix.take().map_or_else(|| partition.states(), |(matrix, _)| Arc::unwrap_or_clone(matrix.nodes));
+        let summary =
+            SkeletonPass { frame: &self.frame, columns, policy, symmetry }.run(input, &mut nodes, &mut self.states)?;
+        self.matrix = Some((Hbs::new(partition, symmetry, nodes), summary.residual(findings, columns)?));
+        Ok(summary.figures(findings))
+    }
+}
+
+impl<T: Scalar> Method<T> for WithEntries<T> {
+    fn with_rank(&mut self, input: &mut Input<'_, T>, rank: usize) -> Result<Findings> {
+        let findings = survey(&self.frame.partition, &self.plan, input.sketch)?;
+        self.run(input, &findings, input.sketch.columns(), Policy::Rank(rank)).map(|_| findings)
+    }
+
+    fn pass(&mut self, input: &mut Input<'_, T>, findings: &Findings, order: Order) -> Result<Figures> {
+        self.run(input, findings, order.columns, Policy::Tolerance(order.thresholds, &findings.spread))
+    }
+
+    fn matrix(&self) -> &dyn InOrder<T> {
+        &self.matrix.as_ref().expect("a pass has been made").0
+    }
+
+    fn finish(self: Box<Self>) -> (Form<T>, Accuracy) {
+        let (matrix, residual) = self.matrix.expect("a pass has been made");
+        (Form::Hbs(matrix), Accuracy { residual, ..Accuracy::default() })
     }
 }
 
@@ -71,26 +113,22 @@ struct Job<'a, T: Scalar> {
     result: Option<Result<Child<T>>>,
 }
 
-pub(super) struct SkeletonPass<'a> {
-    pub frame: &'a Frame,
-    pub columns: usize,
-    pub policy: Policy<'a>,
-    pub symmetry: Symmetry,
+struct SkeletonPass<'a> {
+    frame: &'a Frame,
+    columns: usize,
+    policy: Policy<'a>,
+    symmetry: Symmetry,
 }
 
 impl SkeletonPass<'_> {
-    /// Returns this process's factors, and the root's summary. The entries that it reads are added to `count`. Collective.
-    pub fn run<T: Scalar>(
+    /// Renews this process's factors and their states, and returns the root's summary. Collective.
+    fn run<T: Scalar>(
         &self,
-        Input { sketch, entries }: Input<'_, T>,
-        earlier: &mut Skeletons<T>,
-        count: &mut usize,
-    ) -> Result<(Vec<Factors<T>>, Summary<T>)> {
-        let entries: Entries<'_, T> = entries.expect("a compression with entries is given them");
+        input: &mut Input<'_, T>,
+        nodes: &mut [Factors<T>],
+        states: &mut [Option<State<T>>],
+    ) -> Result<Summary<T>> {
         let (partition, comm) = (&self.frame.partition, &self.frame.partition.comm);
-        let (mut nodes, states) = (Arc::unwrap_or_clone(std::mem::take(&mut earlier.nodes)), &mut earlier.states);
-        nodes.resize_with(partition.ids.len(), Default::default);
-        states.resize_with(partition.ids.len(), || None);
         comm.begin("compressing", partition.rows.len());
         let (mut pairs, mut results) = (Vec::<[Child<T>; 2]>::new().into_iter(), Vec::new());
         for boxes in partition.levels().iter().rev() {
@@ -108,7 +146,8 @@ impl SkeletonPass<'_> {
                 let factors = std::mem::take(&mut nodes[slot]);
                 jobs.push(Job { node, children, read: &[], factors, state: states[slot].take(), result: None });
             }
-            *count += entries.read(&mut read)?;
+            input.read(&mut read)?;
+            let sketch = &*input.sketch;
             let starts = std::iter::once(&0).chain(&ends);
             jobs.iter_mut().zip(starts.zip(&ends)).for_each(|(job, (&start, &end))| job.read = &read[start..end]);
             comm.for_each(jobs.iter_mut().collect(), |job| job.result = Some(self.step(sketch, job)));
@@ -122,7 +161,7 @@ impl SkeletonPass<'_> {
                 pairs = boxes.pair(std::mem::take(&mut results)).into_iter();
             }
         }
-        Ok((nodes, comm.broadcast(results.pop().map(|root| root.passed.1))))
+        Ok(comm.broadcast(results.pop().map(|root| root.passed.1)))
     }
 
     fn indices(&self, leaf: &Node) -> Vec<usize> {
@@ -134,10 +173,7 @@ impl SkeletonPass<'_> {
         partition.comm.advance(node.len);
         let side =
             |side| Ok(Side { block: sketch.leaf(side, partition.local(node), 0..self.columns)?, test_rows: node.len });
-        let levels =
-            if let Policy::Tolerance(thresholds, _) = self.policy { thresholds.at_leaf() } else { Levels::default() };
-        let summary = Summary { misfits: vec![Moments::zero(); count], survey: None, levels };
-        Ok(((0..count).map(side).collect::<Result<_>>()?, summary))
+        Ok(((0..count).map(side).collect::<Result<_>>()?, Summary::new(count, self.policy)))
     }
 
     fn step<T: Scalar>(&self, sketch: &dyn Source<T>, job: &mut Job<'_, T>) -> Result<Child<T>> {
@@ -181,7 +217,7 @@ impl SkeletonPass<'_> {
             }
         });
         summary.levels.floor = summary.levels.floor.min(state.floor);
-        let sides = project(&sides, &job.factors, &mut summary.misfits);
+        let sides = reduced(&sides, &job.factors, &mut summary.misfits);
         Ok(Child { passed: (sides, summary), skeletons: job.state.insert(state).skeletons.clone(), unchanged })
     }
 

@@ -12,8 +12,11 @@ use crate::scalar::ratio;
 use crate::workers::share;
 use crate::{Node, Scalar};
 
-/// Each level may drop this much more than the one below, whose losses reach it multiplied by up to √2.
-const LOOSENING: f64 = 1.5;
+/// Each level may drop this much more than the one below, whose losses reach it multiplied by √2 where columns are ample,
+/// and by 2 where they are short.
+const LOOSENING: f64 = 1.7;
+/// A settled subtree serves for thresholds that are lower by up to this. At 8 some operators take a third more products.
+const SERVES: f64 = 3.0;
 /// The singular values of noise reach twice its level, which is itself estimated a little low.
 const NOISE_MARGIN: f64 = 2.5;
 /// The columns that each unit of a node's rank takes up at its parent: two for the parent's rows, and most of a
@@ -25,7 +28,7 @@ const WORTH_FITTING: f64 = 0.7;
 const WITH_ENTRIES: f64 = 0.125;
 /// With entries, a little noise in a basis costs no columns, and spares the fit from a skeleton what lies just below it.
 const NOISE_WITH_ENTRIES: f64 = 1.5;
-/// With entries, more spare columns than these hardly improve a basis.
+/// More spare columns than these hardly improve a basis.
 const OVERSAMPLING: usize = 8;
 
 #[derive(Clone, Copy, PartialEq, Debug)]
@@ -46,6 +49,8 @@ pub(super) struct Levels {
     pub floor: f64,
     /// Whether a node has dropped more than its threshold for lack of columns.
     pub starved: bool,
+    /// Whether all nodes have had so many columns that more would hardly improve them: no fit multiplies noise by over √2.
+    pub is_ample: bool,
 }
 
 impl Levels {
@@ -54,13 +59,14 @@ impl Levels {
             noise: self.noise.max(other.noise),
             floor: self.floor.hypot(other.floor) / 2f64.sqrt(),
             starved: self.starved || other.starved,
+            is_ample: self.is_ample && other.is_ample,
         }
     }
 }
 
 impl Thresholds {
     pub fn at_leaf(&self) -> Levels {
-        Levels { noise: self.noise, floor: f64::INFINITY, starved: false }
+        Levels { noise: self.noise, floor: f64::INFINITY, starved: false, is_ample: true }
     }
 
     fn at_level(&self, level: u32) -> f64 {
@@ -72,9 +78,15 @@ impl Thresholds {
         (WITH_ENTRIES * self.at_level(level)).max(NOISE_WITH_ENTRIES * self.noise)
     }
 
-    /// Whether the noise decides what nodes at this level drop.
-    pub fn is_noisy(&self, level: u32) -> bool {
-        NOISE_MARGIN * self.noise > self.at_level(level)
+    /// Whether what was fitted with these is good enough for `others`, in a tree of this depth.
+    pub fn serve(&self, others: Self, depth: u32) -> bool {
+        let at = |thresholds: Self, level| thresholds.at_level(level).max(NOISE_MARGIN * thresholds.noise);
+        [1, depth].into_iter().all(|level| at(*self, level) <= SERVES * at(others, level))
+    }
+
+    /// Whether the noise decides what all nodes drop.
+    pub fn is_noisy(&self) -> bool {
+        NOISE_MARGIN * self.noise > self.top
     }
 
     /// `spread` is the standard deviation of each side's test matrix.
@@ -87,18 +99,25 @@ impl Thresholds {
     ) -> Choice<T> {
         let threshold = self.at_level(node.level).max(NOISE_MARGIN * levels.noise);
         let (mut bases, mut floor, mut growth) = (Vec::with_capacity(2), 0.0f64, 1.0f64);
+        let mut is_ample = true;
+        // Where a tenth more rank gains up to a digit, it is taken now. That often spares a pass with lower thresholds.
+        let lowest = (self.at_level(node.level) / 8.0).max(NOISE_MARGIN * levels.noise);
+        let extended = |rank: usize| rank + (rank + 5) / 10;
         let most = rotated[0].columns() as f64 / COLUMNS_FOR_RANK[usize::from(node.level == 1)];
         let samples: Vec<_> = rotated.iter().map(Rotated::nullified).zip(spread.iter().copied()).collect();
         let spectra = share(is_large::<T>(samples[0].0.shape()), samples, |(sample, spread)| {
             // The sample's singular values are the block row's times this.
             let unit = spread * (sample.ncols() as f64).sqrt();
-            (Spectrum::new(sample, threshold * unit / 2.0, sample.ncols() - 1), sample.shape(), spread, unit)
+            let further = |rank| (lowest * unit / 2.0, extended(rank));
+            let spectrum = Spectrum::in_stages(sample, threshold * unit / 2.0, sample.ncols() - 1, further);
+            (spectrum, sample.shape(), spread, unit)
         });
         for (spectrum, (rows, nullity), spread, unit) in spectra {
             let wanted = spectrum.rank_above(threshold * unit);
-            let rank = best_rank(&spectrum, wanted, nullity, most);
+            let rank = best_rank(&spectrum, spectrum.rank_above(lowest * unit).min(extended(wanted)), nullity, most);
             let dropped = if rank < wanted { spectrum.value(rank) } else { 0.0 };
             levels.starved |= dropped > 2.0 * threshold * unit || (rank + 4 > nullity && rank < rows);
+            is_ample &= rank >= wanted && rank + OVERSAMPLING <= nullity;
             floor = floor.max(ratio(trailing_level(&spectrum, rows, nullity), spread));
             growth = growth.max(1.0 + (rows - rank) as f64 / nullity as f64);
             bases.push(Block::copied(spectrum.basis(rank)));
@@ -111,6 +130,7 @@ impl Thresholds {
             return Choice::Identity;
         }
         levels.noise *= growth.sqrt();
+        levels.is_ample &= is_ample && growth <= 2.0;
         Choice::Bases(rotated, bases)
     }
 }

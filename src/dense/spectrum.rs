@@ -29,11 +29,20 @@ fn row_squares<T: Scalar>(matrix: &Block<T>, columns: std::ops::Range<usize>) ->
 impl<T: Scalar> Spectrum<T> {
     /// Finds vectors until they leave at most `negligible` of A in the Frobenius norm, or there are `most`.
     pub fn new(a: MatRef<'_, T>, negligible: f64, most: usize) -> Self {
-        let mut pivoted = PivotedLq::new(a);
-        let most = most.min(a.nrows()).min(a.ncols());
-        while pivoted.rank() < most && pivoted.remainder() > negligible {
-            pivoted.advance(most - pivoted.rank());
-        }
+        Self::in_stages(a, negligible, most, |rank| (negligible, rank))
+    }
+
+    /// Like [`Spectrum::new`]. From the number of vectors so found, `further` gives a second pair of limits.
+    pub fn in_stages(a: MatRef<'_, T>, negligible: f64, most: usize, further: impl Fn(usize) -> (f64, usize)) -> Self {
+        let (mut pivoted, most) = (PivotedLq::new(a), most.min(a.nrows()).min(a.ncols()));
+        let mut advance = |negligible: f64, most: usize| {
+            while pivoted.rank() < most && pivoted.remainder() > negligible {
+                pivoted.advance(most - pivoted.rank());
+            }
+            pivoted.rank()
+        };
+        let (negligible, at_most) = further(advance(negligible, most));
+        advance(negligible, at_most.min(most));
         let (rank, (rotated, unit)) = (pivoted.rank(), pivoted.rotated());
         let basis = orthonormal_rows(pivoted.lower());
         let weights = product(&basis, rotated);

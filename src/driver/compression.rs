@@ -289,7 +289,7 @@ impl<T: Scalar> Compression<T> {
         } else {
             self.chosen += batch.width();
             let products: Vec<_> = batch.sides.iter().map(|[_, sample]| sample).collect();
-            self.clock.time("compress", || self.rounds.take(&self.batches, entries, &products))?;
+            self.clock.time("compress", || self.rounds.take(&mut self.batches, entries, &products))?;
         }
         self.forget_tests_if_short();
         Ok(())

@@ -24,7 +24,7 @@ pub(crate) fn save_sketch<T: Scalar>(
     comm.check_memory(
         5.0 * (width * size_of::<T>()) as f64 * layout.rows() as f64,
         "one batch of the sketch",
-        "Use a smaller --batch, or more hosts.",
+        &format!("Use a smaller {}, or more hosts.", crate::options::BATCH),
     )?;
     let multiplied = |columns| -> Result<Batch<T>> {
         comm.agree(comm.check_interrupt())?;

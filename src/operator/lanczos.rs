@@ -50,9 +50,9 @@ impl<T: Scalar> Lanczos<T> {
         Self { partition: partition.clone(), symmetry, current: start, previous, tridiagonal: Vec::new(), unit: 1.0 }
     }
 
-    /// About how many steps bring the upper bound within `margin` times the norm: qⱼ grows like Chebyshev's Tⱼ.
-    pub fn steps_for(size: usize, symmetry: Symmetry, margin: f64) -> f64 {
-        ruled_out::<T>(size, symmetry).ln() / (2.0 * margin.max(1.0).acosh())
+    /// About this over acosh(m) steps bring the upper bound within m times the norm: qⱼ grows like Chebyshev's Tⱼ.
+    pub fn effort(size: usize, symmetry: Symmetry) -> f64 {
+        ruled_out::<T>(size, symmetry).ln() / 2.0
     }
 
     /// The vector to multiply by B next, and for a general operator also the one for B*.

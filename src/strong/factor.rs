@@ -37,6 +37,12 @@ impl Sizes {
         Self { rank: ((columns + COLUMNS_FOR_RANK / 2) / COLUMNS_FOR_RANK).max(1), columns }
     }
 
+    /// About `more` than so many columns, of which some are held out: those of a whole, higher rank.
+    pub fn next_columns(columns: usize, more: usize, held_out: usize) -> usize {
+        (held_out + Self::of_rank(Self::of_columns(columns + more - held_out).rank).columns)
+            .max(columns + COLUMNS_FOR_RANK)
+    }
+
     /// The columns with which so many unknowns are fitted together.
     pub fn columns_for(unknowns: usize) -> usize {
         (unknowns as f64 / NEAR_SHARE).ceil() as usize + 2

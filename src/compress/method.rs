@@ -1,0 +1,27 @@
+//! What the loop of rounds asks of a way to compress.
+
+use super::input::Input;
+use super::moments::Findings;
+use super::search::{Figures, Order};
+use crate::accuracy::Accuracy;
+use crate::matrix::Form;
+use crate::operator::InOrder;
+use crate::{Error, Result, Scalar};
+
+/// It holds the matrix of its last whole pass. All methods are collective.
+pub(super) trait Method<T: Scalar> {
+    /// The one pass of a compression with a fixed rank.
+    fn with_rank(&mut self, input: &mut Input<'_, T>, rank: usize) -> Result<Findings>;
+
+    /// A pass of a search.
+    fn pass(&mut self, input: &mut Input<'_, T>, findings: &Findings, order: Order) -> Result<Figures>;
+
+    fn matrix(&self) -> &dyn InOrder<T>;
+
+    /// That matrix, with what its pass has measured.
+    fn finish(self: Box<Self>) -> (Form<T>, Accuracy);
+}
+
+pub(super) fn overflow() -> Error {
+    Error::Operator("the products are so large that the compression overflows; scale the operator.".into())
+}
