@@ -13,6 +13,9 @@ use crate::tree::{Node, Ownership, Tree};
 use crate::workers::Pool;
 use crate::{Result, Scalar};
 
+/// A node's work on its state, from what it receives to what it hands on.
+type Step<'a, S, From, To> = dyn Fn(&Node, &mut S, From) -> To + Sync + 'a;
+
 /// A subtree with fewer rows stays on one thread: even a product with one vector then outweighs the hand-over.
 const GRAIN: usize = 2048;
 /// A node with fewer rows has no block that threads could share.
@@ -220,12 +223,7 @@ impl Partition {
         if self.rows.len() >= GRAIN { self.comm.for_each(jobs, work) } else { jobs.into_iter().for_each(work) }
     }
 
-    fn climb<S: Send, M: Send>(
-        &self,
-        node: &Node,
-        states: &mut [S],
-        step: &(dyn Fn(&Node, &mut S, Option<[M; 2]>) -> M + Sync),
-    ) -> M {
+    fn climb<S: Send, M: Send>(&self, node: &Node, states: &mut [S], step: &Step<'_, S, Option<[M; 2]>, M>) -> M {
         let (own, below) = states.split_at_mut(1);
         let children = (!node.is_leaf()).then(|| {
             let ([left, right], (first, second)) = (node.children(), below.split_at_mut(below.len() / 2));
@@ -244,7 +242,7 @@ impl Partition {
         node: &Node,
         states: &mut [S],
         input: M,
-        step: &(dyn Fn(&Node, &mut S, M) -> Option<[M; 2]> + Sync),
+        step: &Step<'_, S, M, Option<[M; 2]>>,
     ) {
         let (own, below) = states.split_at_mut(1);
         let Some([upper, lower]) = step(node, &mut own[0], input) else { return };

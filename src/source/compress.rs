@@ -21,6 +21,7 @@ pub(crate) struct Job<'a> {
     pub points: (Option<&'a Path>, &'a [String]),
 }
 
+#[allow(clippy::large_enum_variant, reason = "a run has one")]
 enum Input<'a> {
     Sketch(SketchFile),
     Operator(Opened<'a>),
