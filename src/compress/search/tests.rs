@@ -141,6 +141,17 @@ fn a_spread_error_is_verified() {
 }
 
 #[test]
+fn a_spread_error_that_columns_do_not_lower_gets_none() {
+    // The steep fall before it predicts that a few columns will do.
+    let run = Run::of(Goal { has_pilots: false, ..goal() }, |order| match order.columns {
+        0..240 => figures(1e-3, 0.0, true),
+        _ => Figures { guess: 3.0 * order.thresholds.top, ..figures(5.0 * order.thresholds.top, 0.0, false) },
+    });
+    assert!(run.ending().bound.is_ok());
+    assert!(run.passes(false).iter().all(|order| order.columns < 240 || order.columns == run.history.columns));
+}
+
+#[test]
 fn limits_end_it_with_the_columns_to_try() {
     for limited in [Goal { columns: [FIRST, 130], ..goal() }, Goal { sides: 2, products: 261, ..goal() }] {
         let run = Run::of(limited, falling(20.0));

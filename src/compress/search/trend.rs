@@ -64,7 +64,7 @@ impl History {
         trial.figures.is_spread()
             && self.goal.has_operator
             && self.may_grow()
-            && self.margin(trial.figures.guess) > 1.0
+            && (1.0..VERIFIABLE).contains(&self.margin(trial.figures.guess))
             && self.steps_for(VERIFIABLE) < trial.order.columns as f64 / 10.0
             && self.earlier(trial).is_none_or(|earlier| earlier.figures.is_starved)
     }
