@@ -44,7 +44,8 @@ wheel: target/wheel-tools/ready
 test: python
 	@scripts/install-packages build test
 	$(CARGO) build --release --locked
-	$(CARGO) test --locked
+	$(CARGO) test --locked -- --skip dense::tests
+	$(CARGO) test --release --locked --lib dense::tests
 	$(VENV)/bin/pytest -n 2
 	HBS="$(BUILD)/../debug/hbs" $(VENV)/bin/pytest -n 2 -m checked
 
