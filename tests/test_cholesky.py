@@ -155,7 +155,6 @@ def test_an_inverse_says_what_it_misses():
     assert h.inv(1e-4).report["converged"]
 
 
-@pytest.mark.checked
 def test_diagonals_in_files_and_configs():
     a, d, b = oracles.kernel(300), gaussian(300, True), gaussian(300)
     compress(a)

@@ -49,7 +49,6 @@ def test_every_command(name, options, n):
     check(MATRICES[name], n)
 
 
-@pytest.mark.checked
 def test_a_random_permutation():
     a = np.eye(400)[np.random.default_rng(0).permutation(400)]
     compress(a, "--tol 1e-12 --max-columns 600")

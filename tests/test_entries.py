@@ -45,7 +45,6 @@ def test_small_matrices_of_many_kinds():
 
 
 @pytest.mark.parametrize("target", ["--tol 1e-9", "--rank 25", "--products 80"])
-@pytest.mark.checked
 def test_the_same_bits(target):
     order = np.random.default_rng(0).permutation(700)
     a, results = oracles.kernel(700, True)[np.ix_(order, order)], []

@@ -77,7 +77,6 @@ FAULTS = [
 
 
 @pytest.mark.parametrize("n", [1, 3])
-@pytest.mark.checked
 def test_faults(inputs, n):
     Path("out.h5").write_text("earlier")
     before = set(os.listdir())

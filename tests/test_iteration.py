@@ -57,7 +57,6 @@ def test_which_system_is_solved(added):
             assert error((operator + shift) @ loose.solve(b, operator=operator), b) < 1e-9
 
 
-@pytest.mark.checked
 def test_the_program_says_which_system_is_solved():
     a, b = oracles.kernel(300), gaussian(300)
     compress(a, "--tol 1e-2")

@@ -25,7 +25,6 @@ def test_wherever_the_hard_place_is(start):
     assert gallery.error_of(h, gallery.Example(sp.linalg.aslinearoperator(a))) <= 1e-10
 
 
-@pytest.mark.checked
 @pytest.mark.parametrize("source", ["--problem bie --size 9001", "--matrix A.npz", "--sketch S.h5"])
 def test_the_same_bits_on_any_processes_and_threads(source):
     a = uneven(5003, 4000, is_complex=True)

@@ -62,7 +62,6 @@ def test_a_budget():
     assert report["converged"] is None and report["shortfall"] is None
 
 
-@pytest.mark.checked
 def test_a_budget_in_the_program():
     a, errors = oracles.bie(1000), []
     for budget in (41, 100, 201):

@@ -61,7 +61,6 @@ def test_steps_on_surfaces(name, size, rank, most):
 
 
 @pytest.mark.parametrize("options, is_complex", [("--rank 6", True), ("--tol 3e-4 --hermitian", False)])
-@pytest.mark.checked
 def test_the_same_bits(options, is_complex):
     a, points = layer(900, "general" if is_complex else "hermitian", is_complex)
     np.save("b.npy", gaussian((900, 2)))
@@ -164,7 +163,6 @@ def test_a_regular_matrix_without_structure_is_a_poor_inverse():
 
 
 @pytest.mark.parametrize("is_complex, shift", [(False, 7.0), (False, 7 + 20j), (True, 7 + 20j)])
-@pytest.mark.checked
 def test_a_shift_takes_no_product(is_complex, shift):
     a, points = layer(600, "hermitian", is_complex)
     shifted, b, text = a + shift * np.eye(600), gaussian(600), str(shift).strip("()")

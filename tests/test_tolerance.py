@@ -118,7 +118,6 @@ def test_real_symmetric_is_hermitian():
     assert report["hermitian"] and report["symmetric"] and report["products"] < 1.3 * report["columns"]
 
 
-@pytest.mark.checked
 def test_no_rank_structure():
     report = compress(gaussian((1500, 1500)), "--tol 1e-6", status=3, n=2)
     assert report["shortfall"] == "no_structure" and not report["converged"] and report["columns"] < 750
@@ -141,7 +140,6 @@ def test_an_operator_that_is_only_accurate_to_nine_digits():
     assert error(dense(), a) < 1e-7 and report["floats_per_unknown"] < 150
 
 
-@pytest.mark.checked
 def test_products_with_noise_of_their_own(plugin):
     report = hbs(
         f"compress --plugin {plugin} --plugin-args size=900,noise=1e-6 --tol 1e-12 --output A.h5", status=3, n=2
