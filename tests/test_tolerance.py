@@ -148,7 +148,6 @@ def test_products_with_noise_of_their_own(plugin):
     assert error(dense(), oracles.plugin_matrix(900)) < 1e-6
 
 
-@pytest.mark.checked
 def test_a_sketch_that_falls_short_says_by_how_much():
     columns, line = 60, "compress --sketch S.h5 --tol 1e-10 --output A.h5"
     for _ in range(4):
