@@ -111,13 +111,13 @@ pub(crate) fn largest<T: Scalar>(matrix: MatRef<'_, T>) -> f64 {
             let (simd, width, rows) = (lanes.0, Lanes::<S, T>::WIDTH, self.0.nrows());
             let (raw, whole, mask) = (Raw::reading(self.0), rows - rows % width, lanes.first(rows % width));
             // The bits of non-negative floats are ordered like integers, with NaN above infinity.
-            let mut most = simd.splat_u64s(0);
+            let (mut most, without_sign) = (simd.splat_u64s(0), simd.splat_u64s(u64::MAX >> 1));
             for j in 0..self.0.ncols() {
                 let mut i = 0;
                 while i < rows {
                     // SAFETY: the entries lie in the view, and a last partial register is masked.
                     let x = unsafe { lanes.load_if(i == whole, mask, raw.in_column(i, j)) };
-                    most = simd.max_u64s(most, bytemuck::cast(simd.abs_f64s(x)));
+                    most = simd.max_u64s(most, simd.and_u64s(bytemuck::cast(x), without_sign));
                     i += width;
                 }
             }
