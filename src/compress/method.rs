@@ -13,8 +13,8 @@ pub(super) trait Method<T: Scalar> {
     /// The one pass of a compression with a fixed rank.
     fn with_rank(&mut self, input: &mut Input<'_, T>, rank: usize) -> Result<Findings>;
 
-    /// A pass of a search.
-    fn pass(&mut self, input: &mut Input<'_, T>, findings: &Findings, order: Order) -> Result<Figures>;
+    /// A pass of a search. It may stop early once its likely error exceeds `stop` for lack of columns.
+    fn pass(&mut self, input: &mut Input<'_, T>, findings: &Findings, order: Order, stop: f64) -> Result<Figures>;
 
     fn matrix(&self) -> &dyn InOrder<T>;
 

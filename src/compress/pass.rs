@@ -1,7 +1,8 @@
 //! Passes of Algorithm 2 over the tree, from products alone.
 //!
 //! A subtree whose nodes have all had ample columns is *settled*. It keeps its factors, and its parent keeps its reduced
-//! sketch, so a later pass only takes the new columns through it.
+//! sketch, so a later pass only takes the new columns through it. A subtree that is hopeless by itself *stops* the
+//! pass for all nodes above it. The others go on, so that they can settle, and so that no bit depends on the processes.
 
 use std::sync::Arc;
 
@@ -9,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::input::Input;
 use super::method::Method;
-use super::moments::{Findings, Survey};
+use super::moments::{Findings, Survey, error_norms};
 use super::node::{Choice, Side, compress_node, project, subtract_diagonal};
 use super::pilot::{Compressed, Pilot};
 use super::plan::Plan;
@@ -48,9 +49,11 @@ struct Record<T: Scalar> {
     compressed: Compressed,
     /// The fewest columns of a fit in it.
     columns: usize,
+    /// Whether some of its nodes were not fitted, since one below them is hopeless.
+    has_stopped: bool,
 }
 
-/// What a node passes to its parent. One that extends has only sides, and one that gathers only a record.
+/// What a node passes to its parent. One that extends has only sides, and one that gathers or has stopped only a record.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
 struct Child<T: Scalar> {
@@ -131,6 +134,7 @@ impl<T: Scalar> FromProducts<T> {
         columns: usize,
         policy: Policy<'_>,
         is_pilot: bool,
+        stop: f64,
     ) -> Result<Option<Box<Record<T>>>> {
         if let Some((matrix, _)) = self.matrix.take() {
             self.nodes = Arc::unwrap_or_clone(matrix.nodes);
@@ -140,6 +144,7 @@ impl<T: Scalar> FromProducts<T> {
             source,
             columns,
             policy,
+            stop,
             plan: self.plan,
             first_height: self.pilot.filter(|_| !is_pilot).map_or(0, |pilot| pilot.first_height(columns)),
             spool: self.scratch.as_ref().map(Spool::new),
@@ -161,25 +166,27 @@ impl<T: Scalar> FromProducts<T> {
 impl<T: Scalar> Method<T> for FromProducts<T> {
     fn with_rank(&mut self, input: &mut Input<'_, T>, rank: usize) -> Result<Findings> {
         let columns = input.sketch.columns();
-        let summary =
-            self.run(input.sketch, columns, Policy::Rank(rank), false)?.expect("all nodes were fitted").summary;
+        let summary = self
+            .run(input.sketch, columns, Policy::Rank(rank), false, f64::INFINITY)?
+            .expect("all nodes were fitted")
+            .summary;
         let findings = summary.survey.as_ref().expect("the leaves took it").conclude(self.plan.tree.size(), columns);
         findings.check_adjoint(&self.plan)?;
         self.hold(summary.residual(&findings, columns)?);
         Ok(findings)
     }
 
-    fn pass(&mut self, input: &mut Input<'_, T>, findings: &Findings, order: Order) -> Result<Figures> {
+    fn pass(&mut self, input: &mut Input<'_, T>, findings: &Findings, order: Order, stop: f64) -> Result<Figures> {
         self.cast(order);
         let (policy, is_pilot) = (Policy::Tolerance(order.thresholds, &findings.spread), order.scope == Scope::Pilot);
-        let Some(record) = self.run(input.sketch, order.columns, policy, is_pilot)? else {
+        let Some(record) = self.run(input.sketch, order.columns, policy, is_pilot, stop)? else {
             // All of the pilot's patches are settled.
             return Ok(Figures { floor: order.thresholds.noise, ..Figures::default() });
         };
         let (figures, residual) = (record.summary.figures(findings), record.summary.residual(findings, order.columns)?);
         self.pilot.iter_mut().for_each(|pilot| pilot.learn_start(&record.compressed, order.columns));
-        if is_pilot {
-            return Ok(figures);
+        if is_pilot || record.has_stopped {
+            return Ok(Figures { has_stopped: record.has_stopped, ..figures });
         }
         self.hold(residual);
         Ok(Figures { has_old_factors: record.columns < order.columns, ..figures })
@@ -201,6 +208,8 @@ struct Pass<'a, T> {
     /// The first so many of the source's columns are used.
     columns: usize,
     policy: Policy<'a>,
+    /// The likely error at which a subtree that lacks columns is hopeless.
+    stop: f64,
     plan: Plan,
     first_height: u32,
     spool: Option<Arc<Spool>>,
@@ -275,9 +284,22 @@ impl<T: Scalar> Pass<'_, T> {
                 let mut summary = Summary::new(sides.len(), self.policy);
                 let blocks = || sides.iter().map(|side| side.block.view()).collect::<Vec<_>>();
                 summary.survey = matches!(self.policy, Policy::Rank(_)).then(|| Survey::of(&blocks(), symmetry));
-                (sides, Box::new(Record { summary, compressed: Compressed::default(), columns: self.columns }))
+                (
+                    sides,
+                    Box::new(Record {
+                        summary,
+                        compressed: Compressed::default(),
+                        columns: self.columns,
+                        has_stopped: false,
+                    }),
+                )
             }
         };
+        if let Some(children) = children.as_mut().filter(|_| record.has_stopped || self.is_hopeless(&record.summary)) {
+            record.has_stopped = true;
+            self.keep(state, children);
+            return Ok(Child { sides: Vec::new(), record: Some(record), is_settled: false });
+        }
         let Record { summary, compressed, .. } = &mut *record;
         let choice = match node.height < self.first_height {
             true => Choice::Identity,
@@ -296,6 +318,11 @@ impl<T: Scalar> Pass<'_, T> {
         Ok(Child { sides, record: Some(record), is_settled })
     }
 
+    fn is_hopeless(&self, summary: &Summary<T>) -> bool {
+        let Policy::Tolerance(_, spread) = self.policy else { return false };
+        summary.levels.starved && error_norms(&summary.misfits, spread)[1] > self.stop
+    }
+
     /// Keeps those of a node's children that have just become settled.
     fn keep(&self, state: &mut State<T>, children: &mut [Child<T>; 2]) {
         let Policy::Tolerance(thresholds, _) = self.policy else { return };
@@ -310,6 +337,7 @@ impl<T: Scalar> Pass<'_, T> {
 #[allow(clippy::boxed_local, reason = "the left box is used again")]
 fn joined<T: Scalar>(mut left: Box<Record<T>>, right: Box<Record<T>>) -> Box<Record<T>> {
     left.summary.add(&right.summary);
+    left.has_stopped |= right.has_stopped;
     (left.compressed, left.columns) = (left.compressed.merged(right.compressed), left.columns.min(right.columns));
     left
 }

@@ -201,9 +201,10 @@ impl<T: Scalar> Rounds<T> {
         }
         loop {
             match history.next_step() {
-                Step::Pass(order) => {
+                step @ (Step::Pass(order) | Step::Try(order, _)) => {
+                    let stop = if let Step::Try(_, stop) = step { stop } else { f64::INFINITY };
                     lanczos = None;
-                    history.trials.push(Trial::new(order, self.method.pass(input, findings, order)?));
+                    history.trials.push(Trial::new(order, self.method.pass(input, findings, order, stop)?));
                 }
                 Step::Norm => history.last().norm = Some(self.method.matrix().norm()),
                 Step::Verify => {

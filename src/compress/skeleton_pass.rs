@@ -78,7 +78,7 @@ impl<T: Scalar> Method<T> for WithEntries<T> {
         self.run(input, &findings, input.sketch.columns(), Policy::Rank(rank)).map(|_| findings)
     }
 
-    fn pass(&mut self, input: &mut Input<'_, T>, findings: &Findings, order: Order) -> Result<Figures> {
+    fn pass(&mut self, input: &mut Input<'_, T>, findings: &Findings, order: Order, _: f64) -> Result<Figures> {
         self.run(input, findings, order.columns, Policy::Tolerance(order.thresholds, &findings.spread))
     }
 

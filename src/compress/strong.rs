@@ -55,7 +55,7 @@ impl<T: Scalar> Method<T> for Strongly<T> {
         Ok(findings)
     }
 
-    fn pass(&mut self, input: &mut Input<'_, T>, findings: &Findings, order: Order) -> Result<Figures> {
+    fn pass(&mut self, input: &mut Input<'_, T>, findings: &Findings, order: Order, _: f64) -> Result<Figures> {
         self.run(input.sketch, findings, Sizes::of_columns(order.columns - CHECK_COLUMNS))
     }
 

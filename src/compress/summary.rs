@@ -54,7 +54,7 @@ impl<T: Scalar> Summary<T> {
     pub fn figures(&self, findings: &Findings) -> Figures {
         let [estimate, guess] = error_norms(&self.misfits, &findings.spread);
         let floor = if self.levels.floor.is_finite() { self.levels.floor } else { 0.0 };
-        Figures { estimate, guess, floor, is_starved: self.levels.starved, has_old_factors: false }
+        Figures { estimate, guess, floor, is_starved: self.levels.starved, ..Figures::default() }
     }
 }
 

@@ -80,6 +80,8 @@ pub(in crate::compress) struct Figures {
     pub is_starved: bool,
     /// Whether some factors are from fewer columns.
     pub has_old_factors: bool,
+    /// Whether it has stopped early, and so has no matrix.
+    pub has_stopped: bool,
 }
 
 impl Figures {
@@ -107,8 +109,9 @@ impl Trial {
         Self { order, figures, norm: None, verified: None, difference: None }
     }
 
+    /// A pass that has stopped early counts as one, since its misfit is a lower bound too.
     pub fn is_pilot(&self) -> bool {
-        self.order.scope == Scope::Pilot
+        self.order.scope == Scope::Pilot || self.figures.has_stopped
     }
 }
 
@@ -200,10 +203,13 @@ impl History {
         self.columns < self.most_columns()
     }
 
-    /// The pilots or the whole passes, without those that a later one has repeated.
+    /// The pilots or the whole passes, without those that a later one has repeated or shown to be too hopeful.
     fn passes(&self, pilots: bool) -> impl DoubleEndedIterator<Item = &Trial> + Clone {
+        let replaces = |later: &Trial, trial: &Trial| {
+            later.order == trial.order || (later.figures.has_stopped && later.order.columns == trial.order.columns)
+        };
         let stands =
-            |&(at, trial): &(usize, &Trial)| self.trials[at + 1..].iter().all(|later| later.order != trial.order);
+            move |&(at, trial): &(usize, &Trial)| !self.trials[at + 1..].iter().any(|later| replaces(later, trial));
         self.trials
             .iter()
             .enumerate()

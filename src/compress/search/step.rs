@@ -11,10 +11,15 @@ use crate::strong::Sizes;
 /// Lanczos steps are given up once the error is known to exceed this share of the limit, where they would
 /// need some forty in all.
 pub(super) const TOO_CLOSE: f64 = 0.9;
+/// A pass stops at a subtree whose likely error is this many times the limit. A lower bound says little of the columns
+/// that are missing, so at 3 some operators take a quarter more products.
+const HOPELESS: f64 = 30.0;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(in crate::compress) enum Step {
     Pass(Order),
+    /// A pass that stops above each subtree that lacks columns, and whose likely error exceeds this.
+    Try(Order, f64),
     /// Measure the norm of the last pass's matrix.
     Norm,
     /// Take a Lanczos step on its error.
@@ -72,15 +77,24 @@ impl History {
     /// Pilots go first, for as long as they fail by themselves. After that, settled subtrees make whole passes cheap.
     fn before_a_whole_pass(&self) -> Step {
         let Some(pilot) = self.round(self.columns, true) else {
-            let is_early = self.goal.has_pilots && self.trials.iter().all(Trial::is_pilot);
-            return Step::Pass(self.first_order(if is_early { Scope::Pilot } else { Scope::Whole }));
+            let is_early = self.goal.has_pilots && self.trials.iter().all(|trial| trial.order.scope == Scope::Pilot);
+            return if is_early { Step::Pass(self.first_order(Scope::Pilot)) } else { self.whole_pass(true) };
         };
-        // Only a whole pass can end the search, and one that is to be judged on its trend needs another before it.
+        // Only a whole pass can end the search.
         let is_hopeless = pilot.figures.is_starved && self.margin(pilot.figures.guess) < VERIFIABLE;
         let is_ending = self.is_stuck(&pilot) || (self.has_lasted(&pilot) && !self.goal.is_insistent);
         match is_hopeless && !is_ending && self.may_grow() && !self.is_full {
             true => self.more(&pilot),
-            false => Step::Pass(self.first_order(Scope::Whole)),
+            false => self.whole_pass(!is_ending && !pilot.figures.has_stopped),
+        }
+    }
+
+    /// The first of a round. It is only stopped early if more columns can follow.
+    fn whole_pass(&self, may_stop: bool) -> Step {
+        let order = self.first_order(Scope::Whole);
+        match may_stop && self.goal.tolerance > 0.0 && self.may_grow() && !self.is_full {
+            true => Step::Try(order, HOPELESS * self.limit()),
+            false => Step::Pass(order),
         }
     }
 

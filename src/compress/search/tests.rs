@@ -27,7 +27,7 @@ fn goal() -> Goal {
 }
 
 fn figures(estimate: f64, floor: f64, is_starved: bool) -> Figures {
-    Figures { estimate, guess: 0.8 * estimate, floor, is_starved, has_old_factors: false }
+    Figures { estimate, guess: 0.8 * estimate, floor, is_starved, ..Figures::default() }
 }
 
 /// An operator whose error falls by a digit with every `columns` columns, and a quarter faster in a pilot.
@@ -54,9 +54,13 @@ impl Run {
             assert!(steps.len() < 300, "it does not end: {steps:?}");
             steps.push(step);
             match step {
-                Step::Pass(order) => {
+                Step::Pass(order) | Step::Try(order, _) => {
                     assert!((goal.columns[0]..=history.columns).contains(&order.columns));
-                    history.trials.push(Trial::new(order, pass(order)));
+                    let figures = pass(order);
+                    // Only a search with pilots has a method that stops.
+                    let is_hopeless = matches!(step, Step::Try(_, stop) if figures.is_starved && figures.guess > stop);
+                    let has_stopped = is_hopeless && goal.has_pilots;
+                    history.trials.push(Trial::new(order, Figures { has_stopped, ..figures }));
                     lanczos = 0.0;
                 }
                 Step::Norm => history.last().norm = Some(1.0),
@@ -113,8 +117,21 @@ fn a_pilot_never_gives_the_verdict() {
         Scope::Pilot => figures(0.0, 0.0, false),
         _ => falling(20.0)(order),
     });
-    assert_eq!(run.passes(true).len(), 1);
+    assert_eq!(run.passes(true).iter().filter(|order| order.scope == Scope::Pilot).count(), 1);
     assert!(run.history.columns >= 160 && run.ending().bound.unwrap() <= TOLERANCE);
+}
+
+#[test]
+fn a_pass_stops_only_if_more_columns_follow() {
+    let misleading = |order: Order| match order.scope {
+        Scope::Pilot => figures(0.0, 0.0, false),
+        _ => falling(20.0)(order),
+    };
+    let stopped = |run: &Run| run.history.trials.iter().filter(|trial| trial.figures.has_stopped).count();
+    let run = Run::of(goal(), misleading);
+    assert!(run.ending().bound.is_ok() && stopped(&run) >= 4 && run.passes(false).len() <= 3);
+    let limited = Run::of(Goal { columns: [FIRST, 100], ..goal() }, misleading);
+    assert_eq!((limited.ending().bound, limited.passes(false)[0].columns), (Err(Shortfall::Columns), 100));
 }
 
 #[test]
