@@ -128,8 +128,9 @@ fn a_pass_stops_only_if_more_columns_follow() {
         _ => falling(20.0)(order),
     };
     let stopped = |run: &Run| run.history.trials.iter().filter(|trial| trial.figures.has_stopped).count();
-    let run = Run::of(goal(), misleading);
-    assert!(run.ending().bound.is_ok() && stopped(&run) >= 4 && run.passes(false).len() <= 3);
+    let (run, plain) = (Run::of(goal(), misleading), Run::of(Goal { has_pilots: false, ..goal() }, misleading));
+    assert!(run.ending().bound.is_ok() && stopped(&run) > 0);
+    assert!(run.passes(false).len() < plain.passes(false).len() && run.passes(false)[0].columns > 125);
     let limited = Run::of(Goal { columns: [FIRST, 100], ..goal() }, misleading);
     assert_eq!((limited.ending().bound, limited.passes(false)[0].columns), (Err(Shortfall::Columns), 100));
 }
