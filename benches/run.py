@@ -27,6 +27,7 @@ import baseline  # noqa: E402
 import gallery  # noqa: E402
 import hbs  # noqa: E402
 import products as counts  # noqa: E402
+import skeleton_runs  # noqa: E402
 import strong_runs  # noqa: E402
 from timing import HBS, TOP, Report, best, run, seconds  # noqa: E402
 
@@ -80,7 +81,7 @@ def misses() -> None:
 
 
 def residuals() -> None:
-    shares = np.array(counts.residual_runs(range(10_000)))
+    shares = np.array(counts.residual_runs(range(3000)))
     print(f"error over its ceiling in {len(shares)} runs: median {np.median(shares):.2f}, largest {shares.max():.2f}")
 
 
@@ -282,6 +283,7 @@ if __name__ == "__main__":
         scaling,
         streaming,
         *strong_runs.ALL,
+        *skeleton_runs.ALL,
     ]
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)

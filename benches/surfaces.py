@@ -35,7 +35,11 @@ def single_layer(points: Array, areas: Array, wavenumber: float = 0) -> Example:
     r = gallery.apart(cdist(points, points))
     a = (np.exp(1j * wavenumber * r) if wavenumber else 1) / r * (areas / (4 * np.pi))
     np.fill_diagonal(a, np.sqrt(areas / (4 * np.pi)) + (1j * wavenumber * areas / (4 * np.pi) if wavenumber else 0))
-    return Example(aslinearoperator(a), {"points": points})
+    return of_array(a, points)
+
+
+def of_array(a: Array, points: Array, **options: Any) -> Example:
+    return Example(aslinearoperator(a), {"points": points, **options}, lambda rows, cols: a[rows[:, None], cols])
 
 
 def spiral(n: int) -> tuple[Array, Array]:
@@ -97,6 +101,44 @@ def crowded(n: int) -> Example:
     u, v = spiral(n)
     height = 2 * (100**u - 1) / 99 - 1
     return single_layer(on_sphere(height, v), 4 * np.pi * np.log(100) * 100**u / (99 * n))
+
+
+def sizes(n: int) -> Example:
+    """Two spheres with as many panels, of radius 1 and 0.001."""
+    u, v = spiral(n // 2)
+    points = np.vstack([on_sphere(2 * u - 1, v), 1e-3 * on_sphere(2 * u - 1, v) + [1.1, 0, 0]])
+    return single_layer(points, np.repeat([4 * np.pi, 4e-6 * np.pi], len(u)) / len(u))
+
+
+def tapered(n: int) -> Example:
+    """Galerkin's single layer on a sphere whose panels shrink 10,000 times towards one pole."""
+    u, v = spiral(n)
+    points, areas = on_sphere(2 * (1e4**u - 1) / 9999 - 1, v), 4 * np.pi * np.log(1e4) * 1e4**u / (9999 * n)
+    a = np.outer(areas, areas) / (4 * np.pi * gallery.apart(cdist(points, points)))
+    np.fill_diagonal(a, areas * np.sqrt(areas / (4 * np.pi)))
+    return of_array(a, points, hermitian=True)
+
+
+def dipoles(n: int) -> Example:
+    """I/2 plus the double layer of a cube, which vanishes within each face."""
+    side = round((n / 6) ** 0.5)
+    points = faces(side, 6)
+    normals = np.repeat([np.eye(3)[face // 2] * (2 * (face % 2) - 1) for face in range(6)], side**2, axis=0)
+    along = np.sum(points * normals, axis=1) - points @ normals.T
+    return of_array(
+        np.eye(len(points)) / 2 + along / (4 * np.pi * side**2 * gallery.apart(cdist(points, points)) ** 3), points
+    )
+
+
+def stokes(n: int) -> Example:
+    """The mobility of beads on an ellipsoid, after Rotne and Prager, with three unknowns at each."""
+    u, v = spiral(n // 3)
+    points = on_sphere(2 * u - 1, v) * [1, 1, 1.5]
+    gap, r = points[:, None] - points, gallery.apart(cdist(points, points))[..., None, None]
+    radius, along = 0.45 * r.min(), gap[..., None] * gap[..., None, :] / r**2
+    a = ((1 + 2 * radius**2 / (3 * r**2)) * np.eye(3) + (1 - 2 * radius**2 / r**2) * along) / (8 * np.pi * r)
+    a[np.arange(len(u)), np.arange(len(u))] = np.eye(3) / (6 * np.pi * radius)
+    return of_array(a.transpose(0, 2, 1, 3).reshape(3 * len(u), -1), np.repeat(points, 3, axis=0), hermitian=True)
 
 
 def make(name: str, size: int) -> Example:

@@ -22,7 +22,7 @@ module hbs
     integer(c_int64_t) :: dimension = 0, ldp = 0
     integer(c_int) :: interleaved = 0, serial = 0
     type(c_funptr) :: release = c_null_funptr, entries = c_null_funptr
-    integer(c_int64_t) :: reserved(7) = 0
+    integer(c_int64_t) :: any_rows = 0, reserved(6) = 0
   end type
 
   type, bind(c) :: hbs_options
@@ -54,6 +54,34 @@ module hbs
       type(hbs_operator), intent(in) :: op
       type(hbs_options), intent(in) :: options
       type(c_ptr), intent(out) :: handle
+    end function
+
+    integer(c_int) function hbs_skeletonize(comm, op, options, matrix) bind(c, name="hbs_skeletonize_f")
+      import
+      integer(c_int), value :: comm
+      type(hbs_operator), intent(in) :: op
+      type(hbs_options), intent(in) :: options
+      type(c_ptr), intent(out) :: matrix
+    end function
+
+    integer(c_int) function hbs_c_skeletonize_kernel(comm, name, parameter, weights, diagonal, op, options, matrix) &
+        bind(c, name="hbs_skeletonize_kernel_f")
+      import
+      integer(c_int), value :: comm
+      character(kind=c_char), intent(in) :: name(*)
+      real(c_double), value :: parameter
+      type(*), intent(in), optional :: weights(*), diagonal(*)
+      type(hbs_operator), intent(in) :: op
+      type(hbs_options), intent(in) :: options
+      type(c_ptr), intent(out) :: matrix
+    end function
+
+    integer(c_int) function hbs_factor_from(matrix, op, shift_re, shift_im, factorization) bind(c)
+      import
+      type(c_ptr), value :: matrix
+      type(hbs_operator), intent(in) :: op
+      real(c_double), value :: shift_re, shift_im
+      type(c_ptr), intent(out) :: factorization
     end function
 
     integer(c_int) function hbs_c_session_begin(comm, op, options, handle) bind(c, name="hbs_session_begin_f")
@@ -456,6 +484,17 @@ contains
     type(c_ptr), intent(out) :: handle
     character(*), intent(in), optional :: keep_sketch
     hbs_compress = with_path(hbs_c_compress, comm, op, options, handle, keep_sketch)
+  end function
+
+  integer(c_int) function hbs_skeletonize_kernel(comm, name, parameter, op, options, matrix, weights, diagonal)
+    integer(c_int), intent(in) :: comm
+    character(*), intent(in) :: name
+    real(c_double), intent(in) :: parameter
+    type(hbs_operator), intent(in) :: op
+    type(hbs_options), intent(in) :: options
+    type(c_ptr), intent(out) :: matrix
+    type(*), intent(in), optional :: weights(*), diagonal(*)
+    hbs_skeletonize_kernel = hbs_c_skeletonize_kernel(comm, c_string(name), parameter, weights, diagonal, op, options, matrix)
   end function
 
   integer(c_int) function hbs_session_begin(comm, op, options, handle, keep_sketch)

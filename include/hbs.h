@@ -99,8 +99,8 @@ typedef int (*hbs_multiply)(void *context, int mode, int64_t columns, const void
 
 /**
  * Overwrites the column-major `block` with the entries of A in these rows and columns, which are global indices from 0.
- * A process calls it by itself, so it must not communicate. Unless the operator is serial, the rows are among that
- * process's own; the columns are any. It returns 0, or any other number for a failure.
+ * A process calls it by itself, so it must not communicate. Unless the operator is serial or takes `any_rows`, the
+ * rows are among that process's own; the columns are any. It returns 0, or any other number for a failure.
  */
 typedef int (*hbs_evaluate)(void *context,
                             int64_t row_count,
@@ -127,7 +127,7 @@ typedef struct hbs_operator {
    */
   int structure;
   /**
-   * The product. Reverse communication needs none.
+   * The product. Reverse communication and a skeletonization need none.
    */
   hbs_multiply multiply;
   /**
@@ -169,15 +169,19 @@ typedef struct hbs_operator {
    */
   void (*release)(void *context);
   /**
-   * If not null, blocks of entries, which save about half of the products. The program uses those of a plugin
-   * with `--entries`. A strong factorization, and a compression from a sketch, do without, and warn of that unless the
-   * option "entries" is "no".
+   * If not null, blocks of entries. They save about half of the products, and make a strong factorization a
+   * skeletonization, unless the option "entries" is "no". What needs a sketch does without, and warns of that. The program
+   * uses those of a plugin with `--entries`, or in `skeletonize`.
    */
   hbs_evaluate entries;
   /**
+   * Not 0 if every process can evaluate the entries of any rows, which saves messages.
+   */
+  int64_t any_rows;
+  /**
    * Room for later fields; must be zero.
    */
-  int64_t reserved[7];
+  int64_t reserved[6];
 } hbs_operator;
 
 /**
@@ -690,6 +694,61 @@ int hbs_session_finish(struct hbs_session *session, struct hbs_matrix **matrix);
  * Like `hbs_matrix_free`.
  */
 void hbs_session_free(struct hbs_session *session);
+
+/**
+ * Makes a matrix, or with `strong` a strong factorization, from the operator's `entries` alone. Its unknowns lie at its
+ * points, or else in the order of a line. If it has a `multiply`, eight forward products verify the error; otherwise that
+ * is only estimated, and the report's "verified" is 0. The rest is as in `hbs_compress`. Collective.
+ */
+int hbs_skeletonize(MPI_Comm comm,
+                    const struct hbs_operator *op,
+                    const struct hbs_options *options,
+                    struct hbs_matrix **matrix);
+
+/**
+ * `hbs_skeletonize` with a Fortran communicator.
+ */
+int hbs_skeletonize_f(int comm,
+                      const struct hbs_operator *op,
+                      const struct hbs_options *options,
+                      struct hbs_matrix **matrix);
+
+/**
+ * Like `hbs_skeletonize`, with the entries of a built-in kernel on the operator's points. `name` is "exponential",
+ * "matern32", "matern52" or "gaussian", with the length as `parameter`; "helmholtz", with the wavenumber; or "laplace", with
+ * 0. The `weights` of its columns and a `diagonal` to add have this process's rows and the operator's scalar, or are null.
+ * Collective.
+ */
+int hbs_skeletonize_kernel(MPI_Comm comm,
+                           const char *name,
+                           double parameter,
+                           const void *weights,
+                           const void *diagonal,
+                           const struct hbs_operator *op,
+                           const struct hbs_options *options,
+                           struct hbs_matrix **matrix);
+
+/**
+ * `hbs_skeletonize_kernel` with a Fortran communicator.
+ */
+int hbs_skeletonize_kernel_f(int comm,
+                             const char *name,
+                             double parameter,
+                             const void *weights,
+                             const void *diagonal,
+                             const struct hbs_operator *op,
+                             const struct hbs_options *options,
+                             struct hbs_matrix **matrix);
+
+/**
+ * Like `hbs_factor`. A strong factorization from entries takes another shift only here, by reading those of `op` again. Its
+ * points are not used. Collective.
+ */
+int hbs_factor_from(const struct hbs_matrix *matrix,
+                    const struct hbs_operator *op,
+                    double shift_re,
+                    double shift_im,
+                    struct hbs_factorization **factorization);
 
 #ifdef __cplusplus
 }  // extern "C"

@@ -3,7 +3,8 @@
 use std::path::Path;
 
 use crate::io::storage::{Header, Keep};
-use crate::{Cholesky, Comm, Either, Factorization, Matrix, Result, Scalar, c64, either};
+use crate::operator::{Complexified, Kernel, Radial};
+use crate::{Cholesky, Comm, Either, Factorization, Layout, Matrix, Operator, Result, Scalar, c64, either};
 
 /// A matrix of either scalar type.
 pub type AnyMatrix = Either<Matrix<f64>, Matrix<c64>>;
@@ -11,6 +12,40 @@ pub type AnyMatrix = Either<Matrix<f64>, Matrix<c64>>;
 pub type AnyFactorization = Either<Factorization<f64>, Factorization<c64>>;
 /// A Cholesky factor of either scalar type.
 pub type AnyCholesky = Either<Cholesky<f64>, Cholesky<c64>>;
+
+/// A kernel of either scalar type.
+pub type AnyKernel = Either<Kernel<f64>, Kernel<c64>>;
+/// The entries of a skeletonization, and the operator that verifies it.
+pub type Skeletonized<'a, T> = (&'a dyn Operator<T>, Option<&'a dyn Operator<T>>);
+
+impl AnyKernel {
+    /// As [`Kernel::new`], plus a shift. It is complex if any of its numbers is, or if it is to be. Collective.
+    pub fn new(
+        layout: &Layout,
+        (radial, is_complex): (Radial, bool),
+        points: faer::MatRef<'_, f64>,
+        [weights, diagonal]: [Option<&[c64]>; 2],
+        shift: c64,
+    ) -> Result<Self> {
+        layout.comm().check_usable()?;
+        let diagonal: Vec<c64> = match diagonal {
+            Some(values) => values.iter().map(|value| value + shift).collect(),
+            None => vec![shift; layout.rows()],
+        };
+        let is_real =
+            !is_complex && !radial.is_complex() && weights.into_iter().flatten().chain(&diagonal).all(|x| x.im == 0.0);
+        Ok(match layout.comm().reduce(is_real, |a, b| a && b) {
+            true => Self::Real(Kernel::new(
+                layout,
+                radial,
+                points,
+                converted(weights).as_deref(),
+                converted(Some(&diagonal)).as_deref(),
+            )?),
+            false => Self::Complex(Kernel::new(layout, radial, points, weights, Some(&diagonal))?),
+        })
+    }
+}
 
 impl AnyMatrix {
     /// Like [`Matrix::load`], whatever the file's scalar type. Collective.
@@ -41,6 +76,34 @@ impl AnyMatrix {
         Ok(either!(map self.fitting(shift, diagonal)?, matrix => {
             matrix.factor_with(Scalar::from_c64(shift), converted(diagonal).as_deref())?
         }))
+    }
+
+    /// As [`Matrix::factor_from`]. It is complex if the matrix, the entries or the shift is. Collective.
+    pub fn factor_from(
+        &self,
+        source: Either<Skeletonized<'_, f64>, Skeletonized<'_, c64>>,
+        shift: c64,
+    ) -> Result<AnyFactorization> {
+        Ok(match (self.fitting(shift, None)?, source) {
+            (Self::Real(matrix), Either::Real((entries, operator))) => {
+                Either::Real(matrix.factor_from(entries, operator, shift.re)?)
+            }
+            (Self::Complex(matrix), Either::Real((entries, operator))) => {
+                let operator = operator.map(Complexified);
+                Either::Complex(matrix.factor_from(
+                    &Complexified(entries),
+                    operator.as_ref().map(|operator| operator as _),
+                    shift,
+                )?)
+            }
+            (matrix, Either::Complex((entries, operator))) => Either::Complex(
+                match matrix {
+                    Self::Real(real) => real.to_complex(),
+                    Self::Complex(complex) => complex,
+                }
+                .factor_from(entries, operator, shift)?,
+            ),
+        })
     }
 
     /// As [`Matrix::cholesky`]. Collective.

@@ -29,6 +29,11 @@ macro_rules! either {
 }
 
 impl<R, C> Either<R, C> {
+    /// The same side, borrowed.
+    pub fn as_ref(&self) -> Either<&R, &C> {
+        either!(map self, inner => inner)
+    }
+
     /// Whether it is the complex one.
     pub fn is_complex(&self) -> bool {
         matches!(self, Self::Complex(_))

@@ -18,7 +18,7 @@
 //! # Ok::<(), hbs::Error>(())
 //! ```
 //!
-//! [`operator::Function`] wraps a product of your own, and [`Mpi`] or [`Comm::from_raw`] gives a
+//! [`skeletonize`] needs entries instead of products. [`operator::Function`] wraps a product of your own, and [`Mpi`] or [`Comm::from_raw`] gives a
 //! [`Comm`] of many processes.
 
 #![deny(missing_docs, unsafe_op_in_unsafe_fn)]
@@ -48,6 +48,7 @@ pub mod problems;
 mod random;
 mod report;
 mod scalar;
+mod skeleton;
 mod sketch;
 mod solve;
 mod source;
@@ -68,9 +69,9 @@ pub fn add_chained_product<T: Scalar>(c: faer::MatMut<'_, T>, a: faer::MatRef<'_
 
 pub use accuracy::Shortfall;
 #[doc(hidden)]
-pub use any::{AnyCholesky, AnyFactorization, AnyMatrix};
+pub use any::{AnyCholesky, AnyFactorization, AnyKernel, AnyMatrix, Skeletonized};
 pub use comm::{Comm, Layout, Mpi, Progress, RawComm};
-pub use driver::{Compression, Sketch, compress, compress_sketch, compress_sketch_file};
+pub use driver::{Compression, Sketch, compress, compress_sketch, compress_sketch_file, skeletonize};
 #[doc(hidden)]
 pub use either::Either;
 pub use error::{Error, Result};

@@ -39,17 +39,48 @@ impl Stream {
         Self([0, 6, number as u64])
     }
 
+    /// The choice of a box's samples in a skeletonization.
+    pub fn far(seed: u64, node: usize) -> Self {
+        Self([seed, 7, node as u64])
+    }
+
+    /// A vector that checks a skeletonization, or the choice of the columns that do.
+    pub fn check(seed: u64, number: usize) -> Self {
+        Self([seed, 8, number as u64])
+    }
+
+    fn generator(self, tile: usize) -> Xoshiro256PlusPlus {
+        let key = [self.0[0], self.0[1], self.0[2], tile as u64].map(u64::to_le_bytes);
+        Xoshiro256PlusPlus::seed_from_u64(xxhash_rust::xxh3::xxh3_64(key.as_flattened()))
+    }
+
+    /// For choosing places.
+    pub fn strata(self) -> Strata {
+        Strata(self.generator(0))
+    }
+
     /// The start of a power iteration, independent of every test matrix.
     pub fn power_iteration() -> Self {
         Self([0, 2, 0])
     }
 }
 
+/// Draws places that are spread evenly.
+pub(crate) struct Strata(Xoshiro256PlusPlus);
+
+impl Strata {
+    /// One of `0..all` from each of `count` stretches of equal length, in ascending order; all if there are no more.
+    pub fn draw(&mut self, count: usize, all: usize) -> impl Iterator<Item = usize> {
+        let count = count.min(all);
+        let start = move |stretch: usize| stretch * (all / count) + stretch * (all % count) / count;
+        (0..count).map(move |stretch| self.0.random_range(start(stretch) as u64..start(stretch + 1) as u64) as usize)
+    }
+}
+
 /// Fills `to` with the rows from `first` on, each of mean 0 and variance 1.
 pub(crate) fn fill_gaussian<T: Scalar>(mut to: &mut [T], stream: Stream, mut first: usize) {
     while !to.is_empty() {
-        let key = [stream.0[0], stream.0[1], stream.0[2], (first / TILE) as u64].map(u64::to_le_bytes);
-        let mut generator = Xoshiro256PlusPlus::seed_from_u64(xxhash_rust::xxh3::xxh3_64(key.as_flattened()));
+        let mut generator = stream.generator(first / TILE);
         let mut draw = || {
             let re = generator.sample(StandardNormal);
             if T::COMPLEX {

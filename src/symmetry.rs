@@ -39,6 +39,12 @@ impl Symmetry {
         if self == Self::Symmetric { Factor { view: of.view.transpose(), ..of } } else { Factor::adjoint(of) }
     }
 
+    /// Its mirror turns the interpolation of a box's rows into that of its columns. Most complex kernels are nearer to
+    /// their transpose than to their adjoint, and so need fewer unknowns with that.
+    pub fn of_skeletons(self) -> Self {
+        if self == Self::Hermitian { self } else { Self::Symmetric }
+    }
+
     /// Gives a diagonal block the symmetry exactly.
     pub fn impose<T: Scalar>(self, d: &mut Block<T>) {
         if self != Self::General {

@@ -90,7 +90,6 @@ def test_the_sources_of_the_program(plugin):
         refused(f"compress {source} --tol 1e-6 --entries --output B.h5", 2, "--entries", "only products", n=2)
     hbs("sketch --problem bie --size 200 --columns 60 --output S.h5")
     refused("compress --sketch S.h5 --tol 1e-6 --entries --output B.h5", 2, "--entries", "sketch")
-    refused("compress --matrix S.npz --strong --points i.npy --rank 5 --entries --output B.h5", 2)
     line = f"compress --plugin {plugin} --tol 1e-9 --entries --output B.h5 --plugin-args size=300"
     refused(f"{line},refuse=2", 1, "entries failed with status 8 on process 2", n=5)
 

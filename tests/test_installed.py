@@ -8,6 +8,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from scipy.linalg import solve_triangular
+from scipy.spatial.distance import cdist
 
 import oracles
 from harness import HBS, TOP, figures, run
@@ -161,6 +163,25 @@ def test_a_gaussian_process(examples):
     density, noise = abs(np.fft.fft((1 + lags) * np.exp(-lags))), 0.1 * (1.5 + np.sin(np.arange(0, 100_000, 100) / 500))
     entropy = np.log(2 * np.pi * np.e * (density + noise[:, None])).mean() / 2
     assert found["log_likelihood"] / 100_000 == pytest.approx(-entropy, abs=0.008)
+
+
+def test_a_gaussian_process_in_the_plane(examples):
+    found = figures(run(sys.executable, examples / "python/scattered_process.py", 2500).stdout)
+    data = np.load("data.npy")
+    lags = np.sqrt(3) * cdist(data[:, :2], data[:, :2]) / 0.1
+    root = np.linalg.cholesky((1 + lags) * np.exp(-lags) + 0.01 * np.eye(2500))
+    white = solve_triangular(root, data[:, 2], lower=True)
+    exact = -(white @ white + 2500 * np.log(2 * np.pi)) / 2 - np.log(np.diag(root)).sum()
+    assert found["length"] == 0.1 and found["log_likelihood"] == pytest.approx(exact, abs=1e-3)
+    assert white.var() == pytest.approx(1, abs=0.1)
+
+
+def test_ngsolve(examples):
+    found = figures(run(sys.executable, examples / "python/ngsolve_part.py", 0.12).stdout)
+    assert found["iterations"] <= 9 and found["jacobi_iterations"] >= 4 * found["iterations"]
+    assert found["capacitance"] == pytest.approx(found["jacobi_capacitance"], rel=1e-3)
+    # The part holds a disc of radius 0.5, nearly, and lies within a ball of radius 0.56.
+    assert 8 * 0.5 < found["capacitance"] < 4 * np.pi * 0.56
 
 
 def test_a_toeplitz_system(examples):

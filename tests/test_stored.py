@@ -56,6 +56,16 @@ def test_format_version_3(n):
         assert hbs(f"factor v3-{name}.h5")["log_abs_det"] == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-4)
 
 
+@pytest.mark.parametrize("n", [1, 3])
+def test_format_version_4(n):
+    a, b = oracles.kernel(100), oracles.gaussian(100)
+    for name, matrix in {"skeleton": a, "definite": a + a.T}.items():
+        file = shutil.copy(DATA / f"v4-{name}.h5", ".")
+        assert error(through("solve", b, file=file, n=n), np.linalg.solve(matrix, b)) < 1e-5
+        assert hbs(f"factor {file}")["log_abs_det"] == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-4)
+    hbs(f"sample {file} --count 1 --output s.npy", n=n)
+
+
 def test_only_complex_symmetric_matrices_need_version_2():
     a = oracles.kernel(40, True)
     for matrix, version in [((a + a.T).real, 1), (a + a.T, 2)]:

@@ -1,23 +1,28 @@
 """Compress any fast matrix-vector product into an HBS/HSS matrix, and solve with it.
 
 >>> H = hbs.compress(A, tol=1e-10)  # A: an array, a SciPy sparse matrix or a LinearOperator
+>>> H = hbs.skeletonize(entries, points, tol=1e-8, strong=True)  # or from entries(rows, cols) alone
 >>> x = H.solve(b)
 """
 
 from ._cholesky import Cholesky
 from ._compress import compress, compress_sketch
+from ._kernel import Kernel
 from ._matrix import Factorization, Matrix, load, load_factorization
 from ._native import __version__
+from ._skeletonize import skeletonize
 from ._warnings import AccuracyWarning
 
 __all__ = [
     "AccuracyWarning",
     "Cholesky",
     "Factorization",
+    "Kernel",
     "Matrix",
     "__version__",
     "compress",
     "compress_sketch",
     "load",
     "load_factorization",
+    "skeletonize",
 ]

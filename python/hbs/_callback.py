@@ -79,7 +79,9 @@ def square_operator(matrix: Any) -> Operator:
 
 
 def entries_of(matrix: Any, distributed: bool) -> Entries:
-    """The blocks of an array or a sparse matrix."""
+    """The blocks of an array, a sparse matrix or a kernel."""
+    if not distributed and callable(own := getattr(matrix, "entries", None)):
+        return cast(Entries, own)
     if distributed or not (sparse.issparse(matrix) or isinstance(matrix, np.ndarray | list | tuple)):
         raise ValueError(
             "entries=True needs a whole array or sparse matrix. For an operator, pass entries=f(rows, cols)."
@@ -95,15 +97,16 @@ def entries_of(matrix: Any, distributed: bool) -> Entries:
 class Callback:
     """The operator's products and entries, checked. It keeps the exception that ends the work."""
 
-    def __init__(self, operator: Operator, in_parts: bool = False) -> None:
+    def __init__(self, operator: Operator | None, in_parts: bool = False) -> None:
         """With ``in_parts``, a real operator gets the real and imaginary parts of complex vectors apart."""
-        self.operator = _completed(operator)
+        self.operator = None if operator is None else _completed(operator)
         self.in_parts = in_parts
         self.failure: BaseException | None = None
 
     @contextmanager
     def raising(self, processes: Processes) -> Iterator[None]:
         """Turns a failure of the compiled code into the operator's own exception, if it raised one. Collective."""
+        self.failure = None
         try:
             yield
         except (RuntimeError, KeyboardInterrupt) as failure:
@@ -131,7 +134,9 @@ class Callback:
                 if array.shape != shape:
                     raise ValueError(f"entries returned the shape {array.shape} for a block of shape {shape}.")
                 if array.dtype.kind == "c" and dtype is float:
-                    raise ValueError("the operator's dtype is real, but its entries are complex.")
+                    raise ValueError(
+                        "the operator's dtype is real, or the first entry was, but these entries are complex."
+                    )
                 return viewable(array, dtype)
             except BaseException as failure:
                 self.failure = failure
@@ -140,6 +145,7 @@ class Callback:
         return block
 
     def _product(self, x: NDArray[Any], adjoint: bool) -> NDArray[Any]:
+        assert self.operator is not None
         shape, dtype = x.shape, x.dtype
         y = np.asarray(self.operator.rmatmat(x) if adjoint else self.operator.matmat(x))
         if y.shape != shape:

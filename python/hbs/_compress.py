@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,29 +15,13 @@ from ._callback import Callback, Entries, entries_of, square_operator
 from ._matrix import Matrix
 from ._operator import stored_order
 from ._options import COMPRESSION
+from ._request import Request
 from ._rows import Processes, Rows, viewable
+from ._skeletonize import skeletonize
 from ._warnings import warn
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
-
-
-@dataclass
-class _Request:
-    """What is asked for, as the compiled code reads it."""
-
-    options: dict[str, Any]
-    points: NDArray[Any] | None = None
-    entries: Entries | None = None
-    single_precision: bool = False
-    complex: bool = False
-
-    def describe(self, rows: Rows, dtypes: Sequence[np.dtype[Any]], points: ArrayLike | None) -> None:
-        """Adds what is known of the operator. Collective."""
-        self.complex = any(rows.processes.gather(any(dtype.kind == "c" for dtype in dtypes)))
-        self.single_precision = any(dtype in (np.float16, np.float32, np.complex64) for dtype in dtypes)
-        with rows.processes.together():
-            self.points = None if points is None else _coordinates(points, rows.length)[rows.own]
 
 
 def _finished(native: _native.Matrix, rows: Rows) -> Matrix:
@@ -68,8 +51,8 @@ def compress(
         points: Coordinates, one row for each row of ``A``. The unknowns are ordered by them inside. An operator
             made of compressed matrices has their order by default.
         entries: A function ``f(rows, cols)`` that returns that block of ``A``, or ``True`` for an array or a sparse
-            matrix. It saves about half of the products. With ``distributed`` the indices are global, and a process is
-            only asked for its own rows.
+            matrix. It saves about half of the products, and with ``strong`` this is ``skeletonize``. With
+            ``distributed`` the indices are global, and a process is only asked for its own rows.
         comm: An mpi4py communicator. Every process then holds all of ``A`` and multiplies some columns,
             and vectors are whole on every process, unless ``distributed`` is set.
         distributed: ``A`` is a ``LinearOperator`` on this process's own rows, which all processes call
@@ -80,10 +63,13 @@ def compress(
     """
     processes = Processes(comm)
     with processes.together():
-        request = _Request(COMPRESSION.converted(options | {"entries": entries, "batch": batch or None}))
+        request = Request(COMPRESSION.converted(options | {"entries": entries, "batch": batch or None}))
         callback = Callback(operator := square_operator(A))
         if entries and not callable(entries):
             entries = entries_of(A, distributed)
+    if any(processes.gather(callable(entries) and bool(request.options.get("strong")))):
+        layout: dict[str, Any] = {"comm": comm, "distributed": distributed, "indices": indices, "threads": threads}
+        return skeletonize(entries, points, operator=A, batch=batch or None, **layout, **options)
     rows = Rows(processes, operator.shape[0], distributed, indices, threads)
     if points is None and not request.options.get("strong"):
         points = stored_order(operator)
@@ -119,7 +105,7 @@ def compress_sketch(
     """
     processes = Processes(comm)
     with processes.together():
-        request = _Request(COMPRESSION.converted(options))
+        request = Request(COMPRESSION.converted(options))
     if isinstance(sketch, str | bytes | os.PathLike):
         with processes.together():
             if distributed and rows is None and indices is None:
@@ -150,10 +136,3 @@ def _sketch_arrays(sketch: Sequence[ArrayLike | None]) -> list[NDArray[Any]]:
         shapes = ", ".join(str(array.shape) for array in arrays)
         raise ValueError(f"the sketch's arrays have the shapes {shapes}; all must be N x s.")
     return arrays
-
-
-def _coordinates(points: ArrayLike, rows: int) -> NDArray[Any]:
-    array = np.asarray(points)
-    if array.ndim not in (1, 2) or len(array) != rows or array.dtype.kind == "c":
-        raise ValueError(f"points has shape {array.shape}; it must be real, with one row for each of {rows} unknowns.")
-    return viewable(array if array.ndim == 2 else array[:, None], float)

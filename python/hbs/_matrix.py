@@ -6,6 +6,7 @@ import json
 import os
 import pickle
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -131,13 +132,20 @@ class Factorization:
 
 
 class Matrix(_Operator):
-    """A compressed matrix, from ``compress`` or ``load``. With a communicator, its methods are collective.
+    """A compressed matrix, from ``compress``, ``skeletonize`` or ``load``. With a communicator, its methods are collective.
 
     ``report`` holds the figures of its compression.
     """
 
     _native: _native.Matrix
     _factorization: Factorization | None = None
+    # Of a strong factorization from entries: it reads them again for a shift.
+    _factor_again: Callable[[tuple[float, float]], _native.Factorization] | None = None
+
+    def __copy__(self) -> Matrix:
+        copy = Matrix(self._native, self._rows)
+        copy._factor_again = self._factor_again
+        return copy
 
     def _added(self, shift: ArrayLike) -> tuple[tuple[float, float], NDArray[Any] | None]:
         """The real and imaginary part of a number, and this process's rows of a diagonal. Collective."""
@@ -161,13 +169,17 @@ class Matrix(_Operator):
     def factor(self, shift: ArrayLike = 0.0) -> Factorization:
         """Factors the matrix plus a number times the identity, or plus a vector on its diagonal. Raises ``LinAlgError``
         if that is singular, and gives an ``AccuracyWarning`` if the compression's error leaves no correct digit in a
-        solution."""
-        return _factorization(self._native.factor(*self._added(shift)), self._rows)
+        solution. A strong factorization from ``skeletonize`` reads its entries again for a number."""
+        number, diagonal = self._added(shift)
+        again = self._factor_again if diagonal is None else None
+        return _factorization(again(number) if again else self._native.factor(number, diagonal), self._rows)
 
     def cholesky(self, shift: ArrayLike = 0.0) -> Cholesky:
         """``W`` with ``W @ W.H`` equal to this Hermitian matrix plus the shift, which is as in ``factor``. If that is
         not positive definite, the ``LinAlgError`` names a shift that is enough."""
-        native = self._native.cholesky(*self._added(shift))
+        number, diagonal = self._added(shift)
+        again = self._factor_again if diagonal is None and any(number) else None
+        native = self.factor(shift)._native.cholesky() if again else self._native.cholesky(number, diagonal)
         return Cholesky(native, self._rows, (Matrix.cholesky, (self, np.array(shift))))
 
     def inv(self, tol: float | None = None, shift: ArrayLike = 0.0) -> Matrix:

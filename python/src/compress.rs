@@ -37,7 +37,7 @@ fn log(line: &str) {
 }
 
 impl Request<'_> {
-    fn options(&self, comm: &Comm) -> PyResult<Options> {
+    pub fn options(&self, comm: &Comm) -> PyResult<Options> {
         let settings = settings(COMPRESSION, &self.options)?;
         let mut options = comm.agree(Options::from_settings(&settings)).map_err(raise)?;
         options.points = self.points.as_ref().map(|points| view(points).to_owned());
@@ -71,7 +71,7 @@ pub fn wrap<'a, T: Scalar + Element>(
 }
 
 /// Fills the block from `function(rows, cols)`.
-fn evaluate<T: Scalar + Element>(
+pub fn evaluate<T: Scalar + Element>(
     function: &Py<PyAny>,
     indices: [&[usize]; 2],
     mut block: MatMut<'_, T>,

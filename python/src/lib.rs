@@ -6,6 +6,7 @@ mod interrupt;
 mod matrix;
 mod options;
 mod rows;
+mod skeletonize;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -42,12 +43,15 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<rows::Processes>()?;
     module.add_class::<rows::Rows>()?;
+    module.add_class::<skeletonize::Kernel>()?;
     module.add_class::<matrix::Matrix>()?;
     module.add_class::<matrix::Factorization>()?;
     module.add_class::<matrix::Cholesky>()?;
     module.add_function(wrap_pyfunction!(compress::compress, module)?)?;
     module.add_function(wrap_pyfunction!(compress::compress_arrays, module)?)?;
     module.add_function(wrap_pyfunction!(compress::compress_file, module)?)?;
+    module.add_function(wrap_pyfunction!(skeletonize::skeletonize, module)?)?;
+    module.add_function(wrap_pyfunction!(skeletonize::factor_from, module)?)?;
     module.add_function(wrap_pyfunction!(options::declared_options, module)?)?;
     module.add_function(wrap_pyfunction!(stored_report, module)?)?;
     module.add_function(wrap_pyfunction!(sketch_report, module)?)?;

@@ -17,7 +17,7 @@ use crate::convert::{filled, interruptible, raise, released, view};
 use crate::options::{as_argument, settings};
 use crate::rows::Rows;
 
-fn multiply<'py, T: Scalar + Element>(
+pub fn multiply<'py, T: Scalar + Element>(
     operator: &(impl Operator<T> + Sync),
     x: &Bound<'py, PyAny>,
     adjoint: bool,
@@ -37,7 +37,7 @@ fn ordering<'py, T: Scalar>(
     Ok(points.map(|points| PyArray1::from_slice(py, points.col_as_slice(0))))
 }
 
-fn array<'py, T: Scalar + Element>(py: Python<'py>, block: MatRef<'_, T>) -> PyResult<Bound<'py, PyAny>> {
+pub fn array<'py, T: Scalar + Element>(py: Python<'py>, block: MatRef<'_, T>) -> PyResult<Bound<'py, PyAny>> {
     filled(py, block.shape(), |mut to| {
         to.copy_from(block);
         Ok(())
@@ -154,7 +154,7 @@ impl Matrix {
 }
 
 #[pyclass(frozen)]
-pub struct Factorization(AnyFactorization);
+pub struct Factorization(pub AnyFactorization);
 
 /// The solution, the report and the warnings of an iteration.
 type Iterated<'py> = (Bound<'py, PyAny>, String, Vec<String>);
@@ -226,6 +226,12 @@ impl Factorization {
     fn to_matrix(&self, py: Python<'_>, tolerance: Option<f64>) -> PyResult<Matrix> {
         interruptible(py, either!(&self.0, inverse => inverse.matrix().comm()), || self.0.to_matrix(tolerance))
             .map(Matrix)
+    }
+
+    fn cholesky(&self, py: Python<'_>) -> PyResult<Cholesky> {
+        Ok(Cholesky(
+            either!(map self.0.as_ref(), inverse => released(py, inverse.matrix().comm(), || inverse.cholesky())?),
+        ))
     }
 
     fn condition(&self, py: Python<'_>) -> PyResult<f64> {

@@ -44,9 +44,9 @@ impl hbs_sketch {
 
 /// The operator and the options.
 /// cbindgen:ignore
-type Described = (*const hbs_operator, *const hbs_options);
+pub(super) type Described = (*const hbs_operator, *const hbs_options);
 
-unsafe fn compressing(
+pub(super) unsafe fn compressing(
     comm: impl FnOnce() -> Result<Comm>,
     (op, options): Described,
     matrix: *mut *mut hbs_matrix,

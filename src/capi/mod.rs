@@ -11,3 +11,4 @@ mod matrix;
 mod named;
 mod options;
 mod session;
+mod skeletonize;

@@ -42,6 +42,8 @@ pub(super) struct Common {
 pub(super) enum Command {
     /// Compress an operator into a stored matrix
     Compress(Compress),
+    /// Make a stored matrix from entries, or from a kernel and its points
+    Skeletonize(Skeletonize),
     /// Compute the products for a later compression, and save them as they come
     Sketch(Sketch),
     /// Multiply vectors by a stored matrix
@@ -70,10 +72,19 @@ pub(super) struct Source {
     /// A built-in operator
     #[arg(long, group = "source", ignore_case = true)]
     pub problem: Option<Problem>,
-    /// The size of the built-in operator
+    /// The size of the built-in operator; for a kernel on a mesh, its number of vertices or of faces
     #[arg(long, value_name = "N")]
     pub size: Option<usize>,
-    /// The wavenumber of helmholtz [default: 10]
+    /// A built-in kernel on --points: exponential, matern32, matern52, gaussian, laplace or helmholtz
+    #[arg(long, group = "source", value_name = "NAME")]
+    pub kernel: Option<String>,
+    /// The length of a correlation
+    #[arg(long, value_name = "L", allow_negative_numbers = true)]
+    pub length: Option<f64>,
+    /// The weights of the kernel's columns
+    #[arg(long, value_name = "FILE")]
+    pub weights: Option<PathBuf>,
+    /// The wavenumber of helmholtz [default for the problem: 10]
     #[arg(long, value_name = "K")]
     pub wavenumber: Option<f64>,
     /// A dense or sparse matrix, or a stored one
@@ -131,6 +142,18 @@ pub(super) struct Compress {
 }
 
 #[derive(Args)]
+pub(super) struct Skeletonize {
+    /// Verify the error with products; those of a kernel take O(N²) time [default: with any source but a kernel]
+    #[arg(long, overrides_with = "no_verify")]
+    pub verify: bool,
+    /// Take no product, and only estimate the error
+    #[arg(long, overrides_with = "verify")]
+    pub no_verify: bool,
+    #[command(flatten)]
+    pub compress: Compress,
+}
+
+#[derive(Args)]
 pub(super) struct Apply {
     /// The stored matrix
     #[arg(id = "stored", value_name = "A.h5")]
@@ -169,6 +192,12 @@ pub(super) struct Solve {
     /// A config whose operator is the true one, with which the solve iterates
     #[arg(long, value_name = "CONFIG.toml")]
     pub operator: Option<PathBuf>,
+    /// The points of --kernel
+    #[arg(long, value_name = "FILE")]
+    pub points: Option<PathBuf>,
+    /// Their columns, by heading or by number from 0
+    #[arg(long, value_name = "x,y,z", requires = "points")]
+    pub point_columns: Option<String>,
     #[command(flatten)]
     pub source: Source,
 }

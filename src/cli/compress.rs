@@ -1,4 +1,4 @@
-//! The commands `compress` and `sketch`.
+//! The commands `compress`, `skeletonize` and `sketch`.
 
 use std::path::Path;
 
@@ -12,7 +12,7 @@ use crate::driver::save_sketch;
 use crate::error::require;
 use crate::io::Output;
 use crate::options::{Name, POINTS, Value};
-use crate::source::{Inner, Job, Opened, Prepared};
+use crate::source::{Inner, Job, Opened, Outline, Prepared};
 use crate::{Report, Result, Warning, either};
 
 /// Checks the outputs against each other and the inputs. Collective.
@@ -21,27 +21,27 @@ pub(super) fn check_outputs(run: &Run, config: &Config, outputs: &[&Path]) -> Re
         let named = |path: &Option<std::path::PathBuf>| path.as_deref().is_some_and(same);
         named(&config.points())
             || config.spec().any(&|spec| {
-                [&spec.matrix, &spec.schur, &spec.sketch, &spec.plugin, &spec.add_diagonal].into_iter().any(named)
+                [&spec.matrix, &spec.schur, &spec.sketch, &spec.plugin, &spec.add_diagonal, &spec.weights]
+                    .into_iter()
+                    .any(named)
             })
     })
 }
 
 /// Collective.
-fn print_plan(run: &Run, Prepared { plan, demand, .. }: &Prepared<'_>) {
-    let (tree, grows) = (plan.tree, plan.columns < plan.max_columns && !plan.starts_exact);
+fn print_plan(run: &Run, Prepared { outline, demand, .. }: &Prepared<'_>) {
+    let Outline { tree, columns, products, grows } = *outline;
     let outcome = match demand.check(&run.comm) {
         Ok(false) => "it fits.".into(),
         Ok(true) => format!("it fits in {}, by drawing the test vectors again.", show_bytes(demand.least)),
         Err(error) => format!("it does not fit: {error}"),
     };
     run.console.answer(&format!(
-        "N = {}, leaf size {}, {} levels, {} columns, {} products{}\nmemory: about {} a process on {} of them, and {} is free: {outcome}",
+        "N = {}, leaf size {}, {} levels, {columns} columns, {products} products{}\nmemory: about {} a process on {} of them, and {} is free: {outcome}",
         tree.size(),
         tree.leaf_size(),
         tree.depth(),
-        if plan.starts_exact { tree.size() } else { plan.columns },
-        plan.first_products(),
-        if grows { " in the first round; later rounds need more in proportion" } else { "" },
+        if grows { " in the first round; later rounds and higher ranks need more in proportion" } else { "" },
         show_bytes(demand.usual),
         run.comm.processes(),
         show_bytes(run.comm.free_memory()),
@@ -54,8 +54,24 @@ fn prepare_to_save(run: &mut Run, path: &Path) -> Result<()> {
     run.stop_on_signals()
 }
 
-pub(super) fn compress(mut run: Run, config: &Config) -> Result<u8> {
-    let (options, points) = (config.options()?, config.points());
+pub(super) fn compress(run: Run, config: &Config) -> Result<u8> {
+    warn_of_verify(&run, config);
+    make(run, config, None)
+}
+
+pub(super) fn skeletonize(run: Run, config: &Config) -> Result<u8> {
+    make(run, config, Some(config.verify.unwrap_or(!config.spec().any(&|spec| spec.kernel.is_some()))))
+}
+
+fn warn_of_verify(run: &Run, config: &Config) {
+    run.warn(
+        config.verify.map(|_| Warning::ignored(Name("verify"), "the config has it for `hbs skeletonize`")).as_slice(),
+    );
+}
+
+/// `verifies` is as in [`Job`].
+fn make(mut run: Run, config: &Config, verifies: Option<bool>) -> Result<u8> {
+    let options = config.options()?;
     run.context.tolerance = options.asked_tolerance();
     let outputs: Vec<&Path> = config.output.iter().chain(&options.keep_sketch).map(|path| path.as_path()).collect();
     check_outputs(&run, config, &outputs)?;
@@ -63,8 +79,7 @@ pub(super) fn compress(mut run: Run, config: &Config) -> Result<u8> {
     if let Some(path) = options.keep_sketch.as_deref().filter(|_| !config.dry_run) {
         prepare_to_save(&mut run, path)?;
     }
-    let prepared =
-        Job { spec: config.spec(), options, points: (points.as_deref(), &config.point_columns) }.prepare(&run)?;
+    let prepared = Job { spec: config.spec(), options, verifies }.prepare(&run)?;
     let Some(output) = output else {
         print_plan(&run, &prepared);
         return Ok(0);
@@ -81,6 +96,7 @@ fn problem_name(config: &Config) -> Option<String> {
 
 pub(super) fn sketch(mut run: Run, config: &Config) -> Result<u8> {
     let options = crate::Options::for_sketch(&config.settings)?;
+    warn_of_verify(&run, config);
     let is_used = |name| name == POINTS || OfSketch::options().any(|option| option.name == name);
     let unused = config
         .settings
@@ -99,9 +115,9 @@ pub(super) fn sketch(mut run: Run, config: &Config) -> Result<u8> {
     prepare_to_save(&mut run, path)?;
     let opened = Opened::new(&run, config.spec())?;
     let symmetry = opened.symmetry(options.hermitian, options.symmetric);
-    let points = run.points(config.points().as_deref(), &config.point_columns, opened.size)?;
+    let points = run.points(Some(opened.size))?;
     run.comm.check_memory(opened.bytes, "this operator", "Use more processes on more hosts.")?;
-    let report = either!(opened.build(&run, &Inner { points: points.as_ref() })?, operator => {
+    let report = either!(opened.build(&run, &Inner { points: points.as_deref() })?, operator => {
         save_sketch(&operator, &options, symmetry, path, &run.clock)?
     });
     run.warn(&report.warnings);

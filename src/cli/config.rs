@@ -5,15 +5,15 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Deserializer};
 use toml::de::{DeTable, ValueDeserializer};
 
-use super::args::{Common, Compress, Sampling, Source};
+use super::args::{Common, Compress, Sampling, Skeletonize, Solve, Source};
 use super::flags::{OfCompress, Table, keyed};
 use crate::error::{bad_input, require};
 use crate::io::formats::read_text;
-use crate::options::{POINTS, RANK, Settings, TOL};
+use crate::options::{POINTS, RANK, Settings, TOL, Value};
 use crate::source::{Problem, Spec, rebase, written_scalar};
 use crate::{Options, Result, c64};
 
-/// All settings of `compress` and `sketch`.
+/// All settings of `compress`, `skeletonize` and `sketch`.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(super) struct Config {
@@ -26,12 +26,17 @@ pub(super) struct Config {
     #[serde(deserialize_with = "column_list")]
     pub point_columns: Vec<String>,
     pub dry_run: bool,
+    /// Whether products verify a skeletonization.
+    pub verify: Option<bool>,
     pub threads: Option<usize>,
     pub quiet: bool,
     pub report: Option<PathBuf>,
     // The source may also stand outside the table `operator`, under the names of its flags.
     problem: Option<Problem>,
     size: Option<usize>,
+    kernel: Option<String>,
+    length: Option<f64>,
+    weights: Option<PathBuf>,
     wavenumber: Option<f64>,
     matrix: Option<PathBuf>,
     schur: Option<PathBuf>,
@@ -64,10 +69,16 @@ fn column_list<'de, D: Deserializer<'de>>(deserializer: D) -> std::result::Resul
 impl Spec {
     /// A new kind of source replaces the operator; a size, say, only changes it.
     fn overlay(&mut self, source: Source) {
-        if source.problem.is_some() || source.matrix.is_some() || source.sketch.is_some() || source.plugin.is_some() {
+        if source.problem.is_some()
+            || source.kernel.is_some()
+            || source.matrix.is_some()
+            || source.sketch.is_some()
+            || source.plugin.is_some()
+        {
             let size = self.size.filter(|_| source.problem.is_some());
             *self = Self {
                 problem: source.problem,
+                kernel: source.kernel,
                 matrix: source.matrix,
                 sketch: source.sketch,
                 plugin: source.plugin,
@@ -77,6 +88,8 @@ impl Spec {
         }
         self.size = source.size.or(self.size);
         self.wavenumber = source.wavenumber.or(self.wavenumber);
+        self.length = source.length.or(self.length);
+        self.weights = source.weights.or(self.weights.take());
         self.schur = source.schur.or(self.schur.take());
         self.plugin_args = source.plugin_args.or(self.plugin_args.take());
     }
@@ -114,10 +127,11 @@ impl Config {
             "{} has both tol and rank; keep one.",
             path.display()
         );
-        let Self { problem, size, wavenumber, .. } = config;
+        let Self { problem, size, length, wavenumber, .. } = config;
+        let (kernel, weights) = (config.kernel.take(), config.weights.take());
         let (matrix, schur, sketch, plugin) =
             (config.matrix.take(), config.schur.take(), config.sketch.take(), config.plugin.take());
-        let named = problem.is_some() || matrix.is_some() || sketch.is_some() || plugin.is_some();
+        let named = problem.is_some() || kernel.is_some() || matrix.is_some() || sketch.is_some() || plugin.is_some();
         require!(
             !named || config.operator.is_none(),
             "{} names a source both inside and outside [operator]; keep one.",
@@ -127,6 +141,9 @@ impl Config {
         operator.overlay(Source {
             problem,
             size,
+            kernel,
+            length,
+            weights,
             wavenumber,
             matrix,
             schur,
@@ -144,7 +161,7 @@ impl Config {
     }
 
     /// A config, if there is one, with the source laid over its operator.
-    pub fn with_source(path: Option<&Path>, source: Source) -> Result<Self> {
+    fn with_source(path: Option<&Path>, source: Source) -> Result<Self> {
         let mut config = path.map_or_else(|| Ok(Self::default()), Self::read)?;
         let operator = config.operator.get_or_insert_default();
         operator.overlay(source);
@@ -176,6 +193,29 @@ impl Config {
             dry_run: flags.dry_run || config.dry_run,
             ..config
         })
+    }
+
+    pub fn for_skeletonize(flags: Skeletonize, common: Common) -> Result<Self> {
+        let config = Self::for_compress(flags.compress, common)?;
+        Ok(Self { verify: (flags.verify || flags.no_verify).then_some(flags.verify).or(config.verify), ..config })
+    }
+
+    /// That of the true operator, if one is given.
+    pub fn for_solve(flags: &Solve) -> Result<Option<Self>> {
+        if flags.operator.is_none() && flags.source == Source::default() && flags.points.is_none() {
+            return Ok(None);
+        }
+        let mut config = Self::with_source(flags.operator.as_deref(), flags.source.clone())?;
+        if let Some(points) = &flags.points {
+            config.settings.set(POINTS, Value::Path(points.clone()));
+            config.point_columns = flags.point_columns.as_deref().map(split_columns).unwrap_or_default();
+        }
+        Ok(Some(config))
+    }
+
+    /// With the columns in it.
+    pub fn points_file(&self) -> Option<(PathBuf, Vec<String>)> {
+        Some((self.points()?, self.point_columns.clone()))
     }
 
     pub fn points(&self) -> Option<PathBuf> {

@@ -61,16 +61,19 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
 
 fn dispatch(Cli { command, common }: Cli, comm: Comm, mpi: &mut Option<Mpi>) -> Result<u8> {
     Mpi::check_launch(&comm)?;
-    let sketching = matches!(command, Command::Sketch(_));
+    let work = match command {
+        Command::Sketch(_) => compress::sketch,
+        Command::Skeletonize(_) => compress::skeletonize,
+        _ => compress::compress,
+    };
     let config = match command {
         Command::Compress(flags) => Config::for_compress(flags, common),
+        Command::Skeletonize(flags) => Config::for_skeletonize(flags, common),
         Command::Sketch(flags) => Config::for_sketch(flags.sampling, &flags.options.0, common),
         Command::Apply(flags) => return stored::apply(Run::new(comm, &common)?, &flags),
         Command::Factor(flags) => return solve::factor(Run::new(comm, &common)?, &flags),
         Command::Solve(flags) => {
-            let iterates = flags.operator.is_some() || flags.source != Default::default();
-            let config = iterates.then(|| Config::with_source(flags.operator.as_deref(), flags.source.clone()));
-            let config = comm.agree(config.transpose())?;
+            let config = comm.agree(Config::for_solve(&flags))?;
             let comm = config.iter().try_fold(comm, |comm, config| for_plugins(comm, config, mpi))?;
             return solve::solve(Run::new(comm, &common)?, &flags, config.as_ref());
         }
@@ -82,8 +85,9 @@ fn dispatch(Cli { command, common }: Cli, comm: Comm, mpi: &mut Option<Mpi>) -> 
         Command::Plot(flags) => return plot::plot(Run::new(comm, &common)?, &flags),
     };
     let config = comm.agree(config)?;
-    let run = Run::new(for_plugins(comm, &config, mpi)?, &config.common())?;
-    if sketching { compress::sketch(run, &config) } else { compress::compress(run, &config) }
+    let mut run = Run::new(for_plugins(comm, &config, mpi)?, &config.common())?;
+    run.context.points_file = config.points_file();
+    work(run, &config)
 }
 
 /// A plugin gets a communicator even when the program runs alone.

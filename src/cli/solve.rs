@@ -52,7 +52,7 @@ pub(super) fn solve(run: Run, all: &Solve, config: Option<&Config>) -> Result<u8
     }
     if let Some((name, _)) = all.options.0.iter().next() {
         return Err(bad_input!(
-            "{name} needs the true operator. Give it with --problem, --matrix, --plugin or --operator CONFIG.toml."
+            "{name} needs the true operator. Give it with --problem, --kernel, --matrix, --plugin or --operator CONFIG.toml."
         ));
     }
     let files = prepare(&run, flags, &header)?;
@@ -83,7 +83,8 @@ pub(super) fn solve(run: Run, all: &Solve, config: Option<&Config>) -> Result<u8
 }
 
 /// Solves with the config's operator, and the file's factorization as the preconditioner.
-fn iterate(run: Run, flags: &Solve, header: &Header, config: &Config) -> Result<u8> {
+fn iterate(mut run: Run, flags: &Solve, header: &Header, config: &Config) -> Result<u8> {
+    run.context.points_file = config.points_file();
     let iteration = Iteration::from_settings(&flags.options.0)?;
     require!(config.spec().sketch.is_none(), "an iteration needs the operator, and a sketch has only its products.");
     check_outputs(&run, config, &[&flags.apply.output])?;
@@ -92,9 +93,9 @@ fn iterate(run: Run, flags: &Solve, header: &Header, config: &Config) -> Result<
     let (name, size) = (flags.apply.matrix.display(), header.tree.size());
     require!(opened.size == size, "the operator has size {}, and {name} has {size}.", opened.size);
     run.comm.check_memory(opened.bytes, "this operator", "Use more processes on more hosts.")?;
-    let factorization = flags.added.factorization(&run, header)?;
-    let points = run.points(config.points().as_deref(), &config.point_columns, size)?;
-    let operator = match opened.build(&run, &Inner { points: points.as_ref() })? {
+    let operator = opened.build(&run, &Inner { points: run.points(Some(size))?.as_deref() })?;
+    let factorization = flags.added.factorization_beside(&run, header, &operator)?;
+    let operator = match operator {
         Either::Real(real) if vectors.complex || factorization.is_complex() => {
             Either::Complex(Box::new(Complexified(real)) as _)
         }

@@ -37,7 +37,7 @@ impl Boxes {
     }
 
     /// The place of a box among this process's, if it is one of them.
-    pub(super) fn place(&self, number: usize) -> Option<usize> {
+    pub fn place(&self, number: usize) -> Option<usize> {
         self.numbers.contains(&number).then(|| number - self.numbers.start)
     }
 
@@ -73,20 +73,19 @@ impl Boxes {
     }
 
     /// Hands each item to the owner of the box that it names. Collective.
-    pub(super) fn deliver<M: Message>(&self, items: impl Iterator<Item = (usize, M)>) -> Vec<(usize, M)> {
+    pub fn deliver<M: Message>(&self, items: impl Iterator<Item = (usize, M)>) -> Vec<(usize, M)> {
         let mut lists: Vec<Vec<_>> = (0..self.comm.processes()).map(|_| Vec::new()).collect();
         items.for_each(|item| lists[self.owner(item.0)].push(item));
         self.comm.exchange(lists).into_iter().flatten().collect()
     }
 
-    /// The values of this process's boxes, and of those elsewhere that `wanted` names. Collective.
-    pub fn with_halo<'a, M: Message + Clone>(&self, own: &'a [M], wanted: &[Vec<usize>]) -> Halo<'a, M> {
+    /// The values of this process's boxes, with copies of those elsewhere that `wanted` names. Collective.
+    pub fn with_halo<M: Message + Clone>(&self, own: Vec<M>, wanted: &[Vec<usize>]) -> Halo<M> {
         let foreign: BTreeSet<usize> = wanted.iter().flatten().copied().filter(|&n| self.place(n).is_none()).collect();
-        let mut answers = vec![Vec::new(); self.comm.processes()];
-        for (number, asker) in self.deliver(foreign.into_iter().map(|number| (number, self.comm.process()))) {
-            answers[asker].push((number, own[number - self.numbers.start].clone()));
-        }
-        Halo { first: self.numbers.start, own, foreign: self.comm.exchange(answers).into_iter().flatten().collect() }
+        let readers = self.deliver(foreign.into_iter().map(|number| (number, self.comm.process())));
+        let mut halo = Halo { first: self.numbers.start, own, foreign: BTreeMap::new(), readers };
+        halo.publish(&self.comm, &|_| true);
+        halo
     }
 
     /// A colour for each box that differs from those of its neighbours, and of the boxes whose neighbour it is.
@@ -101,7 +100,7 @@ impl Boxes {
         waiting.sort_by_cached_key(|&number| turn(number));
         let mut colours: Vec<Option<usize>> = vec![None; waiting.len()];
         while self.comm.reduce(!waiting.is_empty(), |a, b| a || b) {
-            let foreign = self.with_halo(&colours, &linked).foreign;
+            let foreign = self.with_halo(colours.clone(), &linked).foreign;
             waiting.retain(|&number| {
                 let earlier = linked[number - first].iter().filter(|&&other| turn(other) < turn(number));
                 let colour = |other: &usize| self.place(*other).map_or_else(|| foreign[other], |place| colours[place]);
@@ -115,13 +114,27 @@ impl Boxes {
 }
 
 /// Values by the numbers of their boxes.
-pub(crate) struct Halo<'a, M> {
+pub(crate) struct Halo<M> {
     first: usize,
-    own: &'a [M],
+    /// By their places.
+    pub own: Vec<M>,
     foreign: BTreeMap<usize, M>,
+    /// The numbers of this process's boxes, each with a process that has a copy.
+    readers: Vec<(usize, usize)>,
 }
 
-impl<M> std::ops::Index<usize> for Halo<'_, M> {
+impl<M: Message + Clone> Halo<M> {
+    /// Renews the copies of the values at the places that have changed. Collective.
+    pub fn publish(&mut self, comm: &Comm, has_changed: &dyn Fn(usize) -> bool) {
+        let mut lists = vec![Vec::new(); comm.processes()];
+        for &(number, reader) in self.readers.iter().filter(|(number, _)| has_changed(number - self.first)) {
+            lists[reader].push((number, self.own[number - self.first].clone()));
+        }
+        self.foreign.extend(comm.exchange(lists).into_iter().flatten());
+    }
+}
+
+impl<M> std::ops::Index<usize> for Halo<M> {
     type Output = M;
 
     fn index(&self, number: usize) -> &M {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use faer::MatRef;
 
-use super::{Comm, Route};
+use super::{Comm, Message, Route};
 use crate::Result;
 use crate::error::require;
 
@@ -102,6 +102,16 @@ impl Layout {
     /// The process that holds this position.
     pub(crate) fn holder(&self, position: usize) -> usize {
         self.offsets.partition_point(|&offset| offset <= position) - 1
+    }
+
+    /// The values at these positions, from the processes that hold them. `value` gets a local row. Collective.
+    pub(crate) fn look_up<M: Message>(&self, positions: &[usize], value: &dyn Fn(usize) -> M) -> Vec<M> {
+        let mut asked = vec![Vec::new(); self.comm.processes()];
+        positions.iter().for_each(|&position| asked[self.holder(position)].push(position));
+        let answer = |list: Vec<usize>| list.iter().map(|position| value(position - self.range().start)).collect();
+        let answers = self.comm.exchange::<M>(self.comm.exchange(asked).into_iter().map(answer).collect());
+        let mut answers: Vec<_> = answers.into_iter().map(Vec::into_iter).collect();
+        positions.iter().filter_map(|&position| answers[self.holder(position)].next()).collect()
     }
 
     /// Whether no row has to move between the two. All processes get the same answer.

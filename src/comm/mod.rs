@@ -16,12 +16,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde::{Serialize, de::DeserializeOwned};
 
-pub(crate) use boxes::Boxes;
+pub(crate) use boxes::{Boxes, Halo};
 pub(crate) use host::{peak_memory, release_memory, show_bytes};
 pub use layout::Layout;
 pub(crate) use layout::MAX_SIZE;
 pub(crate) use neighbours::Level;
-pub(crate) use ordering::order_points;
+pub(crate) use ordering::{check_points, order_points};
 pub(crate) use route::{Holders, Route};
 pub(crate) use sweep::Partition;
 use transport::Transport;

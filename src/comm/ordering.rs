@@ -27,9 +27,9 @@ struct Points {
     positions: Layout,
 }
 
-/// Labels the rows of `positions` with the indices of the points that belong there. `points` has a
-/// row for each row of `layout`. Collective.
-pub(crate) fn order_points(layout: &Layout, points: MatRef<'_, f64>, positions: &Layout) -> Result<Layout> {
+/// Returns the number of their coordinates, which a process without rows need not know. Collective.
+pub(crate) fn check_points(layout: &Layout, points: MatRef<'_, f64>) -> Result<usize> {
+    layout.comm().check_usable()?;
     let (comm, axes) = (layout.comm(), layout.comm().reduce(points.ncols(), usize::max));
     let check = || {
         require!(
@@ -46,7 +46,13 @@ pub(crate) fn order_points(layout: &Layout, points: MatRef<'_, f64>, positions: 
             Err(bad_input!("point {} has a coordinate that is NaN or Inf.", layout.index(row)))
         })
     };
-    comm.agree(check())?;
+    comm.agree(check()).map(|()| axes)
+}
+
+/// Labels the rows of `positions` with the indices of the points that belong there. `points` has a
+/// row for each row of `layout`. Collective.
+pub(crate) fn order_points(layout: &Layout, points: MatRef<'_, f64>, positions: &Layout) -> Result<Layout> {
+    let (comm, axes) = (layout.comm(), check_points(layout, points)?);
     let table =
         Block::from_fn(
             layout.rows(),

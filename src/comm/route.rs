@@ -164,14 +164,10 @@ impl Holders {
 
     /// The holder of each of these indices. Collective.
     pub fn of(&self, indices: &[usize]) -> Vec<usize> {
-        let (comm, homes) = (self.homes.comm(), indices.iter().map(|&index| self.homes.holder(index)));
-        let Some(at_home) = &self.at_home else { return homes.collect() };
-        let mut asked = vec![Vec::new(); comm.processes()];
-        homes.clone().zip(indices).for_each(|(home, &index)| asked[home].push(index));
-        let answer = |list: Vec<usize>| list.iter().map(|index| at_home[index - self.homes.range().start]).collect();
-        let answers = comm.exchange::<usize>(comm.exchange(asked).into_iter().map(answer).collect());
-        let mut answers: Vec<_> = answers.into_iter().map(Vec::into_iter).collect();
-        homes.filter_map(|home| answers[home].next()).collect()
+        match &self.at_home {
+            Some(at_home) => self.homes.look_up(indices, &|row| at_home[row]),
+            None => indices.iter().map(|&index| self.homes.holder(index)).collect(),
+        }
     }
 }
 

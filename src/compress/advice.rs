@@ -103,7 +103,7 @@ fn cause(plan: &Plan, shortfall: Shortfall, [columns, needed]: [usize; 2], [esti
 
 /// Names the strong factorization, if the points fill a surface and the ranks show it: they grow towards the root, or
 /// were too low. The points are in the order of the tree. Collective.
-fn advise_on_surfaces<T: Scalar>(matrix: &Hbs<T>, accuracy: &mut Accuracy, points: MatRef<'_, f64>) {
+pub(crate) fn advise_on_surfaces<T: Scalar>(matrix: &Hbs<T>, accuracy: &mut Accuracy, points: MatRef<'_, f64>) {
     /// Over these levels the ranks of a surface grow fourfold, and those of a curve by a few.
     const SPAN: usize = 4;
     const GROWTH: f64 = 2.0;

@@ -12,7 +12,7 @@ use crate::options::ENTRIES;
 use crate::scalar::ratio;
 use crate::{Result, Scalar, Warning, WarningKind};
 
-const CAUSES: &str =
+pub(crate) const ENTRY_FAULTS: &str =
     "Look for a missing weight, a transposed block, another diagonal, or indices that do not count from 0";
 
 /// How far one column of the entries is from the products.
@@ -68,7 +68,7 @@ pub(super) fn probe<T: Scalar>(
     let difference = Difference { column, norm: distance, relative: ratio(distance, size.max(typical)) };
     require!(
         distance <= allowed || !is_gross(difference.relative, ratio(distance, norm)),
-        "{}. {CAUSES}, or leave out {ENTRIES}.",
+        "{}. {ENTRY_FAULTS}, or leave out {ENTRIES}.",
         difference.in_words()
     );
     Ok(difference)
@@ -79,10 +79,10 @@ pub(super) fn probe<T: Scalar>(
 pub(super) fn tell(difference: Option<Difference>, accuracy: &mut Accuracy) -> Option<Warning> {
     let message = match difference {
         Some(difference) if accuracy.verdict.is_none() => {
-            format!("{}, and the matrix is no better than that. {CAUSES}.", difference.in_words())
+            format!("{}, and the matrix is no better than that. {ENTRY_FAULTS}.", difference.in_words())
         }
         Some(difference) => format!(
-            "{}, which is too much for the tolerance, so products alone were used. {CAUSES}, or make the products \
+            "{}, which is too much for the tolerance, so products alone were used. {ENTRY_FAULTS}, or make the products \
                  more accurate.",
             difference.in_words()
         ),

@@ -19,7 +19,7 @@ pub(crate) const CHECK_COLUMNS: usize = 8;
 /// of a matrix near 1e±150 have squares that overflow or vanish.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(bound = "")]
-pub(super) struct Moments<T: Scalar> {
+pub(crate) struct Moments<T: Scalar> {
     sum: [[T; CHECK_COLUMNS]; CHECK_COLUMNS],
     /// The true sum is 2^exponent times `sum`. Nothing if it is zero.
     exponent: Option<i32>,
@@ -248,7 +248,7 @@ impl Findings {
 pub(super) const SLIGHT: f64 = 1e-5;
 
 /// Whether no operator's own error explains a mismatch, given relative to what was compared and to ‖A‖₂.
-pub(super) fn is_gross(relative: f64, to_norm: f64) -> bool {
+pub(crate) fn is_gross(relative: f64, to_norm: f64) -> bool {
     /// No FMM is run with fewer than two digits.
     const GROSS: f64 = 2e-2;
     /// Near a multiple of I the Frobenius norm hides a wrong kernel.

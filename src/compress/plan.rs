@@ -4,7 +4,6 @@ use super::moments::{CHECK_COLUMNS, Findings};
 use super::pilot::Pilot;
 use super::search::{Goal, Kind};
 use crate::accuracy::{LOOSEST, OPERATOR_SHARE};
-use crate::comm::{Partition, order_points};
 use crate::error::require;
 use crate::matrix::Frame;
 use crate::operator::Lanczos;
@@ -91,6 +90,10 @@ impl Plan {
         require!(
             sketch.is_none() || !options.entries,
             "{ENTRIES} needs the operator, and a sketch has only its products."
+        );
+        require!(
+            !(options.strong && options.entries),
+            "a loop of the caller's own makes a strong factorization from products alone. Leave out {ENTRIES}, or skeletonize."
         );
         let entries = options.entries || (options.offers_entries && sketch.is_none() && !options.strong);
         let budget = options.products.map(|products| (products / symmetry.sides()).min(COLUMN_LIMIT));
@@ -274,7 +277,7 @@ impl Plan {
             false => format!("the first round needs {}", self.columns),
         };
         let entries =
-            if self.strong { "a strong factorization works from products alone" } else { "a sketch has only products" };
+            if self.strong { "this strong factorization needs a sketch" } else { "a sketch has only products" };
         let all = [
             (COLUMNS, options.columns.is_some_and(|columns| columns != self.columns) && !self.starts_exact, &*columns),
             (ENTRIES, options.offers_entries && !self.entries, entries),
@@ -301,12 +304,7 @@ impl Plan {
     /// Orders the unknowns, and finds the way from the caller's rows to the tree's. Collective.
     pub(crate) fn frame(&self, layout: &Layout, options: &Options) -> Result<Frame> {
         self.check_points(options.points.is_some())?;
-        let partition = Partition::new(layout.comm(), self.tree);
-        let order = match &options.points {
-            Some(points) => order_points(layout, points.as_ref(), &partition.layout())?,
-            None => partition.layout(),
-        };
-        Frame::new(partition, order, layout)
+        Frame::ordered(layout, self.tree, options.points.as_ref())
     }
 }
 

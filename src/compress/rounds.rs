@@ -68,12 +68,8 @@ struct Tally {
 impl<T: Scalar> Rounds<T> {
     /// With `scratch`, the factors wait in files there. Collective.
     pub fn new(plan: Plan, frame: &Frame, options: &Options, seed: u64, scratch: Option<Arc<Scratch>>) -> Self {
-        let in_order = |points: &faer::Mat<f64>| {
-            // A process without rows need not know the dimension.
-            let axes = frame.layout.comm().reduce(points.ncols(), usize::max);
-            frame.route.forward(Block::from_fn(points.nrows(), axes, |i, j| points[(i, j)]).view())
-        };
-        let (points, partition) = (options.points.as_ref().map(in_order), &frame.partition);
+        let (points, partition) =
+            (options.points.as_ref().map(|points| frame.points_in_order(points)), &frame.partition);
         let method: Box<dyn Method<T>> = match &points {
             Some(points) if plan.strong => {
                 Box::new(Strongly::new(plan, partition, Neighbours::of_points(partition, points.view())))

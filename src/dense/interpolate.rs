@@ -2,15 +2,41 @@
 
 use faer::MatRef;
 
-use super::{Block, Factor, PivotedLq, lq, product, solve_lower_adjoint, solve_lower_from_right, sub_product};
+use super::{Block, Factor, PivotedLq, cholesky, clear_upper, gram, lq, product};
+use super::{solve_lower_adjoint, solve_lower_from_right, sub_product};
 use crate::Scalar;
 
-/// The matrix that interpolates `block` from some of its rows, and those rows. `allowed` gets the norm of the largest
-/// row, and says how much of a row may be lost.
-pub(crate) fn interpolate<T: Scalar>(block: MatRef<'_, T>, allowed: impl Fn(f64) -> f64) -> (Block<T>, Vec<usize>) {
+/// A square block with the same inner products of its rows as a wide one. The largest row is at most `range` times as
+/// long as what may be neglected of any.
+pub(crate) fn narrowed<T: Scalar>(mut wide: Block<T>, range: f64) -> Block<T> {
+    /// The share of a row's square that rounding may take in a Gram matrix, and the range that this leaves.
+    const ROUNDING: f64 = 1e-13;
+    const RANGE: f64 = 1e6;
+    let rows = wide.rows();
+    if wide.cols() <= rows {
+        return wide;
+    } else if range < RANGE {
+        let mut square = gram(wide.view());
+        for i in 0..rows {
+            square.col_mut(i)[i] =
+                T::ONE * (square.col(i)[i].to_c64().re * (1.0 + ROUNDING) + f64::MIN_POSITIVE.sqrt());
+        }
+        if cholesky(square.view_mut()) {
+            clear_upper(square.view_mut());
+            return square;
+        }
+    }
+    lq(wide.view_mut(), rows);
+    wide.truncate(rows);
+    clear_upper(wide.view_mut());
+    wide
+}
+
+/// The matrix that interpolates `block` from at most `most` of its rows, and those rows. Of the others no more than
+/// `allowed` is lost, unless that would take more rows.
+pub(crate) fn interpolate<T: Scalar>(block: MatRef<'_, T>, allowed: f64, most: usize) -> (Block<T>, Vec<usize>) {
     let mut lq = PivotedLq::new(block);
-    let allowed = allowed(lq.largest_row());
-    while lq.rank() < block.nrows().min(block.ncols()) && lq.largest_row() > allowed {
+    while lq.rank() < most.min(block.nrows()).min(block.ncols()) && lq.largest_row() > allowed {
         lq.step();
     }
     let (lower, pivots) = (lq.lower(), lq.pivots());
@@ -22,7 +48,7 @@ pub(crate) fn interpolate<T: Scalar>(block: MatRef<'_, T>, allowed: impl Fn(f64)
 /// The rows that interpolate independent columns, and `spare` more. Each of those is the one that a least-squares fit
 /// from the rows so far predicts worst (Mikhalev and Oseledets, Linear Algebra Appl. 538, 2018).
 pub(crate) fn rows_to_fit<T: Scalar>(basis: MatRef<'_, T>, spare: usize) -> Vec<usize> {
-    let (mut weights, mut rows) = interpolate(basis, |_| -1.0);
+    let (mut weights, mut rows) = interpolate(basis, -1.0, usize::MAX);
     let mut sizes = vec![0.0; basis.nrows()];
     (0..weights.cols()).for_each(|j| sizes.iter_mut().zip(weights.col(j)).for_each(|(size, x)| *size += x.squared()));
     rows.iter().for_each(|&row| sizes[row] = f64::NEG_INFINITY);

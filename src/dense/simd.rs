@@ -42,6 +42,20 @@ pub(super) fn dispatch<T: Scalar, K: Kernel<T>>(kernel: K) -> K::Output {
     instructions.dispatch(Call(kernel, PhantomData))
 }
 
+/// Runs plain loops with those instructions. The closure must be `#[inline(always)]`, like all that it calls.
+#[inline]
+pub(crate) fn vectorized<R>(work: impl FnOnce() -> R) -> R {
+    struct Plain<F>(F);
+    impl<R, F: FnOnce() -> R> Kernel<f64> for Plain<F> {
+        type Output = R;
+        #[inline(always)]
+        fn run<S: Simd>(self, _: Lanes<S, f64>) -> R {
+            self.0()
+        }
+    }
+    dispatch(Plain(work))
+}
+
 /// The widest that this processor has, with registers of at most so many bits.
 fn instructions(bits: usize) -> pulp::Arch {
     match bits {

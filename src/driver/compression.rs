@@ -16,10 +16,23 @@ use crate::timing::Moment;
 use crate::{Error, Layout, Matrix, Operator, Options, Result, Scalar, c64};
 
 /// Compresses an operator. The result takes vectors in the operator's layout. A tolerance that was not
-/// met is no error: the best result is returned, and its report says why. Collective.
+/// met is no error: the best result is returned, and its report says why. With both [`Options::entries`] and
+/// [`Options::strong`] it is [`skeletonize`](super::skeletonize). Collective.
 #[inline(never)]
 pub fn compress<T: Scalar>(operator: &dyn Operator<T>, options: &Options) -> Result<Matrix<T>> {
     Compression::run(operator, options, Rc::new(Clock::start()), 0.0)
+}
+
+/// What [`Options::check`] asks for. Collective.
+pub(super) fn measure<T: Scalar>(matrix: &mut Matrix<T>, operator: &dyn Operator<T>, clock: &Clock) -> Result<()> {
+    let comm = matrix.comm().clone();
+    clock.time("check", || matrix.check_against(operator))?;
+    // The paper also reports the time of one product with the result.
+    let ones = Block::from_fn(matrix.layout().rows(), 1, |_, _| T::ONE);
+    let mut product = ones.clone();
+    clock.together(&comm, "apply", || matrix.apply(ones.view(), product.view_mut()))?;
+    matrix.report_mut().close(&comm, clock);
+    Ok(())
 }
 
 pub(super) fn refuse_check(options: &Options, source: &str) -> Result<()> {
@@ -89,6 +102,9 @@ impl<T: Scalar> Compression<T> {
     ) -> Result<Matrix<T>> {
         let layout = operator.layout();
         layout.comm().check_usable()?;
+        if layout.comm().reduce(options.skeletonizes(), |a, b| a || b) {
+            return super::skeletonize_on(clock, operator, Some(operator), options);
+        }
         let given = layout.comm().reduce(options.points.is_some(), |a, b| a || b);
         let ordered = if given || options.strong { None } else { operator.ordering() };
         let ordered = ordered.map(|points| Options { points: Some(points), ..options.clone() });
@@ -102,14 +118,7 @@ impl<T: Scalar> Compression<T> {
             this.submit_with(operator)?;
         }
         let mut matrix = this.finish()?;
-        if options.check {
-            clock.time("check", || matrix.check_against(operator))?;
-            // The paper also reports the time of one product with the result.
-            let ones = Block::from_fn(layout.rows(), 1, |_, _| T::ONE);
-            let mut product = ones.clone();
-            clock.together(layout.comm(), "apply", || matrix.apply(ones.view(), product.view_mut()))?;
-            matrix.report_mut().close(layout.comm(), &clock);
-        }
+        options.check.then(|| measure(&mut matrix, operator, &clock)).transpose()?;
         Ok(matrix)
     }
 

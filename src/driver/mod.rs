@@ -1,5 +1,5 @@
-//! Whole compressions, as every front end runs them: from an operator, with its products saved as they come, or
-//! from a sketch that is given.
+//! Whole compressions, as every front end runs them: from an operator, with its products saved as they come,
+//! from a sketch that is given, or from entries.
 
 mod checkpoint;
 mod compression;
@@ -7,9 +7,12 @@ mod given;
 mod inverse;
 mod sampling;
 mod shifting;
+mod skeletonization;
 mod watch;
 
 pub use compression::{Compression, compress};
 pub use given::{Sketch, compress_sketch, compress_sketch_file};
 pub(crate) use given::{file_plan, from_file};
 pub(crate) use sampling::save_sketch;
+pub use skeletonization::skeletonize;
+pub(crate) use skeletonization::skeletonize_on;

@@ -22,6 +22,7 @@ impl<T: Scalar> Matrix<T> {
     /// Factors A + `shift` · I, in O(N): by Cholesky's method if it is Hermitian and positive definite, and else by ULV.
     /// It is an error if that is singular to working precision. See [`Factorization::warnings`] before you rely on a
     /// solution. A strong factorization takes a shift only if its sketch was kept in a file, which it then reads again.
+    /// One from entries takes it by [`Matrix::factor_from`].
     /// Collective.
     pub fn factor(&self, shift: T) -> Result<Factorization<T>> {
         self.factor_with(shift, None)
@@ -36,7 +37,9 @@ impl<T: Scalar> Matrix<T> {
                 let (method, norm) = Shifted { matrix, shift: &whole }.factor()?;
                 Factorization::new(self, &whole, method).checked(norm)
             }
-            Form::Strong(strong, _) if strong.summary.shift == shift => Ok(Factorization::of_strong(self, strong)),
+            Form::Strong(strong, _) if strong.summary.shift == shift || strong.is_skeleton => {
+                strong.check_shift(shift).map(|()| Factorization::of_strong(self, strong))
+            }
             Form::Strong(strong, Some(sketch)) => self.shifted_strong(strong, sketch, shift),
             Form::Strong(_, None) => Err(bad_input!(
                 "a strong factorization takes a shift only from its sketch, and that was not kept. {}",
@@ -87,9 +90,14 @@ impl<T: Scalar> Matrix<T> {
         shifted.keep_sketch(Some(sketch.clone()));
         let Report { products, problem, .. } = self.report().clone();
         (shifted.report_mut().products, shifted.report_mut().problem) = (products, problem);
-        let Form::Strong(strong, _) = &mut shifted.form else { unreachable!("the rounds were strong") };
+        Ok(shifted.into_shifted(shift))
+    }
+
+    /// A new strong factorization of an operator plus the shift, as one of that operator.
+    pub(super) fn into_shifted(mut self, shift: T) -> Factorization<T> {
+        let Form::Strong(strong, _) = &mut self.form else { unreachable!("the rounds were strong") };
         Arc::get_mut(strong).expect("it is new").summary.shift = shift;
         let strong = strong.clone();
-        Ok(Factorization::of_strong(&shifted, &strong))
+        Factorization::of_strong(&self, &strong)
     }
 }

@@ -63,7 +63,9 @@ impl Watch {
         let report = matrix.report_mut();
         report.add_warnings(&self.warnings);
         report.close(&comm, clock);
-        let summary = format!("Compressed from {} products; the largest rank is {}.", report.products, report.max_rank);
+        let entries = report.entries.map(|count| format!(" and {count} entries")).unwrap_or_default();
+        let summary =
+            format!("Compressed from {} products{entries}; the largest rank is {}.", report.products, report.max_rank);
         self.lent.iter().for_each(|lent| lent.note(&summary));
         matrix
     }

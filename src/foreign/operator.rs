@@ -9,7 +9,7 @@ use faer::{Mat, MatMut, MatRef};
 use super::blocks::{block, count, layout};
 use super::floats::as_host;
 use crate::error::{bad_input, require};
-use crate::operator::{AnyOperator, Calling};
+use crate::operator::{AnyOperator, Calling, NoProducts};
 use crate::symmetry::Symmetry;
 use crate::{Comm, Error, Layout, Mode, RawComm, Result, Scalar};
 
@@ -49,8 +49,8 @@ pub type hbs_multiply = Option<
 >;
 
 /// Overwrites the column-major `block` with the entries of A in these rows and columns, which are global indices from 0.
-/// A process calls it by itself, so it must not communicate. Unless the operator is serial, the rows are among that
-/// process's own; the columns are any. It returns 0, or any other number for a failure.
+/// A process calls it by itself, so it must not communicate. Unless the operator is serial or takes `any_rows`, the
+/// rows are among that process's own; the columns are any. It returns 0, or any other number for a failure.
 pub type hbs_evaluate = Option<
     unsafe extern "C" fn(
         context: *mut c_void,
@@ -73,7 +73,7 @@ pub struct hbs_operator {
     pub scalar: c_int,
     /// `HBS_GENERAL`, `HBS_HERMITIAN` or `HBS_SYMMETRIC`.
     pub structure: c_int,
-    /// The product. Reverse communication needs none.
+    /// The product. Reverse communication and a skeletonization need none.
     pub multiply: hbs_multiply,
     /// Passed to `multiply`, `entries` and `release`.
     pub context: *mut c_void,
@@ -95,12 +95,14 @@ pub struct hbs_operator {
     pub serial: c_int,
     /// Only for a plugin: called at the end, before MPI_Finalize.
     pub release: Option<unsafe extern "C" fn(context: *mut c_void)>,
-    /// If not null, blocks of entries, which save about half of the products. The program uses those of a plugin
-    /// with `--entries`. A strong factorization, and a compression from a sketch, do without, and warn of that unless the
-    /// option "entries" is "no".
+    /// If not null, blocks of entries. They save about half of the products, and make a strong factorization a
+    /// skeletonization, unless the option "entries" is "no". What needs a sketch does without, and warns of that. The program
+    /// uses those of a plugin with `--entries`, or in `skeletonize`.
     pub entries: hbs_evaluate,
+    /// Not 0 if every process can evaluate the entries of any rows, which saves messages.
+    pub any_rows: i64,
     /// Room for later fields; must be zero.
-    pub reserved: [i64; 7],
+    pub reserved: [i64; 6],
 }
 
 /// The type of the function `hbs_plugin_init` that a plugin exports. It fills in the zeroed `op` and
@@ -123,7 +125,15 @@ impl hbs_operator {
     /// # Safety
     /// The pointers are as the fields say.
     pub(crate) unsafe fn geometry(&self, comm: &Comm) -> Result<(Layout, Option<Mat<f64>>)> {
-        let own = (self.scalar, self.structure, self.batch, self.dimension, self.serial != 0, self.entries.is_some());
+        let own = (
+            self.scalar,
+            self.structure,
+            self.batch,
+            self.dimension,
+            self.serial != 0,
+            self.entries.is_some(),
+            self.any_rows != 0,
+        );
         require!(
             comm.same(own),
             "the processes differ in the operator's scalar, structure, batch, dimension or serial, or in giving entries."
@@ -189,15 +199,13 @@ impl hbs_operator {
         unsafe { self.with_entries(self.calling().wrap(layout, call)?) }
     }
 
-    /// An operator that gives only the entries, for a caller who computes the products in a loop of their own. Collective.
+    /// An operator that gives only the entries. Collective.
     ///
     /// # Safety
     /// As for [`hbs_operator::wrap`].
     pub(crate) unsafe fn wrap_entries<T: Scalar>(&self, layout: &Layout) -> Result<AnyOperator<'static, T>> {
-        let refuse =
-            |_: Mode, _: MatRef<'_, T>, _: MatMut<'_, T>| Err(bad_input!("a session takes no product itself."));
         // SAFETY: as the caller promises.
-        unsafe { self.with_entries(self.calling().wrap(layout, refuse)?) }
+        unsafe { self.with_entries(Box::new(NoProducts(layout.clone()))) }
     }
 
     unsafe fn with_entries<T: Scalar>(&self, operator: AnyOperator<'static, T>) -> Result<AnyOperator<'static, T>> {
@@ -222,6 +230,7 @@ impl hbs_operator {
         Calling {
             batch: self.batch as usize,
             serial: self.serial != 0,
+            any_rows: self.any_rows != 0,
             hermitian: self.structure == HBS_HERMITIAN,
             symmetric: self.structure == HBS_SYMMETRIC,
         }

@@ -16,9 +16,10 @@ impl<T: Scalar> Matrix<T> {
         let (size, is_hbs) = (self.size(), matches!(self.form, Form::Hbs(_)));
         let floats = (self.form.extent().scalars * T::FLOATS) as f64 / size as f64;
         let has_fixed_rank = accuracy.distance.is_none() || (!is_hbs && accuracy.verdict.is_none());
+        let is_skeleton = matches!(&self.form, Form::Strong(strong, _) if strong.is_skeleton);
         let report = &mut self.report;
         report.show_accuracy(&accuracy);
-        report.set_warning(WarningKind::PoorInverse, Warning::poor_inverse(&accuracy));
+        report.set_warning(WarningKind::PoorInverse, Warning::poor_inverse(&accuracy, is_skeleton));
         report.set_warning(WarningKind::LargeResidual, Warning::large_residual(&accuracy).filter(|_| is_hbs));
         let larger = Warning::larger_than_dense(size, floats, T::FLOATS, has_fixed_rank);
         report.set_warning(WarningKind::LargerThanDense, larger);

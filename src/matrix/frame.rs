@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use faer::Mat;
 
-use crate::comm::{Partition, Route};
+use crate::comm::{Partition, Route, order_points};
 use crate::dense::Block;
-use crate::{Layout, Result};
+use crate::{Layout, Result, Tree};
 
 /// Where the unknowns are: in the tree, and in the caller's vectors.
 #[derive(Clone)]
@@ -23,6 +23,23 @@ impl Frame {
     /// Collective.
     pub fn new(partition: Partition, order: Layout, layout: &Layout) -> Result<Self> {
         Ok(Self { route: Arc::new(Route::new(layout, &order)?), layout: layout.clone(), partition, order })
+    }
+
+    /// Orders the unknowns by the caller's rows of the points, if there are any. Collective.
+    pub fn ordered(layout: &Layout, tree: Tree, points: Option<&Mat<f64>>) -> Result<Self> {
+        let partition = Partition::new(layout.comm(), tree);
+        let order = match points {
+            Some(points) => order_points(layout, points.as_ref(), &partition.layout())?,
+            None => partition.layout(),
+        };
+        Self::new(partition, order, layout)
+    }
+
+    /// Those points in the order of the tree. Collective.
+    pub fn points_in_order(&self, points: &Mat<f64>) -> Block<f64> {
+        // A process without rows need not know the dimension.
+        let axes = self.layout.comm().reduce(points.ncols(), usize::max);
+        self.route.forward(Block::from_fn(points.nrows(), axes, |i, j| points[(i, j)]).view())
     }
 
     /// The caller holds the rows of this process's leaves. Collective.

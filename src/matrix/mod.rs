@@ -71,7 +71,7 @@ impl<T: Scalar> Form<T> {
     }
 
     /// For a strong factorization it is collective.
-    fn extent(&self) -> Extent {
+    pub fn extent(&self) -> Extent {
         match self {
             Self::Hbs(hbs) => hbs.extent,
             Self::Strong(strong, _) => {

@@ -13,6 +13,8 @@ pub struct Calling {
     pub batch: usize,
     /// Every process has the whole operator, and is given all N rows of some columns.
     pub serial: bool,
+    /// Every process can evaluate any entry, although the products are not serial.
+    pub any_rows: bool,
     /// As [`Function::hermitian`].
     pub hermitian: bool,
     /// As [`Function::symmetric`].
@@ -33,14 +35,14 @@ impl Calling {
         Ok(if self.serial { Box::new(ByColumns::in_any_layout(function, layout)?) } else { Box::new(function) })
     }
 
-    /// The operator from [`Calling::wrap`], with a function for its entries. Unless it is serial, a process is only
+    /// The operator from [`Calling::wrap`], with a function for its entries. Unless it is serial or takes any rows, a process is only
     /// asked for rows that it holds. Collective.
     pub fn with_entries<'a, T: Scalar>(
         self,
         operator: AnyOperator<'a, T>,
         function: impl Fn(&[usize], &[usize], MatMut<'_, T>) -> Result<()> + 'a,
     ) -> Result<AnyOperator<'a, T>> {
-        Ok(Box::new(match self.serial {
+        Ok(Box::new(match self.serial || self.any_rows {
             true => WithEntries::new(operator, function),
             false => WithEntries::by_rows(operator, function)?,
         }))

@@ -81,7 +81,7 @@ impl<T: Scalar> Dense<T> {
 }
 
 /// Strips of rows, each with the number of its first.
-fn strips<T>(mut rest: MatMut<'_, T>) -> Vec<(usize, MatMut<'_, T>)> {
+pub(super) fn strips<T>(mut rest: MatMut<'_, T>) -> Vec<(usize, MatMut<'_, T>)> {
     let mut strips = Vec::new();
     while rest.nrows() > 0 {
         let count = STRIP.min(rest.nrows());

@@ -43,12 +43,12 @@ impl<T: Scalar> Request<T> {
 
 pub(crate) fn no_entries() -> Error {
     bad_input!(
-        "{ENTRIES} needs an operator that gives entries: a dense or sparse matrix, bie, helmholtz, a function for them \
-         in your own code, or a sum of those. This one gives only products."
+        "{ENTRIES} or a skeletonization needs an operator that gives entries: a dense or sparse matrix, a kernel, bie, \
+         helmholtz, a function for them in your own code, or a sum of those. This one gives only products."
     )
 }
 
-fn check_indices<T>(size: usize, requests: &[Request<T>]) -> Result<()> {
+pub(super) fn check_indices<T>(size: usize, requests: &[Request<T>]) -> Result<()> {
     let stray = requests.iter().flat_map(|request| request.rows.iter().chain(&request.cols)).find(|&&at| at >= size);
     require!(stray.is_none(), "index {} is out of range: the operator has size {size}.", stray.unwrap_or(&0));
     Ok(())
@@ -103,6 +103,19 @@ pub(super) fn fill_by_rows<T: Scalar>(
         }
     });
     Ok(())
+}
+
+/// An operator on vectors in this layout that has no products. [`WithEntries`] gives it entries.
+pub struct NoProducts(pub Layout);
+
+impl<T: Scalar> Operator<T> for NoProducts {
+    fn layout(&self) -> &Layout {
+        &self.0
+    }
+
+    fn multiply(&self, _: Mode, _: MatRef<'_, T>, _: MatMut<'_, T>) -> Result<()> {
+        Err(bad_input!("the operator gives only entries, and no products."))
+    }
 }
 
 /// An operator with a function for its entries: `function(rows, cols, block)` overwrites the block with

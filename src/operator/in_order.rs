@@ -15,6 +15,16 @@ const NORM_STEPS: usize = 12;
 /// Gaussian vectors for a Frobenius norm. At worst, for a matrix of rank one, they are 40% too low once in 20 runs.
 const PROBES: usize = 8;
 
+/// What a sweep up the tree does with W*, or one down the tree with W, where A = W W*.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Use {
+    Nothing,
+    /// Up it multiplies by W*, and down by W.
+    Product,
+    /// Up it multiplies by W⁻¹, and down by the inverse of W*.
+    Solve,
+}
+
 /// Sums go up the tree, so no bit depends on the processes. All methods with vectors or norms are collective.
 pub(crate) trait InOrder<T: Scalar> {
     fn partition(&self) -> &Partition;

@@ -7,8 +7,10 @@ mod entries;
 mod function;
 mod in_order;
 mod interior;
+mod kernel;
 mod lanczos;
 mod norm;
+mod radial;
 mod scaling;
 mod serial;
 mod sparse;
@@ -20,13 +22,15 @@ pub(crate) use algebra::{check_part, combine};
 #[doc(hidden)]
 pub use callback::Calling;
 pub use dense::Dense;
-pub use entries::{Request, WithEntries};
+pub use entries::{NoProducts, Request, WithEntries};
 pub(crate) use entries::{fill_each, no_entries};
 pub use function::Function;
-pub(crate) use in_order::InOrder;
+pub(crate) use in_order::{InOrder, Use};
+pub use kernel::Kernel;
 pub(crate) use lanczos::Lanczos;
 pub use norm::relative_error;
 pub(crate) use norm::{column_norms, power_iteration};
+pub use radial::Radial;
 pub use serial::ByColumns;
 pub use sparse::{Schur, Triplets};
 
@@ -74,7 +78,8 @@ pub trait Operator<T: Scalar> {
     /// returned on all processes, which [`Comm::agree`](crate::Comm::agree) sees to.
     fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()>;
 
-    /// Fills in blocks of entries, for a compression with [`Options::entries`](crate::Options::entries). By default
+    /// Fills in blocks of entries, for [`skeletonize`](crate::skeletonize) or [`Options::entries`](crate::Options::entries).
+    /// By default
     /// there are none; [`WithEntries`] adds them from a function. All processes call it together, each with its own
     /// requests, if any. It need not communicate, and may fail on some processes only.
     fn fill_entries(&self, _requests: &mut [Request<T>]) -> Result<()> {
@@ -89,6 +94,12 @@ pub trait Operator<T: Scalar> {
     /// A coordinate for each of this process's rows, if the operator knows an order of its unknowns in which
     /// its ranks are low. A compression without points takes it. All processes give one, or none. Collective.
     fn ordering(&self) -> Option<Mat<f64>> {
+        None
+    }
+
+    /// Itself, if it is a built-in kernel.
+    #[doc(hidden)]
+    fn as_kernel(&self) -> Option<&Kernel<T>> {
         None
     }
 
@@ -123,6 +134,9 @@ macro_rules! operator_behind {
             }
             fn ordering(&self) -> Option<Mat<f64>> {
                 (**self).ordering()
+            }
+            fn as_kernel(&self) -> Option<&Kernel<T>> {
+                (**self).as_kernel()
             }
         }
     };

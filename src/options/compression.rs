@@ -73,10 +73,11 @@ declare! {
     fields {
         /// The most vectors to give to A and A* in all. Alone, it asks for the best matrix from so many.
         PRODUCTS products: Option<usize> = None, "P", Everywhere;
-        /// The strong factorization, for surfaces: each node's neighbours are left out of its rank. It needs points, and
-        /// is meant for solves that iterate with the true operator.
+        /// The strong factorization, for surfaces: each node's neighbours are left out of its rank. From products it needs
+        /// points, and is meant for solves that iterate with the true operator.
         STRONG strong: bool = false, "", Everywhere;
-        /// Use the entries of the operator too, which saves about half of the products.
+        /// Use the entries of the operator too, which saves about half of the products, and for a strong factorization
+        /// all but a few.
         ENTRIES entries: bool = false, "", Everywhere;
         /// A = A*: only forward products are taken, and the result is exactly Hermitian.
         HERMITIAN hermitian: bool = false, "", Sampling;
@@ -88,7 +89,8 @@ declare! {
         /// The test vectors for each of A and A*; with a tolerance, those of the first round. For the rank r, by default
         /// max(r + leaf size, 3r).
         COLUMNS columns: Option<usize> = None, "S", Sampling;
-        /// With a tolerance, the most test vectors for each of A and A*. By default 2048.
+        /// With a tolerance, the most test vectors for each of A and A*. In a skeletonization, the largest rank. By default
+        /// 2048.
         MAX_COLUMNS max_columns: Option<usize> = None, "S", Everywhere;
         /// Determines the test vectors. By default 0.
         SEED seed: u64 = 0, "K", Sampling;
@@ -157,6 +159,12 @@ impl Options {
         Symmetry::new(self.hermitian, self.symmetric, complex)
     }
 
+    /// Whether a compression of an operator is a skeletonization. Entries that are only offered give way to what needs a sketch.
+    pub(crate) fn skeletonizes(&self) -> bool {
+        self.strong
+            && (self.entries || (self.offers_entries && self.target != Target::Best && self.keep_sketch.is_none()))
+    }
+
     pub(crate) fn asked_tolerance(&self) -> Option<f64> {
         if let Target::Tolerance(tolerance) = self.target { Some(tolerance) } else { None }
     }
@@ -184,7 +192,6 @@ impl Options {
             !self.resume || self.keep_sketch.is_some(),
             "{RESUME} continues the sketch of {KEEP_SKETCH}, which is not given."
         );
-        require!(!(self.strong && self.entries), "{STRONG} works from products alone; leave out {ENTRIES}.");
         require!(self.target != Target::Best || self.products.is_some(), "the best matrix needs a limit on products.");
         require!(self.products != Some(0), "the number of products is 0; it must be at least 1.");
         require!(

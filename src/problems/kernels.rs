@@ -20,13 +20,8 @@ pub(super) trait Kernel: Send + Sync + 'static {
 
     fn diagonal(&self, x: &Point) -> Self::Entry;
 
-    /// The entries (x, y) and (y, x) for points `steps` apart, with `gap` = x − y.
-    fn pair(&self, x: &Point, y: &Point, gap: c64, steps: usize) -> [Self::Entry; 2];
-
-    /// Points around the contour that resolve the kernel's oscillation.
-    fn oscillations(&self) -> usize {
-        0
-    }
+    /// For points `steps` apart, with `gap` = x − y.
+    fn entry(&self, x: &Point, y: &Point, gap: c64, steps: usize) -> Self::Entry;
 }
 
 #[inline]
@@ -55,12 +50,9 @@ impl Kernel for DoubleLayer {
     }
 
     #[inline]
-    fn pair(&self, x: &Point, y: &Point, gap: c64, _: usize) -> [f64; 2] {
-        let (at_x, at_y, factor) = (dot(gap, x.normal), dot(gap, y.normal), 1.0 / (2.0 * PI * gap.norm_sqr()));
-        match self {
-            Self::Paper => [0.5 * factor * at_y * y.weight, -0.5 * factor * at_x * x.weight],
-            Self::Adjoint => [factor * at_x * y.weight, -factor * at_y * x.weight],
-        }
+    fn entry(&self, x: &Point, y: &Point, gap: c64, _: usize) -> f64 {
+        let along = if matches!(self, Self::Paper) { 0.5 * dot(gap, y.normal) } else { dot(gap, x.normal) };
+        along * y.weight / (2.0 * PI * gap.norm_sqr())
     }
 }
 
@@ -75,9 +67,8 @@ impl Kernel for SingleLayer {
     }
 
     #[inline]
-    fn pair(&self, x: &Point, y: &Point, gap: c64, steps: usize) -> [f64; 2] {
-        let value = -gap.norm_sqr().ln() / (4.0 * PI) * correction(steps);
-        [value * y.weight, value * x.weight]
+    fn entry(&self, _: &Point, y: &Point, gap: c64, steps: usize) -> f64 {
+        -gap.norm_sqr().ln() / (4.0 * PI) * correction(steps) * y.weight
     }
 }
 
@@ -93,16 +84,11 @@ impl Kernel for CombinedField {
         c64::new(0.5, 0.0)
     }
 
-    fn pair(&self, x: &Point, y: &Point, gap: c64, steps: usize) -> [c64; 2] {
+    fn entry(&self, _: &Point, y: &Point, gap: c64, steps: usize) -> c64 {
         let distance = gap.norm_sqr().sqrt();
         let (argument, factor) = (self.wavenumber * distance, self.wavenumber / 4.0 * correction(steps));
         let single = c64::new(libm::j0(argument), libm::y0(argument)) * factor;
         let double = c64::new(-libm::y1(argument), libm::j1(argument)) * (factor / distance);
-        [(single + double * dot(gap, y.normal)) * y.weight, (single - double * dot(gap, x.normal)) * x.weight]
-    }
-
-    fn oscillations(&self) -> usize {
-        // The speed is at most 1.9, which makes 1.9 k wavelengths of the parameter; each gets six points.
-        (12.0 * self.wavenumber) as usize
+        (single + double * dot(gap, y.normal)) * y.weight
     }
 }

@@ -2,21 +2,21 @@
 
 mod contour;
 mod kernels;
-mod skeleton;
+mod nystrom;
 
 use crate::error::require;
 use crate::operator::{ByColumns, Product, Schur, Triplets};
 use crate::{Comm, Layout, Matrix, Result, Scalar, c64};
 use contour::Contour;
 use kernels::{CombinedField, DoubleLayer, SingleLayer};
-use skeleton::skeletonize;
+use nystrom::skeletonize;
 
 /// Grid columns on each side of the separator in section 5.3.
 const SUBDOMAIN_WIDTH: usize = 25;
 
 /// The measured memory for each unknown. That of `frontal` is needed on every process, and the others are shared out.
 pub(crate) const FRONTAL_BYTES: f64 = 25e3;
-pub(crate) const BIE_BYTES: f64 = 640.0;
+pub(crate) const BIE_BYTES: f64 = 1100.0;
 pub(crate) const NTD_BYTES: f64 = 4800.0;
 pub(crate) const HELMHOLTZ_BYTES: f64 = 4000.0;
 

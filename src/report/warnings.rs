@@ -143,12 +143,17 @@ impl Warning {
         Self::new(WarningKind::OneThread, message)
     }
 
-    pub(crate) fn poor_inverse(accuracy: &Accuracy) -> Option<Self> {
+    pub(crate) fn poor_inverse(accuracy: &Accuracy, is_from_entries: bool) -> Option<Self> {
         let error = accuracy.inverse_error.filter(|&error| error > POOR_INVERSE)?;
+        let remedy = match is_from_entries {
+            true => format!("Lower {TOL}, or raise {RANK}. If the matrix is nearly singular, shift it."),
+            false => format!(
+                "Raise {RANK} or {PRODUCTS}, or lower {TOL}. If the points fill a volume, give {RANK}, and 75 times as many {COLUMNS}."
+            ),
+        };
         let message = format!(
             "the inverse error of the strong factorization is {error:.1e}, so a solve with it alone has no correct digit, \
-             and an iteration may take many steps. Raise {RANK} or {PRODUCTS}, or lower {TOL}. If the points fill a \
-             volume, give {RANK}, and 75 times as many {COLUMNS}."
+             and an iteration may take many steps. {remedy}"
         );
         Some(Self::new(WarningKind::PoorInverse, &message))
     }

@@ -3,7 +3,8 @@
 use super::{CONDITION_STEPS, Factorization, norm};
 use crate::accuracy::Accuracy;
 use crate::scalar::ratio;
-use crate::{Result, Scalar, Warning};
+use crate::strong::Strong;
+use crate::{Result, Scalar, Warning, WarningKind};
 
 /// A solution whose error may exceed this has no digit to trust.
 pub(crate) const NO_DIGIT: f64 = 0.1;
@@ -22,8 +23,11 @@ pub(crate) struct Assessment {
 
 impl Assessment {
     /// A strong factorization has measured its inverse.
-    pub(super) fn of_strong(accuracy: &Accuracy) -> Self {
-        Self { warning: Warning::poor_inverse(accuracy), ..Self::default() }
+    pub(super) fn of_strong<T: Scalar>(accuracy: &Accuracy, strong: &Strong<T>) -> Self {
+        // One that was made for a shift has no report that the user has seen.
+        let failure = accuracy.failure().filter(|_| strong.summary.shift != T::ZERO);
+        let failure = failure.map(|advice| Warning::new(WarningKind::NotConverged, advice));
+        Self { warning: Warning::poor_inverse(accuracy, strong.is_skeleton).or(failure), ..Self::default() }
     }
 }
 

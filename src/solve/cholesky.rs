@@ -14,6 +14,7 @@ use crate::dense::{
     solve_lower_adjoint, storage_for, sub_product,
 };
 use crate::matrix::Hbs;
+use crate::operator::Use;
 use crate::symmetry::Symmetry;
 use crate::{Factors, Result, Scalar};
 
@@ -41,16 +42,6 @@ impl<T> Default for Pivots<T> {
     fn default() -> Self {
         Self { size: 0, kept: 0, left: 0, data: Vec::new() }
     }
-}
-
-/// What a sweep up the tree does with W*, or one down the tree with W.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Use {
-    Nothing,
-    /// Up it multiplies by W*, and down by W.
-    Product,
-    /// Up it multiplies by W⁻¹, and down by the inverse of W*.
-    Solve,
 }
 
 impl<T: Scalar> Pivots<T> {

@@ -4,11 +4,10 @@ use std::sync::Arc;
 
 use faer::{MatMut, MatRef, reborrow::*};
 
-use super::cholesky::{self, Use};
-use super::{Shifted, Triangular, Ulv, factor};
+use super::{Shifted, Triangular, Ulv, cholesky, factor};
 use crate::comm::Partition;
 use crate::dense::{Determinant, largest};
-use crate::operator::power_iteration;
+use crate::operator::{Use, power_iteration};
 use crate::strong::Strong;
 use crate::{Mode, Result, Scalar};
 

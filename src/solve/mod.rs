@@ -66,7 +66,7 @@ impl<T: Scalar> Factorization<T> {
     /// For a matrix that is this strong factorization.
     pub(crate) fn of_strong(matrix: &Matrix<T>, strong: &Arc<Strong<T>>) -> Self {
         let this = Self::new(matrix, &Shift::of(strong.summary.shift), Method::Strong(strong.clone()));
-        Self { assessment: Assessment::of_strong(matrix.accuracy()), ..this }
+        Self { assessment: Assessment::of_strong(matrix.accuracy(), strong), ..this }
     }
 
     /// Refuses a singular matrix, and assesses any other. `norm` is a lower bound on its norm. Collective.

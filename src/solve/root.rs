@@ -2,18 +2,20 @@
 
 use faer::{Mat, MatMut, MatRef};
 
-use super::cholesky::{self, Triangular, Use};
-use super::{Factorization, Method, Shift, Shifted};
+use super::{Factorization, Method, Shift, Shifted, cholesky};
 use crate::dense::Block;
 use crate::error::require;
-use crate::operator::InOrder;
+use crate::matrix::Form;
+use crate::operator::{InOrder, Use};
+use crate::options::{HERMITIAN, TOL};
 use crate::random::{Stream, fill_gaussian};
+use crate::symmetry::Symmetry;
 use crate::{Error, Layout, Matrix, Mode, Operator, Report, Result, Scalar, Warning};
 
 /// Negative eigenvalues within this share of the norm may come from rounding.
 pub(crate) const ROUNDING: f64 = 16.0 * f64::EPSILON;
 
-/// A square W with W W* = A, or its inverse. It is a product of rotations and triangular blocks, and so neither
+/// A square W with W W* = A, or its inverse. It is a product of rotations or permutations and triangular blocks, and so neither
 /// triangular nor Hermitian. Clones share the factors.
 #[derive(Clone)]
 pub struct Cholesky<T: Scalar> {
@@ -81,6 +83,23 @@ impl<T: Scalar> Shifted<'_, T> {
 impl<T: Scalar> Cholesky<T> {
     fn new(matrix: &Matrix<T>, shift: &Shift<T>) -> Result<Self> {
         const WHAT: &str = "a Cholesky factor";
+        if let Form::Strong(strong, _) = &matrix.form
+            && strong.is_skeleton
+        {
+            strong.check_shift(shift.scalar)?;
+            require!(
+                strong.symmetry() == Symmetry::Hermitian,
+                "{WHAT} needs a Hermitian matrix. If this is one, skeletonize it with {HERMITIAN}."
+            );
+            if !strong.is_definite {
+                return Err(Error::Singular(format!(
+                    "the strong factorization is not positive definite, as {WHAT} needs. If the operator is, what was dropped \
+                     has cost it that: lower {TOL}, or add a shift."
+                )));
+            }
+            let factorization = Factorization::of_strong(matrix, strong);
+            return Ok(Self { norm: factorization.norm()?, factorization, is_inverse: false });
+        }
         let shifted = matrix.hermitian(shift, WHAT)?;
         let Some((factors, norm)) = cholesky::factor(shifted)? else { return Err(shifted.not_definite(WHAT, matrix)?) };
         Ok(Self {
@@ -90,9 +109,13 @@ impl<T: Scalar> Cholesky<T> {
         })
     }
 
-    fn factors(&self) -> &Triangular<T> {
-        let Method::Cholesky(factors) = &self.factorization.method else { unreachable!("it was made so") };
-        factors
+    /// In the order of the tree. Collective.
+    fn sweep(&self, uses: [Use; 2], x: MatRef<'_, T>, y: MatMut<'_, T>) {
+        match &self.factorization.method {
+            Method::Cholesky(factors) => _ = factors.sweep(uses, x, y),
+            Method::Strong(strong) => strong.sweep(Mode::Forward, uses, x, y),
+            Method::Ulv(_) => unreachable!("it was made from another method"),
+        }
     }
 
     /// W⁻¹, or of that W again. It is an error if A is singular to working precision; see [`Cholesky::warnings`] too.
@@ -132,7 +155,7 @@ impl<T: Scalar> Cholesky<T> {
         let [mut white, mut coloured] = [(); 2].map(|()| Block::tall(rows.len(), samples.ncols()));
         (0..white.cols()).for_each(|j| fill_gaussian(white.col_mut(j), Stream::sample(seed, j), rows.start));
         let down = if self.is_inverse { Use::Solve } else { Use::Product };
-        self.factors().sweep([Use::Nothing, down], white.view(), coloured.view_mut());
+        self.sweep([Use::Nothing, down], white.view(), coloured.view_mut());
         frame.route.backward(coloured.view(), samples);
         Ok(())
     }
@@ -154,7 +177,7 @@ impl<T: Scalar> Operator<T> for Cholesky<T> {
             (true, false) => [Use::Nothing, Use::Solve],
         };
         frame.route.through(x, y, |x, y| {
-            self.factors().sweep(uses, x, y);
+            self.sweep(uses, x, y);
             Ok(())
         })
     }

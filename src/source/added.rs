@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{Context, parse_scalar};
+use super::{Built, Context, parse_scalar};
 use crate::error::require;
 use crate::io::storage::{Header, Keep};
 use crate::{AnyCholesky, AnyFactorization, AnyMatrix, Operator, Result, c64, either};
@@ -55,6 +55,16 @@ impl Added {
             true => run.clock.time("read", || AnyFactorization::from_header(&run.comm, header, Keep::Data)),
             false => self.with(run, header, AnyMatrix::factor_with),
         }
+    }
+
+    /// The same beside the true operator, whose entries give a strong factorization from entries its shift. Collective.
+    pub fn factorization_beside(&self, run: &Context, header: &Header, operator: &Built) -> Result<AnyFactorization> {
+        if !header.is_skeleton() || self.is_stored(header)? || self.add_diagonal.is_some() {
+            return self.factorization(run, header);
+        }
+        self.with(run, header, |matrix, shift, _| {
+            matrix.factor_from(either!(map operator, entries => (entries as _, None)), shift)
+        })
     }
 
     /// Likewise its Cholesky factor. Collective.

@@ -15,7 +15,8 @@ use crate::solve::Shift;
 use crate::spectral::Evaluated;
 use crate::symmetry::Symmetry;
 use crate::{
-    AnyMatrix, Either, Layout, MatrixFunction, Mode, Options, Result, Scalar, Warning, c64, compress, either, problems,
+    AnyKernel, AnyMatrix, Either, Layout, MatrixFunction, Mode, Options, Result, Scalar, Warning, c64, compress,
+    either, problems,
 };
 
 const DEFAULT_WAVENUMBER: f64 = 10.0;
@@ -47,6 +48,13 @@ impl Opened<'_> {
     pub fn build(self, run: &Context, inner: &Inner<'_>) -> Result<Built> {
         let (spec, layout) = (self.spec, Layout::even(&run.comm, self.size));
         let (diagonal, is_complex) = (run.own_diagonal(self.diagonal.as_ref(), &layout)?, self.complex);
+        // A kernel takes them in, and so stays one.
+        if !spec.adjoint
+            && spec.scale.is_none()
+            && let Some(kernel) = self.kernel(run, diagonal.as_deref(), spec.shift)?
+        {
+            return Ok(kernel);
+        }
         let plain = run.clock.together(&run.comm, "setup", || self.plain(run, inner))?;
         Ok(match (modified(plain, spec.adjoint, spec.scale, spec.shift), diagonal) {
             (operator, None) => operator,
@@ -55,6 +63,20 @@ impl Opened<'_> {
             }
             (operator, Some(values)) => Either::Complex(with_diagonal(complex(operator), &layout, &values)?),
         })
+    }
+
+    /// The kernel plus a diagonal and a shift, if the operator is one. Collective.
+    fn kernel(&self, run: &Context, diagonal: Option<&[c64]>, shift: Option<c64>) -> Result<Option<Built>> {
+        let (Kind::Kernel(radial, points, weights), layout) = (&self.kind, Layout::even(&run.comm, self.size)) else {
+            return Ok(None);
+        };
+        let (points, weights) =
+            (run.clock.time("read", || points.read(&layout))?.points, run.own_diagonal(weights.as_deref(), &layout)?);
+        let terms = [weights.as_deref(), diagonal];
+        let kernel = run.clock.time("setup", || {
+            AnyKernel::new(&layout, (*radial, self.complex), points.as_ref(), terms, shift.unwrap_or(c64::ZERO))
+        })?;
+        Ok(Some(either!(map kernel, kernel => Box::new(kernel) as _)))
     }
 
     /// The HBS matrix of the operator without its adjoint, scale and shift, if it is one by nature.
@@ -86,6 +108,9 @@ impl Opened<'_> {
         if let Some(matrix) = self.matrix(run, inner)? {
             return Ok(either!(map matrix, matrix => Box::new(matrix) as _));
         }
+        if let Some(kernel) = self.kernel(run, None, None)? {
+            return Ok(kernel);
+        }
         let summed = self.spec.sum.is_some();
         Ok(match self.kind {
             Kind::Problem(Problem::Ntd) => Either::Real(Box::new(problems::ntd(&run.comm, self.size)?)),
@@ -110,7 +135,7 @@ impl Opened<'_> {
             }
             Kind::Inverse(operator) => operator.inverted(run, inner)?,
             Kind::Function(function, operator) => operator.evaluated(function, run, inner)?,
-            Kind::Stored(_) | Kind::Sketch(_) => unreachable!("these are matrices"),
+            Kind::Stored(_) | Kind::Sketch(_) | Kind::Kernel(..) => unreachable!("these have been built"),
         })
     }
 

@@ -1,65 +1,105 @@
 //! Compressing an operator from its description: first the plan, which is all that a dry run sees, and then the work.
 
-use std::path::Path;
+use std::rc::Rc;
 
 use super::spec::MODIFIED_SKETCH;
 use super::{Context, Inner, Opened, Spec};
 use crate::compress::{Demand, Plan};
-use crate::driver::{file_plan, from_file};
+use crate::driver::{file_plan, from_file, skeletonize_on};
 use crate::error::require;
 use crate::io::Output;
 use crate::io::formats::Points;
 use crate::io::storage::SketchFile;
 use crate::symmetry::Symmetry;
-use crate::{AnyMatrix, Compression, Either, Layout, Operator, Options, Result, c64, either};
+use crate::{AnyMatrix, Compression, Either, Layout, Operator, Options, Result, Tree, c64, either, skeleton};
 
 /// What is asked for.
 pub(crate) struct Job<'a> {
     pub spec: &'a Spec,
     pub options: Options,
-    /// The file of the points, and the columns in it.
-    pub points: (Option<&'a Path>, &'a [String]),
+    /// For a skeletonization: whether products are to verify it.
+    pub verifies: Option<bool>,
+}
+
+/// The first round of a plan.
+pub(crate) struct Outline {
+    pub tree: Tree,
+    pub columns: usize,
+    pub products: usize,
+    /// Whether later rounds, or higher ranks, may need more.
+    pub grows: bool,
+}
+
+impl Outline {
+    fn of(plan: &Plan) -> Self {
+        let columns = if plan.starts_exact { plan.tree.size() } else { plan.columns };
+        Self { tree: plan.tree, columns, products: plan.first_products(), grows: plan.may_grow() && !plan.starts_exact }
+    }
 }
 
 #[allow(clippy::large_enum_variant, reason = "a run has one")]
 enum Input<'a> {
     Sketch(SketchFile),
     Operator(Opened<'a>),
+    /// And whether its products verify.
+    Entries(Opened<'a>, bool),
 }
 
 /// A job whose inputs are open and checked.
 pub(crate) struct Prepared<'a> {
-    pub plan: Plan,
+    pub outline: Outline,
     pub demand: Demand,
     options: Options,
     input: Input<'a>,
-    points: Option<Points>,
+    points: Option<Rc<Points>>,
 }
 
 impl<'a> Job<'a> {
     /// Collective.
     pub fn prepare(self, run: &Context) -> Result<Prepared<'a>> {
-        let (Self { spec, mut options, points: (path, columns) }, processes) = (self, run.comm.processes());
+        let (Self { spec, mut options, verifies }, processes) = (self, run.comm.processes());
         if let Some(sketch) = &spec.sketch {
+            require!(verifies.is_none(), "a skeletonization needs entries, and a sketch has only products.");
             require!(spec.add_diagonal.is_none() && (options.strong || spec.shift.is_none()), "{MODIFIED_SKETCH}");
             let file = run.read(|| SketchFile::open(sketch, options.symmetry(true)))?;
             let file = file.shifted(spec.shift.unwrap_or(c64::ZERO));
             run.warn_if_single(&file.name, file.single);
             let file_plan = if file.complex { file_plan::<c64> } else { file_plan::<f64> };
-            let (plan, demand) = file_plan(&run.comm, &file, &options, [path.is_some(), true])?;
-            let points = run.points(path, columns, file.size)?;
-            return Ok(Prepared { plan, demand, options, input: Input::Sketch(file), points });
+            let (plan, demand) = file_plan(&run.comm, &file, &options, [run.points_file.is_some(), true])?;
+            let points = run.points(Some(file.size))?;
+            return Ok(Prepared { outline: Outline::of(&plan), demand, options, input: Input::Sketch(file), points });
         }
         let opened = Opened::new(run, spec)?;
         let symmetry = opened.symmetry(options.hermitian, options.symmetric);
         options.hermitian |= symmetry == Symmetry::Hermitian;
         options.symmetric |= symmetry == Symmetry::Symmetric;
         options.points = opened.declared_points();
-        let points = run.points(path, columns, opened.size)?;
+        let points = run.points(Some(opened.size))?;
+        if let Some(verifies) = verifies.or(options.skeletonizes().then_some(true)) {
+            let (plan, products) = (
+                skeleton::Plan::new(opened.size, &options, symmetry, verifies)?,
+                skeleton::Plan::first_products(verifies),
+            );
+            let demand = if opened.complex { plan.demand::<c64>(processes) } else { plan.demand::<f64>(processes) };
+            let outline = Outline { tree: plan.tree, columns: products, products, grows: true };
+            return Ok(Prepared {
+                outline,
+                demand: demand.plus(opened.bytes),
+                options,
+                input: Input::Entries(opened, verifies),
+                points,
+            });
+        }
         let plan = Plan::for_operator(opened.size, &options, symmetry, 1, 0.0)?;
         plan.check_points(points.is_some() || options.points.is_some())?;
         let demand = if opened.complex { plan.demand::<c64>(processes) } else { plan.demand::<f64>(processes) };
-        Ok(Prepared { plan, demand: demand.plus(opened.bytes), options, input: Input::Operator(opened), points })
+        Ok(Prepared {
+            outline: Outline::of(&plan),
+            demand: demand.plus(opened.bytes),
+            options,
+            input: Input::Operator(opened),
+            points,
+        })
     }
 }
 
@@ -71,15 +111,21 @@ impl Prepared<'_> {
         Ok(match input {
             Input::Sketch(file) => {
                 let layout = Layout::even(&run.comm, file.size);
-                options.points = run.own_points(points.as_ref(), &layout)?;
+                options.points = run.own_points(points.as_deref(), &layout)?;
                 match file.complex {
                     false => Either::Real(from_file(&layout, &file, &options, &run.clock, Some(output))?),
                     true => Either::Complex(from_file(&layout, &file, &options, &run.clock, Some(output))?),
                 }
             }
+            Input::Entries(opened, verifies) => {
+                either!(map opened.build(run, &Inner { points: points.as_deref() })?, operator => {
+                    options.points = run.own_points(points.as_deref(), operator.layout())?.or(options.points);
+                    skeletonize_on(run.clock.clone(), &operator, verifies.then_some(&operator as _), &options)?
+                })
+            }
             Input::Operator(opened) => {
-                either!(map opened.build(run, &Inner { points: points.as_ref() })?, operator => {
-                    options.points = run.own_points(points.as_ref(), operator.layout())?.or(options.points);
+                either!(map opened.build(run, &Inner { points: points.as_deref() })?, operator => {
+                    options.points = run.own_points(points.as_deref(), operator.layout())?.or(options.points);
                     let matrix = Compression::run(&operator, &options, run.clock.clone(), run.operator_error.get())?;
                     run.clock.time("setup", || drop(operator));
                     matrix

@@ -1,7 +1,7 @@
 //! What reading a run's inputs needs: its processes, its clock, and a place for warnings.
 
 use std::cell::{Cell, RefCell};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use faer::Mat;
@@ -19,6 +19,9 @@ pub(crate) struct Context {
     pub tolerance: Option<f64>,
     /// The relative error that functions of matrices bring into the operator.
     pub operator_error: Cell<f64>,
+    /// The file of the run's points, with the columns in it, and those points once they are open.
+    pub points_file: Option<(PathBuf, Vec<String>)>,
+    points: RefCell<Option<Rc<Points>>>,
     warnings: RefCell<Vec<Warning>>,
     /// Hears each warning once, at once: the run may yet take hours, or fail.
     listener: Box<dyn Fn(&Warning)>,
@@ -31,6 +34,8 @@ impl Context {
             clock: Rc::new(clock),
             tolerance: None,
             operator_error: Cell::new(0.0),
+            points_file: None,
+            points: RefCell::default(),
             warnings: RefCell::default(),
             listener: Box::new(listener),
         }
@@ -97,11 +102,16 @@ impl Context {
         self.read(|| array.to_indices())
     }
 
-    /// Opens a diagonal that is to be added to a matrix of this size, if there is one. Collective.
+    /// Opens a diagonal, or weights, for a matrix of this size, if there is such a file. Collective.
     pub fn diagonal(&self, path: Option<&Path>, size: usize) -> Result<Option<Array>> {
         let Some(path) = path else { return Ok(None) };
         let array = self.array(path, Purpose::Vectors)?.with_length(size)?;
-        require!(array.cols == 1, "{} has {} columns; a diagonal is one vector.", array.name, array.cols);
+        require!(
+            array.cols == 1,
+            "{} has {} columns; a diagonal is one vector, and so are weights.",
+            array.name,
+            array.cols
+        );
         Ok(Some(array))
     }
 
@@ -110,13 +120,18 @@ impl Context {
         diagonal.map(|array| Ok(self.read(|| array.read::<c64>(layout.range()))?.col(0).to_vec())).transpose()
     }
 
-    /// Opens the points of so many unknowns, if there are any, and says which columns they are. Collective.
-    pub fn points(&self, path: Option<&Path>, columns: &[String], size: usize) -> Result<Option<Points>> {
-        let Some(path) = path else { return Ok(None) };
+    /// Opens the points, if there are any, and says once which columns they are. Without a size they give it. Collective.
+    pub fn points(&self, size: Option<usize>) -> Result<Option<Rc<Points>>> {
+        let Some((path, columns)) = &self.points_file else { return Ok(None) };
+        if let Some(points) =
+            self.points.borrow().as_ref().filter(|points| size.is_none_or(|size| size == points.array.rows))
+        {
+            return Ok(Some(points.clone()));
+        }
         let points = self.open(|budget| Points::open(path, columns, size, budget))?;
-        let read = self.clock.time("read", || points.read(&Layout::even(&self.comm, size)))?;
+        let read = self.clock.time("read", || points.read(&Layout::even(&self.comm, points.array.rows)))?;
         self.remark(&points.array.name, Some(&read.note), read.doubt.as_ref());
-        Ok(Some(points))
+        Ok(Some(self.points.borrow_mut().insert(Rc::new(points)).clone()))
     }
 
     /// This process's rows of the points. Collective.

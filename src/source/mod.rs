@@ -8,8 +8,8 @@ mod open;
 mod spec;
 
 pub(crate) use added::Added;
-pub(crate) use build::Inner;
-pub(crate) use compress::{Job, Prepared};
+pub(crate) use build::{Built, Inner};
+pub(crate) use compress::{Job, Outline, Prepared};
 pub(crate) use context::Context;
 pub(crate) use open::Opened;
 pub(crate) use spec::{Problem, Spec, parse_scalar, rebase, written_scalar};

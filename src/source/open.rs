@@ -6,15 +6,19 @@ use faer::Mat;
 
 use super::context::Context;
 use super::spec::{Problem, Spec};
-use crate::error::require;
+use crate::error::{bad_input, require};
 use crate::foreign::Plugin;
-use crate::io::formats::{Array, Purpose};
+use crate::io::formats::{Array, Points, Purpose};
 use crate::io::storage::{Header, SketchFile};
+use crate::operator::Radial;
+use crate::options::POINTS;
 use crate::symmetry::Symmetry;
 use crate::{Layout, MatrixFunction, Result, problems};
 
 pub(super) enum Kind<'a> {
     Problem(Problem),
+    /// With its points and weights.
+    Kernel(Radial, Rc<Points>, Option<Box<Array>>),
     Stored(Box<Header>),
     /// With the indices of its Schur complement.
     Array(Box<Array>, Option<Vec<usize>>),
@@ -49,6 +53,14 @@ impl<'a> Opened<'a> {
                 Problem::Helmholtz => problems::HELMHOLTZ_BYTES * share,
             };
             (Kind::Problem(problem), size, problem == Problem::Helmholtz, bytes * size as f64)
+        } else if let Some(name) = &spec.kernel {
+            let radial = Radial::named(name, spec.length, spec.wavenumber)?;
+            let points = run
+                .points(spec.size)?
+                .ok_or_else(|| bad_input!("a kernel needs its points; give them with {POINTS}."))?;
+            let (size, weights) = (points.array.rows, run.diagonal(spec.weights.as_deref(), points.array.rows)?);
+            let complex = radial.is_complex() || weights.as_ref().is_some_and(|weights| weights.complex);
+            (Kind::Kernel(radial, points, weights.map(Box::new)), size, complex, 200.0 * size as f64 * share)
         } else if let Some(path) = &spec.matrix {
             if run.comm.on_first(|| Header::recognises(path)) {
                 require!(
@@ -129,14 +141,18 @@ impl<'a> Opened<'a> {
         self.plugin()?.points.clone()
     }
 
-    /// What the user says of the operator, or else what a plugin says of itself. A function is Hermitian.
+    /// What the user says of the operator, or else what a plugin says of itself. A function is Hermitian, and a kernel
+    /// without weights symmetric.
     pub fn symmetry(&self, hermitian: bool, symmetric: bool) -> Symmetry {
         let own = if let Kind::Function(..) = self.kind {
             Some(Symmetry::Hermitian)
         } else {
             self.plugin().map(Plugin::symmetry)
         };
-        let declared = own.filter(|_| !self.spec.is_modified());
+        let is_plain_kernel = matches!(self.kind, Kind::Kernel(_, _, None));
+        let declared = own
+            .filter(|_| !self.spec.is_modified())
+            .or(is_plain_kernel.then(|| Symmetry::new(false, true, self.complex)));
         match Symmetry::new(hermitian, symmetric, self.complex) {
             Symmetry::General => declared.unwrap_or(Symmetry::General),
             given => given,

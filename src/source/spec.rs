@@ -44,6 +44,9 @@ pub(crate) struct Spec {
     pub problem: Option<Problem>,
     pub size: Option<usize>,
     pub wavenumber: Option<f64>,
+    pub kernel: Option<String>,
+    pub length: Option<f64>,
+    pub weights: Option<PathBuf>,
     pub matrix: Option<PathBuf>,
     pub schur: Option<PathBuf>,
     pub sketch: Option<PathBuf>,
@@ -101,7 +104,17 @@ impl Spec {
     }
 
     pub fn rebase(&mut self, folder: &Path) {
-        rebase(folder, [&mut self.matrix, &mut self.schur, &mut self.sketch, &mut self.plugin, &mut self.add_diagonal]);
+        rebase(
+            folder,
+            [
+                &mut self.matrix,
+                &mut self.schur,
+                &mut self.sketch,
+                &mut self.plugin,
+                &mut self.add_diagonal,
+                &mut self.weights,
+            ],
+        );
         self.sum
             .iter_mut()
             .chain(&mut self.product)
@@ -115,6 +128,7 @@ impl Spec {
         require!(depth <= MAX_DEPTH, "operators are nested more than {MAX_DEPTH} deep.");
         let kinds = [
             ("problem", self.problem.is_some()),
+            ("kernel", self.kernel.is_some()),
             ("matrix", self.matrix.is_some()),
             ("sketch", self.sketch.is_some()),
             ("plugin", self.plugin.is_some()),
@@ -126,22 +140,27 @@ impl Spec {
         let kinds: Vec<&str> = kinds.into_iter().filter_map(|(name, given)| given.then_some(name)).collect();
         require!(
             !kinds.is_empty() || depth > 0,
-            "no operator is given. Use --problem, --matrix, --sketch or --plugin, or a config with a table [operator]."
+            "no operator is given. Use --problem, --kernel, --matrix, --sketch or --plugin, or a config with a table [operator]."
         );
         require!(
             !kinds.is_empty(),
-            "an operator needs one of problem, matrix, sketch, plugin, sum, product, inverse and function."
+            "an operator needs one of problem, kernel, matrix, sketch, plugin, sum, product, inverse and function."
         );
         require!(kinds.len() == 1, "an operator has both {} and {}; it must be one of them.", kinds[0], kinds[1]);
         require!(self.problem.is_none() || self.size.is_some(), "a built-in problem needs its size: --size N.");
         require!(
-            self.problem.is_some() || self.size.is_none(),
-            "size belongs to a built-in problem, not to {}.",
+            self.problem.is_some() || self.kernel.is_some() || self.size.is_none(),
+            "size belongs to a built-in problem or a kernel, not to {}.",
             kinds[0]
         );
         require!(
-            self.problem == Some(Problem::Helmholtz) || self.wavenumber.is_none(),
-            "wavenumber belongs to the problem helmholtz."
+            self.problem == Some(Problem::Helmholtz) || self.kernel.is_some() || self.wavenumber.is_none(),
+            "wavenumber belongs to the problem helmholtz, or to that kernel."
+        );
+        require!(
+            self.kernel.is_some() || (self.length.is_none() && self.weights.is_none()),
+            "length and weights belong to a kernel, not to {}.",
+            kinds[0]
         );
         require!(self.matrix.is_some() || self.schur.is_none(), "schur belongs to a matrix, not to {}.", kinds[0]);
         require!(

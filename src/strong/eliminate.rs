@@ -271,7 +271,8 @@ pub(super) fn eliminate<T: Scalar>(
     let starts = shape.starts().collect();
     let Pivot { block, inverse, determinant, multipliers } = pivot;
     let blocks = Blocks {
-        qh: (&qh).into(),
+        order: qh.view().subcols(0, 0).into(),
+        turn: (&qh).into(),
         pivot: (&block).into(),
         inverse: (&inverse).into(),
         lower: (&multipliers[0]).into(),

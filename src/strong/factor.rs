@@ -3,8 +3,8 @@
 use faer::reborrow::*;
 
 use super::eliminate::{Eliminated, Rows, Update, eliminate};
-use super::step::{Shape, Step};
-use super::{Neighbours, Strong, Summary};
+use super::step::{Kind, Shape, Step};
+use super::{Neighbours, Strong};
 use crate::comm::{Boxes, Level, Partition, release_memory};
 use crate::dense::{Block, Determinant, copy, scale};
 use crate::options::STRONG;
@@ -82,7 +82,8 @@ pub(crate) fn factor<T: Scalar>(
     for (level, (boxes, near)) in levels.iter().zip(&neighbours.0).enumerate().rev() {
         for ((node, rows), near) in boxes.nodes.iter().zip(&rows).zip(near) {
             let near = near.iter().map(|&number| (number, 0)).collect();
-            steps[partition.slot(node)].0.shape = Shape { size: rows.size(), kept: rows.size(), colour: 0, near };
+            steps[partition.slot(node)].0.shape =
+                Shape { size: rows.size(), kept: rows.size(), near, ..Shape::default() };
         }
         // Small boxes wait for their parents, and the last few for the root.
         let unknowns = comm.reduce(rows.iter().map(Rows::size).sum::<usize>(), |a, b| a + b);
@@ -116,14 +117,7 @@ pub(crate) fn factor<T: Scalar>(
         }
     }
 
-    let determinant = partition.up(&mut steps, |_, (_, own), children: Option<[Determinant<T>; 2]>| {
-        children.into_iter().flatten().fold(own.unwrap_or((T::ONE, 0.0)), |a, b| (a.0 * b.0, a.1 + b.1))
-    });
-    let ((sign, log), unit) = (comm.broadcast(determinant), units[1] / units[0]);
-    let sign = if symmetry == Symmetry::Hermitian { T::ONE * sign.to_c64().re } else { sign };
-    let determinant = (sign * (1.0 / sign.modulus()), log + tree.size() as f64 * unit.ln());
-    let steps = steps.into_iter().map(|(step, _)| step).collect();
-    Ok(Strong::new(partition, steps, Summary { symmetry, shift: T::ZERO, unit, determinant }))
+    Ok(Strong::of_steps(partition, steps, symmetry, units[1] / units[0]))
 }
 
 /// The leaves' rows of the sketch, scaled to about 1. Collective.
@@ -187,7 +181,8 @@ fn take_turn<T: Scalar>(
         room -= rows;
         (number, rows)
     };
-    let shape = Shape { size, kept, colour, near: numbers.iter().zip(tests).map(choose).collect() };
+    let shape =
+        Shape { kind: Kind::Rotated, size, kept, colour, near: numbers.iter().zip(tests).map(choose).collect() };
     eliminate(own, tests, shape, symmetry)
 }
 

@@ -52,13 +52,8 @@ impl Neighbours {
         let bounds = all_bounds(partition, &levels, points);
         let mut lists = vec![vec![Vec::new(); levels[0].nodes.len()]];
         for (level, boxes) in levels.iter().enumerate().skip(1) {
-            let children = |(parent, near): (usize, &Vec<usize>)| {
-                let all: Vec<usize> = near.iter().chain([&parent]).flat_map(|n| [2 * n, 2 * n + 1]).collect();
-                [all.clone(), all]
-            };
-            let candidates =
-                boxes.unpair(levels[level - 1].numbers.clone().zip(&lists[level - 1]).map(children).collect());
-            let known = boxes.with_halo(&bounds[level], &candidates);
+            let candidates = candidates(boxes, (&levels[level - 1], &lists[level - 1]));
+            let known = boxes.with_halo(bounds[level].clone(), &candidates);
             let choose = |(number, others): (usize, &Vec<usize>)| {
                 nearest((number, &known[number]), others.iter().map(|&other| (other, &known[other])))
             };
@@ -66,6 +61,37 @@ impl Neighbours {
         }
         Self(lists)
     }
+
+    /// For unknowns in the order of a line. It may be closed, so its ends are neighbours too.
+    pub fn of_line(partition: &Partition) -> Self {
+        let of_level = |(level, boxes): (usize, &Boxes)| {
+            let count = 1usize << level;
+            let beside =
+                |number: usize| [(number + 1) % count, (number + count - 1) % count][..(count - 1).min(2)].to_vec();
+            boxes.numbers.clone().map(beside).collect()
+        };
+        Self(partition.levels().iter().enumerate().map(of_level).collect())
+    }
+
+    /// Only those of which a box is a neighbour too. Collective.
+    pub fn mutual(mut self, levels: &[Boxes]) -> Self {
+        for (boxes, lists) in levels.iter().zip(&mut self.0) {
+            let theirs = boxes.with_halo(lists.clone(), lists);
+            for (number, list) in boxes.numbers.clone().zip(lists) {
+                list.retain(|&other| theirs[other].contains(&number));
+            }
+        }
+        self
+    }
+}
+
+/// For each box, the children of its parent and of that one's neighbours. Collective.
+pub(crate) fn candidates(boxes: &Boxes, (parents, near): (&Boxes, &[Vec<usize>])) -> Vec<Vec<usize>> {
+    let children = |(parent, near): (usize, &Vec<usize>)| {
+        let all: Vec<usize> = near.iter().chain([&parent]).flat_map(|n| [2 * n, 2 * n + 1]).collect();
+        [all.clone(), all]
+    };
+    boxes.unpair(parents.numbers.clone().zip(near).map(children).collect())
 }
 
 fn nearest<'a>((number, own): (usize, &Bounds), others: impl Iterator<Item = (usize, &'a Bounds)>) -> Vec<usize> {

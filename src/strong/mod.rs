@@ -3,6 +3,7 @@
 //! A box meets all but its neighbours through a few combinations of its unknowns. A unitary Q puts those first, and
 //! the others are eliminated against the box's neighbours. The fill-in lives only in the samples, where later boxes
 //! compress it. So A = Q L ⋯ P ⋯ U Q*, with a block P for each box, and every factor is easy to invert.
+//! A skeletonization gives the same form, with an interpolation in the place of Q.
 
 mod eliminate;
 mod factor;
@@ -11,16 +12,17 @@ mod step;
 mod substitute;
 
 pub(crate) use factor::{Sizes, factor};
-pub(crate) use geometry::{Neighbours, dimension};
-pub(crate) use step::{Shape, Step};
+pub(crate) use geometry::{Neighbours, candidates, dimension};
+pub(crate) use step::{Blocks, Kind, Shape, Step};
 
 use faer::{MatMut, MatRef, reborrow::*};
 
 use crate::comm::{Level, Partition};
 use crate::dense::Determinant;
+use crate::error::require;
 use crate::operator::{InOrder, combine};
 use crate::symmetry::Symmetry;
-use crate::{Mode, Scalar, c64};
+use crate::{Mode, Result, Scalar, c64};
 
 /// What is known of a strong factorization beside its steps.
 #[derive(Clone, Copy)]
@@ -37,6 +39,9 @@ pub(crate) struct Strong<T> {
     /// For each of this process's nodes, in pre-order.
     pub steps: Vec<Step<T>>,
     pub summary: Summary<T>,
+    /// Whether it comes from entries, and whether all its pivots are Cholesky factors, so that it is W W*.
+    pub is_skeleton: bool,
+    pub is_definite: bool,
     /// From the root down, with the neighbours that the steps use.
     levels: Vec<Level>,
 }
@@ -49,13 +54,45 @@ impl<T: Scalar> Strong<T> {
             let used = |shape: &Shape| shape.used().map(|(number, _)| number).collect();
             Level::new(boxes, shapes().map(used).collect(), shapes().map(|shape| shape.colour).collect())
         };
-        Self { levels: partition.levels().iter().map(level).collect(), partition: partition.clone(), steps, summary }
+        let is_skeleton = steps.iter().any(|step| step.shape.kind != Kind::Rotated);
+        let is_definite = steps.iter().all(|step| step.shape.kind == Kind::Definite || step.shape.gone() == 0);
+        let (is_skeleton, is_definite) =
+            partition.comm.reduce((is_skeleton, is_definite), |a, b| (a.0 || b.0, a.1 && b.1));
+        let levels = partition.levels().iter().map(level).collect();
+        Self { partition: partition.clone(), steps, summary, is_skeleton, is_definite, levels }
+    }
+
+    /// From the steps of A / `unit`, each with the determinant of its pivot if it has one. Collective.
+    pub fn of_steps(
+        partition: &Partition,
+        mut steps: Vec<(Step<T>, Option<Determinant<T>>)>,
+        symmetry: Symmetry,
+        unit: f64,
+    ) -> Self {
+        let determinant = partition.up(&mut steps, |_, (_, own), children: Option<[Determinant<T>; 2]>| {
+            children.into_iter().flatten().fold(own.unwrap_or((T::ONE, 0.0)), |a, b| (a.0 * b.0, a.1 + b.1))
+        });
+        let (sign, log) = partition.comm.broadcast(determinant);
+        let sign = if symmetry == Symmetry::Hermitian { T::ONE * sign.to_c64().re } else { sign };
+        let determinant = (sign * (1.0 / sign.modulus()), log + partition.tree().size() as f64 * unit.ln());
+        let steps = steps.into_iter().map(|(step, _)| step).collect();
+        Self::new(partition, steps, Summary { symmetry, shift: T::ZERO, unit, determinant })
     }
 
     /// The neighbours that it was made with, for another factorization on the same points.
     pub fn neighbours(&self) -> Neighbours {
         let list = |node| self.steps[self.partition.slot(node)].shape.near.iter().map(|near| near.0).collect();
         Neighbours(self.levels.iter().map(|level| level.boxes.nodes.iter().map(list).collect()).collect())
+    }
+
+    /// Refuses any shift but its own, for one from entries.
+    pub fn check_shift(&self, shift: T) -> Result<()> {
+        require!(
+            shift == self.summary.shift,
+            "a strong factorization from entries takes another shift only by reading them again. Give the operator too, or \
+             skeletonize it with the shift."
+        );
+        Ok(())
     }
 
     /// The least and the largest rank of a box, apart from the root. They differ by pivots that were passed on. Collective.

@@ -1,14 +1,28 @@
 //! One box's part of the strong factorization.
 
 use faer::{MatMut, MatRef};
+use serde::{Deserialize, Serialize};
 
 use crate::dense::{Factor, copy, storage_for};
 use crate::symmetry::Symmetry;
 use crate::{Mode, Scalar};
 
+/// How a step separates the unknowns that it keeps from those that it eliminates.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Kind {
+    /// By a unitary Q. It comes from products.
+    #[default]
+    Rotated,
+    /// By subtracting T times the kept rows from the others, and likewise for the columns. It comes from entries.
+    Interpolated,
+    /// The same with a positive definite P = C C*. Then `pivot` is C, and `lower` is the multipliers times C.
+    Definite,
+}
+
 /// The sizes of a step.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Shape {
+    pub kind: Kind,
     /// The unknowns that reach the box, and those that it passes on.
     pub size: usize,
     pub kept: usize,
@@ -41,10 +55,15 @@ impl Shape {
     }
 
     /// The shapes of the [`Blocks`]. With a symmetry `upper` follows from `lower`.
-    fn blocks(&self, symmetry: Symmetry) -> [(usize, usize); 5] {
+    fn blocks(&self, symmetry: Symmetry) -> [(usize, usize); 6] {
         let (gone, rest) = (self.gone(), self.rest());
         let turned = if gone > 0 && self.kept > 0 { self.size } else { 0 };
-        [(turned, turned), (gone, gone), (gone, gone), (rest, gone), (gone, rest * (symmetry.sides() - 1))]
+        let (order, turn) = match self.kind {
+            Kind::Rotated => ((0, 1), (turned, turned)),
+            _ => ((self.size, gone.min(1)), (gone, self.kept)),
+        };
+        let inverse = (gone, if self.kind == Kind::Definite { 0 } else { gone });
+        [order, turn, (gone, gone), inverse, (rest, gone), (gone, rest * (symmetry.sides() - 1))]
     }
 
     pub fn scalars(&self, symmetry: Symmetry) -> usize {
@@ -52,7 +71,7 @@ impl Shape {
     }
 }
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Step<T> {
     pub shape: Shape,
     /// The blocks, by columns.
@@ -65,10 +84,12 @@ impl<T> Default for Step<T> {
     }
 }
 
-/// After Q, the matrix on the rest and the eliminated unknowns is [I `lower`; 0 I] [S 0; 0 P] [I 0; `upper` I].
-pub(super) struct Blocks<M> {
-    /// Q*, with the kept unknowns first. It is empty if all are kept, or none.
-    pub qh: M,
+/// After the turn, the matrix on the rest and the eliminated unknowns is [I `lower`; 0 I] [S 0; 0 P] [I 0; `upper` I].
+pub(crate) struct Blocks<M> {
+    /// With T, a column with the places of the kept unknowns, and then those of the others.
+    pub order: M,
+    /// T, or Q* with the kept unknowns first. It is empty if all are kept, or none.
+    pub turn: M,
     /// P and its inverse.
     pub pivot: M,
     pub inverse: M,
@@ -76,11 +97,18 @@ pub(super) struct Blocks<M> {
     pub upper: M,
 }
 
+/// An entry of [`Blocks::order`].
+#[inline]
+pub(super) fn place<T: Scalar>(entry: &T) -> usize {
+    entry.to_c64().re as usize
+}
+
 impl<T: Scalar> Step<T> {
-    pub(super) fn new(shape: Shape, symmetry: Symmetry, blocks: Blocks<Factor<'_, T>>) -> Self {
+    pub fn new(shape: Shape, symmetry: Symmetry, blocks: Blocks<Factor<'_, T>>) -> Self {
         let mut data = storage_for(shape.scalars(symmetry));
-        let (mut rest, Blocks { qh, pivot, inverse, lower, upper }) = (&mut data[..], blocks);
-        for (block, (rows, cols)) in [qh, pivot, inverse, lower, upper].into_iter().zip(shape.blocks(symmetry)) {
+        let (mut rest, Blocks { order, turn, pivot, inverse, lower, upper }) = (&mut data[..], blocks);
+        for (block, (rows, cols)) in [order, turn, pivot, inverse, lower, upper].into_iter().zip(shape.blocks(symmetry))
+        {
             let own = rest.split_off_mut(..rows * cols).expect("the data has the size of the blocks");
             if !own.is_empty() {
                 copy(MatMut::from_column_major_slice_mut(own, rows, cols), block);
@@ -89,18 +117,27 @@ impl<T: Scalar> Step<T> {
         Self { shape, data }
     }
 
+    /// Whether its `order` has each place once, as far as its data is there.
+    pub fn has_sound_order(&self) -> bool {
+        let (rows, cols) = self.shape.blocks(Symmetry::Hermitian)[0];
+        let mut places: Vec<usize> = self.data.iter().take(rows * cols).map(place).collect();
+        places.sort_unstable();
+        places.into_iter().enumerate().all(|(at, place)| at == place)
+    }
+
     /// The blocks of the matrix, or of its adjoint.
-    pub(super) fn blocks(&self, symmetry: Symmetry, mode: Mode) -> Blocks<Factor<'_, T>> {
+    pub fn blocks(&self, symmetry: Symmetry, mode: Mode) -> Blocks<Factor<'_, T>> {
         let mut rest = &self.data[..];
-        let [qh, pivot, inverse, lower, upper] = self.shape.blocks(symmetry).map(|(rows, cols)| {
+        let [order, turn, pivot, inverse, lower, upper] = self.shape.blocks(symmetry).map(|(rows, cols)| {
             let own = rest.split_off(..rows * cols).expect("the data has the size of the blocks");
             Factor::from(MatRef::from_column_major_slice(own, rows, cols))
         });
         let upper = if symmetry == Symmetry::General { upper } else { symmetry.mirror(lower) };
         if mode == Mode::Forward || symmetry == Symmetry::Hermitian {
-            return Blocks { qh, pivot, inverse, lower, upper };
+            return Blocks { order, turn, pivot, inverse, lower, upper };
         }
         let [pivot, inverse, lower, upper] = [pivot, inverse, upper, lower].map(Factor::adjoint);
-        Blocks { qh, pivot, inverse, lower, upper }
+        let turn = Factor { conjugated: T::COMPLEX && self.shape.kind != Kind::Rotated, ..turn };
+        Blocks { order, turn, pivot, inverse, lower, upper }
     }
 }

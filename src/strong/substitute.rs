@@ -3,9 +3,10 @@
 use faer::{MatMut, MatRef, reborrow::*};
 
 use super::Strong;
-use super::step::{Blocks, Step};
+use super::step::{self, Blocks, Kind, Step};
 use crate::comm::Level;
-use crate::dense::{Block, Factor, add_product, copy, product, scale, sub_product};
+use crate::dense::{Block, Factor, add_product, copy, product, scale, solve_lower, solve_lower_adjoint, sub_product};
+use crate::operator::Use;
 use crate::{Mode, Scalar};
 
 /// A box's rows of the vectors.
@@ -15,13 +16,12 @@ struct Piece<T: Scalar> {
     gone: Block<T>,
 }
 
-/// One product or solve on one level.
+/// The way up or down of a product or solve, on one level.
 struct Sweep<'a, T> {
     strong: &'a Strong<T>,
     level: &'a Level,
     mode: Mode,
-    /// −1 in a solve, where each triangular factor is inverted.
-    sign: f64,
+    action: Use,
 }
 
 impl<T: Scalar> Sweep<'_, T> {
@@ -30,31 +30,72 @@ impl<T: Scalar> Sweep<'_, T> {
         (step, step.blocks(self.strong.summary.symmetry, self.mode))
     }
 
-    /// Multiplies by Q*, and sets the eliminated rows aside.
+    /// Separates the kept rows from those that are eliminated, and sets the latter aside.
     fn turn(&self, place: usize, piece: &mut Piece<T>) {
-        let (step, Blocks { qh, .. }) = self.step(place);
-        if step.shape.gone() > 0 {
-            let turned =
-                if step.shape.kept > 0 { product(qh, &piece.active) } else { std::mem::take(&mut piece.active) };
-            let (kept, gone) = turned.view().split_at_row(step.shape.kept);
-            *piece = Piece { active: Block::kept(kept), gone: Block::kept(gone) };
+        let (Step { shape, .. }, Blocks { order, turn, pivot, .. }) = self.step(place);
+        if shape.gone() == 0 {
+            return;
+        } else if shape.kind == Kind::Rotated {
+            let turned = if shape.kept > 0 { product(turn, &piece.active) } else { std::mem::take(&mut piece.active) };
+            let (kept, gone) = turned.view().split_at_row(shape.kept);
+            return *piece = Piece { active: Block::kept(kept), gone: Block::kept(gone) };
         }
+        let pick = |first: usize, rows: usize| {
+            Block::from_fn(rows, piece.active.cols(), |i, j| {
+                piece.active.col(j)[step::place(&order.view[(first + i, 0)])]
+            })
+        };
+        let (mut active, mut gone) = (pick(0, shape.kept), pick(shape.kept, shape.gone()));
+        match self.action {
+            Use::Solve => sub_product(gone.view_mut(), turn, &active),
+            Use::Product => {
+                add_product(active.view_mut(), self.strong.summary.symmetry.of_skeletons().mirror(turn), &gone)
+            }
+            Use::Nothing => {}
+        }
+        match self.action {
+            Use::Solve if shape.kind == Kind::Definite => solve_lower(gone.view_mut(), pivot.view),
+            Use::Product if shape.kind == Kind::Definite => gone = Block::kept_product(Factor::adjoint(pivot), &gone),
+            _ => {}
+        }
+        *piece = Piece { active, gone };
     }
 
     fn turn_back(&self, place: usize, piece: &mut Piece<T>) {
-        let (step, Blocks { qh, .. }) = self.step(place);
-        if step.shape.gone() > 0 {
-            let all = Block::stacked(piece.active.view(), piece.gone.view());
-            piece.active =
-                if step.shape.kept > 0 { Block::kept_product(Factor::adjoint(qh), &all) } else { all.clone() };
+        let (Step { shape, .. }, Blocks { order, turn, pivot, .. }) = self.step(place);
+        let Piece { active, gone } = piece;
+        if shape.gone() == 0 {
+            return;
+        } else if shape.kind == Kind::Rotated {
+            let all = Block::stacked(active.view(), gone.view());
+            return *active =
+                if shape.kept > 0 { Block::kept_product(Factor::adjoint(turn), &all) } else { all.clone() };
         }
+        match self.action {
+            Use::Solve if shape.kind == Kind::Definite => solve_lower_adjoint(gone.view_mut(), pivot.view),
+            Use::Product if shape.kind == Kind::Definite => *gone = Block::kept_product(pivot, &*gone),
+            _ => {}
+        }
+        match self.action {
+            Use::Solve => {
+                sub_product(active.view_mut(), self.strong.summary.symmetry.of_skeletons().mirror(turn), &*gone)
+            }
+            Use::Product => add_product(gone.view_mut(), turn, &*active),
+            Use::Nothing => {}
+        }
+        let mut all = Block::zeros(shape.size, gone.cols());
+        for j in 0..all.cols() {
+            let (to, values) = (all.col_mut(j), active.col(j).iter().chain(gone.col(j)));
+            order.view.col(0).iter().zip(values).for_each(|(at, &value)| to[step::place(at)] = value);
+        }
+        *piece = Piece { active: all, gone: Block::default() };
     }
 
-    /// Multiplies the eliminated rows by P, or in a solve by its inverse.
+    /// Multiplies the eliminated rows by P, or in a solve by its inverse. The turns do that with a Cholesky factor.
     fn pivot(&self, place: usize, piece: &mut Piece<T>) {
         let (step, Blocks { pivot, inverse, .. }) = self.step(place);
-        if step.shape.gone() > 0 {
-            let result = product(if self.sign < 0.0 { inverse } else { pivot }, &piece.gone);
+        if step.shape.gone() > 0 && step.shape.kind != Kind::Definite {
+            let result = product(if self.action == Use::Solve { inverse } else { pivot }, &piece.gone);
             copy(piece.gone.view_mut(), &result);
         }
     }
@@ -65,7 +106,7 @@ impl<T: Scalar> Sweep<'_, T> {
         if step.shape.gone() > 0 {
             let parts: Vec<_> = [&piece.active].into_iter().chain(near.iter().copied()).map(Block::view).collect();
             let rest = Block::scratch(step.shape.rest(), piece.active.cols()).filled(&parts);
-            match self.sign < 0.0 {
+            match self.action == Use::Solve {
                 true => sub_product(piece.gone.view_mut(), upper, &rest),
                 false => add_product(piece.gone.view_mut(), upper, &rest),
             }
@@ -84,14 +125,18 @@ impl<T: Scalar> Sweep<'_, T> {
     }
 
     fn add(&self, piece: &mut Piece<T>, change: &Block<T>, start: usize) {
+        let sign = if self.action == Use::Solve { -1.0 } else { 1.0 };
         for j in 0..change.cols() {
-            piece.active.col_mut(j).iter_mut().zip(&change.col(j)[start..]).for_each(|(x, &y)| *x += y * self.sign);
+            piece.active.col_mut(j).iter_mut().zip(&change.col(j)[start..]).for_each(|(x, &y)| *x += y * sign);
         }
     }
 
     fn up(&self, pieces: &mut [Piece<T>]) {
+        if self.action == Use::Nothing {
+            return pieces.iter_mut().enumerate().for_each(|(place, piece)| self.turn(place, piece));
+        }
         for colour in self.level.colours() {
-            if self.sign < 0.0 {
+            if self.action == Use::Solve {
                 let changes = self.level.each(colour, pieces, |place, piece| {
                     self.turn(place, piece);
                     let change = self.lower(place, piece);
@@ -116,8 +161,11 @@ impl<T: Scalar> Sweep<'_, T> {
     }
 
     fn down(&self, pieces: &mut [Piece<T>]) {
+        if self.action == Use::Nothing {
+            return pieces.iter_mut().enumerate().for_each(|(place, piece)| self.turn_back(place, piece));
+        }
         for colour in self.level.colours().rev() {
-            if self.sign < 0.0 {
+            if self.action == Use::Solve {
                 self.level.pull(
                     colour,
                     pieces,
@@ -143,39 +191,40 @@ impl<T: Scalar> Sweep<'_, T> {
 impl<T: Scalar> Strong<T> {
     /// y = (A + σI) x, or with the adjoint, in the order of the tree. Collective.
     pub fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) {
-        self.sweep(mode, 1.0, x, y);
+        self.sweep(mode, [Use::Product; 2], x, y);
     }
 
     /// The same with the inverse. Collective.
     pub fn solve(&self, mode: Mode, b: MatRef<'_, T>, x: MatMut<'_, T>) {
-        self.sweep(mode, -1.0, b, x);
+        self.sweep(mode, [Use::Solve; 2], b, x);
     }
 
-    fn sweep(&self, mode: Mode, sign: f64, x: MatRef<'_, T>, mut y: MatMut<'_, T>) {
+    /// Up the tree and down again. Only a definite one, whose unit is 1, can do nothing on one of the ways. Collective.
+    pub fn sweep(&self, mode: Mode, uses: [Use; 2], x: MatRef<'_, T>, mut y: MatMut<'_, T>) {
         let leaves = &self.levels[self.levels.len() - 1].boxes.nodes;
         let active = leaves.iter().map(|leaf| Block::kept(x.get(self.partition.local(leaf), ..))).collect();
-        for (leaf, mut block) in leaves.iter().zip(self.through(self.levels.len() - 1, mode, sign, active)) {
-            scale(block.view_mut(), if sign < 0.0 { 1.0 / self.summary.unit } else { self.summary.unit });
+        for (leaf, mut block) in leaves.iter().zip(self.through(self.levels.len() - 1, mode, uses, active)) {
+            scale(block.view_mut(), if uses[0] == Use::Solve { 1.0 / self.summary.unit } else { self.summary.unit });
             copy(y.rb_mut().get_mut(self.partition.local(leaf), ..), &block);
         }
     }
 
     /// Takes the rows of a level's boxes up to the root, and down again.
-    fn through(&self, number: usize, mode: Mode, sign: f64, active: Vec<Block<T>>) -> Vec<Block<T>> {
+    fn through(&self, number: usize, mode: Mode, uses: [Use; 2], active: Vec<Block<T>>) -> Vec<Block<T>> {
         let (level, take) = (&self.levels[number], |piece: &mut Piece<T>| std::mem::take(&mut piece.active));
-        let sweep = Sweep { strong: self, level, mode, sign };
+        let [up, down] = uses.map(|action| Sweep { strong: self, level, mode, action });
         let mut pieces: Vec<_> = active.into_iter().map(|active| Piece { active, gone: Block::default() }).collect();
-        sweep.up(&mut pieces);
+        up.up(&mut pieces);
         if number > 0 {
             let pairs = level.boxes.pair(pieces.iter_mut().map(take).collect());
             let parents = pairs.iter().map(|[left, right]| Block::kept_stack(left.view(), right.view())).collect();
             let split = |(parent, [left, _]): (Block<T>, [Block<T>; 2])| {
                 <[MatRef<'_, T>; 2]>::from(parent.view().split_at_row(left.rows())).map(Block::kept)
             };
-            let pairs = self.through(number - 1, mode, sign, parents).into_iter().zip(pairs).map(split).collect();
+            let pairs = self.through(number - 1, mode, uses, parents).into_iter().zip(pairs).map(split).collect();
             pieces.iter_mut().zip(level.boxes.unpair(pairs)).for_each(|(piece, active)| piece.active = active);
         }
-        sweep.down(&mut pieces);
+        down.down(&mut pieces);
         pieces.iter_mut().map(take).collect()
     }
 }

@@ -103,6 +103,14 @@ impl Tree {
         self.size.div_ceil(self.leaves())
     }
 
+    /// The indices of the node with this number, counted from the left of its level.
+    pub(crate) fn range_of(&self, level: usize, number: usize) -> Range<usize> {
+        (0..level).rev().fold(0..self.size, |range, bit| {
+            let middle = range.start + range.len().div_ceil(2);
+            if number >> bit & 1 == 0 { range.start..middle } else { middle..range.end }
+        })
+    }
+
     /// The highest node that begins with this leaf.
     pub(crate) fn highest_from(&self, leaf: usize) -> Node {
         let mut node = self.root();

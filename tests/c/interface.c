@@ -164,6 +164,38 @@ static void check_entries(hbs_operator op, const hbs_options *options) {
     }
 }
 
+static void check_skeletons(hbs_operator op) {
+    hbs_matrix *matrix;
+    hbs_factorization *factors;
+    hbs_options options = {.tolerance = 1e-11, .leaf_size = 10, .threads = 1};
+    REFUSED(hbs_skeletonize(comm, &op, &options, &matrix), HBS_BAD_INPUT, "entries");
+    op.entries = evaluate;
+    CHECK(hbs_skeletonize(comm, &op, &options, &matrix) == HBS_OK && reported(matrix, "verified") == 1);
+    check_matrix(matrix);
+    hbs_matrix_free(matrix);
+    options.strong = 1;
+    CHECK(hbs_compress(comm, &op, &options, &matrix) == HBS_OK && reported(matrix, "products") == 8 && !hbs_warnings());
+    hbs_matrix_free(matrix);
+    op.multiply = NULL, op.any_rows = 1, op.context = &op;
+    CHECK(hbs_skeletonize(comm, &op, &options, &matrix) == HBS_OK && reported(matrix, "verified") == 0);
+    REFUSED(hbs_factor(matrix, 0.5, 1, &factors), HBS_BAD_INPUT, "reading them again");
+    CHECK(hbs_factor_from(matrix, &op, 0.5, 1, &factors) == HBS_OK);
+    check_factors(factors, 0.5 + I);
+    hbs_factorization_free(factors);
+    hbs_matrix_free(matrix);
+
+    /* The symmetric structure's formula is a built-in kernel. */
+    Z weights[N], diagonal[N];
+    for (int i = 0; i < N; i++) weights[i] = (1 + I) / N, diagonal[i] = 2;
+    structure = HBS_SYMMETRIC, options.strong = 0;
+    REFUSED(hbs_skeletonize_kernel(comm, "laplace", 1, NULL, NULL, &op, &options, &matrix), HBS_BAD_INPUT, "takes no");
+    CHECK(hbs_skeletonize_kernel(comm, "exponential", 1, weights, diagonal, &op, &options, &matrix) == HBS_OK);
+    CHECK(reported(matrix, "symmetric") == 1);
+    check_matrix(matrix);
+    hbs_matrix_free(matrix);
+    structure = HBS_GENERAL;
+}
+
 static void check_options_by_name(hbs_operator op) {
     hbs_matrix *matrix;
     hbs_options options = {.threads = 1}, copy;
@@ -180,7 +212,7 @@ static void check_options_by_name(hbs_operator op) {
     REFUSED(hbs_compress(comm, &op, &options, &matrix), HBS_BAD_INPUT, "keep one");
     REFUSED(hbs_compress(comm, &op, &(hbs_options){.rank = 3, .named = -5}, &matrix), HBS_BAD_INPUT, "Zero");
     op.entries = evaluate;
-    options = (hbs_options){.strong = 1, .rank = 1, .threads = 1};
+    options = (hbs_options){.strong = 1, .products = 66, .threads = 1};
     for (int warned = 1; warned >= 0; warned--) {
         CHECK(hbs_compress(comm, &op, &options, &matrix) == HBS_OK && hbs_warnings() == warned);
         CHECK(!warned || (!strcmp(hbs_warning_kind(0), "ignored_option") && !strncmp(hbs_warning(0), "\"entries\"", 9)));
@@ -331,6 +363,7 @@ static hbs_matrix *check_all(void) {
     check_faults(op, options);
     check_budget_and_truncation(&op);
     check_entries(op, &options);
+    check_skeletons(op);
     check_sketches(&op);
     check_strong_and_iteration(&op);
     check_hermitian(op, &options);

@@ -110,6 +110,25 @@ program features
   call expect(multiplied == 24)
   call check_hermitian()
   call check_entries()
+
+  multiplied = 0
+  call expect(hbs_skeletonize(comm, op, hbs_options(tolerance=1d-11), matrix) == HBS_OK)
+  call expect(multiplied == 8)
+  call check_entries()
+  block
+    real(c_double), target :: points(rows), d(rows)
+    integer :: i
+    points = 0
+    d = [(process*rows + i, i=1, int(rows))]
+    op%points = c_loc(points)
+    op%dimension = 1
+    call expect(hbs_skeletonize_kernel(comm, "gaussian", 1d0, op, hbs_options(tolerance=1d-11), matrix, diagonal=d) == HBS_OK)
+    call check_entries()
+    call expect(hbs_skeletonize(comm, op, hbs_options(tolerance=1d-11, strong=1), matrix) == HBS_OK)
+    call expect(hbs_factor_from(matrix, op, 1d0, 0d0, factors) == HBS_OK)
+    call expect(hbs_solve(factors, HBS_FORWARD, two, omega, rows, y, rows) == HBS_OK)
+    call expect(maxval(abs(times(y(:, :2)) + y(:, :2) - omega(:, :2))) < 1d-8)
+  end block
   call MPI_Finalize()
 
 contains

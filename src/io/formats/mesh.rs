@@ -177,8 +177,14 @@ impl Mesh {
     }
 
     /// The vertices or the faces' centres, whichever are `size` in number, and their name.
-    pub fn points(self, size: usize) -> Parsed<(Array, &'static str)> {
+    pub fn points(self, size: Option<usize>) -> Parsed<(Array, &'static str)> {
         let (vertices, faces) = (self.vertices.len(), self.faces.len());
+        let option = crate::message::Name("size");
+        demand!(
+            size.is_some() || faces == 0,
+            "it has {vertices} vertices and {faces} faces; say with {option} which carry the unknowns"
+        );
+        let size = size.unwrap_or(vertices);
         let (points, name) = if vertices == size {
             (self.vertices, "vertices")
         } else {

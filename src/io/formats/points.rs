@@ -73,20 +73,21 @@ fn named_columns(wanted: &[String], headings: &[String], width: usize) -> Parsed
 }
 
 impl Points {
-    /// For `size` unknowns. `wanted` has the names or numbers of the columns, or is empty.
-    pub fn open(location: &Path, wanted: &[String], size: usize, budget: &Budget) -> Result<Self> {
+    /// For `size` unknowns, or else for as many as it has rows. `wanted` has the names or numbers of the columns, or is empty.
+    pub fn open(location: &Path, wanted: &[String], size: Option<usize>, budget: &Budget) -> Result<Self> {
         let this = open(location, Purpose::Vectors, budget, |found| Self::new(found, wanted, size, budget))?;
+        let size = size.unwrap_or(this.array.rows);
         let array = this.array.named(location.display().to_string())?.with_length(size)?;
         require!(!array.complex, "{} is complex; points need real coordinates, one in each column.", array.name);
         Ok(Self { array, ..this })
     }
 
-    pub(super) fn new(found: Found, wanted: &[String], size: usize, budget: &Budget) -> Parsed<Self> {
+    pub(super) fn new(found: Found, wanted: &[String], size: Option<usize>, budget: &Budget) -> Parsed<Self> {
         let choose = |headings: &[String], width| {
             if wanted.is_empty() { Ok(axes(headings)) } else { named_columns(wanted, headings, width) }
         };
         let (array, headings, of_mesh) = match found {
-            Found::Table(table) if table.rows > 1 || size == 1 => {
+            Found::Table(table) if table.rows > 1 || size.is_none_or(|size| size == 1) => {
                 let headings: Vec<String> = table.columns.iter().map(|column| column.heading.clone()).collect();
                 let chosen = choose(&headings, headings.len())?;
                 let (named, chosen) = (!chosen.is_empty(), if chosen.is_empty() { table.numeric() } else { chosen });
@@ -107,7 +108,7 @@ impl Points {
             }
             other => (other.into_array()?, Vec::new(), None),
         };
-        let width = if array.rows == size { array.cols } else { 1 };
+        let width = if size.is_none_or(|size| array.rows == size) { array.cols } else { 1 };
         budget.spend(width, 2 * size_of::<Candidate>())?;
         let chosen = choose(&headings, width)?;
         let (named, chosen) = (!chosen.is_empty(), if chosen.is_empty() { (0..width).collect() } else { chosen });

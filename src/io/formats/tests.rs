@@ -30,7 +30,7 @@ fn found(bytes: &[u8], name: &str, purpose: Purpose) -> Option<Found> {
 
 /// Reads the bytes as an array and as four points, and tells whether either worked.
 fn is_read(bytes: &[u8], name: &str, purpose: Purpose) -> bool {
-    let points = found(bytes, name, purpose).and_then(|found| Points::new(found, &[], 4, &Budget::new(1e7)).ok());
+    let points = found(bytes, name, purpose).and_then(|found| Points::new(found, &[], Some(4), &Budget::new(1e7)).ok());
     let arrays =
         [found(bytes, name, purpose).and_then(|found| found.into_array().ok()), points.map(|points| points.array)];
     let small = arrays

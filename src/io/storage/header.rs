@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use xxhash_rust::xxh3::{Xxh3, xxh3_64};
 
-use super::format::{FACTORIZATION, STRONG, check_version, damaged, is_matrix};
+use super::format::{FACTORIZATION, SKELETON, STRONG, check_version, damaged, is_matrix};
 use super::recorded::Recorded;
 use crate::dense::Determinant;
 use crate::error::require;
@@ -134,7 +134,12 @@ impl Header {
     }
 
     pub fn is_strong(&self) -> bool {
-        self.attributes.method.as_deref() == Some(STRONG)
+        self.attributes.method.as_deref() == Some(STRONG) || self.is_skeleton()
+    }
+
+    /// Whether it holds a strong factorization from entries.
+    pub fn is_skeleton(&self) -> bool {
+        self.attributes.method.as_deref() == Some(SKELETON)
     }
 
     /// σ, if the file holds a factorization.

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use xxhash_rust::xxh3::Xxh3;
 
-use super::format::{FACTORIZATION, MATRIX, write_format};
+use super::format::{FACTORIZATION, MATRIX, SKELETON, write_format};
 use super::header::{Attributes, NODE_FIELDS, ULV_ATTRIBUTES, begin_checksum, leaf_indices, node_fields};
 use crate::io::h5::{Integer, Writer};
 use crate::io::output::Output;
@@ -95,7 +95,9 @@ impl<'a> Saving<'a> {
         }
         let (mut ulv, mut method) = (None, None);
         if let Some(factorization) = factorization {
-            let (name, unit) = (factorization.method.name(), factorization.method.unit());
+            let is_skeleton = matches!(&factorization.method, Method::Strong(strong) if strong.is_skeleton);
+            let (name, unit) =
+                (if is_skeleton { SKELETON } else { factorization.method.name() }, factorization.method.unit());
             let (shift, (sign, log_abs_det)) = (factorization.shift().to_c64(), factorization.log_determinant());
             ulv = Some([shift.re, shift.im, unit, sign.to_c64().re, sign.to_c64().im, log_abs_det]);
             method = (added.is_some() || !matches!(factorization.method, Method::Ulv(_))).then(|| name.into());

@@ -8,24 +8,34 @@ use crate::error::require;
 use crate::io::h5::{Table, Writer};
 use crate::matrix::Form;
 use crate::options::COLUMN_LIMIT;
-use crate::strong::{Shape, Step, Strong, Summary};
+use crate::strong::{Kind, Shape, Step, Strong, Summary};
 use crate::{Comm, Layout, Matrix, Node, Result, Scalar};
 
-/// The columns of the dataset `boxes` before those of the neighbours.
+/// The columns of the dataset `boxes` before those of the neighbours. A box from entries has one more after them, which is
+/// 1 if its pivot is a Cholesky factor.
 const FIELDS: usize = 4;
 
 /// A box's row of `boxes`, without the zeros that fill it.
 fn fields(shape: &Shape) -> Vec<u64> {
     let near = shape.near.iter().flat_map(|&(number, rows)| [number, rows]);
-    [shape.size, shape.kept, shape.colour, shape.near.len()].into_iter().chain(near).map(|field| field as u64).collect()
+    let kind = (shape.kind != Kind::Rotated).then_some(usize::from(shape.kind == Kind::Definite));
+    [shape.size, shape.kept, shape.colour, shape.near.len()]
+        .into_iter()
+        .chain(near)
+        .chain(kind)
+        .map(|field| field as u64)
+        .collect()
 }
 
-fn shape_of(row: &[u64], node: &Node) -> Option<Shape> {
+fn shape_of(row: &[u64], node: &Node, is_skeleton: bool) -> Option<Shape> {
     let (&[size, kept, colour, count], rest) = row.split_first_chunk::<FIELDS>()?;
     let near = rest.as_chunks::<2>().0.get(..count as usize)?;
+    let kinds = [Kind::Interpolated, Kind::Definite];
+    let kind = if is_skeleton { *kinds.get(*rest.get(2 * near.len())? as usize)? } else { Kind::Rotated };
     let is_small = |&field: &u64| field <= COLUMN_LIMIT as u64;
     let is_box = |[number, rows]: &[u64; 2]| number >> node.level == 0 && is_small(rows);
     ([size, colour].iter().all(is_small) && kept <= size && near.iter().all(is_box)).then(|| Shape {
+        kind,
         size: size as usize,
         kept: kept as usize,
         colour: colour as usize,
@@ -37,7 +47,10 @@ fn shape_of(row: &[u64], node: &Node) -> Option<Shape> {
 pub(super) fn extent<T: Scalar>(strong: &Strong<T>) -> (usize, Layout) {
     let (comm, steps) = (&strong.partition.comm, strong.steps.iter());
     let most = comm.reduce(steps.clone().map(|step| step.shape.near.len()).max().unwrap_or(0), usize::max);
-    (FIELDS + 2 * most, Layout::contiguous(comm, steps.map(|step| step.data.len()).sum()))
+    (
+        FIELDS + 2 * most + usize::from(strong.is_skeleton),
+        Layout::contiguous(comm, steps.map(|step| step.data.len()).sum()),
+    )
 }
 
 /// Collective.
@@ -64,7 +77,8 @@ impl Header {
             let (_, width) = Table::named(&self.path, &self.file, "boxes")?.shape();
             require!((FIELDS..1 << 10).contains(&width), "{}", impossible());
             let table = self.table("boxes", &[self.tree.nodes(), width], false)?.integers(partition.ids.clone())?;
-            let shapes = table.chunks(width).zip(partition.nodes()).map(|(row, node)| shape_of(row, &node));
+            let shapes =
+                table.chunks(width).zip(partition.nodes()).map(|(row, node)| shape_of(row, &node, self.is_skeleton()));
             shapes.collect::<Option<Vec<_>>>().ok_or_else(impossible)
         };
         let shapes = comm.agree(read())?;
@@ -73,7 +87,8 @@ impl Header {
         let packing = Packing { name: "factors", frame: &frame, fields: &|slot| fields(&shapes[slot]) };
         let data = self.packed(&packing, &lengths, keep)?;
         let (shift, unit, determinant) = self.attributes.factored().ok_or_else(impossible)?;
-        let steps = shapes.into_iter().zip(data).map(|(shape, data)| Step { shape, data }).collect();
+        let steps: Vec<Step<T>> = shapes.into_iter().zip(data).map(|(shape, data)| Step { shape, data }).collect();
+        comm.agree(steps.iter().all(Step::has_sound_order).then_some(()).ok_or_else(impossible))?;
         let strong = Strong::new(partition, steps, Summary { symmetry, shift, unit, determinant });
         Ok(self.restored(frame, Form::Strong(strong.into(), self.recorded.sketch.clone())))
     }

@@ -1,0 +1,126 @@
+"""From entries to a compressed matrix."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from . import _native
+from ._callback import Callback, Entries, entries_of, square_operator
+from ._kernel import Kernel
+from ._matrix import Matrix
+from ._options import COMPRESSION
+from ._request import Request
+from ._rows import Processes, Rows, whole_number
+from ._warnings import warn
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+
+@dataclass
+class _Source:
+    """What is skeletonized, as the compiled code reads it."""
+
+    function: Entries | None
+    kernel: _native.Kernel | None
+    callback: Callback | None
+    layout: _native.Layout
+    serial: bool
+    any_rows: bool
+    complex: bool
+
+
+@COMPRESSION.shown
+def skeletonize(
+    entries: Any,
+    points: ArrayLike | None = None,
+    *,
+    size: int | None = None,
+    operator: Any = None,
+    comm: Intracomm | None = None,
+    distributed: bool = False,
+    indices: ArrayLike | None = None,
+    any_rows: bool = False,
+    threads: int | None = None,
+    **options: Any,
+) -> Matrix:
+    """Makes a compressed matrix, or with ``strong`` a strong factorization, from entries alone. It needs no adjoint.
+
+    Give ``tol`` or ``rank``. If ``tol`` is not met, the result is returned with an ``AccuracyWarning``.
+
+    Args:
+        entries: A function ``f(rows, cols)`` that returns that block; or an array, a sparse matrix or a ``Kernel``.
+        points: Coordinates, one row for each unknown. Without them the unknowns are in the order of a line.
+        size: The number of unknowns, if nothing else tells it.
+        operator: The same matrix, as ``compress`` takes it. A few forward products then verify the error. Without it
+            that is only estimated, and ``report["verified"]`` is false.
+        comm: An mpi4py communicator. Everything is whole on every process, unless ``distributed`` is set.
+        distributed: Points, vectors, ``size`` and the operator are of this process's own rows. The function gets global
+            indices, and is only asked for those rows.
+        indices: With ``distributed``, the global index of each row, if they are not consecutive.
+        any_rows: With ``distributed``, the function can give any rows, which saves messages.
+        threads: Threads in each process; by default its share of the host's cores.
+    """
+    processes, kernel = Processes(comm), entries if isinstance(entries, Kernel) else None
+    with processes.together():
+        request = Request(COMPRESSION.converted(options))
+        products = None if operator is None else square_operator(operator)
+        is_function = callable(entries) and not hasattr(entries, "shape")
+        whole = None if is_function else square_operator(entries)
+        function = entries if is_function else None if kernel is not None else entries_of(entries, distributed)
+        length = _length(size, points, indices, [whole, products])
+    rows = Rows(processes, length, distributed, indices, threads)
+    dtypes = [np.dtype(given.dtype) for given in (whole, products) if given is not None]
+    if is_function:
+        dtypes += _first_dtype(entries, rows)
+    request.describe(rows, dtypes, points)
+    callback = Callback(
+        products, in_parts=request.complex and products is not None and dtypes[whole is not None].kind != "c"
+    )
+    source = _Source(
+        None if function is None else callback.checked(function, complex if request.complex else float),
+        None if kernel is None else kernel.on(rows, request.complex),
+        None if products is None else callback,
+        rows.native,
+        rows.replicated,
+        bool(any_rows),
+        request.complex,
+    )
+    with callback.raising(processes):
+        native = _native.skeletonize(source, request)
+    warn(native.warnings())
+    matrix = Matrix(native, rows)
+
+    def factor_again(shift: tuple[float, float]) -> _native.Factorization:
+        with callback.raising(processes):
+            return _native.factor_from(source, native, shift)
+
+    if matrix.report["strong"]:
+        matrix._factor_again = factor_again
+    return matrix
+
+
+def _length(size: int | None, points: Any, indices: Any, operators: list[Any]) -> int:
+    """The caller's rows. Points and indices that do not fit are refused later."""
+    lengths = {given.shape[0] for given in operators if given is not None}
+    lengths |= set() if size is None else {whole_number(size, "size")}
+    if len(lengths) > 1:
+        raise ValueError(f"size, the entries and the operator must have one size, not {sorted(lengths)}.")
+    for length in [*lengths, *(len(np.atleast_1d(given)) for given in (points, indices) if given is not None)]:
+        return int(length)
+    raise ValueError("give points, or size if the unknowns are in the order of a line.")
+
+
+def _first_dtype(function: Entries, rows: Rows) -> list[np.dtype[Any]]:
+    """That of a small block in this process's first rows, if it has any. Collective."""
+    counts = rows.processes.gather(rows.own.stop - rows.own.start)
+    first, count = sum(counts[: rows.processes.native.number]), min(2, counts[rows.processes.native.number])
+    own = (np.arange(first, first + count) if rows.indices is None else rows.indices[:count]).astype(np.int64)
+    with rows.processes.together():
+        block: Any = function(own, own.copy()) if count else None
+    return [np.dtype(block.dtype if sparse.issparse(block) else np.asarray(block).dtype)] if count else []

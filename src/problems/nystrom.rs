@@ -1,0 +1,69 @@
+//! A kernel on the contour as a matrix with fast products, skeletonized to rounding.
+
+use std::sync::Arc;
+
+use faer::{MatMut, MatRef};
+
+use super::contour::{Contour, Point};
+use super::kernels::Kernel;
+use crate::comm::Partition;
+use crate::compress::Entries;
+use crate::matrix::{Form, Frame};
+use crate::operator::{NoProducts, Request};
+use crate::report::Clock;
+use crate::skeleton::{Geometry, Plan, Reader, to_rounding};
+use crate::strong::Neighbours;
+use crate::symmetry::Symmetry;
+use crate::{Comm, Layout, Matrix, Mode, Operator, Options, Result, Scalar};
+
+/// The leaves differ from those of any usual compression, so that no result profits from a shared tree.
+const LEAF_SIZE: usize = 44;
+
+/// The matrix, which also gives the kernel's own entries. Collective.
+pub(super) fn skeletonize<K: Kernel>(comm: &Comm, contour: Contour, kernel: K) -> Result<Matrix<K::Entry>> {
+    let options = Options { leaf_size: Some(LEAF_SIZE), ..Options::tolerance(f64::EPSILON) };
+    let plan = Plan::new(contour.size, &options, Symmetry::General, false)?;
+    let entries = move |rows: &[usize], cols: &[usize], block: MatMut<'_, K::Entry>| {
+        let rows: Vec<Point> = rows.iter().map(|&index| contour.point(index)).collect();
+        for (column, y) in block.col_iter_mut().zip(cols.iter().map(|&index| contour.point(index))) {
+            column.iter_mut().zip(&rows).for_each(|(to, x)| {
+                *to = match contour.steps(x.index, y.index).unsigned_abs() {
+                    0 => kernel.diagonal(x),
+                    steps => kernel.entry(x, &y, contour.gap(x, &y), steps),
+                }
+            });
+        }
+    };
+    let frame = Frame::plain(Partition::new(comm, plan.tree))?;
+    let geometry = Geometry::new(&frame.partition, Neighbours::of_line(&frame.partition));
+    let mut matrix = {
+        let (operator, clock) = (Formula { layout: &frame.layout, entries: &entries }, Clock::start());
+        let reader = Reader::new(&frame, Entries { operator: &operator, clock: &clock }, true);
+        let Form::Hbs(hbs) = to_rounding(&plan, &geometry, &reader)? else { unreachable!("the plan is not strong") };
+        Matrix::exact(hbs)?
+    };
+    matrix.kernel = Some(Arc::new(entries));
+    Ok(matrix)
+}
+
+/// Entries that any thread can evaluate.
+struct Formula<'a, T> {
+    layout: &'a Layout,
+    entries: &'a (dyn Fn(&[usize], &[usize], MatMut<'_, T>) + Sync),
+}
+
+impl<T: Scalar> Operator<T> for Formula<'_, T> {
+    fn layout(&self) -> &Layout {
+        self.layout
+    }
+
+    fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
+        NoProducts(self.layout.clone()).multiply(mode, x, y)
+    }
+
+    fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
+        let parts = requests.iter_mut().map(Request::parts).collect();
+        self.layout.comm().for_each(parts, |(rows, cols, block)| (self.entries)(rows, cols, block));
+        Ok(())
+    }
+}

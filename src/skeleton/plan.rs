@@ -1,0 +1,80 @@
+//! The tree and the limits of a skeletonization, from the options.
+
+use super::check::PRODUCTS_A_CHECK;
+use crate::compress::Demand;
+use crate::error::require;
+use crate::options::{COLUMNS, KEEP_SKETCH, Options, PRODUCTS, RANK, TOL, Target};
+use crate::symmetry::Symmetry;
+use crate::{Layout, Result, Scalar, Tree, Warning};
+
+/// A box keeps no more unknowns unless the caller says so. Its work is then near that of a dense matrix.
+pub(super) const DEFAULT_MOST_RANK: usize = 2048;
+/// The scalars for each unknown that even the lowest ranks need, as measured: the leaves' blocks, and the vectors of a check.
+const LEAST_SCALARS: f64 = 130.0;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Plan {
+    pub tree: Tree,
+    pub symmetry: Symmetry,
+    pub strong: bool,
+    /// Nothing with a fixed rank.
+    pub tolerance: Option<f64>,
+    pub most_rank: usize,
+    /// The most products for checks.
+    pub products: usize,
+    pub seed: u64,
+}
+
+impl Plan {
+    pub fn new(size: usize, options: &Options, symmetry: Symmetry, verifies: bool) -> Result<Self> {
+        Layout::check_size(size)?;
+        options.check()?;
+        let (most_rank, leaf_size) = match options.target {
+            Target::Rank(rank) => (rank, (2 * rank).max(16)),
+            // A strong box needs about ten unknowns for each digit before it has any to eliminate.
+            Target::Tolerance(tolerance) => (
+                options.max_columns.unwrap_or(DEFAULT_MOST_RANK),
+                if options.strong { (-10.0 * tolerance.log10()).round().clamp(32.0, 128.0) as usize } else { 32 },
+            ),
+            Target::Best => {
+                return Err(crate::error::bad_input!(
+                    "a skeletonization needs {TOL} or {RANK}. It takes products only to check, so {PRODUCTS} is no budget for it."
+                ));
+            }
+        };
+        let products = options.products.unwrap_or(usize::MAX);
+        require!(
+            !verifies || products >= PRODUCTS_A_CHECK,
+            "the check of a skeletonization needs {PRODUCTS_A_CHECK} products."
+        );
+        Ok(Self {
+            tree: Tree::new(size, options.leaf_size.unwrap_or(leaf_size)),
+            symmetry,
+            strong: options.strong,
+            tolerance: options.asked_tolerance(),
+            most_rank,
+            products,
+            seed: options.seed,
+        })
+    }
+
+    /// The products of its first round.
+    pub fn first_products(verifies: bool) -> usize {
+        if verifies { PRODUCTS_A_CHECK } else { 0 }
+    }
+
+    /// The least that one of so many processes needs. The ranks are not known yet, so each level asks again.
+    pub fn demand<T: Scalar>(&self, processes: usize) -> Demand {
+        let scalars = LEAST_SCALARS + (self.symmetry.sides() * self.tree.largest_leaf()) as f64;
+        let rows = self.tree.leaves().div_ceil(processes) * self.tree.largest_leaf();
+        Demand::fixed(scalars * rows as f64 * size_of::<T>() as f64)
+    }
+
+    /// A warning for each option that it cannot follow.
+    pub fn ignored(&self, options: &Options, is_complex: bool) -> Vec<Warning> {
+        let given = [(COLUMNS, options.columns.is_some()), (KEEP_SKETCH, options.keep_sketch.is_some())];
+        let ignored = given.into_iter().filter(|(_, is_given)| *is_given);
+        let ignored = ignored.map(|(name, _)| Warning::ignored(name, "a skeletonization draws no sketch"));
+        ignored.chain(Warning::lost_symmetry(options, self.symmetry, is_complex)).collect()
+    }
+}

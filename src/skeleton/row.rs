@@ -1,0 +1,248 @@
+//! A box's block row at its turn: entries, cells, and the fill-in that its neighbours have left since.
+//!
+//! Fill-in is not stored when it arises. The step that causes it has all that is needed, and whichever box of a pair has
+//! the next turn computes it from there.
+
+use std::ops::Range;
+
+use faer::MatMut;
+
+use super::Unknown;
+use super::cells::{Cell, Front, Half};
+use crate::Scalar;
+use crate::comm::Halo;
+use crate::dense::{Block, Factor, copy, product, sub_product};
+use crate::operator::{MODES, Request, combine};
+use crate::random::Strata;
+use crate::strong::{Blocks, Kind, Step};
+use crate::symmetry::Symmetry;
+
+/// All that a box may look at, on its level.
+#[derive(Clone, Copy)]
+pub(super) struct View<'a, T> {
+    pub fronts: &'a Halo<Front>,
+    pub steps: &'a Halo<Step<T>>,
+    pub symmetry: Symmetry,
+}
+
+/// What a step takes from some rows of its rest, for one side.
+pub(super) struct Fill<'a, T> {
+    left: Block<T>,
+    right: Factor<'a, T>,
+}
+
+impl<'a, T: Scalar> Fill<'a, T> {
+    pub fn new(step: &'a Step<T>, symmetry: Symmetry, side: usize, rows: Range<usize>) -> Self {
+        let Blocks { pivot, lower, upper, .. } = step.blocks(symmetry, MODES[side]);
+        let lower = Factor { view: lower.view.get(rows, ..), ..lower };
+        Self {
+            left: if step.shape.kind == Kind::Definite { Block::copied(lower) } else { product(lower, pivot) },
+            right: upper,
+        }
+    }
+
+    /// From the block whose columns begin at this place in the rest.
+    pub fn subtract(&self, from: MatMut<'_, T>, start: usize) {
+        let right = Factor { view: self.right.view.subcols(start, from.ncols()), ..self.right };
+        sub_product(from, &self.left, right);
+    }
+}
+
+/// Each neighbour that a step has used, with its rows of the rest.
+fn used<T>(step: &Step<T>) -> impl Iterator<Item = (usize, Range<usize>)> {
+    let near = step.shape.near.iter().zip(step.shape.starts());
+    near.filter_map(|(&(number, rows), start)| Some((number, start?..start? + rows)))
+}
+
+impl<T: Scalar> View<'_, T> {
+    /// Brings the cells that a box holds at the end of its level up to date. Of a pair, the box with the later turn holds
+    /// it, or else the one with the lower number.
+    pub fn close(&self, number: usize, near: &[usize], cells: &mut Vec<Cell<T>>) {
+        let (fronts, symmetry, own) = (self.fronts, self.symmetry, &self.fronts[number]);
+        for cell in cells.iter_mut().filter(|cell| cell.partner != number && fronts[cell.partner].colour == own.colour)
+        {
+            let places = &fronts[cell.partner].places;
+            for side in &mut cell.sides[..symmetry.sides()] {
+                *side = Block::from_fn(side.rows(), places.len(), |i, j| side.col(places[j])[i]);
+            }
+        }
+        let holds = |other: usize| (fronts[other].colour, number) <= (own.colour, other);
+        for step in near.iter().filter(|&&later| fronts[later].colour > own.colour).map(|&later| &self.steps[later]) {
+            let Some((_, rows)) = used(step).find(|(other, _)| *other == number) else { continue };
+            for side in 0..symmetry.sides() {
+                let fill = Fill::new(step, symmetry, side, rows.clone());
+                for (other, columns) in used(step).filter(|(other, _)| holds(*other)) {
+                    let at = cells.iter().position(|cell| cell.partner == other).unwrap_or_else(|| {
+                        cells.push(Cell::new(other, false, symmetry, |_| Block::zeros(rows.len(), columns.len())));
+                        cells.len() - 1
+                    });
+                    fill.subtract(cells[at].sides[side].view_mut(), columns.start);
+                }
+            }
+        }
+    }
+}
+
+/// The columns of one box.
+pub(super) struct Part {
+    pub number: usize,
+    pub columns: Range<usize>,
+}
+
+/// Its columns are those of the box itself, of the neighbours that it is eliminated against, of the other boxes that it
+/// takes whole, and then the samples.
+#[derive(Default)]
+pub(super) struct Row {
+    pub parts: Vec<Part>,
+    /// The parts before those that are interpolated.
+    pub near: usize,
+    pub columns: Vec<Unknown>,
+    /// For each sample, how many like it it stands for.
+    pub stands_for: Vec<f64>,
+    /// The rows and the columns of each block that is read.
+    missing: Vec<(Range<usize>, Vec<Range<usize>>)>,
+}
+
+impl Row {
+    /// The boxes that it takes whole: its neighbours, and those with which it has a cell or fill-in.
+    pub fn new<T: Scalar>(
+        view: View<'_, T>,
+        number: usize,
+        near: &[usize],
+        cells: &[Cell<T>],
+        is_strong: bool,
+    ) -> Self {
+        let colour = view.fronts[number].colour;
+        let earlier = near.iter().filter(|&&other| view.fronts[other].colour < colour);
+        let mut ring: Vec<usize> =
+            earlier.flat_map(|&other| used(&view.steps[other])).map(|(other, _)| other).collect();
+        ring.extend(cells.iter().map(|cell| cell.partner));
+        ring.sort_unstable();
+        ring.dedup();
+        ring.retain(|other| *other != number && !near.contains(other));
+        let mut this = Self { near: 1 + if is_strong { near.len() } else { 0 }, ..Self::default() };
+        for &number in [number].iter().chain(near).chain(&ring) {
+            let start = this.columns.len();
+            this.columns.extend_from_slice(&view.fronts[number].unknowns);
+            this.parts.push(Part { number, columns: start..this.columns.len() });
+        }
+        this
+    }
+
+    pub fn size(&self) -> usize {
+        self.parts[0].columns.end
+    }
+
+    /// The first column that is interpolated.
+    pub fn first_far(&self) -> usize {
+        self.parts[self.near - 1].columns.end
+    }
+
+    fn columns_of(&self, number: usize) -> Range<usize> {
+        self.parts.iter().find(|part| part.number == number).expect("it takes each partner whole").columns.clone()
+    }
+
+    pub fn add_sample(&mut self, unknown: Unknown, stands_for: f64) {
+        self.columns.push(unknown);
+        self.stands_for.push(stands_for);
+    }
+
+    /// Adds so many samples of what is left of these boxes.
+    pub fn sample_boxes(&mut self, fronts: &Halo<Front>, boxes: &[usize], count: usize, strata: &mut Strata) {
+        let lists: Vec<&[Unknown]> = boxes.iter().map(|&other| &fronts[other].unknowns[..]).collect();
+        let (all, mut list, mut first) = (lists.iter().map(|list| list.len()).sum(), 0, 0);
+        for at in strata.draw(count, all) {
+            while at >= first + lists[list].len() {
+                (first, list) = (first + lists[list].len(), list + 1);
+            }
+            self.add_sample(lists[list][at - first], (all as f64 / count as f64).max(1.0));
+        }
+    }
+
+    /// The entries that no cell has: one block on each side for each half of the box, or one for both.
+    pub fn requests<T: Scalar>(&mut self, view: View<'_, T>, cells: &[Cell<T>]) -> Vec<Request<T>> {
+        let missing = |own: Half| {
+            let mut missing = Vec::new();
+            for Part { number, columns } in &self.parts {
+                let known = cells.iter().filter(|cell| cell.partner == *number && cell.has_entries);
+                let is_known = |other| {
+                    known.clone().any(|cell| {
+                        cell.halves.into_iter().zip([own, other]).all(|(has, half)| has == half || has == Half::Both)
+                    })
+                };
+                let unknown = [Half::Left, Half::Right].into_iter().filter(|&half| !is_known(half));
+                missing.extend(
+                    unknown
+                        .map(|half| view.fronts[*number].range(half))
+                        .map(|half| columns.start + half.start..columns.start + half.end),
+                );
+            }
+            missing.push(self.columns.len() - self.stands_for.len()..self.columns.len());
+            missing.retain(|columns| !columns.is_empty());
+            missing
+        };
+        let (front, [left, right]) = (&view.fronts[self.parts[0].number], [Half::Left, Half::Right].map(missing));
+        self.missing = match left == right {
+            true => vec![(front.range(Half::Both), left)],
+            false => vec![(front.range(Half::Left), left), (front.range(Half::Right), right)],
+        };
+        self.missing.retain(|(rows, columns)| !rows.is_empty() && !columns.is_empty());
+        let indices = |ranges: &[Range<usize>]| {
+            let mut indices = Vec::with_capacity(ranges.iter().map(Range::len).sum());
+            ranges
+                .iter()
+                .for_each(|range| indices.extend(self.columns[range.clone()].iter().map(|unknown| unknown.index)));
+            indices
+        };
+        let mut requests = Vec::new();
+        for (rows, columns) in &self.missing {
+            let rows = std::slice::from_ref(rows);
+            requests.push(Request::new(indices(rows), indices(columns)));
+            requests.extend((view.symmetry.sides() > 1).then(|| Request::new(indices(columns), indices(rows))));
+        }
+        requests
+    }
+
+    /// A(box, columns) as it is now, or for the second side A(columns, box)*, from the answers to its requests.
+    pub fn assemble<T: Scalar>(
+        &self,
+        view: View<'_, T>,
+        side: usize,
+        cells: &[Cell<T>],
+        read: &[Request<T>],
+    ) -> Block<T> {
+        let (fronts, symmetry, number) = (view.fronts, view.symmetry, self.parts[0].number);
+        let (own, mut block) = (&fronts[number], Block::scratch(self.size(), self.columns.len()));
+        for ((rows, ranges), read) in self.missing.iter().zip(read.chunks(symmetry.sides())) {
+            let (entries, mut first) =
+                (if side == 0 { (&read[0].block).into() } else { Factor::adjoint(&read[1].block) }, 0);
+            for columns in ranges {
+                let from = Factor { view: entries.view.subcols(first, columns.len()), ..entries };
+                copy(block.view_mut().get_mut(rows.clone(), columns.clone()), from);
+                first += columns.len();
+            }
+        }
+        for cell in cells {
+            let to = block.view_mut().get_mut(own.range(cell.halves[0]), self.columns_of(cell.partner));
+            let to = to.get_mut(.., fronts[cell.partner].range(cell.halves[1]));
+            match cell.has_entries {
+                true => copy(to, cell.side(side, symmetry)),
+                false => combine(to, T::ONE, T::ONE, Block::copied(cell.side(side, symmetry)).view()),
+            }
+        }
+        for Part { number: earlier, .. } in &self.parts[1..self.near] {
+            let (step, colour) = (&view.steps[*earlier], fronts[*earlier].colour);
+            let Some((_, rows)) = used(step).find(|(other, _)| colour < own.colour && *other == number) else {
+                continue;
+            };
+            let fill = Fill::new(step, symmetry, side, rows);
+            // A box that has had its turn in between has put this into its cell.
+            for (other, columns) in
+                used(step).filter(|(other, _)| !(colour..own.colour).contains(&fronts[*other].colour))
+            {
+                fill.subtract(block.view_mut().get_mut(.., self.columns_of(other)), columns.start);
+            }
+        }
+        block
+    }
+}
