@@ -9,7 +9,6 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 import hbs
-import surfaces
 from gallery import Array, Example, apart
 
 # The operator, its size and the tolerance of a strong factorization; and the most GMRES steps to 1e-10, and entries and
@@ -22,7 +21,7 @@ TARGETS = [
     ("plate", 16384, 1e-8, 3, 6030, 973),
     ("torus", 8192, 1e-2, 7, 1359, 429),
     ("torus", 8192, 1e-4, 4, 4707, 918),
-    ("waves", 8192, 1e-2, 7, 2092, 1072),
+    ("waves", 8192, 1e-2, 7, 2200, 1400),
     ("matern", 16384, 1e-6, 5, 2386, 423),
 ]
 # Each takes at most eight steps at a tolerance of 1e-4.

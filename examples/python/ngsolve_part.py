@@ -47,8 +47,8 @@ points = np.array(bem.GetDofClusteringData(space)[0])
 
 
 def solved(preconditioner: Any) -> tuple[float, int]:
-    """The capacitance, and the steps of GMRES to a residual of 1e-8 by its own recurrence. On some processors the FMM has
-    a noise of 1e-3, below which the true residual does not go."""
+    """The capacitance, and the steps of GMRES to a residual of 1e-8 by its own recurrence. On some processors the
+    FMM has a noise of 1e-3, below which the true residual does not go."""
     steps: list[float] = []
     y, _ = gmres(
         A @ preconditioner, areas, rtol=1e-8, restart=300, maxiter=1, callback=steps.append, callback_type="pr_norm"

@@ -14,13 +14,13 @@ from ._rows import Processes, Rows, index_list, viewable
 
 
 class Kernel(Operator):
-    """The matrix of a built-in kernel on these points, one in each row. ``skeletonize`` needs nothing else. Its products
-    take O(N²) time.
+    """The matrix of a built-in kernel on these points, one in each row. ``skeletonize`` needs nothing else. Its
+    products take O(N²) time.
 
     Args:
         name: ``"exponential"``, ``"matern32"``, ``"matern52"`` or ``"gaussian"``, which take a ``length`` and are 1 on
-            the diagonal; or ``"laplace"`` or, with a ``wavenumber``, ``"helmholtz"``, for two or three coordinates, which
-            are 0 there.
+            the diagonal; or ``"laplace"`` or, with a ``wavenumber``, ``"helmholtz"``, for two or three coordinates,
+            which are 0 there.
         weights: A factor for each column, or one for all.
         shift: A number or a vector, which is then added to the diagonal.
     """
@@ -67,7 +67,7 @@ class Kernel(Operator):
 
     def _multiply(self, x: NDArray[Any], adjoint: bool) -> NDArray[Any]:
         if np.iscomplexobj(x) and not self._compiled.is_complex():
-            return self._multiply(x.real, adjoint) + 1j * self._multiply(x.imag, adjoint)
+            return np.asarray(self._multiply(x.real, adjoint) + 1j * self._multiply(x.imag, adjoint))
         return self._compiled.multiply(viewable(x, self.dtype), adjoint)
 
     def _matmat(self, X: Any) -> NDArray[Any]:

@@ -18,6 +18,7 @@ from . import _native
 from ._callback import Callback, square_operator
 from ._cholesky import Cholesky
 from ._indexing import places, take
+from ._native import Factorization as NativeFactorization
 from ._native import Matrix as NativeMatrix
 from ._operator import Compiled
 from ._options import ITERATION
@@ -132,7 +133,8 @@ class Factorization:
 
 
 class Matrix(_Operator):
-    """A compressed matrix, from ``compress``, ``skeletonize`` or ``load``. With a communicator, its methods are collective.
+    """A compressed matrix, from ``compress``, ``skeletonize`` or ``load``. With a communicator, its methods are
+    collective.
 
     ``report`` holds the figures of its compression.
     """
@@ -140,7 +142,7 @@ class Matrix(_Operator):
     _native: _native.Matrix
     _factorization: Factorization | None = None
     # Of a strong factorization from entries: it reads them again for a shift.
-    _factor_again: Callable[[tuple[float, float]], _native.Factorization] | None = None
+    _factor_again: Callable[[tuple[float, float]], NativeFactorization] | None = None
 
     def __copy__(self) -> Matrix:
         copy = Matrix(self._native, self._rows)

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from . import _native
 from ._callback import Callback, Entries, entries_of, square_operator
@@ -123,4 +122,4 @@ def _first_dtype(function: Entries, rows: Rows) -> list[np.dtype[Any]]:
     own = (np.arange(first, first + count) if rows.indices is None else rows.indices[:count]).astype(np.int64)
     with rows.processes.together():
         block: Any = function(own, own.copy()) if count else None
-    return [np.dtype(block.dtype if sparse.issparse(block) else np.asarray(block).dtype)] if count else []
+    return [np.dtype(getattr(block, "dtype", None) or np.asarray(block).dtype)] if count else []

@@ -46,10 +46,12 @@ pub(super) fn skeletonize<K: Kernel>(comm: &Comm, contour: Contour, kernel: K) -
     Ok(matrix)
 }
 
+type Evaluate<'a, T> = dyn Fn(&[usize], &[usize], MatMut<'_, T>) + Sync + 'a;
+
 /// Entries that any thread can evaluate.
 struct Formula<'a, T> {
     layout: &'a Layout,
-    entries: &'a (dyn Fn(&[usize], &[usize], MatMut<'_, T>) + Sync),
+    entries: &'a Evaluate<'a, T>,
 }
 
 impl<T: Scalar> Operator<T> for Formula<'_, T> {

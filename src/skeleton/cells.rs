@@ -89,7 +89,8 @@ pub(super) struct Holdings<T: Scalar> {
 impl<T: Scalar> Holdings<T> {
     pub fn of_leaves(boxes: &Boxes, blocks: Vec<Block<T>>, symmetry: Symmetry) -> Self {
         let own = |(number, mut block): (usize, Block<T>)| {
-            let mut adjoint = (symmetry.sides() > 1).then(|| Block::kept(Factor::adjoint(&block))).unwrap_or_default();
+            let mut adjoint =
+                if symmetry.sides() > 1 { Block::kept(Factor::adjoint(&block)) } else { Block::default() };
             vec![Cell::new(number, true, symmetry, |side| {
                 std::mem::take(if side == 0 { &mut block } else { &mut adjoint })
             })]

@@ -14,6 +14,8 @@ const TOP_SHARE: f64 = 0.035;
 const TIGHTENING: f64 = 0.82;
 /// A strong box is also held to the norm of its own far field, or to this share of its own block if that is larger.
 const OWN_SHARE: f64 = 0.1;
+/// A sample that stands for more unknowns than this lies beyond the boxes around. From 4 to 32 the costs differ by 2%.
+const DISTANT: f64 = 32.0;
 /// What is below this share of the longest row is rounding.
 const ROUNDING: f64 = 2.0 * f64::EPSILON;
 
@@ -36,6 +38,12 @@ impl Thresholds {
         let absolute = TOP_SHARE * error * TIGHTENING.powi(level as i32 - 1);
         Self { absolute, relative: if is_strong { error } else { f64::INFINITY } }
     }
+}
+
+/// The factor on a sample that stands for so many unknowns. The further it is, the more boxes see it alike, and their errors
+/// add up in squares instead of fourth powers.
+fn emphasis(count: f64) -> f64 {
+    (count * (count / DISTANT).max(1.0).sqrt()).sqrt()
 }
 
 /// Writes the block with each row and column times its factor. Returns the length of the longest row.
@@ -77,7 +85,7 @@ impl<T: Scalar> Skeleton<T> {
             // A box without entries has no norm of its own.
             let least = if relative > 0.0 { thresholds.absolute / relative } else { 0.0 };
             let stands_for = std::iter::repeat_n(&1.0, far.len() - row.stands_for.len()).chain(&row.stands_for);
-            let factor = |(weight, count): (&f64, &f64)| weight * count.sqrt().max(least) / thresholds.absolute;
+            let factor = |(weight, count): (&f64, &f64)| weight * emphasis(*count).max(least) / thresholds.absolute;
             let factors: Vec<f64> = far.iter().zip(stands_for).map(factor).collect();
             longest = weigh(&mut stack, side * far.len(), (block, first), own, &factors).hypot(longest);
         }

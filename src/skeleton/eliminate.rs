@@ -18,6 +18,9 @@ const GROWTH: [f64; 2] = [30.0, 1e3];
 /// A pivot with this condition number is singular to working precision.
 const SINGULAR: f64 = 1e15;
 
+/// P⁻¹, det P, and for each side the multipliers.
+type Inverted<T> = (Block<T>, Determinant<T>, Vec<Block<T>>);
+
 /// The rows that are eliminated, after T has cleared their far field.
 struct Reduced<T> {
     pivot: Block<T>,
@@ -64,8 +67,7 @@ impl<T: Scalar> Reduced<T> {
         (largest_weighted(lower.view(), &self.rest, &vec![1.0; root.cols()]).powi(2) < limit).then_some([root, lower])
     }
 
-    /// P⁻¹, det P, and for each side the multipliers.
-    fn general(&self, symmetry: Symmetry, error: f64, limit: f64) -> Option<(Block<T>, Determinant<T>, Vec<Block<T>>)> {
+    fn general(&self, symmetry: Symmetry, error: f64, limit: f64) -> Option<Inverted<T>> {
         let balanced = self.balanced(&self.pivot);
         let (inverse, (sign, log)) = invert(balanced.view());
         let condition = largest(balanced.view()) * largest(inverse.view());

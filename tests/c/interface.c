@@ -212,7 +212,7 @@ static void check_options_by_name(hbs_operator op) {
     REFUSED(hbs_compress(comm, &op, &options, &matrix), HBS_BAD_INPUT, "keep one");
     REFUSED(hbs_compress(comm, &op, &(hbs_options){.rank = 3, .named = -5}, &matrix), HBS_BAD_INPUT, "Zero");
     op.entries = evaluate;
-    options = (hbs_options){.strong = 1, .products = 66, .threads = 1};
+    options = (hbs_options){.strong = 1, .products = 82, .threads = 1};
     for (int warned = 1; warned >= 0; warned--) {
         CHECK(hbs_compress(comm, &op, &options, &matrix) == HBS_OK && hbs_warnings() == warned);
         CHECK(!warned || (!strcmp(hbs_warning_kind(0), "ignored_option") && !strncmp(hbs_warning(0), "\"entries\"", 9)));
