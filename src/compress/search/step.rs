@@ -89,9 +89,11 @@ impl History {
         }
     }
 
-    /// The first of a round. It is only stopped early if more columns can follow.
+    /// The first of a round. It is only stopped early if more columns can follow, and if the tree is large enough for pilots.
+    /// Only a pass that reaches the root shows that a floor has lasted.
     fn whole_pass(&self, may_stop: bool) -> Step {
         let order = self.first_order(Scope::Whole);
+        let may_stop = may_stop && self.goal.has_pilots && self.columns < COLUMNS_FOR_FLOOR[1];
         match may_stop && self.goal.tolerance > 0.0 && self.may_grow() && !self.is_full {
             true => Step::Try(order, HOPELESS * self.limit()),
             false => Step::Pass(order),

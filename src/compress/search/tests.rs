@@ -57,9 +57,7 @@ impl Run {
                 Step::Pass(order) | Step::Try(order, _) => {
                     assert!((goal.columns[0]..=history.columns).contains(&order.columns));
                     let figures = pass(order);
-                    // Only a search with pilots has a method that stops.
-                    let is_hopeless = matches!(step, Step::Try(_, stop) if figures.is_starved && figures.guess > stop);
-                    let has_stopped = is_hopeless && goal.has_pilots;
+                    let has_stopped = matches!(step, Step::Try(_, stop) if figures.is_starved && figures.guess > stop);
                     history.trials.push(Trial::new(order, Figures { has_stopped, ..figures }));
                     lanczos = 0.0;
                 }
