@@ -22,7 +22,9 @@ module hbs
     integer(c_int64_t) :: dimension = 0, ldp = 0
     integer(c_int) :: interleaved = 0, serial = 0
     type(c_funptr) :: release = c_null_funptr, entries = c_null_funptr
-    integer(c_int64_t) :: any_rows = 0, reserved(6) = 0
+    integer(c_int64_t) :: any_rows = 0
+    type(c_ptr) :: balance = c_null_ptr
+    integer(c_int64_t) :: reserved(5) = 0
   end type
 
   type, bind(c) :: hbs_options
@@ -39,7 +41,20 @@ module hbs
     real(c_double) :: rtol = 0
     integer(c_int64_t) :: max_steps = 0, iterations = 0
     real(c_double) :: true_residual = 0
-    integer(c_int64_t) :: shift_added = 0, named = 0, reserved(2) = 0
+    integer(c_int64_t) :: shift_added = 0, named = 0
+    !> c_loc of a variable of type hbs_extras.
+    type(c_ptr) :: extras = c_null_ptr
+    integer(c_int64_t) :: reserved(1) = 0
+  end type
+
+  type, bind(c) :: hbs_extras
+    type(c_ptr) :: guess = c_null_ptr
+    integer(c_int64_t) :: ldg = 0
+    type(c_ptr) :: nullspace = c_null_ptr
+    integer(c_int64_t) :: nullity = 0, ldn = 0
+    type(c_funptr) :: monitor = c_null_funptr
+    type(c_ptr) :: context = c_null_ptr, residuals = c_null_ptr
+    integer(c_int64_t) :: capacity = 0, reserved(3) = 0
   end type
 
   type, bind(c) :: hbs_sketch
@@ -158,7 +173,7 @@ module hbs
     integer(c_int) function hbs_iterate(factorization, op, iteration, mode, columns, b, ldb, x, ldx) bind(c)
       import
       type(c_ptr), value :: factorization
-      type(hbs_operator), intent(in) :: op
+      type(hbs_operator), intent(in), optional :: op
       type(hbs_iteration), intent(inout) :: iteration
       integer(c_int), value :: mode
       integer(c_int64_t), value :: columns, ldb, ldx
@@ -215,6 +230,22 @@ module hbs
       type(c_ptr), value :: matrix
       real(c_double), value :: shift_re, shift_im
       type(c_ptr), intent(out) :: factorization
+    end function
+
+    integer(c_int) function hbs_precondition(matrix, shift_re, shift_im, factorization) bind(c)
+      import
+      type(c_ptr), value :: matrix
+      real(c_double), value :: shift_re, shift_im
+      type(c_ptr), intent(out) :: factorization
+    end function
+
+    integer(c_int) function hbs_trace_solve(factorization, matrix, op, probes, seed, trace, standard_error) bind(c)
+      import
+      type(c_ptr), value :: factorization, matrix
+      type(hbs_operator), intent(in), optional :: op
+      integer(c_int64_t), value :: probes, seed
+      complex(c_double_complex), intent(out) :: trace
+      real(c_double), intent(out) :: standard_error
     end function
 
     integer(c_int) function hbs_truncate(matrix, tolerance, truncated) bind(c)

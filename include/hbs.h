@@ -144,7 +144,8 @@ typedef struct hbs_operator {
   const int64_t *indices;
   /**
    * Coordinates of the rows, by which the unknowns are ordered inside: a column-major block of
-   * `rows` x `dimension`, or with `interleaved` one of `dimension` x `rows`.
+   * `rows` x `dimension`, or with `interleaved` one of `dimension` x `rows`. With the option "per-point", `rows` over
+   * that stands for `rows`.
    */
   const double *points;
   /**
@@ -179,9 +180,14 @@ typedef struct hbs_operator {
    */
   int64_t any_rows;
   /**
+   * If not null, a scale d for each row: D A D is then compressed, and the result still stands for A. The option
+   * "balance" finds scales instead.
+   */
+  const double *balance;
+  /**
    * Room for later fields; must be zero.
    */
-  int64_t reserved[6];
+  int64_t reserved[5];
 } hbs_operator;
 
 /**
@@ -279,6 +285,58 @@ typedef struct hbs_sketch {
 } hbs_sketch;
 
 /**
+ * Hears a step's number, from 1, and the largest relative residual after it. Any result but 0 ends the solve as a failure.
+ */
+typedef int (*hbs_monitor)(void *context, int64_t step, double residual);
+
+/**
+ * What `hbs_iterate` may be given. Zero it, then set what applies. Blocks are column-major, with the rows and the scalar of
+ * the right-hand side; a leading dimension of 0 means that they have no gaps.
+ */
+typedef struct hbs_extras {
+  /**
+   * If not null, a first guess for each right-hand side. It may be the block `x`.
+   */
+  const void *guess;
+  /**
+   * Its leading dimension.
+   */
+  int64_t ldg;
+  /**
+   * Columns that span the null space of the matrix, or in an adjoint solve that of the adjoint. `x` is orthogonal to them.
+   */
+  const void *nullspace;
+  /**
+   * Their number; 0 if there are none.
+   */
+  int64_t nullity;
+  /**
+   * Their leading dimension.
+   */
+  int64_t ldn;
+  /**
+   * If not null, it is called after each step.
+   */
+  hbs_monitor monitor;
+  /**
+   * Passed to `monitor`.
+   */
+  void *context;
+  /**
+   * Set by the call: the largest relative residual after each step, as far as there is room.
+   */
+  double *residuals;
+  /**
+   * The room in `residuals`.
+   */
+  int64_t capacity;
+  /**
+   * Room for later fields; must be zero.
+   */
+  int64_t reserved[3];
+} hbs_extras;
+
+/**
  * When `hbs_iterate` ends, and how it has fared. Zero it, then set what applies.
  */
 typedef struct hbs_iteration {
@@ -307,9 +365,13 @@ typedef struct hbs_iteration {
    */
   int64_t named;
   /**
+   * If not null, a guess, a null space, or a way to follow the steps.
+   */
+  const struct hbs_extras *extras;
+  /**
    * Room for later fields; must be zero.
    */
-  int64_t reserved[2];
+  int64_t reserved[1];
 } hbs_iteration;
 
 /**
@@ -532,6 +594,47 @@ int hbs_eigenpairs(const struct hbs_matrix *matrix,
                    int64_t ld);
 
 /**
+ * Like `hbs_factor`, for `hbs_iterate` or another iteration. A singular matrix is no error: it is factored with a tiny
+ * shift more, and gets the warning "singular". Collective.
+ */
+int hbs_precondition(const struct hbs_matrix *matrix,
+                     double shift_re,
+                     double shift_im,
+                     struct hbs_factorization **factorization);
+
+/**
+ * Like `hbs_solve`, but with the true operator, by GMRES with the factorization as the preconditioner. `op` describes
+ * the operator that was compressed; its points are not used. It gets all right-hand sides together, up to its
+ * `batch`. The option "add-shift" says whether the factorization's shift is added to it; by default it is, unless the
+ * first product shows that it has that already. `b` and `x` have its scalar,
+ * which may be complex where the factorization is real. The status is `HBS_NOT_CONVERGED` if the steps ran out or
+ * the operator's noise stalled them; `x` is then the best that was found. It is that too if a singular system is
+ * inconsistent. With a null space in the `extras`, `op` may be null: the compressed matrix is then the operator. Collective.
+ */
+int hbs_iterate(const struct hbs_factorization *factorization,
+                const struct hbs_operator *op,
+                struct hbs_iteration *iteration,
+                int mode,
+                int64_t columns,
+                const void *b,
+                int64_t ldb,
+                void *x,
+                int64_t ldx);
+
+/**
+ * The trace of the inverse times B is `trace[0]` + i `trace[1]`. B is `matrix`, or if that is null, `op`. For two HBS
+ * matrices it is as accurate as they are, and `standard_error` is 0. Otherwise it is estimated from so many `probes`, or
+ * with 0 from 64, which `seed` determines. Collective.
+ */
+int hbs_trace_solve(const struct hbs_factorization *factorization,
+                    const struct hbs_matrix *matrix,
+                    const struct hbs_operator *op,
+                    int64_t probes,
+                    uint64_t seed,
+                    double *trace,
+                    double *standard_error);
+
+/**
  * y = A x or A* x, for column-major blocks with this process's rows. They may be the same block. Collective.
  */
 int hbs_apply(const struct hbs_matrix *matrix,
@@ -607,24 +710,6 @@ int hbs_solve(const struct hbs_factorization *factorization,
               int64_t ldb,
               void *x,
               int64_t ldx);
-
-/**
- * Like `hbs_solve`, but with the true operator, by GMRES with the factorization as the preconditioner. `op` describes
- * the operator that was compressed; its points are not used. It gets all right-hand sides together, up to its
- * `batch`. The option "add-shift" says whether the factorization's shift is added to it; by default it is, unless the
- * first product shows that it has that already. `b` and `x` have its scalar,
- * which may be complex where the factorization is real. The status is `HBS_NOT_CONVERGED` if the steps ran out or
- * the operator's noise stalled them; `x` is then the best that was found. Collective.
- */
-int hbs_iterate(const struct hbs_factorization *factorization,
-                const struct hbs_operator *op,
-                struct hbs_iteration *iteration,
-                int mode,
-                int64_t columns,
-                const void *b,
-                int64_t ldb,
-                void *x,
-                int64_t ldx);
 
 /**
  * The determinant is (`sign[0]` + i `sign[1]`) exp(`log_abs`).

@@ -28,6 +28,8 @@ pub enum Shortfall {
     Noise,
     /// The blocks off the diagonal have no low rank.
     NoStructure,
+    /// Of an iteration: the operator is singular, and the right-hand side is not in its range.
+    Inconsistent,
 }
 
 /// ‖A − Ã‖₂ / ‖A‖₂, as far as it is known.
@@ -83,6 +85,8 @@ pub(crate) struct Accuracy {
     pub measured: Option<f64>,
     /// Of a strong factorization: ‖Ã⁻¹Y − Ω‖ / ‖Ω‖ on the held-out columns.
     pub inverse_error: Option<f64>,
+    /// The typical ratio of a large row or column to a small one, if the sketch has shown one that matters.
+    pub unevenness: Option<f64>,
     pub verdict: Option<Verdict>,
     /// A message: why the tolerance was missed, or what would serve better.
     pub advice: Option<String>,

@@ -4,7 +4,9 @@ use std::path::Path;
 
 use crate::io::storage::{Header, Keep};
 use crate::operator::{Complexified, Kernel, Radial};
-use crate::{Cholesky, Comm, Either, Factorization, Layout, Matrix, Operator, Result, Scalar, c64, either};
+use crate::{
+    Cholesky, Comm, Either, Factorization, Layout, Matrix, Operator, Probes, Result, Scalar, Trace, c64, either,
+};
 
 /// A matrix of either scalar type.
 pub type AnyMatrix = Either<Matrix<f64>, Matrix<c64>>;
@@ -78,6 +80,13 @@ impl AnyMatrix {
         }))
     }
 
+    /// As [`Matrix::preconditioner`]. Collective.
+    pub fn preconditioner(&self, shift: c64, diagonal: Option<&[c64]>) -> Result<AnyFactorization> {
+        Ok(either!(map self.fitting(shift, diagonal)?, matrix => {
+            matrix.preconditioner(Scalar::from_c64(shift), converted(diagonal).as_deref())?
+        }))
+    }
+
     /// As [`Matrix::factor_from`]. It is complex if the matrix, the entries or the shift is. Collective.
     pub fn factor_from(
         &self,
@@ -134,7 +143,41 @@ pub(crate) fn converted<T: Scalar>(values: Option<&[c64]>) -> Option<Vec<T>> {
     values.map(|values| values.iter().map(|&value| T::from_c64(value)).collect())
 }
 
+fn in_complex<T: Scalar>(trace: Trace<T>) -> Trace<c64> {
+    Trace { value: trace.value.to_c64(), standard_error: trace.standard_error, warnings: trace.warnings }
+}
+
 impl AnyFactorization {
+    /// The same for complex vectors. Collective.
+    fn complex(&self) -> Result<Factorization<c64>> {
+        match self {
+            Self::Real(real) => real.to_complex(),
+            Self::Complex(complex) => Ok(complex.clone()),
+        }
+    }
+
+    /// As [`Factorization::trace_solve`]. Collective.
+    pub fn trace_solve(&self, b: &AnyMatrix, probes: &Probes) -> Result<Trace<c64>> {
+        match (self, b) {
+            (Self::Real(real), Either::Real(b)) => real.trace_solve(b, probes).map(in_complex),
+            (_, Either::Real(b)) => self.complex()?.trace_solve(&b.to_complex(), probes),
+            (_, Either::Complex(b)) => self.complex()?.trace_solve(b, probes),
+        }
+    }
+
+    /// As [`Factorization::estimate_trace`]. Collective.
+    pub fn estimate_trace(
+        &self,
+        b: Either<&dyn Operator<f64>, &dyn Operator<c64>>,
+        probes: &Probes,
+    ) -> Result<Trace<c64>> {
+        match (self, b) {
+            (Self::Real(real), Either::Real(b)) => real.estimate_trace(b, probes).map(in_complex),
+            (_, Either::Real(b)) => self.complex()?.estimate_trace(&Complexified(b), probes),
+            (_, Either::Complex(b)) => self.complex()?.estimate_trace(b, probes),
+        }
+    }
+
     /// As [`Factorization::to_matrix`]. Collective.
     pub fn to_matrix(&self, tolerance: Option<f64>) -> Result<AnyMatrix> {
         Ok(either!(map self, factorization => factorization.to_matrix(tolerance)?))

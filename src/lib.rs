@@ -71,7 +71,7 @@ pub use accuracy::Shortfall;
 #[doc(hidden)]
 pub use any::{AnyCholesky, AnyFactorization, AnyKernel, AnyMatrix, Skeletonized};
 pub use comm::{Comm, Layout, Mpi, Progress, RawComm};
-pub use driver::{Compression, Sketch, compress, compress_sketch, compress_sketch_file, skeletonize};
+pub use driver::{Compression, Probes, Sketch, Trace, compress, compress_sketch, compress_sketch_file, skeletonize};
 #[doc(hidden)]
 pub use either::Either;
 pub use error::{Error, Result};
@@ -81,6 +81,6 @@ pub use options::{Iteration, Options, Target};
 pub use report::{Meter, Report, Warning, WarningKind};
 pub use scalar::{Scalar, c64};
 pub use sketch::Batch;
-pub use solve::{Cholesky, Factorization};
+pub use solve::{Cholesky, Extras, Factorization};
 pub use spectral::{Eigenpairs, MatrixFunction};
 pub use tree::{Node, Tree};

@@ -49,6 +49,11 @@ impl Stream {
         Self([seed, 8, number as u64])
     }
 
+    /// A vector that estimates a trace.
+    pub fn trace(seed: u64, number: usize) -> Self {
+        Self([seed, 9, number as u64])
+    }
+
     fn generator(self, tile: usize) -> Xoshiro256PlusPlus {
         let key = [self.0[0], self.0[1], self.0[2], tile as u64].map(u64::to_le_bytes);
         Xoshiro256PlusPlus::seed_from_u64(xxhash_rust::xxh3::xxh3_64(key.as_flattened()))

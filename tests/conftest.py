@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Tests run side by side, so a waiting process must not hold a core.
@@ -6,7 +7,7 @@ os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
 
 import pytest  # noqa: E402
 
-from harness import TOP, run  # noqa: E402
+from harness import HBS, TOP, run  # noqa: E402
 
 
 @pytest.fixture(autouse=True)
@@ -20,3 +21,10 @@ def plugin(tmp_path_factory):
     compiler = os.environ.get("MPICC", "mpicc")
     run(compiler, "-O2", "-shared", "-fPIC", f"-I{TOP}/include", TOP / "tests/c/plugin.c", "-o", library)
     return library
+
+
+@pytest.fixture(scope="session")
+def prefix(tmp_path_factory):
+    prefix = tmp_path_factory.mktemp("prefix")
+    run(TOP / "scripts/with-hdf5", TOP / "scripts/install", Path(HBS).parent, prefix)
+    return prefix

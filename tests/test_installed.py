@@ -15,13 +15,6 @@ import oracles
 from harness import HBS, TOP, figures, run
 
 
-@pytest.fixture(scope="module")
-def prefix(tmp_path_factory):
-    prefix = tmp_path_factory.mktemp("prefix")
-    run(TOP / "scripts/with-hdf5", TOP / "scripts/install", Path(HBS).parent, prefix)
-    return prefix
-
-
 @pytest.fixture
 def examples(prefix, monkeypatch):
     monkeypatch.setenv("PKG_CONFIG_PATH", str(prefix / "lib/pkgconfig"), prepend=os.pathsep)
@@ -116,19 +109,6 @@ def test_the_rest_of_fortran_with_traps(examples):
     assert run("./a.out", n=3).stderr.count("Continuing from 20 saved columns") == 1
 
 
-def test_petsc_in_single_precision(examples):
-    flags = f"-fsanitize=address -I{TOP}/tests/c/single $(pkg-config --cflags --libs hbs) -lm"
-    build(f"mpicc {examples}/petsc/pcshell.c {flags}")
-    found = figures(run("./a.out", env={"ASAN_OPTIONS": "detect_leaks=0"}).stdout)
-    assert found["iterations"] <= 5 and found["error"] < 1e-4
-
-
-def test_petsc(examples):
-    build(f"mpicc {examples}/petsc/pcshell.c $(pkg-config --cflags --libs hbs PETSc)")
-    found = figures(run("./a.out", n=3).stdout)
-    assert found["iterations"] <= 3 and found["error"] < 1e-9
-
-
 @pytest.mark.parametrize("n", [1, 3])
 def test_fmm3dpy(examples, n):
     found = figures(run(sys.executable, examples / "python/fmm_curve.py", 800, n=n).stdout)
@@ -156,7 +136,8 @@ def test_the_capacitance_of_a_sphere(examples):
 
 def test_a_gaussian_process(examples):
     found = figures(run(sys.executable, examples / "python/gaussian_process.py").stdout)
-    assert found["noise_level"] == 1 and found["leave_one_out_variance"] == pytest.approx(1, abs=0.02)
+    assert found["noise_level"] == pytest.approx(1, abs=0.02) and found["length"] == pytest.approx(40, rel=0.05)
+    assert found["evaluations"] <= 15 and found["leave_one_out_variance"] == pytest.approx(1, abs=0.02)
     assert found["sampled_variance"] == pytest.approx(found["exact_variance"], rel=0.02)
     # Szegő's limit for the entropy, averaged over the slowly changing noise.
     lags = np.sqrt(3) * abs(np.arange(-2048, 2048)) / 40

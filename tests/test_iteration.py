@@ -120,3 +120,39 @@ def test_errors_and_warnings():
         h.solve(b * np.nan, operator=a)
     with pytest.raises(ZeroDivisionError):
         h.solve(b, operator=LinearOperator(a.shape, lambda x: 1 // 0, dtype=float))
+
+
+def test_a_guess_a_restart_and_the_residuals():
+    a, b = oracles.kernel(400), gaussian((400, 3))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        h, heard = package.compress(a + 0.3 * np.diag(np.sin(np.arange(400))), tol=0.1), []
+    x = h.solve(b, operator=a, callback=lambda *step: heard.append(step))
+    steps, residuals = h.report["iterations"], h.report["residuals"]
+    assert [step for step, _ in heard] == list(range(1, steps + 1)) and residuals[-1] == h.report["true_residual"]
+    assert residuals == pytest.approx([residual for _, residual in heard], rel=1e-3)
+    with pytest.warns(package.AccuracyWarning):
+        third = h.solve(b, operator=a, max_steps=3)
+    assert residuals[2] == pytest.approx(max(np.linalg.norm(a @ third - b, axis=0) / np.linalg.norm(b, axis=0)))
+    assert np.array_equal(h.solve(b, operator=a, x0=x), x) and h.report["residuals"] == []
+    assert error(h.solve(b, operator=a, x0=third), x) < 1e-8 and h.report["iterations"] < steps
+    assert error(h.solve(b, operator=a, restart=1), x) < 1e-8 and h.report["iterations"] > steps
+    with pytest.raises(ZeroDivisionError):
+        h.solve(b, operator=a, callback=lambda step, residual: 1 / (step - 2))
+    for given, cause in [({"x0": x[:, 0]}, "x0 is 400 x 1"), ({"x0": x * np.nan}, "NaN"), ({"restart": 0}, "restart")]:
+        with pytest.raises(ValueError, match=cause):
+            h.solve(b, operator=a, **given)
+    with pytest.raises(ValueError, match="x0 needs the true operator"):
+        h.solve(b, x0=x)
+
+
+def test_a_guess_in_the_program():
+    a, b = oracles.kernel(300), gaussian(300)
+    compress(a, "--tol 1e-2")
+    for shifted in (a, a + np.eye(300)):
+        np.save("true.npy", shifted)
+        np.save("b.npy", b)
+        np.save("x.npy", np.linalg.solve(a + np.eye(300), b) + 1e-9j)
+        report = hbs("solve A.h5 b.npy --shift 1 --matrix true.npy --guess x.npy --restart 5 --output x.npy", n=3)
+        assert 0 < len(report["residuals"]) == report["iterations"] <= 2 and report["shift_added"] == (shifted is a)
+        assert error(np.load("x.npy"), np.linalg.solve(a + np.eye(300), b)) < 1e-9

@@ -37,7 +37,7 @@ def test_imports_point_down():
 def test_no_step_reads_a_report():
     readers = {path.name for module, path in files() if module not in FRONT_ENDS and ".report()" in code(path)}
     # They only copy one: into a file, or into the report of what they make.
-    assert readers == {"save.rs", "mod.rs", "gmres.rs", "root.rs", "shifting.rs", "given.rs"}
+    assert readers == {"save.rs", "mod.rs", "iterate.rs", "root.rs", "shifting.rs", "given.rs"}
 
 
 def test_the_library_names_options_as_values():

@@ -64,6 +64,10 @@ def test_format_version_4(n):
         assert error(through("solve", b, file=file, n=n), np.linalg.solve(matrix, b)) < 1e-5
         assert hbs(f"factor {file}")["log_abs_det"] == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-4)
     hbs(f"sample {file} --count 1 --output s.npy", n=n)
+    d = 10.0 ** (np.arange(100) % 3)
+    hbs(f"compress --sketch {DATA}/v4-sketch.h5 --rank 12 --output A.h5", n=n)
+    for file in DATA / "v4-balanced.h5", "A.h5":
+        assert error(through("solve", b / d, file=file, n=n) / d, np.linalg.solve(a, b)) < 1e-4
 
 
 def test_only_complex_symmetric_matrices_need_version_2():

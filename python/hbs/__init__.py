@@ -5,6 +5,7 @@
 >>> x = H.solve(b)
 """
 
+from . import petsc
 from ._cholesky import Cholesky
 from ._compress import compress, compress_sketch
 from ._kernel import Kernel
@@ -24,5 +25,6 @@ __all__ = [
     "compress_sketch",
     "load",
     "load_factorization",
+    "petsc",
     "skeletonize",
 ]

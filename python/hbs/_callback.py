@@ -126,6 +126,18 @@ class Callback:
             self.failure = failure
             raise
 
+    def watched(self, function: Callable[..., object]) -> Callable[..., None]:
+        """Another function of the caller's, whose exception is kept too."""
+
+        def call(*arguments: object) -> None:
+            try:
+                function(*arguments)
+            except BaseException as failure:
+                self.failure = failure
+                raise
+
+        return call
+
     def checked(self, entries: Entries, dtype: type) -> Entries:
         def block(rows: NDArray[np.int64], cols: NDArray[np.int64]) -> NDArray[Any]:
             try:

@@ -35,6 +35,7 @@ def compress(
     *,
     points: ArrayLike | None = None,
     entries: Entries | bool | None = None,
+    balance: ArrayLike = False,
     comm: Intracomm | None = None,
     distributed: bool = False,
     indices: ArrayLike | None = None,
@@ -48,11 +49,13 @@ def compress(
     ``AccuracyWarning``, and ``report["converged"]`` is false.
 
     Args:
-        points: Coordinates, one row for each row of ``A``. The unknowns are ordered by them inside. An operator
-            made of compressed matrices has their order by default.
+        points: Coordinates, one row for each row of ``A``, or for each ``per_point`` of them. The unknowns are ordered
+            by them inside. An operator made of compressed matrices has their order by default.
         entries: A function ``f(rows, cols)`` that returns that block of ``A``, or ``True`` for an array or a sparse
             matrix. It saves about half of the products, and with ``strong`` this is ``skeletonize``. With
             ``distributed`` the indices are global, and a process is only asked for its own rows.
+        balance: For unknowns of different scale. ``True`` finds scales from at most 32 products; with a vector ``d``,
+            ``diag(d) @ A @ diag(d)`` is compressed. ``tol`` is of that matrix, and the result still stands for ``A``.
         comm: An mpi4py communicator. Every process then holds all of ``A`` and multiplies some columns,
             and vectors are whole on every process, unless ``distributed`` is set.
         distributed: ``A`` is a ``LinearOperator`` on this process's own rows, which all processes call
@@ -63,13 +66,13 @@ def compress(
     """
     processes = Processes(comm)
     with processes.together():
-        request = Request(COMPRESSION.converted(options | {"entries": entries, "batch": batch or None}))
+        request = Request.of(options | {"entries": entries, "batch": batch or None, "balance": balance})
         callback = Callback(operator := square_operator(A))
         if entries and not callable(entries):
             entries = entries_of(A, distributed)
     if any(processes.gather(callable(entries) and bool(request.options.get("strong")))):
         layout: dict[str, Any] = {"comm": comm, "distributed": distributed, "indices": indices, "threads": threads}
-        return skeletonize(entries, points, operator=A, batch=batch or None, **layout, **options)
+        return skeletonize(entries, points, operator=A, batch=batch or None, balance=balance, **layout, **options)
     rows = Rows(processes, operator.shape[0], distributed, indices, threads)
     if points is None and not request.options.get("strong"):
         points = stored_order(operator)
@@ -105,7 +108,7 @@ def compress_sketch(
     """
     processes = Processes(comm)
     with processes.together():
-        request = Request(COMPRESSION.converted(options))
+        request = Request.of(options)
     if isinstance(sketch, str | bytes | os.PathLike):
         with processes.together():
             if distributed and rows is None and indices is None:

@@ -15,20 +15,20 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.sparse.linalg import LinearOperator
 
 from . import _native
-from ._callback import Callback, square_operator
 from ._cholesky import Cholesky
 from ._indexing import places, take
+from ._iterate import ComplexTrace, Monitor, RealTrace, iterate, trace_solve
 from ._native import Factorization as NativeFactorization
 from ._native import Matrix as NativeMatrix
 from ._operator import Compiled
 from ._options import ITERATION
-from ._rows import Processes, Rows, index_list, viewable, whole_number
+from ._rows import Processes, Rows, index_list, whole_number
 from ._warnings import warn
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-_OF_ITERATION = ("iterations", "true_residual", "shift_added")
+_OF_ITERATION = ("iterations", "residuals", "true_residual", "shift_added", "solve_residual")
 
 
 class _Operator(Compiled):
@@ -80,42 +80,56 @@ class Factorization:
         return self._inverse
 
     @ITERATION.shown
-    def solve(self, b: ArrayLike, *, adjoint: bool = False, operator: Any = None, **options: Any) -> NDArray[Any]:
+    def solve(
+        self,
+        b: ArrayLike,
+        *,
+        adjoint: bool = False,
+        operator: Any = None,
+        x0: ArrayLike | None = None,
+        nullspace: ArrayLike | None = None,
+        callback: Monitor | None = None,
+        **options: Any,
+    ) -> NDArray[Any]:
         """Solves for one vector, or for each column. With ``adjoint``, with the conjugate transpose.
 
         Args:
             operator: The operator that was compressed, as ``compress`` took it. The solve then iterates with it, by
-                GMRES, and sets ``iterations``, ``true_residual`` and ``shift_added`` in ``report``. Missing ``rtol``
-                gives an ``AccuracyWarning``.
+                GMRES, and sets ``iterations``, ``residuals``, ``true_residual`` and ``shift_added`` in ``report``.
+                Missing ``rtol`` gives an ``AccuracyWarning``.
+            x0: A first guess for the iteration.
+            nullspace: Columns that span the null space of a singular matrix, or with ``adjoint`` that of the adjoint.
+                The solution is orthogonal to them. It needs no ``operator``.
+            callback: ``f(step, residual)`` is called after each step, with the largest relative residual.
         """
-        if operator is not None:
-            return self._iterate(b, operator, bool(adjoint), options)
-        for name in ITERATION.converted(options):
-            raise ValueError(f"{name} needs the true operator: solve(b, operator=A).")
-        self._warn()
-        return self._inverse._multiply(b, adjoint)
+        if operator is None:
+            given = [name for name, value in [("x0", x0), ("callback", callback)] if value is not None]
+            for name in [*ITERATION.converted(options), *given]:
+                raise ValueError(f"{name} needs the true operator: solve(b, operator=A).")
+        if operator is None and nullspace is None:
+            self._warn()
+            return self._inverse._multiply(b, adjoint)
+        x, report, messages = iterate(self._inverse, (b, x0, nullspace), operator, callback, bool(adjoint), options)
+        self.report.update({key: report[key] for key in _OF_ITERATION})
+        warn(messages)
+        return x
 
     def _warn(self) -> None:
+        """Tells what there is to know before relying on the factorization alone."""
+        self._native.check_regular()
         pending, self._pending = self._pending, []
         warn(pending)
 
-    def _iterate(self, b: ArrayLike, matrix: Any, adjoint: bool, options: dict[str, Any]) -> NDArray[Any]:
-        rows, (block, shape) = self._inverse._rows, self._inverse._own_block(b)
-        with rows.processes.together():
-            operator = square_operator(matrix)
-            if operator.shape != self._inverse.shape:
-                raise ValueError(f"the operator has shape {operator.shape}, and the matrix {self._inverse.shape}.")
-            options = ITERATION.converted(options)
-        kinds = rows.processes.gather((np.dtype(operator.dtype).kind == "c", block.dtype.kind == "c"))
-        complex_operator, complex_vectors = np.any(kinds, axis=0)
-        callback = Callback(operator, in_parts=complex_vectors and not complex_operator)
-        block = viewable(block, complex if complex_operator or complex_vectors else float)
-        with callback.raising(rows.processes):
-            x, text, messages = self._native.iterate(callback, block, options, adjoint, rows.replicated)
-        report = json.loads(text)
-        self.report.update({key: report[key] for key in _OF_ITERATION})
-        warn(messages)
-        return rows.for_caller(x).reshape(shape)
+    def trace_solve(self, B: Any, *, probes: int | None = None, seed: int = 0) -> RealTrace | ComplexTrace:
+        """The trace of the inverse times ``B``, which is the derivative of the log-determinant in that direction.
+
+        For two HBS matrices it is as accurate as they are, and takes O(N) time. With a strong factorization, or any
+        other operator as ``B``, it is estimated from so many random ``probes`` (64). The number has the attribute
+        ``standard_error``, which is also put in ``report``.
+        """
+        trace = trace_solve(self._inverse, B, probes, seed)
+        self.report["standard_error"] = trace.standard_error
+        return trace
 
     def slogdet(self) -> tuple[float | complex, float]:
         """The sign or phase of the determinant and the logarithm of its modulus, as NumPy gives them."""
@@ -176,6 +190,17 @@ class Matrix(_Operator):
         again = self._factor_again if diagonal is None else None
         return _factorization(again(number) if again else self._native.factor(number, diagonal), self._rows)
 
+    def preconditioner(self, shift: ArrayLike = 0.0) -> Factorization:
+        """Like ``factor``, for an iteration, so it gives no warning. A singular matrix is factored with a tiny shift
+        more: its ``inverse`` serves as the ``M`` of SciPy's solvers, and its ``solve`` needs ``operator`` or
+        ``nullspace``."""
+        number, diagonal = self._added(shift)
+        again = self._factor_again if diagonal is None else None
+        native = again(number) if again else self._native.preconditioner(number, diagonal)
+        factorization = Factorization(_Operator(native, self._rows))
+        factorization._pending = native.warnings()
+        return factorization
+
     def cholesky(self, shift: ArrayLike = 0.0) -> Cholesky:
         """``W`` with ``W @ W.H`` equal to this Hermitian matrix plus the shift, which is as in ``factor``. If that is
         not positive definite, the ``LinAlgError`` names a shift that is enough."""
@@ -215,21 +240,40 @@ class Matrix(_Operator):
     @property
     def _factored(self) -> Factorization:
         if self._factorization is None:
-            native = self._native.factor((0.0, 0.0), None)
-            self._factorization = Factorization(_Operator(native, self._rows))
-            self._factorization._pending = native.warnings()
+            self._factorization = self.preconditioner()
         return self._factorization
 
     @ITERATION.shown
-    def solve(self, b: ArrayLike, *, adjoint: bool = False, operator: Any = None, **options: Any) -> NDArray[Any]:
+    def solve(
+        self,
+        b: ArrayLike,
+        *,
+        adjoint: bool = False,
+        operator: Any = None,
+        x0: ArrayLike | None = None,
+        nullspace: ArrayLike | None = None,
+        callback: Monitor | None = None,
+        **options: Any,
+    ) -> NDArray[Any]:
         """As ``Factorization.solve``. The first call factors, and later ones reuse that.
 
         Args:
-            operator: The operator that was compressed, to iterate with.
+            operator: The operator that was compressed, to iterate with. It may be singular.
+            x0: A first guess for the iteration.
+            nullspace: Columns that span the null space of a singular matrix, or with ``adjoint`` that of the adjoint.
+                The solution is orthogonal to them. It needs no ``operator``.
+            callback: ``f(step, residual)`` is called after each step, with the largest relative residual.
         """
-        x = self._factored.solve(b, adjoint=adjoint, operator=operator, **options)
+        given = {"operator": operator, "x0": x0, "nullspace": nullspace, "callback": callback}
+        x = self._factored.solve(b, adjoint=adjoint, **given, **options)
         self.report.update({key: self._factored.report[key] for key in _OF_ITERATION})
         return x
+
+    def trace_solve(self, B: Any, *, probes: int | None = None, seed: int = 0) -> RealTrace | ComplexTrace:
+        """As ``Factorization.trace_solve``."""
+        trace = self._factored.trace_solve(B, probes=probes, seed=seed)
+        self.report["standard_error"] = trace.standard_error
+        return trace
 
     def slogdet(self) -> tuple[float | complex, float]:
         """The sign or phase of the determinant and the logarithm of its modulus, as NumPy gives them."""

@@ -27,6 +27,9 @@ class Table:
             raise TypeError(f"got an unexpected keyword argument {name!r}; the options are {', '.join(self._options)}.")
         return {name: self._convert(name, value) for name, value in given.items() if value is not None}
 
+    def kinds(self) -> list[tuple[str, str]]:
+        return [(name, kind) for name, (kind, _) in self._options.items()]
+
     def _convert(self, name: str, value: Any) -> Any:
         kind = self._options[name][0]
         return whole_number(value, name) if kind == "Count" else _CONVERSIONS[kind](value)

@@ -67,12 +67,12 @@ def skeletonize(
     """
     processes, kernel = Processes(comm), entries if isinstance(entries, Kernel) else None
     with processes.together():
-        request = Request(COMPRESSION.converted(options))
+        request = Request.of(options)
         products = None if operator is None else square_operator(operator)
         is_function = callable(entries) and not hasattr(entries, "shape")
         whole = None if is_function else square_operator(entries)
         function = entries if is_function else None if kernel is not None else entries_of(entries, distributed)
-        length = _length(size, points, indices, [whole, products])
+        length = _length(size, (points, request.options.get("per_point") or 1), indices, [whole, products])
     rows = Rows(processes, length, distributed, indices, threads)
     dtypes = [np.dtype(given.dtype) for given in (whole, products) if given is not None]
     if is_function:
@@ -104,13 +104,14 @@ def skeletonize(
     return matrix
 
 
-def _length(size: int | None, points: Any, indices: Any, operators: list[Any]) -> int:
+def _length(size: int | None, points: tuple[Any, int], indices: Any, operators: list[Any]) -> int:
     """The caller's rows. Points and indices that do not fit are refused later."""
     lengths = {given.shape[0] for given in operators if given is not None}
     lengths |= set() if size is None else {whole_number(size, "size")}
     if len(lengths) > 1:
         raise ValueError(f"size, the entries and the operator must have one size, not {sorted(lengths)}.")
-    for length in [*lengths, *(len(np.atleast_1d(given)) for given in (points, indices) if given is not None)]:
+    listed = (each * len(np.atleast_1d(given)) for given, each in (points, (indices, 1)) if given is not None)
+    for length in [*lengths, *listed]:
         return int(length)
     raise ValueError("give points, or size if the unknowns are in the order of a line.")
 

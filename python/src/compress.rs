@@ -7,7 +7,7 @@ use hbs::faer::{MatMut, MatRef};
 use hbs::operator::{AnyOperator, Calling, coupling};
 use hbs::options::{COMPRESSION, PROGRESS};
 use hbs::{Comm, Either, Error, Layout, Meter, Mode, Options, Scalar, Sketch, c64};
-use numpy::{Element, PyArray1, PyReadonlyArray2};
+use numpy::{Element, PyArray1, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
@@ -23,6 +23,7 @@ pub struct Request<'py> {
     options: Bound<'py, PyDict>,
     entries: Option<Bound<'py, PyAny>>,
     points: Option<PyReadonlyArray2<'py, f64>>,
+    balance: Option<PyReadonlyArray1<'py, f64>>,
     single_precision: bool,
     complex: bool,
 }
@@ -41,6 +42,7 @@ impl Request<'_> {
         let settings = settings(COMPRESSION, &self.options)?;
         let mut options = comm.agree(Options::from_settings(&settings)).map_err(raise)?;
         options.points = self.points.as_ref().map(|points| view(points).to_owned());
+        options.balance_by = self.balance.as_ref().map(|scales| scales.to_vec()).transpose()?;
         options.progress = settings.is_on(PROGRESS).then(|| Arc::new(Meter::logging_to(log)) as _);
         options.single_precision = self.single_precision;
         Ok(options)

@@ -3,6 +3,7 @@
 mod compress;
 mod convert;
 mod interrupt;
+mod iterate;
 mod matrix;
 mod options;
 mod rows;
@@ -52,6 +53,8 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(compress::compress_file, module)?)?;
     module.add_function(wrap_pyfunction!(skeletonize::skeletonize, module)?)?;
     module.add_function(wrap_pyfunction!(skeletonize::factor_from, module)?)?;
+    module.add_function(wrap_pyfunction!(iterate::iterate, module)?)?;
+    module.add_function(wrap_pyfunction!(iterate::trace_solve, module)?)?;
     module.add_function(wrap_pyfunction!(options::declared_options, module)?)?;
     module.add_function(wrap_pyfunction!(stored_report, module)?)?;
     module.add_function(wrap_pyfunction!(sketch_report, module)?)?;

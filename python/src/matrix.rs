@@ -3,18 +3,12 @@
 use std::path::PathBuf;
 
 use hbs::faer::MatRef;
-use hbs::operator::Calling;
-use hbs::options::ITERATION;
-use hbs::{
-    AnyCholesky, AnyFactorization, AnyMatrix, Comm, Iteration, Mode, Operator, Report, Scalar, Warning, c64, either,
-};
+use hbs::{AnyCholesky, AnyFactorization, AnyMatrix, Comm, Mode, Operator, Scalar, Warning, c64, either};
 use numpy::{Element, PyArray1, PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::prelude::*;
-use pyo3::types::PyDict;
 
-use crate::compress::wrap;
 use crate::convert::{filled, interruptible, raise, released, view};
-use crate::options::{as_argument, settings};
+use crate::options::as_argument;
 use crate::rows::Rows;
 
 pub fn multiply<'py, T: Scalar + Element>(
@@ -44,7 +38,7 @@ pub fn array<'py, T: Scalar + Element>(py: Python<'py>, block: MatRef<'_, T>) ->
     })
 }
 
-fn messages(warnings: &[Warning]) -> Vec<String> {
+pub fn messages(warnings: &[Warning]) -> Vec<String> {
     warnings.iter().map(|warning| warning.spelled(as_argument)).collect()
 }
 
@@ -123,6 +117,17 @@ impl Matrix {
         interruptible(py, self.comm(), || self.0.factor_with(c64::new(shift.0, shift.1), diagonal)).map(Factorization)
     }
 
+    fn preconditioner(
+        &self,
+        py: Python<'_>,
+        shift: (f64, f64),
+        diagonal: Option<PyReadonlyArray1<'_, c64>>,
+    ) -> PyResult<Factorization> {
+        let diagonal = diagonal.as_ref().map(PyReadonlyArray1::as_slice).transpose()?;
+        interruptible(py, self.comm(), || self.0.preconditioner(c64::new(shift.0, shift.1), diagonal))
+            .map(Factorization)
+    }
+
     fn cholesky(
         &self,
         py: Python<'_>,
@@ -156,29 +161,6 @@ impl Matrix {
 #[pyclass(frozen)]
 pub struct Factorization(pub AnyFactorization);
 
-/// The solution, the report and the warnings of an iteration.
-type Iterated<'py> = (Bound<'py, PyAny>, String, Vec<String>);
-
-impl Factorization {
-    fn iterate_with<'py, S: Scalar + Element>(
-        &self,
-        callback: &Py<PyAny>,
-        b: &PyReadonlyArray2<'py, S>,
-        (iteration, mode, serial): (Iteration, Mode, bool),
-    ) -> PyResult<Iterated<'py>> {
-        let (py, b, mut report, mut calling) = (b.py(), view(b), Report::default(), Calling::default());
-        calling.serial = serial;
-        calling.batch = b.ncols();
-        let x = filled(py, b.shape(), |x| {
-            report = either!(&self.0, inverse => interruptible(py, inverse.matrix().comm(), || {
-                inverse.iterate(&wrap::<S>(callback, inverse.layout(), calling)?, mode, b, x, &iteration)
-            }))?;
-            Ok(())
-        })?;
-        Ok((x, report.to_json(), messages(&report.warnings)))
-    }
-}
-
 #[pymethods]
 impl Factorization {
     #[staticmethod]
@@ -205,22 +187,8 @@ impl Factorization {
         either!(&self.0, inverse => messages(inverse.warnings()))
     }
 
-    /// `b` has the scalar of the callback.
-    fn iterate<'py>(
-        &self,
-        callback: Py<PyAny>,
-        b: &Bound<'py, PyAny>,
-        options: &Bound<'py, PyDict>,
-        adjoint: bool,
-        serial: bool,
-    ) -> PyResult<Iterated<'py>> {
-        let comm = either!(&self.0, inverse => inverse.matrix().comm());
-        let iteration = comm.agree(Iteration::from_settings(&settings(ITERATION, options)?)).map_err(raise)?;
-        let settings = (iteration, Mode::adjoint_if(adjoint), serial);
-        match b.extract::<PyReadonlyArray2<'py, c64>>() {
-            Ok(b) => self.iterate_with(&callback, &b, settings),
-            Err(_) => self.iterate_with(&callback, &b.extract::<PyReadonlyArray2<'py, f64>>()?, settings),
-        }
+    fn check_regular(&self) -> PyResult<()> {
+        either!(&self.0, inverse => inverse.check_regular()).map_err(raise)
     }
 
     fn to_matrix(&self, py: Python<'_>, tolerance: Option<f64>) -> PyResult<Matrix> {

@@ -1,6 +1,6 @@
 //! The library's options as Python's arguments.
 
-use hbs::options::{COMPRESSION, Declared, ITERATION, Kind, Reach, Settings, Value};
+use hbs::options::{BALANCE, BALANCE_BY, COMPRESSION, Declared, GUESS, ITERATION, Kind, Reach, Settings, Value};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
@@ -14,7 +14,12 @@ pub fn as_argument(name: &str, value: Option<&str>) -> String {
         (Some(Kind::Switch), None) if name != "entries" => Some("True"),
         _ => value,
     };
-    name.replace('-', "_") + &value.map_or(String::new(), |value| format!("={value}"))
+    let name = match name.replace('-', "_") {
+        name if name == GUESS.0 => "x0".into(),
+        name if name == BALANCE_BY.0 => BALANCE.0.into(),
+        name => name,
+    };
+    name + &value.map_or(String::new(), |value| format!("={value}"))
 }
 
 /// The name, the kind and the help of each option of a compression, or of an iteration.

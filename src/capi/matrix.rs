@@ -4,20 +4,19 @@ use std::ffi::{c_int, c_void};
 
 use faer::{MatMut, MatRef};
 
-use super::call::{cleared, concluding, conclusion, given, guarded};
+use super::call::{cleared, concluding, given, guarded};
 use super::handles::{deliver, deliver_factorization, hbs_factorization, hbs_matrix, usable};
-use super::options::hbs_iteration;
 use crate::dense::{Block, copy};
 use crate::error::{bad_input, require};
-use crate::foreign::{self, HBS_COMPLEX, HBS_REAL, block, block_mut, count, hbs_operator, index_list};
-use crate::{AnyMatrix, Either, Iteration, Layout, Mode, Operator, Result, Scalar, c64, either};
+use crate::foreign::{self, HBS_COMPLEX, HBS_REAL, block, block_mut, count, index_list};
+use crate::{AnyMatrix, Layout, Mode, Operator, Result, Scalar, c64, either};
 
 /// The caller's input and result, each with its leading dimension.
 /// cbindgen:ignore
-type Blocks = ((*const c_void, i64), (*mut c_void, i64));
+pub(super) type Blocks = ((*const c_void, i64), (*mut c_void, i64));
 
 /// Does `work` in the given mode on the caller's blocks. Collective.
-unsafe fn on_blocks<T: Scalar, R>(
+pub(super) unsafe fn on_blocks<T: Scalar, R>(
     layout: &Layout,
     (mode, columns): (c_int, i64),
     ((x, ldx), (y, ldy)): Blocks,
@@ -231,48 +230,6 @@ pub unsafe extern "C" fn hbs_solve(
     // SAFETY: the header's contract.
     guarded(|| unsafe {
         either!(&given(factorization, "the factorization")?.factorization, inverse => multiply(inverse, mode, columns, (b, ldb), (x, ldx)))
-    })
-}
-
-/// Like `hbs_solve`, but with the true operator, by GMRES with the factorization as the preconditioner. `op` describes
-/// the operator that was compressed; its points are not used. It gets all right-hand sides together, up to its
-/// `batch`. The option "add-shift" says whether the factorization's shift is added to it; by default it is, unless the
-/// first product shows that it has that already. `b` and `x` have its scalar,
-/// which may be complex where the factorization is real. The status is `HBS_NOT_CONVERGED` if the steps ran out or
-/// the operator's noise stalled them; `x` is then the best that was found. Collective.
-#[unsafe(no_mangle)]
-pub unsafe extern "C" fn hbs_iterate(
-    factorization: *const hbs_factorization,
-    op: *const hbs_operator,
-    iteration: *mut hbs_iteration,
-    mode: c_int,
-    columns: i64,
-    b: *const c_void,
-    ldb: i64,
-    x: *mut c_void,
-    ldx: i64,
-) -> c_int {
-    // SAFETY: the header's contract.
-    concluding(|| unsafe {
-        let factorization = &given(factorization, "the factorization")?.factorization;
-        let layout = either!(factorization, f => f.layout());
-        let check = || {
-            let settings = Iteration::from_settings(&given(iteration, "the iteration")?.settings()?)?;
-            Ok((hbs_operator { points: std::ptr::null(), dimension: 0, ..*given(op, "the operator")? }, settings))
-        };
-        let (op, settings) = layout.comm().agree(check())?;
-        let (own, _) = op.geometry(layout.comm())?;
-        let operator = match op.scalar {
-            HBS_COMPLEX => Either::Complex(op.wrap::<c64>(&own)?),
-            _ => Either::Real(op.wrap::<f64>(&own)?),
-        };
-        let report = either!(operator, operator => on_blocks(layout, (mode, columns), ((b, ldb), (x, ldx)), |mode, b, x| {
-            either!(factorization, f => f.iterate(&operator, mode, b, x, &settings))
-        }))?;
-        (*iteration).iterations = report.iterations.unwrap_or(0) as i64;
-        (*iteration).true_residual = report.true_residual.unwrap_or(0.0);
-        (*iteration).shift_added = (report.shift_added == Some(true)).into();
-        Ok(conclusion(&report))
     })
 }
 

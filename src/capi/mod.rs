@@ -7,6 +7,7 @@ mod compress;
 mod files;
 mod handles;
 mod hermitian;
+mod iterate;
 mod matrix;
 mod named;
 mod options;

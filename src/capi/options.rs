@@ -4,6 +4,7 @@ use std::ffi::{c_char, c_int};
 use std::sync::Arc;
 
 use super::call::{given, guarded, text};
+use super::iterate::hbs_extras;
 use super::named;
 use crate::error::bad_input;
 use crate::foreign::{count, hbs_operator};
@@ -60,8 +61,10 @@ pub struct hbs_iteration {
     pub shift_added: i64,
     /// Belongs to `hbs_set_iteration_option`.
     pub named: i64,
+    /// If not null, a guess, a null space, or a way to follow the steps.
+    pub extras: *const hbs_extras,
     /// Room for later fields; must be zero.
-    pub reserved: [i64; 2],
+    pub reserved: [i64; 1],
 }
 
 /// Sets any option of the program's `compress` by its name without the dashes, as "max-columns" to "4096" or "check" to
@@ -142,8 +145,9 @@ pub(super) unsafe fn prepare<'a>(
             comm.agree(given(op, "the operator").and_then(|op| Ok((op, given(options, "the options")?))))?;
         let settings = comm.agree(given.settings())?;
         let mut options = comm.agree(Options::from_settings(&settings))?;
-        let (layout, points) = op.geometry(&comm.with_threads(settings.get(THREADS).unwrap_or(0))?)?;
-        options.points = points;
+        let (layout, points) =
+            op.geometry(&comm.with_threads(settings.get(THREADS).unwrap_or(0))?, options.per_point.unwrap_or(1))?;
+        (options.points, options.balance_by) = (points, op.scales(&layout)?);
         options.progress = settings.is_on(PROGRESS).then(|| Arc::new(Meter::default()) as _);
         options.offers_entries = op.entries.is_some() && !settings.has(ENTRIES);
         options.hermitian |= op.calling().hermitian;

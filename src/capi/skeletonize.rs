@@ -154,7 +154,7 @@ pub unsafe extern "C" fn hbs_factor_from(
         let place = cleared(factorization);
         let (matrix, comm) = usable(matrix)?;
         let (place, op) = (comm.agree(place)?, comm.agree(given(op, "the operator"))?);
-        let (layout, _) = hbs_operator { points: std::ptr::null(), dimension: 0, ..*op }.geometry(comm)?;
+        let (layout, _) = hbs_operator { points: std::ptr::null(), dimension: 0, ..*op }.geometry(comm, 1)?;
         let source = match op.scalar {
             HBS_COMPLEX => Either::Complex(wrapped::<c64>(op, &layout)?),
             _ => Either::Real(wrapped::<f64>(op, &layout)?),

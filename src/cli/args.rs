@@ -229,6 +229,12 @@ pub(super) struct Extract {
     /// Take them from the inverse
     #[arg(long)]
     pub inverse: bool,
+    /// Take the trace of the inverse times this stored matrix
+    #[arg(long, value_name = "B.h5", requires_all = ["inverse", "trace"], conflicts_with = "tol")]
+    pub times: Option<PathBuf>,
+    /// The random vectors that estimate it, if either matrix is strong [default: 64]
+    #[arg(long, value_name = "M", requires = "times")]
+    pub probes: Option<usize>,
     /// The relative error of an inverse that has to be compressed [default: near rounding]
     #[arg(long, value_name = "E", requires = "inverse", allow_negative_numbers = true)]
     pub tol: Option<f64>,

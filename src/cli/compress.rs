@@ -11,7 +11,7 @@ use crate::comm::show_bytes;
 use crate::driver::save_sketch;
 use crate::error::require;
 use crate::io::Output;
-use crate::options::{Name, POINTS, Value};
+use crate::options::{BALANCE_BY, Name, PER_POINT, POINTS, Value};
 use crate::source::{Inner, Job, Opened, Outline, Prepared};
 use crate::{Report, Result, Warning, either};
 
@@ -20,6 +20,7 @@ pub(super) fn check_outputs(run: &Run, config: &Config, outputs: &[&Path]) -> Re
     run.check_distinct(outputs, |same| {
         let named = |path: &Option<std::path::PathBuf>| path.as_deref().is_some_and(same);
         named(&config.points())
+            || named(&config.settings.get(BALANCE_BY))
             || config.spec().any(&|spec| {
                 [&spec.matrix, &spec.schur, &spec.sketch, &spec.plugin, &spec.add_diagonal, &spec.weights]
                     .into_iter()
@@ -95,9 +96,9 @@ fn problem_name(config: &Config) -> Option<String> {
 }
 
 pub(super) fn sketch(mut run: Run, config: &Config) -> Result<u8> {
-    let options = crate::Options::for_sketch(&config.settings)?;
+    let mut options = crate::Options::for_sketch(&config.settings)?;
     warn_of_verify(&run, config);
-    let is_used = |name| name == POINTS || OfSketch::options().any(|option| option.name == name);
+    let is_used = |name| [POINTS, PER_POINT].contains(&name) || OfSketch::options().any(|option| option.name == name);
     let unused = config
         .settings
         .iter()
@@ -118,6 +119,7 @@ pub(super) fn sketch(mut run: Run, config: &Config) -> Result<u8> {
     let points = run.points(Some(opened.size))?;
     run.comm.check_memory(opened.bytes, "this operator", "Use more processes on more hosts.")?;
     let report = either!(opened.build(&run, &Inner { points: points.as_deref() })?, operator => {
+        options.balance_by = run.own_scales(operator.layout())?;
         save_sketch(&operator, &options, symmetry, path, &run.clock)?
     });
     run.warn(&report.warnings);

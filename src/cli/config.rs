@@ -9,8 +9,8 @@ use super::args::{Common, Compress, Sampling, Skeletonize, Solve, Source};
 use super::flags::{OfCompress, Table, keyed};
 use crate::error::{bad_input, require};
 use crate::io::formats::read_text;
-use crate::options::{POINTS, RANK, Settings, TOL, Value};
-use crate::source::{Problem, Spec, rebase, written_scalar};
+use crate::options::{BALANCE, BALANCE_BY, PER_POINT, POINTS, RANK, Settings, TOL, Value};
+use crate::source::{Context, Problem, Spec, rebase, written_scalar};
 use crate::{Options, Result, c64};
 
 /// All settings of `compress`, `skeletonize` and `sketch`.
@@ -173,6 +173,9 @@ impl Config {
         if options.has(TOL) || options.has(RANK) {
             [TOL, RANK].into_iter().for_each(|name| config.settings.remove(name));
         }
+        if options.has(BALANCE) || options.has(BALANCE_BY) {
+            [BALANCE, BALANCE_BY].into_iter().for_each(|name| config.settings.remove(name));
+        }
         options.iter().for_each(|(name, value)| drop(config.settings.set(name, value.clone())));
         Ok(Self {
             output: flags.output.or(config.output),
@@ -213,9 +216,11 @@ impl Config {
         Ok(Some(config))
     }
 
-    /// With the columns in it.
-    pub fn points_file(&self) -> Option<(PathBuf, Vec<String>)> {
-        Some((self.points()?, self.point_columns.clone()))
+    /// Tells a run what is known of its unknowns.
+    pub fn describe(&self, context: &mut Context) {
+        context.points_file = self.points().map(|path| (path, self.point_columns.clone()));
+        context.per_point = self.settings.get(PER_POINT).unwrap_or(1);
+        context.scales_file = self.settings.get(BALANCE_BY);
     }
 
     pub fn points(&self) -> Option<PathBuf> {

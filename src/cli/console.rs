@@ -83,6 +83,7 @@ pub(super) fn describe(report: &Report) -> String {
         _ => "",
     };
     let strong = if report.strong { ", strong" } else { "" };
+    let balanced = if report.balanced { ", balanced" } else { "" };
     let entries = report.entries.map(|count| format!(", and {:.1} entries per unknown", count as f64 / *size as f64));
     let entries = entries.unwrap_or_default();
     let bytes = show_bytes(8.0 * floats * *size as f64);
@@ -99,7 +100,7 @@ pub(super) fn describe(report: &Report) -> String {
         format!("tolerance {tolerance:e} {verdict}")
     }));
     format!(
-        "  matrix    N = {size}, {scalar}{symmetry}{strong}, leaf size {leaf_size}, {}\n  storage   largest rank {max_rank}, {floats:.1} floats per unknown, {bytes}\n  \
+        "  matrix    N = {size}, {scalar}{symmetry}{strong}{balanced}, leaf size {leaf_size}, {}\n  storage   largest rank {max_rank}, {floats:.1} floats per unknown, {bytes}\n  \
          products  {products}{entries}\n  error     {}",
         plural(*levels as usize, "level", "levels"),
         errors.join(", ")

@@ -6,7 +6,7 @@ use clap::builder::{BoolValueParser, BoolishValueParser, PathBufValueParser, Typ
 use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches, value_parser};
 use serde::{Deserialize, Deserializer};
 
-use crate::options::{COMPRESSION, Declared, ITERATION, Kind, RANK, Reach, Settings, TOL, Value};
+use crate::options::{BALANCE_BY, COMPRESSION, Declared, ITERATION, Kind, RANK, Reach, Settings, TOL, Value};
 
 /// The options of one command.
 pub(super) trait Table {
@@ -25,7 +25,7 @@ impl Table for OfCompress {
 
 impl Table for OfSketch {
     fn options() -> impl Iterator<Item = &'static Declared> {
-        COMPRESSION.iter().filter(|option| option.reach == Reach::Sampling)
+        COMPRESSION.iter().filter(|option| option.reach == Reach::Sampling || option.name == BALANCE_BY)
     }
 }
 

@@ -86,7 +86,7 @@ fn dispatch(Cli { command, common }: Cli, comm: Comm, mpi: &mut Option<Mpi>) -> 
     };
     let config = comm.agree(config)?;
     let mut run = Run::new(for_plugins(comm, &config, mpi)?, &config.common())?;
-    run.context.points_file = config.points_file();
+    config.describe(&mut run.context);
     work(run, &config)
 }
 

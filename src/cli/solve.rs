@@ -1,5 +1,7 @@
 //! The commands `factor` and `solve`.
 
+use std::path::PathBuf;
+
 use super::args::{Factor, Solve};
 use super::compress::check_outputs;
 use super::config::Config;
@@ -8,12 +10,13 @@ use super::run::{NOT_CONVERGED, Run};
 use super::stored::{conclude, inherited, prepare, transform};
 use crate::dense::Block;
 use crate::error::{bad_input, require};
-use crate::io::formats::{Array, ResultFile};
+use crate::io::formats::{Array, Purpose, ResultFile};
 use crate::io::storage::{Header, Saving};
 use crate::operator::Complexified;
+use crate::options::{GUESS, NULLSPACE};
 use crate::solve::solution_errors;
-use crate::source::{Added, Inner, Opened};
-use crate::{AnyFactorization, Either, Iteration, Mode, Operator, Report, Result, Scalar, either};
+use crate::source::{Added, Built, Inner, Opened};
+use crate::{AnyFactorization, Either, Extras, Iteration, Mode, Operator, Report, Result, Scalar, c64, either};
 
 /// The factorization with its report, for a user who relies on it alone. Collective.
 fn assessed(run: &Run, header: &Header, added: &Added) -> Result<(AnyFactorization, Report)> {
@@ -47,13 +50,12 @@ pub(super) fn solve(run: Run, all: &Solve, config: Option<&Config>) -> Result<u8
     let Solve { apply: flags, added, .. } = all;
     run.check_distinct(&[&flags.output], |same| added.reads(same))?;
     let (header, mode) = (run.read(|| Header::open(&flags.matrix))?, Mode::adjoint_if(flags.adjoint));
-    if let Some(config) = config {
-        return iterate(run, all, &header, config);
-    }
-    if let Some((name, _)) = all.options.0.iter().next() {
+    if let Some((name, _)) = all.options.0.iter().find(|&(name, _)| config.is_none() && name != NULLSPACE) {
         return Err(bad_input!(
             "{name} needs the true operator. Give it with --problem, --kernel, --matrix, --plugin or --operator CONFIG.toml."
         ));
+    } else if config.is_some() || all.options.0.has(NULLSPACE) {
+        return iterate(run, all, &header, config);
     }
     let files = prepare(&run, flags, &header)?;
     let (factorization, mut report) = assessed(&run, &header, added)?;
@@ -82,40 +84,92 @@ pub(super) fn solve(run: Run, all: &Solve, config: Option<&Config>) -> Result<u8
     conclude(run, report, files.1, &details)
 }
 
-/// Solves with the config's operator, and the file's factorization as the preconditioner.
-fn iterate(mut run: Run, flags: &Solve, header: &Header, config: &Config) -> Result<u8> {
-    run.context.points_file = config.points_file();
-    let iteration = Iteration::from_settings(&flags.options.0)?;
+/// The config's operator, for the stored matrix. Collective.
+fn true_operator(run: &mut Run, flags: &Solve, header: &Header, config: &Config) -> Result<Built> {
+    config.describe(&mut run.context);
     require!(config.spec().sketch.is_none(), "an iteration needs the operator, and a sketch has only its products.");
-    check_outputs(&run, config, &[&flags.apply.output])?;
-    let (vectors, result) = prepare(&run, &flags.apply, header)?;
-    let opened = Opened::new(&run, config.spec())?;
+    check_outputs(run, config, &[&flags.apply.output])?;
+    let opened = Opened::new(run, config.spec())?;
     let (name, size) = (flags.apply.matrix.display(), header.tree.size());
     require!(opened.size == size, "the operator has size {}, and {name} has {size}.", opened.size);
     run.comm.check_memory(opened.bytes, "this operator", "Use more processes on more hosts.")?;
-    let operator = opened.build(&run, &Inner { points: run.points(Some(size))?.as_deref() })?;
-    let factorization = flags.added.factorization_beside(&run, header, &operator)?;
-    let operator = match operator {
-        Either::Real(real) if vectors.complex || factorization.is_complex() => {
-            Either::Complex(Box::new(Complexified(real)) as _)
+    opened.build(run, &Inner { points: run.points(Some(size))?.as_deref() })
+}
+
+/// The files of an iteration.
+struct Files {
+    vectors: Array,
+    /// The guess and the null space.
+    extras: [Option<Array>; 2],
+    result: ResultFile,
+}
+
+impl Files {
+    /// Collective.
+    fn open(run: &Run, flags: &Solve, header: &Header) -> Result<Self> {
+        let [guess, nullspace] = [GUESS, NULLSPACE].map(|name| flags.options.0.get::<PathBuf>(name));
+        // A solution may replace its guess, but not the file around one.
+        let is_dataset = |path: &&PathBuf| crate::io::split_location(path).1.is_some();
+        run.check_distinct(&[&flags.apply.output], |same| {
+            nullspace.iter().chain(guess.iter().filter(is_dataset)).any(|path| same(path))
+        })?;
+        let (vectors, result) = prepare(run, &flags.apply, header)?;
+        let open = |path: Option<PathBuf>| {
+            path.map(|path| run.array(&path, Purpose::Vectors)?.with_length(header.tree.size())).transpose()
+        };
+        Ok(Self { vectors, extras: [open(guess)?, open(nullspace)?], result })
+    }
+
+    /// Collective.
+    fn solve<S: Scalar>(
+        &self,
+        run: &Run,
+        factorization: &AnyFactorization,
+        how: (Option<&dyn Operator<S>>, Mode),
+        iteration: &Iteration,
+    ) -> Result<Report> {
+        let layout = either!(factorization, f => f.layout());
+        let read = |array: &Array| run.read(|| array.read::<S>(layout.range()));
+        let (b, mut x) = (read(&self.vectors)?, Block::tall(layout.rows(), self.vectors.cols));
+        let [guess, nullspace] = self.extras.each_ref().map(|array| array.as_ref().map(read).transpose());
+        let (guess, nullspace, blocks) = (guess?, nullspace?, (b.view(), x.view_mut()));
+        let extras = Extras {
+            guess: guess.as_ref().map(Block::view),
+            nullspace: nullspace.as_ref().map(Block::view),
+            callback: None,
+        };
+        let report = either!(factorization, f => f.iterate_on(&run.clock, how, blocks, iteration, &extras))?;
+        run.clock.time("write", || self.result.write(layout, x.view(), self.vectors.flat)).map(|()| report)
+    }
+}
+
+/// Solves with the config's operator, or else with a null space, and the file's factorization as the preconditioner.
+fn iterate(mut run: Run, flags: &Solve, header: &Header, config: Option<&Config>) -> Result<u8> {
+    let (iteration, files) = (Iteration::from_settings(&flags.options.0)?, Files::open(&run, flags, header)?);
+    let operator = config.map(|config| true_operator(&mut run, flags, header, config)).transpose()?;
+    let (factorization, mode) =
+        (flags.added.preconditioner(&run, header, operator.as_ref())?, Mode::adjoint_if(flags.apply.adjoint));
+    let is_complex =
+        factorization.is_complex() || files.extras.iter().flatten().chain([&files.vectors]).any(|array| array.complex);
+    let report = match operator {
+        Some(Either::Real(real)) if is_complex => {
+            files.solve(&run, &factorization, (Some(&Complexified(real)), mode), &iteration)
         }
-        operator => operator,
+        Some(operator) => {
+            either!(operator, operator => files.solve(&run, &factorization, (Some(&operator), mode), &iteration))
+        }
+        None if is_complex => files.solve::<c64>(&run, &factorization, (None, mode), &iteration),
+        None => files.solve::<f64>(&run, &factorization, (None, mode), &iteration),
+    }?;
+    let details = match report.true_residual.zip(report.iterations) {
+        Some((residual, steps)) => format!(
+            "\n  residual  {residual:.1e} with the true operator, after {steps} steps and {} products{}",
+            report.products,
+            if report.shift_added == Some(true) { "\n  shift     added to the operator" } else { "" }
+        ),
+        None => format!("\n  residual  {:.1e} against the compressed matrix", report.solve_residual.unwrap_or(0.0)),
     };
-    let (layout, mode) = (either!(&factorization, f => f.layout()), Mode::adjoint_if(flags.apply.adjoint));
-    let report = either!(operator, operator => {
-        let (b, mut x) = (run.read(|| vectors.read(layout.range()))?, Block::tall(layout.rows(), vectors.cols));
-        let blocks = (b.view(), x.view_mut());
-        let report = either!(&factorization, f => f.iterate_on(&run.clock, &operator, mode, blocks, &iteration))?;
-        run.clock.time("write", || result.write(layout, x.view(), vectors.flat))?;
-        report
-    });
-    let (residual, steps) = (report.true_residual.unwrap_or(0.0), report.iterations.unwrap_or(0));
-    let details = format!(
-        "\n  residual  {residual:.1e} with the true operator, after {steps} steps and {} products{}",
-        report.products,
-        if report.shift_added == Some(true) { "\n  shift     added to the operator" } else { "" }
-    );
     let status = if report.converged == Some(true) { 0 } else { NOT_CONVERGED };
     run.warn(&report.warnings);
-    conclude(run, report, result, &details).map(|_| status)
+    conclude(run, report, files.result, &details).map(|_| status)
 }

@@ -13,7 +13,9 @@ use crate::io::formats::{Array, Purpose, ResultFile};
 use crate::io::storage::{Header, Keep, SketchFile};
 use crate::operator::Complexified;
 use crate::source::Added;
-use crate::{AnyFactorization, AnyMatrix, Either, Error, Layout, Mode, Operator, Report, Result, Scalar, either};
+use crate::{
+    AnyFactorization, AnyMatrix, Either, Error, Layout, Mode, Operator, Probes, Report, Result, Scalar, Trace, either,
+};
 
 /// The report of the matrix, without what belongs to the run that made it.
 pub(super) fn inherited(report: Report) -> Report {
@@ -92,6 +94,22 @@ pub(super) fn extract(run: Run, flags: &Extract) -> Result<u8> {
         if flags.inverse { run.read(|| Header::open(&flags.matrix))? } else { run.stored_matrix(&flags.matrix)? };
     run.check_distinct(&[&flags.output], |same| flags.added.reads(same))?;
     let result = result_file(&run, &flags.output, &flags.matrix)?;
+    if let Some(times) = &flags.times {
+        run.check_distinct(&[&flags.output], |same| same(times))?;
+        let (b, factorization) = (run.load(&run.stored_matrix(times)?)?, flags.added.factorization(&run, &header)?);
+        let probes = Probes { count: flags.probes.unwrap_or(Probes::default().count), ..Probes::default() };
+        let Trace { value, standard_error, warnings } =
+            run.clock.time("solve", || factorization.trace_solve(&b, &probes))?;
+        match factorization.is_complex() || b.is_complex() {
+            true => write_list(&run, &result, &[value])?,
+            false => write_list(&run, &result, &[value.re])?,
+        }
+        run.warn(&warnings);
+        let report = Report { standard_error: Some(standard_error), ..either!(&factorization, f => f.report()) };
+        let details =
+            (standard_error > 0.0).then(|| format!("\n  estimate  with a standard error of {standard_error:.1e}"));
+        return conclude(run, report, result, &details.unwrap_or_default());
+    }
     let indices = flags.rows.iter().chain(&flags.cols).map(|path| run.indices(path)).collect::<Result<Vec<_>>>()?;
     let (matrix, report) = if flags.inverse {
         let factorization = flags.added.factorization(&run, &header)?;

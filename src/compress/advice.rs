@@ -3,6 +3,7 @@
 use faer::MatRef;
 
 use super::disagreement::{Difference, tell};
+use super::moments::Findings;
 use super::plan::{Plan, is_blind};
 use super::search::Ending;
 use crate::accuracy::{Accuracy, Distance, SAFETY};
@@ -15,12 +16,17 @@ use crate::{Scalar, Shortfall, Warning};
 /// A mismatch of the two sides above this is more than rounding.
 const NOTABLE_MISMATCH: f64 = 100.0 * f64::EPSILON;
 
+/// Two bodies whose rows differ by this factor cost a strong factorization about twice the steps.
+const UNEVEN: f64 = 16.0;
+
 /// How the rounds have ended.
 #[derive(Default)]
 pub(super) struct Outcome {
     pub columns: usize,
     /// How far the two sides of the sketch differ, relative to their size.
     pub mismatch: f64,
+    /// As in [`Findings`].
+    pub unevenness: f64,
     /// Nothing with a fixed rank.
     pub ending: Option<Ending>,
     /// Whether the entries cannot be relied on, with how far they are off if that is why.
@@ -28,6 +34,10 @@ pub(super) struct Outcome {
 }
 
 impl Outcome {
+    pub fn see(&mut self, findings: &Findings) {
+        (self.mismatch, self.unevenness) = (findings.relative_mismatch(), findings.unevenness);
+    }
+
     /// For a compression without a tolerance, which no difference can make fail.
     pub fn note(&mut self, difference: Difference) {
         self.doubt = self.doubt.or(difference.is_more_than_rounding().then_some(Some(difference)));
@@ -55,6 +65,7 @@ impl Outcome {
             }
             _ => {}
         }
+        accuracy.unevenness = Some(self.unevenness).filter(|&ratio| ratio > UNEVEN);
         accuracy.add_operator_error(plan.operator_error, || form.in_order().flatness());
         if let (Form::Hbs(matrix), Some(points)) = (form, points) {
             advise_on_surfaces(matrix, accuracy, points.view());
@@ -81,7 +92,7 @@ fn cause(plan: &Plan, shortfall: Shortfall, [columns, needed]: [usize; 2], [esti
         Shortfall::Memory => {
             format!("more than {columns} columns would not fit in memory. Use more processes, or a larger tolerance")
         }
-        Shortfall::NoStructure => format!(
+        Shortfall::NoStructure | Shortfall::Inconsistent => format!(
             "the operator shows no rank structure after {columns} columns. If its unknowns have coordinates, order them \
              with {POINTS}. Its ranks may also be finite but high: to try further, {further}"
         ),

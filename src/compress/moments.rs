@@ -7,6 +7,7 @@ use super::peak::{PEAK_COLUMNS, Peak};
 use super::plan::Plan;
 use crate::comm::Partition;
 use crate::dense::{Block, Factor, largest, scale, set_product};
+use crate::operator::{Spread, add_row_sizes};
 use crate::scalar::{binade, ratio};
 use crate::sketch::Source;
 use crate::symmetry::Symmetry;
@@ -126,6 +127,8 @@ pub(super) struct Survey<T: Scalar> {
     sides: Vec<[Moments<T>; 3]>,
     /// Whether the other side is the conjugate of the first, as for a symmetric operator.
     conjugated: bool,
+    /// For each side, that of the sizes of the sample's rows.
+    rows: [Spread; 2],
 }
 
 impl<T: Scalar> Survey<T> {
@@ -141,11 +144,17 @@ impl<T: Scalar> Survey<T> {
             let other = conjugate.as_ref().map_or(other, Block::view);
             [Moments::of(test, test), Moments::of(sample, sample), Moments::of(other, sample)]
         };
-        Self { sides: (0..leaf.len()).map(side).collect(), conjugated }
+        let rows = [0, 1].map(|side| {
+            let mut sizes = vec![0.0; if side < leaf.len() { leaf[0].nrows() / 2 } else { 0 }];
+            add_row_sizes(&mut sizes, parts(side.min(leaf.len() - 1)).1);
+            Spread::of(&sizes)
+        });
+        Self { sides: (0..leaf.len()).map(side).collect(), conjugated, rows }
     }
 
     pub fn add(&mut self, other: &Self) {
         self.sides.iter_mut().flatten().zip(other.sides.iter().flatten()).for_each(|(own, other)| own.add(other));
+        self.rows = [0, 1].map(|side| self.rows[side].with(other.rows[side]));
     }
 
     pub fn conclude(&self, size: usize, columns: usize) -> Findings {
@@ -173,6 +182,7 @@ impl<T: Scalar> Survey<T> {
             samples: self.sides.iter().map(|side| side[1].frobenius(width)).collect(),
             norm,
             likely_norm: norm,
+            unevenness: (2.0 * self.rows[0].deviation().max(self.rows[1].deviation())).exp2().min(f64::MAX),
             mismatch: if mismatch.is_nan() { 0.0 } else { mismatch },
             spread,
             frobenius,
@@ -218,6 +228,8 @@ pub(super) struct Findings {
     pub likely_norm: f64,
     /// The Frobenius distance between A and the adjoint of the operator that gave Z.
     pub mismatch: f64,
+    /// The ratio of a row or column that is one deviation above the mean, in the logarithm, to one that is below.
+    pub unevenness: f64,
     /// How far the test matrices' columns are from orthogonal; about 1 for independent entries of mean 0.
     correlation: f64,
 }

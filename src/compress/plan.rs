@@ -304,7 +304,7 @@ impl Plan {
     /// Orders the unknowns, and finds the way from the caller's rows to the tree's. Collective.
     pub(crate) fn frame(&self, layout: &Layout, options: &Options) -> Result<Frame> {
         self.check_points(options.points.is_some())?;
-        Frame::ordered(layout, self.tree, options.points.as_ref())
+        Frame::ordered(layout, self.tree, options.points.as_ref(), options.per_point)
     }
 }
 

@@ -116,7 +116,7 @@ impl<T: Scalar> Rounds<T> {
         mut input: Input<'_, T>,
         work: impl FnOnce(&mut Self, &mut Input<'_, T>) -> Result<Need<T>>,
     ) -> Result<()> {
-        self.need = self.counting(|this| work(this, &mut input))?;
+        self.need = self.counting(|this| work(this, &mut input)).map_err(|error| self.frame.explain(error))?;
         self.tally.entries += input.entries_read;
         Ok(())
     }
@@ -140,7 +140,7 @@ impl<T: Scalar> Rounds<T> {
         self.deciding(Input::new(sketch, entries), |this, input| {
             if let Target::Rank(rank) = this.plan.target {
                 let findings = this.method.with_rank(input, rank)?;
-                this.outcome.mismatch = findings.relative_mismatch();
+                this.outcome.see(&findings);
                 if this.plan.entries {
                     let difference = probe(&this.frame, this.method.matrix(), input, &findings, [findings.norm, 0.0])?;
                     this.outcome.note(difference);
@@ -148,7 +148,7 @@ impl<T: Scalar> Rounds<T> {
                 return Ok(Need::Nothing);
             } else if this.search.is_none() {
                 let findings = survey(&this.frame.partition, &this.plan, input.sketch)?;
-                this.outcome.mismatch = findings.relative_mismatch();
+                this.outcome.see(&findings);
                 this.search = Some((History::new(this.plan.goal::<T>(&findings)), findings));
             }
             this.take_steps(input, None)

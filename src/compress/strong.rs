@@ -11,7 +11,7 @@ use crate::accuracy::{Accuracy, Distance, Residual, SAFETY};
 use crate::comm::Partition;
 use crate::dense::{Block, largest};
 use crate::matrix::Form;
-use crate::operator::{InOrder, MODES};
+use crate::operator::{InOrder, MODES, Use};
 use crate::scalar::{binade, ratio};
 use crate::sketch::Source;
 use crate::strong::{Neighbours, Sizes, Strong, factor};
@@ -86,10 +86,11 @@ fn assess<T: Scalar>(strong: &Strong<T>, held_out: &[Block<T>]) -> Result<(Accur
         Ok((ratio(misfit.frobenius(CHECK_COLUMNS), wanted.frobenius(CHECK_COLUMNS)), misfit))
     };
     let parts = |side: usize| held_out[side].view().split_at_row(rows);
-    let side = |side: usize| compare(parts(side).1, &|to| strong.multiply(MODES[side], parts(side).0, to));
+    let side =
+        |side: usize| compare(parts(side).1, &|to| strong.sweep(MODES[side], [Use::Product; 2], parts(side).0, to));
     let (residuals, misfits): (Vec<f64>, _) =
         (0..held_out.len()).map(side).collect::<Result<Vec<_>>>()?.into_iter().unzip();
-    let (inverse_error, _) = compare(parts(0).0, &|to| strong.solve(Mode::Forward, parts(0).1, to))?;
+    let (inverse_error, _) = compare(parts(0).0, &|to| strong.sweep(Mode::Forward, [Use::Solve; 2], parts(0).1, to))?;
     let residual = Residual(residuals.into_iter().fold(0.0, f64::max));
     Ok((Accuracy { residual, inverse_error: Some(inverse_error), ..Accuracy::default() }, misfits))
 }

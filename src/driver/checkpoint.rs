@@ -7,8 +7,8 @@ use std::rc::Rc;
 use crate::comm::Route;
 use crate::dense::{Block, largest, product, sub_product};
 use crate::io::storage::Parts;
-use crate::operator::column_norms;
-use crate::options::RESUME;
+use crate::operator::{Balance, column_norms};
+use crate::options::{BALANCE, RESUME};
 use crate::report::Clock;
 use crate::scalar::ratio;
 use crate::sketch::{Batch, Sampler};
@@ -54,6 +54,22 @@ impl<T: Scalar> Checkpoint<T> {
     /// The columns that are saved.
     pub fn columns(&self) -> usize {
         self.parts.columns()
+    }
+
+    /// That of the saved columns.
+    pub fn balance(&self) -> Option<Balance> {
+        let saved = self.parts.balance.as_ref()?;
+        Some(self.routes.as_ref().map_or_else(|| saved.clone(), |[_, back]| saved.routed(back)))
+    }
+
+    /// Takes the balance of this run, which must be that of any saved columns.
+    pub fn adopt(&mut self, balance: Option<&Balance>) -> Result<()> {
+        let own = balance.map(|own| self.routes.as_ref().map_or_else(|| own.clone(), |[there, _]| own.routed(there)));
+        if self.resumed > 0 && self.comm.reduce(own != self.parts.balance, |a, b| a || b) {
+            return Err(self.parts.refusal(&format!("it differs in {BALANCE} or its scales")));
+        }
+        self.parts.balance = own;
+        Ok(())
     }
 
     /// Whether the products of the first column must be computed again, and given to [`Checkpoint::confirm`].

@@ -1,5 +1,6 @@
 //! A compression that takes its products from an operator, or from the caller's own loop.
 
+use std::borrow::Cow;
 use std::rc::Rc;
 
 use super::checkpoint::Checkpoint;
@@ -8,10 +9,10 @@ use crate::compress::{Entries, Need, Plan, Rounds};
 use crate::dense::Block;
 use crate::error::{bad_input, require};
 use crate::matrix::Frame;
-use crate::operator::BATCH;
-use crate::options::CHECK;
+use crate::operator::{BATCH, Balanced};
+use crate::options::{BALANCE, CHECK, PRODUCTS};
 use crate::report::Clock;
-use crate::sketch::{Batch, Held, Sampler, Source};
+use crate::sketch::{BALANCING_PRODUCTS, Balancing, Batch, Held, Sampler, Source};
 use crate::timing::Moment;
 use crate::{Error, Layout, Matrix, Operator, Options, Result, Scalar, c64};
 
@@ -33,6 +34,18 @@ pub(super) fn measure<T: Scalar>(matrix: &mut Matrix<T>, operator: &dyn Operator
     clock.together(&comm, "apply", || matrix.apply(ones.view(), product.view_mut()))?;
     matrix.report_mut().close(&comm, clock);
     Ok(())
+}
+
+/// The options with the products that are left once scales have been found.
+pub(crate) fn after_balancing(options: &Options) -> Result<Cow<'_, Options>> {
+    let Some(products) = options.products.filter(|_| options.balances() == Some(BALANCE)) else {
+        return Ok(Cow::Borrowed(options));
+    };
+    require!(
+        products > BALANCING_PRODUCTS,
+        "{BALANCE} alone may take {BALANCING_PRODUCTS} products; raise {PRODUCTS}."
+    );
+    Ok(Cow::Owned(Options { products: Some(products - BALANCING_PRODUCTS), ..options.clone() }))
 }
 
 pub(super) fn refuse_check(options: &Options, source: &str) -> Result<()> {
@@ -66,13 +79,14 @@ pub struct Compression<T: Scalar> {
     frame: Frame,
     sampler: Sampler,
     plan: Plan,
+    balancing: Balancing,
     rounds: Rounds<T>,
     /// The sketch so far, in the order of the tree.
     batches: Held<T>,
     /// The vectors so far that were not random.
     chosen: usize,
-    /// The batch that the caller has, and since when.
-    requested: Option<(Batch<T>, Moment)>,
+    /// The batch that the caller has, its test vectors before they were scaled, and since when.
+    requested: Option<(Batch<T>, Vec<Block<T>>, Moment)>,
     /// The most columns in a request, and those that remain of the stage whose progress is being told.
     widest: usize,
     left_in_stage: usize,
@@ -123,10 +137,10 @@ impl<T: Scalar> Compression<T> {
     }
 
     fn begin(layout: &Layout, options: &Options, clock: Rc<Clock>, exact_sides: usize, error: f64) -> Result<Self> {
-        options.check_agreement(layout.comm(), T::NAME)?;
+        let options = &*options.for_rows(layout, T::NAME)?;
         let (mut watch, layout) = Watch::begin(layout, options);
         let (comm, symmetry) = (layout.comm(), options.symmetry(T::COMPLEX));
-        let plan = Plan::for_operator(layout.size(), options, symmetry, exact_sides, error)?;
+        let plan = Plan::for_operator(layout.size(), &*after_balancing(options)?, symmetry, exact_sides, error)?;
         let redraws = plan.demand::<T>(comm.processes()).check(comm)?;
         watch.warn(&plan.ignored(options, T::COMPLEX));
         watch.sketch = options.keep_sketch.clone().filter(|_| !plan.starts_exact).map(|path| (path, c64::ZERO));
@@ -139,8 +153,11 @@ impl<T: Scalar> Compression<T> {
             rounds.begin_exact(&batches)?;
         }
         let keep = |path| Checkpoint::open(&layout, &sampler, path, options.resume, clock.clone());
-        Ok(Self {
-            checkpoint: options.keep_sketch.as_deref().map(keep).transpose()?,
+        let checkpoint: Option<Checkpoint<T>> = options.keep_sketch.as_deref().map(keep).transpose()?;
+        let saved = checkpoint.as_ref().and_then(Checkpoint::balance);
+        let mut this = Self {
+            checkpoint,
+            balancing: Balancing::new(&layout, options, symmetry.sides(), saved.as_ref())?,
             frame,
             sampler,
             plan,
@@ -153,7 +170,14 @@ impl<T: Scalar> Compression<T> {
             failure: None,
             watch,
             clock,
-        })
+        };
+        this.settle_balance().map(|()| this)
+    }
+
+    /// Tells the checkpoint the balance, if that is known. Collective.
+    fn settle_balance(&mut self) -> Result<()> {
+        let checkpoint = self.checkpoint.as_mut().filter(|_| self.balancing.wanted() == 0);
+        checkpoint.map_or(Ok(()), |checkpoint| checkpoint.adopt(self.balancing.balance.as_ref()))
     }
 
     /// The caller's layout.
@@ -162,7 +186,7 @@ impl<T: Scalar> Compression<T> {
     }
 
     fn is_confirming(&self) -> bool {
-        self.checkpoint.as_ref().is_some_and(Checkpoint::wants_confirmation)
+        self.balancing.wanted() == 0 && self.checkpoint.as_ref().is_some_and(Checkpoint::wants_confirmation)
     }
 
     fn with_advice(&self, error: Error) -> Error {
@@ -173,6 +197,7 @@ impl<T: Scalar> Compression<T> {
     pub fn wanted(&self) -> usize {
         match &self.rounds.need {
             _ if self.failure.is_some() => 0,
+            _ if self.balancing.wanted() > 0 => self.balancing.wanted(),
             _ if self.is_confirming() => 1,
             Need::Columns(goal) => goal - self.batches.columns(),
             Need::Verification(_) => 1,
@@ -190,17 +215,19 @@ impl<T: Scalar> Compression<T> {
         let width = comm.reduce(width, usize::min).min(self.wanted()).min(self.widest);
         require!(width > 0, "no vectors were requested, or the compression wants no more.");
         comm.agree(comm.check_interrupt()).map_err(|error| self.with_advice(error))?;
-        let batch = self.clock.together(comm, "random", || self.next_vectors(width));
+        let mut batch = self.clock.together(comm, "random", || self.next_vectors(width));
+        let tests = self.clock.time("coupling", || self.balancing.lend(&mut batch));
         if self.left_in_stage == 0 {
             self.left_in_stage = self.wanted();
             comm.begin("multiplying", self.left_in_stage * batch.sides.len());
         }
-        Ok(&mut self.requested.insert((batch, Moment::now())).0)
+        Ok(&mut self.requested.insert((batch, tests, Moment::now())).0)
     }
 
     /// Collective.
     fn next_vectors(&self, width: usize) -> Batch<T> {
         match &self.rounds.need {
+            _ if self.balancing.wanted() > 0 => self.balancing.draw(&self.sampler, width),
             _ if self.is_confirming() => self.sampler.draw(0..1),
             Need::Verification(lanczos) => self.choose(lanczos.vectors().col_iter().map(|vector| vector.as_mat())),
             Need::Exact(exact) => self.choose(std::iter::repeat_n(exact.vectors(width).view(), self.plan.exact_sides)),
@@ -220,7 +247,7 @@ impl<T: Scalar> Compression<T> {
 
     /// The batch of the last request, until it is submitted.
     pub fn requested(&mut self) -> Option<&mut Batch<T>> {
-        self.requested.as_mut().map(|(batch, _)| batch)
+        self.requested.as_mut().map(|(batch, ..)| batch)
     }
 
     /// Takes the products of the last request, and compresses if they complete a round. Collective.
@@ -238,21 +265,30 @@ impl<T: Scalar> Compression<T> {
             "the operator has size {size}, and the layout {}.",
             self.layout().size()
         );
+        // Entries are only read once the balance is known.
+        let balance = self.balancing.balance.as_ref().filter(|_| self.plan.entries);
+        let balanced = balance.map(|balance| Balanced::new(operator, balance, self.layout())).transpose()?;
+        let operator = balanced.as_ref().map_or(operator, |balanced| balanced);
         self.take(self.plan.entries.then_some(Entries { operator, clock: &clock }))
     }
 
     fn take(&mut self, entries: Option<Entries<'_, T>>) -> Result<()> {
         let comm = self.frame.layout.comm();
         comm.check_usable()?;
-        let (batch, since) =
+        let (mut batch, tests, since) =
             self.requested.take().ok_or_else(|| bad_input!("products were submitted without a request."))?;
         let is_confirming = self.is_confirming();
         // Waiting for the slowest process is part of the products.
         comm.reduce((), |(), ()| ());
         self.clock.book_products(if is_confirming { "check" } else { "operator" }, since);
+        self.clock.time("coupling", || self.balancing.restore(&mut batch, tests));
         self.clock.time("coupling", || batch.check(&self.frame.layout)).map_err(|error| self.with_advice(error))?;
         comm.advance(batch.width() * batch.sides.len());
         self.left_in_stage = self.left_in_stage.saturating_sub(batch.width());
+        if self.balancing.wanted() > 0 {
+            self.balancing.take(&batch);
+            return self.settle_balance().inspect_err(|error| self.failure = Some(error.clone()));
+        }
         let outcome = match &mut self.checkpoint {
             Some(checkpoint) if is_confirming => checkpoint.confirm(batch),
             checkpoint => {
@@ -317,10 +353,12 @@ impl<T: Scalar> Compression<T> {
         require!(self.wanted() == 0, "the compression still wants {} columns.", self.wanted());
         let columns = self.batches.columns();
         self.clock.time("compress", || drop(self.batches));
-        let matrix = match (self.clock.time("compress", || self.rounds.finish()), self.checkpoint) {
+        let mut matrix = match (self.clock.time("compress", || self.rounds.finish()), self.checkpoint) {
             (Err(error), Some(checkpoint)) => return Err(checkpoint.with_advice(error)),
             (matrix, checkpoint) => checkpoint.map_or(Ok(()), Checkpoint::finish).and(matrix)?,
         };
+        matrix.report_mut().products += self.balancing.products;
+        let matrix = matrix.unbalanced(self.balancing.balance.map(|balance| balance.routed(&self.frame.route)));
         Ok(self.watch.end(matrix, (columns, self.sampler.seed), &self.clock))
     }
 }

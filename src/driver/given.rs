@@ -15,7 +15,7 @@ use crate::io::Output;
 use crate::io::storage::SketchFile;
 use crate::matrix::{Frame, Scratch};
 use crate::options::COLUMN_LIMIT;
-use crate::options::{HERMITIAN, KEEP_SKETCH, SEED, SYMMETRIC};
+use crate::options::{BALANCE, HERMITIAN, KEEP_SKETCH, SEED, SYMMETRIC};
 use crate::report::Clock;
 use crate::sketch::{Batch, Held, NAMES, Source, check_columns, rows_to_check};
 use crate::symmetry::Symmetry;
@@ -87,12 +87,6 @@ impl<T: Scalar> Source<T> for Sketch<'_, T> {
     }
 }
 
-/// Collective.
-fn begin<T: Scalar>(layout: &Layout, options: &Options) -> Result<(Watch, Layout)> {
-    options.check_agreement(layout.comm(), T::NAME)?;
-    Ok(Watch::begin(layout, options))
-}
-
 /// For the sketch with this name and so many columns.
 fn plan(size: usize, options: &Options, symmetry: Symmetry, sketch: (&str, usize)) -> Result<Plan> {
     refuse_check(options, "a sketch")?;
@@ -101,10 +95,12 @@ fn plan(size: usize, options: &Options, symmetry: Symmetry, sketch: (&str, usize
 }
 
 /// A warning for each option that a sketch with this seed cannot follow.
-fn ignored<T: Scalar>(plan: &Plan, options: &Options, seed: Option<u64>) -> Vec<Warning> {
+fn ignored<T: Scalar>(plan: &Plan, options: &Options, seed: Option<u64>, is_balanced: bool) -> Vec<Warning> {
+    let balance = options.balances().filter(|&name| !is_balanced || name != BALANCE);
+    let balance = balance.map(|name| Warning::ignored(name, "scales must be known before a sketch is drawn"));
     let has_other_seed = options.seed != 0 && Some(options.seed) != seed;
     let seed = has_other_seed.then(|| Warning::ignored(SEED, "a given sketch has its test vectors already"));
-    plan.ignored(options, T::COMPLEX).into_iter().chain(seed).collect()
+    plan.ignored(options, T::COMPLEX).into_iter().chain(seed).chain(balance).collect()
 }
 
 /// Compresses from products that were computed before, in this layout. They are read in place unless rows have
@@ -112,12 +108,13 @@ fn ignored<T: Scalar>(plan: &Plan, options: &Options, seed: Option<u64>) -> Vec<
 #[inline(never)]
 pub fn compress_sketch<T: Scalar>(layout: &Layout, sketch: &Sketch<'_, T>, options: &Options) -> Result<Matrix<T>> {
     let (clock, symmetry) = (Clock::start(), options.symmetry(T::COMPLEX));
-    let (mut watch, layout) = begin::<T>(layout, options)?;
+    let options = &*options.for_rows(layout, T::NAME)?;
+    let (mut watch, layout) = Watch::begin(layout, options);
     let (comm, sides) = (layout.comm(), symmetry.sides());
     let columns = comm.agree(sketch.check(&layout, sides))?;
     require!(comm.same(columns), "the processes passed sketches with different numbers of columns.");
     let plan = plan(layout.size(), options, symmetry, ("the sketch", columns))?;
-    watch.warn(&ignored::<T>(&plan, options, None));
+    watch.warn(&ignored::<T>(&plan, options, None, false));
     let mut used =
         Sketch(sketch.0[..sides].iter().map(|side| side.map(|block| block.subcols(0, plan.columns))).collect());
     clock.time("check", || used.check_tests(&layout))?;
@@ -174,7 +171,7 @@ pub(crate) fn file_plan<T: Scalar>(
         + plan.node_bytes::<T>() * comm.threads() as f64
         + if plan.strong { factors } else { factors.min(SPOOL_BYTES) }
         + if is_reordered { 1.5 * sketch } else { 0.0 }
-        + if has_output { 0.0 } else { factors };
+        + if has_output && !file.is_balanced() { 0.0 } else { factors };
     Ok((plan, Demand::fixed(bytes)))
 }
 
@@ -187,20 +184,22 @@ pub(crate) fn from_file<T: Scalar>(
     clock: &Clock,
     output: Option<&Output>,
 ) -> Result<Matrix<T>> {
-    let (mut watch, layout) = begin::<T>(layout, options)?;
+    let options = &*options.for_rows(layout, T::NAME)?;
+    let (mut watch, layout) = Watch::begin(layout, options);
     let (comm, name) = (layout.comm(), &file.name);
     require!(T::COMPLEX || !file.complex, "{name} is complex, which is not the scalar that was asked for.");
     require!(layout.size() == file.size, "{name} has {} rows, but the processes have {}.", file.size, layout.size());
     let (plan, demand) = file_plan::<T>(comm, file, options, [options.points.is_some(), output.is_some()])?;
     demand.check(comm)?;
     let ([sketch, factors], seed) = (plan.bytes::<T>(comm.processes()), file.origin.map(|origin| origin.seed));
-    watch.warn(&ignored::<T>(&plan, options, seed));
+    watch.warn(&ignored::<T>(&plan, options, seed, file.is_balanced()));
     watch.warn(Warning::single_precision(name, plan.tolerance()).filter(|_| file.single).as_slice());
     watch.sketch = Some((file.location.clone(), file.shift));
     clock.time("read", || file.check_tests::<T>(comm, plan.columns))?;
     let frame = clock.together(comm, "setup", || plan.frame(&layout, options))?;
     // With a tolerance the factors may come to the size of the sketch.
-    let large = if plan.searches() { sketch / 2.0 } else { factors } > SPOOL_BYTES && !plan.strong;
+    let large =
+        if plan.searches() { sketch / 2.0 } else { factors } > SPOOL_BYTES && !plan.strong && !file.is_balanced();
     let scratch = output.filter(|_| large).map(|output| Scratch::new(output.folder(), output.path()));
     let seed = seed.unwrap_or(options.seed);
     let mut rounds = Rounds::new(plan, &frame, options, seed, scratch.clone());
@@ -216,7 +215,11 @@ pub(crate) fn from_file<T: Scalar>(
         scratch.iter().for_each(|scratch| clock.book("write", scratch.seconds() / comm.threads() as f64));
         matrix
     })?;
-    Ok(watch.end(matrix, (plan.columns, seed), clock))
+    let even = Layout::even(comm, file.size);
+    let balance = comm.agree(file.balance(even.range()))?;
+    let balance =
+        balance.map(|balance| Route::new(&even, &frame.order).map(|route| balance.routed(&route))).transpose()?;
+    Ok(watch.end(matrix.unbalanced(balance), (plan.columns, seed), clock))
 }
 
 /// The file's first `columns`, in the order of the tree. Collective.

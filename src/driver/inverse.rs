@@ -26,8 +26,14 @@ impl<T: Scalar> Factorization<T> {
     /// compressed matrix, and its warnings include those of the factorization. Collective.
     #[inline(never)]
     pub fn to_matrix(&self, tolerance: Option<f64>) -> Result<Matrix<T>> {
+        self.to_matrix_with(tolerance, None)
+    }
+
+    /// One that has to be compressed gets this leaf size. Collective.
+    pub(super) fn to_matrix_with(&self, tolerance: Option<f64>, leaf_size: Option<usize>) -> Result<Matrix<T>> {
         let (matrix, comm, clock) = (&self.matrix, self.matrix.comm(), Rc::new(Clock::start()));
         comm.check_usable()?;
+        self.check_regular()?;
         let hbs = matrix.hbs("the inverse as a matrix")?;
         comm.agree(tolerance.map_or(Ok(()), check_tolerance))?;
         require!(comm.same(tolerance), "the processes passed different tolerances; all must pass the same.");
@@ -51,6 +57,7 @@ impl<T: Scalar> Factorization<T> {
             let rounding = rounding()?;
             let default = 10f64.powf((ABOVE_ROUNDING * rounding).log10().ceil()).clamp(DEFAULT_TOLERANCE, 0.1);
             let mut options = Options::tolerance(tolerance.unwrap_or(default));
+            options.leaf_size = leaf_size;
             options.hermitian = Shifted { matrix: hbs, shift: &self.shift }.is_hermitian();
             options.symmetric = matrix.is_symmetric && !options.hermitian;
             Compression::run(self, &options, clock, rounding)?

@@ -8,11 +8,14 @@ mod inverse;
 mod sampling;
 mod shifting;
 mod skeletonization;
+mod trace;
 mod watch;
 
+pub(crate) use compression::after_balancing;
 pub use compression::{Compression, compress};
 pub use given::{Sketch, compress_sketch, compress_sketch_file};
 pub(crate) use given::{file_plan, from_file};
 pub(crate) use sampling::save_sketch;
 pub use skeletonization::skeletonize;
 pub(crate) use skeletonization::skeletonize_on;
+pub use trace::{Probes, Trace};

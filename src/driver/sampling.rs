@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use super::checkpoint::Checkpoint;
 use crate::report::Clock;
-use crate::sketch::{Batch, Sampler};
+use crate::sketch::{Balancing, Batch, Sampler};
 use crate::symmetry::Symmetry;
 use crate::timing::Moment;
 use crate::{Operator, Options, Report, Result, Scalar, Warning};
@@ -26,15 +26,21 @@ pub(crate) fn save_sketch<T: Scalar>(
         "one batch of the sketch",
         &format!("Use a smaller {}, or more hosts.", crate::options::BATCH),
     )?;
-    let multiplied = |columns| -> Result<Batch<T>> {
+    let products = |balancing: &Balancing, mut batch: Batch<T>| -> Result<Batch<T>> {
         comm.agree(comm.check_interrupt())?;
-        let mut batch = clock.together(comm, "random", || sampler.draw(columns));
-        let since = Moment::now();
+        let (tests, since) = (balancing.lend(&mut batch), Moment::now());
         comm.agree(batch.multiply(operator))?;
         clock.book_products("operator", since);
+        balancing.restore(&mut batch, tests);
         clock.time("coupling", || batch.check(layout)).map(|()| batch)
     };
     let mut checkpoint = Checkpoint::open(layout, sampler, path, options.resume, clock.clone())?;
+    let mut balancing = Balancing::new(layout, options, sides, checkpoint.balance().as_ref())?;
+    while balancing.wanted() > 0 {
+        balancing.take(&products(&balancing, balancing.draw(sampler, balancing.wanted().min(width)))?);
+    }
+    checkpoint.adopt(balancing.balance.as_ref())?;
+    let multiplied = |columns| products(&balancing, clock.together(comm, "random", || sampler.draw(columns)));
     if checkpoint.wants_confirmation() {
         checkpoint.confirm(multiplied(0..1).map_err(|error| checkpoint.with_advice(error))?)?;
     }
@@ -50,7 +56,8 @@ pub(crate) fn save_sketch<T: Scalar>(
         scalar: T::NAME.into(),
         seed: sampler.seed,
         columns: checkpoint.columns(),
-        products: (checkpoint.columns() - checkpoint.resumed) * sides,
+        products: (checkpoint.columns() - checkpoint.resumed) * sides + balancing.products,
+        balanced: balancing.balance.is_some(),
         warnings: Warning::lost_symmetry(options, symmetry, T::COMPLEX).into_iter().collect(),
         ..Report::with_symmetry(sampler.symmetry, T::COMPLEX)
     };

@@ -12,7 +12,7 @@ use crate::options::KEEP_SKETCH;
 use crate::solve::{Shift, Shifted};
 use crate::strong::Strong;
 use crate::symmetry::Symmetry;
-use crate::{Factorization, Matrix, Options, Report, Result, Scalar};
+use crate::{Error, Factorization, Matrix, Options, Report, Result, Scalar};
 
 fn way_out() -> String {
     format!("Compress with {KEEP_SKETCH}, or put the shift on the operator.")
@@ -34,8 +34,10 @@ impl<T: Scalar> Matrix<T> {
         let whole = Shift::new(self, shift, diagonal)?;
         match &self.form {
             Form::Hbs(matrix) => {
-                let (method, norm) = Shifted { matrix, shift: &whole }.factor()?;
-                Factorization::new(self, &whole, method).checked(norm)
+                let factored = Shifted { matrix, shift: &whole }.factor();
+                let checked =
+                    factored.and_then(|(method, norm)| Factorization::new(self, &whole, method).checked(norm));
+                checked.map_err(|error| self.frame.explain(error))
             }
             Form::Strong(strong, _) if strong.summary.shift == shift || strong.is_skeleton => {
                 strong.check_shift(shift).map(|()| Factorization::of_strong(self, strong))
@@ -45,6 +47,21 @@ impl<T: Scalar> Matrix<T> {
                 "a strong factorization takes a shift only from its sketch, and that was not kept. {}",
                 way_out()
             )),
+        }
+    }
+
+    /// Like [`Matrix::factor_with`], for [`Factorization::iterate`] or another iteration. A singular matrix is no error: it
+    /// is factored with a tiny shift more, and gets a warning. That factorization has no determinant or condition number,
+    /// and cannot be saved. Collective.
+    #[inline(never)]
+    pub fn preconditioner(&self, shift: T, diagonal: Option<&[T]>) -> Result<Factorization<T>> {
+        match (self.factor_with(shift, diagonal), &self.form) {
+            (Err(refusal @ Error::Singular(_)), Form::Hbs(matrix)) => Factorization::of_singular(
+                self,
+                Shifted { matrix, shift: &Shift::new(self, shift, diagonal)? },
+                refusal,
+            ),
+            (outcome, _) => outcome,
         }
     }
 
@@ -86,7 +103,7 @@ impl<T: Scalar> Matrix<T> {
         let mut rounds =
             Rounds::new(plan, &self.frame, &options, sketch.seed, None).with_neighbours(strong.neighbours());
         rounds.advance(&mut held_from_file(&file, &self.frame, plan.columns)?, None)?;
-        let mut shifted = rounds.finish()?;
+        let mut shifted = rounds.finish()?.unbalanced(self.balance.clone());
         shifted.keep_sketch(Some(sketch.clone()));
         let Report { products, problem, .. } = self.report().clone();
         (shifted.report_mut().products, shifted.report_mut().problem) = (products, problem);

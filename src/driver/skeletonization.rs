@@ -54,7 +54,7 @@ pub(crate) fn skeletonize_on<T: Scalar>(
     operator: Option<&dyn Operator<T>>,
     options: &Options,
 ) -> Result<Matrix<T>> {
-    options.check_agreement(entries.layout().comm(), T::NAME)?;
+    let options = &*options.for_rows(entries.layout(), T::NAME)?;
     let (mut watch, layout) = Watch::begin(entries.layout(), options);
     let (comm, kernel) = (layout.comm(), entries.as_kernel());
     check_operator(entries, operator)?;
@@ -69,7 +69,7 @@ pub(crate) fn skeletonize_on<T: Scalar>(
     let (frame, points, geometry) = clock.together(comm, "setup", || {
         let own = kernel.filter(|_| options.points.is_none()).map(Kernel::points).transpose()?;
         let points = options.points.as_ref().or(own.as_ref());
-        let frame = Frame::ordered(&layout, plan.tree, points)?;
+        let frame = Frame::ordered(&layout, plan.tree, points, options.per_point)?;
         let (partition, points) = (&frame.partition, points.map(|points| frame.points_in_order(points)));
         let neighbours = match &points {
             Some(points) => Neighbours::of_points(partition, points.view()),
@@ -119,7 +119,7 @@ fn run<T: Scalar>(
         in_order.is_some(),
     );
     let operator = products.as_ref().map_or(operator, |shifted| Some(shifted));
-    clock.time("compress", || Rounds { plan, geometry, reader, operator }.run())
+    clock.time("compress", || Rounds { plan, geometry, reader, operator }.run()).map_err(|error| frame.explain(error))
 }
 
 impl<T: Scalar> Matrix<T> {

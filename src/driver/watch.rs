@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crate::matrix::{Form, KeptSketch};
+use crate::options::PER_POINT;
 use crate::report::Clock;
 use crate::{Layout, Matrix, Options, Progress, Scalar, Warning, c64};
 
@@ -45,7 +46,9 @@ impl Watch {
         let (single, one_thread) = (options.single_precision, comm.was_denied_threads());
         let (single, one_thread) = comm.reduce((single, one_thread), |a, b| (a.0 || b.0, a.1 || b.1));
         let precision = Warning::single_precision("the operator", options.asked_tolerance()).filter(|_| single);
-        let warnings = precision.into_iter().chain(one_thread.then(Warning::one_thread)).collect();
+        let lacks_points = options.per_point.is_some_and(|each| each > 1) && options.points.is_none();
+        let per_point = lacks_points.then(|| Warning::ignored(PER_POINT, "no points are given"));
+        let warnings = precision.into_iter().chain(one_thread.then(Warning::one_thread)).chain(per_point).collect();
         (Self { lent, warnings, sketch: None }, watched)
     }
 

@@ -51,7 +51,7 @@ pub(crate) fn as_guest<R>(work: impl FnOnce() -> R) -> R {
 }
 
 /// Calls the host's or a plugin's code in its own environment.
-pub(super) fn as_host<R>(work: impl FnOnce() -> R) -> R {
+pub(crate) fn as_host<R>(work: impl FnOnce() -> R) -> R {
     exchange(HOSTS.get());
     let result = apart(work);
     HOSTS.set(Some(exchange(None)));

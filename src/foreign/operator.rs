@@ -11,7 +11,7 @@ use super::floats::as_host;
 use crate::error::{bad_input, require};
 use crate::operator::{AnyOperator, Calling, NoProducts};
 use crate::symmetry::Symmetry;
-use crate::{Comm, Error, Layout, Mode, RawComm, Result, Scalar};
+use crate::{Comm, Either, Error, Layout, Mode, RawComm, Result, Scalar, c64};
 
 /// cbindgen:ignore
 pub type MPI_Comm = RawComm;
@@ -82,7 +82,8 @@ pub struct hbs_operator {
     /// The global index, from 0, of each row. If null, the rows follow those of the process before.
     pub indices: *const i64,
     /// Coordinates of the rows, by which the unknowns are ordered inside: a column-major block of
-    /// `rows` x `dimension`, or with `interleaved` one of `dimension` x `rows`.
+    /// `rows` x `dimension`, or with `interleaved` one of `dimension` x `rows`. With the option "per-point", `rows` over
+    /// that stands for `rows`.
     pub points: *const f64,
     /// The coordinates of a point; 0 if there are no points. All processes give the same.
     pub dimension: i64,
@@ -101,8 +102,11 @@ pub struct hbs_operator {
     pub entries: hbs_evaluate,
     /// Not 0 if every process can evaluate the entries of any rows, which saves messages.
     pub any_rows: i64,
+    /// If not null, a scale d for each row: D A D is then compressed, and the result still stands for A. The option
+    /// "balance" finds scales instead.
+    pub balance: *const f64,
     /// Room for later fields; must be zero.
-    pub reserved: [i64; 6],
+    pub reserved: [i64; 5],
 }
 
 /// The type of the function `hbs_plugin_init` that a plugin exports. It fills in the zeroed `op` and
@@ -124,7 +128,7 @@ impl hbs_operator {
     ///
     /// # Safety
     /// The pointers are as the fields say.
-    pub(crate) unsafe fn geometry(&self, comm: &Comm) -> Result<(Layout, Option<Mat<f64>>)> {
+    pub(crate) unsafe fn geometry(&self, comm: &Comm, per_point: usize) -> Result<(Layout, Option<Mat<f64>>)> {
         let own = (
             self.scalar,
             self.structure,
@@ -152,7 +156,7 @@ impl hbs_operator {
         // SAFETY: as the caller promises.
         let layout = unsafe { layout(comm, self.rows, self.indices) }?;
         let points = || {
-            let (rows, axes) = (layout.rows(), count(self.dimension, "the dimension")?);
+            let (rows, axes) = (layout.rows() / per_point.max(1), count(self.dimension, "the dimension")?);
             require!(axes > 0 || self.points.is_null(), "points are given, but their dimension is 0.");
             let (height, width) = if self.interleaved == 0 { (rows, axes) } else { (axes, rows) };
             // SAFETY: as the caller promises.
@@ -169,6 +173,38 @@ impl hbs_operator {
         };
         let points = comm.agree(points())?;
         Ok((layout, points))
+    }
+
+    /// The scales, if any process gives some. Collective.
+    ///
+    /// # Safety
+    /// As for [`hbs_operator::geometry`].
+    pub(crate) unsafe fn scales(&self, layout: &Layout) -> Result<Option<Vec<f64>>> {
+        let (comm, rows) = (layout.comm(), layout.rows());
+        // SAFETY: as the caller promises.
+        let read = || comm.agree(unsafe { block::<f64>(self.balance.cast(), rows, 1, rows as i64, "balance") });
+        let scales = comm.reduce(!self.balance.is_null(), |a, b| a || b).then(read).transpose()?;
+        Ok(scales.map(|scales| scales.col(0).iter().copied().collect()))
+    }
+
+    /// Only its products, in its own layout, for the processes of a matrix. Collective.
+    ///
+    /// # Safety
+    /// As for [`hbs_operator::geometry`] and [`hbs_operator::wrap`].
+    pub(crate) unsafe fn products(
+        &self,
+        comm: &Comm,
+    ) -> Result<Either<AnyOperator<'static, f64>, AnyOperator<'static, c64>>> {
+        let op = Self { points: std::ptr::null(), dimension: 0, ..*self };
+        // SAFETY: as the caller promises.
+        unsafe {
+            let (layout, _) = op.geometry(comm, 1)?;
+            Ok(if op.scalar == HBS_COMPLEX {
+                Either::Complex(op.wrap(&layout)?)
+            } else {
+                Either::Real(op.wrap(&layout)?)
+            })
+        }
     }
 
     pub(crate) fn symmetry(&self) -> Symmetry {

@@ -54,7 +54,7 @@ impl Plugin {
                 comm.process()
             ));
             comm.agree(if status == 0 { Ok(()) } else { Err(failure) })?;
-            let (own, points) = described.geometry(comm)?;
+            let (own, points) = described.geometry(comm, 1)?;
             let (layout, route) = (own.unlabelled(), Route::new(&own, &own.unlabelled())?);
             let points = points.map(|points| route.forward(points.as_ref()).view().to_owned());
             Ok(Rc::new(Self { described, own, layout, points, _comm: theirs }))

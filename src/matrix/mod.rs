@@ -1,6 +1,7 @@
 //! The compressed matrix. Callers see one type, [`Matrix`], which holds either an [`Hbs`] or a [`Strong`].
 
 mod apply;
+mod balance;
 mod compact;
 mod entries;
 mod error;
@@ -9,6 +10,7 @@ mod factors;
 mod frame;
 mod hbs;
 mod spool;
+mod trace;
 mod truncate;
 
 use std::sync::Arc;
@@ -22,7 +24,7 @@ pub(crate) use spool::{Scratch, Spool};
 use crate::accuracy::Accuracy;
 use crate::comm::Partition;
 use crate::error::bad_input;
-use crate::operator::InOrder;
+use crate::operator::{Balance, InOrder};
 use crate::options::STRONG;
 use crate::strong::Strong;
 use crate::symmetry::Symmetry;
@@ -35,6 +37,8 @@ pub struct Matrix<T> {
     pub(crate) form: Form<T>,
     /// Whether it equals its transpose, as a real Hermitian matrix does also in a complex copy.
     pub(crate) is_symmetric: bool,
+    /// In the order of the tree, if it was compressed as L A R. The accuracy is then that of L A R.
+    pub(crate) balance: Option<Balance>,
     accuracy: Accuracy,
     report: Report,
     /// The entries of a built-in problem.
@@ -130,9 +134,10 @@ impl<T: Scalar> Matrix<T> {
             leaf_size: tree.leaf_size(),
             levels: tree.depth(),
             floats_per_unknown: (extent.scalars * T::FLOATS) as f64 / tree.size() as f64,
+            coincident_points: frame.coincident.clone(),
             ..report
         };
-        Self { frame, form, is_symmetric, accuracy, report, kernel: None }
+        Self { frame, form, is_symmetric, balance: None, accuracy, report, kernel: None }
     }
 
     /// The HBS matrix, which `what` needs. This is the one place that refuses a strong factorization.
@@ -186,7 +191,8 @@ impl<T: Scalar> Matrix<T> {
 
     /// The same matrix for vectors in another layout. Collective.
     pub fn with_layout(mut self, layout: &Layout) -> Result<Self> {
-        self.frame = Frame::new(self.frame.partition, self.frame.order, layout)?;
+        let Frame { partition, order, coincident, .. } = self.frame;
+        self.frame = Frame { coincident, ..Frame::new(partition, order, layout)? };
         Ok(self)
     }
 
@@ -196,6 +202,8 @@ impl<T: Scalar> Matrix<T> {
             Form::Hbs(hbs) => Form::Hbs(hbs.to_complex()),
             Form::Strong(strong, sketch) => Form::Strong(Arc::new(strong.to_complex()), sketch.clone()),
         };
-        Matrix::restored(self.frame.clone(), form, self.is_symmetric, self.accuracy.clone(), self.report.clone())
+        let copy =
+            Matrix::restored(self.frame.clone(), form, self.is_symmetric, self.accuracy.clone(), self.report.clone());
+        Matrix { balance: self.balance.clone(), ..copy }
     }
 }

@@ -69,13 +69,17 @@ impl Loss {
 impl<T: Scalar> Matrix<T> {
     /// The matrix with the lowest ranks that keep it within `tolerance` of the operator that was compressed,
     /// relative and in the 2-norm. It takes no product. If this matrix is not known to be that accurate itself, the result
-    /// has lost nothing, and its report says so. Collective.
+    /// has lost nothing, and its report says so. After [`Options::balance`](crate::Options::balance), the tolerance is of
+    /// the balanced matrix. Collective.
     #[inline(never)]
     pub fn truncate(&self, tolerance: f64) -> Result<Self> {
         let (hbs, comm, clock) = (self.hbs("truncating")?, self.comm(), Clock::start());
         comm.agree(check_tolerance(tolerance))?;
         require!(comm.same(tolerance), "the processes passed different tolerances; all must pass the same.");
         comm.check_memory(2.0 * hbs.bytes(), "this truncation", "Use more processes on more hosts.")?;
+        if let Some(balanced) = self.balanced() {
+            return Ok(balanced.truncate(tolerance)?.unbalanced(self.balance.clone()));
+        }
         let distance = clock.time("check", || self.distance());
         let inherited = self.ceiling(distance);
         let (lower, mut accuracy) = clock.time("compress", || {

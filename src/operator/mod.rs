@@ -1,6 +1,7 @@
 //! Anything that can multiply vectors, and adapters that make such things out of others.
 
 mod algebra;
+mod balance;
 mod callback;
 mod dense;
 mod entries;
@@ -19,6 +20,7 @@ use faer::{Mat, MatMut, MatRef};
 
 pub use algebra::{Adjoint, Affine, Complexified, Product, Relaid, Sum};
 pub(crate) use algebra::{check_part, combine};
+pub(crate) use balance::{Balance, Balanced, Spread, Way, add_row_sizes};
 #[doc(hidden)]
 pub use callback::Calling;
 pub use dense::Dense;

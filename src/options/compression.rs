@@ -1,5 +1,6 @@
 //! The options of a compression.
 
+use std::borrow::Cow;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -9,7 +10,7 @@ use super::declare::declare;
 use super::{Name, Settings};
 use crate::error::{bad_input, require};
 use crate::symmetry::Symmetry;
-use crate::{Comm, Progress, Result};
+use crate::{Comm, Layout, Progress, Result};
 
 /// The largest rank, leaf size or column count. Products of two stay far from overflow.
 pub(crate) const COLUMN_LIMIT: usize = 1 << 24;
@@ -22,6 +23,11 @@ pub(crate) fn check_tolerance(tolerance: f64) -> Result<()> {
         tolerance > 0.0 && tolerance < 1.0,
         "the tolerance is {tolerance}; it must lie between 0 and 1, as 1e-10 does."
     );
+    Ok(())
+}
+
+pub(crate) fn check_per_point(size: usize, each: usize) -> Result<()> {
+    require!(each > 0 && size.is_multiple_of(each), "{PER_POINT} is {each}, which does not divide the size {size}.");
     Ok(())
 }
 
@@ -44,8 +50,11 @@ declare! {
     pub struct Options {
         /// The rank or the tolerance.
         pub target: Target = Target::Best,
-        /// A row of coordinates for each of this process's rows. The unknowns are then ordered by them inside.
+        /// A row of coordinates for each of this process's rows, or for each [`Options::per_point`] of them. The unknowns are then ordered by them inside.
         pub points: Option<Mat<f64>> = None,
+        /// A scale d for each of this process's rows. D A D is then compressed, as with [`Options::balance`], which then finds
+        /// no scales of its own.
+        pub balance_by: Option<Vec<f64>> = None,
         /// Hears, on process 0, how this compression advances. A [`Meter`](crate::Meter) shows that.
         pub progress: Option<Arc<dyn Progress>> = None,
         /// The products were computed in single precision, so that asking for more digits gets a warning.
@@ -64,6 +73,8 @@ declare! {
         RANK rank: usize, "R", Everywhere;
         /// Order the unknowns by these coordinates: N x d numbers, or a mesh.
         POINTS points: PathBuf, "FILE", Program;
+        /// Balance with the scales d in this file: compress D A D, where D = diag(d).
+        BALANCE_BY balance_by: PathBuf, "FILE", Program;
         /// Threads in each process. By default its share of the host's cores.
         THREADS threads: usize, "T", Libraries;
         /// Show the progress on the standard error of process 0.
@@ -84,6 +95,11 @@ declare! {
         /// A equals its transpose, also if it is complex: only forward products are taken, and the result is exactly
         /// symmetric.
         SYMMETRIC symmetric: bool = false, "", Sampling;
+        /// For unknowns of different scale: find scales from at most 32 products, and compress the scaled operator. The
+        /// tolerance is of that, and the result still stands for A.
+        BALANCE balance: bool = false, "", Sampling;
+        /// Each point has so many consecutive unknowns. By default 1.
+        PER_POINT per_point: Option<usize> = None, "M", Everywhere;
         /// The most rows in a leaf. By default 24 with a tolerance, and twice a given rank.
         LEAF_SIZE leaf_size: Option<usize> = None, "M", Everywhere;
         /// The test vectors for each of A and A*; with a tolerance, those of the first round. For the rank r, by default
@@ -169,17 +185,45 @@ impl Options {
         if let Target::Tolerance(tolerance) = self.target { Some(tolerance) } else { None }
     }
 
+    /// The same with a point for each row of the layout, once all processes are seen to agree. Collective.
+    pub(crate) fn for_rows(&self, layout: &Layout, scalar: &str) -> Result<Cow<'_, Self>> {
+        self.check_agreement(layout.comm(), scalar)?;
+        let (Some(each @ 2..), Some(points)) = (self.per_point, &self.points) else { return Ok(Cow::Borrowed(self)) };
+        let (comm, rows) = (layout.comm(), layout.rows());
+        check_per_point(layout.size(), each)?;
+        if comm.reduce(points.nrows() == rows, |a, b| a && b) {
+            return Ok(Cow::Borrowed(self));
+        }
+        let fault =
+            || bad_input!("there are {} points for {rows} unknowns, and {PER_POINT} is {each}.", points.nrows());
+        comm.agree((points.nrows().checked_mul(each) == Some(rows)).then_some(()).ok_or_else(fault))?;
+        let points = Some(Mat::from_fn(rows, points.ncols(), |i, j| points[(i / each, j)]));
+        Ok(Cow::Owned(Self { points, ..self.clone() }))
+    }
+
+    /// Whether the unknowns are to be scaled, and by which option.
+    pub(crate) fn balances(&self) -> Option<Name> {
+        self.balance_by.is_some().then_some(BALANCE_BY).or(self.balance.then_some(BALANCE))
+    }
+
     /// Checks that all processes have passed the same, for the same scalar. Collective.
-    pub(crate) fn check_agreement(&self, comm: &Comm, scalar: &str) -> Result<()> {
+    fn check_agreement(&self, comm: &Comm, scalar: &str) -> Result<()> {
         comm.check_usable()?;
         // For a real operator, either symmetry may stand for the other.
         let mut written = self.written();
         written.retain(|(name, _)| ![HERMITIAN, SYMMETRIC].contains(name));
-        let own =
-            (scalar, self.target, self.points.is_some(), self.offers_entries, self.symmetry(scalar != "f64"), written);
+        let own = (
+            scalar,
+            self.target,
+            self.points.is_some(),
+            self.balance_by.is_some(),
+            self.offers_entries,
+            self.symmetry(scalar != "f64"),
+            written,
+        );
         require!(
             comm.same(format!("{own:?}")),
-            "the processes passed different options, or only some passed points; all must pass the same."
+            "the processes passed different options, or only some passed points or scales; all must pass the same."
         );
         Ok(())
     }
@@ -203,6 +247,7 @@ impl Options {
     }
 
     fn check_sizes(&self) -> Result<()> {
+        require!(self.per_point != Some(0), "{PER_POINT} must be at least 1.");
         require!(self.batch != Some(0), "the batch must be at least 1.");
         for (name, value) in
             [("leaf size", self.leaf_size), ("number of columns", self.columns), ("limit on columns", self.max_columns)]

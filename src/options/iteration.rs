@@ -1,5 +1,7 @@
 //! The options of a solve with the true operator.
 
+use std::path::PathBuf;
+
 use super::Settings;
 use super::declare::declare;
 use crate::error::require;
@@ -14,13 +16,21 @@ declare! {
     /// The options of an iteration.
     pub static ITERATION;
 
-    others {}
+    others {
+        /// Begin from these vectors instead of 0.
+        GUESS guess: PathBuf, "FILE", Program;
+        /// Columns that span the null space of a singular matrix, or with the adjoint that of the adjoint. The solution is
+        /// orthogonal to them.
+        NULLSPACE nullspace: PathBuf, "FILE", Program;
+    }
 
     fields {
         /// The relative residual to reach with the true operator. By default 1e-10.
         RTOL rtol: f64 = 1e-10, "R", Everywhere;
         /// The most steps for a right-hand side, each of which takes one product. By default 200.
         MAX_STEPS max_steps: usize = 200, "K", Everywhere;
+        /// The steps after which the iteration begins again from its residual. Each holds two vectors. By default 100.
+        RESTART restart: usize = 100, "M", Everywhere;
         /// Whether the factorization's shift or diagonal is added to the operator. By default the first product tells;
         /// where it cannot, the shift is added with a warning.
         ADD_SHIFT add_shift: Option<bool> = None, "yes|no", Everywhere;
@@ -47,6 +57,7 @@ impl Iteration {
             self.rtol
         );
         require!(self.max_steps > 0, "{MAX_STEPS} must be at least 1.");
+        require!(self.restart > 0, "{RESTART} must be at least 1.");
         Ok(())
     }
 

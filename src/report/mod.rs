@@ -45,6 +45,12 @@ pub struct Report {
     pub symmetric: bool,
     /// Whether it is a strong factorization.
     pub strong: bool,
+    /// Whether the operator was compressed with scaled unknowns. The tolerance and the errors are then of the scaled one.
+    pub balanced: bool,
+    /// The typical ratio of a large row or column to a small one, if the sketch has shown one above 16.
+    pub unevenness: Option<f64>,
+    /// A few pairs of unknowns whose points are the same.
+    pub coincident_points: Vec<[usize; 2]>,
     /// The file with its sketch, from which it takes shifts.
     pub sketch: Option<String>,
     /// What was added to that sketch's operator to give this one, as real and imaginary part.
@@ -91,6 +97,8 @@ pub struct Report {
     pub method: Option<String>,
     /// The eigenvalues below the value that was asked about.
     pub count_below: Option<usize>,
+    /// Of the trace of a solve: the standard error, which is 0 if the trace is no estimate.
+    pub standard_error: Option<f64>,
     /// log |det|.
     pub log_abs_det: Option<f64>,
     /// det / |det|, as real and imaginary part.
@@ -105,6 +113,8 @@ pub struct Report {
     pub iterations: Option<usize>,
     /// The largest ‖Ax − b‖ / ‖b‖ of that solve.
     pub true_residual: Option<f64>,
+    /// The largest relative residual after each of its steps.
+    pub residuals: Option<Vec<f64>>,
     /// Whether that solve added the factorization's shift or diagonal to the operator.
     pub shift_added: Option<bool>,
     /// Seconds by phase. Phases do not overlap.
@@ -140,6 +150,7 @@ impl Report {
         self.relative_error = accuracy.measured;
         self.verified = Some(accuracy.measured.is_some() || accuracy.distance.is_some_and(Distance::is_verified));
         self.inverse_error = accuracy.inverse_error;
+        self.unevenness = accuracy.unevenness;
         self.tolerance = verdict.map(|verdict| verdict.tolerance);
         self.converged = verdict.map(|verdict| verdict.shortfall.is_none());
         self.shortfall = verdict.and_then(|verdict| verdict.shortfall);

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::Report;
 use crate::accuracy::{Accuracy, Distance};
 use crate::message::{Name, Spelling, as_flag, spelled};
-use crate::options::{ADD_SHIFT, COLUMNS, HERMITIAN, Options, POINTS, PRODUCTS, RANK, SYMMETRIC, TOL};
+use crate::options::{ADD_SHIFT, BALANCE, COLUMNS, HERMITIAN, Options, POINTS, PRODUCTS, RANK, SYMMETRIC, TOL};
 use crate::symmetry::Symmetry;
 
 /// A residual above this gets a warning.
@@ -47,6 +47,10 @@ pub enum WarningKind {
     IgnoredOption,
     /// An iteration could not tell whether the operator has the factorization's shift already.
     UnclearShift,
+    /// The unknowns differ in scale by so much that the result suffers.
+    UnevenScales,
+    /// A preconditioner is that of a singular matrix.
+    Singular,
     /// A kind from a later release.
     #[serde(other)]
     Other,
@@ -117,10 +121,12 @@ impl Warning {
         (tolerance.unwrap_or(0.0) < SINGLE_PRECISION).then_some(Self::new(WarningKind::SinglePrecision, &message))
     }
 
-    pub(crate) fn no_correct_digit(error: f64, condition: f64) -> Self {
+    /// `cause` is a sentence.
+    pub(crate) fn no_correct_digit(error: f64, condition: f64, cause: Option<String>) -> Self {
         let message = format!(
             "the compression's error ({error:.0e}) times the condition number ({condition:.0e}) leaves no correct digit in a \
-             solution with the original operator. Compress with a smaller tolerance, or use this only as a preconditioner."
+             solution with the original operator. Compress with a smaller tolerance, or use this only as a preconditioner.{}",
+            cause.map_or(String::new(), |cause| format!(" {cause}"))
         );
         Self::new(WarningKind::NoCorrectDigit, &message)
     }
@@ -143,19 +149,39 @@ impl Warning {
         Self::new(WarningKind::OneThread, message)
     }
 
-    pub(crate) fn poor_inverse(accuracy: &Accuracy, is_from_entries: bool) -> Option<Self> {
+    /// `cause` is a sentence.
+    pub(crate) fn poor_inverse(accuracy: &Accuracy, is_from_entries: bool, cause: Option<String>) -> Option<Self> {
         let error = accuracy.inverse_error.filter(|&error| error > POOR_INVERSE)?;
         let remedy = match is_from_entries {
             true => format!("Lower {TOL}, or raise {RANK}. If the matrix is nearly singular, shift it."),
+            false if accuracy.unevenness.is_some() => format!("The unknowns differ in scale; give {BALANCE}."),
             false => format!(
                 "Raise {RANK} or {PRODUCTS}, or lower {TOL}. If the points fill a volume, give {RANK}, and 75 times as many {COLUMNS}."
             ),
         };
         let message = format!(
             "the inverse error of the strong factorization is {error:.1e}, so a solve with it alone has no correct digit, \
-             and an iteration may take many steps. {remedy}"
+             and an iteration may take many steps. {}{remedy}",
+            cause.map_or(String::new(), |cause| cause + " ")
         );
         Some(Self::new(WarningKind::PoorInverse, &message))
+    }
+
+    /// An HBS matrix only suffers once its error, which is relative to the large rows, leaves the small ones three digits.
+    pub(crate) fn uneven_scales(accuracy: &Accuracy, is_hbs: bool) -> Option<Self> {
+        let error = accuracy.distance.map_or(accuracy.residual.0, Distance::likely);
+        let ratio = accuracy.unevenness.filter(|ratio| !is_hbs || error * ratio > LARGE_RESIDUAL)?;
+        let message = format!(
+            "the rows or columns of the operator differ in size by a factor of about {ratio:.0e}, and the small ones are \
+             compressed poorly. {BALANCE} scales them first."
+        );
+        Some(Self::new(WarningKind::UnevenScales, &message))
+    }
+
+    pub(crate) fn singular() -> Self {
+        let message = "the matrix is singular to working precision, so it was factored with a tiny shift. That serves as a \
+                       preconditioner, and for a solve with the true operator or a null space.";
+        Self::new(WarningKind::Singular, message)
     }
 
     /// For an HBS matrix.

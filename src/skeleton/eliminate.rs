@@ -137,7 +137,7 @@ pub(super) fn eliminate<T: Scalar>(
                 Blocks { order, turn, pivot: (&reduced.pivot).into(), inverse: (&inverse).into(), lower, upper };
             return Ok((Step::new(shape, symmetry, blocks), Some(determinant)));
         } else if is_root {
-            return Err(Error::singular(None));
+            return Err(Error::singular(None).followed_by(crate::strong::SHIFT_IT));
         }
         skeleton.keep(&reduced.weakest(weakest));
         weakest *= 2;

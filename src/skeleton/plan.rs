@@ -75,6 +75,8 @@ impl Plan {
         let given = [(COLUMNS, options.columns.is_some()), (KEEP_SKETCH, options.keep_sketch.is_some())];
         let ignored = given.into_iter().filter(|(_, is_given)| *is_given);
         let ignored = ignored.map(|(name, _)| Warning::ignored(name, "a skeletonization draws no sketch"));
-        ignored.chain(Warning::lost_symmetry(options, self.symmetry, is_complex)).collect()
+        let balance =
+            options.balances().map(|name| Warning::ignored(name, "a skeletonization scales the unknowns itself"));
+        ignored.chain(balance).chain(Warning::lost_symmetry(options, self.symmetry, is_complex)).collect()
     }
 }

@@ -1,9 +1,11 @@
 //! Test matrices and samples: Ω, Y = A Ω, Ψ and Z = A* Ψ.
 
+mod balancing;
 mod batch;
 mod held;
 mod sampler;
 
+pub(crate) use balancing::{BALANCING_PRODUCTS, Balancing};
 pub use batch::Batch;
 pub(crate) use batch::{NAMES, Source};
 pub(crate) use held::Held;

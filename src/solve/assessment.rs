@@ -1,10 +1,11 @@
 //! Whether solving with the compressed matrix says anything about the original operator.
 
 use super::{CONDITION_STEPS, Factorization, norm};
-use crate::accuracy::Accuracy;
+use crate::comm::Partition;
+use crate::operator::{Balance, InOrder, Way, power_iteration};
 use crate::scalar::ratio;
 use crate::strong::Strong;
-use crate::{Result, Scalar, Warning, WarningKind};
+use crate::{Matrix, Result, Scalar, Warning, WarningKind};
 
 /// A solution whose error may exceed this has no digit to trust.
 pub(crate) const NO_DIGIT: f64 = 0.1;
@@ -22,12 +23,20 @@ pub(crate) struct Assessment {
 }
 
 impl Assessment {
+    pub(super) fn of_singular() -> Self {
+        Self { warning: Some(Warning::singular()), ..Self::default() }
+    }
+
     /// A strong factorization has measured its inverse.
-    pub(super) fn of_strong<T: Scalar>(accuracy: &Accuracy, strong: &Strong<T>) -> Self {
+    pub(super) fn of_strong<T: Scalar>(matrix: &Matrix<T>, strong: &Strong<T>) -> Self {
+        let accuracy = matrix.accuracy();
         // One that was made for a shift has no report that the user has seen.
         let failure = accuracy.failure().filter(|_| strong.summary.shift != T::ZERO);
         let failure = failure.map(|advice| Warning::new(WarningKind::NotConverged, advice));
-        Self { warning: Warning::poor_inverse(accuracy, strong.is_skeleton).or(failure), ..Self::default() }
+        Self {
+            warning: Warning::poor_inverse(accuracy, strong.is_skeleton, matrix.frame.coincidence()).or(failure),
+            ..Self::default()
+        }
     }
 }
 
@@ -46,6 +55,13 @@ impl<T: Scalar> Factorization<T> {
     pub(super) fn assessed(mut self, rough_norm: f64, rough_inverse: f64) -> Result<Self> {
         let root = (self.matrix.size() as f64).sqrt();
         self.assessment.likely_condition = rough_norm * rough_inverse * root.sqrt();
+        if let Some(balance) = &self.matrix.balance {
+            // The error is that of L A R, and so is the condition number that counts.
+            let (error, condition) = (self.matrix.balanced_distance().likely(), self.balanced_condition(balance)?);
+            self.assessment.warning = (error * condition > NO_DIGIT)
+                .then(|| Warning::no_correct_digit(error, condition, self.matrix.frame.coincidence()));
+            return Ok(self);
+        }
         // No matrix is flatter than I.
         let worst = self.matrix.accuracy().distance(|| root).likely().max(f64::EPSILON);
         if worst * ((rough_norm + self.shift.size()) * rough_inverse) * ROUGHNESS * root.sqrt() > NO_DIGIT {
@@ -54,11 +70,21 @@ impl<T: Scalar> Factorization<T> {
             // The compression's error is relative to A, which a shift may nearly cancel.
             let unshifted = if self.shift.is_zero() { shifted } else { norm(&self.matrix, CONDITION_STEPS)? };
             let error = self.matrix.distance().likely().max(f64::EPSILON) * ratio(unshifted, shifted);
-            self.assessment.warning =
-                (error * condition > NO_DIGIT).then(|| Warning::no_correct_digit(error, condition));
+            self.assessment.warning = (error * condition > NO_DIGIT)
+                .then(|| Warning::no_correct_digit(error, condition, self.matrix.frame.coincidence()));
             self.assessment.condition = Some(condition);
         }
         Ok(self)
+    }
+
+    /// ‖L A R‖ ‖(L (A + σI) R)⁻¹‖. Collective.
+    pub(super) fn balanced_condition(&self, balance: &Balance) -> Result<f64> {
+        let Partition { comm, rows, .. } = &self.matrix.frame.partition;
+        let inverse = power_iteration(comm, (rows.start, rows.len()), CONDITION_STEPS, |mode, b, x| {
+            balance.around((mode.flipped(), Way::Back), b, x, |b, x| self.method.solve(mode, b, x));
+            Ok(())
+        })?;
+        Ok((self.matrix.form.in_order(), balance).norm() * inverse)
     }
 
     /// For one that was loaded. Collective.

@@ -3,20 +3,21 @@
 //! All right-hand sides take their steps together, so that the operator gets them in one block. Vectors are in the
 //! order of the tree and sums go up the tree, so no bit depends on the processes.
 
+use std::cell::OnceCell;
+
 use faer::{MatMut, MatRef};
 
-use super::Factorization;
+use super::cycle::{Cycle, add, dots, norms};
+use super::nullspace::Nullspace;
+use super::{Factorization, ROUNDING};
 use crate::comm::{Partition, Route};
 use crate::dense::{Block, largest};
 use crate::error::require;
-use crate::options::MAX_STEPS;
 use crate::report::Clock;
 use crate::scalar::{binade, ratio};
 use crate::timing::Moment;
-use crate::{Error, Iteration, Mode, Operator, Report, Result, Scalar, Shortfall, Warning};
+use crate::{Error, Iteration, Mode, Operator, Result, Scalar};
 
-/// The steps after which the iteration begins again from its residual. Each step holds two vectors.
-const RESTART: usize = 100;
 /// The steps for which memory is asked at a time. Where there is none, the iteration begins again early.
 const STEPS_A_CHECK: usize = 10;
 /// A cycle that claims to have converged lowers the true residual by more than this, unless noise decides it.
@@ -27,7 +28,7 @@ const CLEARLY: f64 = 10.0;
 
 /// Whether the factorization's shift is added to the operator.
 #[derive(Clone, Copy, PartialEq)]
-enum Adding {
+pub(super) enum Adding {
     Yes,
     No,
     /// The first product is to tell.
@@ -36,137 +37,99 @@ enum Adding {
     Guessed,
 }
 
-/// The inner product of each pair. Collective.
-fn dots<T: Scalar>(partition: &Partition, pairs: &[(&[T], &[T])]) -> Vec<T> {
-    let sums =
-        partition.up(&mut partition.states(), |node, (): &mut (), children: Option<[Vec<T>; 2]>| match children {
-            Some([mut left, right]) => {
-                left.iter_mut().zip(right).for_each(|(sum, other)| *sum += other);
-                left
-            }
-            None => {
-                let rows = partition.local(node);
-                let dot = |(a, b): &(&[T], &[T])| {
-                    a[rows.clone()].iter().zip(&b[rows.clone()]).fold(T::ZERO, |sum, (&a, &b)| sum + a.conjugate() * b)
-                };
-                pairs.iter().map(dot).collect()
-            }
-        });
-    partition.comm.broadcast(sums)
-}
-
-/// Collective.
-fn norms<T: Scalar>(partition: &Partition, vectors: &[Vec<T>]) -> Vec<f64> {
-    let pairs: Vec<_> = vectors.iter().map(|vector| (&vector[..], &vector[..])).collect();
-    dots(partition, &pairs).into_iter().map(|square| square.modulus().sqrt()).collect()
-}
-
-/// y ← y + factor · x.
-fn add<T: Scalar>(y: &mut [T], factor: T, x: &[T]) {
-    y.iter_mut().zip(x).for_each(|(y, &x)| *y += factor * x);
-}
-
-/// The steps of one right-hand side since its last true residual.
-struct Cycle<T> {
-    /// Orthonormal vectors, and the solves with all but the last.
-    basis: Vec<Vec<T>>,
-    directions: Vec<Vec<T>>,
-    /// The least-squares problem after Givens rotations: their cosines and sines, the triangle by columns, and its
-    /// right-hand side, whose last entry is the residual.
-    rotations: Vec<(T, T)>,
-    triangle: Vec<Vec<T>>,
-    target: Vec<T>,
-    has_broken_down: bool,
-}
-
-impl<T: Scalar> Cycle<T> {
-    fn new(residual: &[T], norm: f64) -> Self {
-        Self {
-            basis: vec![residual.iter().map(|&x| x * (1.0 / norm)).collect()],
-            directions: Vec::new(),
-            rotations: Vec::new(),
-            triangle: Vec::new(),
-            target: vec![T::ONE * norm],
-            has_broken_down: false,
-        }
-    }
-
-    fn estimate(&self) -> f64 {
-        self.target[self.target.len() - 1].modulus()
-    }
-
-    /// Takes a direction, and its image as coordinates in the basis and a remainder of this norm.
-    fn extend(&mut self, direction: Vec<T>, mut column: Vec<T>, remainder: &[T], norm: f64) {
-        for (i, &(cosine, sine)) in self.rotations.iter().enumerate() {
-            let (upper, lower) = (column[i], column[i + 1]);
-            column[i] = cosine.conjugate() * upper + sine * lower;
-            column[i + 1] = cosine * lower - sine * upper;
-        }
-        let last = column.len() - 1;
-        let length = column[last].modulus().hypot(norm);
-        self.has_broken_down = length <= f64::EPSILON * column.iter().fold(0.0, |most, x| x.modulus().max(most));
-        if self.has_broken_down {
-            return;
-        }
-        let (cosine, sine) = (column[last] * (1.0 / length), T::ONE * (norm / length));
-        column[last] = T::ONE * length;
-        self.target.push(-(sine * self.target[last]));
-        self.target[last] *= cosine.conjugate();
-        self.rotations.push((cosine, sine));
-        self.triangle.push(column);
-        self.directions.push(direction);
-        self.basis.push(remainder.iter().map(|&x| x * ratio(1.0, norm)).collect());
-    }
-
-    /// `x` plus the best combination of the directions.
-    fn improved(&self, x: &[T]) -> Vec<T> {
-        let (mut x, mut target) = (x.to_vec(), self.target.clone());
-        for (j, column) in self.triangle.iter().enumerate().rev() {
-            let weight = target[j] / column[j];
-            add(&mut target[..j], -weight, column);
-            add(&mut x, weight, &self.directions[j]);
-        }
-        x
-    }
+/// Why a right-hand side has been given up.
+#[derive(Clone, Copy)]
+pub(super) enum Stall {
+    Noise,
+    NoProgress,
+    Inconsistent,
 }
 
 /// One right-hand side, scaled to about 1.
-struct System<T> {
+pub(super) struct System<T> {
     b: Vec<T>,
-    unit: f64,
-    norm: f64,
-    x: Vec<T>,
+    pub unit: f64,
+    pub norm: f64,
+    pub x: Vec<T>,
     residual: Vec<T>,
-    residual_norm: f64,
-    steps: usize,
-    /// Why it has been given up.
-    stalled: Option<Shortfall>,
+    pub residual_norm: f64,
+    /// The relative residual after each step. It is the true one at the end of a cycle, and else GMRES's own.
+    history: Vec<f64>,
+    pub stalled: Option<Stall>,
 }
 
-struct Solver<'a, T: Scalar, S> {
+impl<T> System<T> {
+    pub fn relative(&self) -> f64 {
+        ratio(self.residual_norm, self.norm)
+    }
+
+    pub fn steps(&self) -> usize {
+        self.history.len()
+    }
+
+    /// The relative residual after this step, from 0, or after its last.
+    pub fn after(&self, step: usize) -> f64 {
+        self.history.get(step).or(self.history.last()).copied().unwrap_or(self.relative())
+    }
+}
+
+/// All methods are collective.
+pub(super) struct Solver<'a, T: Scalar, S> {
     factorization: &'a Factorization<T>,
-    operator: &'a dyn Operator<S>,
-    /// From the order of the tree to the operator's rows.
-    route: Route,
+    /// With the way from the order of the tree to its rows. Without it, the factorization's matrix is the operator.
+    operator: Option<(&'a dyn Operator<S>, Route)>,
     mode: Mode,
     iteration: Iteration,
-    adding: Adding,
-    products: usize,
+    pub adding: Adding,
+    pub nullspace: Nullspace<S>,
+    callback: Option<&'a dyn Fn(usize, f64) -> Result<()>>,
+    /// The last step that has been told.
+    told: usize,
+    pub products: usize,
+    norm: OnceCell<f64>,
     clock: &'a Clock,
 }
 
-impl<T: Scalar, S: Scalar> Solver<'_, T, S> {
-    fn partition(&self) -> &Partition {
+impl<'a, T: Scalar, S: Scalar> Solver<'a, T, S> {
+    pub fn new(
+        (factorization, mode): (&'a Factorization<T>, Mode),
+        operator: Option<(&'a dyn Operator<S>, Route)>,
+        (iteration, adding): (Iteration, Adding),
+        callback: Option<&'a dyn Fn(usize, f64) -> Result<()>>,
+        clock: &'a Clock,
+    ) -> Self {
+        let (nullspace, norm) = (Nullspace(Vec::new()), OnceCell::new());
+        Self {
+            factorization,
+            operator,
+            mode,
+            iteration,
+            adding,
+            nullspace,
+            callback,
+            told: 0,
+            products: 0,
+            norm,
+            clock,
+        }
+    }
+
+    fn partition(&self) -> &'a Partition {
         &self.factorization.matrix.frame.partition
     }
 
-    /// A real factorization solves for real and imaginary parts apart.
-    fn precondition(&self, vectors: &[&[S]]) -> Vec<Vec<S>> {
+    /// That of the compressed matrix, with the shift.
+    fn norm(&self) -> f64 {
+        *self.norm.get_or_init(|| self.factorization.matrix.form.in_order().norm().max(self.factorization.shift.size()))
+    }
+
+    /// A product or a solve of our own. A real one takes real and imaginary parts apart.
+    fn in_parts(&self, vectors: &[&[S]], work: &dyn Fn(MatRef<'_, T>, MatMut<'_, T>)) -> Vec<Vec<S>> {
         let (rows, parts) = (self.partition().rows.len(), S::FLOATS / T::FLOATS);
         let part = |x: crate::c64, j: usize| if j.is_multiple_of(parts) { T::from_c64(x) } else { T::ONE * x.im };
         let b = Block::from_fn(rows, parts * vectors.len(), |i, j| part(vectors[j / parts][i].to_c64(), j));
         let mut x = Block::tall(rows, b.cols());
-        self.factorization.method.solve(self.mode, b.view(), x.view_mut());
+        work(b.view(), x.view_mut());
         let entry = |i: usize, j: usize| match parts {
             1 => S::from_c64(x.col(j)[i].to_c64()),
             _ => S::from_parts(x.col(2 * j)[i].to_c64().re, x.col(2 * j + 1)[i].to_c64().re),
@@ -174,23 +137,58 @@ impl<T: Scalar, S: Scalar> Solver<'_, T, S> {
         (0..vectors.len()).map(|j| (0..rows).map(|i| entry(i, j)).collect()).collect()
     }
 
-    /// The products with the shifted operator. `solved` is what the first vector was solved from.
-    fn multiply(&mut self, vectors: &[Vec<S>], solved: Option<&[S]>) -> Result<Vec<Vec<S>>> {
-        let (comm, rows) = (&self.factorization.matrix.frame.partition.comm, self.partition().rows.len());
+    /// The products with the compressed matrix, without the shift.
+    fn compressed(&self, vectors: &[Vec<S>]) -> Vec<Vec<S>> {
+        let (matrix, vectors) = (self.factorization.matrix.form.in_order(), vectors.iter().map(|vector| &vector[..]));
+        self.in_parts(&vectors.collect::<Vec<_>>(), &|x, y| matrix.multiply_in_order(self.mode, x, y))
+    }
+
+    /// The largest image of a null vector, over the norm. The shift counts only if that makes it smaller, since it may be
+    /// the preconditioner's alone.
+    pub fn null_misfit(&self) -> f64 {
+        if self.nullspace.0.is_empty() {
+            return 0.0;
+        }
+        let mut images = self.compressed(&self.nullspace.0);
+        let most =
+            |images: &[Vec<S>]| ratio(norms(self.partition(), images).into_iter().fold(0.0, f64::max), self.norm());
+        let plain = if self.adding == Adding::Yes { f64::INFINITY } else { most(&images) };
+        images.iter_mut().zip(&self.nullspace.0).for_each(|(y, x)| self.factorization.add_shift(self.mode, x, y));
+        plain.min(most(&images))
+    }
+
+    /// ‖b − A x‖ / (‖A‖ ‖x‖) for each.
+    pub fn backward_errors(&self, systems: &[System<S>]) -> Vec<f64> {
+        systems.iter().map(|system| self.backward_error(system)).collect()
+    }
+
+    fn backward_error(&self, system: &System<S>) -> f64 {
+        ratio(system.residual_norm, self.norm() * norms(self.partition(), std::slice::from_ref(&system.x))[0])
+    }
+
+    /// The products with the operator as it was given.
+    fn plain(&mut self, vectors: &[Vec<S>]) -> Result<Vec<Vec<S>>> {
+        let (comm, rows) = (&self.partition().comm, self.partition().rows.len());
         let x = Block::from_fn(rows, vectors.len(), |i, j| vectors[j][i]);
         let is_finite = |block: &Block<S>| comm.reduce(largest(block.view()), f64::max).is_finite();
         if !is_finite(&x) {
             return Err(super::overflow());
         }
         comm.agree(comm.check_interrupt())?;
+        let Some((operator, route)) = &self.operator else { return Ok(self.compressed(vectors)) };
         let (mut y, since) = (Block::tall(rows, x.cols()), Moment::now());
-        self.route.through(x.view(), y.view_mut(), |x, y| self.operator.multiply(self.mode, x, y))?;
+        route.through(x.view(), y.view_mut(), |x, y| operator.multiply(self.mode, x, y))?;
         self.clock.book_products("operator", since);
         self.products += x.cols();
         if !is_finite(&y) {
             return Err(Error::Operator("the operator returned NaN or Inf during the iteration.".into()));
         }
-        let plain: Vec<Vec<S>> = (0..y.cols()).map(|j| y.col(j).to_vec()).collect();
+        Ok((0..y.cols()).map(|j| y.col(j).to_vec()).collect())
+    }
+
+    /// The products with the shifted operator. `solved` is what the first vector was solved from.
+    fn multiply(&mut self, vectors: &[Vec<S>], solved: Option<&[S]>) -> Result<Vec<Vec<S>>> {
+        let plain = self.plain(vectors)?;
         if self.adding == Adding::No {
             return Ok(plain);
         }
@@ -209,8 +207,8 @@ impl<T: Scalar, S: Scalar> Solver<'_, T, S> {
         Ok(if self.adding == Adding::No { plain } else { shifted })
     }
 
-    /// Whether the shift was added by a guess, and a solution would miss its residual without it. Collective.
-    fn is_in_doubt(&self, systems: &[System<S>]) -> bool {
+    /// Whether the shift was added by a guess, and a solution would miss its residual without it.
+    pub fn is_in_doubt(&self, systems: &[System<S>]) -> bool {
         let unshifted = |system: &System<S>| {
             let mut residual = system.residual.clone();
             self.factorization.add_shift(self.mode, &system.x, &mut residual);
@@ -225,7 +223,9 @@ impl<T: Scalar, S: Scalar> Solver<'_, T, S> {
     /// One step of each cycle. Gram and Schmidt's projection is taken twice.
     fn step(&mut self, mut cycles: Vec<&mut Cycle<S>>) -> Result<()> {
         let last: Vec<&[S]> = cycles.iter().map(|cycle| &cycle.basis[cycle.basis.len() - 1][..]).collect();
-        let directions = self.precondition(&last);
+        let mut directions = self.in_parts(&last, &|b, x| _ = self.factorization.method.solve(self.mode, b, x));
+        let sizes = norms(self.partition(), &directions);
+        self.nullspace.remove_from(self.partition(), &mut directions);
         let mut images = self.multiply(&directions, Some(last[0]))?;
         let mut columns: Vec<Vec<S>> = cycles.iter().map(|cycle| vec![S::ZERO; cycle.basis.len()]).collect();
         for _ in 0..2 {
@@ -240,23 +240,52 @@ impl<T: Scalar, S: Scalar> Solver<'_, T, S> {
         }
         let remainders = images.iter().zip(norms(self.partition(), &images));
         for (((cycle, direction), column), (image, norm)) in
-            cycles.iter_mut().zip(directions).zip(columns).zip(remainders)
+            cycles.iter_mut().zip(directions.into_iter().zip(sizes)).zip(columns).zip(remainders)
         {
-            cycle.extend(direction, column, image, norm);
+            cycle.extend(direction, column, (image, norm), &|| self.norm());
         }
         Ok(())
     }
 
-    /// A cycle of each system, and then its true residual.
-    fn cycle(&mut self, mut systems: Vec<&mut System<S>>) -> Result<()> {
-        let Iteration { rtol, max_steps, .. } = self.iteration;
+    /// Tells of a step that no system has taken before.
+    fn tell(&mut self, systems: &[System<S>]) -> Result<()> {
+        let (comm, step) = (&self.partition().comm, systems.iter().map(System::steps).max().unwrap_or(0));
+        if step == std::mem::replace(&mut self.told, step) {
+            return Ok(());
+        }
+        let residual = systems.iter().map(|system| system.after(step)).fold(0.0, f64::max);
+        comm.begin(&format!("step {step}, residual {residual:.1e}"), 100);
+        comm.advance((100.0 * residual.ln() / self.iteration.rtol.ln()).clamp(1.0, 100.0) as usize);
+        comm.agree(self.callback.map_or(Ok(()), |callback| callback(step, residual)))
+    }
+
+    /// The true residuals of these solutions of some systems, with their norms.
+    fn residuals(
+        &mut self,
+        solutions: &[Vec<S>],
+        of: &[&System<S>],
+        solved: Option<&[S]>,
+    ) -> Result<Vec<(Vec<S>, f64)>> {
+        let mut residuals = self.multiply(solutions, solved)?;
+        for (residual, system) in residuals.iter_mut().zip(of) {
+            residual.iter_mut().zip(&system.b).for_each(|(r, &b)| *r = b - *r);
+        }
+        let norms = norms(self.partition(), &residuals);
+        Ok(residuals.into_iter().zip(norms).collect())
+    }
+
+    /// A cycle of each of the systems with these numbers, and then its true residual.
+    fn cycle(&mut self, systems: &mut [System<S>], open: &[usize]) -> Result<()> {
+        let Iteration { rtol, max_steps, restart, .. } = self.iteration;
         let mut cycles: Vec<_> =
-            systems.iter().map(|system| Cycle::new(&system.residual, system.residual_norm)).collect();
-        for step in 0..RESTART {
-            let going = |(cycle, system): &(&mut Cycle<S>, &mut &mut System<S>)| {
-                !cycle.has_broken_down && cycle.estimate() > rtol * system.norm && system.steps < max_steps
+            open.iter().map(|&at| Cycle::new(&systems[at].residual, systems[at].residual_norm)).collect();
+        for step in 0..restart {
+            let going = |(cycle, at): &(&mut Cycle<S>, &usize)| {
+                !cycle.has_broken_down
+                    && cycle.estimate() > rtol * systems[**at].norm
+                    && systems[**at].steps() < max_steps
             };
-            let (running, counted): (Vec<_>, Vec<_>) = cycles.iter_mut().zip(&mut systems).filter(going).unzip();
+            let (running, counted): (Vec<_>, Vec<usize>) = cycles.iter_mut().zip(open).filter(going).unzip();
             if running.is_empty() {
                 break;
             } else if step % STEPS_A_CHECK == 0 {
@@ -270,104 +299,66 @@ impl<T: Scalar, S: Scalar> Solver<'_, T, S> {
                     outcome => outcome?,
                 }
             }
-            counted.into_iter().for_each(|system| system.steps += 1);
             self.step(running)?;
-        }
-        let solutions: Vec<_> = cycles.iter().zip(&systems).map(|(cycle, system)| cycle.improved(&system.x)).collect();
-        let mut residuals = self.multiply(&solutions, None)?;
-        for (residual, system) in residuals.iter_mut().zip(&systems) {
-            residual.iter_mut().zip(&system.b).for_each(|(r, &b)| *r = b - *r);
-        }
-        let outcomes = norms(self.partition(), &residuals).into_iter().zip(solutions.into_iter().zip(residuals));
-        for ((system, cycle), (norm, (x, residual))) in systems.into_iter().zip(&cycles).zip(outcomes) {
-            if PROGRESS * norm > system.residual_norm
-                && cycle.estimate() <= rtol * system.norm
-                && norm > PROGRESS * cycle.estimate()
-            {
-                system.stalled = Some(Shortfall::Noise);
-            } else if norm >= system.residual_norm && system.steps < max_steps {
-                system.stalled = Some(Shortfall::NoStructure);
+            for (cycle, &at) in cycles.iter().zip(open).filter(|(_, at)| counted.binary_search(at).is_ok()) {
+                systems[at].history.push(ratio(cycle.estimate(), systems[at].norm));
             }
-            if norm < system.residual_norm {
-                system.x = x;
-                system.residual = residual;
-                system.residual_norm = norm;
+            self.tell(systems)?;
+        }
+        let solutions: Vec<_> = cycles.iter().zip(open).map(|(cycle, &at)| cycle.improved(&systems[at].x)).collect();
+        let residuals = self.residuals(&solutions, &open.iter().map(|&at| &systems[at]).collect::<Vec<_>>(), None)?;
+        for ((&at, cycle), (x, (residual, norm))) in open.iter().zip(&cycles).zip(solutions.into_iter().zip(residuals))
+        {
+            let system = &mut systems[at];
+            let (is_slow, is_stuck) = (PROGRESS * norm > system.residual_norm, norm >= system.residual_norm);
+            if !is_stuck {
+                (system.x, system.residual, system.residual_norm) = (x, residual, norm);
+            }
+            let relative = system.relative();
+            system.history.last_mut().into_iter().for_each(|last| *last = relative);
+            system.stalled = if is_slow && cycle.has_met_null {
+                Some(if self.backward_error(system) > ROUNDING { Stall::Inconsistent } else { Stall::Noise })
+            } else if is_slow && cycle.estimate() <= rtol * system.norm && norm > PROGRESS * cycle.estimate() {
+                Some(Stall::Noise)
+            } else {
+                (is_stuck && system.steps() < max_steps).then_some(Stall::NoProgress)
+            };
+        }
+        Ok(())
+    }
+
+    /// Makes the guesses the solutions so far. One that is worse than none is left out.
+    fn begin_from(&mut self, systems: &mut [System<S>], guess: &Block<S>) -> Result<()> {
+        if self.adding == Adding::Open {
+            // A guess cannot tell whether the operator has the shift, but a solve can.
+            let solved = self.in_parts(&[&systems[0].b], &|b, x| _ = self.factorization.method.solve(self.mode, b, x));
+            self.multiply(&solved, Some(&systems[0].b))?;
+        }
+        let scaled = |(j, system): (usize, &System<S>)| guess.col(j).iter().map(|&x| x * (1.0 / system.unit)).collect();
+        let mut guesses: Vec<Vec<S>> = systems.iter().enumerate().map(scaled).collect();
+        self.nullspace.remove_from(self.partition(), &mut guesses);
+        let residuals = self.residuals(&guesses, &systems.iter().collect::<Vec<_>>(), None)?;
+        for (system, (x, (residual, norm))) in systems.iter_mut().zip(guesses.into_iter().zip(residuals)) {
+            if norm <= system.residual_norm {
+                (system.x, system.residual, system.residual_norm) = (x, residual, norm);
             }
         }
         Ok(())
     }
-}
 
-impl<T: Scalar> Factorization<T> {
-    /// Solves with the operator that was compressed, or with its adjoint, by GMRES with this factorization as the
-    /// preconditioner. [`Iteration::add_shift`] says whether the factorization's shift is added to the operator. The
-    /// operator may have any layout, and may be complex where the factorization is real.
-    ///
-    /// A residual that was not reached is no error: `x` is the best that was found, and the report says why. Its
-    /// `iterations`, `true_residual`, `shift_added`, `products` and `converged` are those of this solve. Collective.
-    #[inline(never)]
-    pub fn iterate<S: Scalar>(
-        &self,
-        operator: &dyn Operator<S>,
-        mode: Mode,
-        b: MatRef<'_, S>,
-        x: MatMut<'_, S>,
-        iteration: &Iteration,
-    ) -> Result<Report> {
-        self.iterate_on(&Clock::start(), operator, mode, (b, x), iteration)
-    }
-
-    /// [`Factorization::iterate`], with its time on this clock.
-    pub(crate) fn iterate_on<S: Scalar>(
-        &self,
-        clock: &Clock,
-        operator: &dyn Operator<S>,
-        mode: Mode,
-        (b, x): (MatRef<'_, S>, MatMut<'_, S>),
-        &iteration: &Iteration,
-    ) -> Result<Report> {
-        let (frame, comm, size) = (&self.matrix.frame, self.matrix.comm(), operator.layout().size());
-        iteration.check_together(comm, mode == Mode::Adjoint)?;
-        require!(
-            S::COMPLEX || !T::COMPLEX,
-            "the factorization is complex, so the operator and the vectors must be too."
-        );
-        require!(size == self.matrix.size(), "the operator has size {size}, and the matrix {}.", self.matrix.size());
-        frame.layout.check_blocks(b, x.shape())?;
-        let adding = match iteration.add_shift {
-            _ if self.shift.is_zero() => Adding::No,
-            Some(true) => Adding::Yes,
-            Some(false) => Adding::No,
-            None => Adding::Open,
+    /// For blocks in the order of the tree.
+    pub fn solve(&mut self, b: &Block<S>, guess: Option<&Block<S>>) -> Result<Vec<System<S>>> {
+        let (mut systems, Iteration { rtol, max_steps, .. }) = (systems(self.partition(), b)?, self.iteration);
+        guess.filter(|_| b.cols() > 0).map(|guess| self.begin_from(&mut systems, guess)).transpose()?;
+        let is_open = |system: &System<S>| {
+            system.residual_norm > rtol * system.norm && system.steps() < max_steps && system.stalled.is_none()
         };
-        let route = Route::new(&frame.order, operator.layout())?;
-        let mut solver = Solver { factorization: self, operator, route, mode, iteration, adding, products: 0, clock };
-        let systems = clock.time("solve", || {
-            let mut systems = systems(&frame.partition, &frame.route.forward(b))?;
-            let is_open = |system: &&mut System<S>| {
-                system.residual_norm > iteration.rtol * system.norm
-                    && system.steps < iteration.max_steps
-                    && system.stalled.is_none()
-            };
-            loop {
-                match systems.iter_mut().filter(is_open).collect::<Vec<_>>() {
-                    open if open.is_empty() => break,
-                    open => solver.cycle(open)?,
-                }
+        loop {
+            match (0..systems.len()).filter(|&at| is_open(&systems[at])).collect::<Vec<_>>() {
+                open if open.is_empty() => return Ok(systems),
+                open => self.cycle(&mut systems, &open)?,
             }
-            let solution = Block::from_fn(frame.order.rows(), systems.len(), |i, j| systems[j].x[i] * systems[j].unit);
-            if !comm.reduce(largest(solution.view()), f64::max).is_finite() {
-                return Err(super::overflow());
-            }
-            frame.route.backward(solution.view(), x);
-            Ok(systems)
-        })?;
-        let mut report =
-            Report { products: solver.products, shift_added: Some(solver.adding != Adding::No), ..self.report() };
-        conclude(&mut report, &systems, iteration.rtol);
-        report.add_warnings(solver.is_in_doubt(&systems).then(Warning::unclear_shift).as_slice());
-        report.close(comm, clock);
-        Ok(report)
+        }
     }
 }
 
@@ -385,36 +376,8 @@ fn systems<S: Scalar>(partition: &Partition, b: &Block<S>) -> Result<Vec<System<
         unit: binade(size),
         norm,
         residual_norm: norm,
-        steps: 0,
+        history: Vec::new(),
         stalled: None,
     };
     Ok(norms(partition, &columns).into_iter().zip(columns).zip(sizes).map(system).collect())
-}
-
-/// What the compression lacked no longer matters: the residual is the true one.
-fn conclude<S>(report: &mut Report, systems: &[System<S>], rtol: f64) {
-    let relative = |system: &System<S>| ratio(system.residual_norm, system.norm);
-    let worst = systems.iter().max_by(|a, b| relative(a).total_cmp(&relative(b)));
-    let (residual, steps) = (worst.map_or(0.0, relative), systems.iter().map(|system| system.steps).max().unwrap_or(0));
-    let missed = worst.filter(|system| system.residual_norm > rtol * system.norm);
-    let cause = |system: &System<S>| match system.stalled {
-        Some(Shortfall::Noise) => format!(
-            "the operator's own noise, or rounding, stalls the iteration. Make the products more accurate, or ask for {:.0e}",
-            3.0 * residual
-        ),
-        Some(_) => {
-            "the iteration makes no progress. The operator is singular, or is not the one that was compressed".into()
-        }
-        None => format!("raise {MAX_STEPS}, or compress more accurately"),
-    };
-    report.iterations = Some(steps);
-    report.true_residual = Some(residual);
-    report.converged = Some(missed.is_none());
-    report.shortfall = missed.and_then(|system| system.stalled.filter(|&why| why == Shortfall::Noise));
-    report.columns_needed = None;
-    let advice = missed.map(|system| {
-        format!("the residual {rtol:e} was not reached (it is {residual:.1e} after {steps} steps): {}.", cause(system))
-    });
-    report.warnings.clear();
-    report.show_advice(advice.as_deref(), true);
 }

@@ -7,10 +7,13 @@
 
 mod assessment;
 mod cholesky;
+mod cycle;
 mod factor;
 mod front;
 mod gmres;
+mod iterate;
 mod method;
+mod nullspace;
 mod root;
 mod shift;
 mod substitute;
@@ -24,12 +27,14 @@ pub(crate) use assessment::NO_DIGIT;
 pub(crate) use cholesky::{Pivots, Triangular};
 pub(crate) use factor::{Elimination, Sizes, Ulv};
 pub(crate) use front::{Front, triangulated};
+pub use iterate::Extras;
 pub(crate) use method::Method;
 pub use root::Cholesky;
 pub(crate) use root::ROUNDING;
 pub(crate) use shift::{Shift, Shifted, WithShift};
 
 use crate::dense::{Block, largest};
+use crate::matrix::Form;
 use crate::operator::{column_norms, power_iteration};
 use crate::scalar::ratio;
 use crate::strong::Strong;
@@ -37,6 +42,9 @@ use crate::{Error, Layout, Matrix, Mode, Operator, Report, Result, Scalar};
 
 /// At this condition number rounding alone, in the compression and the solve, leaves no correct digit.
 const SINGULAR: f64 = 1e14;
+/// A singular matrix is factored with these shares of its norm as a shift, in turn. The first leaves all other eigenvalues
+/// alone, and the rounding of a right-hand side small. A zero eigenvalue that lacks eigenvectors needs more.
+const NUDGES: [f64; 4] = [1e-12, 1e-9, 1e-6, 1e-3];
 /// Steps of power iteration in [`Factorization::condition`]. At N = 1e6 each norm is then within a factor of 2.
 pub(crate) const CONDITION_STEPS: usize = 6;
 
@@ -47,6 +55,8 @@ pub struct Factorization<T: Scalar> {
     pub(crate) shift: Shift<T>,
     pub(crate) method: Method<T>,
     pub(crate) assessment: Assessment,
+    /// Why the matrix has no factorization, if this is that of a nearby one.
+    refusal: Option<Error>,
 }
 
 fn norm<T: Scalar>(a: &dyn Operator<T>, steps: usize) -> Result<f64> {
@@ -60,13 +70,46 @@ fn overflow() -> Error {
 
 impl<T: Scalar> Factorization<T> {
     pub(crate) fn new(matrix: &Matrix<T>, shift: &Shift<T>, method: Method<T>) -> Self {
-        Self { matrix: matrix.clone(), shift: shift.clone(), method, assessment: Assessment::default() }
+        Self { matrix: matrix.clone(), shift: shift.clone(), method, assessment: Assessment::default(), refusal: None }
+    }
+
+    /// A preconditioner for the HBS matrix of `matrix`, which was refused as singular. Collective.
+    pub(crate) fn of_singular(matrix: &Matrix<T>, singular: Shifted<'_, T>, refusal: Error) -> Result<Self> {
+        let (shift, norm) = (singular.shift, norm(&WithShift { matrix, shift: singular.shift }, CONDITION_STEPS)?);
+        for nudge in NUDGES {
+            let factored = Shifted { shift: &shift.plus(T::ONE * (nudge * norm)), ..singular }.factor();
+            match factored.and_then(|(method, _)| Ok((method.inverse_norm(1)?, method))) {
+                Ok((inverse_norm, method)) if norm * inverse_norm < SINGULAR => {
+                    let assessment = Assessment::of_singular();
+                    return Ok(Self { assessment, refusal: Some(refusal), ..Self::new(matrix, shift, method) });
+                }
+                Ok(_) | Err(Error::Singular(_)) => {}
+                Err(other) => return Err(other),
+            }
+        }
+        Err(refusal)
+    }
+
+    /// Fails for a [`Matrix::preconditioner`] of a singular matrix, as [`Matrix::factor`] would have.
+    pub fn check_regular(&self) -> Result<()> {
+        self.refusal.clone().map_or(Ok(()), Err)
+    }
+
+    /// The same for complex vectors. An HBS matrix is factored again. Collective.
+    pub(crate) fn to_complex(&self) -> Result<Factorization<crate::c64>> {
+        self.check_regular()?;
+        let (matrix, shift) = (self.matrix.to_complex(), self.shift.to_complex());
+        let method = match &matrix.form {
+            Form::Hbs(hbs) => Shifted { matrix: hbs, shift: &shift }.factor()?.0,
+            Form::Strong(strong, _) => Method::Strong(strong.clone()),
+        };
+        Ok(Factorization { assessment: self.assessment.clone(), ..Factorization::new(&matrix, &shift, method) })
     }
 
     /// For a matrix that is this strong factorization.
     pub(crate) fn of_strong(matrix: &Matrix<T>, strong: &Arc<Strong<T>>) -> Self {
         let this = Self::new(matrix, &Shift::of(strong.summary.shift), Method::Strong(strong.clone()));
-        Self { assessment: Assessment::of_strong(matrix.accuracy(), strong), ..this }
+        Self { assessment: Assessment::of_strong(matrix, strong), ..this }
     }
 
     /// Refuses a singular matrix, and assesses any other. `norm` is a lower bound on its norm. Collective.
@@ -89,7 +132,7 @@ impl<T: Scalar> Factorization<T> {
 
     /// The determinant, as its sign or phase and the logarithm of its modulus.
     pub fn log_determinant(&self) -> (T, f64) {
-        self.method.determinant()
+        if self.refusal.is_some() { (T::ZERO, f64::NEG_INFINITY) } else { self.method.determinant() }
     }
 
     /// The same factorization for vectors in another layout. Collective.
@@ -110,9 +153,19 @@ impl<T: Scalar> Factorization<T> {
     /// An estimate, from below, of the 2-norm condition number of A + σI. Collective.
     #[inline(never)]
     pub fn condition(&self) -> Result<f64> {
+        self.check_regular()?;
         let estimate = || Ok(self.norm()? * self.method.inverse_norm(CONDITION_STEPS)?);
         let condition = self.assessment.condition.map_or_else(estimate, Ok)?;
-        if condition < SINGULAR { Ok(condition.max(1.0)) } else { Err(Error::singular(Some(condition))) }
+        // The steps of a strong factorization are those of the balanced matrix, so only that has to be regular.
+        let decisive = match (&self.matrix.balance, &self.method) {
+            (Some(balance), Method::Strong(_)) if condition >= SINGULAR => self.balanced_condition(balance)?,
+            _ => condition,
+        };
+        if decisive < SINGULAR {
+            Ok(condition.max(1.0))
+        } else {
+            Err(self.matrix.frame.explain(Error::singular(Some(condition))))
+        }
     }
 
     /// The matrix's report, with the shift, the determinant and the warnings of the factorization.
@@ -123,7 +176,7 @@ impl<T: Scalar> Factorization<T> {
             added_diagonal: self.shift.diagonal.is_some(),
             method: Some(self.method.name().into()),
             det_sign: parts(self.log_determinant().0),
-            log_abs_det: Some(self.log_determinant().1),
+            log_abs_det: Some(self.log_determinant().1).filter(|_| self.refusal.is_none()),
             ..self.matrix.report().clone()
         };
         report.add_warnings(self.warnings());

@@ -39,7 +39,9 @@ impl<T: Scalar> Factorization<T> {
     #[inline(never)]
     pub fn cholesky(&self) -> Result<Cholesky<T>> {
         match self.method {
-            Method::Cholesky(_) => Ok(Cholesky { factorization: self.clone(), norm: self.norm()?, is_inverse: false }),
+            Method::Cholesky(_) if self.refusal.is_none() => {
+                Ok(Cholesky { factorization: self.clone(), norm: self.norm()?, is_inverse: false })
+            }
             _ => Cholesky::new(&self.matrix, &self.shift),
         }
     }
@@ -101,7 +103,9 @@ impl<T: Scalar> Cholesky<T> {
             return Ok(Self { norm: factorization.norm()?, factorization, is_inverse: false });
         }
         let shifted = matrix.hermitian(shift, WHAT)?;
-        let Some((factors, norm)) = cholesky::factor(shifted)? else { return Err(shifted.not_definite(WHAT, matrix)?) };
+        let Some((factors, norm)) = cholesky::factor(shifted)? else {
+            return Err(matrix.frame.explain(shifted.not_definite(WHAT, matrix)?));
+        };
         Ok(Self {
             factorization: Factorization::new(matrix, shift, Method::Cholesky(factors)),
             norm,

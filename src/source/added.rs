@@ -57,11 +57,15 @@ impl Added {
         }
     }
 
-    /// The same beside the true operator, whose entries give a strong factorization from entries its shift. Collective.
-    pub fn factorization_beside(&self, run: &Context, header: &Header, operator: &Built) -> Result<AnyFactorization> {
-        if !header.is_skeleton() || self.is_stored(header)? || self.add_diagonal.is_some() {
+    /// The same for an iteration, so that the matrix may be singular. The entries of the true operator give a strong
+    /// factorization from entries its shift. Collective.
+    pub fn preconditioner(&self, run: &Context, header: &Header, operator: Option<&Built>) -> Result<AnyFactorization> {
+        if self.is_stored(header)? {
             return self.factorization(run, header);
         }
+        let Some(operator) = operator.filter(|_| header.is_skeleton() && self.add_diagonal.is_none()) else {
+            return self.with(run, header, AnyMatrix::preconditioner);
+        };
         self.with(run, header, |matrix, shift, _| {
             matrix.factor_from(either!(map operator, entries => (entries as _, None)), shift)
         })

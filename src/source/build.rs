@@ -70,8 +70,10 @@ impl Opened<'_> {
         let (Kind::Kernel(radial, points, weights), layout) = (&self.kind, Layout::even(&run.comm, self.size)) else {
             return Ok(None);
         };
-        let (points, weights) =
-            (run.clock.time("read", || points.read(&layout))?.points, run.own_diagonal(weights.as_deref(), &layout)?);
+        let (points, weights) = (
+            run.clock.time("read", || points.read(&run.comm, layout.range()))?.points,
+            run.own_diagonal(weights.as_deref(), &layout)?,
+        );
         let terms = [weights.as_deref(), diagonal];
         let kernel = run.clock.time("setup", || {
             AnyKernel::new(&layout, (*radial, self.complex), points.as_ref(), terms, shift.unwrap_or(c64::ZERO))

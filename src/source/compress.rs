@@ -5,7 +5,7 @@ use std::rc::Rc;
 use super::spec::MODIFIED_SKETCH;
 use super::{Context, Inner, Opened, Spec};
 use crate::compress::{Demand, Plan};
-use crate::driver::{file_plan, from_file, skeletonize_on};
+use crate::driver::{after_balancing, file_plan, from_file, skeletonize_on};
 use crate::error::require;
 use crate::io::Output;
 use crate::io::formats::Points;
@@ -90,7 +90,7 @@ impl<'a> Job<'a> {
                 points,
             });
         }
-        let plan = Plan::for_operator(opened.size, &options, symmetry, 1, 0.0)?;
+        let plan = Plan::for_operator(opened.size, &*after_balancing(&options)?, symmetry, 1, 0.0)?;
         plan.check_points(points.is_some() || options.points.is_some())?;
         let demand = if opened.complex { plan.demand::<c64>(processes) } else { plan.demand::<f64>(processes) };
         Ok(Prepared {
@@ -112,6 +112,7 @@ impl Prepared<'_> {
             Input::Sketch(file) => {
                 let layout = Layout::even(&run.comm, file.size);
                 options.points = run.own_points(points.as_deref(), &layout)?;
+                options.balance_by = run.own_scales(&layout)?;
                 match file.complex {
                     false => Either::Real(from_file(&layout, &file, &options, &run.clock, Some(output))?),
                     true => Either::Complex(from_file(&layout, &file, &options, &run.clock, Some(output))?),
@@ -120,12 +121,14 @@ impl Prepared<'_> {
             Input::Entries(opened, verifies) => {
                 either!(map opened.build(run, &Inner { points: points.as_deref() })?, operator => {
                     options.points = run.own_points(points.as_deref(), operator.layout())?.or(options.points);
+                    options.balance_by = run.own_scales(operator.layout())?;
                     skeletonize_on(run.clock.clone(), &operator, verifies.then_some(&operator as _), &options)?
                 })
             }
             Input::Operator(opened) => {
                 either!(map opened.build(run, &Inner { points: points.as_deref() })?, operator => {
                     options.points = run.own_points(points.as_deref(), operator.layout())?.or(options.points);
+                    options.balance_by = run.own_scales(operator.layout())?;
                     let matrix = Compression::run(&operator, &options, run.clock.clone(), run.operator_error.get())?;
                     run.clock.time("setup", || drop(operator));
                     matrix

@@ -9,6 +9,7 @@ use faer::Mat;
 use crate::error::require;
 use crate::io::formats::{Array, Budget, Points, Purpose};
 use crate::io::storage::{Header, Keep};
+use crate::options::check_per_point;
 use crate::report::Clock;
 use crate::{AnyMatrix, Comm, Layout, Report, Result, Warning, c64};
 
@@ -22,6 +23,10 @@ pub(crate) struct Context {
     /// The file of the run's points, with the columns in it, and those points once they are open.
     pub points_file: Option<(PathBuf, Vec<String>)>,
     points: RefCell<Option<Rc<Points>>>,
+    /// The unknowns of each of them.
+    pub per_point: usize,
+    /// The file with the scales of the run's unknowns.
+    pub scales_file: Option<PathBuf>,
     warnings: RefCell<Vec<Warning>>,
     /// Hears each warning once, at once: the run may yet take hours, or fail.
     listener: Box<dyn Fn(&Warning)>,
@@ -36,6 +41,8 @@ impl Context {
             operator_error: Cell::new(0.0),
             points_file: None,
             points: RefCell::default(),
+            per_point: 1,
+            scales_file: None,
             warnings: RefCell::default(),
             listener: Box::new(listener),
         }
@@ -108,7 +115,7 @@ impl Context {
         let array = self.array(path, Purpose::Vectors)?.with_length(size)?;
         require!(
             array.cols == 1,
-            "{} has {} columns; a diagonal is one vector, and so are weights.",
+            "{} has {} columns; a diagonal is one vector, and so are weights and scales.",
             array.name,
             array.cols
         );
@@ -120,22 +127,35 @@ impl Context {
         diagonal.map(|array| Ok(self.read(|| array.read::<c64>(layout.range()))?.col(0).to_vec())).transpose()
     }
 
+    /// This process's consecutive rows of the scales, if there are any. Collective.
+    pub fn own_scales(&self, layout: &Layout) -> Result<Option<Vec<f64>>> {
+        let Some(array) = self.diagonal(self.scales_file.as_deref(), layout.size())? else { return Ok(None) };
+        require!(!array.complex, "{} is complex; scales are real.", array.name);
+        Ok(Some(self.read(|| array.read::<f64>(layout.range()))?.col(0).to_vec()))
+    }
+
     /// Opens the points, if there are any, and says once which columns they are. Without a size they give it. Collective.
     pub fn points(&self, size: Option<usize>) -> Result<Option<Rc<Points>>> {
         let Some((path, columns)) = &self.points_file else { return Ok(None) };
+        let size =
+            size.map(|size| check_per_point(size, self.per_point).map(|()| size / self.per_point)).transpose()?;
         if let Some(points) =
             self.points.borrow().as_ref().filter(|points| size.is_none_or(|size| size == points.array.rows))
         {
             return Ok(Some(points.clone()));
         }
         let points = self.open(|budget| Points::open(path, columns, size, budget))?;
-        let read = self.clock.time("read", || points.read(&Layout::even(&self.comm, points.array.rows)))?;
+        let read =
+            self.clock.time("read", || points.read(&self.comm, Layout::even(&self.comm, points.array.rows).range()))?;
         self.remark(&points.array.name, Some(&read.note), read.doubt.as_ref());
         Ok(Some(self.points.borrow_mut().insert(Rc::new(points)).clone()))
     }
 
-    /// This process's rows of the points. Collective.
+    /// The point of each of this process's consecutive rows. Collective.
     pub fn own_points(&self, points: Option<&Points>, layout: &Layout) -> Result<Option<Mat<f64>>> {
-        points.map(|points| Ok(self.clock.time("read", || points.read(layout))?.points)).transpose()
+        let (Some(points), each, rows) = (points, self.per_point, layout.range()) else { return Ok(None) };
+        let first = rows.start / each;
+        let read = self.clock.time("read", || points.read(&self.comm, first..rows.end.div_ceil(each)))?.points;
+        Ok(Some(Mat::from_fn(rows.len(), read.ncols(), |i, j| read[((rows.start + i) / each - first, j)])))
     }
 }

@@ -11,7 +11,7 @@ use crate::foreign::Plugin;
 use crate::io::formats::{Array, Points, Purpose};
 use crate::io::storage::{Header, SketchFile};
 use crate::operator::Radial;
-use crate::options::POINTS;
+use crate::options::{PER_POINT, POINTS};
 use crate::symmetry::Symmetry;
 use crate::{Layout, MatrixFunction, Result, problems};
 
@@ -22,7 +22,7 @@ pub(super) enum Kind<'a> {
     Stored(Box<Header>),
     /// With the indices of its Schur complement.
     Array(Box<Array>, Option<Vec<usize>>),
-    Sketch(SketchFile),
+    Sketch(Box<SketchFile>),
     Plugin(Rc<Plugin>),
     Sum(Vec<Opened<'a>>),
     Product(Vec<Opened<'a>>),
@@ -55,6 +55,7 @@ impl<'a> Opened<'a> {
             (Kind::Problem(problem), size, problem == Problem::Helmholtz, bytes * size as f64)
         } else if let Some(name) = &spec.kernel {
             let radial = Radial::named(name, spec.length, spec.wavenumber)?;
+            require!(run.per_point == 1, "a kernel has one unknown at each point; leave out {PER_POINT}.");
             let points = run
                 .points(spec.size)?
                 .ok_or_else(|| bad_input!("a kernel needs its points; give them with {POINTS}."))?;
@@ -94,7 +95,7 @@ impl<'a> Opened<'a> {
             let file = run.read(|| SketchFile::open(path, Symmetry::General))?;
             run.warn_if_single(&file.name, file.single);
             let (size, complex) = (file.size, file.complex);
-            (Kind::Sketch(file), size, complex, 0.0)
+            (Kind::Sketch(Box::new(file)), size, complex, 0.0)
         } else if let Some(path) = &spec.plugin {
             let plugin =
                 run.clock.time("setup", || Plugin::load(&run.comm, path, spec.plugin_args.as_deref().unwrap_or("")))?;

@@ -251,7 +251,7 @@ pub(super) fn eliminate<T: Scalar>(
     let mut pivot = Pivot::new(&fits, &qh, shape.kept, symmetry);
     while shape.gone() > 0 && !pivot.is_sound() {
         if shape.rest() == 0 {
-            return Err(Error::singular(None));
+            return Err(Error::singular(None).followed_by(super::SHIFT_IT));
         }
         // The weakest combination of the pivot's rows joins the kept ones.
         let block = if symmetry == Symmetry::Symmetric { real_and_imaginary(pivot.block.view()) } else { pivot.block };

@@ -20,9 +20,13 @@ use faer::{MatMut, MatRef, reborrow::*};
 use crate::comm::{Level, Partition};
 use crate::dense::Determinant;
 use crate::error::require;
-use crate::operator::{InOrder, combine};
+use crate::operator::{Balance, InOrder, combine};
 use crate::symmetry::Symmetry;
 use crate::{Mode, Result, Scalar, c64};
+
+/// What to do about a singular root.
+pub(crate) const SHIFT_IT: &str = "With one of 1e-8 times its norm, a solve that iterates with the operator itself still finds a \
+                                   solution, if there is one.";
 
 /// What is known of a strong factorization beside its steps.
 #[derive(Clone, Copy)]
@@ -42,6 +46,8 @@ pub(crate) struct Strong<T> {
     /// Whether it comes from entries, and whether all its pivots are Cholesky factors, so that it is W W*.
     pub is_skeleton: bool,
     pub is_definite: bool,
+    /// The steps are those of L (A + σI) R, if there is this.
+    pub balance: Option<Balance>,
     /// From the root down, with the neighbours that the steps use.
     levels: Vec<Level>,
 }
@@ -59,7 +65,7 @@ impl<T: Scalar> Strong<T> {
         let (is_skeleton, is_definite) =
             partition.comm.reduce((is_skeleton, is_definite), |a, b| (a.0 || b.0, a.1 && b.1));
         let levels = partition.levels().iter().map(level).collect();
-        Self { partition: partition.clone(), steps, summary, is_skeleton, is_definite, levels }
+        Self { partition: partition.clone(), steps, summary, is_skeleton, is_definite, balance: None, levels }
     }
 
     /// From the steps of A / `unit`, each with the determinant of its pivot if it has one. Collective.
@@ -77,6 +83,12 @@ impl<T: Scalar> Strong<T> {
         let determinant = (sign * (1.0 / sign.modulus()), log + partition.tree().size() as f64 * unit.ln());
         let steps = steps.into_iter().map(|(step, _)| step).collect();
         Self::new(partition, steps, Summary { symmetry, shift: T::ZERO, unit, determinant })
+    }
+
+    /// Makes a factorization of L A R one of A. Collective.
+    pub fn unbalance(&mut self, balance: &Balance) {
+        self.summary.determinant.1 -= balance.log_determinant(&self.partition);
+        self.balance = Some(balance.clone());
     }
 
     /// The neighbours that it was made with, for another factorization on the same points.
@@ -112,7 +124,8 @@ impl<T: Scalar> Strong<T> {
             data: step.data.iter().map(|entry| entry.to_c64()).collect(),
         };
         let summary = Summary { symmetry, shift: shift.to_c64(), unit, determinant: (sign.to_c64(), log) };
-        Strong::new(&self.partition, self.steps.iter().map(convert).collect(), summary)
+        let steps = self.steps.iter().map(convert).collect();
+        Strong { balance: self.balance.clone(), ..Strong::new(&self.partition, steps, summary) }
     }
 }
 

@@ -273,7 +273,41 @@ static void check_sketches(const hbs_operator *op) {
     REFUSED(hbs_compress_sketch(comm, &sketch, op, &options, &matrix), HBS_BAD_INPUT, "z is null");
 }
 
+static int monitor(void *last, int64_t step, double residual) {
+    CHECK(step == ++*(int64_t *)last && residual < 1);
+    return 0;
+}
+
+static void check_extras(hbs_operator op) {
+    hbs_matrix *matrix, *none;
+    hbs_factorization *factors;
+    double scales[LD], residuals[20], trace[2], exact[2], error;
+    int64_t last = 0;
+    Z b[LD], x[LD], back[LD];
+    for (int i = 0; i < LD; i++) b[i] = cexp(I * (i + process)), x[i] = b[i] / 2, scales[i] = 1 + i % 2;
+    op.balance = scales;
+    CHECK(hbs_compress(comm, &op, &(hbs_options){.rank = 1, .leaf_size = 10, .threads = 1}, &matrix) == HBS_OK);
+    CHECK(reported(matrix, "balanced") == 1 && hbs_precondition(matrix, 0, 0, &factors) == HBS_OK);
+    hbs_extras extras = {.guess = x, .monitor = monitor, .context = &last, .residuals = residuals, .capacity = 20};
+    hbs_iteration iteration = {.extras = &extras};
+    CHECK(hbs_iterate(factors, &op, &iteration, HBS_FORWARD, 1, b, LD, x, LD) == HBS_OK);
+    CHECK(last == iteration.iterations && last > 1 && residuals[last - 1] == iteration.true_residual);
+    product(HBS_FORWARD, 1, x, LD, back, LD, 0);
+    for (int i = 0; i < rows; i++) CHECK(cabs(back[i] - b[i]) < 1e-8);
+    CHECK(hbs_iterate(factors, &op, &iteration, HBS_FORWARD, 1, b, LD, x, LD) == HBS_OK && iteration.iterations == 0);
+    extras = (hbs_extras){.nullspace = b, .nullity = 1};
+    REFUSED(hbs_iterate(factors, NULL, &iteration, HBS_FORWARD, 1, b, LD, x, LD), HBS_BAD_INPUT, "no null vectors");
+    CHECK(hbs_trace_solve(factors, matrix, NULL, 0, 0, exact, &error) == HBS_OK && error == 0);
+    CHECK(hbs_trace_solve(factors, NULL, &op, 8, 1, trace, &error) == HBS_OK && error > 0);
+    CHECK(fabs(exact[0] - N) + fabs(exact[1]) < 1e-8 && fabs(trace[0] - N) < 1);
+    scales[0] = 0;
+    REFUSED(hbs_compress(comm, &op, &(hbs_options){.rank = 1}, &none), HBS_BAD_INPUT, "not 0");
+    hbs_factorization_free(factors);
+    hbs_matrix_free(matrix);
+}
+
 static void check_strong_and_iteration(const hbs_operator *op) {
+    check_extras(*op);
     hbs_matrix *matrix, *none;
     hbs_factorization *factors;
     hbs_iteration iteration = {.rtol = 1e-12};

@@ -46,6 +46,9 @@ program features
   real(c_double), target :: omega(rows, width), y(rows, width)
   type(hbs_operator) :: op
   type(hbs_iteration) :: iteration
+  type(hbs_extras), target :: extras
+  complex(c_double_complex) :: product_trace
+  real(c_double) :: scatter
   type(c_ptr) :: matrix, smaller, session, factors
   integer(c_int64_t) :: columns, size
   integer :: comm, scalar
@@ -103,6 +106,12 @@ program features
   call expect(hbs_iterate(factors, op, iteration, HBS_FORWARD, two, omega, rows, y, rows) == HBS_OK)
   call expect(iteration%iterations > 0 .and. iteration%true_residual <= 1d-10)
   call expect(maxval(abs(times(y(:, :2)) - omega(:, :2))) < 1d-8)
+  extras%guess = c_loc(y)
+  iteration%extras = c_loc(extras)
+  call expect(hbs_iterate(factors, op, iteration, HBS_FORWARD, two, omega, rows, y, rows) == HBS_OK)
+  call expect(iteration%iterations == 0)
+  call expect(hbs_trace_solve(factors, smaller, probes=two, seed=two, trace=product_trace, standard_error=scatter) == HBS_OK)
+  call expect(scatter == 0 .and. abs(product_trace - nint(real(product_trace))) < 1d-6 .and. real(product_trace) >= rows)
 
   multiplied = 0
   op%entries = c_funloc(evaluate)

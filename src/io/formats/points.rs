@@ -1,5 +1,6 @@
 //! The coordinates in a file of points, apart from the ids, colours and remarks beside them.
 
+use std::ops::Range;
 use std::path::Path;
 
 use faer::Mat;
@@ -10,7 +11,7 @@ use super::open::{Found, Purpose, open};
 use crate::error::require;
 use crate::io::input::not_finite;
 use crate::options::POINT_COLUMNS;
-use crate::{Layout, Result};
+use crate::{Comm, Result};
 
 const AXES: [&str; 3] = ["x", "y", "z"];
 
@@ -116,10 +117,10 @@ impl Points {
         Ok(Self { array, candidates, named, of_mesh })
     }
 
-    /// For a layout of consecutive rows. Collective.
-    pub fn read(&self, layout: &Layout) -> Result<Coordinates> {
-        let (comm, name, rows) = (layout.comm(), &self.array.name, layout.range());
-        comm.check_memory(40.0 * layout.rows() as f64 * self.array.cols as f64, name, "Use more hosts.")?;
+    /// Some rows for each process, which together are all. Collective.
+    pub fn read(&self, comm: &Comm, rows: Range<usize>) -> Result<Coordinates> {
+        let name = &self.array.name;
+        comm.check_memory(40.0 * rows.len() as f64 * self.array.cols as f64, name, "Use more hosts.")?;
         let block = comm.agree(self.array.read_unchecked::<f64>(rows.clone()))?;
         // A column counts the rows if it is the same whole number above each row's own.
         let span = |a: [f64; 2], b: [f64; 2]| [a[0].min(b[0]), a[1].max(b[1])];
@@ -129,8 +130,9 @@ impl Points {
         };
         let spans: Vec<_> = self.candidates.iter().map(offsets).collect();
         let spans = comm.reduce(spans, |a, b| a.into_iter().zip(b).map(|(a, b)| span(a, b)).collect());
-        let counts =
-            |[low, high]: [f64; 2]| !self.named && layout.size() > 2 && low == high && low >= 0.0 && low.fract() == 0.0;
+        let counts = |[low, high]: [f64; 2]| {
+            !self.named && self.array.rows > 2 && low == high && low >= 0.0 && low.fract() == 0.0
+        };
         let all_count = spans.iter().all(|&span| counts(span));
         let (counting, used): (Vec<_>, Vec<_>) =
             self.candidates.iter().zip(spans).partition(|&(_, span)| counts(span) && !all_count);

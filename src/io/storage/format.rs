@@ -8,14 +8,16 @@ use crate::io::h5::{Integer, Object, Writer};
 use crate::symmetry::Symmetry;
 
 /// The newest layout that this release reads. Version 2 adds the attribute `symmetric`, version 3 `method`, and
-/// version 4 the method `skeleton`. A file
-/// has the lowest version that describes it, so that earlier releases read all that they can.
+/// version 4 the methods `skeleton` and `balanced`. A file has
+/// the lowest version that describes it, so that earlier releases read all that they can.
 const FORMAT_VERSION: u64 = 4;
 /// The values of `method`. Without it, a factorization is a ULV one, and has no added diagonal.
 const METHODS: [&str; 3] = ["ulv", CHOLESKY, STRONG];
 pub(super) const CHOLESKY: &str = "cholesky";
 pub(super) const STRONG: &str = "strong";
 pub(super) const SKELETON: &str = "skeleton";
+/// Of a strong factorization or a sketch with a balance, which is in the dataset `balance`.
+pub(super) const BALANCED: &str = "balanced";
 pub(super) const MATRIX: &str = "hbs matrix";
 pub(super) const FACTORIZATION: &str = "hbs factorization";
 pub(super) const SKETCH: &str = "hbs sketch";
@@ -38,7 +40,7 @@ pub(super) fn check_version(file: &Object, path: &Path) -> Result<()> {
     );
     let (mark, is_marked) = match version {
         2 => ("symmetric", file.integer("symmetric") == Some(1)),
-        4 => ("method", file.text("method").is_some_and(|method| method == SKELETON)),
+        4 => ("method", file.text("method").is_some_and(|method| [SKELETON, BALANCED].contains(&&*method))),
         _ => ("method", version == 1 || file.text("method").is_some_and(|method| METHODS.contains(&&*method))),
     };
     require!(
@@ -52,7 +54,7 @@ pub(super) fn check_version(file: &Object, path: &Path) -> Result<()> {
 pub(super) fn write_format(writer: &Writer<'_>, format: &str, symmetry: Symmetry, method: Option<&str>) -> Result<()> {
     let symmetric = symmetry == Symmetry::Symmetric;
     writer.text("format", format)?;
-    let version = method.map_or(1 + u64::from(symmetric), |method| if method == SKELETON { 4 } else { 3 });
+    let version = method.map_or(1 + u64::from(symmetric), |method| if METHODS.contains(&method) { 3 } else { 4 });
     writer.number("format_version", Integer(version))?;
     symmetric.then(|| writer.number("symmetric", Integer(1))).transpose()?;
     method.map_or(Ok(()), |method| writer.text("method", method))

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use xxhash_rust::xxh3::{Xxh3, xxh3_64};
 
-use super::format::{FACTORIZATION, SKELETON, STRONG, check_version, damaged, is_matrix};
+use super::format::{BALANCED, FACTORIZATION, SKELETON, STRONG, check_version, damaged, is_matrix};
 use super::recorded::Recorded;
 use crate::dense::Determinant;
 use crate::error::require;
@@ -134,7 +134,7 @@ impl Header {
     }
 
     pub fn is_strong(&self) -> bool {
-        self.attributes.method.as_deref() == Some(STRONG) || self.is_skeleton()
+        matches!(self.attributes.method.as_deref(), Some(STRONG | SKELETON | BALANCED))
     }
 
     /// Whether it holds a strong factorization from entries.

@@ -13,6 +13,7 @@ use crate::error::{bad_input, require};
 use crate::io::h5::Table;
 use crate::io::pieces::buffer_bytes;
 use crate::matrix::{Form, Frame, Hbs, Shape, check_shapes};
+use crate::operator::Balance;
 use crate::options::COLUMN_LIMIT;
 use crate::solve::{Elimination, Method, Pivots, Shift, Sizes, Triangular, Ulv};
 use crate::{Comm, Factorization, Factors, Layout, Matrix, Report, Result, Scalar, WarningKind};
@@ -102,11 +103,23 @@ impl Header {
         let data = self.packed(&packing, &lengths, keep)?;
         nodes.iter_mut().zip(data).for_each(|(node, data)| node.data = data);
         let hbs = Hbs::new(partition, self.recorded.symmetry, nodes);
-        Ok(self.restored(frame, Form::Hbs(hbs)))
+        let balance = self.balance::<T>(&frame)?;
+        Ok(self.restored(frame, Form::Hbs(hbs), balance))
+    }
+
+    /// Collective.
+    pub(super) fn balance<T: Scalar>(&self, frame: &Frame) -> Result<Option<Balance>> {
+        if !self.recorded.is_balanced {
+            return Ok(None);
+        }
+        let lengths: Vec<_> =
+            frame.partition.nodes().map(|node| if node.is_leaf() { 2 * node.len } else { 0 }).collect();
+        let scales = self.packed::<T>(&Packing::of_balance(frame), &lengths, Keep::Data)?.concat();
+        Ok(Some(Balance::of_block(faer::MatRef::from_row_major_slice(&scales, scales.len() / 2, 2))))
     }
 
     /// The matrix, with its report but for what belongs to a factorization. Collective.
-    pub(super) fn restored<T: Scalar>(&self, frame: Frame, form: Form<T>) -> Matrix<T> {
+    pub(super) fn restored<T: Scalar>(&self, frame: Frame, form: Form<T>, balance: Option<Balance>) -> Matrix<T> {
         let mut report = Report {
             shift: None,
             log_abs_det: None,
@@ -117,7 +130,11 @@ impl Header {
             ..self.report.clone()
         };
         report.set_warning(WarningKind::NoCorrectDigit, None);
-        Matrix::restored(frame, form, self.recorded.is_symmetric, self.recorded.accuracy.clone(), report)
+        let frame = Frame { coincident: self.recorded.coincident.clone(), ..frame };
+        let mut matrix =
+            Matrix::restored(frame, form, self.recorded.is_symmetric, self.recorded.accuracy.clone(), report);
+        matrix.balance = balance;
+        matrix
     }
 
     /// Collective.

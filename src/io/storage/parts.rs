@@ -19,6 +19,7 @@ use crate::dense::{Block, copy};
 use crate::error::bad_input;
 use crate::io::output::{Folder, Output};
 use crate::io::pieces::{buffer_bytes, pieces};
+use crate::operator::Balance;
 use crate::options::{HERMITIAN, SYMMETRIC};
 use crate::sketch::Batch;
 use crate::symmetry::Symmetry;
@@ -44,6 +45,8 @@ pub(crate) struct Parts<T> {
     _parent: Folder,
     origin: Origin,
     parts: Vec<Part>,
+    /// That of the saved columns, and of those to come.
+    pub balance: Option<Balance>,
     scalar: PhantomData<T>,
 }
 
@@ -77,11 +80,15 @@ impl<T: Scalar> Parts<T> {
             _parent: parent,
             origin: Origin { seed, symmetry, first_column: 0 },
             parts: Vec::new(),
+            balance: None,
             scalar: PhantomData,
         };
         // The first products must not be lost to a folder that takes no file.
         Output::new(comm, &this.folder.join(part_name(0, "h5")))?;
         this.parts = comm.on_first(|| this.find(resume))?;
+        if let Some((name, _)) = this.parts.first() {
+            this.balance = comm.agree(this.file(name.as_ref()).and_then(|file| file.balance(layout.range())))?;
+        }
         Ok(this)
     }
 
@@ -190,10 +197,15 @@ impl<T: Scalar> Parts<T> {
             if batch.random { self.origin.symmetry } else { Symmetry::new(batch.sides.len() == 1, false, true) };
         let origin = Origin { first_column: batch.first_column, symmetry, ..self.origin };
         let output = Output::new(comm, &self.folder.join(&name)).map_err(|error| Error::Io(error.to_string()))?;
-        SketchFile::write(&output, &self.layout, (origin, batch.width()), |side, part, rows, to| {
-            copy(to, batch.sides[side][part].view().subrows(rows.start - start, rows.len()));
-            Ok(())
-        })?;
+        SketchFile::write(
+            &output,
+            &self.layout,
+            (origin, batch.width(), self.balance.as_ref()),
+            |side, part, rows, to| {
+                copy(to, batch.sides[side][part].view().subrows(rows.start - start, rows.len()));
+                Ok(())
+            },
+        )?;
         output.commit(comm)?;
         self.parts.extend(batch.random.then(|| (Some(name), batch.columns())));
         Ok(())
@@ -215,7 +227,7 @@ impl<T: Scalar> Parts<T> {
                     Ok(())
                 })
             };
-            SketchFile::write(&self.output, &self.layout, (self.origin, self.columns()), fill)?;
+            SketchFile::write(&self.output, &self.layout, (self.origin, self.columns(), self.balance.as_ref()), fill)?;
             drop(open);
             self.output.commit(comm)?;
         }

@@ -10,6 +10,8 @@ pub(crate) struct Recorded {
     pub is_symmetric: bool,
     pub accuracy: Accuracy,
     pub sketch: Option<KeptSketch>,
+    pub is_balanced: bool,
+    pub coincident: Vec<[usize; 2]>,
     /// The bytes of the matrix.
     pub bytes: f64,
     /// Of a factorization.
@@ -36,10 +38,13 @@ impl Recorded {
                 distance: report.verified.zip(report.estimated_error).map(|(verified, figure)| kind(verified)(figure)),
                 measured: report.relative_error,
                 inverse_error: report.inverse_error,
+                unevenness: report.unevenness,
                 verdict: report.tolerance.map(verdict),
                 advice: report.advice.clone(),
             },
             sketch: report.sketch.clone().map(sketch),
+            is_balanced: report.balanced,
+            coincident: report.coincident_points.clone(),
             bytes: 8.0 * report.floats_per_unknown * report.size as f64,
             has_diagonal: report.added_diagonal,
             condition: report.condition,

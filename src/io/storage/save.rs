@@ -4,11 +4,12 @@ use std::path::Path;
 
 use xxhash_rust::xxh3::Xxh3;
 
-use super::format::{FACTORIZATION, MATRIX, SKELETON, write_format};
+use super::format::{BALANCED, FACTORIZATION, MATRIX, SKELETON, write_format};
 use super::header::{Attributes, NODE_FIELDS, ULV_ATTRIBUTES, begin_checksum, leaf_indices, node_fields};
 use crate::io::h5::{Integer, Writer};
 use crate::io::output::Output;
 use crate::matrix::{Form, Frame, Hbs};
+use crate::operator::Balance;
 use crate::solve::Method;
 use crate::symmetry::Symmetry;
 use crate::{Factorization, Layout, Matrix, Node, Report, Result, Scalar};
@@ -48,6 +49,7 @@ impl<'a> Saving<'a> {
         factorization: Option<&Factorization<T>>,
     ) -> Result<Self> {
         let (comm, tree, frame) = (matrix.comm(), matrix.tree(), &matrix.frame);
+        factorization.map_or(Ok(()), Factorization::check_regular)?;
         // A strong matrix is a factorization by nature.
         let own = if let Form::Strong(strong, _) = &matrix.form {
             Some(Factorization::of_strong(matrix, strong))
@@ -69,8 +71,11 @@ impl<'a> Saving<'a> {
         };
         let spans = Layout::contiguous(comm, eliminations.iter().map(|data| data.len()).sum());
         let order = frame.order.indices();
-        let integers = tree.nodes() * (width + 3) + order.map_or(0, |_| tree.size());
-        let scalars = factors.size() + spans.size() + added.map_or(0, |_| tree.size());
+        let integers = tree.nodes() * (width + 4) + order.map_or(0, |_| tree.size());
+        let scalars = factors.size()
+            + spans.size()
+            + added.map_or(0, |_| tree.size())
+            + 2 * matrix.balance.as_ref().map_or(0, |_| tree.size());
         let writer = Writer::create(comm, output, scalars * size_of::<T>() + 8 * integers)?;
 
         if let Some(order) = order {
@@ -93,11 +98,23 @@ impl<'a> Saving<'a> {
                 }
             }
         }
+        if let Some(Balance([left, right])) = &matrix.balance {
+            let scales: Vec<T> = left.iter().zip(&**right).flat_map(|(&l, &r)| [T::ONE * l, T::ONE * r]).collect();
+            let of_node = |node: Node| match node.is_leaf().then(|| frame.partition.local(&node)) {
+                Some(rows) => &scales[2 * rows.start..2 * rows.end],
+                None => &[],
+            };
+            let slices: Vec<&[T]> = frame.partition.nodes().map(of_node).collect();
+            Packing::of_balance(frame).write_slices(&writer, &Layout::contiguous(comm, scales.len()), &slices)?;
+        }
         let (mut ulv, mut method) = (None, None);
         if let Some(factorization) = factorization {
-            let is_skeleton = matches!(&factorization.method, Method::Strong(strong) if strong.is_skeleton);
-            let (name, unit) =
-                (if is_skeleton { SKELETON } else { factorization.method.name() }, factorization.method.unit());
+            let name = match &factorization.method {
+                Method::Strong(strong) if strong.is_skeleton => SKELETON,
+                Method::Strong(strong) if strong.balance.is_some() => BALANCED,
+                method => method.name(),
+            };
+            let unit = factorization.method.unit();
             let (shift, (sign, log_abs_det)) = (factorization.shift().to_c64(), factorization.log_determinant());
             ulv = Some([shift.re, shift.im, unit, sign.to_c64().re, sign.to_c64().im, log_abs_det]);
             method = (added.is_some() || !matches!(factorization.method, Method::Ulv(_))).then(|| name.into());
@@ -161,7 +178,12 @@ pub(super) struct Packing<'a> {
     pub fields: &'a dyn Fn(usize) -> Vec<u64>,
 }
 
-impl Packing<'_> {
+impl<'a> Packing<'a> {
+    /// The two scales of each row, with the leaves.
+    pub fn of_balance(frame: &'a Frame) -> Self {
+        Self { name: "balance", frame, fields: &|_| Vec::new() }
+    }
+
     pub fn begin_checksum(&self, hasher: &mut Xxh3, node: &Node) {
         let fields = (self.fields)(self.frame.partition.slot(node));
         begin_checksum(hasher, node.id, fields, leaf_indices(&self.frame.order, node));

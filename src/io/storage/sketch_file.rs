@@ -9,15 +9,14 @@ use std::time::Instant;
 use faer::MatMut;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::format::{SKETCH, check_version, write_format};
-use crate::dense::{Block, first_non_finite};
+use super::format::{BALANCED, SKETCH, check_version, write_format};
+use crate::dense::{Block, copy, first_non_finite};
 use crate::error::{bad_input, require};
 use crate::io::h5::{Integer, Object, Table, Writer};
 use crate::io::input::{not_finite, split_location};
 use crate::io::output::Output;
 use crate::io::pieces::pieces;
-use crate::operator::MODES;
-use crate::operator::combine;
+use crate::operator::{Balance, MODES};
 use crate::options::COLUMN_LIMIT;
 use crate::options::{HERMITIAN, SYMMETRIC};
 use crate::sketch::{Batch, NAMES, Source, check_columns, rows_to_check};
@@ -36,6 +35,10 @@ pub(crate) struct Origin {
     pub first_column: usize,
 }
 
+type Checked = (Table, Option<Table>);
+/// The side that stands for the balance in its checksums.
+const BALANCE: usize = 2;
+
 pub(crate) struct SketchFile {
     pub location: PathBuf,
     pub name: String,
@@ -48,7 +51,9 @@ pub(crate) struct SketchFile {
     /// It is read as a sketch of A + `shift` · I.
     pub shift: c64,
     /// Each dataset, with the checksums of its rows if there are any.
-    sides: Vec<[(Table, Option<Table>); 2]>,
+    sides: Vec<[Checked; 2]>,
+    /// L and R, if it is the sketch of L A R.
+    balance: Option<Checked>,
 }
 
 impl SketchFile {
@@ -142,6 +147,9 @@ impl SketchFile {
         }
         require!(columns <= COLUMN_LIMIT, "{name} has {columns} columns, beyond the limit.");
         let complex = tables().any(|table| table.complex);
+        let is_balanced = origin.is_some() && group.text("method").is_some_and(|method| method == BALANCED);
+        let balance = is_balanced.then(|| table("balance")).transpose()?;
+        require!(balance.as_ref().is_none_or(|(table, _)| table.shape() == (size, 2)), "{}", altered(&name));
         Ok(Self {
             location: location.into(),
             shift: c64::ZERO,
@@ -153,6 +161,7 @@ impl SketchFile {
             symmetry: if symmetry == Symmetry::Symmetric && !complex { Symmetry::Hermitian } else { symmetry },
             origin,
             sides,
+            balance,
         })
     }
 
@@ -179,13 +188,15 @@ impl SketchFile {
             products: self.columns * self.symmetry.sides(),
             scalar: if self.complex { c64::NAME } else { f64::NAME }.into(),
             seed: self.origin.map_or(0, |origin| origin.seed),
+            balanced: self.is_balanced(),
             ..Report::with_symmetry(self.symmetry, self.complex)
         }
     }
 
     /// Some rows of one dataset, checked.
     pub(super) fn dataset_rows<T: Scalar>(&self, side: usize, part: usize, rows: Range<usize>) -> Result<Block<T>> {
-        let (table, checksums) = &self.sides[side][part];
+        let (table, checksums) =
+            self.balance.as_ref().filter(|_| side == BALANCE).unwrap_or_else(|| &self.sides[side][part]);
         let (expected, mut intact) = (checksums.as_ref().map(|table| table.integers(rows.clone())).transpose()?, true);
         let block = table.rows(rows.clone(), &mut |row, bytes| {
             intact &= expected
@@ -199,14 +210,28 @@ impl SketchFile {
         Ok(block)
     }
 
+    pub fn is_balanced(&self) -> bool {
+        self.balance.is_some()
+    }
+
+    /// Some rows of the balance, if it has one.
+    pub fn balance(&self, rows: Range<usize>) -> Result<Option<Balance>> {
+        let read = || Ok(Balance::of_block(self.dataset_rows::<f64>(BALANCE, 0, rows)?.view()));
+        self.is_balanced().then(read).transpose()
+    }
+
     /// Some rows of all datasets.
     pub fn rows<T: Scalar>(&self, rows: Range<usize>) -> Result<Batch<T>> {
+        let balance = if self.shift == c64::ZERO { None } else { self.balance(rows.clone())? };
+        let weight = |row: usize| balance.as_ref().map_or(1.0, |Balance([left, right])| left[row] * right[row]);
         let side = |side: usize| {
             // A Hermitian operator's one side serves as both of its shifted one.
             let read = |part| self.dataset_rows::<T>(side.min(self.sides.len() - 1), part, rows.clone());
             let (test, mut sample) = (read(0)?, read(1)?);
-            if self.shift != c64::ZERO {
-                combine(sample.view_mut(), T::ONE, MODES[side].scalar(T::from_c64(self.shift)), test.view());
+            let shift = MODES[side].scalar(T::from_c64(self.shift));
+            for j in (0..test.cols()).filter(|_| shift != T::ZERO) {
+                let entries = sample.col_mut(j).iter_mut().zip(test.col(j)).enumerate();
+                entries.for_each(|(row, (y, &omega))| *y += shift * weight(row) * omega);
             }
             Ok([test, sample])
         };
@@ -215,7 +240,8 @@ impl SketchFile {
 
     /// Reads the rows only to check them.
     pub fn verify(&self, rows: Range<usize>) -> Result<()> {
-        pieces(rows, PANEL_BYTES / (16 * self.columns)).try_for_each(|piece| self.rows::<c64>(piece).map(drop))
+        pieces(rows, PANEL_BYTES / (16 * self.columns))
+            .try_for_each(|piece| self.balance(piece.clone()).and(self.rows::<c64>(piece)).map(drop))
     }
 
     /// Refuses test matrices with useless columns among the first `columns`. Collective.
@@ -245,24 +271,27 @@ impl SketchFile {
     pub(super) fn write<T: Scalar>(
         output: &Output,
         layout: &Layout,
-        (origin, columns): (Origin, usize),
+        (origin, columns, balance): (Origin, usize, Option<&Balance>),
         fill: impl Fn(usize, usize, Range<usize>, MatMut<'_, T>) -> Result<()>,
     ) -> Result<()> {
         let (size, sides) = (layout.size(), origin.symmetry.sides());
-        let writer = Writer::create(layout.comm(), output, 2 * sides * size * (columns * size_of::<T>() + 8))?;
+        let writer = Writer::create(
+            layout.comm(),
+            output,
+            size * (2 * sides * (columns * size_of::<T>() + 8) + balance.map_or(0, |_| 24)),
+        )?;
         for (side, part) in (0..sides).flat_map(|side| [(side, 0), (side, 1)]) {
-            let (name, mut checksums) = (NAMES[side][part], Vec::with_capacity(layout.rows()));
-            writer.dataset(name, (size, Some(columns)), layout.range(), |rows, to: &mut [T]| {
-                fill(side, part, rows.clone(), MatMut::from_row_major_slice_mut(to, rows.len(), columns))?;
-                checksums.extend(
-                    rows.zip(to.chunks(columns))
-                        .map(|(row, values)| row_checksum(side, part, row, bytemuck::cast_slice(values))),
-                );
+            write_checked(&writer, layout, (NAMES[side][part], [side, part], columns), |rows, to| {
+                fill(side, part, rows, to)
+            })?;
+        }
+        if let Some(balance) = balance.map(Balance::block::<f64>) {
+            write_checked(&writer, layout, ("balance", [BALANCE, 0], 2), |rows, to| {
+                copy(to, balance.view().subrows(rows.start - layout.range().start, rows.len()));
                 Ok(())
             })?;
-            writer.integers(&format!("{name}_checksums"), (size, None), layout.range().start, &checksums)?;
         }
-        write_format(&writer, SKETCH, origin.symmetry, None)?;
+        write_format(&writer, SKETCH, origin.symmetry, balance.map(|_| BALANCED))?;
         let numbers = [
             ("size", size as u64),
             ("seed", origin.seed),
@@ -272,6 +301,23 @@ impl SketchFile {
         numbers.into_iter().try_for_each(|(name, value)| writer.number(name, Integer(value)))?;
         writer.close()
     }
+}
+
+/// One dataset, with the checksums of its rows. Collective.
+fn write_checked<T: Scalar>(
+    writer: &Writer<'_>,
+    layout: &Layout,
+    (name, [side, part], columns): (&str, [usize; 2], usize),
+    fill: impl Fn(Range<usize>, MatMut<'_, T>) -> Result<()>,
+) -> Result<()> {
+    let mut checksums = Vec::with_capacity(layout.rows());
+    writer.dataset(name, (layout.size(), Some(columns)), layout.range(), |rows, to: &mut [T]| {
+        fill(rows.clone(), MatMut::from_row_major_slice_mut(to, rows.len(), columns))?;
+        let rows = rows.zip(to.chunks(columns));
+        checksums.extend(rows.map(|(row, values)| row_checksum(side, part, row, bytemuck::cast_slice(values))));
+        Ok(())
+    })?;
+    writer.integers(&format!("{name}_checksums"), (layout.size(), None), layout.range().start, &checksums)
 }
 
 fn row_checksum(side: usize, part: usize, row: usize, bytes: &[u8]) -> u64 {

@@ -89,7 +89,9 @@ impl Header {
         let (shift, unit, determinant) = self.attributes.factored().ok_or_else(impossible)?;
         let steps: Vec<Step<T>> = shapes.into_iter().zip(data).map(|(shape, data)| Step { shape, data }).collect();
         comm.agree(steps.iter().all(Step::has_sound_order).then_some(()).ok_or_else(impossible))?;
-        let strong = Strong::new(partition, steps, Summary { symmetry, shift, unit, determinant });
-        Ok(self.restored(frame, Form::Strong(strong.into(), self.recorded.sketch.clone())))
+        let (mut strong, balance) =
+            (Strong::new(partition, steps, Summary { symmetry, shift, unit, determinant }), self.balance::<T>(&frame)?);
+        strong.balance = balance.clone();
+        Ok(self.restored(frame, Form::Strong(strong.into(), self.recorded.sketch.clone()), balance))
     }
 }

@@ -1,0 +1,195 @@
+//! C calls that take the true operator beside a factorization.
+
+use std::ffi::{c_int, c_void};
+
+use super::call::{cleared, concluding, conclusion, given, guarded, warn};
+use super::handles::{deliver_factorization, hbs_factorization, hbs_matrix, usable};
+use super::matrix::{Blocks, on_blocks};
+use super::options::hbs_iteration;
+use crate::dense::Block;
+use crate::error::{bad_input, require};
+use crate::foreign::{as_host, block, block_mut, count, hbs_operator};
+use crate::{AnyFactorization, Error, Extras, Iteration, Operator, Probes, Report, Result, Scalar, c64, either};
+
+/// Hears a step's number, from 1, and the largest relative residual after it. Any result but 0 ends the solve as a failure.
+pub type hbs_monitor = Option<unsafe extern "C" fn(context: *mut c_void, step: i64, residual: f64) -> c_int>;
+
+/// What `hbs_iterate` may be given. Zero it, then set what applies. Blocks are column-major, with the rows and the scalar of
+/// the right-hand side; a leading dimension of 0 means that they have no gaps.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct hbs_extras {
+    /// If not null, a first guess for each right-hand side. It may be the block `x`.
+    pub guess: *const c_void,
+    /// Its leading dimension.
+    pub ldg: i64,
+    /// Columns that span the null space of the matrix, or in an adjoint solve that of the adjoint. `x` is orthogonal to them.
+    pub nullspace: *const c_void,
+    /// Their number; 0 if there are none.
+    pub nullity: i64,
+    /// Their leading dimension.
+    pub ldn: i64,
+    /// If not null, it is called after each step.
+    pub monitor: hbs_monitor,
+    /// Passed to `monitor`.
+    pub context: *mut c_void,
+    /// Set by the call: the largest relative residual after each step, as far as there is room.
+    pub residuals: *mut f64,
+    /// The room in `residuals`.
+    pub capacity: i64,
+    /// Room for later fields; must be zero.
+    pub reserved: [i64; 3],
+}
+
+/// Like `hbs_factor`, for `hbs_iterate` or another iteration. A singular matrix is no error: it is factored with a tiny
+/// shift more, and gets the warning "singular". Collective.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hbs_precondition(
+    matrix: *const hbs_matrix,
+    shift_re: f64,
+    shift_im: f64,
+    factorization: *mut *mut hbs_factorization,
+) -> c_int {
+    // SAFETY: the header's contract.
+    guarded(|| unsafe {
+        let (place, (matrix, comm)) = (cleared(factorization), usable(matrix)?);
+        let place = comm.agree(place)?;
+        matrix.preconditioner(c64::new(shift_re, shift_im), None).map(|factored| deliver_factorization(factored, place))
+    })
+}
+
+/// Collective.
+unsafe fn iterate<S: Scalar>(
+    factorization: &AnyFactorization,
+    operator: Option<&dyn Operator<S>>,
+    (settings, extras): (&Iteration, &hbs_extras),
+    (mode, columns): (c_int, i64),
+    blocks: Blocks,
+) -> Result<Report> {
+    let layout = either!(factorization, f => f.layout());
+    let (comm, rows) = (layout.comm(), layout.rows());
+    // SAFETY: the header's contract. The blocks are copied, since they may overlap the solution.
+    let read = |data, columns, leading, name| unsafe {
+        let leading = if leading == 0 { rows as i64 } else { leading };
+        comm.agree(
+            count(columns, "a number of columns").and_then(|columns| block::<S>(data, rows, columns, leading, name)),
+        )
+        .map(Block::kept)
+    };
+    // A process without rows need not have a block.
+    let (guesses, has_nullspace) =
+        comm.reduce((!extras.guess.is_null(), extras.nullity != 0), |a, b| (a.0 || b.0, a.1 || b.1));
+    require!(operator.is_some() || has_nullspace, "the operator is null.");
+    let guess = guesses.then(|| read(extras.guess, columns, extras.ldg, "the guess")).transpose()?;
+    let nullspace =
+        has_nullspace.then(|| read(extras.nullspace, extras.nullity, extras.ldn, "the null space")).transpose()?;
+    // SAFETY: the header's contract.
+    let callback = |step, residual| match extras
+        .monitor
+        .map_or(0, |monitor| as_host(|| unsafe { monitor(extras.context, step as i64, residual) }))
+    {
+        0 => Ok(()),
+        status => Err(Error::Operator(format!("the monitor ended the iteration with status {status}."))),
+    };
+    let [guess, nullspace] = [&guess, &nullspace].map(|block| block.as_ref().map(Block::view));
+    let given = Extras { guess, nullspace, callback: Some(&callback) };
+    // SAFETY: the header's contract.
+    unsafe {
+        let room = count(extras.capacity, "the capacity");
+        let room =
+            comm.agree(room.and_then(|room| block_mut(extras.residuals.cast(), room, 1, room as i64, "residuals")))?;
+        let report = on_blocks(
+            layout,
+            (mode, columns),
+            blocks,
+            |mode, b, x| either!(factorization, f => f.iterate_with(operator, mode, (b, x), settings, &given)),
+        )?;
+        room.col_mut(0).iter_mut().zip(report.residuals.iter().flatten()).for_each(|(to, &residual)| *to = residual);
+        Ok(report)
+    }
+}
+
+/// Like `hbs_solve`, but with the true operator, by GMRES with the factorization as the preconditioner. `op` describes
+/// the operator that was compressed; its points are not used. It gets all right-hand sides together, up to its
+/// `batch`. The option "add-shift" says whether the factorization's shift is added to it; by default it is, unless the
+/// first product shows that it has that already. `b` and `x` have its scalar,
+/// which may be complex where the factorization is real. The status is `HBS_NOT_CONVERGED` if the steps ran out or
+/// the operator's noise stalled them; `x` is then the best that was found. It is that too if a singular system is
+/// inconsistent. With a null space in the `extras`, `op` may be null: the compressed matrix is then the operator. Collective.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hbs_iterate(
+    factorization: *const hbs_factorization,
+    op: *const hbs_operator,
+    iteration: *mut hbs_iteration,
+    mode: c_int,
+    columns: i64,
+    b: *const c_void,
+    ldb: i64,
+    x: *mut c_void,
+    ldx: i64,
+) -> c_int {
+    // SAFETY: the header's contract. All fields of the extras may be zero.
+    concluding(|| unsafe {
+        let factorization = &given(factorization, "the factorization")?.factorization;
+        let comm = either!(factorization, f => f.layout().comm());
+        comm.check_usable()?;
+        let settings =
+            comm.agree(given(iteration, "the iteration").and_then(|own| Iteration::from_settings(&own.settings()?)))?;
+        require!(comm.same(op.is_null()), "the operator is null.");
+        let extras = (*iteration).extras.as_ref().copied().unwrap_or(std::mem::zeroed());
+        let (how, shape, blocks) = ((&settings, &extras), (mode, columns), ((b, ldb), (x, ldx)));
+        let report = match op.as_ref().map(|op| op.products(comm)).transpose()? {
+            Some(operator) => {
+                either!(operator, operator => iterate(factorization, Some(&operator), how, shape, blocks))
+            }
+            None if factorization.is_complex() => iterate::<c64>(factorization, None, how, shape, blocks),
+            None => iterate::<f64>(factorization, None, how, shape, blocks),
+        }?;
+        (*iteration).iterations = report.iterations.unwrap_or(0) as i64;
+        (*iteration).true_residual = report.true_residual.or(report.solve_residual).unwrap_or(0.0);
+        (*iteration).shift_added = (report.shift_added == Some(true)).into();
+        Ok(conclusion(&report))
+    })
+}
+
+/// The trace of the inverse times B is `trace[0]` + i `trace[1]`. B is `matrix`, or if that is null, `op`. For two HBS
+/// matrices it is as accurate as they are, and `standard_error` is 0. Otherwise it is estimated from so many `probes`, or
+/// with 0 from 64, which `seed` determines. Collective.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hbs_trace_solve(
+    factorization: *const hbs_factorization,
+    matrix: *const hbs_matrix,
+    op: *const hbs_operator,
+    probes: i64,
+    seed: u64,
+    trace: *mut f64,
+    standard_error: *mut f64,
+) -> c_int {
+    // SAFETY: the header's contract.
+    guarded(|| unsafe {
+        let factorization = &given(factorization, "the factorization")?.factorization;
+        let comm = either!(factorization, f => f.layout().comm());
+        comm.check_usable()?;
+        let check = || {
+            require!(!trace.is_null() && !standard_error.is_null(), "a place for the trace or its error is null.");
+            let count = if probes == 0 { Probes::default().count } else { count(probes, "the number of probes")? };
+            Ok(Probes { count, seed })
+        };
+        let probes = comm.agree(check())?;
+        require!(
+            comm.same([matrix.is_null(), op.is_null()]),
+            "the processes differ in giving a matrix or an operator."
+        );
+        let found = match (matrix.as_ref(), op.as_ref()) {
+            (Some(b), None) => factorization.trace_solve(&b.matrix, &probes),
+            (None, Some(op)) => {
+                factorization.estimate_trace(either!(map op.products(comm)?.as_ref(), b => &**b), &probes)
+            }
+            _ => Err(bad_input!("give B as a matrix or as an operator, and null for the other.")),
+        }?;
+        warn(&found.warnings);
+        trace.cast::<[f64; 2]>().write([found.value.re, found.value.im]);
+        standard_error.write(found.standard_error);
+        Ok(())
+    })
+}
