@@ -1,4 +1,29 @@
-//! Refuses an HDF5 that will not do, with the remedy, before the compiler or the linker does so obscurely.
+//! Refuses an HDF5 that will not do, with the remedy, before the compiler or the linker does so obscurely. And has what is
+//! built remember where MPI and HDF5 are.
+
+use std::path::{Path, PathBuf};
+
+/// The folders of MPI's and HDF5's libraries, as the crates that link them find those, but for the system's own.
+fn library_folders() -> Vec<PathBuf> {
+    let mut folders = Vec::new();
+    if let Some(include) =
+        std::env::var_os("DEP_HDF5_INCLUDE").filter(|_| std::env::var_os("CARGO_FEATURE_BUNDLED_HDF5").is_none())
+    {
+        let beside = ["lib", "lib64"].map(|name| Path::new(&include).with_file_name(name));
+        let listed = pkg_config::Config::new().cargo_metadata(false).probe("hdf5").map(|found| found.link_paths);
+        let mut all = beside.into_iter().chain(listed.unwrap_or_default());
+        folders.extend(all.find(|folder| folder.join("libhdf5.so").exists() || folder.join("libhdf5.dylib").exists()));
+    }
+    #[cfg(feature = "mpi")]
+    folders.extend(build_probe_mpi::probe().map(|found| found.lib_paths).unwrap_or_default());
+    let is_systems = |folder: &PathBuf| {
+        let is_multiarch = |part: &Path| part.to_string_lossy().contains("-linux-");
+        ["/usr/lib", "/usr/lib64", "/lib", "/lib64"]
+            .iter()
+            .any(|root| folder.strip_prefix(root).is_ok_and(|rest| rest.as_os_str().is_empty() || is_multiarch(rest)))
+    };
+    folders.into_iter().filter_map(|folder| folder.canonicalize().ok()).filter(|folder| !is_systems(folder)).collect()
+}
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
@@ -25,4 +50,11 @@ fn main() {
         &[]
     };
     lines.iter().for_each(|line| println!("cargo::error={line}"));
+    ["MPICC", "MPI_PKG_CONFIG", "CRAY_MPICH_DIR"]
+        .iter()
+        .for_each(|name| println!("cargo::rerun-if-env-changed={name}"));
+    let folders = library_folders();
+    folders.iter().for_each(|folder| println!("cargo::rustc-link-arg=-Wl,-rpath,{}", folder.display()));
+    // The crates that depend on this one get them as DEP_HBS_RPATH.
+    println!("cargo::metadata=rpath={}", std::env::join_paths(&folders).unwrap_or_default().display());
 }

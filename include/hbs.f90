@@ -1,11 +1,11 @@
 !> The Fortran interface of hbs: the calls of hbs.h, which documents them.
 !>
-!> A communicator is the integer of `use mpi`, or `comm%MPI_VAL` with `mpi_f08`. Counts are
+!> A communicator is the integer of `use mpi`, or `comm%MPI_VAL` with `mpi_f08`, of either kind. Counts are
 !> integer(c_int64_t), indices count from 0, and handles are type(c_ptr). The names hbs_c_* are internal.
 module hbs
   use, intrinsic :: iso_c_binding
   implicit none
-  private :: c_string, from_c, with_path
+  private :: c_string, from_c, to_int, with_path
 
   integer(c_int), parameter :: HBS_OK = 0, HBS_FAILED = 1, HBS_BAD_INPUT = 2, HBS_NOT_CONVERGED = 3
   integer(c_int), parameter :: HBS_REAL = 0, HBS_COMPLEX = 1
@@ -71,7 +71,7 @@ module hbs
       type(c_ptr), intent(out) :: handle
     end function
 
-    integer(c_int) function hbs_skeletonize(comm, op, options, matrix) bind(c, name="hbs_skeletonize_f")
+    integer(c_int) function hbs_c_skeletonize(comm, op, options, matrix) bind(c, name="hbs_skeletonize_f")
       import
       integer(c_int), value :: comm
       type(hbs_operator), intent(in) :: op
@@ -383,6 +383,14 @@ module hbs
       integer(c_int), intent(out) :: scalar
     end function
 
+    integer(c_int) function hbs_c_read_points(path, at, count, dimension, points, capacity) bind(c, name="hbs_read_points")
+      import
+      character(kind=c_char), intent(in) :: path(*), at(*)
+      integer(c_int64_t), intent(out) :: count, dimension
+      real(c_double), intent(inout) :: points(*)
+      integer(c_int64_t), value :: capacity
+    end function
+
     integer(c_int) function hbs_c_report_number(matrix, key, value) bind(c, name="hbs_report_number")
       import
       type(c_ptr), value :: matrix
@@ -425,6 +433,19 @@ contains
     c_string = trim(text)//c_null_char
   end function
 
+  !> From an integer of either kind, so that -fdefault-integer-8 makes no difference.
+  integer(c_int) function to_int(number)
+    class(*), intent(in) :: number
+    select type (number)
+    type is (integer(c_int))
+      to_int = number
+    type is (integer(c_int64_t))
+      to_int = int(number, c_int)
+    class default
+      error stop "hbs: a communicator or an index must be an integer; with mpi_f08, pass comm%MPI_VAL"
+    end select
+  end function
+
   !> A C string, which may be null.
   function from_c(pointer) result(text)
     type(c_ptr), intent(in) :: pointer
@@ -451,15 +472,15 @@ contains
 
   !> One of the last call's hbs_warnings(), counted from 0.
   function hbs_warning(index) result(message)
-    integer, intent(in) :: index
+    class(*), intent(in) :: index
     character(:), allocatable :: message
-    message = from_c(hbs_c_warning(index))
+    message = from_c(hbs_c_warning(to_int(index)))
   end function
 
   function hbs_warning_kind(index) result(name)
-    integer, intent(in) :: index
+    class(*), intent(in) :: index
     character(:), allocatable :: name
-    name = from_c(hbs_c_warning_kind(index))
+    name = from_c(hbs_c_warning_kind(to_int(index)))
   end function
 
   function hbs_version() result(version)
@@ -495,7 +516,7 @@ contains
   !> Makes one of the two calls that begin a compression, with the path in the options.
   integer(c_int) function with_path(begin, comm, op, options, handle, keep_sketch)
     procedure(hbs_c_compress) :: begin
-    integer(c_int), intent(in) :: comm
+    class(*), intent(in) :: comm
     type(hbs_operator), intent(in) :: op
     type(hbs_options), value :: options
     type(c_ptr), intent(out) :: handle
@@ -505,11 +526,11 @@ contains
       path = c_string(keep_sketch)
       options%keep_sketch = c_loc(path)
     end if
-    with_path = begin(comm, op, options, handle)
+    with_path = begin(to_int(comm), op, options, handle)
   end function
 
   integer(c_int) function hbs_compress(comm, op, options, handle, keep_sketch)
-    integer(c_int), intent(in) :: comm
+    class(*), intent(in) :: comm
     type(hbs_operator), intent(in) :: op
     type(hbs_options), intent(in) :: options
     type(c_ptr), intent(out) :: handle
@@ -517,19 +538,28 @@ contains
     hbs_compress = with_path(hbs_c_compress, comm, op, options, handle, keep_sketch)
   end function
 
+  integer(c_int) function hbs_skeletonize(comm, op, options, matrix)
+    class(*), intent(in) :: comm
+    type(hbs_operator), intent(in) :: op
+    type(hbs_options), intent(in) :: options
+    type(c_ptr), intent(out) :: matrix
+    hbs_skeletonize = hbs_c_skeletonize(to_int(comm), op, options, matrix)
+  end function
+
   integer(c_int) function hbs_skeletonize_kernel(comm, name, parameter, op, options, matrix, weights, diagonal)
-    integer(c_int), intent(in) :: comm
+    class(*), intent(in) :: comm
     character(*), intent(in) :: name
     real(c_double), intent(in) :: parameter
     type(hbs_operator), intent(in) :: op
     type(hbs_options), intent(in) :: options
     type(c_ptr), intent(out) :: matrix
     type(*), intent(in), optional :: weights(*), diagonal(*)
-    hbs_skeletonize_kernel = hbs_c_skeletonize_kernel(comm, c_string(name), parameter, weights, diagonal, op, options, matrix)
+    hbs_skeletonize_kernel = hbs_c_skeletonize_kernel(to_int(comm), c_string(name), parameter, weights, diagonal, &
+                                                      op, options, matrix)
   end function
 
   integer(c_int) function hbs_session_begin(comm, op, options, handle, keep_sketch)
-    integer(c_int), intent(in) :: comm
+    class(*), intent(in) :: comm
     type(hbs_operator), intent(in) :: op
     type(hbs_options), intent(in) :: options
     type(c_ptr), intent(out) :: handle
@@ -538,12 +568,12 @@ contains
   end function
 
   integer(c_int) function hbs_compress_sketch_file(comm, path, op, options, matrix)
-    integer, intent(in) :: comm
+    class(*), intent(in) :: comm
     character(*), intent(in) :: path
     type(hbs_operator), intent(in) :: op
     type(hbs_options), intent(in) :: options
     type(c_ptr), intent(out) :: matrix
-    hbs_compress_sketch_file = hbs_c_compress_sketch_file(comm, c_string(path), op, options, matrix)
+    hbs_compress_sketch_file = hbs_c_compress_sketch_file(to_int(comm), c_string(path), op, options, matrix)
   end function
 
   integer(c_int) function hbs_function(matrix, name, scale, shift, tolerance, handle)
@@ -567,19 +597,19 @@ contains
   end function
 
   integer(c_int) function hbs_load(comm, path, op, matrix)
-    integer, intent(in) :: comm
+    class(*), intent(in) :: comm
     character(*), intent(in) :: path
     type(hbs_operator), intent(in) :: op
     type(c_ptr), intent(out) :: matrix
-    hbs_load = hbs_c_load(comm, c_string(path), op, matrix)
+    hbs_load = hbs_c_load(to_int(comm), c_string(path), op, matrix)
   end function
 
   integer(c_int) function hbs_load_factorization(comm, path, op, factorization)
-    integer, intent(in) :: comm
+    class(*), intent(in) :: comm
     character(*), intent(in) :: path
     type(hbs_operator), intent(in) :: op
     type(c_ptr), intent(out) :: factorization
-    hbs_load_factorization = hbs_c_load_factorization(comm, c_string(path), op, factorization)
+    hbs_load_factorization = hbs_c_load_factorization(to_int(comm), c_string(path), op, factorization)
   end function
 
   integer(c_int) function hbs_inspect(path, size, scalar)
@@ -587,6 +617,18 @@ contains
     integer(c_int64_t), intent(out) :: size
     integer(c_int), intent(out) :: scalar
     hbs_inspect = hbs_c_inspect(c_string(path), size, scalar)
+  end function
+
+  !> The points get a column each.
+  integer(c_int) function hbs_read_points(path, at, points)
+    character(*), intent(in) :: path, at
+    real(c_double), allocatable, intent(out) :: points(:, :)
+    real(c_double) :: none(1)
+    integer(c_int64_t) :: count, axes
+    hbs_read_points = hbs_c_read_points(c_string(path), c_string(at), count, axes, none, 0_c_int64_t)
+    if (hbs_read_points /= HBS_OK) return
+    allocate(points(axes, count))
+    hbs_read_points = hbs_c_read_points(c_string(path), c_string(at), count, axes, points, size(points, kind=c_int64_t))
   end function
 
   integer(c_int) function hbs_report_number(matrix, key, value)

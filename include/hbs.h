@@ -508,6 +508,18 @@ int hbs_load_factorization_f(int comm,
 int hbs_inspect(const char *path, int64_t *size, int *scalar);
 
 /**
+ * Reads the points in a table or an array, or on a mesh. `at` is "vertices", "faces" or "edges"; if it is null or empty, a
+ * mesh gives its faces if it has any. It sets their `count` and their `dimension`. If `capacity` is not 0, it also writes
+ * them to `points`, each point's coordinates together; that needs room for `count` times `dimension` numbers.
+ */
+int hbs_read_points(const char *path,
+                    const char *at,
+                    int64_t *count,
+                    int64_t *dimension,
+                    double *points,
+                    int64_t capacity);
+
+/**
  * The report as JSON, which lives as long as the matrix; null if the matrix is null.
  */
 const char *hbs_report(const struct hbs_matrix *matrix);

@@ -75,9 +75,10 @@ pub use driver::{Compression, Probes, Sketch, Trace, compress, compress_sketch, 
 #[doc(hidden)]
 pub use either::Either;
 pub use error::{Error, Result};
+pub use io::formats::read_points;
 pub use matrix::{Factors, Matrix};
 pub use operator::{Mode, Operator, relative_error};
-pub use options::{Iteration, Options, Target};
+pub use options::{Iteration, Options, PointsAt, Target};
 pub use report::{Meter, Report, Warning, WarningKind};
 pub use scalar::{Scalar, c64};
 pub use sketch::Batch;

@@ -100,3 +100,8 @@ def write_h5(file, **arrays):
 def figures(output):
     """Lines of a name and a number."""
     return {line.split()[0]: float(line.split()[1]) for line in output.splitlines() if len(line.split()) == 2}
+
+
+def with_petsc4py():
+    """The environment in which Debian's own Python finds that, and what is in the current folder."""
+    return {"PYTHONPATH": f".:{next(Path('/usr/lib/petscdir').glob('*/*-real/lib/python3/dist-packages'))}"}

@@ -2,10 +2,13 @@
 
 import bz2
 import gzip
+import re
 import struct
+import subprocess
 import tarfile
 import zipfile
 import zlib
+from fractions import Fraction
 from pathlib import Path
 
 import h5py
@@ -17,7 +20,7 @@ import scipy.sparse as sp
 
 import hbs as package
 import writers
-from harness import datasets, hbs, refused, write_h5
+from harness import TOP, datasets, hbs, refused, run, with_petsc4py, write_h5
 from oracles import error, gaussian, kernel
 
 Z = gaussian((12, 12), True) * (gaussian((12, 12), seed=1) > -0.3)
@@ -208,3 +211,113 @@ def test_a_problem_in_any_letter_case():
     Path("c.toml").write_text('[operator]\nproblem = "BIE"\nsize = 99')
     for source in ("c.toml", "--problem Bie --size 99"):
         assert hbs(f"compress {source} --rank 9 --output A.h5")["problem"] == "bie"
+
+
+def vector(name, size):
+    """As the program reads it."""
+    package.compress(np.eye(size), tol=1e-8).save("I.h5")
+    hbs(f"apply I.h5 {name} --output v.npy")
+    return np.load("v.npy")
+
+
+def fortran_format(rng, depth=0):
+    def item():
+        width = rng.integers(9, 15)
+        digits, letter = rng.integers(0, width - 7), rng.choice(["F", "E", "D", "G", "ES", "f"])
+        if depth < 2 and rng.random() < 0.3:
+            return f"{rng.choice(['', 2, 3])}{fortran_format(rng, depth + 1)}"
+        before = rng.choice(["", "", "", "1X,", "3X,", "1P", "2P,", "-1P,", "0P", "TR2,", "BN,"])
+        return f"{before}{rng.choice(['', '', 2])}{letter}{width}.{digits}{rng.choice(['', 'E3']) if letter == 'E' else ''}"
+
+    return f"({rng.choice([',', ', ', ',/,'], p=[0.6, 0.3, 0.1]).join(item() for _ in range(rng.integers(1, 3)))})"
+
+
+def test_harwell_boeing_fields_as_gfortran_reads_them():
+    # It writes words of its own into the fields, whatever their kind, and reads them back with the format.
+    Path("r.f90").write_text(
+        """character(300) :: form, as_text; character(20) :: words(12); double precision :: x(12)
+        read (*, '(a)') form, as_text, words
+        open (9, file='values'); write (9, as_text) words; rewind (9); read (9, form) x
+        print '(es26.17e3)', x
+        end"""
+    )
+    run("gfortran", "r.f90")
+    rng = np.random.default_rng(0)
+    spellings = ["1500", "-225", "1.5", "-.25", "15E+01", "1.5D-2", "7.5+3", "-25-2", "+3.", "2.5E 01", "1 2", "4.e1"]
+    head = f"{'t':80}\n{'':70}\n{'RUA':14}{12:14}{12:14}{12:14}{0:14}\n"
+    pattern = "".join(f"{i:3}" for i in range(1, 14)) + "\n" + "".join(f"{i:2}" for i in range(1, 13)) + "\n"
+    for _ in range(40):
+        form = fortran_format(rng)
+        as_text = re.sub(r"(?i)(?:ES|[FEDG])(\d+)\.\d+(E3)?", r"A\1", re.sub(r"-?\dP,?", "", form))
+        words = "".join(f"{word:>9}\n" for word in rng.permutation(spellings))
+        read = subprocess.run("./a.out", input=f"{form}\n{as_text}\n{words}", capture_output=True, text=True, timeout=60)
+        Path("m.rua").write_text(f"{head}{'(13I3)':16}{'(2(6I2))':16}{form}\n{pattern}{Path('values').read_text()}")
+        assert np.allclose(np.diag(vector("m.rua", 12)), np.array(read.stdout.split(), float), rtol=1e-13, atol=1e-13), form
+
+
+def test_what_octave_writes():
+    file = TOP / "tests/data/octave-nested.mat"
+    wanted = {"b": [1, 1], "old.b": [7, 7], "c{2}": [1, 2], "s(2).a": [2, 3], "i": [1, 3], "g": [1, 2], "u": [1, 2]}
+    for name, values in (wanted | {"L": [1, 0, 0, 1]}).items():
+        assert vector(f"{file}:{name}", 2).ravel() == pytest.approx(values), name
+    for name, value in {"old.in.x": 3, "x": 3, "old/in": 3, "c{4}{1}": 2, "t": 1}.items():
+        assert vector(f"{file}:{name}", 1).item() == pytest.approx(value), name
+    refuse(f"{file}:a", "no array of numbers named a")
+
+
+@pytest.mark.parametrize("kind", ["x87", "x87 with litter", "quad", "pair", "big quad", "big pair"])
+def test_long_doubles_of_any_processor(kind):
+    def packed(x):
+        exact, (_, exponent), sign = Fraction(x) * (1 + Fraction(x % 1 != 0, 2**60)), np.frexp(abs(x)), x < 0
+        if "pair" in kind:
+            return struct.pack("><"["big" not in kind] + "dd", x, float(exact - Fraction(x)))
+        head, digits = int(sign) << 15 | (int(exponent) + 16382 if x else 0), int(abs(exact) * Fraction(2) ** int(113 - exponent))
+        if "quad" in kind:
+            return (head << 112 | digits % 2**112).to_bytes(16, "big" if "big" in kind else "little")
+        return struct.pack("<QH", digits >> 49, head) + struct.pack("<d", 1 / 3 if "litter" in kind else 0)[2:]
+
+    for values in [1.0, 0, 2, -3], [1 / 3, -0.7, 1e-9, 5e20], [-1.0, -2, -4, -8], [3e-120 / 7, 1e-99, -2e-101, 0]:
+        head = f"{{'descr': '{'><'['big' not in kind]}f16', 'fortran_order': False, 'shape': (4L,), }}".ljust(117) + "\n"
+        Path("v.npy").write_bytes(b"\x93NUMPY\x01\x00\x76\x00" + head.encode() + b"".join(map(packed, values)))
+        try:
+            assert np.array_equal(package.read_points("v.npy")[:, 0], values)
+        except ValueError as error:
+            # In big-endian order, numbers with few digits are sensible in two layouts.
+            assert "cannot be told" in str(error) and (values[1] == 1e-99 or ("big" in kind and values[1] % 1 == 0))
+
+
+@pytest.mark.parametrize("packing", [gzip, bz2])
+def test_zeros_after_packed_data(packing):
+    Path("b").write_bytes(packing.compress(b"1.5\n2\n") + bytes(7) + packing.compress(b"3\n") + bytes(512))
+    assert vector("b", 3) == pytest.approx([1.5, 2, 3])
+    Path("b").write_bytes(packing.compress(b"1.5\n2\n3\n") + bytes(9) + b"more")
+    refuse("b", "truncated or damaged")
+
+
+def test_what_petsc_writes():
+    np.save("A.npy", A)
+    script = """
+import numpy as np
+from petsc4py import PETSc
+a = np.load("A.npy")
+dense = PETSc.Mat().createDense(a.shape, array=a.copy("F"))
+sparse = PETSc.Mat().createAIJ(a.shape, csr=(np.r_[0, (a != 0).sum(1).cumsum()].astype("i4"), a.nonzero()[1].astype("i4"), a[a != 0]))
+for name, objects in {"dense": [dense], "native": [dense], "sparse": [sparse, sparse.getDiagonal()], "two": [dense, sparse]}.items():
+    viewer = PETSc.Viewer().createBinary(name, "w")
+    viewer.pushFormat(PETSc.Viewer.Format.NATIVE if name == "native" else PETSc.Viewer.Format.DEFAULT)
+    [one.view(viewer) for one in objects]
+    viewer.destroy()
+"""
+    run("/usr/bin/python3", "-c", script, env=with_petsc4py())
+    for name, n in ("dense", 3), ("native", 2), ("sparse", 2), ("two:mat2", 1):
+        check(name, A, n=n)
+    assert vector("sparse", 12) == pytest.approx(np.diag(A))
+    refuse("two", "mat (12 x 12), mat2 (12 x 12)")
+    whole = Path("sparse").read_bytes()
+    for content in whole[:-1], whole[:300], whole[:4] + b"\x7f" + whole[5:], whole[:19] + b"\x0d" + whole[20:]:
+        Path("bad").write_bytes(content)
+        refuse("bad", "damaged" if len(content) == len(whole) and content[4] == 0 else "truncated")
+    # As a build with complex scalars and 64-bit indices writes it.
+    pattern = np.r_[1211216, 12, 12, np.count_nonzero(Z), (Z != 0).sum(axis=1), Z.nonzero()[1]]
+    Path("wide").write_bytes(pattern.astype(">i8").tobytes() + Z[Z != 0].astype(">c16").tobytes())
+    check("wide", Z)

@@ -96,6 +96,23 @@ def test_the_plugin(examples, prefix, n):
     assert oracles.error(np.load("y.npy"), np.where(gap > 0, 0.9, 0.5) ** abs(gap)) < 1e-12
 
 
+def test_fortran_with_long_integers(examples):
+    Path("long.f90").write_text(
+        f"""use hbs
+        real(8), allocatable :: points(:, :)
+        type(c_ptr) :: matrix
+        if (hbs_read_points("{TOP}/tests/data/formats/gmsh4.msh", "edges", points) /= HBS_OK) error stop 1
+        if (hbs_load(1, "none.h5", hbs_operator(), matrix) == HBS_OK .or. hbs_warning(0) /= "") error stop 2
+        print *, "edges", size(points, 2)
+        print *, "sum", sum(points(3, :))
+        end"""
+    )
+    for flag in "", "-fdefault-integer-8":
+        source = "$(pkg-config --variable=fortran_source hbs) long.f90"
+        build(f"mpifort -std=f2018 -ffree-line-length-none {flag} {source} $(pkg-config --libs hbs)")
+        assert figures(run("./a.out").stdout) == {"edges": 6, "sum": 3}
+
+
 def test_fortran(examples):
     build(f"mpifort $(pkg-config --variable=fortran_source hbs) {examples}/fortran/solve.f90 $(pkg-config --libs hbs)")
     found, i = figures(run("./a.out", n=3).stdout), np.arange(1, 1501)

@@ -92,3 +92,52 @@ def test_a_path_that_it_does_not_take_is_refused_before_the_products(plugin):
     for path in ("n" * 256, "./" * 2048 + "B.h5"):
         refused(f"{slow} --output {path}", 2, "too long", n=2)
         refused(f"{slow} --output A.h5 --keep-sketch {path}", 2, "too long", n=2)
+
+
+def test_mpich_with_a_port():
+    """Another MPI cannot connect its tasks, and one that can has no port here."""
+    for env in {"PMI_ID": "0", "MPI_LOCALNRANKS": "4"}, {"PMI_ID": "3", "MPI_LOCALNRANKS": "1"}:
+        refused(f"{LINE} --output A.h5", 2, "4 tasks", "did not connect", env={"PMI_PORT": "localhost:1", **env})
+        assert not os.listdir()
+
+
+def test_no_process_looks_for_a_name_that_another_creates():
+    """NFS would remember that it was not there."""
+    Path("log.c").write_text(
+        """#define _GNU_SOURCE
+        #include <dlfcn.h>
+        #include <errno.h>
+        #include <stdio.h>
+        #include <stdlib.h>
+        static long logged(const char *path, long result) {
+            int cause = errno;
+            if (result < 0 && cause == ENOENT && atoi(getenv("OMPI_COMM_WORLD_RANK")) > 0) dprintf(2, "missing %s\\n", path);
+            errno = cause;
+            return result;
+        }
+        #define WRAP(name, path) long name(char *a, char *b, char *c, char *d, char *e) { \\
+            return logged(path, ((int (*)(char *, char *, char *, char *, char *))dlsym(RTLD_NEXT, #name))(a, b, c, d, e)); }
+        WRAP(statx, b) WRAP(stat, a) WRAP(stat64, a) WRAP(lstat64, a) WRAP(open, a) WRAP(open64, a) WRAP(access, a)
+        """
+    )
+    run("cc", "-shared", "-fPIC", "-w", "log.c", "-o", "log.so")
+    np.save("b.npy", np.ones(300))
+    np.save("a.npy", np.eye(300))
+    traced, missing = ["env", f"LD_PRELOAD={Path.cwd()}/log.so", HBS], []
+    keep = "compress --matrix a.npy --rank 3 --keep-sketch ourS.h5 --output ourA.h5 --report our.json"
+    for line in keep, f"{keep} --resume --columns 20", "solve ourA.h5 b.npy --output ourx.h5:/x":
+        missing += [line for line in run(*traced, *line.split(), n=3).stderr.splitlines() if line.startswith("missing")]
+    assert missing and not [line for line in missing if "our" in line.rsplit("/", 2)[-1] or ".parts" in line]
+
+
+@pytest.mark.parametrize("target, default", [("aarch64", "((const fenv_t *) -1l)"), ("powerpc64le", "(&__fe_dfl_env)")])
+def test_the_c_library_of_other_processors(target, default):
+    """What `src/foreign/floats.rs` takes for granted, by Debian's headers."""
+    own = run("cc", "-print-file-name=include").stdout.strip()
+    machine = "-D__aarch64__ -D__AARCH64EL__" if target == "aarch64" else "-D__powerpc64__ -D_CALL_ELF=2 -D__LITTLE_ENDIAN__"
+    flags = ["-nostdinc", f"-I/usr/{target}-linux-gnu/include", f"-I{own}", "-U__x86_64__", *machine.split(), "-w"]
+    Path("e.c").write_text("#include <fenv.h>\n_Static_assert(sizeof(fenv_t) <= 64 && _Alignof(fenv_t) <= 16);\n")
+    run("cc", *flags, "-fsyntax-only", "e.c")
+    assert f"#define FE_DFL_ENV {default}\n" in run("cc", *flags, "-E", "-dM", "e.c").stdout
+    source = (TOP / "src/foreign/floats.rs").read_text()
+    assert 'link_name = "__fe_dfl_env"' in source and ('"powerpc64"' in source, '"aarch64"' in source) == (True, False)

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import hbs as package
-from harness import TOP, figures, finish, run, start
+from harness import TOP, figures, finish, run, start, with_petsc4py
 
 SOLVER = "-pc_type hbs -ksp_rtol 1e-10 -ksp_pc_side right"
 
@@ -88,8 +88,7 @@ def test_one_call_registers_it(prefix, tmp_path):
 def test_petsc4py(prefix, n):
     """Debian's, which only its own Python can import."""
     shutil.copytree(Path(package.__file__).parent, "hbs")
-    found = next(Path("/usr/lib/petscdir").glob("*/*-real/lib/python3/dist-packages"))
-    command, env = ["/usr/bin/python3", TOP / "examples/python/petsc_solve.py"], {"PYTHONPATH": f".:{found}"}
+    command, env = ["/usr/bin/python3", TOP / "examples/python/petsc_solve.py"], with_petsc4py()
     for choice in "python -pc_python_type hbs.petsc.PC", f"hbs -dll_append {prefix}/lib/libhbs_petsc.so":
         output = run(*command, *f"-pc_type {choice} -pc_hbs_tol 1e-9 -ksp_view".split(), n=n, env=env).stdout
         result = figures("\n".join(output.splitlines()[-2:]))

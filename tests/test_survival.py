@@ -6,10 +6,12 @@ import subprocess
 import time
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
-from harness import HBS, MPIRUN, TIME_OUT, datasets, finish, hbs, refused, run, start
+import oracles
+from harness import HBS, MPIRUN, TIME_OUT, compress, datasets, dense, finish, hbs, refused, run, start
 
 
 def wait_for(condition):
@@ -109,3 +111,20 @@ def test_a_full_disk(n):
     result = run("unshare", "-rm", "sh", "-c", script)
     assert result.stdout == "old\n" + 4 * "status 1\nold\nold\n", result.stderr
     assert result.stderr.count("error:") == result.stderr.count("No space left") == 4
+
+
+def test_a_sketch_from_a_processor_that_rounds_otherwise():
+    a = oracles.kernel(1000)
+    compress(a, "--rank 12 --columns 200 --keep-sketch S.h5", "whole.h5")
+    with h5py.File("S.h5", "r+") as sketch:
+        for name in [name for name in sketch if "checksums" in name]:
+            del sketch[name]
+        omega = sketch["omega"][:]
+        sketch["omega"][:] = np.where(abs(omega) > 3, np.nextafter(omega, 0), omega)
+    line = "--rank 12 --columns 210 --keep-sketch S.h5 --resume"
+    assert "from 200 saved" in compress(a, line, n=2)["stdout"]
+    assert oracles.error(dense(), a) < 2 * oracles.error(dense("whole.h5"), a) + 1e-14
+    with h5py.File("S.h5", "r+") as sketch:
+        del sketch["omega_checksums"]
+        sketch["omega"][500, 100] *= 1 + 1e-12
+    refused(f"compress --matrix A.npy {line} --output A.h5", 2, "not those of this seed")

@@ -1,6 +1,7 @@
 """Labels, text and other columns beside the numbers, and the points in tables and meshes."""
 
 import gzip
+import csv
 from pathlib import Path
 
 import h5py
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 import writers
+import hbs as package
 from harness import compress, hbs, refused
 from oracles import bisection_order, error, gaussian
 
@@ -131,3 +133,16 @@ def test_meshes(name, encoding):
     refused(f"compress --matrix {name} --rank 2 --output B.h5", 2, "--points")
     writers.mesh(name, XYZ, [*faces, [0, 1, 999]], encoding)
     refused(f"{line} 56", 2, "face 55")
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", "\t"])
+@pytest.mark.parametrize("label", ["Leeds, UK", "61 m, 29 m", "a;b", "a\tb", "a;1", "site #3; 2,5", "x (1,2)"])
+def test_labels_with_delimiters(label, delimiter):
+    for points in [[1.5, 2.5], [3.5, 1.5], [0.5, 0.5]], [[1, 7], [30, 1], [5, 5]]:
+        for labels in [label, "b", "c"], ["b", "c", label], [label] * 3:
+            for head in [["name", "x", "y"]], []:
+                if head or labels[1] != label:
+                    with open("p.csv", "w", newline="") as file:
+                        rows = [[name, *point] for name, point in zip(labels, points, strict=True)]
+                        csv.writer(file, delimiter=delimiter).writerows(head + rows)
+                    assert package.read_points("p.csv").tolist() == points, Path("p.csv").read_text()

@@ -121,7 +121,7 @@ def test_the_plan_and_the_run_count_memory_alike():
     little = {"HBS_MEMORY_BYTES": str(10**10)}
     plan = run(HBS, *line.split(), "--dry-run", env=little).stdout
     assert "does not fit" in plan and "100000 products" in plan
-    refused(f"{line} --output A.h5", 2, "400.0 GB", "--products", env=little, n=2)
+    refused(f"{line} --output A.h5", 2, "about 400.", "--products", env=little, n=2)
     with pytest.raises(MemoryError):
         package.compress(sp.identity(10**6), products=10**6)
     np.save("p.npy", np.arange(2000.0))

@@ -11,6 +11,7 @@ from ._compress import compress, compress_sketch
 from ._kernel import Kernel
 from ._matrix import Factorization, Matrix, load, load_factorization
 from ._native import __version__
+from ._points import read_points
 from ._skeletonize import skeletonize
 from ._warnings import AccuracyWarning
 
@@ -26,5 +27,6 @@ __all__ = [
     "load",
     "load_factorization",
     "petsc",
+    "read_points",
     "skeletonize",
 ]

@@ -28,6 +28,13 @@ fn sketch_report(path: PathBuf) -> PyResult<String> {
     hbs::Report::of_sketch(path).map(|report| report.to_json()).map_err(raise)
 }
 
+/// The points in a file, and a warning about them.
+#[pyfunction]
+fn read_points<'py>(py: Python<'py>, path: PathBuf, at: Option<&str>) -> PyResult<(Bound<'py, PyAny>, Vec<String>)> {
+    let (points, warning) = py.detach(|| hbs::read_points(path, at.map(str::parse).transpose()?)).map_err(raise)?;
+    Ok((matrix::array(py, points.as_ref())?, matrix::messages(warning.as_slice())))
+}
+
 /// Fails unless this build has MPI, and that is running.
 #[pyfunction]
 fn check_mpi() -> PyResult<()> {
@@ -58,6 +65,7 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(options::declared_options, module)?)?;
     module.add_function(wrap_pyfunction!(stored_report, module)?)?;
     module.add_function(wrap_pyfunction!(sketch_report, module)?)?;
+    module.add_function(wrap_pyfunction!(read_points, module)?)?;
     module.add_function(wrap_pyfunction!(check_mpi, module)?)?;
     module.add_function(wrap_pyfunction!(run_program, module)?)
 }

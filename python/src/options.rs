@@ -17,6 +17,7 @@ pub fn as_argument(name: &str, value: Option<&str>) -> String {
     let name = match name.replace('-', "_") {
         name if name == GUESS.0 => "x0".into(),
         name if name == BALANCE_BY.0 => BALANCE.0.into(),
+        name if name == "points_at" => "at".into(),
         name => name,
     };
     name + &value.map_or(String::new(), |value| format!("={value}"))

@@ -133,3 +133,36 @@ pub unsafe extern "C" fn hbs_inspect(path: *const c_char, size: *mut i64, scalar
         Ok(())
     })
 }
+
+/// Reads the points in a table or an array, or on a mesh. `at` is "vertices", "faces" or "edges"; if it is null or empty, a
+/// mesh gives its faces if it has any. It sets their `count` and their `dimension`. If `capacity` is not 0, it also writes
+/// them to `points`, each point's coordinates together; that needs room for `count` times `dimension` numbers.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hbs_read_points(
+    path: *const c_char,
+    at: *const c_char,
+    count: *mut i64,
+    dimension: *mut i64,
+    points: *mut f64,
+    capacity: i64,
+) -> c_int {
+    // SAFETY: the header's contract.
+    guarded(|| unsafe {
+        require!(!count.is_null() && !dimension.is_null(), "a place for the count or the dimension is null.");
+        let at = text(at, "").ok().filter(|at| !at.is_empty()).map(|at| at.to_string_lossy().parse()).transpose()?;
+        let (found, warning) = crate::read_points(text(path, "the path")?, at)?;
+        let (rows, axes) = found.shape();
+        (*count, *dimension) = (rows as i64, axes as i64);
+        super::call::warn(warning.as_slice());
+        if capacity != 0 {
+            require!(
+                capacity >= (rows * axes) as i64,
+                "the capacity is {capacity}, and the points have {} numbers.",
+                rows * axes
+            );
+            crate::foreign::block_mut::<f64>(points.cast(), axes, rows, axes as i64, "points")?
+                .copy_from(found.transpose());
+        }
+        Ok(())
+    })
+}

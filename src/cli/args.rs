@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 
 use super::flags::{Flags, OfCompress, OfSketch, OfSolve};
+use crate::PointsAt;
 use crate::source::{Added, Problem};
 
 /// Compress any fast matrix-vector product into an HBS/HSS matrix, and solve with it.
@@ -72,7 +73,7 @@ pub(super) struct Source {
     /// A built-in operator
     #[arg(long, group = "source", ignore_case = true)]
     pub problem: Option<Problem>,
-    /// The size of the built-in operator; for a kernel on a mesh, its number of vertices or of faces
+    /// The size of the built-in operator
     #[arg(long, value_name = "N")]
     pub size: Option<usize>,
     /// A built-in kernel on --points: exponential, matern32, matern52, gaussian, laplace or helmholtz
@@ -134,6 +135,9 @@ pub(super) struct Compress {
     /// The columns of --points that are coordinates, by heading or by number from 0
     #[arg(long, value_name = "x,y,z")]
     pub point_columns: Option<String>,
+    /// The places that carry the unknowns, if --points is a mesh [default: vertices or faces, by their number]
+    #[arg(long, value_name = "PLACES", ignore_case = true)]
+    pub points_at: Option<PointsAt>,
     /// Print the plan and the memory that it needs, and stop
     #[arg(long)]
     pub dry_run: bool,
@@ -198,6 +202,9 @@ pub(super) struct Solve {
     /// Their columns, by heading or by number from 0
     #[arg(long, value_name = "x,y,z", requires = "points")]
     pub point_columns: Option<String>,
+    /// Their places, if they are a mesh
+    #[arg(long, value_name = "PLACES", ignore_case = true, requires = "points")]
+    pub points_at: Option<PointsAt>,
     #[command(flatten)]
     pub source: Source,
 }

@@ -8,10 +8,10 @@ use toml::de::{DeTable, ValueDeserializer};
 use super::args::{Common, Compress, Sampling, Skeletonize, Solve, Source};
 use super::flags::{OfCompress, Table, keyed};
 use crate::error::{bad_input, require};
-use crate::io::formats::read_text;
+use crate::io::formats::{Choice, read_text};
 use crate::options::{BALANCE, BALANCE_BY, PER_POINT, POINTS, RANK, Settings, TOL, Value};
 use crate::source::{Context, Problem, Spec, rebase, written_scalar};
-use crate::{Options, Result, c64};
+use crate::{Options, PointsAt, Result, c64};
 
 /// All settings of `compress`, `skeletonize` and `sketch`.
 #[derive(Default, Deserialize)]
@@ -25,6 +25,7 @@ pub(super) struct Config {
     add_diagonal: Option<PathBuf>,
     #[serde(deserialize_with = "column_list")]
     pub point_columns: Vec<String>,
+    points_at: Option<PointsAt>,
     pub dry_run: bool,
     /// Whether products verify a skeletonization.
     pub verify: Option<bool>,
@@ -193,6 +194,7 @@ impl Config {
         operator.add_diagonal = flags.added.add_diagonal.or(operator.add_diagonal.take());
         Ok(Self {
             point_columns: flags.point_columns.as_deref().map_or(config.point_columns, split_columns),
+            points_at: flags.points_at.or(config.points_at),
             dry_run: flags.dry_run || config.dry_run,
             ..config
         })
@@ -212,13 +214,15 @@ impl Config {
         if let Some(points) = &flags.points {
             config.settings.set(POINTS, Value::Path(points.clone()));
             config.point_columns = flags.point_columns.as_deref().map(split_columns).unwrap_or_default();
+            config.points_at = flags.points_at;
         }
         Ok(Some(config))
     }
 
     /// Tells a run what is known of its unknowns.
     pub fn describe(&self, context: &mut Context) {
-        context.points_file = self.points().map(|path| (path, self.point_columns.clone()));
+        let choice = Choice { columns: self.point_columns.clone(), at: self.points_at, prefers_faces: false };
+        context.points_file = self.points().map(|path| (path, choice));
         context.per_point = self.settings.get(PER_POINT).unwrap_or(1);
         context.scales_file = self.settings.get(BALANCE_BY);
     }
@@ -244,6 +248,10 @@ impl Config {
         require!(
             self.point_columns.is_empty() || self.settings.has(POINTS),
             "--point-columns chooses among the columns of --points, which is not given."
+        );
+        require!(
+            self.points_at.is_none() || self.settings.has(POINTS),
+            "--points-at chooses the places on the mesh of --points, which is not given."
         );
         let options = Options::from_settings(&self.settings)?;
         options.check().map(|()| options)

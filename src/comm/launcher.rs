@@ -5,10 +5,11 @@ use crate::Result;
 use crate::error::require;
 
 /// Variables that `mpirun`, `mpiexec`, `srun` and their relatives set in the processes they start.
-const LAUNCHER_VARIABLES: [&str; 8] = [
+const LAUNCHER_VARIABLES: [&str; 9] = [
     "OMPI_COMM_WORLD_SIZE",
     "PMI_RANK",
     "PMI_FD",
+    "PMI_PORT",
     "PMIX_RANK",
     "PALS_RANKID",
     "ALPS_APP_PE",
@@ -16,9 +17,8 @@ const LAUNCHER_VARIABLES: [&str; 8] = [
     "MPIRUN_RANK",
 ];
 
-/// Variables with the number of processes. `mpirun` may run within a Slurm step, so that Slurm's comes last.
-const SIZE_VARIABLES: [&str; 5] =
-    ["OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "PMI_SIZE", "MPIRUN_NPROCS", "SLURM_STEP_NUM_TASKS"];
+/// Variables with the number of processes.
+const SIZE_VARIABLES: [&str; 4] = ["OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "PMI_SIZE", "MPIRUN_NPROCS"];
 
 /// Beginnings of the variables through which `MPI_Init` finds a launcher.
 const LAUNCHER_PREFIXES: [&str; 6] = ["PMI_", "PMIX_", "OMPI_COMM_", "OMPI_MCA_ess", "OMPI_MCA_orte", "SLURM"];
@@ -29,9 +29,16 @@ fn forced() -> Option<bool> {
     (!value.is_empty()).then(|| !["0", "no", "off", "false"].contains(&value.as_str()))
 }
 
-/// The variable that tells how many processes were started, and that number.
+/// The variable that tells how many processes were started at least, and that number. `mpirun` may run within a Slurm step,
+/// so that Slurm's comes last.
 fn launched_size() -> Option<(&'static str, usize)> {
-    SIZE_VARIABLES.into_iter().find_map(|name| Some((name, std::env::var(name).ok()?.trim().parse().ok()?)))
+    let read = |name: &'static str| Some((name, std::env::var(name).ok()?.trim().parse::<usize>().ok()?));
+    // With `-pmi-port`, MPICH tells a process only its own number, and how many share its host.
+    let by_port = [read("MPI_LOCALNRANKS"), read("PMI_ID").map(|(name, number)| (name, number.saturating_add(1)))];
+    let by_port = || {
+        by_port.into_iter().flatten().max_by_key(|(_, size)| *size).filter(|_| std::env::var_os("PMI_PORT").is_some())
+    };
+    SIZE_VARIABLES.into_iter().find_map(read).or_else(by_port).or_else(|| read("SLURM_STEP_NUM_TASKS"))
 }
 
 impl Mpi {

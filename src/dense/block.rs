@@ -261,10 +261,11 @@ pub(crate) fn storage_for<T: Scalar>(length: usize) -> Vec<T> {
     let mut data = Vec::<T>::with_capacity(length);
     #[cfg(target_os = "linux")]
     {
-        const PAGE: usize = 4096;
+        // SAFETY: it only reads a setting. Pages have 4 kB on x86-64, and often 64 kB on ARM and POWER.
+        let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) }.max(1) as usize;
         let (start, end) =
-            (data.as_ptr().addr().next_multiple_of(PAGE), data.as_ptr().addr() + length * size_of::<T>());
-        if start + 4 * PAGE <= end {
+            (data.as_ptr().addr().next_multiple_of(page), data.as_ptr().addr() + length * size_of::<T>());
+        if start + 4 * page <= end {
             // SAFETY: the range lies within the allocation, and the advice changes no content. An older kernel refuses it.
             unsafe { libc::madvise(data.as_mut_ptr().with_addr(start).cast(), end - start, libc::MADV_POPULATE_WRITE) };
         }

@@ -12,8 +12,23 @@ struct Environment([u8; 64]);
 unsafe extern "C" {
     fn fegetenv(environment: *mut Environment) -> c_int;
     fn fesetenv(environment: *const Environment) -> c_int;
-    #[cfg(not(target_os = "linux"))]
+    #[cfg(any(
+        not(target_os = "linux"),
+        all(target_env = "gnu", any(target_arch = "powerpc", target_arch = "powerpc64"))
+    ))]
+    #[cfg_attr(target_os = "linux", link_name = "__fe_dfl_env")]
     static _FE_DFL_ENV: Environment;
+}
+
+/// `FE_DFL_ENV`. On Linux it is the address −1, but for glibc on POWER.
+#[allow(unreachable_code, reason = "one of the two is compiled")]
+fn default_environment() -> *const Environment {
+    #[cfg(any(
+        not(target_os = "linux"),
+        all(target_env = "gnu", any(target_arch = "powerpc", target_arch = "powerpc64"))
+    ))]
+    return &raw const _FE_DFL_ENV;
+    std::ptr::without_provenance(usize::MAX)
 }
 
 thread_local! {
@@ -23,15 +38,11 @@ thread_local! {
 
 /// Puts this environment in force, or else the default one, and returns the one that was.
 fn exchange(new: Option<Environment>) -> Environment {
-    #[cfg(target_os = "linux")]
-    let default = std::ptr::without_provenance(usize::MAX);
-    #[cfg(not(target_os = "linux"))]
-    let default = &raw const _FE_DFL_ENV;
     let mut old = Environment([0; 64]);
     // SAFETY: there is room for an environment, and the new one is `FE_DFL_ENV` or came from `fegetenv`.
     unsafe {
         fegetenv(&mut old);
-        fesetenv(new.as_ref().map_or(default, std::ptr::from_ref));
+        fesetenv(new.as_ref().map_or(default_environment(), std::ptr::from_ref));
     }
     old
 }

@@ -5,6 +5,7 @@ use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::error::bad_input;
 use crate::{Comm, Error, Result};
@@ -66,7 +67,8 @@ impl Output {
     pub fn new(comm: &Comm, path: &Path) -> Result<Self> {
         comm.check_usable()?;
         let refuse = |cause: io::Error| bad_input!("cannot write {}: {cause}.", path.display());
-        let target = follow_links(path);
+        // Only the process that creates a name looks for it. On NFS the others would remember that it was not there.
+        let target = comm.on_first(|| linked(path).map(PathBuf::into_os_string)).map_or(path.into(), PathBuf::from);
         let folder = comm.agree(Folder::of(&target).map_err(refuse))?;
         let name: OsString = comm.on_first(|| begin(&target, &folder.path).map_err(refuse))?;
         let output =
@@ -140,9 +142,9 @@ impl Drop for Output {
     }
 }
 
-/// The file that a link names, so that the link stays. Any other path is left as short as it was given.
-fn follow_links(path: &Path) -> PathBuf {
-    Some(path).filter(|path| path.is_symlink()).and_then(|link| fs::canonicalize(link).ok()).unwrap_or(path.into())
+/// The file that a link names, so that the link stays.
+fn linked(path: &Path) -> Option<PathBuf> {
+    Some(path).filter(|path| path.is_symlink()).and_then(|link| fs::canonicalize(link).ok())
 }
 
 /// Creates the temporary file and returns its name. It removes those that killed runs on this host left.
@@ -167,7 +169,10 @@ fn begin(target: &Path, folder: &Path) -> io::Result<OsString> {
             let _ = fs::remove_file(entry.path());
         }
     }
-    let mut names = (0u64..).map(|number| format!("{prefix}{}.{number}.partial", std::process::id()));
+    // No name comes twice, since another host may remember what it once stood for.
+    static NUMBER: AtomicU64 = AtomicU64::new(0);
+    let mut names =
+        std::iter::repeat_with(|| format!("{prefix}{}.{}.partial", std::process::id(), NUMBER.fetch_add(1, Relaxed)));
     let create = |name: String| match File::create_new(folder.join(&name)) {
         Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists => None,
         outcome => Some(outcome.map(|_| name.into())),

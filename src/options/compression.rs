@@ -15,9 +15,6 @@ use crate::{Comm, Layout, Progress, Result};
 /// The largest rank, leaf size or column count. Products of two stay far from overflow.
 pub(crate) const COLUMN_LIMIT: usize = 1 << 24;
 
-/// The program's choice among the columns of a file of points.
-pub(crate) const POINT_COLUMNS: Name = Name("point_columns");
-
 pub(crate) fn check_tolerance(tolerance: f64) -> Result<()> {
     require!(
         tolerance > 0.0 && tolerance < 1.0,

@@ -4,9 +4,11 @@
 mod compression;
 mod declare;
 mod iteration;
+mod points;
 
 pub use compression::*;
 pub use declare::{Declared, Kind, Reach, Settings, Value};
 pub use iteration::*;
+pub use points::*;
 
 pub use crate::message::{Name, Spelling};

@@ -90,9 +90,20 @@ impl<T: Scalar> Batch<T> {
         Self { sides: self.sides.into_iter().map(|side| side.map(|block| route.carry(block))).collect(), ..self }
     }
 
-    /// Whether the test vectors of the sides that both have are the same.
+    /// Whether the test vectors of the sides that both have are the same. Random ones may differ by a rounding.
     pub(crate) fn has_tests_of(&self, other: &Self) -> bool {
-        self.sides.iter().zip(&other.sides).all(|([own, _], [other, _])| own.view() == other.view())
+        /// A Gaussian number far from 0 comes from a logarithm, whose last bits depend on the C library and the processor. So
+        /// small a difference does not matter to any sample, either, where the vectors are drawn again.
+        const ROUNDING: f64 = 16.0 * f64::EPSILON;
+        let share = if self.random { ROUNDING } else { 0.0 };
+        let is_near = |(&a, &b): (&T, &T)| a == b || (a - b).modulus() <= share * a.modulus();
+        let are_near = |own: &Block<T>, other: &Block<T>| {
+            (0..own.cols()).all(|j| own.col(j).iter().zip(other.col(j)).all(is_near))
+        };
+        self.sides
+            .iter()
+            .zip(&other.sides)
+            .all(|([own, _], [other, _])| own.view().shape() == other.view().shape() && are_near(own, other))
     }
 
     /// Copies what it has of `columns`, on `rows`, to the matching columns of `to`.

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use faer::Mat;
 
 use crate::error::require;
-use crate::io::formats::{Array, Budget, Points, Purpose};
+use crate::io::formats::{Array, Budget, Choice, Points, Purpose};
 use crate::io::storage::{Header, Keep};
 use crate::options::check_per_point;
 use crate::report::Clock;
@@ -20,8 +20,8 @@ pub(crate) struct Context {
     pub tolerance: Option<f64>,
     /// The relative error that functions of matrices bring into the operator.
     pub operator_error: Cell<f64>,
-    /// The file of the run's points, with the columns in it, and those points once they are open.
-    pub points_file: Option<(PathBuf, Vec<String>)>,
+    /// The file of the run's points, with what is chosen in it, and those points once they are open.
+    pub points_file: Option<(PathBuf, Choice)>,
     points: RefCell<Option<Rc<Points>>>,
     /// The unknowns of each of them.
     pub per_point: usize,
@@ -136,7 +136,7 @@ impl Context {
 
     /// Opens the points, if there are any, and says once which columns they are. Without a size they give it. Collective.
     pub fn points(&self, size: Option<usize>) -> Result<Option<Rc<Points>>> {
-        let Some((path, columns)) = &self.points_file else { return Ok(None) };
+        let Some((path, choice)) = &self.points_file else { return Ok(None) };
         let size =
             size.map(|size| check_per_point(size, self.per_point).map(|()| size / self.per_point)).transpose()?;
         if let Some(points) =
@@ -144,7 +144,7 @@ impl Context {
         {
             return Ok(Some(points.clone()));
         }
-        let points = self.open(|budget| Points::open(path, columns, size, budget))?;
+        let points = self.open(|budget| Points::open(path, choice, size, budget))?;
         let read =
             self.clock.time("read", || points.read(&self.comm, Layout::even(&self.comm, points.array.rows).range()))?;
         self.remark(&points.array.name, Some(&read.note), read.doubt.as_ref());

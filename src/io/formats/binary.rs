@@ -15,6 +15,8 @@ pub(super) enum Class {
     Float,
     /// The 80 bits of x86, padded to 16 bytes.
     Extended,
+    /// The sum of two doubles, as on POWER.
+    Pair,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -54,22 +56,53 @@ impl Encoding {
             (Class::Float, 8) => f64::from_bits(bits as u64),
             (Class::Float, _) => long_double((bits >> 112) as u16, 1 << 63 | (bits >> 49) as u64),
             (Class::Extended, _) => long_double((bits >> 64) as u16, bits as u64),
+            (Class::Pair, _) => f64::from_bits(bits as u64) + f64::from_bits((bits >> 64) as u64),
         }
     }
 
-    /// NumPy's long double is of one kind on x86 and of another on ARM, and a file does not say which. The first
-    /// has its leading bit written out, and the second would rarely pass for that with an exponent of any use.
-    pub fn of_long_doubles(self, sample: &[u8]) -> Self {
-        let numbers = || sample.chunks_exact(16).map(|bytes| self.bits(bytes));
-        let is_usual = |head: u128| (head as u16 & 0x7fff).abs_diff(16383) < 1100;
-        let extended = numbers().filter(|&bits| bits >> 63 & 1 == 1 && is_usual(bits >> 64)).count();
-        let neither = numbers().filter(|&bits| bits as u64 != 0).count() - extended;
-        let is_extended = match extended > neither {
-            true => true,
-            false if numbers().any(|bits| is_usual(bits >> 112)) => false,
-            false => cfg!(any(target_arch = "x86", target_arch = "x86_64")),
+    /// Whether a machine with this kind of long double could have written the number that these bytes begin with.
+    fn is_well_formed(self, bytes: &[u8]) -> bool {
+        let bits = self.bits(bytes);
+        match self.class {
+            // The leading bit is written out, and the padding may be anything.
+            Class::Extended if (bits >> 64) as u16 & 0x7fff == 0 => bits as u64 == 0,
+            Class::Extended => bits >> 63 & 1 == 1,
+            // The first double is the sum, rounded.
+            Class::Pair => {
+                let first = f64::from_bits((bits >> if self.big_endian { 64 } else { 0 }) as u64);
+                !first.is_finite() || (self.value(bytes) == first && !first.is_subnormal())
+            }
+            _ => (bits >> 112) as u16 & 0x7fff != 0 || bits << 1 == 0,
+        }
+    }
+
+    /// NumPy's long double is of one kind on x86, of another on ARM and of a third on POWER, and a file does not say which.
+    /// Read as the wrong kind, numbers are ill-formed or of an absurd size.
+    pub fn of_long_doubles(self, sample: &[u8]) -> Parsed<Self> {
+        const USUAL: std::ops::Range<f64> = 1e-40..1e40;
+        let numbers = || sample.chunks_exact(16);
+        let kinds = [Class::Extended, Class::Float, Class::Pair].map(|class| Self { class, ..self });
+        let kinds: Vec<Self> =
+            kinds.into_iter().filter(|kind| numbers().all(|bytes| kind.is_well_formed(bytes))).collect();
+        let count =
+            |kind: &Self, is_it: fn(f64) -> bool| numbers().filter(|bytes| is_it(kind.value(bytes).abs())).count();
+        // Padding can pass for the head of another kind, but hardly any other number for one of x86.
+        let is_x86 = |kind: &&Self| kind.class == Class::Extended && count(kind, |size| USUAL.contains(&size)) > 0;
+        let only = |is_it: fn(f64) -> bool| {
+            let most = kinds.iter().map(|kind| count(kind, is_it)).max().filter(|&most| most > 0)?;
+            let mut near = kinds.iter().filter(|kind| 2 * count(kind, is_it) > most);
+            near.next().filter(|_| near.next().is_none())
         };
-        Self { class: if is_extended { Class::Extended } else { Class::Float }, ..self }
+        let zeros = || kinds.first().filter(|_| kinds.iter().all(|kind| count(kind, |size| size != 0.0) == 0));
+        let found =
+            kinds.iter().find(is_x86).or_else(|| only(|size| USUAL.contains(&size))).or_else(|| only(f64::is_normal));
+        let found =
+            found.or_else(zeros).or_else(|| only(f64::is_finite)).or(kinds.first().filter(|_| kinds.len() == 1));
+        found.copied().ok_or_else(|| {
+            "it holds long doubles, whose layout differs between processors and cannot be told from these. Save it with \
+             astype(float) or astype(complex) where it was written"
+                .into()
+        })
     }
 }
 
@@ -132,6 +165,18 @@ impl Binary {
         let (mut all, length) = (vec![T::ZERO; self.count], buffer_bytes() / size_of::<T>());
         let read = all.chunks_mut(length).enumerate().try_for_each(|(number, to)| self.run(number * length, to));
         read.map(|()| all).map_err(|cause| format!("it cannot be read: {cause}"))
+    }
+
+    /// Whether each number is the one for its place.
+    pub fn each_is(&self, wanted: impl Fn(usize) -> f64) -> Parsed<bool> {
+        for piece in pieces(0..self.count, buffer_bytes() / size_of::<f64>()) {
+            let mut numbers = vec![0.0; piece.len()];
+            self.run(piece.start, &mut numbers).map_err(|cause| format!("it cannot be read: {cause}"))?;
+            if !numbers.into_iter().eq(piece.map(&wanted)) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// Some rows, if the numbers are a matrix of that shape.

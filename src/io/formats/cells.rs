@@ -31,6 +31,13 @@ pub(super) fn is_text(cell: &str) -> bool {
     (is_word || is_date) && parse_number(cell).is_none() && !MISSING.contains(&cell.to_lowercase().as_str())
 }
 
+/// Whether a cell has letters, and is no number even with a decimal comma.
+pub(super) fn has_words(cell: &str) -> bool {
+    let is_number = |word: &str| word.is_empty() || parse_number(word).is_some();
+    let is_list = || cell.split([',', ';', '\t', ' ']).all(is_number);
+    cell.contains(char::is_alphabetic) && !is_number(&cell.replace(',', ".")) && !is_list()
+}
+
 /// A line without its comment and its ornaments.
 fn clean(line: &str) -> String {
     let comment = line.match_indices(['#', '!', '%', '/']).find(|&(at, mark)| {
@@ -38,8 +45,17 @@ fn clean(line: &str) -> String {
         // A spreadsheet's #N/A or #DIV/0! is a value, not a comment.
         let fault =
             ["#N/A", "#DIV/", "#VALUE!", "#REF!", "#NUM!", "#NAME?"].iter().any(|fault| line[at..].starts_with(fault));
+        // A label such as "site #3" begins its line, and delimited numbers follow.
+        let is_in_label = || {
+            line.starts_with(char::is_alphabetic)
+                && !line[..at].contains(|mark: char| mark.is_ascii_digit() || ",;\t".contains(mark))
+                && line[at..].rsplit_once([',', ';', '\t']).is_some_and(|(_, last)| parse_number(last).is_some())
+        };
+        let is_quoted = || line[..at].matches('"').count() % 2 == 1 && line[at..].contains('"');
         starts_word
             && !fault
+            && !is_quoted()
+            && !is_in_label()
             && (matches!(mark, "#" | "!")
                 || line[at..].starts_with("//")
                 || (mark == "%" && line[..at].trim().is_empty()))
@@ -158,7 +174,7 @@ fn delimiter(lines: &[(usize, String)], header: Option<&str>, integers: bool) ->
     let is_tabbed = tabs(&lines[0].1) > 0
         && lines.iter().all(|(_, line)| tabs(line) == tabs(&lines[0].1) && !line.starts_with('\t'));
     if is_tabbed
-        && trimmed().any(|line| line.split('\t').any(is_text))
+        && trimmed().any(|line| line.split('\t').any(|cell| is_text(cell) || has_words(cell)))
         && !trimmed().all(|line| line.contains(",\t") || line.contains(";\t"))
     {
         // Text between tabs may hold blanks and commas.
@@ -201,7 +217,7 @@ fn delimiter(lines: &[(usize, String)], header: Option<&str>, integers: bool) ->
 /// Commas left within fields are decimal commas, unless they may group thousands.
 fn check_commas(rows: &[Vec<String>], lines: &[(usize, String)], delimiter: Option<u8>) -> Parsed<()> {
     let all = || rows.iter().zip(lines).flat_map(|(row, (number, _))| row.iter().map(move |field| (number, field)));
-    let fields = || all().filter(|(_, field)| !is_text(field));
+    let fields = || all().filter(|(_, field)| !is_text(field) && !has_words(field));
     let Some((number, field)) = fields().find(|(_, field)| field.contains(',')) else { return Ok(()) };
     let grouped = |field: &str| {
         field
@@ -219,18 +235,43 @@ fn check_commas(rows: &[Vec<String>], lines: &[(usize, String)], delimiter: Opti
     Ok(())
 }
 
-/// How many of a line's fields are numbers.
-fn numbers_in(line: &str) -> usize {
-    let delimiter = [';', '\t', ','].into_iter().find(|&mark| line.contains(mark));
-    let fields = delimiter.map_or_else(|| words(line), |mark| line.split(mark).map(Into::into).collect());
+/// How many of a line's fields are numbers, if they lie between these marks, or else between blanks.
+fn numbers_in(line: &str, delimiter: Option<char>) -> usize {
+    let fields = delimiter.map_or_else(|| words(line), |mark| masked(line).split(mark).map(Into::into).collect());
     fields.iter().filter(|field| parse_number(&field.trim().trim_matches('"').replace(',', ".")).is_some()).count()
 }
 
 /// The line with a letter for each text in quotation marks, which may hold any delimiter.
 fn masked(line: &str) -> String {
-    let parts =
-        line.split('"').enumerate().map(|(number, part)| if number % 2 == 1 && is_text(part) { "t" } else { part });
+    let parts = line
+        .split('"')
+        .enumerate()
+        .map(|(number, part)| if number % 2 == 1 && (is_text(part) || has_words(part)) { "t" } else { part });
     parts.collect::<Vec<_>>().join("\"")
+}
+
+/// Likewise for each label with a semicolon or a tab, unless that is a delimiter: all lines have it, and no header has another
+/// in its place.
+fn mask_strays(lines: &mut [(usize, String)], header: Option<&str>) {
+    for mark in [';', '\t'] {
+        let has_other = header.is_some_and(|header| {
+            let commas = |line: &str| masked(line).matches(',').count();
+            header.contains(',')
+                && !header.contains(mark)
+                && lines.iter().all(|(_, line)| commas(line) == commas(header))
+        });
+        let has_it = |line: &str| line.trim().trim_end_matches(';').contains(mark);
+        let is_label = |field: &str| {
+            !has_it(field) || (has_words(field) && !field.split(mark).all(|part| parse_number(part).is_some()))
+        };
+        let are_labels = lines.iter().all(|(_, line)| !has_it(line) || line.split([',', if mark == ';' { ',' } else { ';' }]).all(is_label));
+        if are_labels && (has_other || !lines.iter().all(|(_, line)| has_it(line))) {
+            lines
+                .iter_mut()
+                .filter(|(_, line)| has_it(line))
+                .for_each(|(_, line)| *line = line.replace(mark, if mark == ';' { "t" } else { " " }));
+        }
+    }
 }
 
 /// The cells of a heading. One that stands over labels may be left empty, and a unit belongs to the name before it.
@@ -269,10 +310,16 @@ fn data_lines(text: &str) -> (Vec<(usize, String)>, Vec<String>) {
     let begins_with_word =
         |line: &str| line.trim_start_matches([' ', '\t', '"', '\'']).starts_with(char::is_alphabetic);
     // Where the last row begins with a label, so do the others, and only their numbers tell them from headings.
-    let labelled = lines.last().filter(|(_, line)| begins_with_word(line)).map(|(_, line)| numbers_in(line));
-    let is_labelled_row = |line: &str| {
-        !line.starts_with([',', ';', '\t']) && labelled.is_some_and(|count| count > 0 && count == numbers_in(line))
+    let has_label = |line: &str| begins_with_word(line) || line.split([',', ';', '\t']).next().is_some_and(has_words);
+    let labelled = lines.last().map(|(_, line)| line.clone()).filter(|line| has_label(line));
+    let is_like = |line: &str, last: &str| {
+        let marks: Vec<_> = [';', '\t', ','].into_iter().filter(|&mark| masked(last).contains(mark)).map(Some).collect();
+        // Commas may be decimal ones between blanks.
+        let blanks = marks.iter().all(|&mark| mark == Some(',')).then_some(None);
+        marks.into_iter().chain(blanks).any(|mark| numbers_in(last, mark) > 0 && numbers_in(last, mark) == numbers_in(line, mark))
     };
+    let is_labelled_row =
+        |line: &str| !line.starts_with([',', ';', '\t']) && labelled.as_ref().is_some_and(|last| is_like(line, last));
     // Files of molecules and of scans begin with their number of rows; those of molecules have a comment next.
     if let [(_, first), .., (_, last)] = &lines[..]
         && let Ok(count) = first.trim().parse::<usize>()
@@ -291,7 +338,8 @@ impl Cells {
     pub fn new(text: &str, integers: bool) -> Parsed<Self> {
         let (mut lines, headers) = data_lines(text);
         demand!(!lines.is_empty(), "it holds no numbers");
-        let plain: Vec<_> = lines.iter().map(|(number, line)| (*number, masked(line))).collect();
+        let mut plain: Vec<_> = lines.iter().map(|(number, line)| (*number, masked(line))).collect();
+        mask_strays(&mut plain, headers.last().map(String::as_str));
         let delimiter = delimiter(&plain, headers.last().map(String::as_str), integers)?;
         drop(plain);
         if delimiter != Some(b';') {

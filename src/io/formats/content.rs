@@ -97,13 +97,37 @@ impl Content {
             _ => return Ok(self),
         };
         let packed = self.into_bytes(budget)?;
-        let stream = || -> Box<dyn Read + '_> {
-            match is_gzip {
-                true => Box::new(flate2::bufread::MultiGzDecoder::new(&packed[..])),
-                false => Box::new(bzip2::bufread::MultiBzDecoder::new(&packed[..])),
+        unpack(|| Members::new(&packed, is_gzip), budget).map(Self::from)
+    }
+}
+
+/// One packed stream after another. Zeros between and after them, as tapes and archives add, are passed over.
+enum Members<'a> {
+    Gzip(flate2::bufread::GzDecoder<&'a [u8]>),
+    Bzip(bzip2::bufread::BzDecoder<&'a [u8]>),
+}
+
+impl<'a> Members<'a> {
+    fn new(packed: &'a [u8], is_gzip: bool) -> Self {
+        match is_gzip {
+            true => Self::Gzip(flate2::bufread::GzDecoder::new(packed)),
+            false => Self::Bzip(bzip2::bufread::BzDecoder::new(packed)),
+        }
+    }
+}
+
+impl Read for Members<'_> {
+    fn read(&mut self, to: &mut [u8]) -> io::Result<usize> {
+        loop {
+            let (count, rest, is_gzip) = match self {
+                Self::Gzip(decoder) => (decoder.read(to)?, *decoder.get_ref(), true),
+                Self::Bzip(decoder) => (decoder.read(to)?, *decoder.get_ref(), false),
+            };
+            match (count == 0 && !to.is_empty()).then(|| rest.iter().position(|&byte| byte != 0)).flatten() {
+                Some(next) => *self = Self::new(&rest[next..], is_gzip),
+                None => return Ok(count),
             }
-        };
-        unpack(stream, budget).map(Self::from)
+        }
     }
 }
 

@@ -23,6 +23,19 @@ pub(super) fn holds_objects(front: &[u8]) -> bool {
     front.windows(13).take(100).any(|words| words == b"'descr': '|O'")
 }
 
+/// With blanks for the marks of Python 2 on a long integer and on text, as in `3L` and `u'<f8'`.
+fn without_python_2(front: &[u8]) -> Vec<u8> {
+    /// The text of a header begins no earlier.
+    const START: usize = 10;
+    let mut bytes = front.to_vec();
+    for at in (START + 1..front.len().saturating_sub(1)).take_while(|&at| front[at] != b'}') {
+        if matches!(front[at - 1..=at + 1], [b'0'..=b'9', b'L', b',' | b')' | b' '] | [b' ' | b'{', b'u', b'\'']) {
+            bytes[at] = b' ';
+        }
+    }
+    bytes
+}
+
 impl Npy {
     /// From the first bytes of a file.
     pub fn new(front: &[u8]) -> Parsed<Self> {
@@ -30,6 +43,7 @@ impl Npy {
             !holds_objects(front),
             "it holds objects of Python, not numbers. Save a sparse matrix with scipy.sparse.save_npz"
         );
+        let front = &without_python_2(front)[..];
         let mut rest = front;
         let is_short = front.len() >= 12 && (front[6] == 1 || front[10..12] == [0, 0]);
         let parsed = is_short.then(|| crate::error::catch_quietly(|| NpyHeader::from_reader(&mut rest)).ok()?.ok());
@@ -57,7 +71,7 @@ impl Npy {
     }
 
     pub fn numbers(&self, content: &Content) -> Parsed<Binary> {
-        /// Enough long doubles to hold some that are not zero, which tell their kind.
+        /// The first so many bytes of long doubles that are not all zero tell their kind.
         const SAMPLE_BYTES: usize = 4 << 20;
         let unusable = || {
             format!(
@@ -67,7 +81,10 @@ impl Npy {
         };
         let (mut encoding, parts) = self.encoding().ok_or_else(unusable)?;
         if encoding.width == 16 {
-            encoding = encoding.of_long_doubles(&content.peek(self.start, SAMPLE_BYTES));
+            let mut samples =
+                (self.start..content.len()).step_by(SAMPLE_BYTES).map(|at| content.peek(at, SAMPLE_BYTES));
+            encoding = encoding
+                .of_long_doubles(&samples.find(|sample| sample.iter().any(|&byte| byte != 0)).unwrap_or_default())?;
         }
         let part = |number| Part {
             start: self.start + (number * encoding.width) as u64,

@@ -21,6 +21,10 @@ impl Section<'_> {
         comments.find_map(|line| Some(line.strip_prefix(key)?.strip_prefix(':')?.trim()))
     }
 
+    fn kind(&self) -> Option<&str> {
+        Some(self.key("type")?.trim_start_matches("global "))
+    }
+
     fn data(&self) -> impl Iterator<Item = &str> {
         self.0.lines().filter(|line| !line.starts_with('#') && !line.trim().is_empty())
     }
@@ -46,12 +50,8 @@ impl Section<'_> {
                 .ok_or_else(|| format!("\"{word:.40}\" is not a number"))
         };
         budget.spend(self.0.len(), size_of::<c64>())?;
-        let values = self
-            .data()
-            .skip(by_columns.into())
-            .flat_map(str::split_whitespace)
-            .map(number)
-            .collect::<Parsed<Vec<_>>>()?;
+        let words = self.data().skip(by_columns.into()).flat_map(str::split_whitespace);
+        let values = words.map(number).collect::<Parsed<Vec<_>>>()?;
         let (is_sparse, is_diagonal) = (kind.contains("sparse"), kind.contains("diagonal"));
         let listed = self.key("nnz").and_then(|count| count.parse::<usize>().ok()).unwrap_or(0);
         let due = if is_sparse {
@@ -77,21 +77,106 @@ impl Section<'_> {
     }
 }
 
-/// The fields of a struct are listed under their own names.
-pub(super) fn read(text: &str, wanted: Wanted<'_>, budget: &Budget) -> Parsed<Array> {
-    let sections = text.split("# name: ").skip(1).filter_map(|section| section.split_once('\n'));
-    let variable = |(name, rest)| {
-        let section = Section(rest);
-        let (kind, shape) = (section.key("type")?.to_owned(), section.shape()?);
-        let is_numeric =
-            ["matrix", "scalar", "bool"].iter().any(|end| kind.ends_with(end)) && !kind.contains("permutation");
-        let name = str::trim(name).to_owned();
-        match is_numeric {
-            true => (!shape.contains(&0))
-                .then(|| Variable::new(name, &shape.clone(), move || section.read(&kind, &shape, budget))),
-            false => (kind.contains("range") || kind.contains("permutation"))
-                .then(|| Variable::unreadable(name, format!("it is of the type {kind}; save full() of it"))),
+/// What a variable is within.
+struct Container {
+    name: String,
+    /// The members that have been read, and all that it has.
+    members: [usize; 2],
+    kind: Kind,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Struct,
+    /// Each of its fields is a cell, with an element for each struct.
+    Structs,
+    /// Such a field.
+    Field,
+    Cell,
+    /// Indices, as `find` gives them. The one member has their numbers.
+    Lazy,
+}
+
+impl Container {
+    /// The full name of its next member, as in MATLAB's files.
+    fn name_next(&mut self, own: &str) -> String {
+        self.members[0] += 1;
+        let (name, [number, all]) = (&self.name, self.members);
+        match (self.kind, name.rsplit_once('.')) {
+            (Kind::Field, Some((structs, field))) if all > 1 => format!("{structs}({number}).{field}"),
+            (Kind::Field | Kind::Lazy, _) => name.clone(),
+            (Kind::Cell, _) => format!("{name}{{{number}}}"),
+            _ => format!("{name}.{own}"),
         }
+    }
+}
+
+/// Takes the next variable's name and section. Text within a string may look like the start of another.
+fn next_section<'a>(text: &mut &'a str) -> Option<(&'a str, Section<'a>)> {
+    const NAME: &str = "# name: ";
+    let (name, rest) = text.split_once(NAME)?.1.split_once('\n')?;
+    let is_string = Section(rest).kind().is_some_and(|kind| kind.ends_with("string"));
+    let (mut end, mut letters) = (
+        0,
+        Section(rest).shape().filter(|_| is_string && Section(rest).key("ndims").is_some()).map(|shape| size(&shape)),
+    );
+    let mut literal = 0;
+    for line in rest.split_inclusive('\n') {
+        if end >= literal && line.starts_with(NAME) {
+            break;
+        }
+        let is_header = end >= literal;
+        end += line.len();
+        let length = line.strip_prefix("# length: ").and_then(|length| length.trim().parse().ok());
+        if let Some(length) =
+            length.or_else(|| letters.take_if(|_| !line.starts_with('#'))).filter(|_| is_string && is_header)
+        {
+            literal = end.saturating_add(length);
+        }
+    }
+    *text = &rest[end..];
+    Some((name.trim(), Section(&rest[..end])))
+}
+
+fn size(shape: &[usize]) -> usize {
+    shape.iter().fold(1, |count, &side| side.saturating_mul(count))
+}
+
+pub(super) fn read(mut text: &str, wanted: Wanted<'_>, budget: &Budget) -> Parsed<Array> {
+    let (mut all, mut path) = (Vec::new(), Vec::<Container>::new());
+    while let Some((own, section)) = next_section(&mut text) {
+        while path.pop_if(|container| container.members[0] >= container.members[1]).is_some() {}
+        let name = path.last_mut().map_or(own.into(), |container| container.name_next(own));
+        budget.spend(name.len() + 100, 2)?;
+        let (Some(kind), Some(shape)) = (section.kind().map(str::to_owned), section.shape()) else { continue };
+        let fields =
+            || section.0.lines().find_map(|line| line.strip_prefix("# length: ")?.trim().parse().ok()).unwrap_or(0);
+        let is_field = path.last().is_some_and(|container| container.kind == Kind::Structs);
+        let container = match &kind[..] {
+            "scalar struct" | "function handle" => Some((Kind::Struct, fields())),
+            "struct" | "class" => Some((Kind::Structs, fields())),
+            "cell" => Some((if is_field { Kind::Field } else { Kind::Cell }, size(&shape))),
+            "lazy_index" => Some((Kind::Lazy, 1)),
+            _ => None,
+        };
+        if let Some((kind, members)) = container {
+            path.push(Container { name, members: [0, members], kind });
+        } else if kind.contains("range") || kind.contains("permutation") {
+            all.push(Variable::unreadable(name, format!("it is of the type {kind}; save full() of it")));
+        } else if ["matrix", "scalar", "bool"].iter().any(|end| kind.ends_with(end)) && !shape.contains(&0) {
+            all.push(Variable::new(name, &shape.clone(), move || section.read(&kind, &shape, budget)));
+        }
+    }
+    demand!(
+        path.iter().all(|container| container.members[0] >= container.members[1]),
+        "it is truncated: it ends within {}",
+        path[0].name
+    );
+    // A field may go by its own name, if nothing else has that.
+    let ends_so = |name: &&str| wanted.name.is_some_and(|wanted| name.rsplit('.').next() == Some(wanted));
+    let full = match all.iter().map(Variable::name).filter(ends_so).collect::<Vec<_>>()[..] {
+        [only] => Some(only.to_owned()),
+        _ => None,
     };
-    wanted.choose(sections.filter_map(variable).collect())
+    Wanted { name: full.as_deref().or(wanted.name), ..wanted }.choose(all)
 }

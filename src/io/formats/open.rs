@@ -5,16 +5,19 @@ use std::path::Path;
 
 use super::array::Array;
 use super::content::{Budget, Content, Parsed, demand};
-use super::mesh::{Mesh, is_off};
+use super::mesh::{self, Mesh, is_binary_stl, is_off};
 use super::table::Table;
 use super::text::decode;
 use super::variables::Wanted;
-use super::{harwell, hdf5, market, matlab, matlab4, npy, npz, octave};
+use super::{harwell, hdf5, market, matlab, matlab4, npy, npz, octave, petsc};
 use crate::Result;
 use crate::error::bad_input;
 use crate::io::h5::{Object, has_signature};
 use crate::io::input::{open_file, split_location};
 use crate::options::POINTS;
+
+/// So many bytes tell a format.
+const FRONT: usize = 512;
 
 /// What a file is read as.
 #[derive(Clone, Copy, PartialEq)]
@@ -49,7 +52,10 @@ fn from_text(text: &str, extension: &str, wanted: Wanted<'_>, purpose: Purpose, 
         return octave::read(text, wanted, budget).map(Found::Array);
     }
     demand!(wanted.name.is_none(), "it holds one array, which has no name");
-    demand!(!text.contains('\0') || is_off(text), "it is not text, nor a NumPy, MATLAB, HDF5 or PLY file");
+    demand!(
+        !text.contains('\0') || is_off(text),
+        "it is not text, nor a mesh, nor a NumPy, MATLAB, HDF5 or PETSc file"
+    );
     if market::is_market(text) || extension == "mtx" {
         market::read(text, budget).map(Found::Array)
     } else if harwell::is_harwell(text) {
@@ -58,8 +64,10 @@ fn from_text(text: &str, extension: &str, wanted: Wanted<'_>, purpose: Purpose, 
         Mesh::off(text, budget).map(Found::Mesh)
     } else if extension == "obj" {
         Mesh::obj(text, budget).map(Found::Mesh)
-    } else if extension == "ply" || text.starts_with("ply\n") {
-        Mesh::ply(text.as_bytes(), budget).map(Found::Mesh)
+    } else if let Some(read) =
+        mesh::reader(&text.as_bytes()[..text.len().min(FRONT)], extension).or(mesh::reader_by_name(extension))
+    {
+        read(text.as_bytes(), budget).map(Found::Mesh)
     } else {
         Table::new(text, purpose == Purpose::Indices, budget).map(Found::Table)
     }
@@ -78,10 +86,15 @@ pub(super) fn parse(
     // A user block before HDF5's signature may hold anything.
     let is_hdf5 = |content: &Content| has_signature(content.len(), |at| content.peek(at, 8));
     let content = if is_hdf5(&content) { content } else { content.unpacked(budget)? };
-    let front = content.peek(0, 512);
+    let front = content.peek(0, FRONT);
     let has = |at: usize, mark: &[u8]| front.get(at..).is_some_and(|rest| rest.starts_with(mark));
     demand!(!has(257, b"ustar"), "it is a tar archive. Unpack it with tar -xf, and give the file within");
     demand!(!has(0, b"\xfd7zXZ") && !has(0, b"\x28\xb5\x2f\xfd"), "it is packed with xz or zstd. Unpack it first");
+    // Text with the line ends of old Macs, or in UTF-16, is decoded first.
+    let is_wide = matches!(front[..], [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [b's', 0, b'o', 0, ..]);
+    let by_name = mesh::reader_by_name(&extension).filter(|_| extension == "stl" && front.contains(&0) && !is_wide);
+    let by_content = mesh::reader(&front, &extension).filter(|_| front.contains(&b'\n') || !front.contains(&b'\r'));
+    let mesh_reader = is_binary_stl(&front, content.len()).or(by_content).or(by_name);
     let array = if is_hdf5(&content) {
         hdf5::read(path, &open_hdf5(path, &content)?, wanted, budget)
     } else if has(0, npy::MAGIC) {
@@ -91,10 +104,18 @@ pub(super) fn parse(
         npz::read(content.into_bytes(budget)?, wanted, budget)
     } else if matlab::is_matlab(&front) {
         matlab::read(content.into_bytes(budget)?, wanted, budget)
+    } else if let Some(read) = mesh_reader {
+        demand!(name.is_none(), "it holds one mesh, which has no name");
+        return read(&content.into_bytes(budget)?, budget).map(Found::Mesh);
+    } else if let Some(integer) = petsc::integers(&front) {
+        let class = match purpose {
+            Purpose::Matrix => "mat",
+            Purpose::Vectors => "vec",
+            Purpose::Indices => "is",
+        };
+        petsc::read(&content, integer, class, wanted, budget)
     } else if matlab4::is_matlab(&front) {
         matlab4::read(&content, wanted, budget)
-    } else if has(0, b"ply") && front.windows(13).any(|words| words == b"format binary") {
-        return Mesh::ply(&content.into_bytes(budget)?, budget).map(Found::Mesh);
     } else {
         let is_binary =
             ["npy", "npz", "h5", "hdf5"].contains(&extension.as_str()) || (has(0, b"MATLAB ") && front.contains(&0));

@@ -5,13 +5,14 @@ use std::path::Path;
 
 use faer::Mat;
 
-use super::array::Array;
+use super::array::{Array, Data};
 use super::content::{Budget, Parsed, demand};
+use super::mesh::Places;
 use super::open::{Found, Purpose, open};
 use crate::error::require;
 use crate::io::input::not_finite;
-use crate::options::POINT_COLUMNS;
-use crate::{Comm, Result};
+use crate::options::{POINT_COLUMNS, POINTS_AT, PointsAt};
+use crate::{Comm, Result, Warning, c64};
 
 const AXES: [&str; 3] = ["x", "y", "z"];
 
@@ -21,6 +22,25 @@ struct Candidate {
     /// Where it is in the array, and what the user calls it.
     place: usize,
     label: String,
+}
+
+/// What the user has said of a file of points.
+#[derive(Clone, Default)]
+pub(crate) struct Choice {
+    /// The names or numbers of the columns, or none.
+    pub columns: Vec<String>,
+    pub at: Option<PointsAt>,
+    /// Whether a mesh gives its faces, if nothing else decides.
+    pub prefers_faces: bool,
+}
+
+/// Reads the points in a table or an array, or on a mesh, with a row for each. Without `at`, a mesh gives its faces if it has
+/// any, and else its vertices. The warning says if the columns of a table may not all be coordinates.
+pub fn read_points(path: impl AsRef<Path>, at: Option<PointsAt>) -> Result<(Mat<f64>, Option<Warning>)> {
+    let (comm, choice) = (Comm::serial(), Choice { at, prefers_faces: true, ..Choice::default() });
+    let file = Points::open(path.as_ref(), &choice, None, &Budget::new(comm.free_memory()))?;
+    let Coordinates { points, doubt, .. } = file.read(&comm, 0..file.array.rows)?;
+    Ok((points, doubt.map(|doubt| Warning::doubtful_input(&file.array.name, &doubt))))
 }
 
 pub(crate) struct Points {
@@ -74,16 +94,21 @@ fn named_columns(wanted: &[String], headings: &[String], width: usize) -> Parsed
 }
 
 impl Points {
-    /// For `size` unknowns, or else for as many as it has rows. `wanted` has the names or numbers of the columns, or is empty.
-    pub fn open(location: &Path, wanted: &[String], size: Option<usize>, budget: &Budget) -> Result<Self> {
-        let this = open(location, Purpose::Vectors, budget, |found| Self::new(found, wanted, size, budget))?;
+    /// For `size` unknowns, or else for as many as it has rows.
+    pub fn open(location: &Path, choice: &Choice, size: Option<usize>, budget: &Budget) -> Result<Self> {
+        let this = open(location, Purpose::Vectors, budget, |found| Self::new(found, choice, size, budget))?;
         let size = size.unwrap_or(this.array.rows);
         let array = this.array.named(location.display().to_string())?.with_length(size)?;
         require!(!array.complex, "{} is complex; points need real coordinates, one in each column.", array.name);
         Ok(Self { array, ..this })
     }
 
-    pub(super) fn new(found: Found, wanted: &[String], size: Option<usize>, budget: &Budget) -> Parsed<Self> {
+    pub(super) fn new(found: Found, choice: &Choice, size: Option<usize>, budget: &Budget) -> Parsed<Self> {
+        let wanted = &choice.columns;
+        demand!(
+            matches!(found, Found::Mesh(_)) || choice.at.is_none_or(|at| at == PointsAt::Vertices),
+            "it is no mesh, so it has no faces or edges; leave out {POINTS_AT}"
+        );
         let choose = |headings: &[String], width| {
             if wanted.is_empty() { Ok(axes(headings)) } else { named_columns(wanted, headings, width) }
         };
@@ -105,7 +130,18 @@ impl Points {
                 });
             }
             Found::Mesh(mesh) => {
-                mesh.points(size).map(|(array, what)| (array, AXES.map(String::from).to_vec(), Some(what)))?
+                let at = choice.at.or((choice.prefers_faces && mesh.has_faces()).then_some(PointsAt::Faces));
+                let Places { points, name, doubt } = mesh.places(at, size, budget)?;
+                let count = points.len();
+                demand!(
+                    size.is_none_or(|size| size == count),
+                    "it has {count} {name}, but the matrix needs {} points",
+                    size.unwrap_or(0)
+                );
+                budget.spend(count, 3 * size_of::<c64>())?;
+                let column = |axis: usize| points.iter().map(|point| c64::from(point[axis])).collect();
+                let array = Array::new(count, 3, Data::Columns((0..3).map(column).collect()));
+                (Array { doubt, ..array }, AXES.map(String::from).to_vec(), Some(name))
             }
             other => (other.into_array()?, Vec::new(), None),
         };
@@ -170,7 +206,7 @@ impl Points {
         Ok(Coordinates {
             points: Mat::from_fn(rows.len(), used.len(), |i, j| block.col(used[j].0.place)[i]),
             note,
-            doubt,
+            doubt: doubt.or(self.array.doubt.clone().filter(|_| self.of_mesh.is_some())),
         })
     }
 }

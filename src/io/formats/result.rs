@@ -31,7 +31,12 @@ pub(crate) struct ResultFile {
 impl ResultFile {
     /// Collective.
     pub fn new(comm: &crate::Comm, location: &Path) -> Result<Self> {
-        let (path, dataset) = split_location(location);
+        // As in `Output::new`, only one process looks at what is there.
+        let split = comm.on_first(|| match split_location(location) {
+            (path, Some(dataset)) => Some((path.into_os_string(), dataset)),
+            _ => None,
+        });
+        let (path, dataset) = split.map_or((location.to_owned(), None), |(path, dataset)| (path.into(), Some(dataset)));
         let format = match path.extension().map(|extension| extension.to_string_lossy().to_lowercase()).as_deref() {
             Some("h5" | "hdf5" | "hdf") => Format::Hdf5(dataset.unwrap_or("result".into())),
             Some("npy") => Format::Npy,

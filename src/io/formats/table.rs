@@ -1,7 +1,7 @@
 //! A table in a text file, by columns: which hold numbers, and which labels or text.
 
 use super::array::{Array, Data};
-use super::cells::{Cells, is_text};
+use super::cells::{Cells, has_words, is_text};
 use super::content::{Budget, Fault, Parsed, demand};
 use super::number::parse_number;
 use crate::c64;
@@ -65,7 +65,7 @@ impl Cells {
         (if self.comment.len() == width { self.comment.clone() } else { vec![String::new(); width] }, labels)
     }
 
-    fn parse(&self, number: usize, heading: String, is_label: bool) -> Column {
+    fn parse(&self, number: usize, heading: String, names_rows: bool) -> Column {
         let parse =
             |cell: &str| if cell.contains(',') { parse_number(&cell.replace(',', ".")) } else { parse_number(cell) };
         let mut complex = false;
@@ -79,15 +79,16 @@ impl Cells {
         };
         let values: Result<Vec<c64>, _> = self.column(number).zip(&self.lines).map(value).collect();
         let is_number = |cell| parse(cell).is_some_and(|(value, _)| value.is_finite());
+        let is_label = |cell: &str| is_text(cell) || (has_words(cell) && cell.contains([',', ';', '\t']));
         let is_index = || {
             self.rows[0].len() > 1
                 && (INDEX_HEADINGS.contains(&heading.to_lowercase().as_str())
                     || (heading.is_empty() && self.headings.len() == self.rows[0].len()))
                 && self.distinct_integers(number).is_some()
         };
-        let role = if is_label || is_index() {
+        let role = if names_rows || is_index() {
             Role::Labels
-        } else if values.is_err() && self.column(number).any(is_text) && !self.column(number).any(is_number) {
+        } else if values.is_err() && self.column(number).any(is_label) && !self.column(number).any(is_number) {
             Role::Text
         } else {
             Role::Numbers

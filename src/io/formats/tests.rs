@@ -8,13 +8,14 @@ use proptest::test_runner::{Config, RngSeed};
 
 use super::content::{Budget, Content};
 use super::open::{Found, Purpose, parse};
-use super::points::Points;
+use super::points::{Choice, Points};
 use super::text::decode;
 use crate::c64;
+use crate::options::PointsAt;
 
 /// Seeded, so that a failure repeats. `PROPTEST_CASES` asks for a longer hunt.
 fn config() -> Config {
-    let cases = std::env::var("PROPTEST_CASES").ok().and_then(|cases| cases.parse().ok()).unwrap_or(6000);
+    let cases = std::env::var("PROPTEST_CASES").ok().and_then(|cases| cases.parse().ok()).unwrap_or(10000);
     Config {
         cases,
         rng_seed: RngSeed::Fixed(1),
@@ -28,11 +29,17 @@ fn found(bytes: &[u8], name: &str, purpose: Purpose) -> Option<Found> {
     parse(Content::from(bytes.to_vec()), Path::new(name), None, purpose, &Budget::new(1e7)).ok()
 }
 
-/// Reads the bytes as an array and as four points, and tells whether either worked.
+/// Reads the bytes as an array, as four points and as edges, and tells whether any worked.
 fn is_read(bytes: &[u8], name: &str, purpose: Purpose) -> bool {
-    let points = found(bytes, name, purpose).and_then(|found| Points::new(found, &[], Some(4), &Budget::new(1e7)).ok());
-    let arrays =
-        [found(bytes, name, purpose).and_then(|found| found.into_array().ok()), points.map(|points| points.array)];
+    let points = found(bytes, name, purpose)
+        .and_then(|found| Points::new(found, &Choice::default(), Some(4), &Budget::new(1e7)).ok());
+    let edges = Choice { at: Some(PointsAt::Edges), ..Choice::default() };
+    let edges = found(bytes, name, purpose).and_then(|found| Points::new(found, &edges, None, &Budget::new(1e7)).ok());
+    let arrays = [
+        found(bytes, name, purpose).and_then(|found| found.into_array().ok()),
+        points.map(|points| points.array),
+        edges.map(|edges| edges.array),
+    ];
     let small = arrays
         .into_iter()
         .flatten()

@@ -25,6 +25,10 @@ impl<'a> Variable<'a> {
         }
     }
 
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
     pub fn unreadable(name: String, fault: Fault) -> Self {
         Self { name, shape: "unreadable".into(), read: Box::new(|| Err(fault)) }
     }

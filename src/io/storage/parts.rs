@@ -182,7 +182,10 @@ impl<T: Scalar> Parts<T> {
 
     /// The batch of vectors that are not random which began at this number, if it was saved.
     pub fn read_chosen(&self, first_column: usize) -> Option<Batch<T>> {
-        let file = self.file(Some(&part_name(first_column, CHOSEN))).ok();
+        let name = part_name(first_column, CHOSEN);
+        // If it is not there it is about to be written, so only the process that does that may look.
+        self.layout.comm().on_first(|| self.folder.join(&name).exists()).then_some(())?;
+        let file = self.file(Some(&name)).ok();
         let file = file.filter(|file| (file.size, file.complex) == (self.layout.size(), T::COMPLEX));
         let saved = file.and_then(|file| file.rows(self.layout.range()).ok());
         let everywhere = self.layout.comm().reduce(saved.is_some(), |a, b| a && b);
