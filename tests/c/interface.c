@@ -186,7 +186,7 @@ static void check_skeletons(hbs_operator op) {
 
     /* The symmetric structure's formula is a built-in kernel. */
     Z weights[N], diagonal[N];
-    for (int i = 0; i < N; i++) weights[i] = (1 + I) / N, diagonal[i] = 2;
+    for (int i = 0; i < N; i++) weights[i] = (1 + I) / (double)N, diagonal[i] = 2;
     structure = HBS_SYMMETRIC, options.strong = 0;
     REFUSED(hbs_skeletonize_kernel(comm, "laplace", 1, NULL, NULL, &op, &options, &matrix), HBS_BAD_INPUT, "takes no");
     CHECK(hbs_skeletonize_kernel(comm, "exponential", 1, weights, diagonal, &op, &options, &matrix) == HBS_OK);
@@ -296,7 +296,7 @@ static void check_extras(hbs_operator op) {
     for (int i = 0; i < rows; i++) CHECK(cabs(back[i] - b[i]) < 1e-8);
     CHECK(hbs_iterate(factors, &op, &iteration, HBS_FORWARD, 1, b, LD, x, LD) == HBS_OK && iteration.iterations == 0);
     extras = (hbs_extras){.nullspace = b, .nullity = 1};
-    REFUSED(hbs_iterate(factors, NULL, &iteration, HBS_FORWARD, 1, b, LD, x, LD), HBS_BAD_INPUT, "no null vectors");
+    REFUSED(hbs_iterate(factors, NULL, &iteration, HBS_FORWARD, 1, b, LD, x, LD), HBS_NOT_CONVERGED, "inconsistent");
     CHECK(hbs_trace_solve(factors, matrix, NULL, 0, 0, exact, &error) == HBS_OK && error == 0);
     CHECK(hbs_trace_solve(factors, NULL, &op, 8, 1, trace, &error) == HBS_OK && error > 0);
     CHECK(fabs(exact[0] - N) + fabs(exact[1]) < 1e-8 && fabs(trace[0] - N) < 1);

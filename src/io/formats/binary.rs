@@ -94,8 +94,9 @@ impl Encoding {
             near.next().filter(|_| near.next().is_none())
         };
         let zeros = || kinds.first().filter(|_| kinds.iter().all(|kind| count(kind, |size| size != 0.0) == 0));
-        let found =
-            kinds.iter().find(is_x86).or_else(|| only(|size| USUAL.contains(&size))).or_else(|| only(f64::is_normal));
+        let may_be_x86 = kinds.iter().any(|kind| kind.class == Class::Extended && count(kind, f64::is_normal) > 0);
+        let usual = || only(|size| USUAL.contains(&size)).filter(|_| !may_be_x86);
+        let found = kinds.iter().find(is_x86).or_else(usual).or_else(|| only(f64::is_normal));
         let found =
             found.or_else(zeros).or_else(|| only(f64::is_finite)).or(kinds.first().filter(|_| kinds.len() == 1));
         found.copied().ok_or_else(|| {

@@ -255,16 +255,17 @@ fn masked(line: &str) -> String {
 fn mask_strays(lines: &mut [(usize, String)], header: Option<&str>) {
     for mark in [';', '\t'] {
         let has_other = header.is_some_and(|header| {
-            let commas = |line: &str| masked(line).matches(',').count();
-            header.contains(',')
-                && !header.contains(mark)
-                && lines.iter().all(|(_, line)| commas(line) == commas(header))
+            let count = |line: &str, other: char| masked(line).matches(other).count();
+            let is_in_all = |other| lines.iter().all(|(_, line)| count(line, other) == count(header, other));
+            !header.contains(mark) && [',', ';'].into_iter().any(|other| header.contains(other) && is_in_all(other))
         });
         let has_it = |line: &str| line.trim().trim_end_matches(';').contains(mark);
         let is_label = |field: &str| {
             !has_it(field) || (has_words(field) && !field.split(mark).all(|part| parse_number(part).is_some()))
         };
-        let are_labels = lines.iter().all(|(_, line)| !has_it(line) || line.split([',', if mark == ';' { ',' } else { ';' }]).all(is_label));
+        let are_labels = lines
+            .iter()
+            .all(|(_, line)| !has_it(line) || line.split([',', if mark == ';' { ',' } else { ';' }]).all(is_label));
         if are_labels && (has_other || !lines.iter().all(|(_, line)| has_it(line))) {
             lines
                 .iter_mut()
@@ -313,10 +314,14 @@ fn data_lines(text: &str) -> (Vec<(usize, String)>, Vec<String>) {
     let has_label = |line: &str| begins_with_word(line) || line.split([',', ';', '\t']).next().is_some_and(has_words);
     let labelled = lines.last().map(|(_, line)| line.clone()).filter(|line| has_label(line));
     let is_like = |line: &str, last: &str| {
-        let marks: Vec<_> = [';', '\t', ','].into_iter().filter(|&mark| masked(last).contains(mark)).map(Some).collect();
+        let marks: Vec<_> =
+            [';', '\t', ','].into_iter().filter(|&mark| masked(last).contains(mark)).map(Some).collect();
         // Commas may be decimal ones between blanks.
         let blanks = marks.iter().all(|&mark| mark == Some(',')).then_some(None);
-        marks.into_iter().chain(blanks).any(|mark| numbers_in(last, mark) > 0 && numbers_in(last, mark) == numbers_in(line, mark))
+        marks
+            .into_iter()
+            .chain(blanks)
+            .any(|mark| numbers_in(last, mark) > 0 && numbers_in(last, mark) == numbers_in(line, mark))
     };
     let is_labelled_row =
         |line: &str| !line.starts_with([',', ';', '\t']) && labelled.as_ref().is_some_and(|last| is_like(line, last));
