@@ -3,6 +3,7 @@
 Each figure is the best of a few runs, taken in turn with the yardstick that it is compared to.
 """
 
+import itertools
 import json
 import os
 import subprocess
@@ -17,6 +18,7 @@ from typing import Any
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import h5py  # noqa: E402
+import meshio  # noqa: E402
 import numpy as np  # noqa: E402
 import scipy.io  # noqa: E402
 from scipy import sparse  # noqa: E402
@@ -141,6 +143,29 @@ def reading() -> None:
             ours, count = report["seconds"]["read"], matrix.nnz
             figures = f"{count / ours / 1e6:12.1f} {report['peak_memory_bytes'] / count:12.0f} {ours / theirs:18.1f}"
             print(f"{name} {count:10} {Path(name).stat().st_size / 1e6:5.0f} {figures}", flush=True)
+
+
+def mesh_reading() -> None:
+    """The centres of ten million triangles, and of one million, from files that meshio writes."""
+    formats = [("msh", "gmsh22"), ("msh", "gmsh"), ("stl", "stl"), ("vtk", "vtk"), ("vtu", "vtu"), ("ply", "ply")]
+    # A process of its own has a peak of its own.
+    reader = """import hbs, re, sys, time
+peak = lambda: 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+before, start = peak(), time.perf_counter()
+count = len(hbs.read_points(sys.argv[1]))
+print(count, time.perf_counter() - start, peak() - before)"""
+    print("format  binary  triangles    MB  M triangles/s  bytes/triangle")
+    for side in (708, 2237):
+        x, y = np.indices((side + 1, side + 1)).reshape(2, -1) / side
+        corners = np.arange((side + 1) ** 2, dtype="i4").reshape(side + 1, -1)[:-1, :-1].reshape(-1, 1)
+        triangles = (corners + np.array([0, 1, side + 1, 1, side + 2, side + 1], "i4")).reshape(-1, 3)
+        mesh = meshio.Mesh(np.c_[x, y, x * y], [("triangle", triangles)])
+        for (end, name), binary in itertools.product(formats, (False, True)):
+            mesh.write(path := Path(f"m.{end}"), file_format=name, binary=binary)
+            count, taken, peak = map(float, subprocess.check_output([sys.executable, "-c", reader, path]).split())
+            figures = f"{path.stat().st_size / 1e6:5.0f} {count / taken / 1e6:14.1f} {peak / count:15.0f}"
+            print(f"{name:7} {binary!s:6} {count:10.0f} {figures}", flush=True)
+            path.unlink()
 
 
 def against_numpy() -> None:
@@ -274,6 +299,7 @@ if __name__ == "__main__":
         short_memory,
         phases,
         reading,
+        mesh_reading,
         against_numpy,
         parallel,
         linear,

@@ -105,10 +105,10 @@ def test_bad_kernels():
         "laplace --points line.npy": ["two or three"],
         "laplace --points P.npy": ["points 99 and 100 are the same"],
         "laplace --points P.npy --weights line.npy": ["9 rows"],
-        "laplace --points M.off": ["4 vertices and 2 faces", "--size"],
+        "laplace --points M.off": ["4 vertices and 2 faces", "--points-at"],
     }.items():
         refused(f"skeletonize --tol 1e-3 --output A.h5 --kernel {line}", 2, *causes, n=2 if "99" in causes[0] else 1)
-    assert hbs("skeletonize --tol 1e-3 --output A.h5 --kernel laplace --points M.off --size 2")["size"] == 2
+    assert hbs("skeletonize --tol 1e-3 --output A.h5 --kernel laplace --points M.off --points-at faces")["size"] == 2
     with pytest.raises(ValueError, match="needs its length"):
         package.Kernel("matern32", np.eye(3))
     with pytest.raises(ValueError, match="weights has shape"):

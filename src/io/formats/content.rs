@@ -103,14 +103,14 @@ impl Content {
 
 /// One packed stream after another. Zeros between and after them, as tapes and archives add, are passed over.
 enum Members<'a> {
-    Gzip(flate2::bufread::GzDecoder<&'a [u8]>),
+    Gzip(Box<flate2::bufread::GzDecoder<&'a [u8]>>),
     Bzip(bzip2::bufread::BzDecoder<&'a [u8]>),
 }
 
 impl<'a> Members<'a> {
     fn new(packed: &'a [u8], is_gzip: bool) -> Self {
         match is_gzip {
-            true => Self::Gzip(flate2::bufread::GzDecoder::new(packed)),
+            true => Self::Gzip(flate2::bufread::GzDecoder::new(packed).into()),
             false => Self::Bzip(bzip2::bufread::BzDecoder::new(packed)),
         }
     }
