@@ -250,9 +250,13 @@ def test_harwell_boeing_fields_as_gfortran_reads_them():
         form = fortran_format(rng)
         as_text = re.sub(r"(?i)(?:ES|[FEDG])(\d+)\.\d+(E3)?", r"A\1", re.sub(r"-?\dP,?", "", form))
         words = "".join(f"{word:>9}\n" for word in rng.permutation(spellings))
-        read = subprocess.run("./a.out", input=f"{form}\n{as_text}\n{words}", capture_output=True, text=True, timeout=60)
+        read = subprocess.run(
+            "./a.out", input=f"{form}\n{as_text}\n{words}", capture_output=True, text=True, timeout=60
+        )
         Path("m.rua").write_text(f"{head}{'(13I3)':16}{'(2(6I2))':16}{form}\n{pattern}{Path('values').read_text()}")
-        assert np.allclose(np.diag(vector("m.rua", 12)), np.array(read.stdout.split(), float), rtol=1e-13, atol=1e-13), form
+        assert np.allclose(
+            np.diag(vector("m.rua", 12)), np.array(read.stdout.split(), float), rtol=1e-13, atol=1e-13
+        ), form
 
 
 def test_what_octave_writes():
@@ -271,13 +275,18 @@ def test_long_doubles_of_any_processor(kind):
         exact, (_, exponent), sign = Fraction(x) * (1 + Fraction(x % 1 != 0, 2**60)), np.frexp(abs(x)), x < 0
         if "pair" in kind:
             return struct.pack("><"["big" not in kind] + "dd", x, float(exact - Fraction(x)))
-        head, digits = int(sign) << 15 | (int(exponent) + 16382 if x else 0), int(abs(exact) * Fraction(2) ** int(113 - exponent))
+        head, digits = (
+            int(sign) << 15 | (int(exponent) + 16382 if x else 0),
+            int(abs(exact) * Fraction(2) ** int(113 - exponent)),
+        )
         if "quad" in kind:
             return (head << 112 | digits % 2**112).to_bytes(16, "big" if "big" in kind else "little")
         return struct.pack("<QH", digits >> 49, head) + struct.pack("<d", 1 / 3 if "litter" in kind else 0)[2:]
 
     for values in [1.0, 0, 2, -3], [1 / 3, -0.7, 1e-9, 5e20], [-1.0, -2, -4, -8], [3e-120 / 7, 1e-99, -2e-101, 0]:
-        head = f"{{'descr': '{'><'['big' not in kind]}f16', 'fortran_order': False, 'shape': (4L,), }}".ljust(117) + "\n"
+        head = (
+            f"{{'descr': '{'><'['big' not in kind]}f16', 'fortran_order': False, 'shape': (4L,), }}".ljust(117) + "\n"
+        )
         Path("v.npy").write_bytes(b"\x93NUMPY\x01\x00\x76\x00" + head.encode() + b"".join(map(packed, values)))
         try:
             assert np.array_equal(package.read_points("v.npy")[:, 0], values)

@@ -12,7 +12,7 @@ from scipy.linalg import solve_triangular
 from scipy.spatial.distance import cdist
 
 import oracles
-from harness import HBS, TOP, figures, run
+from harness import HBS, TOP, figures, large, run
 
 
 @pytest.fixture
@@ -126,7 +126,7 @@ def test_the_rest_of_fortran_with_traps(examples):
     assert run("./a.out", n=3).stderr.count("Continuing from 20 saved columns") == 1
 
 
-@pytest.mark.parametrize("n", [1, 3])
+@pytest.mark.parametrize("n", [large(1), 3])
 def test_fmm3dpy(examples, n):
     found = figures(run(sys.executable, examples / "python/fmm_curve.py", 800, n=n).stdout)
     assert found["error"] < 1e-8 and found["error_with_entries"] < 1e-8
@@ -151,16 +151,20 @@ def test_the_capacitance_of_a_sphere(examples):
     assert abs(found["capacitance_over_4pi"] - 1) < 0.01 and abs(found["polarizability_over_4pi"] - 1) < 0.02
 
 
-def test_a_gaussian_process(examples):
-    found = figures(run(sys.executable, examples / "python/gaussian_process.py").stdout)
-    assert found["noise_level"] == pytest.approx(1, abs=0.02) and found["length"] == pytest.approx(40, rel=0.05)
-    assert found["evaluations"] <= 15 and found["leave_one_out_variance"] == pytest.approx(1, abs=0.02)
-    assert found["sampled_variance"] == pytest.approx(found["exact_variance"], rel=0.02)
+@pytest.mark.parametrize("size", [25_000, large(100_000)])
+def test_a_gaussian_process(examples, size):
+    found = figures(run(sys.executable, examples / "python/gaussian_process.py", size).stdout)
+    # Estimates from one sample scatter like the inverse root of its size.
+    scatter = 0.02 * np.sqrt(100_000 / size)
+    assert found["noise_level"] == pytest.approx(1, abs=scatter)
+    assert found["length"] == pytest.approx(40, rel=2.5 * scatter)
+    assert found["evaluations"] <= 15 and found["leave_one_out_variance"] == pytest.approx(1, abs=scatter)
+    assert found["sampled_variance"] == pytest.approx(found["exact_variance"], rel=scatter)
     # Szegő's limit for the entropy, averaged over the slowly changing noise.
     lags = np.sqrt(3) * abs(np.arange(-2048, 2048)) / 40
-    density, noise = abs(np.fft.fft((1 + lags) * np.exp(-lags))), 0.1 * (1.5 + np.sin(np.arange(0, 100_000, 100) / 500))
+    density, noise = abs(np.fft.fft((1 + lags) * np.exp(-lags))), 0.1 * (1.5 + np.sin(np.arange(0, size, 100) / 500))
     entropy = np.log(2 * np.pi * np.e * (density + noise[:, None])).mean() / 2
-    assert found["log_likelihood"] / 100_000 == pytest.approx(-entropy, abs=0.008)
+    assert found["log_likelihood"] / size == pytest.approx(-entropy, abs=0.4 * scatter)
 
 
 def test_a_gaussian_process_in_the_plane(examples):

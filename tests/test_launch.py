@@ -134,7 +134,9 @@ def test_no_process_looks_for_a_name_that_another_creates():
 def test_the_c_library_of_other_processors(target, default):
     """What `src/foreign/floats.rs` takes for granted, by Debian's headers."""
     own = run("cc", "-print-file-name=include").stdout.strip()
-    machine = "-D__aarch64__ -D__AARCH64EL__" if target == "aarch64" else "-D__powerpc64__ -D_CALL_ELF=2 -D__LITTLE_ENDIAN__"
+    machine = (
+        "-D__aarch64__ -D__AARCH64EL__" if target == "aarch64" else "-D__powerpc64__ -D_CALL_ELF=2 -D__LITTLE_ENDIAN__"
+    )
     flags = ["-nostdinc", f"-I/usr/{target}-linux-gnu/include", f"-I{own}", "-U__x86_64__", *machine.split(), "-w"]
     Path("e.c").write_text("#include <fenv.h>\n_Static_assert(sizeof(fenv_t) <= 64 && _Alignof(fenv_t) <= 16);\n")
     run("cc", *flags, "-fsyntax-only", "e.c")

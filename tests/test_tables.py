@@ -1,15 +1,15 @@
 """Labels, text and other columns beside the numbers, and the points in tables and meshes."""
 
-import gzip
 import csv
+import gzip
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 
-import writers
 import hbs as package
+import writers
 from harness import compress, hbs, refused
 from oracles import bisection_order, error, gaussian
 

@@ -121,6 +121,11 @@ proptest! {
         is_read(&bytes, "x", Purpose::Vectors);
         prop_assert!(!decode(bytes).contains('\r'));
     }
+}
+
+proptest! {
+    // Each case has hundreds of numbers.
+    #![proptest_config(Config { cases: config().cases / 10, ..config() })]
 
     #[test]
     fn written_numbers_come_back(values: Vec<[(f64, f64); 3]>, delimiter in "[,;\t ]", complex: bool) {
