@@ -227,7 +227,8 @@ def fortran_format(rng, depth=0):
         if depth < 2 and rng.random() < 0.3:
             return f"{rng.choice(['', 2, 3])}{fortran_format(rng, depth + 1)}"
         before = rng.choice(["", "", "", "1X,", "3X,", "1P", "2P,", "-1P,", "0P", "TR2,", "BN,"])
-        return f"{before}{rng.choice(['', '', 2])}{letter}{width}.{digits}{rng.choice(['', 'E3']) if letter == 'E' else ''}"
+        field = f"{before}{rng.choice(['', '', 2])}{letter}{width}.{digits}"
+        return field + (rng.choice(["", "E3"]) if letter == "E" else "")
 
     return f"({rng.choice([',', ', ', ',/,'], p=[0.6, 0.3, 0.1]).join(item() for _ in range(rng.integers(1, 3)))})"
 
@@ -310,8 +311,10 @@ import numpy as np
 from petsc4py import PETSc
 a = np.load("A.npy")
 dense = PETSc.Mat().createDense(a.shape, array=a.copy("F"))
-sparse = PETSc.Mat().createAIJ(a.shape, csr=(np.r_[0, (a != 0).sum(1).cumsum()].astype("i4"), a.nonzero()[1].astype("i4"), a[a != 0]))
-for name, objects in {"dense": [dense], "native": [dense], "sparse": [sparse, sparse.getDiagonal()], "two": [dense, sparse]}.items():
+starts = np.r_[0, (a != 0).sum(1).cumsum()].astype("i4")
+sparse = PETSc.Mat().createAIJ(a.shape, csr=(starts, a.nonzero()[1].astype("i4"), a[a != 0]))
+files = {"dense": [dense], "native": [dense], "sparse": [sparse, sparse.getDiagonal()], "two": [dense, sparse]}
+for name, objects in files.items():
     viewer = PETSc.Viewer().createBinary(name, "w")
     viewer.pushFormat(PETSc.Viewer.Format.NATIVE if name == "native" else PETSc.Viewer.Format.DEFAULT)
     [one.view(viewer) for one in objects]

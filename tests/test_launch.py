@@ -111,12 +111,14 @@ def test_no_process_looks_for_a_name_that_another_creates():
         #include <stdlib.h>
         static long logged(const char *path, long result) {
             int cause = errno;
-            if (result < 0 && cause == ENOENT && atoi(getenv("OMPI_COMM_WORLD_RANK")) > 0) dprintf(2, "missing %s\\n", path);
+            if (result < 0 && cause == ENOENT && atoi(getenv("OMPI_COMM_WORLD_RANK")) > 0)
+                dprintf(2, "missing %s\\n", path);
             errno = cause;
             return result;
         }
         #define WRAP(name, path) long name(char *a, char *b, char *c, char *d, char *e) { \\
-            return logged(path, ((int (*)(char *, char *, char *, char *, char *))dlsym(RTLD_NEXT, #name))(a, b, c, d, e)); }
+            int (*real)(char *, char *, char *, char *, char *) = dlsym(RTLD_NEXT, #name); \\
+            return logged(path, real(a, b, c, d, e)); }
         WRAP(statx, b) WRAP(stat, a) WRAP(stat64, a) WRAP(lstat64, a) WRAP(open, a) WRAP(open64, a) WRAP(access, a)
         """
     )

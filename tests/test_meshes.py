@@ -17,7 +17,8 @@ SAMPLES = TOP / "tests/data/formats"
 CORNERS = {"triangle": 3, "triangle6": 3, "quad": 4, "quad9": 4, "polygon": None}
 WRITERS = [
     *((f"m.{end}", {"file_format": name, "binary": binary}) for end, name in
-      [("msh", "gmsh22"), ("msh", "gmsh"), ("stl", "stl"), ("vtk", "vtk42"), ("vtk", "vtk"), ("vtu", "vtu"), ("ply", "ply")]
+      [("msh", "gmsh22"), ("msh", "gmsh"), ("stl", "stl"), ("vtk", "vtk42"), ("vtk", "vtk"), ("vtu", "vtu"),
+       ("ply", "ply")]
       for binary in (False, True)),
     ("m.vtu", {"compression": None}),
     ("m.vtu", {"compression": "lzma", "header_type": "UInt64"}),
