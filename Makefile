@@ -10,7 +10,7 @@ export HBS := $(BUILD)/hbs
 build:
 	@scripts/install-packages build
 	$(CARGO) build --release --locked
-	@scripts/build-petsc "$(BUILD)" || echo "The preconditioner for PETSc was not built; the rest is there."
+	@scripts/build-petsc "$(BUILD)"
 
 run: build
 	scripts/mpirun-local -n 2 "$(HBS)" compress configs/run.toml

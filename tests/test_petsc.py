@@ -93,3 +93,13 @@ def test_petsc4py(prefix, n):
         output = run(*command, *f"-pc_type {choice} -pc_hbs_tol 1e-9 -ksp_view".split(), n=n, env=env).stdout
         result = figures("\n".join(output.splitlines()[-2:]))
         assert "tolerance: 1e-09" in output and result["iterations"] <= 3 and result["residual"] < 1e-9
+
+
+def test_a_petsc_that_does_not_fit_is_left_out():
+    Path("lib/pkgconfig").mkdir(parents=True)
+    Path("petscsys.h").write_text('#error "another MPI"\n')
+    flags = f"-include {Path('petscsys.h').resolve()}"
+    Path("lib/pkgconfig/PETSc.pc").write_text(f"Name: PETSc\nDescription:\nVersion: 3.20\nCflags: {flags}\n")
+    Path("libhbs_petsc.so").touch()
+    said = run(TOP / "scripts/build-petsc", ".", env={"PETSC_DIR": str(Path.cwd())}).stderr
+    assert "another MPI" in said and "PETSC_DIR" in said and not Path("libhbs_petsc.so").exists()
