@@ -146,3 +146,9 @@ def test_labels_with_delimiters(label, delimiter):
                         rows = [[name, *point] for name, point in zip(labels, points, strict=True)]
                         csv.writer(file, delimiter=delimiter).writerows(head + rows)
                     assert package.read_points("p.csv").tolist() == points, Path("p.csv").read_text()
+
+
+def test_a_row_of_totals_among_points():
+    Path("p.csv").write_text("name,x,y\nfirst,1.5,2.5\nsecond,3.5,0.5\nTotal:,5.0,3.0\n")
+    with pytest.warns(package.AccuracyWarning, match='last row, "Total:"'):
+        assert package.read_points("p.csv").shape == (3, 2)

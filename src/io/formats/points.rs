@@ -46,6 +46,8 @@ pub fn read_points(path: impl AsRef<Path>, at: Option<PointsAt>) -> Result<(Mat<
 pub(crate) struct Points {
     pub array: Array,
     candidates: Vec<Candidate>,
+    /// Why its rows may not be the points that are meant.
+    doubt: Option<String>,
     /// Whether the user or the headings have said that these are the coordinates.
     named: bool,
     /// What they are, if not rows of a table.
@@ -112,7 +114,7 @@ impl Points {
         let choose = |headings: &[String], width| {
             if wanted.is_empty() { Ok(axes(headings)) } else { named_columns(wanted, headings, width) }
         };
-        let (array, headings, of_mesh) = match found {
+        let (array, headings, of_mesh, doubt) = match found {
             Found::Table(table) if table.rows > 1 || size.is_none_or(|size| size == 1) => {
                 let headings: Vec<String> = table.columns.iter().map(|column| column.heading.clone()).collect();
                 let chosen = choose(&headings, headings.len())?;
@@ -122,7 +124,9 @@ impl Points {
                 };
                 let candidates =
                     chosen.iter().enumerate().map(|(place, &number)| Candidate { place, label: label(number) });
+                let doubt = |label| format!("its last row, \"{label}\", is taken as a point; remove it if it is none");
                 return Ok(Self {
+                    doubt: table.summary.as_ref().map(doubt),
                     candidates: candidates.collect(),
                     array: table.select(&chosen)?,
                     named,
@@ -141,16 +145,16 @@ impl Points {
                 budget.spend(count, 3 * size_of::<c64>())?;
                 let column = |axis: usize| points.iter().map(|point| c64::from(point[axis])).collect();
                 let array = Array::new(count, 3, Data::Columns((0..3).map(column).collect()));
-                (Array { doubt, ..array }, AXES.map(String::from).to_vec(), Some(name))
+                (array, AXES.map(String::from).to_vec(), Some(name), doubt)
             }
-            other => (other.into_array()?, Vec::new(), None),
+            other => (other.into_array()?, Vec::new(), None, None),
         };
         let width = if size.is_none_or(|size| array.rows == size) { array.cols } else { 1 };
         budget.spend(width, 2 * size_of::<Candidate>())?;
         let chosen = choose(&headings, width)?;
         let (named, chosen) = (!chosen.is_empty(), if chosen.is_empty() { (0..width).collect() } else { chosen });
         let candidates = chosen.into_iter().map(|place| Candidate { place, label: place.to_string() }).collect();
-        Ok(Self { array, candidates, named, of_mesh })
+        Ok(Self { array, candidates, named, of_mesh, doubt })
     }
 
     /// Some rows for each process, which together are all. Collective.
@@ -206,7 +210,7 @@ impl Points {
         Ok(Coordinates {
             points: Mat::from_fn(rows.len(), used.len(), |i, j| block.col(used[j].0.place)[i]),
             note,
-            doubt: doubt.or(self.array.doubt.clone().filter(|_| self.of_mesh.is_some())),
+            doubt: doubt.or(self.doubt.clone()),
         })
     }
 }

@@ -10,6 +10,8 @@ use crate::c64;
 const EXPANSION: usize = 12;
 /// Headings of a column that numbers the rows.
 const INDEX_HEADINGS: [&str; 6] = ["id", "index", "idx", "row", "node", "unnamed: 0"];
+/// Labels of a last row that sums up the others.
+const SUMMARIES: [&str; 6] = ["total", "totals", "grand total", "sum", "mean", "average"];
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Role {
@@ -31,6 +33,8 @@ pub(super) struct Column {
 pub(super) struct Table {
     pub rows: usize,
     pub columns: Vec<Column>,
+    /// The label of the last row, if that seems to be no data.
+    pub summary: Option<String>,
 }
 
 impl Cells {
@@ -105,7 +109,10 @@ impl Table {
         let (headings, labels) = cells.headings();
         let columns =
             headings.into_iter().enumerate().map(|(number, heading)| cells.parse(number, heading, number < labels));
-        Ok(Self { rows: cells.rows.len(), columns: columns.collect() })
+        let is_summary =
+            |cell: &&String| SUMMARIES.iter().any(|word| cell.trim_end_matches(':').eq_ignore_ascii_case(word));
+        let summary = cells.rows.last().and_then(|row| row.iter().find(is_summary)).cloned();
+        Ok(Self { rows: cells.rows.len(), columns: columns.collect(), summary })
     }
 
     /// The columns that are neither labels nor text.
