@@ -1,14 +1,46 @@
 //! The interpolative decomposition, and the pseudo-inverse that fits from the rows that it picks.
 
 use faer::MatRef;
+use rand::{Rng, SeedableRng};
+use rand_xoshiro::Xoshiro256PlusPlus;
 
 use super::{Block, Factor, PivotedLq, cholesky, clear_upper, gram, lq, product};
-use super::{solve_lower_adjoint, solve_lower_from_right, sub_product};
+use super::{solve_lower_adjoint, solve_lower_from_right, sub_product, vectorized};
 use crate::Scalar;
 
-/// A square block with the same inner products of its rows as a wide one. The largest row is at most `range` times as
+/// Each column goes into this many of a mixture's, so that two hardly ever meet in all.
+const COPIES: usize = 4;
+/// A mixture has so many columns for each row. From 1.25 to 2 the ranks differ by 1%.
+const MIXED: f64 = 1.5;
+/// A fit to so few columns leaves about this much less of them than of all, so they are made as much larger.
+const OVERFIT: f64 = 1.5;
+
+/// Sums of the columns with random signs, the same in every run, if they are far fewer. Any combination of the rows keeps its
+/// length roughly: it is the sparse embedding of Kane and Nelson, J. ACM 61, 2014.
+fn mixture<T: Scalar>(wide: &Block<T>) -> Option<Block<T>> {
+    let part = (MIXED * wide.rows() as f64) as usize / COPIES + COPIES;
+    let mut mixed = (wide.cols() > 2 * COPIES * part).then(|| Block::cleared(wide.rows(), COPIES * part))?;
+    let (size, mut random) = (OVERFIT / (COPIES as f64).sqrt(), Xoshiro256PlusPlus::seed_from_u64(0));
+    vectorized(
+        #[inline(always)]
+        || {
+            for j in 0..wide.cols() {
+                for copy in 0..COPIES {
+                    let bits = random.next_u64();
+                    let (place, by) = (((bits >> 32) * part as u64) >> 32, if bits & 1 == 0 { size } else { -size });
+                    for (to, &from) in mixed.col_mut(copy * part + place as usize).iter_mut().zip(wide.col(j)) {
+                        *to += from * by;
+                    }
+                }
+            }
+        },
+    );
+    Some(mixed)
+}
+
+/// A square block whose rows interpolate each other as those of a wide one do. The largest row is at most `range` times as
 /// long as what may be neglected of any.
-pub(crate) fn narrowed<T: Scalar>(mut wide: Block<T>, range: f64) -> Block<T> {
+pub(crate) fn narrowed<T: Scalar>(wide: Block<T>, range: f64) -> Block<T> {
     /// The share of a row's square that rounding may take in a Gram matrix, and the range that this leaves.
     const ROUNDING: f64 = 1e-13;
     const RANGE: f64 = 1e6;
@@ -26,6 +58,7 @@ pub(crate) fn narrowed<T: Scalar>(mut wide: Block<T>, range: f64) -> Block<T> {
             return square;
         }
     }
+    let mut wide = mixture(&wide).unwrap_or(wide);
     lq(wide.view_mut(), rows);
     wide.truncate(rows);
     clear_upper(wide.view_mut());
