@@ -21,7 +21,8 @@ TARGETS = [
     ("plate", 16384, 1e-8, 3, 6030, 973),
     ("torus", 8192, 1e-2, 7, 1359, 429),
     ("torus", 8192, 1e-4, 4, 4707, 918),
-    ("waves", 8192, 1e-2, 7, 2200, 1400),
+    ("waves", 8192, 1e-2, 5, 2200, 1400),
+    ("waves", 8192, 4e-2, 7, 2092, 1072),
     ("matern", 16384, 1e-6, 5, 2386, 423),
 ]
 # Each takes at most eight steps at a tolerance of 1e-4.

@@ -172,6 +172,10 @@ def test_bad_scales():
         package.skeletonize(a, tol=1e-6, balance=True)
     with pytest.warns(package.AccuracyWarning, match="before a sketch"):
         package.compress_sketch([gaussian((50, 60))] * 2, rank=5, hermitian=True, balance=True)
+    np.save("A.npy", a)
+    np.save("d.npy", np.ones(50))
+    for command in ("compress --tol 1e-6", "sketch --columns 9"):
+        refused(f"{command} --matrix A.npy --balance --balance-by d.npy --output A.h5", 2, "--balance", "keep one")
     zero_rows = np.diag(np.arange(50.0) % 2 * 10.0 ** np.arange(50))
     assert np.allclose(package.compress(zero_rows, tol=1e-8, balance=True).diagonal(), np.diag(zero_rows), 1e-7, 1e-7)
 

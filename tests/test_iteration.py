@@ -47,6 +47,7 @@ def test_which_system_is_solved(added):
         (loose, k, True, True),
         (loose, k, False, False),
         (loose, a, False, False),
+        (loose, a, "no", False),
     ]:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
@@ -71,6 +72,20 @@ def test_the_program_says_which_system_is_solved():
     hbs("factor A.h5 --shift 1 --add-diagonal b.npy --output F.h5")
     for shift in (0, 1, 2):
         refused(f"solve F.h5 b.npy --shift {shift} --output x.npy", 2, "another shift or diagonal")
+
+
+@pytest.mark.parametrize(("shift", "n"), [(1, 3), (0.01j, 1)])
+def test_entries_that_have_the_shift_do_not_get_it_again(shift, n):
+    a, b = oracles.kernel(300), gaussian(300)
+    np.save("A.npy", a)
+    np.save("shifted.npy", shifted := a + shift * np.eye(300))
+    np.save("p.npy", -np.arange(300))
+    np.save("b.npy", b)
+    hbs("skeletonize --matrix A.npy --points p.npy --tol 1e-6 --strong --output A.h5")
+    for operator, is_added in [("A.npy", True), ("shifted.npy", False), ("shifted.npy --add-shift no", False)]:
+        report = hbs(f"solve A.h5 b.npy --shift {shift} --matrix {operator} --output x.npy", n=n)
+        assert report["shift_added"] == is_added and report["iterations"] <= 2 and not report["warnings"]
+        assert error(shifted @ np.load("x.npy"), b) < 1e-10
 
 
 def test_it_begins_again_after_a_hundred_steps():

@@ -111,5 +111,8 @@ def test_bad_kernels():
     assert hbs("skeletonize --tol 1e-3 --output A.h5 --kernel laplace --points M.off --points-at faces")["size"] == 2
     with pytest.raises(ValueError, match="needs its length"):
         package.Kernel("matern32", np.eye(3))
+    for wavenumber in np.complex128(1 + 1j), [1, 2]:
+        with pytest.raises(TypeError, match="wavenumber is .* one real number"):
+            package.Kernel("helmholtz", np.eye(3), wavenumber=wavenumber)
     with pytest.raises(ValueError, match="weights has shape"):
         package.Kernel("laplace", np.eye(3), weights=[1, 2])

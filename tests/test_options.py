@@ -53,6 +53,8 @@ def test_python_spells_options_as_arguments():
     for options, words in [({"strong": True}, "strong=True needs.*with points"), ({"columns": 40}, "use rank=")]:
         with pytest.raises(ValueError, match=words):
             package.compress(a, rank=30, **options)
+    with pytest.raises(ValueError, match="hermitian is 'perhaps'"):
+        package.compress(a, rank=30, hermitian="perhaps")
     # A name of the user's is no option.
     with pytest.raises(ValueError, match="--max-columns.h5"):
         package.compress_sketch("--max-columns.h5", rank=3)

@@ -298,6 +298,11 @@ def test_the_program_with_empty_processes():
     assert error(dense(), a) < 1e-6
 
 
+def test_the_check_keeps_to_its_batch():
+    line = "skeletonize --problem bie --size 500 --tol 1e-6 --output A.h5"
+    assert hbs(f"{line} --batch 3", n=2)["estimated_error"] == pytest.approx(hbs(line)["estimated_error"], rel=1e-6)
+
+
 def test_what_the_program_refuses():
     hbs("sketch --problem bie --size 100 --columns 30 --output S.h5")
     refused("skeletonize --sketch S.h5 --tol 1e-3 --output A.h5", 2, "needs entries")

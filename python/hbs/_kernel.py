@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from . import _native
 from ._callback import Operator
 from ._request import coordinates
-from ._rows import Processes, Rows, index_list, viewable
+from ._rows import Processes, Rows, index_list, real_number, viewable
 
 
 class Kernel(Operator):
@@ -38,7 +38,8 @@ class Kernel(Operator):
     ) -> None:
         size = len(np.atleast_1d(points))
         self.points = coordinates(points, size).copy()
-        length, wavenumber = (None if value is None else float(value) for value in (length, wavenumber))
+        length = None if length is None else real_number(length, "length")
+        wavenumber = None if wavenumber is None else real_number(wavenumber, "wavenumber")
         self._radial = str(name), length, wavenumber
         self._vectors = [None if weights is None else _vector(weights, size, "weights"), _vector(shift, size, "shift")]
         self._threads = threads

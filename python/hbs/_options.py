@@ -9,10 +9,28 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from . import _native
-from ._rows import whole_number
+from ._rows import real_number, whole_number
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_CONVERSIONS: dict[str, Callable[[Any], Any]] = {"Switch": bool, "Choice": bool, "Real": float, "Path": os.fsdecode}
+_WORDS = {"yes": True, "true": True, "1": True, "no": False, "false": False, "0": False, "": False}
+
+
+def _truth(value: Any, name: str) -> bool:
+    """Text counts as the program reads it, since ``bool("no")`` is true."""
+    if not isinstance(value, str):
+        return bool(value)
+    if value.lower() not in _WORDS:
+        raise ValueError(f"{name} is {value!r}; it must be True or False.")
+    return _WORDS[value.lower()]
+
+
+_CONVERSIONS: dict[str, Callable[[Any, str], Any]] = {
+    "Switch": _truth,
+    "Choice": _truth,
+    "Count": whole_number,
+    "Real": real_number,
+    "Path": lambda value, _: os.fsdecode(value),
+}
 
 
 class Table:
@@ -31,8 +49,7 @@ class Table:
         return [(name, kind) for name, (kind, _) in self._options.items()]
 
     def _convert(self, name: str, value: Any) -> Any:
-        kind = self._options[name][0]
-        return whole_number(value, name) if kind == "Count" else _CONVERSIONS[kind](value)
+        return _CONVERSIONS[self._options[name][0]](value, name)
 
     def shown(self, function: _Function) -> _Function:
         """Puts the options in place of a function's ``**options``, in its signature and at the end of its docstring."""

@@ -71,6 +71,12 @@ def whole_number(value: Any, name: str) -> int:
     return number
 
 
+def real_number(value: Any, name: str) -> float:
+    if np.size(value) != 1 or np.iscomplexobj(value):
+        raise TypeError(f"{name} is {value!r}; it must be one real number.")
+    return float(value)
+
+
 def index_list(values: ArrayLike, name: str) -> list[int]:
     array = np.asarray(values)
     if array.ndim != 1 or (array.size and (array.dtype.kind not in "iu" or array.min() < 0)):

@@ -6,16 +6,17 @@ use super::compression::measure;
 use super::watch::Watch;
 use crate::accuracy::Verdict;
 use crate::compress::{Entries, advise_on_surfaces};
+use crate::dense::Block;
 use crate::error::require;
 use crate::matrix::{Form, Frame};
-use crate::operator::{Affine, Kernel};
+use crate::operator::{Affine, InOrder, Kernel, Request};
 use crate::options::CHECK;
 use crate::report::Clock;
 use crate::skeleton::{Geometry, Plan, Reader, Rounds};
-use crate::solve::Shift;
+use crate::solve::{CLEARLY, Shift};
 use crate::strong::Neighbours;
 use crate::symmetry::Symmetry;
-use crate::{Factorization, Matrix, Operator, Options, Result, Scalar};
+use crate::{Factorization, Matrix, Mode, Operator, Options, Result, Scalar};
 
 /// Makes an HBS matrix, or with [`Options::strong`] a strong factorization, from [`Operator::fill_entries`] alone. The
 /// unknowns lie at [`Options::points`], or else in the order of a line. A [`Kernel`] brings its points and its symmetry.
@@ -122,9 +123,28 @@ fn run<T: Scalar>(
     clock.time("compress", || Rounds { plan, geometry, reader, operator }.run()).map_err(|error| frame.explain(error))
 }
 
+/// Whether the entries are those of the matrix plus the shift, as most of a few diagonal ones clearly show. Collective.
+fn has_shift<T: Scalar>(entries: Entries<'_, T>, (frame, matrix): (&Frame, &dyn InOrder<T>), shift: T) -> Result<bool> {
+    const COMPARED: usize = 8;
+    let (rows, size) = (&frame.partition.rows, frame.order.size());
+    let position = |j: usize| j * size / COMPARED;
+    let units =
+        Block::from_fn(rows.len(), COMPARED, |i, j| if rows.start + i == position(j) { T::ONE } else { T::ZERO });
+    let mut columns = Block::tall(rows.len(), COMPARED);
+    matrix.multiply_in_order(Mode::Forward, units.view(), columns.view_mut());
+    let own = || (0..COMPARED).filter(|&j| rows.contains(&position(j))).map(|j| (position(j) - rows.start, j));
+    let indices = own().map(|(row, _)| frame.order.index(row));
+    let mut read: Vec<_> = indices.map(|index| Request::new(vec![index], vec![index])).collect();
+    entries.read(&mut read)?;
+    let gaps = own().zip(&read).map(|((row, j), entry)| entry.block.col(0)[0] - columns.col(j)[row]);
+    let shifted = gaps.filter(|&gap| CLEARLY * (gap - shift).modulus() < gap.modulus()).count();
+    Ok(2 * frame.partition.comm.reduce(shifted, |a, b| a + b) > COMPARED)
+}
+
 impl<T: Scalar> Matrix<T> {
     /// Like [`Matrix::factor`]. A strong factorization from entries reads them again for another shift, with the same
-    /// tree and tolerance, and any other matrix has no need of them. The arguments are those of [`skeletonize`]. Collective.
+    /// tree and tolerance, and any other matrix has no need of them. The arguments are those of [`skeletonize`], or
+    /// have the shift already. Collective.
     #[inline(never)]
     pub fn factor_from(
         &self,
@@ -148,7 +168,9 @@ impl<T: Scalar> Matrix<T> {
         let symmetry = Symmetry::new(self.symmetry() == Symmetry::Hermitian && is_real, self.is_symmetric, T::COMPLEX);
         let plan = Plan::new(size, &options, symmetry, operator.is_some())?;
         let geometry = Geometry::new(&self.frame.partition, strong.neighbours());
-        let mut shifted = run((plan, &self.frame, &geometry), (entries, shift), operator, &clock)?;
+        let is_there = has_shift(Entries { operator: entries, clock: &clock }, (&self.frame, &**strong), shift)?;
+        let missing = if is_there { T::ZERO } else { shift };
+        let mut shifted = run((plan, &self.frame, &geometry), (entries, missing), operator, &clock)?;
         shifted.report_mut().close(self.comm(), &clock);
         Ok(shifted.into_shifted(shift))
     }

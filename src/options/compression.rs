@@ -49,8 +49,8 @@ declare! {
         pub target: Target = Target::Best,
         /// A row of coordinates for each of this process's rows, or for each [`Options::per_point`] of them. The unknowns are then ordered by them inside.
         pub points: Option<Mat<f64>> = None,
-        /// A scale d for each of this process's rows. D A D is then compressed, as with [`Options::balance`], which then finds
-        /// no scales of its own.
+        /// A scale d for each of this process's rows. D A D is then compressed, as with [`Options::balance`], which must be
+        /// off.
         pub balance_by: Option<Vec<f64>> = None,
         /// Hears, on process 0, how this compression advances. A [`Meter`](crate::Meter) shows that.
         pub progress: Option<Arc<dyn Progress>> = None,

@@ -3,9 +3,9 @@
 //! Products with fresh Gaussian vectors verify that. Without an operator, whole columns give an estimate, which misses an
 //! error that lies in few of them.
 
-use faer::MatRef;
+use faer::{MatRef, reborrow::*};
 
-use super::Reader;
+use super::{Plan, Reader};
 use crate::accuracy::{Accuracy, Distance, Residual, SAFETY};
 use crate::comm::{Partition, Route};
 use crate::compress::{CHECK_COLUMNS, Moments};
@@ -50,8 +50,8 @@ pub(super) struct Check<T> {
 
 impl<T: Scalar> Probe<T> {
     /// That of the round with this number. Collective.
-    pub fn new(reader: &Reader<'_, T>, operator: Option<&dyn Operator<T>>, seed: u64, round: usize) -> Result<Self> {
-        let (order, rows) = (&reader.frame.order, &reader.frame.partition.rows);
+    pub fn new(reader: &Reader<'_, T>, operator: Option<&dyn Operator<T>>, plan: &Plan, round: usize) -> Result<Self> {
+        let (order, rows, seed) = (&reader.frame.order, &reader.frame.partition.rows, plan.seed);
         let Some(operator) = operator else {
             let positions: Vec<usize> = Stream::check(seed, round).strata().draw(COLUMNS, order.size()).collect();
             let mut test = Block::tall(rows.len(), positions.len());
@@ -68,7 +68,12 @@ impl<T: Scalar> Probe<T> {
         });
         let (route, mut sample) = (Route::new(order, layout)?, Block::tall(rows.len(), test.cols()));
         let since = Moment::now();
-        let outcome = route.through(test.view(), sample.view_mut(), |x, y| operator.apply(x, y));
+        let outcome = route.through(test.view(), sample.view_mut(), |x, mut y| {
+            (0..x.ncols()).step_by(plan.batch).try_for_each(|first| {
+                let count = plan.batch.min(x.ncols() - first);
+                layout.comm().agree(operator.apply(x.subcols(first, count), y.rb_mut().subcols_mut(first, count)))
+            })
+        });
         reader.entries.clock.book_products("operator", since);
         outcome?;
         let fault = first_non_finite(sample.view())

@@ -20,8 +20,9 @@ pub(crate) struct Plan {
     /// Nothing with a fixed rank.
     pub tolerance: Option<f64>,
     pub most_rank: usize,
-    /// The most products for checks.
+    /// The most products for checks, in all and at a time.
     pub products: usize,
+    pub batch: usize,
     pub seed: u64,
 }
 
@@ -54,6 +55,7 @@ impl Plan {
             tolerance: options.asked_tolerance(),
             most_rank,
             products,
+            batch: options.batch.unwrap_or(PRODUCTS_A_CHECK),
             seed: options.seed,
         })
     }

@@ -68,7 +68,7 @@ impl<T: Scalar> Rounds<'_, T> {
                 Form::Hbs(matrix) => Form::Hbs(matrix.compacted(None)?),
                 strong => strong,
             };
-            let probe = Probe::new(reader, self.operator, plan.seed, estimates.len())?;
+            let probe = Probe::new(reader, self.operator, plan, estimates.len())?;
             let check = reader
                 .entries
                 .clock

@@ -4,7 +4,7 @@ use super::{Batch, Sampler};
 use crate::dense::Block;
 use crate::error::{bad_input, require};
 use crate::operator::{Balance, MODES, Spread, Way, add_row_sizes};
-use crate::options::{BALANCE_BY, COLUMN_LIMIT};
+use crate::options::{BALANCE, BALANCE_BY, COLUMN_LIMIT};
 use crate::scalar::binade;
 use crate::{Layout, Options, Result, Scalar};
 
@@ -44,6 +44,7 @@ impl Balancing {
     pub fn new(layout: &Layout, options: &Options, sides: usize, saved: Option<&Balance>) -> Result<Self> {
         let mut this = Self { layout: layout.clone(), balance: None, round: None, products: 0 };
         if let Some(scales) = &options.balance_by {
+            require!(!options.balance, "{BALANCE} finds scales, and some are given too; keep one.");
             let check = || {
                 let (count, rows) = (scales.len(), layout.rows());
                 require!(count == rows, "{BALANCE_BY} has {count} scales for {rows} unknowns.");

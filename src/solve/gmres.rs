@@ -24,7 +24,7 @@ const STEPS_A_CHECK: usize = 10;
 const PROGRESS: f64 = 2.0;
 /// The first product tells whether an operator has the factorization's shift if one of the two systems fits the
 /// factorization this much better than the other.
-const CLEARLY: f64 = 10.0;
+pub(crate) const CLEARLY: f64 = 10.0;
 
 /// Whether the factorization's shift is added to the operator.
 #[derive(Clone, Copy, PartialEq)]

@@ -27,6 +27,7 @@ pub(crate) use assessment::NO_DIGIT;
 pub(crate) use cholesky::{Pivots, Triangular};
 pub(crate) use factor::{Elimination, Sizes, Ulv};
 pub(crate) use front::{Front, triangulated};
+pub(crate) use gmres::CLEARLY;
 pub use iterate::Extras;
 pub(crate) use method::Method;
 pub use root::Cholesky;
