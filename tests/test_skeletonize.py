@@ -301,6 +301,15 @@ def test_the_program_with_empty_processes():
 def test_the_check_keeps_to_its_batch():
     line = "skeletonize --problem bie --size 500 --tol 1e-6 --output A.h5"
     assert hbs(f"{line} --batch 3", n=2)["estimated_error"] == pytest.approx(hbs(line)["estimated_error"], rel=1e-6)
+    (a, points, _), widths = planar("real", 300), []
+
+    def product(block):
+        widths.append(block.shape[1])
+        return a @ block
+
+    operator = LinearOperator(a.shape, None, matmat=product, dtype=float)
+    assert package.skeletonize(a, points, operator=operator, tol=1e-6, batch=3).report["products"] == sum(widths)
+    assert widths[:3] == [3, 3, 2]
 
 
 def test_what_the_program_refuses():

@@ -12,16 +12,11 @@ from . import _native
 from ._rows import real_number, whole_number
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_WORDS = {"yes": True, "true": True, "1": True, "no": False, "false": False, "0": False, "": False}
 
 
 def _truth(value: Any, name: str) -> bool:
     """Text counts as the program reads it, since ``bool("no")`` is true."""
-    if not isinstance(value, str):
-        return bool(value)
-    if value.lower() not in _WORDS:
-        raise ValueError(f"{name} is {value!r}; it must be True or False.")
-    return _WORDS[value.lower()]
+    return _native.is_yes(name, value) if isinstance(value, str) and value else bool(value)
 
 
 _CONVERSIONS: dict[str, Callable[[Any, str], Any]] = {

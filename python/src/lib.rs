@@ -63,6 +63,7 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(iterate::iterate, module)?)?;
     module.add_function(wrap_pyfunction!(iterate::trace_solve, module)?)?;
     module.add_function(wrap_pyfunction!(options::declared_options, module)?)?;
+    module.add_function(wrap_pyfunction!(options::is_yes, module)?)?;
     module.add_function(wrap_pyfunction!(stored_report, module)?)?;
     module.add_function(wrap_pyfunction!(sketch_report, module)?)?;
     module.add_function(wrap_pyfunction!(read_points, module)?)?;

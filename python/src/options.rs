@@ -4,11 +4,15 @@ use hbs::options::{BALANCE, BALANCE_BY, COMPRESSION, Declared, GUESS, ITERATION,
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
+use crate::convert::raise;
+
+fn declared(name: &str) -> Option<&'static Declared> {
+    [COMPRESSION, ITERATION].into_iter().find_map(|table| Declared::find(table, name))
+}
+
 /// An option as an argument.
 pub fn as_argument(name: &str, value: Option<&str>) -> String {
-    let kind =
-        [COMPRESSION, ITERATION].into_iter().find_map(|table| Declared::find(table, name)).map(|option| option.kind);
-    let value = match (kind, value) {
+    let value = match (declared(name).map(|option| option.kind), value) {
         (Some(Kind::Choice), Some(value)) => Some(if value == "yes" { "True" } else { "False" }),
         // The entries may be a function too.
         (Some(Kind::Switch), None) if name != "entries" => Some("True"),
@@ -29,6 +33,13 @@ pub fn declared_options(of_iteration: bool) -> Vec<(&'static str, String, &'stat
     let ours =
         if of_iteration { ITERATION } else { COMPRESSION }.iter().filter(|option| option.reach != Reach::Program);
     ours.map(|option| (option.name.0, format!("{:?}", option.kind), option.help)).collect()
+}
+
+/// A switch or a choice that was given as text.
+#[pyfunction]
+pub fn is_yes(name: &str, text: &str) -> PyResult<bool> {
+    let value = declared(name).map(|option| option.parse(text.as_ref())).transpose().map_err(raise)?;
+    Ok(value == Some(Value::Bool(true)))
 }
 
 /// The items that are options of the table. The package has given them the types of their kinds.

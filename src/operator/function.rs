@@ -4,7 +4,7 @@ use faer::{MatMut, MatRef, reborrow::*};
 
 use super::{BATCH, Mode, Operator, coupling};
 use crate::dense::{Block, Factor, copy};
-use crate::{Layout, Result, Scalar};
+use crate::{Comm, Layout, Result, Scalar};
 
 /// An operator whose products a function computes, on each process's own rows. The function may fail
 /// on some processes only. It gets blocks with contiguous columns.
@@ -63,18 +63,27 @@ impl<T: Scalar, F: Fn(Mode, MatRef<'_, T>, MatMut<'_, T>) -> Result<()>> Operato
         &self.layout
     }
 
-    fn multiply(&self, mode: Mode, x: MatRef<'_, T>, mut y: MatMut<'_, T>) -> Result<()> {
+    fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
         self.layout.check_blocks(x, y.shape())?;
-        let comm = self.layout.comm();
-        for start in (0..x.ncols()).step_by(self.batch) {
-            let count = self.batch.min(x.ncols() - start);
-            comm.agree(self.call(mode, x.subcols(start, count), y.rb_mut().subcols_mut(start, count)))?;
-        }
-        Ok(())
+        in_batches(self.layout.comm(), self.batch, x, y, |x, y| self.call(mode, x, y))
     }
 
     fn batch(&self) -> usize {
         // Whole calls, and enough of them that the sketch does not splinter.
         BATCH.next_multiple_of(self.batch)
     }
+}
+
+/// Multiplies at most `batch` columns at a time. A failure on any process ends it on all. Collective.
+pub(crate) fn in_batches<T>(
+    comm: &Comm,
+    batch: usize,
+    x: MatRef<'_, T>,
+    mut y: MatMut<'_, T>,
+    multiply: impl Fn(MatRef<'_, T>, MatMut<'_, T>) -> Result<()>,
+) -> Result<()> {
+    (0..x.ncols()).step_by(batch).try_for_each(|start| {
+        let count = batch.min(x.ncols() - start);
+        comm.agree(multiply(x.subcols(start, count), y.rb_mut().subcols_mut(start, count)))
+    })
 }

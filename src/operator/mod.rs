@@ -27,6 +27,7 @@ pub use dense::Dense;
 pub use entries::{NoProducts, Request, WithEntries};
 pub(crate) use entries::{fill_each, no_entries};
 pub use function::Function;
+pub(crate) use function::in_batches;
 pub(crate) use in_order::{InOrder, Use};
 pub use kernel::Kernel;
 pub(crate) use lanczos::Lanczos;

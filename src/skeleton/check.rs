@@ -3,7 +3,7 @@
 //! Products with fresh Gaussian vectors verify that. Without an operator, whole columns give an estimate, which misses an
 //! error that lies in few of them.
 
-use faer::{MatRef, reborrow::*};
+use faer::MatRef;
 
 use super::{Plan, Reader};
 use crate::accuracy::{Accuracy, Distance, Residual, SAFETY};
@@ -11,7 +11,7 @@ use crate::comm::{Partition, Route};
 use crate::compress::{CHECK_COLUMNS, Moments};
 use crate::dense::{Block, Factor, first_non_finite, frobenius, largest, product, scale};
 use crate::matrix::Form;
-use crate::operator::{Lanczos, combine};
+use crate::operator::{Lanczos, combine, in_batches};
 use crate::random::{Stream, fill_gaussian};
 use crate::scalar::{binade, ratio};
 use crate::symmetry::Symmetry;
@@ -68,11 +68,8 @@ impl<T: Scalar> Probe<T> {
         });
         let (route, mut sample) = (Route::new(order, layout)?, Block::tall(rows.len(), test.cols()));
         let since = Moment::now();
-        let outcome = route.through(test.view(), sample.view_mut(), |x, mut y| {
-            (0..x.ncols()).step_by(plan.batch).try_for_each(|first| {
-                let count = plan.batch.min(x.ncols() - first);
-                layout.comm().agree(operator.apply(x.subcols(first, count), y.rb_mut().subcols_mut(first, count)))
-            })
+        let outcome = route.through(test.view(), sample.view_mut(), |x, y| {
+            in_batches(layout.comm(), plan.batch, x, y, |x, y| operator.apply(x, y))
         });
         reader.entries.clock.book_products("operator", since);
         outcome?;
