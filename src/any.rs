@@ -5,7 +5,7 @@ use std::path::Path;
 use crate::io::storage::{Header, Keep};
 use crate::operator::{Complexified, Kernel, Radial};
 use crate::{
-    Cholesky, Comm, Either, Factorization, Layout, Matrix, Operator, Probes, Result, Scalar, Trace, c64, either,
+    Cholesky, Comm, Either, Factorization, Layout, Matrix, Number, Operator, Probes, Result, Trace, c64, either,
 };
 
 /// A matrix of either scalar type.
@@ -76,14 +76,14 @@ impl AnyMatrix {
     /// As [`Matrix::factor_with`]. It is complex if the matrix, the shift or the diagonal is. Collective.
     pub fn factor_with(&self, shift: c64, diagonal: Option<&[c64]>) -> Result<AnyFactorization> {
         Ok(either!(map self.fitting(shift, diagonal)?, matrix => {
-            matrix.factor_with(Scalar::from_c64(shift), converted(diagonal).as_deref())?
+            matrix.factor_with(Number::from_c64(shift), converted(diagonal).as_deref())?
         }))
     }
 
     /// As [`Matrix::preconditioner`]. Collective.
     pub fn preconditioner(&self, shift: c64, diagonal: Option<&[c64]>) -> Result<AnyFactorization> {
         Ok(either!(map self.fitting(shift, diagonal)?, matrix => {
-            matrix.preconditioner(Scalar::from_c64(shift), converted(diagonal).as_deref())?
+            matrix.preconditioner(Number::from_c64(shift), converted(diagonal).as_deref())?
         }))
     }
 
@@ -118,7 +118,7 @@ impl AnyMatrix {
     /// As [`Matrix::cholesky`]. Collective.
     pub fn cholesky(&self, shift: c64, diagonal: Option<&[c64]>) -> Result<AnyCholesky> {
         Ok(either!(map self.fitting(shift, diagonal)?, matrix => {
-            matrix.cholesky(Scalar::from_c64(shift), converted(diagonal).as_deref())?
+            matrix.cholesky(Number::from_c64(shift), converted(diagonal).as_deref())?
         }))
     }
 
@@ -139,11 +139,11 @@ impl AnyMatrix {
     }
 }
 
-pub(crate) fn converted<T: Scalar>(values: Option<&[c64]>) -> Option<Vec<T>> {
+pub(crate) fn converted<T: Number>(values: Option<&[c64]>) -> Option<Vec<T>> {
     values.map(|values| values.iter().map(|&value| T::from_c64(value)).collect())
 }
 
-fn in_complex<T: Scalar>(trace: Trace<T>) -> Trace<c64> {
+fn in_complex<T: Number>(trace: Trace<T>) -> Trace<c64> {
     Trace { value: trace.value.to_c64(), standard_error: trace.standard_error, warnings: trace.warnings }
 }
 

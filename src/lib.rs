@@ -47,7 +47,7 @@ pub mod options;
 pub mod problems;
 mod random;
 mod report;
-mod scalar;
+pub mod scalar;
 mod skeleton;
 mod sketch;
 mod solve;
@@ -80,6 +80,8 @@ pub use matrix::{Factors, Matrix};
 pub use operator::{Mode, Operator, relative_error};
 pub use options::{Iteration, Options, PointsAt, Target};
 pub use report::{Meter, Report, Warning, WarningKind};
+pub(crate) use scalar::Number;
+#[doc(inline)]
 pub use scalar::{Scalar, c64};
 pub use sketch::Batch;
 pub use solve::{Cholesky, Extras, Factorization};

@@ -4,7 +4,7 @@ use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
 use rand_xoshiro::Xoshiro256PlusPlus;
 
-use crate::Scalar;
+use crate::Number;
 
 /// Rows that share a generator. Changing it changes every sketch.
 pub(crate) const TILE: usize = 1024;
@@ -83,7 +83,7 @@ impl Strata {
 }
 
 /// Fills `to` with the rows from `first` on, each of mean 0 and variance 1.
-pub(crate) fn fill_gaussian<T: Scalar>(mut to: &mut [T], stream: Stream, mut first: usize) {
+pub(crate) fn fill_gaussian<T: Number>(mut to: &mut [T], stream: Stream, mut first: usize) {
     while !to.is_empty() {
         let mut generator = stream.generator(first / TILE);
         let mut draw = || {

@@ -1,6 +1,6 @@
 //! What is known of A and its transpose.
 
-use crate::Scalar;
+use crate::Number;
 use crate::dense::{Block, Factor, average};
 
 /// A real symmetric matrix counts as Hermitian.
@@ -34,7 +34,7 @@ impl Symmetry {
 
     /// The conjugate transpose, or for a symmetric matrix the transpose. It makes V* of the last side's basis.
     #[inline]
-    pub fn mirror<'a, T: Scalar>(self, of: impl Into<Factor<'a, T>>) -> Factor<'a, T> {
+    pub fn mirror<'a, T: Number>(self, of: impl Into<Factor<'a, T>>) -> Factor<'a, T> {
         let of = of.into();
         if self == Self::Symmetric { Factor { view: of.view.transpose(), ..of } } else { Factor::adjoint(of) }
     }
@@ -46,7 +46,7 @@ impl Symmetry {
     }
 
     /// Gives a diagonal block the symmetry exactly.
-    pub fn impose<T: Scalar>(self, d: &mut Block<T>) {
+    pub fn impose<T: Number>(self, d: &mut Block<T>) {
         if self != Self::General {
             let mirrored = Block::copied(self.mirror(&*d));
             average(d, &mirrored);

@@ -51,19 +51,6 @@ impl Pool {
         self.threads.install(task);
     }
 
-    /// Does two jobs, side by side if a thread is idle.
-    pub fn pair<J: Send, R: Send>(&self, jobs: [J; 2], work: impl Fn(J) -> R + Sync) -> [R; 2] {
-        let mut slots = jobs.map(|job| (Some(job), None));
-        let [mut first, mut second] = slots.each_mut().map(|(job, result)| || *result = job.take().map(&work));
-        self.join_tasks(&mut first, &mut second);
-        slots.map(|(_, result)| result.expect("the task has run"))
-    }
-
-    #[inline(never)]
-    fn join_tasks(&self, first: Task<'_>, second: Task<'_>) {
-        self.threads.join(first, second);
-    }
-
     /// Does the jobs, in any order.
     pub fn for_each<J: Send>(&self, jobs: Vec<J>, work: &(dyn Fn(J) + Sync)) {
         let jobs: Vec<_> = jobs.into_iter().map(|job| Mutex::new(Some(job))).collect();
@@ -82,6 +69,15 @@ impl Drop for Pool {
             unsafe { ManuallyDrop::drop(&mut self.threads) }
         }
     }
+}
+
+/// Does two tasks, side by side if there is a pool and one of its threads is idle.
+#[inline(never)]
+pub(crate) fn both(pool: Option<&Pool>, first: Task<'_>, second: Task<'_>) {
+    match pool {
+        Some(pool) => pool.threads.join(first, second),
+        None => (first(), second()),
+    };
 }
 
 /// Works on the numbers below `count`. A thread takes at most `longest` of them at a time.

@@ -25,13 +25,24 @@ def test_imports_point_down():
     order = [name for row in re.findall(r"(?m)^\| (`.*?) \|", table)[1:] for name in re.findall(r"`(\w+)", row)]
     assert sorted(order) == sorted({module for module, _ in files()})
     home = {name: name for name in order}
-    for module, names in re.findall(r"pub use (\w+)::([^;]+);", code(SOURCE / "lib.rs")):
+    for module, names in re.findall(r"pub(?:\(crate\))? use (\w+)::([^;]+);", code(SOURCE / "lib.rs")):
         home |= {name: module for name in re.findall(r"\w+", names) if name not in order}
     for module, path in files():
         for used in re.findall(r"\bcrate::(\{[^;]+|\w+)", code(path)):
             for name in re.findall(r"(?<![:\w])\w+", used):
                 # `compress` is a function too.
                 assert order.index(home[name]) >= order.index(module), f"{path} uses {name}"
+
+
+def test_generic_code_takes_the_lean_bound():
+    # Only faer's sparse factorizations need `Scalar`, and what builds an operator with one.
+    heavy = {path.relative_to(SOURCE).as_posix() for _, path in files() if re.search(r"\w: Scalar\b", code(path))}
+    assert {name for name in heavy if not name.startswith("scalar/")} == {
+        "operator/interior.rs",
+        "operator/sparse.rs",
+        "problems/mod.rs",
+        "source/build.rs",
+    }
 
 
 def test_no_step_reads_a_report():

@@ -6,7 +6,7 @@ use super::call::{cleared, concluding, given, text};
 use super::handles::{deliver, hbs_matrix};
 use super::options::{hbs_options, prepare};
 use crate::foreign::{HBS_COMPLEX, MPI_Comm, block, count, hbs_operator};
-use crate::{AnyMatrix, Comm, Either, Layout, Options, Result, Scalar, Sketch, c64};
+use crate::{AnyMatrix, Comm, Either, Layout, Number, Options, Result, Sketch, c64};
 use crate::{compress, compress_sketch, compress_sketch_file};
 
 /// Products that were computed before: column-major blocks with this process's rows. The entries of `omega` and
@@ -29,7 +29,7 @@ pub struct hbs_sketch {
 }
 
 impl hbs_sketch {
-    unsafe fn blocks<'a, T: Scalar>(&self, rows: usize, options: &Options) -> Result<Sketch<'a, T>> {
+    unsafe fn blocks<'a, T: Number>(&self, rows: usize, options: &Options) -> Result<Sketch<'a, T>> {
         let columns = count(self.columns, "the number of columns")?;
         let leading = if self.ld == 0 { rows as i64 } else { self.ld };
         // SAFETY: the header's contract.

@@ -6,7 +6,7 @@ use super::call::{cleared, given, guarded, text};
 use super::handles::{deliver_factorization, hand_over, hbs_factorization, hbs_matrix, usable};
 use crate::error::require;
 use crate::foreign::{self, HBS_COMPLEX, MPI_Comm, hbs_operator};
-use crate::{AnyFactorization, AnyMatrix, Comm, Layout, Report, Result, Scalar, c64, either};
+use crate::{AnyFactorization, AnyMatrix, Comm, Layout, Number, Report, Result, c64, either};
 
 /// Writes the matrix to one HDF5 file. Collective.
 #[unsafe(no_mangle)]

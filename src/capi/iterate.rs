@@ -9,7 +9,7 @@ use super::options::hbs_iteration;
 use crate::dense::Block;
 use crate::error::{bad_input, require};
 use crate::foreign::{as_host, block, block_mut, count, hbs_operator};
-use crate::{AnyFactorization, Error, Extras, Iteration, Operator, Probes, Report, Result, Scalar, c64, either};
+use crate::{AnyFactorization, Error, Extras, Iteration, Number, Operator, Probes, Report, Result, c64, either};
 
 /// Hears a step's number, from 1, and the largest relative residual after it. Any result but 0 ends the solve as a failure.
 pub type hbs_monitor = Option<unsafe extern "C" fn(context: *mut c_void, step: i64, residual: f64) -> c_int>;
@@ -59,7 +59,7 @@ pub unsafe extern "C" fn hbs_precondition(
 }
 
 /// Collective.
-unsafe fn iterate<S: Scalar>(
+unsafe fn iterate<S: Number>(
     factorization: &AnyFactorization,
     operator: Option<&dyn Operator<S>>,
     (settings, extras): (&Iteration, &hbs_extras),

@@ -9,14 +9,14 @@ use super::handles::{deliver, deliver_factorization, hbs_factorization, hbs_matr
 use crate::dense::{Block, copy};
 use crate::error::{bad_input, require};
 use crate::foreign::{self, HBS_COMPLEX, HBS_REAL, block, block_mut, count, index_list};
-use crate::{AnyMatrix, Layout, Mode, Operator, Result, Scalar, c64, either};
+use crate::{AnyMatrix, Layout, Mode, Number, Operator, Result, c64, either};
 
 /// The caller's input and result, each with its leading dimension.
 /// cbindgen:ignore
 pub(super) type Blocks = ((*const c_void, i64), (*mut c_void, i64));
 
 /// Does `work` in the given mode on the caller's blocks. Collective.
-pub(super) unsafe fn on_blocks<T: Scalar, R>(
+pub(super) unsafe fn on_blocks<T: Number, R>(
     layout: &Layout,
     (mode, columns): (c_int, i64),
     ((x, ldx), (y, ldy)): Blocks,
@@ -40,7 +40,7 @@ pub(super) unsafe fn on_blocks<T: Scalar, R>(
 }
 
 /// y = A x in the given mode, for the scalars of `operator`. Collective.
-pub(super) unsafe fn multiply<T: Scalar>(
+pub(super) unsafe fn multiply<T: Number>(
     operator: &dyn Operator<T>,
     mode: c_int,
     columns: i64,

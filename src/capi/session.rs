@@ -10,7 +10,7 @@ use crate::error::{bad_input, require};
 use crate::foreign::{HBS_COMPLEX, MPI_Comm, block, block_mut, count, hbs_operator};
 use crate::operator::AnyOperator;
 use crate::symmetry::Symmetry;
-use crate::{Comm, Compression, Either, Mode, Result, Scalar, c64, either};
+use crate::{Comm, Compression, Either, Mode, Number, Result, c64, either};
 
 /// cbindgen:ignore
 type AnyCompression = Either<Waiting<f64>, Waiting<c64>>;
@@ -89,7 +89,7 @@ unsafe fn running<'a>(session: *mut hbs_session) -> Result<(&'a mut AnyCompressi
 }
 
 /// Calls `exchange` for each side of the requested batch, with the name and the caller's block for that side.
-fn each_side<T: Scalar, P: Copy>(
+fn each_side<T: Number, P: Copy>(
     compression: &mut Compression<T>,
     blocks: [(P, i64, &str); 2],
     exchange: impl Fn((faer::MatRef<'_, T>, faer::MatMut<'_, T>), (P, i64, &str)) -> Result<()>,

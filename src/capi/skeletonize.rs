@@ -9,14 +9,14 @@ use super::options::hbs_options;
 use crate::error::bad_input;
 use crate::foreign::{HBS_COMPLEX, MPI_Comm, block, hbs_operator};
 use crate::operator::{AnyOperator, Kernel, Radial};
-use crate::{Comm, Either, Layout, Matrix, Options, Result, Scalar, c64, either, skeletonize};
+use crate::{Comm, Either, Layout, Matrix, Number, Options, Result, c64, either, skeletonize};
 
 /// A built-in kernel's name, its parameter, and its weights and diagonal.
 /// cbindgen:ignore
 type Named = (*const c_char, f64, [*const c_void; 2]);
 
 /// The operator's entries, and its products if it has them. Collective.
-unsafe fn wrapped<T: Scalar>(
+unsafe fn wrapped<T: Number>(
     op: &hbs_operator,
     layout: &Layout,
 ) -> Result<(AnyOperator<'static, T>, Option<AnyOperator<'static, T>>)> {
@@ -26,7 +26,7 @@ unsafe fn wrapped<T: Scalar>(
 }
 
 /// Collective.
-unsafe fn kernel<T: Scalar>(
+unsafe fn kernel<T: Number>(
     (name, parameter, vectors): Named,
     layout: &Layout,
     options: &Options,
@@ -54,7 +54,7 @@ unsafe fn from_entries(
     described: Described,
     matrix: *mut *mut hbs_matrix,
 ) -> c_int {
-    unsafe fn of<T: Scalar>(
+    unsafe fn of<T: Number>(
         named: Option<Named>,
         op: &hbs_operator,
         layout: &Layout,

@@ -11,7 +11,7 @@ use crate::io::storage::Saving;
 use crate::io::{Output, split_location};
 use crate::report::Clock;
 use crate::source::Context;
-use crate::{Comm, Error, Matrix, Progress, Report, Result, Scalar};
+use crate::{Comm, Error, Matrix, Number, Progress, Report, Result};
 
 /// The exit status when a tolerance was not met.
 pub(super) const NOT_CONVERGED: u8 = 3;
@@ -83,7 +83,7 @@ impl Run {
     }
 
     /// Writes a new matrix, and tells what there is to know of it. Returns the exit status. Collective.
-    pub fn store<T: Scalar>(mut self, matrix: &Matrix<T>, output: Output) -> Result<u8> {
+    pub fn store<T: Number>(mut self, matrix: &Matrix<T>, output: Output) -> Result<u8> {
         let saving = self.clock.time("write", || Saving::begin(&output, matrix, None))?;
         let report = self.close(matrix.report().clone());
         saving.finish(&report)?;

@@ -16,7 +16,7 @@ use crate::operator::Complexified;
 use crate::options::{GUESS, NULLSPACE};
 use crate::solve::solution_errors;
 use crate::source::{Added, Built, Inner, Opened};
-use crate::{AnyFactorization, Either, Extras, Iteration, Mode, Operator, Report, Result, Scalar, c64, either};
+use crate::{AnyFactorization, Either, Extras, Iteration, Mode, Number, Operator, Report, Result, c64, either};
 
 /// The factorization with its report, for a user who relies on it alone. Collective.
 fn assessed(run: &Run, header: &Header, added: &Added) -> Result<(AnyFactorization, Report)> {
@@ -59,7 +59,7 @@ pub(super) fn solve(run: Run, all: &Solve, config: Option<&Config>) -> Result<u8
     }
     let files = prepare(&run, flags, &header)?;
     let (factorization, mut report) = assessed(&run, &header, added)?;
-    fn solved<T: Scalar>(
+    fn solved<T: Number>(
         run: &Run,
         [inverse, matrix]: [&dyn Operator<T>; 2],
         norm: f64,
@@ -121,7 +121,7 @@ impl Files {
     }
 
     /// Collective.
-    fn solve<S: Scalar>(
+    fn solve<S: Number>(
         &self,
         run: &Run,
         factorization: &AnyFactorization,

@@ -14,7 +14,7 @@ use crate::io::storage::{Header, Keep, SketchFile};
 use crate::operator::Complexified;
 use crate::source::Added;
 use crate::{
-    AnyFactorization, AnyMatrix, Either, Error, Layout, Mode, Operator, Probes, Report, Result, Scalar, Trace, either,
+    AnyFactorization, AnyMatrix, Either, Error, Layout, Mode, Number, Operator, Probes, Report, Result, Trace, either,
 };
 
 /// The report of the matrix, without what belongs to the run that made it.
@@ -41,7 +41,7 @@ pub(super) fn prepare(run: &Run, flags: &Apply, header: &Header) -> Result<(Arra
 }
 
 /// Multiplies the vectors, writes the result, and returns both. Collective.
-pub(super) fn transform<T: Scalar>(
+pub(super) fn transform<T: Number>(
     run: &Run,
     phase: &str,
     operator: &dyn Operator<T>,
@@ -136,7 +136,7 @@ pub(super) fn extract(run: Run, flags: &Extract) -> Result<u8> {
 }
 
 /// Writes numbers that every process has. Collective.
-pub(super) fn write_list<T: Scalar>(run: &Run, result: &ResultFile, values: &[T]) -> Result<()> {
+pub(super) fn write_list<T: Number>(run: &Run, result: &ResultFile, values: &[T]) -> Result<()> {
     let layout = Layout::even(&run.comm, values.len());
     run.clock.time("write", || {
         result.write(&layout, MatRef::from_column_major_slice(&values[layout.range()], layout.rows(), 1), true)

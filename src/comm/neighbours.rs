@@ -11,6 +11,15 @@ use super::{Boxes, Message};
 /// For each other process, some of this one's boxes.
 type Partners = BTreeMap<usize, BTreeSet<usize>>;
 
+/// Values with the numbers of their boxes, which ascend, as they do from one process to the next.
+struct Received<M>(Vec<(usize, M)>);
+
+impl<M> Received<M> {
+    fn of(&self, number: usize) -> &M {
+        &self.0[self.0.binary_search_by_key(&number, |(own, _)| *own).expect("its owner has sent it")].1
+    }
+}
+
 /// Box `to` is at `place` in the list of box `from`.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Link {
@@ -67,17 +76,17 @@ impl Level {
     }
 
     /// Sends each partner in `to` the values of its boxes, and returns those that the partners in `from` send.
-    fn swap<'a, M: Message + 'a>(
-        &self,
-        [to, from]: [&Partners; 2],
-        value: impl Fn(usize) -> &'a M,
-    ) -> BTreeMap<usize, M> {
+    fn swap<'a, M: Message + 'a>(&self, [to, from]: [&Partners; 2], value: &dyn Fn(usize) -> &'a M) -> Received<M> {
         let (comm, first) = (&self.boxes.comm, self.boxes.numbers.start);
-        let post = |(&process, numbers): (&usize, &BTreeSet<usize>)| {
-            comm.post(process, &numbers.iter().map(|&number| (number, value(number - first))).collect::<Vec<_>>())
-        };
-        let _posted: Vec<_> = to.iter().map(post).collect();
-        from.keys().flat_map(|&process| comm.receive::<Vec<(usize, M)>>(process)).collect()
+        let (mut posted, mut received) = (Vec::new(), Vec::new());
+        for (&process, numbers) in to {
+            let list: Vec<_> = numbers.iter().map(|&number| (number, value(number - first))).collect();
+            posted.push(comm.post(process, &list));
+        }
+        for &process in from.keys() {
+            received.append(&mut comm.receive(process));
+        }
+        Received(received)
     }
 
     /// Takes the step of each box of the colour, given its place. Other boxes have no result.
@@ -102,7 +111,7 @@ impl Level {
         step: impl Fn(usize, &mut S, &[&M]) -> R + Sync,
     ) -> Vec<Option<R>> {
         let group = &self.groups[colour];
-        let foreign = self.swap([&group.reached, &group.reaching], |place| show(&states[place]));
+        let foreign = self.swap([&group.reached, &group.reaching], &|place| show(&states[place]));
         let (mut stepping, mut shown) = (Vec::with_capacity(states.len()), Vec::with_capacity(states.len()));
         for (state, &own) in states.iter_mut().zip(&self.colours) {
             let (to_step, to_show) = if own == colour { (Some(state), None) } else { (None, Some(show(state))) };
@@ -112,7 +121,7 @@ impl Level {
         self.each(colour, &mut stepping, |place, state| {
             let look = |number: &usize| match self.boxes.place(*number) {
                 Some(place) => shown[place].expect("neighbours differ in colour"),
-                None => &foreign[number],
+                None => foreign.of(*number),
             };
             let near: Vec<&M> = self.neighbours[place].iter().map(look).collect();
             step(place, state.as_mut().expect("it has the colour"), &near)
@@ -129,13 +138,13 @@ impl Level {
     ) {
         let group = &self.groups[colour];
         let own = |place: usize| left[place].as_ref().expect("each box of the colour has taken its step");
-        let foreign = self.swap([&group.reaching, &group.reached], own);
+        let foreign = self.swap([&group.reaching, &group.reached], &own);
         let mut runs = group.links.chunk_by(|a, b| a.to == b.to).peekable();
         let with_links = |(number, state)| Some((state, runs.next_if(|links| links[0].to == number)?));
         let jobs = self.boxes.numbers.clone().zip(states).filter_map(with_links).collect();
         self.boxes.comm.for_each(jobs, |(state, links): (&mut S, &[Link])| {
             for link in links {
-                add(state, self.boxes.place(link.from).map_or_else(|| &foreign[&link.from], own), link.place);
+                add(state, self.boxes.place(link.from).map_or_else(|| foreign.of(link.from), own), link.place);
             }
         });
     }

@@ -8,7 +8,7 @@ use super::{Comm, Layout};
 use crate::dense::{Block, copy};
 use crate::error::{bad_input, require};
 use crate::timing::coupling;
-use crate::{Result, Scalar};
+use crate::{Number, Result};
 
 /// Local rows, in the order in which they travel.
 enum Rows {
@@ -17,14 +17,14 @@ enum Rows {
 }
 
 impl Rows {
-    fn pack<T: Scalar>(&self, x: MatRef<'_, T>) -> Block<T> {
+    fn pack<T: Number>(&self, x: MatRef<'_, T>) -> Block<T> {
         match self {
             Self::Range(range) => Block::kept(x.get(range.clone(), ..)),
             Self::List(list) => Block::from_fn(list.len(), x.ncols(), |i, j| x[(list[i], j)]),
         }
     }
 
-    fn unpack<T: Scalar>(&self, packed: MatRef<'_, T>, mut y: MatMut<'_, T>) {
+    fn unpack<T: Number>(&self, packed: MatRef<'_, T>, mut y: MatMut<'_, T>) {
         match self {
             Self::Range(range) => copy(y.get_mut(range.clone(), ..), packed),
             Self::List(list) => {
@@ -99,24 +99,24 @@ impl Route {
     }
 
     /// The rows of `x` in the second layout. Collective.
-    pub fn forward<T: Scalar>(&self, x: MatRef<'_, T>) -> Block<T> {
+    pub fn forward<T: Number>(&self, x: MatRef<'_, T>) -> Block<T> {
         let mut y = Block::tall(self.target.rows, x.ncols());
         self.transfer(&self.source, x, &self.target, y.view_mut());
         y
     }
 
     /// Like [`Route::forward`], without a copy if nothing moves. Collective.
-    pub fn carry<T: Scalar>(&self, x: Block<T>) -> Block<T> {
+    pub fn carry<T: Number>(&self, x: Block<T>) -> Block<T> {
         if self.trivial { x } else { self.forward(x.view()) }
     }
 
     /// Moves `y` from the second layout to `x` in the first. Collective.
-    pub fn backward<T: Scalar>(&self, y: MatRef<'_, T>, x: MatMut<'_, T>) {
+    pub fn backward<T: Number>(&self, y: MatRef<'_, T>, x: MatMut<'_, T>) {
         self.transfer(&self.target, y, &self.source, x);
     }
 
     /// Computes `y` from `x`, both in the first layout, by `work` in the second. Collective.
-    pub fn through<T: Scalar>(
+    pub fn through<T: Number>(
         &self,
         x: MatRef<'_, T>,
         y: MatMut<'_, T>,
@@ -131,7 +131,7 @@ impl Route {
         Ok(())
     }
 
-    fn transfer<T: Scalar>(&self, from: &Side, x: MatRef<'_, T>, to: &Side, mut y: MatMut<'_, T>) {
+    fn transfer<T: Number>(&self, from: &Side, x: MatRef<'_, T>, to: &Side, mut y: MatMut<'_, T>) {
         let me = self.comm.process();
         let others = from.partners.iter().filter(|(process, _)| *process != me);
         let _posted: Vec<_> = others.map(|(process, rows)| self.comm.post(*process, &rows.pack(x))).collect();

@@ -10,11 +10,13 @@ use faer::MatMut;
 use super::{Comm, Layout, Message};
 use crate::dense::Block;
 use crate::tree::{Node, Ownership, Tree};
-use crate::workers::Pool;
-use crate::{Result, Scalar};
+use crate::workers::{Pool, both};
+use crate::{Number, Result};
 
 /// A node's work on its state, from what it receives to what it hands on.
 type Step<'a, S, From, To> = dyn Fn(&Node, &mut S, From) -> To + Sync + 'a;
+/// The work on a whole subtree, given its root, its states and its root's message.
+type Visit<'a, S, M> = dyn Fn(&Node, &mut [S], &mut Option<M>) + Sync + 'a;
 
 /// A subtree with fewer rows stays on one thread: even a product with one vector then outweighs the hand-over.
 const GRAIN: usize = 2048;
@@ -105,15 +107,13 @@ impl Partition {
         pairs
     }
 
-    /// Each whole subtree with its states.
-    fn split<'a, S>(&self, mut states: &'a mut [S]) -> Vec<(Node, &'a mut [S])> {
-        let mut used = 0;
-        let cut = |top: &Node| {
-            let (own, rest) = std::mem::take(&mut states)[self.slot(top) - used..].split_at_mut(top.subtree_size());
-            (states, used) = (rest, self.slot(top) + top.subtree_size());
-            (*top, own)
-        };
-        self.subtrees.iter().map(cut).collect()
+    /// Room for a message of each whole subtree's root, and then of each shared node.
+    fn mailboxes<M>(&self) -> Vec<Option<M>> {
+        (0..self.subtrees.len() + self.shared.len()).map(|_| None).collect()
+    }
+
+    fn mailbox(&self, node: &Node) -> Option<usize> {
+        self.subtrees.iter().chain(&self.shared).position(|own| own == node)
     }
 
     fn pool(&self, node: &Node) -> Option<&Pool> {
@@ -126,32 +126,46 @@ impl Partition {
         states: &mut [S],
         step: impl Fn(&Node, &mut S, Option<[M; 2]>) -> M + Sync,
     ) -> Option<M> {
-        let mut results: Vec<Option<M>> = self.subtrees.iter().map(|_| None).collect();
-        let jobs = self.split(states).into_iter().zip(&mut results).collect();
-        self.for_subtrees(jobs, |((top, states), result)| *result = Some(self.climb(&top, states, &step)));
-        let mut ready: Vec<(Node, M)> = self.subtrees.iter().copied().zip(results.into_iter().flatten()).collect();
+        self.up_dynamic(states, &step)
+    }
+
+    /// It is compiled once for each type of state and message.
+    #[inline(never)]
+    fn up_dynamic<S: Send, M: Message>(&self, states: &mut [S], step: &Step<'_, S, Option<[M; 2]>, M>) -> Option<M> {
+        let mut ready = self.mailboxes();
+        self.visit(&self.subtrees, states, &mut ready, &|top, states, result| {
+            *result = Some(self.climb(top, states, step))
+        });
+        let take = |ready: &mut [Option<M>], node: &Node| ready[self.mailbox(node)?].take();
 
         // No send waits, or a chain of processes would wait for each other in turn.
         let mut posted = Vec::new();
-        let mut send_tops = |ready: &mut Vec<(Node, M)>| {
-            for (top, result) in ready.extract_if(.., |(node, _)| !node.is_root() && self.tops.contains(node)) {
-                posted.push(self.comm.post(self.ownership.parent_owner(&top), &result));
+        let mut send_tops = |ready: &mut [Option<M>]| {
+            for top in self.tops.iter().filter(|top| !top.is_root()) {
+                if let Some(result) = take(ready, top) {
+                    posted.push(self.comm.post(self.ownership.parent_owner(top), &result));
+                }
             }
         };
         send_tops(&mut ready);
-        for node in self.shared.iter().rev() {
-            let children = node.children().map(|child| match ready.iter().position(|(done, _)| *done == child) {
-                Some(at) => ready.remove(at).1,
-                None => self.comm.receive(self.ownership.owner(&child)),
-            });
-            ready.push((*node, step(node, &mut states[self.slot(node)], Some(children))));
+        for (place, node) in self.shared.iter().enumerate().rev() {
+            let mut result =
+                |child| take(&mut ready, child).unwrap_or_else(|| self.comm.receive(self.ownership.owner(child)));
+            let [left, right] = node.children();
+            let children = [result(&left), result(&right)];
+            ready[self.subtrees.len() + place] = Some(step(node, &mut states[self.slot(node)], Some(children)));
         }
         send_tops(&mut ready);
-        ready.pop().map(|(_, root)| root)
+        take(&mut ready, &self.tree().root())
     }
 
     /// The sum of a block for each leaf's local rows, in the order of the tree. Every process gets it. Collective.
-    pub fn sum<T: Scalar>(&self, of_leaf: impl Fn(Range<usize>) -> Block<T> + Sync) -> Block<T> {
+    pub fn sum<T: Number>(&self, of_leaf: impl Fn(Range<usize>) -> Block<T> + Sync) -> Block<T> {
+        self.sum_dynamic(&of_leaf)
+    }
+
+    #[inline(never)]
+    fn sum_dynamic<T: Number>(&self, of_leaf: &(dyn Fn(Range<usize>) -> Block<T> + Sync)) -> Block<T> {
         let sum = self.up(&mut self.states(), |node, (): &mut (), children: Option<[Block<T>; 2]>| match children {
             Some([mut left, right]) => {
                 (0..left.cols()).for_each(|j| left.col_mut(j).iter_mut().zip(right.col(j)).for_each(|(x, &y)| *x += y));
@@ -197,65 +211,84 @@ impl Partition {
         root: Option<M>,
         step: impl Fn(&Node, &mut S, M) -> Option<[M; 2]> + Sync,
     ) {
-        let mut ready: Vec<(Node, M)> = root.into_iter().map(|input| (self.tree().root(), input)).collect();
-        let input = |ready: &mut Vec<(Node, M)>, node: &Node| match ready.iter().position(|(own, _)| own == node) {
-            Some(at) => ready.remove(at).1,
-            None => self.comm.receive(self.ownership.parent_owner(node)),
-        };
-        let mut posted = Vec::new();
-        for node in &self.shared {
-            let outputs = step(node, &mut states[self.slot(node)], input(&mut ready, node));
-            for (child, output) in node.children().into_iter().zip(outputs.into_iter().flatten()) {
-                match self.ownership.owner(&child) {
-                    owner if owner == self.comm.process() => ready.push((child, output)),
-                    owner => posted.push(self.comm.post(owner, &output)),
-                }
-            }
-        }
-        // A sender works downward, so its messages come from right to left.
-        let jobs =
-            self.split(states).into_iter().rev().map(|(top, states)| (top, states, input(&mut ready, &top))).collect();
-        drop(posted);
-        self.for_subtrees(jobs, |(top, states, input)| self.descend(&top, states, input, &step));
+        self.down_dynamic(states, root, &step)
     }
 
-    fn for_subtrees<J: Send>(&self, jobs: Vec<J>, work: impl Fn(J) + Sync) {
-        if self.rows.len() >= GRAIN { self.comm.for_each(jobs, work) } else { jobs.into_iter().for_each(work) }
+    #[inline(never)]
+    fn down_dynamic<S: Send, M: Message>(
+        &self,
+        states: &mut [S],
+        root: Option<M>,
+        step: &Step<'_, S, M, Option<[M; 2]>>,
+    ) {
+        let (mut ready, mut posted) = (self.mailboxes(), Vec::new());
+        if let Some(place) = self.mailbox(&self.tree().root()) {
+            ready[place] = root;
+        }
+        let input = |waiting: &mut Option<M>, node: &Node| {
+            waiting.take().unwrap_or_else(|| self.comm.receive(self.ownership.parent_owner(node)))
+        };
+        for (place, node) in self.shared.iter().enumerate() {
+            let given = input(&mut ready[self.subtrees.len() + place], node);
+            let Some([upper, lower]) = step(node, &mut states[self.slot(node)], given) else { continue };
+            let mut hand = |child: &Node, output| match self.mailbox(child) {
+                Some(place) => ready[place] = Some(output),
+                None => posted.push(self.comm.post(self.ownership.owner(child), &output)),
+            };
+            let [left, right] = node.children();
+            hand(&left, upper);
+            hand(&right, lower);
+        }
+        // A sender works downward, so its messages come from right to left.
+        for (place, top) in self.subtrees.iter().enumerate().rev() {
+            ready[place] = Some(input(&mut ready[place], top));
+        }
+        drop(posted);
+        self.visit(&self.subtrees, states, &mut ready, &|top, states, input| self.descend(top, states, input, step));
+    }
+
+    /// Works on these first whole subtrees, side by side if there are threads.
+    fn visit<S: Send, M: Send>(
+        &self,
+        tops: &[Node],
+        states: &mut [S],
+        ready: &mut [Option<M>],
+        work: &Visit<'_, S, M>,
+    ) {
+        let Some((last, others)) = tops.split_last() else { return };
+        let ((before, own), (ready, message)) =
+            (states.split_at_mut(self.slot(last)), ready.split_at_mut(others.len()));
+        let pool = self.comm.pool().filter(|_| self.rows.len() >= GRAIN && !others.is_empty());
+        both(pool, &mut || self.visit(others, before, ready, work), &mut || {
+            work(last, &mut own[..last.subtree_size()], &mut message[0])
+        });
     }
 
     fn climb<S: Send, M: Send>(&self, node: &Node, states: &mut [S], step: &Step<'_, S, Option<[M; 2]>, M>) -> M {
         let (own, below) = states.split_at_mut(1);
-        let children = (!node.is_leaf()).then(|| {
+        let (mut upper, mut lower) = (None, None);
+        if !node.is_leaf() {
             let ([left, right], (first, second)) = (node.children(), below.split_at_mut(below.len() / 2));
-            match self.pool(node) {
-                Some(pool) => {
-                    pool.pair([(left, first), (right, second)], |(top, states)| self.climb(&top, states, step))
-                }
-                None => [self.climb(&left, first, step), self.climb(&right, second, step)],
-            }
-        });
-        step(node, &mut own[0], children)
+            both(self.pool(node), &mut || upper = Some(self.climb(&left, first, step)), &mut || {
+                lower = Some(self.climb(&right, second, step))
+            });
+        }
+        step(node, &mut own[0], upper.zip(lower).map(Into::into))
     }
 
     fn descend<S: Send, M: Send>(
         &self,
         node: &Node,
         states: &mut [S],
-        input: M,
+        input: &mut Option<M>,
         step: &Step<'_, S, M, Option<[M; 2]>>,
     ) {
         let (own, below) = states.split_at_mut(1);
-        let Some([upper, lower]) = step(node, &mut own[0], input) else { return };
+        let Some([upper, lower]) = input.take().and_then(|input| step(node, &mut own[0], input)) else { return };
         let ([left, right], (first, second)) = (node.children(), below.split_at_mut(below.len() / 2));
-        match self.pool(node) {
-            Some(pool) => {
-                let jobs = [(left, first, upper), (right, second, lower)];
-                pool.pair(jobs, |(top, states, input)| self.descend(&top, states, input, step));
-            }
-            None => {
-                self.descend(&left, first, upper, step);
-                self.descend(&right, second, lower, step);
-            }
-        }
+        let (mut upper, mut lower) = (Some(upper), Some(lower));
+        both(self.pool(node), &mut || self.descend(&left, first, &mut upper, step), &mut || {
+            self.descend(&right, second, &mut lower, step)
+        });
     }
 }

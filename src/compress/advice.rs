@@ -11,7 +11,7 @@ use crate::dense::Block;
 use crate::matrix::{Form, Hbs};
 use crate::options::{MAX_COLUMNS, POINTS, PRODUCTS, STRONG};
 use crate::strong::dimension;
-use crate::{Scalar, Shortfall, Warning};
+use crate::{Number, Shortfall, Warning};
 
 /// A mismatch of the two sides above this is more than rounding.
 const NOTABLE_MISMATCH: f64 = 100.0 * f64::EPSILON;
@@ -45,7 +45,7 @@ impl Outcome {
 
     /// Adds the verdict and the advice to a result's accuracy, and returns the warning about its entries. The points are in
     /// the order of the tree. Collective.
-    pub fn judge<T: Scalar>(
+    pub fn judge<T: Number>(
         &self,
         plan: &Plan,
         form: &Form<T>,
@@ -114,7 +114,7 @@ fn cause(plan: &Plan, shortfall: Shortfall, [columns, needed]: [usize; 2], [esti
 
 /// Names the strong factorization, if the points fill a surface and the ranks show it: they grow towards the root, or
 /// were too low. The points are in the order of the tree. Collective.
-pub(crate) fn advise_on_surfaces<T: Scalar>(matrix: &Hbs<T>, accuracy: &mut Accuracy, points: MatRef<'_, f64>) {
+pub(crate) fn advise_on_surfaces<T: Number>(matrix: &Hbs<T>, accuracy: &mut Accuracy, points: MatRef<'_, f64>) {
     /// Over these levels the ranks of a surface grow fourfold, and those of a curve by a few.
     const SPAN: usize = 4;
     const GROWTH: f64 = 2.0;

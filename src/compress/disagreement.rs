@@ -10,7 +10,7 @@ use crate::matrix::Frame;
 use crate::operator::{InOrder, MODES, Request, combine};
 use crate::options::ENTRIES;
 use crate::scalar::ratio;
-use crate::{Result, Scalar, Warning, WarningKind};
+use crate::{Number, Result, Warning, WarningKind};
 
 pub(crate) const ENTRY_FAULTS: &str =
     "Look for a missing weight, a transposed block, another diagonal, or indices that do not count from 0";
@@ -36,7 +36,7 @@ impl Difference {
 
 /// Reads the column in which the matrix is worst, and compares it with the held-out products. A gross
 /// difference above `allowed` is an error. It takes no product. Collective.
-pub(super) fn probe<T: Scalar>(
+pub(super) fn probe<T: Number>(
     frame: &Frame,
     matrix: &dyn InOrder<T>,
     input: &mut Input<'_, T>,

@@ -18,7 +18,7 @@ use crate::random::{Stream, fill_gaussian};
 use crate::scalar::ratio;
 use crate::sketch::Source;
 use crate::symmetry::Symmetry;
-use crate::{Factors, Layout, Result, Scalar, Shortfall};
+use crate::{Factors, Layout, Number, Result, Shortfall};
 
 /// The most columns of Ω that are used, as a share of N. Its condition number is then below 40.
 pub(super) const DENSE_SHARE: f64 = 0.9;
@@ -40,7 +40,7 @@ pub(super) fn usable_columns(size: usize, columns: usize) -> usize {
     columns.min((DENSE_SHARE * size as f64) as usize)
 }
 
-impl<T: Scalar> Exact<T> {
+impl<T: Number> Exact<T> {
     /// The memory of process 0, with that of the truncation.
     pub fn bytes(size: usize) -> f64 {
         5.0 * (size as f64).powi(2) * size_of::<T>() as f64

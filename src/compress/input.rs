@@ -5,16 +5,16 @@ use crate::operator::Request;
 use crate::report::Clock;
 use crate::sketch::Source;
 use crate::timing::Moment;
-use crate::{Error, Operator, Result, Scalar};
+use crate::{Error, Number, Operator, Result};
 
-pub(super) struct Input<'a, T: Scalar> {
+pub(super) struct Input<'a, T: Number> {
     pub sketch: &'a mut dyn Source<T>,
     entries: Option<Entries<'a, T>>,
     /// On this process.
     pub entries_read: usize,
 }
 
-impl<'a, T: Scalar> Input<'a, T> {
+impl<'a, T: Number> Input<'a, T> {
     pub fn new(sketch: &'a mut dyn Source<T>, entries: Option<Entries<'a, T>>) -> Self {
         Self { sketch, entries, entries_read: 0 }
     }
@@ -28,12 +28,12 @@ impl<'a, T: Scalar> Input<'a, T> {
 
 /// An operator's entries, checked and timed.
 #[derive(Clone, Copy)]
-pub(crate) struct Entries<'a, T: Scalar> {
+pub(crate) struct Entries<'a, T: Number> {
     pub operator: &'a dyn Operator<T>,
     pub clock: &'a Clock,
 }
 
-impl<T: Scalar> Entries<'_, T> {
+impl<T: Number> Entries<'_, T> {
     /// Fills this process's requests, and returns the number of their entries. Collective.
     pub fn read(&self, requests: &mut [Request<T>]) -> Result<usize> {
         let (comm, since) = (self.operator.layout().comm(), Moment::now());

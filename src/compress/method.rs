@@ -6,10 +6,10 @@ use super::search::{Figures, Order};
 use crate::accuracy::Accuracy;
 use crate::matrix::Form;
 use crate::operator::InOrder;
-use crate::{Error, Result, Scalar};
+use crate::{Error, Number, Result};
 
 /// It holds the matrix of its last whole pass. All methods are collective.
-pub(super) trait Method<T: Scalar> {
+pub(super) trait Method<T: Number> {
     /// The one pass of a compression with a fixed rank.
     fn with_rank(&mut self, input: &mut Input<'_, T>, rank: usize) -> Result<Findings>;
 

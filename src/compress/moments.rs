@@ -11,7 +11,7 @@ use crate::operator::{Spread, add_row_sizes};
 use crate::scalar::{binade, ratio};
 use crate::sketch::Source;
 use crate::symmetry::Symmetry;
-use crate::{Result, Scalar, error::require};
+use crate::{Number, Result, error::require};
 
 /// The columns on which errors are measured. With a tolerance they take no part in the fit.
 pub(crate) const CHECK_COLUMNS: usize = 8;
@@ -20,13 +20,13 @@ pub(crate) const CHECK_COLUMNS: usize = 8;
 /// of a matrix near 1e±150 have squares that overflow or vanish.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(bound = "")]
-pub(crate) struct Moments<T: Scalar> {
+pub(crate) struct Moments<T: Number> {
     sum: [[T; CHECK_COLUMNS]; CHECK_COLUMNS],
     /// The true sum is 2^exponent times `sum`. Nothing if it is zero.
     exponent: Option<i32>,
 }
 
-impl<T: Scalar> Moments<T> {
+impl<T: Number> Moments<T> {
     pub fn zero() -> Self {
         Self { sum: [[T::ZERO; CHECK_COLUMNS]; CHECK_COLUMNS], exponent: None }
     }
@@ -104,7 +104,7 @@ impl<T: Scalar> Moments<T> {
 
 /// From each side's misfit on the held-out columns, and the standard deviation of its test matrix: (Σ σ⁴)^¼ of the
 /// error, which is at least its 2-norm, and a guess at that norm.
-pub(super) fn error_norms<T: Scalar>(misfits: &[Moments<T>], spread: &[f64]) -> [f64; 2] {
+pub(super) fn error_norms<T: Number>(misfits: &[Moments<T>], spread: &[f64]) -> [f64; 2] {
     let [estimate, frobenius] = [Moments::schatten, Moments::frobenius].map(|norm| {
         let sides = misfits.iter().zip(spread);
         quartic_mean(&sides.map(|(misfit, spread)| norm(misfit, CHECK_COLUMNS) / spread).collect::<Vec<_>>())
@@ -122,7 +122,7 @@ fn quartic_mean(values: &[f64]) -> f64 {
 /// What the first columns of a sketch tell about the operator.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(bound = "")]
-pub(super) struct Survey<T: Scalar> {
+pub(super) struct Survey<T: Number> {
     /// For each side: test* test, sample* sample, and (the other side's test)* sample.
     sides: Vec<[Moments<T>; 3]>,
     /// Whether the other side is the conjugate of the first, as for a symmetric operator.
@@ -131,7 +131,7 @@ pub(super) struct Survey<T: Scalar> {
     rows: [Spread; 2],
 }
 
-impl<T: Scalar> Survey<T> {
+impl<T: Number> Survey<T> {
     /// From a leaf's blocks, the test matrix above the sample.
     pub fn of(leaf: &[MatRef<'_, T>], symmetry: Symmetry) -> Self {
         let conjugated = symmetry == Symmetry::Symmetric;
@@ -191,7 +191,7 @@ impl<T: Scalar> Survey<T> {
 }
 
 /// The norms of the operator, on which the thresholds depend. It refuses a sketch that cannot be right. Collective.
-pub(super) fn survey<T: Scalar>(partition: &Partition, plan: &Plan, source: &dyn Source<T>) -> Result<Findings> {
+pub(super) fn survey<T: Number>(partition: &Partition, plan: &Plan, source: &dyn Source<T>) -> Result<Findings> {
     let width = if plan.searches() { source.columns().min(PEAK_COLUMNS) } else { CHECK_COLUMNS };
     let (survey, peak) = partition.try_up(
         "surveying",

@@ -23,7 +23,7 @@ use crate::comm::Partition;
 use crate::matrix::{Form, Hbs, Scratch, Spool};
 use crate::operator::InOrder;
 use crate::sketch::Source;
-use crate::{Factors, Node, Result, Scalar};
+use crate::{Factors, Node, Number, Result};
 
 /// A reduced sketch is only kept if it has at most this share of its subtree's rows, which bounds the memory. A sketch that
 /// cannot grow may stream from a file that exceeds the memory, and has the second share.
@@ -44,7 +44,7 @@ enum Role {
 /// What is known of a subtree.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(bound = "")]
-struct Record<T: Scalar> {
+struct Record<T: Number> {
     summary: Summary<T>,
     compressed: Compressed,
     /// The fewest columns of a fit in it.
@@ -56,7 +56,7 @@ struct Record<T: Scalar> {
 /// What a node passes to its parent. One that extends has only sides, and one that gathers or has stopped only a record.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-struct Child<T: Scalar> {
+struct Child<T: Number> {
     sides: Vec<Side<T>>,
     record: Option<Box<Record<T>>>,
     /// Whether it is to be kept.
@@ -64,25 +64,25 @@ struct Child<T: Scalar> {
 }
 
 /// A settled child, at its parent.
-struct Kept<T: Scalar> {
+struct Kept<T: Number> {
     sides: Vec<Side<T>>,
     record: Box<Record<T>>,
     thresholds: Thresholds,
 }
 
-struct State<T: Scalar> {
+struct State<T: Number> {
     role: Role,
     kept: [Option<Box<Kept<T>>>; 2],
 }
 
-impl<T: Scalar> Default for State<T> {
+impl<T: Number> Default for State<T> {
     fn default() -> Self {
         Self { role: Role::Fit, kept: [None, None] }
     }
 }
 
 /// The method that fits each D.
-pub(super) struct FromProducts<T: Scalar> {
+pub(super) struct FromProducts<T: Number> {
     plan: Plan,
     partition: Partition,
     /// Where factors wait, if not in memory.
@@ -94,7 +94,7 @@ pub(super) struct FromProducts<T: Scalar> {
     matrix: Option<(Hbs<T>, Residual)>,
 }
 
-impl<T: Scalar> FromProducts<T> {
+impl<T: Number> FromProducts<T> {
     pub fn new(plan: Plan, partition: &Partition, scratch: Option<Arc<Scratch>>) -> Self {
         let (states, nodes) = (partition.states(), partition.states());
         Self { plan, partition: partition.clone(), scratch, pilot: Pilot::of(plan.tree), states, nodes, matrix: None }
@@ -163,7 +163,7 @@ impl<T: Scalar> FromProducts<T> {
     }
 }
 
-impl<T: Scalar> Method<T> for FromProducts<T> {
+impl<T: Number> Method<T> for FromProducts<T> {
     fn with_rank(&mut self, input: &mut Input<'_, T>, rank: usize) -> Result<Findings> {
         let columns = input.sketch.columns();
         let summary = self
@@ -215,7 +215,7 @@ struct Pass<'a, T> {
     spool: Option<Arc<Spool>>,
 }
 
-impl<T: Scalar> Pass<'_, T> {
+impl<T: Number> Pass<'_, T> {
     fn step(
         &self,
         node: &Node,
@@ -335,7 +335,7 @@ impl<T: Scalar> Pass<'_, T> {
 }
 
 #[allow(clippy::boxed_local, reason = "the left box is used again")]
-fn joined<T: Scalar>(mut left: Box<Record<T>>, right: Box<Record<T>>) -> Box<Record<T>> {
+fn joined<T: Number>(mut left: Box<Record<T>>, right: Box<Record<T>>) -> Box<Record<T>> {
     left.summary.add(&right.summary);
     left.has_stopped |= right.has_stopped;
     (left.compressed, left.columns) = (left.compressed.merged(right.compressed), left.columns.min(right.columns));

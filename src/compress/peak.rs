@@ -3,7 +3,7 @@
 use faer::MatRef;
 use serde::{Deserialize, Serialize};
 
-use crate::Scalar;
+use crate::Number;
 use crate::dense::{Block, Factor, average, frobenius, largest, product, scale};
 use crate::scalar::binade;
 
@@ -13,14 +13,14 @@ pub(super) const PEAK_COLUMNS: usize = 32;
 /// Y* Y of a subtree's rows, as the mean over its leaves.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-pub(super) struct Peak<T: Scalar> {
+pub(super) struct Peak<T: Number> {
     gram: Block<T>,
     /// That of Y, whose squares might overflow or vanish. It is 0 if Y is.
     unit: f64,
     leaves: usize,
 }
 
-impl<T: Scalar> Peak<T> {
+impl<T: Number> Peak<T> {
     pub fn of(sample: MatRef<'_, T>) -> Self {
         let (mut block, largest) = (Block::copied(sample), largest(sample));
         scale(block.view_mut(), 1.0 / binade(largest));

@@ -13,7 +13,7 @@ use crate::options::{Options, Target};
 use crate::scalar::binade;
 use crate::strong::Sizes;
 use crate::symmetry::Symmetry;
-use crate::{Layout, Result, Scalar, Tree, Warning};
+use crate::{Layout, Number, Result, Tree, Warning};
 
 /// Leaves of 13 to 24 rows store least for smooth kernels. Where ranks are higher, the lowest nodes
 /// store nothing, which acts like larger leaves.
@@ -210,7 +210,7 @@ impl Plan {
     }
 
     /// What the search is after.
-    pub(super) fn goal<T: Scalar>(&self, findings: &Findings) -> Goal {
+    pub(super) fn goal<T: Number>(&self, findings: &Findings) -> Goal {
         let (size, kind) = (
             self.tree.size(),
             if self.strong {

@@ -21,7 +21,7 @@ use crate::operator::{Lanczos, Request};
 use crate::options::Target;
 use crate::sketch::Source;
 use crate::strong::Neighbours;
-use crate::{Matrix, Options, Report, Result, Scalar};
+use crate::{Matrix, Number, Options, Report, Result};
 
 /// The products that the compression is waiting for.
 pub(crate) enum Need<T> {
@@ -34,7 +34,7 @@ pub(crate) enum Need<T> {
     Nothing,
 }
 
-pub(crate) struct Rounds<T: Scalar> {
+pub(crate) struct Rounds<T: Number> {
     pub need: Need<T>,
     /// Whether memory is too short to hold the test matrices.
     pub redraws: bool,
@@ -65,7 +65,7 @@ struct Tally {
     traffic: [u64; 2],
 }
 
-impl<T: Scalar> Rounds<T> {
+impl<T: Number> Rounds<T> {
     /// With `scratch`, the factors wait in files there. Collective.
     pub fn new(plan: Plan, frame: &Frame, options: &Options, seed: u64, scratch: Option<Arc<Scratch>>) -> Self {
         let (points, partition) =
@@ -280,7 +280,7 @@ impl<T: Scalar> Rounds<T> {
 }
 
 /// The result of a search with its error, and for an HBS matrix with lower ranks. Collective.
-fn truncated<T: Scalar>(
+fn truncated<T: Number>(
     form: Form<T>,
     accuracy: Accuracy,
     (plan, Ending { norm, estimate, bound, .. }, is_dense): (&Plan, Ending, bool),

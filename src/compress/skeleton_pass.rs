@@ -23,7 +23,7 @@ use crate::matrix::{Form, Frame, Hbs};
 use crate::operator::{InOrder, Request};
 use crate::sketch::Source;
 use crate::symmetry::Symmetry;
-use crate::{Factors, Node, Result, Scalar};
+use crate::{Factors, Node, Number, Result};
 
 /// Nodes near the root that lack columns keep all their rows instead, and the final truncation finds their ranks. Such
 /// a level may have this many rows times √N, which costs about fifteen entries for each unknown, and no more than one
@@ -34,7 +34,7 @@ const MOST_DENSE: f64 = 1024.0;
 const SAME_THRESHOLD: std::ops::RangeInclusive<f64> = 0.8..=4.0;
 
 /// What a node remembers of its last pass, beside its factors.
-struct State<T: Scalar> {
+struct State<T: Number> {
     skeletons: Vec<Skeleton<T>>,
     /// Its threshold, if more columns would not improve its bases.
     settled: Option<f64>,
@@ -42,14 +42,14 @@ struct State<T: Scalar> {
 }
 
 /// The method that reads each D.
-pub(super) struct WithEntries<T: Scalar> {
+pub(super) struct WithEntries<T: Number> {
     plan: Plan,
     frame: Frame,
     states: Vec<Option<State<T>>>,
     matrix: Option<(Hbs<T>, Residual)>,
 }
 
-impl<T: Scalar> WithEntries<T> {
+impl<T: Number> WithEntries<T> {
     pub fn new(plan: Plan, frame: &Frame) -> Self {
         Self { plan, frame: frame.clone(), states: frame.partition.states(), matrix: None }
     }
@@ -72,7 +72,7 @@ impl<T: Scalar> WithEntries<T> {
     }
 }
 
-impl<T: Scalar> Method<T> for WithEntries<T> {
+impl<T: Number> Method<T> for WithEntries<T> {
     fn with_rank(&mut self, input: &mut Input<'_, T>, rank: usize) -> Result<Findings> {
         let findings = survey(&self.frame.partition, &self.plan, input.sketch)?;
         self.run(input, &findings, input.sketch.columns(), Policy::Rank(rank)).map(|_| findings)
@@ -95,7 +95,7 @@ impl<T: Scalar> Method<T> for WithEntries<T> {
 /// What a node passes to its parent.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-struct Child<T: Scalar> {
+struct Child<T: Number> {
     passed: Passed<T>,
     skeletons: Vec<Skeleton<T>>,
     /// Whether its bases are those of the last pass.
@@ -103,7 +103,7 @@ struct Child<T: Scalar> {
 }
 
 /// A node's work.
-struct Job<'a, T: Scalar> {
+struct Job<'a, T: Number> {
     node: Node,
     children: Option<[Child<T>; 2]>,
     /// The entries for D; none if that of the last pass still holds.
@@ -122,7 +122,7 @@ struct SkeletonPass<'a> {
 
 impl SkeletonPass<'_> {
     /// Renews this process's factors and their states, and returns the root's summary. Collective.
-    fn run<T: Scalar>(
+    fn run<T: Number>(
         &self,
         input: &mut Input<'_, T>,
         nodes: &mut [Factors<T>],
@@ -168,7 +168,7 @@ impl SkeletonPass<'_> {
         self.frame.partition.local(leaf).map(|row| self.frame.order.index(row)).collect()
     }
 
-    fn leaf<T: Scalar>(&self, sketch: &dyn Source<T>, node: &Node) -> Result<Passed<T>> {
+    fn leaf<T: Number>(&self, sketch: &dyn Source<T>, node: &Node) -> Result<Passed<T>> {
         let (partition, count) = (&self.frame.partition, self.symmetry.sides());
         partition.comm.advance(node.len);
         let side =
@@ -176,7 +176,7 @@ impl SkeletonPass<'_> {
         Ok(((0..count).map(side).collect::<Result<_>>()?, Summary::new(count, self.policy)))
     }
 
-    fn step<T: Scalar>(&self, sketch: &dyn Source<T>, job: &mut Job<'_, T>) -> Result<Child<T>> {
+    fn step<T: Number>(&self, sketch: &dyn Source<T>, job: &mut Job<'_, T>) -> Result<Child<T>> {
         let (node, symmetry) = (job.node, self.symmetry);
         let ((mut sides, mut summary), below) = match job.children.take() {
             Some([left, right]) => (merged([left.passed, right.passed]), Some([left.skeletons, right.skeletons])),
@@ -222,7 +222,7 @@ impl SkeletonPass<'_> {
     }
 
     /// Each side's basis. A square one is the identity.
-    fn bases<T: Scalar>(&self, node: &Node, sides: &[Side<T>], threshold: f64, levels: &Levels) -> Sampled<T> {
+    fn bases<T: Number>(&self, node: &Node, sides: &[Side<T>], threshold: f64, levels: &Levels) -> Sampled<T> {
         let each = |basis: &dyn Fn(&Side<T>) -> Block<T>| Sampled::given(sides.iter().map(basis).collect());
         match self.policy {
             _ if node.is_root() => each(&|side| Block::zeros(side.sample_rows(), 0)),

@@ -15,7 +15,7 @@ use crate::operator::{InOrder, MODES, Use};
 use crate::scalar::{binade, ratio};
 use crate::sketch::Source;
 use crate::strong::{Neighbours, Sizes, Strong, factor};
-use crate::{Mode, Result, Scalar};
+use crate::{Mode, Number, Result};
 
 pub(super) struct Strongly<T> {
     plan: Plan,
@@ -24,7 +24,7 @@ pub(super) struct Strongly<T> {
     factored: Option<(Strong<T>, Accuracy)>,
 }
 
-impl<T: Scalar> Strongly<T> {
+impl<T: Number> Strongly<T> {
     pub fn new(plan: Plan, partition: &Partition, neighbours: Neighbours) -> Self {
         Self { plan, partition: partition.clone(), neighbours, factored: None }
     }
@@ -43,7 +43,7 @@ impl<T: Scalar> Strongly<T> {
     }
 }
 
-impl<T: Scalar> Method<T> for Strongly<T> {
+impl<T: Number> Method<T> for Strongly<T> {
     fn with_rank(&mut self, input: &mut Input<'_, T>, rank: usize) -> Result<Findings> {
         let findings = survey(&self.partition, &self.plan, input.sketch)?;
         let sizes = Sizes { rank, columns: input.sketch.columns() - CHECK_COLUMNS };
@@ -71,7 +71,7 @@ impl<T: Scalar> Method<T> for Strongly<T> {
 
 /// The residual and the inverse error on the held-out columns, which are each side's test matrix above its sample, and
 /// the moments of each side's misfit. Collective.
-fn assess<T: Scalar>(strong: &Strong<T>, held_out: &[Block<T>]) -> Result<(Accuracy, Vec<Moments<T>>)> {
+fn assess<T: Number>(strong: &Strong<T>, held_out: &[Block<T>]) -> Result<(Accuracy, Vec<Moments<T>>)> {
     let (partition, rows) = (&strong.partition, strong.partition.rows.len());
     // The moments of what is wanted, and of its distance from what the factors make of what is given.
     let compare = |wanted: faer::MatRef<'_, T>, work: &dyn Fn(faer::MatMut<'_, T>)| {
@@ -96,14 +96,14 @@ fn assess<T: Scalar>(strong: &Strong<T>, held_out: &[Block<T>]) -> Result<(Accur
 }
 
 /// Each side's test matrix above its sample, in the columns that are not fitted. Collective.
-fn held_out<T: Scalar>(partition: &Partition, source: &dyn Source<T>, sides: usize) -> Result<Vec<Block<T>>> {
+fn held_out<T: Number>(partition: &Partition, source: &dyn Source<T>, sides: usize) -> Result<Vec<Block<T>>> {
     let side = |side| source.leaf(side, 0..partition.rows.len(), 0..CHECK_COLUMNS);
     partition.comm.agree((0..sides).map(side).collect())
 }
 
 /// Whether a sketch is the one that a strong factorization was made from, so that it has the same residual. The sketch's
 /// samples must have the factorization's shift. Collective.
-pub(crate) fn reproduces<T: Scalar>(
+pub(crate) fn reproduces<T: Number>(
     strong: &Strong<T>,
     Residual(residual): Residual,
     source: &dyn Source<T>,

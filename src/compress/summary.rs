@@ -10,11 +10,11 @@ use super::search::Figures;
 use super::thresholds::Levels;
 use crate::accuracy::Residual;
 use crate::scalar::ratio;
-use crate::{Result, Scalar};
+use crate::{Number, Result};
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(bound = "")]
-pub(super) struct Summary<T: Scalar> {
+pub(super) struct Summary<T: Number> {
     /// For each side, what the factors fail to reproduce of the first columns.
     pub misfits: Vec<Moments<T>>,
     /// With a fixed rank, the survey may be taken along the way.
@@ -25,7 +25,7 @@ pub(super) struct Summary<T: Scalar> {
 /// A node's reduced sketch, and its subtree's summary.
 pub(super) type Passed<T> = (Vec<Side<T>>, Summary<T>);
 
-impl<T: Scalar> Summary<T> {
+impl<T: Number> Summary<T> {
     /// Of a leaf before its fit.
     pub fn new(sides: usize, policy: Policy<'_>) -> Self {
         let levels =
@@ -59,7 +59,7 @@ impl<T: Scalar> Summary<T> {
 }
 
 /// A parent's, from its children's.
-pub(super) fn merged<T: Scalar>([(left_sides, mut left), (right_sides, right)]: [Passed<T>; 2]) -> Passed<T> {
+pub(super) fn merged<T: Number>([(left_sides, mut left), (right_sides, right)]: [Passed<T>; 2]) -> Passed<T> {
     left.add(&right);
     (Side::of_parent(&left_sides, &right_sides), left)
 }

@@ -10,7 +10,7 @@ use super::node::{Choice, Rotated};
 use crate::dense::{Block, Factor, Spectrum, is_large};
 use crate::scalar::ratio;
 use crate::workers::share;
-use crate::{Node, Scalar};
+use crate::{Node, Number};
 
 /// Each level may drop this much more than the one below, whose losses reach it multiplied by √2 where columns are ample,
 /// and by 2 where they are short.
@@ -90,7 +90,7 @@ impl Thresholds {
     }
 
     /// `spread` is the standard deviation of each side's test matrix.
-    pub fn choose<T: Scalar>(
+    pub fn choose<T: Number>(
         &self,
         node: &Node,
         rotated: Vec<Rotated<T>>,
@@ -145,7 +145,7 @@ pub(super) struct Sampled<T> {
     pub is_settled: bool,
 }
 
-impl<T: Scalar> Sampled<T> {
+impl<T: Number> Sampled<T> {
     pub fn given(bases: Vec<Block<T>>) -> Self {
         Self { bases, floor: f64::INFINITY, is_starved: false, is_settled: true }
     }
@@ -171,7 +171,7 @@ impl<T: Scalar> Sampled<T> {
 
 /// The rank up to `wanted` with the least error to expect: what it drops of the sample, corrected for the
 /// columns that the basis has used up, and multiplied as the parent's fit from its remaining columns will.
-fn best_rank<T: Scalar>(spectrum: &Spectrum<T>, wanted: usize, nullity: usize, most: f64) -> usize {
+fn best_rank<T: Number>(spectrum: &Spectrum<T>, wanted: usize, nullity: usize, most: f64) -> usize {
     let error = |rank: usize| {
         // The power ¾ stands for the parent's fit, which has ½, and for those above it.
         let free = 1.0 - rank as f64 / most;
@@ -183,7 +183,7 @@ fn best_rank<T: Scalar>(spectrum: &Spectrum<T>, wanted: usize, nullity: usize, m
 
 /// The size of Gaussian entries that would explain a sample's last singular values. The smallest of a
 /// Gaussian m × n block is near √n − √m.
-fn trailing_level<T: Scalar>(spectrum: &Spectrum<T>, rows: usize, nullity: usize) -> f64 {
+fn trailing_level<T: Number>(spectrum: &Spectrum<T>, rows: usize, nullity: usize) -> f64 {
     let rank = spectrum.len().min(rows.saturating_sub(1)).min(nullity * 3 / 4);
     ratio(spectrum.tail(rank), ((rows - rank) as f64).sqrt() * ((nullity as f64).sqrt() - (rank as f64).sqrt()))
 }

@@ -6,7 +6,7 @@ use faer::{MatMut, MatRef};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::{Factor, copy, set_product};
-use crate::Scalar;
+use crate::Number;
 
 /// Floats in a cache line. Workspace columns start on one.
 const LINE: usize = 8;
@@ -55,7 +55,7 @@ pub(crate) struct Block<T> {
     scalar: PhantomData<T>,
 }
 
-impl<T: Scalar> Block<T> {
+impl<T: Number> Block<T> {
     /// Zeros, with no padding.
     #[inline]
     pub fn zeros(rows: usize, cols: usize) -> Self {
@@ -257,7 +257,7 @@ impl<T: Scalar> Block<T> {
 }
 
 /// Zeros that are about to be overwritten and kept. One call maps all their pages, instead of a fault for each.
-pub(crate) fn storage_for<T: Scalar>(length: usize) -> Vec<T> {
+pub(crate) fn storage_for<T: Number>(length: usize) -> Vec<T> {
     let mut data = Vec::<T>::with_capacity(length);
     #[cfg(target_os = "linux")]
     {
@@ -294,14 +294,14 @@ fn use_huge_pages(_floats: &[f64]) {
     }
 }
 
-impl<T: Scalar> Default for Block<T> {
+impl<T: Number> Default for Block<T> {
     #[inline]
     fn default() -> Self {
         Self::zeros(0, 0)
     }
 }
 
-impl<T: Scalar> Clone for Block<T> {
+impl<T: Number> Clone for Block<T> {
     fn clone(&self) -> Self {
         Self::kept(self)
     }
@@ -317,7 +317,7 @@ impl<T> Drop for Block<T> {
     }
 }
 
-impl<T: Scalar> Serialize for Block<T> {
+impl<T: Number> Serialize for Block<T> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         if self.stride != self.rows {
             return self.clone().serialize(serializer);
@@ -326,7 +326,7 @@ impl<T: Scalar> Serialize for Block<T> {
     }
 }
 
-impl<'de, T: Scalar> Deserialize<'de> for Block<T> {
+impl<'de, T: Number> Deserialize<'de> for Block<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let (rows, cols, bytes) = <(usize, usize, &[u8])>::deserialize(deserializer)?;
         Ok(Self::packed(bytemuck::pod_collect_to_vec(bytes), rows, cols))

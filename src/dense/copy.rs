@@ -5,14 +5,14 @@ use pulp::Simd;
 
 use super::simd::{Kernel, Lanes, Raw, dispatch, has_columns};
 use super::{Block, Factor};
-use crate::Scalar;
+use crate::Number;
 
 /// The columns that a transposing copy takes at a time, so that their lines stay in the first-level cache.
 const STRIP: usize = 32;
 
 /// Copies `from`, whatever its strides.
 #[inline]
-pub(crate) fn copy<'a, T: Scalar>(mut to: MatMut<'_, T>, from: impl Into<Factor<'a, T>>) {
+pub(crate) fn copy<'a, T: Number>(mut to: MatMut<'_, T>, from: impl Into<Factor<'a, T>>) {
     let (from, (rows, cols)) = (from.into(), to.shape());
     assert!(from.view.shape() == (rows, cols), "shapes of a copy");
     if rows == 0 || cols == 0 {
@@ -24,7 +24,7 @@ pub(crate) fn copy<'a, T: Scalar>(mut to: MatMut<'_, T>, from: impl Into<Factor<
     if has_columns(to.rb()) && has_columns(from.view) { dispatch(&task) } else { copy_strided(&task) }
 }
 
-fn copy_strided<T: Scalar>(&Columns { to, from, rows, cols, signs }: &Columns<T>) {
+fn copy_strided<T: Number>(&Columns { to, from, rows, cols, signs }: &Columns<T>) {
     let conjugated = T::COMPLEX && signs.1 < 0.0;
     // SAFETY: `copy` checked that (i, j) lies in both views.
     let entry = |i, j| unsafe { *to.at(i, j) = if conjugated { (*from.at(i, j)).conjugate() } else { *from.at(i, j) } };
@@ -41,7 +41,7 @@ fn copy_strided<T: Scalar>(&Columns { to, from, rows, cols, signs }: &Columns<T>
 }
 
 /// Multiplies a matrix with contiguous columns by a real number.
-pub(crate) fn scale<T: Scalar>(matrix: MatMut<'_, T>, by: f64) {
+pub(crate) fn scale<T: Number>(matrix: MatMut<'_, T>, by: f64) {
     let (rows, cols) = matrix.shape();
     assert!(has_columns(matrix.rb()), "scaling needs contiguous columns");
     let raw = Raw::writing(matrix);
@@ -57,7 +57,7 @@ struct Columns<T> {
     signs: (f64, f64),
 }
 
-impl<T: Scalar> Kernel<T> for &Columns<T> {
+impl<T: Number> Kernel<T> for &Columns<T> {
     type Output = ();
 
     #[inline(always)]
@@ -101,9 +101,9 @@ pub(super) fn prefetch<T>(_address: *const T) {
 }
 
 /// The largest absolute value of a real or imaginary part, or infinity if one is not finite.
-pub(crate) fn largest<T: Scalar>(matrix: MatRef<'_, T>) -> f64 {
+pub(crate) fn largest<T: Number>(matrix: MatRef<'_, T>) -> f64 {
     struct Largest<'a, T>(MatRef<'a, T>);
-    impl<T: Scalar> Kernel<T> for Largest<'_, T> {
+    impl<T: Number> Kernel<T> for Largest<'_, T> {
         type Output = f64;
 
         #[inline(always)]
@@ -129,7 +129,7 @@ pub(crate) fn largest<T: Scalar>(matrix: MatRef<'_, T>) -> f64 {
 }
 
 /// The row and column of the first entry, by rows, that is NaN or infinite.
-pub(crate) fn first_non_finite<T: Scalar>(matrix: MatRef<'_, T>) -> Option<(usize, usize)> {
+pub(crate) fn first_non_finite<T: Number>(matrix: MatRef<'_, T>) -> Option<(usize, usize)> {
     if largest(matrix).is_finite() {
         return None;
     }
@@ -137,7 +137,7 @@ pub(crate) fn first_non_finite<T: Scalar>(matrix: MatRef<'_, T>) -> Option<(usiz
 }
 
 /// The Frobenius norm, whatever the scale of the entries.
-pub(crate) fn frobenius<T: Scalar>(matrix: MatRef<'_, T>) -> f64 {
+pub(crate) fn frobenius<T: Number>(matrix: MatRef<'_, T>) -> f64 {
     let unit = crate::scalar::binade(largest(matrix));
     let inverse = 1.0 / unit;
     let column = |column: faer::ColRef<'_, T>| column.iter().map(|&x| (x * inverse).squared()).sum::<f64>();
@@ -145,6 +145,6 @@ pub(crate) fn frobenius<T: Scalar>(matrix: MatRef<'_, T>) -> f64 {
 }
 
 /// A ← (A + B) / 2.
-pub(crate) fn average<T: Scalar>(a: &mut Block<T>, b: &Block<T>) {
+pub(crate) fn average<T: Number>(a: &mut Block<T>, b: &Block<T>) {
     (0..a.cols()).for_each(|j| a.col_mut(j).iter_mut().zip(b.col(j)).for_each(|(x, &y)| *x = *x * 0.5 + y * 0.5));
 }

@@ -10,7 +10,7 @@ use pulp::Simd;
 use super::copy::prefetch;
 use super::simd::{Kernel, Lanes, Raw, dispatch, has_columns};
 use super::{Block, copy, large};
-use crate::Scalar;
+use crate::Number;
 
 /// Inner indices taken at a time: a panel of the left factor then stays in the second-level cache.
 const DEPTH: usize = 256;
@@ -24,7 +24,7 @@ pub(crate) struct Factor<'a, T> {
     pub conjugated: bool,
 }
 
-impl<'a, T: Scalar> Factor<'a, T> {
+impl<'a, T: Number> Factor<'a, T> {
     /// The conjugate transpose of `of`.
     #[inline]
     pub fn adjoint(of: impl Into<Self>) -> Self {
@@ -40,7 +40,7 @@ impl<'a, T> From<MatRef<'a, T>> for Factor<'a, T> {
     }
 }
 
-impl<'a, T: Scalar> From<&'a Block<T>> for Factor<'a, T> {
+impl<'a, T: Number> From<&'a Block<T>> for Factor<'a, T> {
     #[inline]
     fn from(block: &'a Block<T>) -> Self {
         block.view().into()
@@ -56,7 +56,7 @@ enum Update {
 
 /// A B, in workspace.
 #[inline]
-pub(crate) fn product<'a, 'b, T: Scalar>(a: impl Into<Factor<'a, T>>, b: impl Into<Factor<'b, T>>) -> Block<T> {
+pub(crate) fn product<'a, 'b, T: Number>(a: impl Into<Factor<'a, T>>, b: impl Into<Factor<'b, T>>) -> Block<T> {
     let (a, b) = (a.into(), b.into());
     let mut c = Block::scratch(a.view.nrows(), b.view.ncols());
     gemm(c.view_mut(), Update::Set, a, b);
@@ -65,7 +65,7 @@ pub(crate) fn product<'a, 'b, T: Scalar>(a: impl Into<Factor<'a, T>>, b: impl In
 
 /// C = A B.
 #[inline]
-pub(crate) fn set_product<'a, 'b, T: Scalar>(
+pub(crate) fn set_product<'a, 'b, T: Number>(
     c: MatMut<'_, T>,
     a: impl Into<Factor<'a, T>>,
     b: impl Into<Factor<'b, T>>,
@@ -75,7 +75,7 @@ pub(crate) fn set_product<'a, 'b, T: Scalar>(
 
 /// C += A B.
 #[inline]
-pub(crate) fn add_product<'a, 'b, T: Scalar>(
+pub(crate) fn add_product<'a, 'b, T: Number>(
     c: MatMut<'_, T>,
     a: impl Into<Factor<'a, T>>,
     b: impl Into<Factor<'b, T>>,
@@ -85,7 +85,7 @@ pub(crate) fn add_product<'a, 'b, T: Scalar>(
 
 /// C −= A B.
 #[inline]
-pub(crate) fn sub_product<'a, 'b, T: Scalar>(
+pub(crate) fn sub_product<'a, 'b, T: Number>(
     c: MatMut<'_, T>,
     a: impl Into<Factor<'a, T>>,
     b: impl Into<Factor<'b, T>>,
@@ -94,7 +94,7 @@ pub(crate) fn sub_product<'a, 'b, T: Scalar>(
 }
 
 /// C += A B in our own kernel, whatever the size.
-pub(crate) fn add_chained_product<'a, 'b, T: Scalar>(
+pub(crate) fn add_chained_product<'a, 'b, T: Number>(
     c: MatMut<'_, T>,
     a: impl Into<Factor<'a, T>>,
     b: impl Into<Factor<'b, T>>,
@@ -103,7 +103,7 @@ pub(crate) fn add_chained_product<'a, 'b, T: Scalar>(
 }
 
 #[inline]
-fn gemm<T: Scalar>(c: MatMut<'_, T>, update: Update, a: Factor<'_, T>, b: Factor<'_, T>) {
+fn gemm<T: Number>(c: MatMut<'_, T>, update: Update, a: Factor<'_, T>, b: Factor<'_, T>) {
     if !large::is_large_product::<T>(c.nrows(), c.ncols(), a.view.ncols()) {
         return chained(c, update, a, b);
     }
@@ -111,7 +111,7 @@ fn gemm<T: Scalar>(c: MatMut<'_, T>, update: Update, a: Factor<'_, T>, b: Factor
     large::multiply(c, update != Update::Set, if update == Update::Subtract { -1.0 } else { 1.0 }, a, b);
 }
 
-fn chained<T: Scalar>(mut c: MatMut<'_, T>, update: Update, a: Factor<'_, T>, b: Factor<'_, T>) {
+fn chained<T: Number>(mut c: MatMut<'_, T>, update: Update, a: Factor<'_, T>, b: Factor<'_, T>) {
     let (rows, cols, depth) = (c.nrows(), c.ncols(), a.view.ncols());
     assert!(a.view.nrows() == rows && b.view.nrows() == depth && b.view.ncols() == cols, "shapes of a product");
     if rows == 0 || cols == 0 || (depth == 0 && update != Update::Set) {
@@ -177,7 +177,7 @@ struct Tiles<T> {
     turn: f64,
 }
 
-impl<T: Scalar> Kernel<T> for &Tiles<T> {
+impl<T: Number> Kernel<T> for &Tiles<T> {
     type Output = ();
 
     #[inline(always)]
@@ -206,7 +206,7 @@ impl<T: Scalar> Kernel<T> for &Tiles<T> {
     }
 }
 
-impl<T: Scalar> Tiles<T> {
+impl<T: Number> Tiles<T> {
     /// `M` registers of rows, across all columns. Returns `M`.
     #[inline(always)]
     fn strip<S: Simd, const M: usize, const N: usize>(&self, lanes: Lanes<S, T>, row: usize) -> usize {
@@ -293,7 +293,7 @@ struct Combination<'a, T> {
     sign: f64,
 }
 
-impl<T: Scalar> Kernel<T> for Combination<'_, T> {
+impl<T: Number> Kernel<T> for Combination<'_, T> {
     type Output = ();
 
     #[inline(always)]
@@ -325,7 +325,7 @@ struct Dots<'a, T> {
     b: MatRef<'a, T>,
 }
 
-impl<T: Scalar> Kernel<T> for Dots<'_, T> {
+impl<T: Number> Kernel<T> for Dots<'_, T> {
     type Output = ();
 
     #[inline(always)]

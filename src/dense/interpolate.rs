@@ -6,7 +6,7 @@ use rand_xoshiro::Xoshiro256PlusPlus;
 
 use super::{Block, Factor, PivotedLq, cholesky, clear_upper, gram, lq, product};
 use super::{solve_lower_adjoint, solve_lower_from_right, sub_product, vectorized};
-use crate::Scalar;
+use crate::Number;
 
 /// Each column goes into this many of a mixture's, so that two hardly ever meet in all.
 const COPIES: usize = 4;
@@ -17,7 +17,7 @@ const OVERFIT: f64 = 1.5;
 
 /// Sums of the columns with random signs, the same in every run, if they are far fewer. Any combination of the rows keeps its
 /// length roughly: it is the sparse embedding of Kane and Nelson, J. ACM 61, 2014.
-fn mixture<T: Scalar>(wide: &Block<T>) -> Option<Block<T>> {
+fn mixture<T: Number>(wide: &Block<T>) -> Option<Block<T>> {
     let part = (MIXED * wide.rows() as f64) as usize / COPIES + COPIES;
     let mut mixed = (wide.cols() > 2 * COPIES * part).then(|| Block::cleared(wide.rows(), COPIES * part))?;
     let (size, mut random) = (OVERFIT / (COPIES as f64).sqrt(), Xoshiro256PlusPlus::seed_from_u64(0));
@@ -40,7 +40,7 @@ fn mixture<T: Scalar>(wide: &Block<T>) -> Option<Block<T>> {
 
 /// A square block whose rows interpolate each other as those of a wide one do. The largest row is at most `range` times as
 /// long as what may be neglected of any.
-pub(crate) fn narrowed<T: Scalar>(wide: Block<T>, range: f64) -> Block<T> {
+pub(crate) fn narrowed<T: Number>(wide: Block<T>, range: f64) -> Block<T> {
     /// The share of a row's square that rounding may take in a Gram matrix, and the range that this leaves.
     const ROUNDING: f64 = 1e-13;
     const RANGE: f64 = 1e6;
@@ -67,7 +67,7 @@ pub(crate) fn narrowed<T: Scalar>(wide: Block<T>, range: f64) -> Block<T> {
 
 /// The matrix that interpolates `block` from at most `most` of its rows, and those rows. Of the others no more than
 /// `allowed` is lost, unless that would take more rows.
-pub(crate) fn interpolate<T: Scalar>(block: MatRef<'_, T>, allowed: f64, most: usize) -> (Block<T>, Vec<usize>) {
+pub(crate) fn interpolate<T: Number>(block: MatRef<'_, T>, allowed: f64, most: usize) -> (Block<T>, Vec<usize>) {
     let mut lq = PivotedLq::new(block);
     while lq.rank() < most.min(block.nrows()).min(block.ncols()) && lq.largest_row() > allowed {
         lq.step();
@@ -80,7 +80,7 @@ pub(crate) fn interpolate<T: Scalar>(block: MatRef<'_, T>, allowed: f64, most: u
 
 /// The rows that interpolate independent columns, and `spare` more. Each of those is the one that a least-squares fit
 /// from the rows so far predicts worst (Mikhalev and Oseledets, Linear Algebra Appl. 538, 2018).
-pub(crate) fn rows_to_fit<T: Scalar>(basis: MatRef<'_, T>, spare: usize) -> Vec<usize> {
+pub(crate) fn rows_to_fit<T: Number>(basis: MatRef<'_, T>, spare: usize) -> Vec<usize> {
     let (mut weights, mut rows) = interpolate(basis, -1.0, usize::MAX);
     let mut sizes = vec![0.0; basis.nrows()];
     (0..weights.cols()).for_each(|j| sizes.iter_mut().zip(weights.col(j)).for_each(|(size, x)| *size += x.squared()));
@@ -99,7 +99,7 @@ pub(crate) fn rows_to_fit<T: Scalar>(basis: MatRef<'_, T>, spare: usize) -> Vec<
 }
 
 /// A† for independent columns of a size near 1.
-pub(crate) fn pseudo_inverse<T: Scalar>(a: MatRef<'_, T>) -> Block<T> {
+pub(crate) fn pseudo_inverse<T: Number>(a: MatRef<'_, T>) -> Block<T> {
     let (mut l, rank) = (Block::copied(Factor::adjoint(a)), a.ncols());
     let mut inverse = lq(l.view_mut(), rank).adjoint_rows(rank);
     solve_lower_adjoint(inverse.view_mut(), l.view().subcols(0, rank));

@@ -1,10 +1,9 @@
 //! Large matrix products, which faer computes in tiles that threads can share.
 
-use faer::linalg::matmul::matmul_with_conj;
-use faer::{Accum, Conj, MatMut, Par};
+use faer::{Accum, Conj, MatMut};
 
 use super::Factor;
-use crate::Scalar;
+use crate::Number;
 use crate::workers::share;
 
 /// Our own kernel is as fast or faster where a side is shorter, or the real multiplications fewer: `cargo bench -- kernels`.
@@ -22,7 +21,7 @@ pub(crate) fn is_large<T>((rows, cols): (usize, usize)) -> bool {
 }
 
 #[inline]
-pub(super) fn is_large_product<T: Scalar>(rows: usize, cols: usize, depth: usize) -> bool {
+pub(super) fn is_large_product<T: Number>(rows: usize, cols: usize, depth: usize) -> bool {
     rows.min(cols).min(depth * T::FLOATS) >= LEAST_SIDE && rows * cols * depth * T::FLOATS * T::FLOATS >= LEAST_WORK
 }
 
@@ -48,12 +47,12 @@ fn tiles<'a, T>(c: MatMut<'a, T>, at: [usize; 2], to: &mut Vec<(MatMut<'a, T>, [
 }
 
 /// C = `sign` · A B, or C plus that.
-pub(super) fn multiply<T: Scalar>(c: MatMut<'_, T>, accumulate: bool, sign: f64, a: Factor<'_, T>, b: Factor<'_, T>) {
+pub(super) fn multiply<T: Number>(c: MatMut<'_, T>, accumulate: bool, sign: f64, a: Factor<'_, T>, b: Factor<'_, T>) {
     let conj = |factor: Factor<'_, T>| if factor.conjugated { Conj::Yes } else { Conj::No };
     let (accum, mut jobs) = (if accumulate { Accum::Add } else { Accum::Replace }, Vec::new());
     tiles(c, [0, 0], &mut jobs, true);
     share(true, jobs, |(c, [row, col])| {
         let (left, right) = (a.view.subrows(row, c.nrows()), b.view.subcols(col, c.ncols()));
-        matmul_with_conj(c, accum, left, conj(a), right, conj(b), T::ONE * sign, Par::Seq);
+        T::matmul(c, accum, [(left, conj(a)), (right, conj(b))], T::ONE * sign);
     });
 }

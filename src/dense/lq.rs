@@ -9,7 +9,7 @@ use pulp::Simd;
 
 use super::simd::{Kernel, Lanes, dispatch};
 use super::{Block, Factor, add_product, copy, is_large, largest, product, scale};
-use crate::{Scalar, scalar::binade};
+use crate::{Number, scalar::binade};
 
 /// Reflectors that are applied together: one 512-bit register of `f64`.
 const PANEL: usize = 8;
@@ -25,7 +25,7 @@ pub(super) struct Reflector<T> {
     pub tau: f64,
 }
 
-impl<T: Scalar> Reflector<T> {
+impl<T: Number> Reflector<T> {
     /// From the row's first entry and the squared norm of the others.
     #[inline(always)]
     pub fn new(first: T, others: f64) -> Self {
@@ -61,13 +61,13 @@ pub(crate) struct Reflectors<T> {
 /// Replaces A by A Q, where Q makes the first `steps` rows lower triangular. To the right of the
 /// diagonal those rows are left with arbitrary values, not zeros.
 #[inline]
-pub(crate) fn lq<T: Scalar>(a: MatMut<'_, T>, steps: usize) -> Reflectors<T> {
+pub(crate) fn lq<T: Number>(a: MatMut<'_, T>, steps: usize) -> Reflectors<T> {
     assert!(steps <= a.nrows().min(a.ncols()), "more reflectors than rows or columns");
     if is_large::<T>(a.shape()) { in_wide_panels(a, steps) } else { in_panels(a, steps) }
 }
 
 /// Factors [`WIDE`] rows at a time, and applies their reflectors to the rest as two large products.
-fn in_wide_panels<T: Scalar>(mut a: MatMut<'_, T>, steps: usize) -> Reflectors<T> {
+fn in_wide_panels<T: Number>(mut a: MatMut<'_, T>, steps: usize) -> Reflectors<T> {
     let mut q = Reflectors::with_room(WIDE, a.ncols(), steps);
     for start in (0..steps).step_by(WIDE) {
         let count = WIDE.min(steps - start);
@@ -83,7 +83,7 @@ fn in_wide_panels<T: Scalar>(mut a: MatMut<'_, T>, steps: usize) -> Reflectors<T
     q
 }
 
-fn in_panels<T: Scalar>(mut a: MatMut<'_, T>, steps: usize) -> Reflectors<T> {
+fn in_panels<T: Number>(mut a: MatMut<'_, T>, steps: usize) -> Reflectors<T> {
     let (rows, size) = a.shape();
     let mut q = Reflectors::with_room(PANEL, size, steps);
     assert!(q.v.stride() == PANEL, "a panel fills whole cache lines, and so has no padding");
@@ -112,14 +112,14 @@ fn in_panels<T: Scalar>(mut a: MatMut<'_, T>, steps: usize) -> Reflectors<T> {
 }
 
 /// The adjoint of an orthonormal basis of the columns, one vector for each even if they are dependent.
-pub(crate) fn orthonormal_rows<T: Scalar>(columns: MatRef<'_, T>) -> Block<T> {
+pub(crate) fn orthonormal_rows<T: Number>(columns: MatRef<'_, T>) -> Block<T> {
     let (mut rows, rank) = (Block::copied(Factor::adjoint(columns)), columns.ncols().min(columns.nrows()));
     let unit = binade(largest(rows.view()));
     scale(rows.view_mut(), 1.0 / unit);
     lq(rows.view_mut(), rank).adjoint_rows(rank)
 }
 
-impl<T: Scalar> Reflectors<T> {
+impl<T: Number> Reflectors<T> {
     #[inline]
     fn with_room(width: usize, size: usize, steps: usize) -> Self {
         let length = steps.div_ceil(width) * size;
@@ -194,7 +194,7 @@ struct Panel<'a, T> {
     t: [[T; PANEL]; PANEL],
 }
 
-impl<T: Scalar> Kernel<T> for &mut Panel<'_, T> {
+impl<T: Number> Kernel<T> for &mut Panel<'_, T> {
     /// Whether an odd number of reflectors are not the identity.
     type Output = bool;
 

@@ -8,7 +8,7 @@ use rand_xoshiro::Xoshiro256PlusPlus;
 use super::lq::Reflector;
 use super::simd::{Kernel, Lanes, Raw, dispatch};
 use super::{Block, copy, is_large, largest, lq, product, scale};
-use crate::{Scalar, scalar::binade};
+use crate::{Number, scalar::binade};
 
 /// The pivots that a large block takes at a time, and the further columns of the sample that chooses them.
 const BLOCK: usize = 48;
@@ -27,7 +27,7 @@ pub(crate) struct PivotedLq<T> {
     pivots: Vec<usize>,
 }
 
-impl<T: Scalar> PivotedLq<T> {
+impl<T: Number> PivotedLq<T> {
     pub fn new(a: MatRef<'_, T>) -> Self {
         let (rows, cols) = a.shape();
         let padded = rows.next_multiple_of(8 / T::FLOATS);
@@ -122,7 +122,7 @@ struct Reflect<'a, T> {
     tau: Option<f64>,
 }
 
-impl<T: Scalar> Kernel<T> for Reflect<'_, T> {
+impl<T: Number> Kernel<T> for Reflect<'_, T> {
     type Output = ();
 
     #[inline(always)]
@@ -141,7 +141,7 @@ impl<T: Scalar> Kernel<T> for Reflect<'_, T> {
     }
 }
 
-impl<T: Scalar> Reflect<'_, T> {
+impl<T: Number> Reflect<'_, T> {
     /// `M` registers of rows. Returns `M`.
     #[inline(always)]
     #[allow(clippy::needless_range_loop)]

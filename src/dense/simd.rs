@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use faer::{MatMut, MatRef};
 use pulp::{MemMask, Simd};
 
-use crate::Scalar;
+use crate::Number;
 
 /// A computation that is compiled once for each instruction set.
 pub(super) trait Kernel<T> {
@@ -16,9 +16,9 @@ pub(super) trait Kernel<T> {
 
 /// Runs the kernel with the widest instructions of this processor, or those that `HBS_VECTOR_BITS` allows.
 #[inline]
-pub(super) fn dispatch<T: Scalar, K: Kernel<T>>(kernel: K) -> K::Output {
+pub(super) fn dispatch<T: Number, K: Kernel<T>>(kernel: K) -> K::Output {
     struct Call<T, K>(K, PhantomData<T>);
-    impl<T: Scalar, K: Kernel<T>> pulp::WithSimd for Call<T, K> {
+    impl<T: Number, K: Kernel<T>> pulp::WithSimd for Call<T, K> {
         type Output = K::Output;
         #[inline(always)]
         fn with_simd<S: Simd>(self, simd: S) -> K::Output {
@@ -116,7 +116,7 @@ pub(super) struct Lanes<S, T>(pub S, PhantomData<T>);
 
 pub(super) type Mask<S> = MemMask<<S as Simd>::m64s>;
 
-impl<S: Simd, T: Scalar> Lanes<S, T> {
+impl<S: Simd, T: Number> Lanes<S, T> {
     /// Scalars in a register.
     pub const WIDTH: usize = S::F64_LANES / T::FLOATS;
 

@@ -7,7 +7,7 @@
 use faer::MatRef;
 
 use super::{Block, PivotedLq, lq, orthonormal_rows, product, scale};
-use crate::Scalar;
+use crate::Number;
 
 /// Orthonormal vectors in the range of a matrix A, the most important first.
 pub(crate) struct Spectrum<T> {
@@ -20,13 +20,13 @@ pub(crate) struct Spectrum<T> {
     tails: Vec<f64>,
 }
 
-fn row_squares<T: Scalar>(matrix: &Block<T>, columns: std::ops::Range<usize>) -> Vec<f64> {
+fn row_squares<T: Number>(matrix: &Block<T>, columns: std::ops::Range<usize>) -> Vec<f64> {
     let mut squares = vec![0.0; matrix.rows()];
     columns.for_each(|j| squares.iter_mut().zip(matrix.col(j)).for_each(|(sum, x)| *sum += x.squared()));
     squares
 }
 
-impl<T: Scalar> Spectrum<T> {
+impl<T: Number> Spectrum<T> {
     /// Finds vectors until they leave at most `negligible` of A in the Frobenius norm, or there are `most`.
     pub fn new(a: MatRef<'_, T>, negligible: f64, most: usize) -> Self {
         Self::in_stages(a, negligible, most, |rank| (negligible, rank))

@@ -1,32 +1,26 @@
 //! Gram matrices, Cholesky factors, eigenpairs and inverses of small square blocks.
 
-use faer::dyn_stack::{MemBuffer, MemStack};
-use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
-use faer::linalg::matmul::triangular::{BlockStructure, matmul_with_conj};
-use faer::{Accum, Conj, MatMut, MatRef, Par, reborrow::*};
+use faer::{MatMut, MatRef, reborrow::*};
 
 use super::{Block, Factor, copy, largest, lq, scale, solve_lower, solve_lower_from_right, sub_product};
 use crate::scalar::binade;
-use crate::{Error, Result, Scalar};
+use crate::{Error, Number, Result};
 
 /// The lower triangle of X X*, in workspace.
-pub(crate) fn gram<T: Scalar>(x: MatRef<'_, T>) -> Block<T> {
+pub(crate) fn gram<T: Number>(x: MatRef<'_, T>) -> Block<T> {
     let mut gram = Block::scratch(x.nrows(), x.nrows());
-    let (lower, whole) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
-    let to = gram.view_mut();
-    matmul_with_conj(to, lower, Accum::Replace, x, whole, Conj::No, x.transpose(), whole, Conj::Yes, T::ONE, Par::Seq);
+    T::gram(gram.view_mut(), x);
     gram
 }
 
 /// Replaces the lower triangle of A = L L* by L. Returns whether A is positive definite.
-pub(crate) fn cholesky<T: Scalar>(a: MatMut<'_, T>) -> bool {
-    let mut memory = MemBuffer::new(cholesky_in_place_scratch::<T>(a.nrows(), Par::Seq, Default::default()));
-    cholesky_in_place(a, Default::default(), Par::Seq, MemStack::new(&mut memory), Default::default()).is_ok()
+pub(crate) fn cholesky<T: Number>(a: MatMut<'_, T>) -> bool {
+    T::cholesky(a)
 }
 
 /// Like [`cholesky`], but backward stable also for a badly conditioned complex A. faer leaves the imaginary rounding of a
 /// pivot on the diagonal of L, over the pivot's root, and in a large block goes on to solve with that.
-pub(crate) fn stable_cholesky<T: Scalar>(mut a: MatMut<'_, T>) -> bool {
+pub(crate) fn stable_cholesky<T: Number>(mut a: MatMut<'_, T>) -> bool {
     /// Up to this size faer works in one sweep, with the real parts of the pivots.
     const UNBLOCKED: usize = 64;
     let size = a.nrows();
@@ -47,16 +41,17 @@ pub(crate) fn stable_cholesky<T: Scalar>(mut a: MatMut<'_, T>) -> bool {
 }
 
 /// The eigenvalues of a Hermitian block in ascending order, and its eigenvectors. Its lower triangle is read.
-pub(crate) fn eigenpairs<T: Scalar>(a: MatRef<'_, T>) -> Result<(Vec<f64>, Block<T>)> {
+pub(crate) fn eigenpairs<T: Number>(a: MatRef<'_, T>) -> Result<(Vec<f64>, Block<T>)> {
     let (mut scaled, unit) = (Block::copied(a), binade(largest(a)));
     scale(scaled.view_mut(), 1.0 / unit);
-    let found = scaled.view().self_adjoint_eigen(faer::Side::Lower).ok().filter(|found| largest(found.U()).is_finite());
-    let found = found.ok_or_else(|| Error::Singular("the eigenvalues of a block did not converge.".into()))?;
-    Ok((found.S().column_vector().iter().map(|value| value.to_c64().re * unit).collect(), Block::copied(found.U())))
+    let found = T::eigenpairs(scaled.view()).filter(|(_, vectors)| largest(vectors.as_ref()).is_finite());
+    let (values, vectors) =
+        found.ok_or_else(|| Error::Singular("the eigenvalues of a block did not converge.".into()))?;
+    Ok((values.iter().map(|value| value * unit).collect(), Block::copied(vectors.as_ref())))
 }
 
 /// Sets the entries above the diagonal to zero.
-pub(crate) fn clear_upper<T: Scalar>(mut a: MatMut<'_, T>) {
+pub(crate) fn clear_upper<T: Number>(mut a: MatMut<'_, T>) {
     (1..a.ncols()).for_each(|j| (0..j.min(a.nrows())).for_each(|i| a[(i, j)] = T::ZERO));
 }
 
@@ -64,7 +59,7 @@ pub(crate) fn clear_upper<T: Scalar>(mut a: MatMut<'_, T>) {
 pub(crate) type Determinant<T> = (T, f64);
 
 /// A⁻¹ and det A. For a singular A the inverse is huge or not finite.
-pub(crate) fn invert<T: Scalar>(a: MatRef<'_, T>) -> (Block<T>, Determinant<T>) {
+pub(crate) fn invert<T: Number>(a: MatRef<'_, T>) -> (Block<T>, Determinant<T>) {
     let (size, mut l, unit) = (a.nrows(), Block::copied(a), binade(largest(a)));
     scale(l.view_mut(), 1.0 / unit);
     let q = lq(l.view_mut(), size);

@@ -5,7 +5,7 @@ use pulp::Simd;
 
 use super::simd::{Kernel, Lanes, Raw, dispatch, has_columns};
 use super::{Block, Factor, copy, large, sub_product};
-use crate::Scalar;
+use crate::Number;
 
 /// Columns that are solved between two matrix products.
 const GROUP: usize = 8;
@@ -13,7 +13,7 @@ const GROUP: usize = 8;
 const HALVED: usize = 96;
 
 /// X ← X L⁻¹.
-pub(crate) fn solve_lower_from_right<T: Scalar>(mut x: MatMut<'_, T>, l: MatRef<'_, T>) {
+pub(crate) fn solve_lower_from_right<T: Number>(mut x: MatMut<'_, T>, l: MatRef<'_, T>) {
     let size = x.ncols();
     assert!(l.shape() == (size, size) && has_columns(x.rb()), "shapes of a triangular solve");
     if size > HALVED && large::is_large_product::<T>(x.nrows(), size / 2, size / 2) {
@@ -33,7 +33,7 @@ pub(crate) fn solve_lower_from_right<T: Scalar>(mut x: MatMut<'_, T>, l: MatRef<
 }
 
 /// X ← L⁻¹ X.
-pub(crate) fn solve_lower<T: Scalar>(mut x: MatMut<'_, T>, l: MatRef<'_, T>) {
+pub(crate) fn solve_lower<T: Number>(mut x: MatMut<'_, T>, l: MatRef<'_, T>) {
     let size = x.nrows();
     if x.ncols() == 1
         && let Some(column) = x.rb_mut().col_mut(0).try_as_col_major_mut()
@@ -55,7 +55,7 @@ pub(crate) fn solve_lower<T: Scalar>(mut x: MatMut<'_, T>, l: MatRef<'_, T>) {
 }
 
 /// X ← L⁻* X.
-pub(crate) fn solve_lower_adjoint<T: Scalar>(mut x: MatMut<'_, T>, l: MatRef<'_, T>) {
+pub(crate) fn solve_lower_adjoint<T: Number>(mut x: MatMut<'_, T>, l: MatRef<'_, T>) {
     let size = x.nrows();
     if x.ncols() == 1
         && let Some(column) = x.rb_mut().col_mut(0).try_as_col_major_mut()
@@ -75,7 +75,7 @@ pub(crate) fn solve_lower_adjoint<T: Scalar>(mut x: MatMut<'_, T>, l: MatRef<'_,
 }
 
 #[inline(always)]
-fn reciprocal<T: Scalar>(x: T) -> T {
+fn reciprocal<T: Number>(x: T) -> T {
     if T::COMPLEX { x.conjugate() * (1.0 / x.squared()) } else { T::ONE / x }
 }
 
@@ -85,7 +85,7 @@ struct Group<'a, T> {
     l: MatRef<'a, T>,
 }
 
-impl<T: Scalar> Kernel<T> for Group<'_, T> {
+impl<T: Number> Kernel<T> for Group<'_, T> {
     type Output = ();
 
     #[inline(always)]

@@ -13,7 +13,7 @@ use crate::report::Clock;
 use crate::scalar::ratio;
 use crate::sketch::{Batch, Sampler};
 use crate::symmetry::Symmetry;
-use crate::{Comm, Error, Layout, Result, Scalar};
+use crate::{Comm, Error, Layout, Number, Result};
 
 /// The same operator gives the same product to this share, whatever the order of its sums.
 const SAME_PRODUCT: f64 = 1e-12;
@@ -36,7 +36,7 @@ pub(super) struct Checkpoint<T> {
     unconfirmed: Option<Batch<T>>,
 }
 
-impl<T: Scalar> Checkpoint<T> {
+impl<T: Number> Checkpoint<T> {
     /// Takes up an unfinished run, and with `resume` also a finished one.
     pub fn open(layout: &Layout, sampler: &Sampler, path: &Path, resume: bool, clock: Rc<Clock>) -> Result<Self> {
         let (files, comm) = (layout.unlabelled(), layout.comm().clone());

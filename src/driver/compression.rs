@@ -14,18 +14,18 @@ use crate::options::{BALANCE, CHECK, PRODUCTS};
 use crate::report::Clock;
 use crate::sketch::{BALANCING_PRODUCTS, Balancing, Batch, Held, Sampler, Source};
 use crate::timing::Moment;
-use crate::{Error, Layout, Matrix, Operator, Options, Result, Scalar, c64};
+use crate::{Error, Layout, Matrix, Number, Operator, Options, Result, c64};
 
 /// Compresses an operator. The result takes vectors in the operator's layout. A tolerance that was not
 /// met is no error: the best result is returned, and its report says why. With both [`Options::entries`] and
 /// [`Options::strong`] it is [`skeletonize`](super::skeletonize). Collective.
 #[inline(never)]
-pub fn compress<T: Scalar>(operator: &dyn Operator<T>, options: &Options) -> Result<Matrix<T>> {
+pub fn compress<T: Number>(operator: &dyn Operator<T>, options: &Options) -> Result<Matrix<T>> {
     Compression::run(operator, options, Rc::new(Clock::start()), 0.0)
 }
 
 /// What [`Options::check`] asks for. Collective.
-pub(super) fn measure<T: Scalar>(matrix: &mut Matrix<T>, operator: &dyn Operator<T>, clock: &Clock) -> Result<()> {
+pub(super) fn measure<T: Number>(matrix: &mut Matrix<T>, operator: &dyn Operator<T>, clock: &Clock) -> Result<()> {
     let comm = matrix.comm().clone();
     clock.time("check", || matrix.check_against(operator))?;
     // The paper also reports the time of one product with the result.
@@ -75,7 +75,7 @@ pub(super) fn refuse_check(options: &Options, source: &str) -> Result<()> {
 /// assert_eq!(compression.finish()?.report().max_rank, 0);
 /// # Ok::<(), hbs::Error>(())
 /// ```
-pub struct Compression<T: Scalar> {
+pub struct Compression<T: Number> {
     frame: Frame,
     sampler: Sampler,
     plan: Plan,
@@ -96,7 +96,7 @@ pub struct Compression<T: Scalar> {
     clock: Rc<Clock>,
 }
 
-impl<T: Scalar> Compression<T> {
+impl<T: Number> Compression<T> {
     /// For an operator on vectors in this layout. Every process passes the same options, apart from
     /// its own points. Collective.
     pub fn new(layout: &Layout, options: &Options) -> Result<Self> {

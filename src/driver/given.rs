@@ -19,7 +19,7 @@ use crate::options::{BALANCE, HERMITIAN, KEEP_SKETCH, SEED, SYMMETRIC};
 use crate::report::Clock;
 use crate::sketch::{Batch, Held, NAMES, Source, check_columns, rows_to_check};
 use crate::symmetry::Symmetry;
-use crate::{Comm, Layout, Matrix, Options, Report, Result, Scalar, Warning};
+use crate::{Comm, Layout, Matrix, Number, Options, Report, Result, Warning};
 
 /// Factors of more bytes than this on a process wait in a scratch file.
 const SPOOL_BYTES: f64 = 64e6;
@@ -39,7 +39,7 @@ impl<'a, T> Sketch<'a, T> {
     }
 }
 
-impl<T: Scalar> Sketch<'_, T> {
+impl<T: Number> Sketch<'_, T> {
     fn check(&self, layout: &Layout, sides: usize) -> Result<usize> {
         require!(
             self.0.len() >= sides,
@@ -76,7 +76,7 @@ impl<T: Scalar> Sketch<'_, T> {
     }
 }
 
-impl<T: Scalar> Source<T> for Sketch<'_, T> {
+impl<T: Number> Source<T> for Sketch<'_, T> {
     fn columns(&self) -> usize {
         self.0[0][0].ncols()
     }
@@ -95,7 +95,7 @@ fn plan(size: usize, options: &Options, symmetry: Symmetry, sketch: (&str, usize
 }
 
 /// A warning for each option that a sketch with this seed cannot follow.
-fn ignored<T: Scalar>(plan: &Plan, options: &Options, seed: Option<u64>, is_balanced: bool) -> Vec<Warning> {
+fn ignored<T: Number>(plan: &Plan, options: &Options, seed: Option<u64>, is_balanced: bool) -> Vec<Warning> {
     let balance = options.balances().filter(|&name| !is_balanced || name != BALANCE);
     let balance = balance.map(|name| Warning::ignored(name, "scales must be known before a sketch is drawn"));
     let has_other_seed = options.seed != 0 && Some(options.seed) != seed;
@@ -106,7 +106,7 @@ fn ignored<T: Scalar>(plan: &Plan, options: &Options, seed: Option<u64>, is_bala
 /// Compresses from products that were computed before, in this layout. They are read in place unless rows have
 /// to move. Collective.
 #[inline(never)]
-pub fn compress_sketch<T: Scalar>(layout: &Layout, sketch: &Sketch<'_, T>, options: &Options) -> Result<Matrix<T>> {
+pub fn compress_sketch<T: Number>(layout: &Layout, sketch: &Sketch<'_, T>, options: &Options) -> Result<Matrix<T>> {
     let (clock, symmetry) = (Clock::start(), options.symmetry(T::COMPLEX));
     let options = &*options.for_rows(layout, T::NAME)?;
     let (mut watch, layout) = Watch::begin(layout, options);
@@ -138,7 +138,7 @@ pub fn compress_sketch<T: Scalar>(layout: &Layout, sketch: &Sketch<'_, T>, optio
 /// Compresses from the datasets `omega`, `y`, `psi` and `z` of an HDF5 file, as `keep_sketch` writes them.
 /// [`Report::of_sketch`] tells its size and scalar. The result takes vectors in this layout. Collective.
 #[inline(never)]
-pub fn compress_sketch_file<T: Scalar>(
+pub fn compress_sketch_file<T: Number>(
     layout: &Layout,
     path: impl AsRef<Path>,
     options: &Options,
@@ -158,7 +158,7 @@ impl Report {
 
 /// The plan for a file, and the memory that it needs. Reordered unknowns need the whole sketch in memory, twice while it
 /// moves. Only with an output to lie beside do large factors wait in a scratch file.
-pub(crate) fn file_plan<T: Scalar>(
+pub(crate) fn file_plan<T: Number>(
     comm: &Comm,
     file: &SketchFile,
     options: &Options,
@@ -177,7 +177,7 @@ pub(crate) fn file_plan<T: Scalar>(
 
 /// Given an `output` to lie beside, large factors go to a scratch file instead of memory, and the matrix is then
 /// only good for saving. Collective.
-pub(crate) fn from_file<T: Scalar>(
+pub(crate) fn from_file<T: Number>(
     layout: &Layout,
     file: &SketchFile,
     options: &Options,
@@ -223,7 +223,7 @@ pub(crate) fn from_file<T: Scalar>(
 }
 
 /// The file's first `columns`, in the order of the tree. Collective.
-pub(super) fn held_from_file<T: Scalar>(file: &SketchFile, frame: &Frame, columns: usize) -> Result<Held<T>> {
+pub(super) fn held_from_file<T: Number>(file: &SketchFile, frame: &Frame, columns: usize) -> Result<Held<T>> {
     let even = Layout::even(frame.layout.comm(), file.size);
     let batch = even.comm().agree(file.rows(even.range()))?;
     Ok(Held::new(batch.carried_in_runs(columns, &Route::new(&even, &frame.order)?)))

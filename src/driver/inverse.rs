@@ -12,7 +12,7 @@ use crate::options::check_tolerance;
 use crate::report::Clock;
 use crate::solve::Method;
 use crate::solve::Shifted;
-use crate::{Factorization, Matrix, Options, Report, Result, Scalar};
+use crate::{Factorization, Matrix, Number, Options, Report, Result};
 
 /// Without a tolerance, an inverse is compressed to this, or to this many times its rounding.
 const DEFAULT_TOLERANCE: f64 = 1e-12;
@@ -20,7 +20,7 @@ const ABOVE_ROUNDING: f64 = 20.0;
 /// An exact inverse with a larger entry in a basis gets orthonormal ones, since later work would lose its square.
 const LARGEST_IN_BASIS: f64 = 3.0;
 
-impl<T: Scalar> Factorization<T> {
+impl<T: Number> Factorization<T> {
     /// The inverse as a matrix. That of a Cholesky factorization is exact, and takes no product. Any other is compressed
     /// from solves, to the tolerance or else nearly to rounding. Its report's errors are against the inverse of the
     /// compressed matrix, and its warnings include those of the factorization. Collective.

@@ -8,10 +8,10 @@ use crate::report::Clock;
 use crate::sketch::{Balancing, Batch, Sampler};
 use crate::symmetry::Symmetry;
 use crate::timing::Moment;
-use crate::{Operator, Options, Report, Result, Scalar, Warning};
+use crate::{Number, Operator, Options, Report, Result, Warning};
 
 /// Saves a sketch with at least the columns of the options. Collective.
-pub(crate) fn save_sketch<T: Scalar>(
+pub(crate) fn save_sketch<T: Number>(
     operator: &dyn Operator<T>,
     options: &Options,
     symmetry: Symmetry,

@@ -12,13 +12,13 @@ use crate::options::KEEP_SKETCH;
 use crate::solve::{Shift, Shifted};
 use crate::strong::Strong;
 use crate::symmetry::Symmetry;
-use crate::{Error, Factorization, Matrix, Options, Report, Result, Scalar};
+use crate::{Error, Factorization, Matrix, Number, Options, Report, Result};
 
 fn way_out() -> String {
     format!("Compress with {KEEP_SKETCH}, or put the shift on the operator.")
 }
 
-impl<T: Scalar> Matrix<T> {
+impl<T: Number> Matrix<T> {
     /// Factors A + `shift` · I, in O(N): by Cholesky's method if it is Hermitian and positive definite, and else by ULV.
     /// It is an error if that is singular to working precision. See [`Factorization::warnings`] before you rely on a
     /// solution. A strong factorization takes a shift only if its sketch was kept in a file, which it then reads again.

@@ -16,7 +16,7 @@ use crate::skeleton::{Geometry, Plan, Reader, Rounds};
 use crate::solve::{CLEARLY, Shift};
 use crate::strong::Neighbours;
 use crate::symmetry::Symmetry;
-use crate::{Factorization, Matrix, Mode, Operator, Options, Result, Scalar};
+use crate::{Factorization, Matrix, Mode, Number, Operator, Options, Result};
 
 /// Makes an HBS matrix, or with [`Options::strong`] a strong factorization, from [`Operator::fill_entries`] alone. The
 /// unknowns lie at [`Options::points`], or else in the order of a line. A [`Kernel`] brings its points and its symmetry.
@@ -39,7 +39,7 @@ use crate::{Factorization, Matrix, Mode, Operator, Options, Result, Scalar};
 /// # Ok::<(), hbs::Error>(())
 /// ```
 #[inline(never)]
-pub fn skeletonize<T: Scalar>(
+pub fn skeletonize<T: Number>(
     entries: &dyn Operator<T>,
     operator: Option<&dyn Operator<T>>,
     options: &Options,
@@ -49,7 +49,7 @@ pub fn skeletonize<T: Scalar>(
 
 /// [`skeletonize`], with its time on this clock. Collective.
 #[inline(never)]
-pub(crate) fn skeletonize_on<T: Scalar>(
+pub(crate) fn skeletonize_on<T: Number>(
     clock: Rc<Clock>,
     entries: &dyn Operator<T>,
     operator: Option<&dyn Operator<T>>,
@@ -91,7 +91,7 @@ pub(crate) fn skeletonize_on<T: Scalar>(
 }
 
 /// Collective.
-fn check_operator<T: Scalar>(entries: &dyn Operator<T>, operator: Option<&dyn Operator<T>>) -> Result<()> {
+fn check_operator<T: Number>(entries: &dyn Operator<T>, operator: Option<&dyn Operator<T>>) -> Result<()> {
     let (size, other) = (entries.layout().size(), operator.map(|operator| operator.layout().size()));
     require!(entries.layout().comm().same(other), "only some processes passed an operator; all must pass the same.");
     require!(
@@ -103,7 +103,7 @@ fn check_operator<T: Scalar>(entries: &dyn Operator<T>, operator: Option<&dyn Op
 }
 
 /// Of the entries plus the shift. Collective.
-fn run<T: Scalar>(
+fn run<T: Number>(
     (plan, frame, geometry): (Plan, &Frame, &Geometry),
     (entries, shift): (&dyn Operator<T>, T),
     operator: Option<&dyn Operator<T>>,
@@ -124,7 +124,7 @@ fn run<T: Scalar>(
 }
 
 /// Whether the entries are those of the matrix plus the shift, as most of a few diagonal ones clearly show. Collective.
-fn has_shift<T: Scalar>(entries: Entries<'_, T>, (frame, matrix): (&Frame, &dyn InOrder<T>), shift: T) -> Result<bool> {
+fn has_shift<T: Number>(entries: Entries<'_, T>, (frame, matrix): (&Frame, &dyn InOrder<T>), shift: T) -> Result<bool> {
     const COMPARED: usize = 8;
     let (rows, size) = (&frame.partition.rows, frame.order.size());
     let position = |j: usize| j * size / COMPARED;
@@ -141,7 +141,7 @@ fn has_shift<T: Scalar>(entries: Entries<'_, T>, (frame, matrix): (&Frame, &dyn 
     Ok(2 * frame.partition.comm.reduce(shifted, |a, b| a + b) > COMPARED)
 }
 
-impl<T: Scalar> Matrix<T> {
+impl<T: Number> Matrix<T> {
     /// Like [`Matrix::factor`]. A strong factorization from entries reads them again for another shift, with the same
     /// tree and tolerance, and any other matrix has no need of them. The arguments are those of [`skeletonize`], or
     /// have the shift already. Collective.

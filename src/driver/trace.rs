@@ -13,7 +13,7 @@ use crate::operator::BATCH;
 use crate::random::{Stream, fill_gaussian};
 use crate::report::Clock;
 use crate::symmetry::Symmetry;
-use crate::{Error, Factorization, Matrix, Mode, Operator, Options, Result, Scalar, Warning};
+use crate::{Error, Factorization, Matrix, Mode, Number, Operator, Options, Result, Warning};
 
 /// A matrix on another tree is compressed again to a tenth of its error, within these limits.
 const AGAIN: [f64; 2] = [1e-12, 1e-4];
@@ -46,7 +46,7 @@ pub struct Trace<T> {
     pub warnings: Vec<Warning>,
 }
 
-impl<T: Scalar> Matrix<T> {
+impl<T: Number> Matrix<T> {
     /// The same HBS matrix on the tree of another, with the warnings of compressing it again if that is needed. Collective.
     fn on_tree_of(&self, other: &Self) -> Result<(Hbs<T>, Vec<Warning>)> {
         let (hbs, [own, wanted]) = (self.hbs("an exact trace")?, [self, other].map(|matrix| &matrix.frame.order));
@@ -70,7 +70,7 @@ impl<T: Scalar> Matrix<T> {
     }
 }
 
-impl<T: Scalar> Factorization<T> {
+impl<T: Number> Factorization<T> {
     /// The trace of the inverse times `b`. For two HBS matrices it is as accurate as they are, and takes O(N) time. With a
     /// strong factorization on either side it is [`Factorization::estimate_trace`]. Collective.
     #[inline(never)]

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use crate::matrix::{Form, KeptSketch};
 use crate::options::PER_POINT;
 use crate::report::Clock;
-use crate::{Layout, Matrix, Options, Progress, Scalar, Warning, c64};
+use crate::{Layout, Matrix, Number, Options, Progress, Warning, c64};
 
 /// The matrix keeps the processes of its compression, but their progress is no longer wanted.
 struct Lent {
@@ -57,7 +57,7 @@ impl Watch {
     }
 
     /// Completes a result from so many columns with this seed. Collective.
-    pub fn end<T: Scalar>(self, mut matrix: Matrix<T>, (columns, seed): (usize, u64), clock: &Clock) -> Matrix<T> {
+    pub fn end<T: Number>(self, mut matrix: Matrix<T>, (columns, seed): (usize, u64), clock: &Clock) -> Matrix<T> {
         let comm = matrix.comm().clone();
         if let (Form::Strong(..), Some((path, shift))) = (&matrix.form, &self.sketch) {
             let path = comm.on_first(|| Some(std::path::absolute(path).ok()?.to_str()?.to_owned()));

@@ -11,7 +11,7 @@ use super::floats::as_host;
 use crate::error::{bad_input, require};
 use crate::operator::{AnyOperator, Calling, NoProducts};
 use crate::symmetry::Symmetry;
-use crate::{Comm, Either, Error, Layout, Mode, RawComm, Result, Scalar, c64};
+use crate::{Comm, Either, Error, Layout, Mode, Number, RawComm, Result, c64};
 
 /// cbindgen:ignore
 pub type MPI_Comm = RawComm;
@@ -215,7 +215,7 @@ impl hbs_operator {
     ///
     /// # Safety
     /// The callback and its context stay valid while the result lives, and take scalars `T`.
-    pub(crate) unsafe fn wrap<T: Scalar>(&self, layout: &Layout) -> Result<AnyOperator<'static, T>> {
+    pub(crate) unsafe fn wrap<T: Number>(&self, layout: &Layout) -> Result<AnyOperator<'static, T>> {
         let (comm, context) = (layout.comm(), self.context);
         let (multiply, process) =
             (comm.agree(self.multiply.ok_or_else(|| bad_input!("the operator's multiply is null.")))?, comm.process());
@@ -239,12 +239,12 @@ impl hbs_operator {
     ///
     /// # Safety
     /// As for [`hbs_operator::wrap`].
-    pub(crate) unsafe fn wrap_entries<T: Scalar>(&self, layout: &Layout) -> Result<AnyOperator<'static, T>> {
+    pub(crate) unsafe fn wrap_entries<T: Number>(&self, layout: &Layout) -> Result<AnyOperator<'static, T>> {
         // SAFETY: as the caller promises.
         unsafe { self.with_entries(Box::new(NoProducts(layout.clone()))) }
     }
 
-    unsafe fn with_entries<T: Scalar>(&self, operator: AnyOperator<'static, T>) -> Result<AnyOperator<'static, T>> {
+    unsafe fn with_entries<T: Number>(&self, operator: AnyOperator<'static, T>) -> Result<AnyOperator<'static, T>> {
         let Some(evaluate) = self.entries else { return Ok(operator) };
         let (context, process) = (self.context, operator.layout().comm().process());
         self.calling().with_entries(operator, move |rows, cols, block| {

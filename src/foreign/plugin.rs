@@ -11,7 +11,7 @@ use super::operator::{HBS_COMPLEX, hbs_operator, hbs_plugin_entry};
 use crate::comm::Route;
 use crate::error::bad_input;
 use crate::operator::{AnyOperator, Relaid, Request};
-use crate::{Comm, Error, Layout, Mode, Operator, Result, Scalar};
+use crate::{Comm, Error, Layout, Mode, Number, Operator, Result};
 
 /// A plugin that has described its operator. Its library is never unloaded, since it may have started threads.
 pub(crate) struct Plugin {
@@ -70,7 +70,7 @@ impl Plugin {
     }
 
     /// `T` must be the plugin's scalar. Collective.
-    pub fn operator<T: Scalar>(self: &Rc<Self>) -> Result<AnyOperator<'static, T>> {
+    pub fn operator<T: Number>(self: &Rc<Self>) -> Result<AnyOperator<'static, T>> {
         assert_eq!(T::COMPLEX, self.is_complex(), "the plugin's scalar");
         // SAFETY: the result keeps the plugin alive.
         let operator = Relaid::new(unsafe { self.described.wrap::<T>(&self.own) }?, &self.layout)?;
@@ -92,7 +92,7 @@ struct Plugged<T> {
     _plugin: Rc<Plugin>,
 }
 
-impl<T: Scalar> Operator<T> for Plugged<T> {
+impl<T: Number> Operator<T> for Plugged<T> {
     fn layout(&self) -> &Layout {
         self.operator.layout()
     }

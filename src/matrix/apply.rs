@@ -7,9 +7,9 @@ use crate::comm::Partition;
 use crate::dense::{Block, add_product, copy, fetch_early, product, set_product};
 use crate::operator::{InOrder, Request, fill_each, no_entries};
 use crate::symmetry::Symmetry;
-use crate::{Layout, Mode, Operator, Result, Scalar};
+use crate::{Layout, Mode, Number, Operator, Result};
 
-impl<T: Scalar> Operator<T> for Matrix<T> {
+impl<T: Number> Operator<T> for Matrix<T> {
     fn layout(&self) -> &Layout {
         &self.frame.layout
     }
@@ -44,13 +44,13 @@ pub(super) struct Gathered<T> {
     split: usize,
 }
 
-impl<T: Scalar> Default for Gathered<T> {
+impl<T: Number> Default for Gathered<T> {
     fn default() -> Self {
         Self { q: Block::default(), split: 0 }
     }
 }
 
-impl<T: Scalar> InOrder<T> for Hbs<T> {
+impl<T: Number> InOrder<T> for Hbs<T> {
     fn partition(&self) -> &Partition {
         &self.partition
     }

@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use super::compact::Blocks;
 use super::{Factors, Form, Hbs, Matrix};
-use crate::Scalar;
+use crate::Number;
 use crate::operator::{Balance, Way};
 
-impl<T: Scalar> Hbs<T> {
+impl<T: Number> Hbs<T> {
     /// L A R for A, or the way back. It works in place, unless a clone shares the factors. Collective.
     fn rescaled(self, balance: &Balance, way: Way) -> Self {
         let (partition, symmetry, mut nodes) = (&self.partition, self.symmetry, Arc::unwrap_or_clone(self.nodes));
@@ -39,7 +39,7 @@ impl<T: Scalar> Hbs<T> {
     }
 }
 
-impl<T: Scalar> Matrix<T> {
+impl<T: Number> Matrix<T> {
     /// For a new matrix of L A R, with its balance in the order of the tree, if it has one: the same as one of A. Collective.
     pub(crate) fn unbalanced(mut self, balance: Option<Balance>) -> Self {
         let Some(balance) = balance else { return self };

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{Factors, Hbs, Scratch, Spool};
 use crate::dense::{Block, Factor, copy, orthonormal_rows, product, set_product};
 use crate::symmetry::Symmetry;
-use crate::{Result, Scalar};
+use crate::{Number, Result};
 
 /// A node that keeps more than this share of its rows stores less by leaving the work to its parent. The
 /// counts of floats cross at 0.5 if the parent has the same rank, and at 0.55 if it has √2 times that.
@@ -17,7 +17,7 @@ const WORTH_STORING: f64 = 0.55;
 /// What a node's change means for its parent.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-struct Change<T: Scalar> {
+struct Change<T: Number> {
     /// For each side, the old basis in the coordinates of the new one.
     coordinates: Vec<Block<T>>,
     /// D, if the node has given it up.
@@ -30,7 +30,7 @@ pub(super) struct Blocks<T> {
     pub d: Block<T>,
 }
 
-impl<T: Scalar> Blocks<T> {
+impl<T: Number> Blocks<T> {
     pub fn of(factors: &Factors<T>, symmetry: Symmetry) -> Self {
         let factors = factors.fetched();
         let factors = factors.explicit();
@@ -74,7 +74,7 @@ impl<T: Scalar> Blocks<T> {
     }
 }
 
-impl<T: Scalar> Hbs<T> {
+impl<T: Number> Hbs<T> {
     /// Works in place, unless a clone shares the factors. Collective.
     pub fn compacted(self, scratch: Option<&Arc<Scratch>>) -> Result<Self> {
         let (symmetry, spool) = (self.symmetry, scratch.map(Spool::new));

@@ -11,12 +11,12 @@ use crate::comm::Route;
 use crate::dense::{Block, add_product, copy, product};
 use crate::error::require;
 use crate::symmetry::Symmetry;
-use crate::{Layout, Result, Scalar};
+use crate::{Layout, Number, Result};
 
 /// The wanted columns that lie in a node.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-struct Columns<T: Scalar> {
+struct Columns<T: Number> {
     /// Their places in the result, and their unit vectors in the node's coordinates.
     places: Vec<usize>,
     q: Block<T>,
@@ -24,7 +24,7 @@ struct Columns<T: Scalar> {
     row_rank: usize,
 }
 
-impl<T: Scalar> Matrix<T> {
+impl<T: Number> Matrix<T> {
     /// Like [`Matrix::try_diagonal`]. Of a strong factorization it takes N products, and so O(N²) time. Collective.
     ///
     /// # Panics
@@ -117,7 +117,7 @@ impl<T: Scalar> Matrix<T> {
                 start += piece.cols();
             }
         }
-        Ok(block.view().to_owned())
+        Ok(block.view().cloned())
     }
 
     /// Like [`Matrix::entries`], but every process gets the whole block. Collective.
@@ -130,7 +130,7 @@ impl<T: Scalar> Matrix<T> {
         let bytes = 3.0 * size_of::<T>() as f64 * rows.len() as f64 * cols.len() as f64;
         comm.check_memory(bytes, "this block of entries", "Ask for fewer at a time.")?;
         let whole = comm.reduce(Block::kept(own.as_ref()), |top, bottom| Block::kept_stack(top.view(), bottom.view()));
-        Ok(whole.view().to_owned())
+        Ok(whole.view().cloned())
     }
 
     /// For each of this process's rows of the tree that `indices` names, the places where it does so.

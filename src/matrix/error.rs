@@ -6,9 +6,9 @@ use crate::operator::{Balanced, InOrder};
 use crate::options::CHECK;
 use crate::scalar::ratio;
 use crate::symmetry::Symmetry;
-use crate::{Operator, Result, Scalar, Shortfall, Warning, WarningKind, relative_error};
+use crate::{Number, Operator, Result, Shortfall, Warning, WarningKind, relative_error};
 
-impl<T: Scalar> Matrix<T> {
+impl<T: Number> Matrix<T> {
     pub(crate) fn accuracy(&self) -> &Accuracy {
         &self.accuracy
     }

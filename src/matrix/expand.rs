@@ -6,16 +6,16 @@ use super::Matrix;
 use crate::dense::{Block, copy};
 use crate::error::require;
 use crate::symmetry::Symmetry;
-use crate::{Operator, Result, Scalar};
+use crate::{Number, Operator, Result};
 
 /// The unit vectors of one product: enough for the full speed, and little memory beside the result.
 const PANEL: usize = 64;
 
-impl<T: Scalar> Matrix<T> {
+impl<T: Number> Matrix<T> {
     /// All entries, on every process. A size that would not fit in memory is refused. Collective.
     pub fn to_dense(&self) -> Result<Mat<T>> {
         self.check_dense()?;
-        let mut dense = Mat::zeros(self.size(), self.size());
+        let mut dense = Mat::full(self.size(), self.size(), T::ZERO);
         self.write_dense(dense.as_mut()).map(|()| dense)
     }
 

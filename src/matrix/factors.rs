@@ -9,7 +9,7 @@ use super::spool::Parked;
 use crate::dense::{Block, Factor, copy, storage_for};
 use crate::error::require;
 use crate::symmetry::Symmetry;
-use crate::{Mode, Result, Scalar};
+use crate::{Mode, Number, Result};
 
 /// The sizes of a node's blocks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -82,7 +82,7 @@ impl<T> Default for Factors<T> {
     }
 }
 
-impl<T: Scalar> Factors<T> {
+impl<T: Number> Factors<T> {
     /// U has the rows of D, and V has a row for each column of D. At the root both have no columns.
     pub fn new(u: MatRef<'_, T>, v: MatRef<'_, T>, d: MatRef<'_, T>) -> Result<Self> {
         let (rows, cols) = d.shape();

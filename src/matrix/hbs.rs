@@ -6,7 +6,7 @@ use super::{Factors, Shape};
 use crate::comm::Partition;
 use crate::error::require;
 use crate::symmetry::Symmetry;
-use crate::{Comm, Node, Result, Scalar, c64};
+use crate::{Comm, Node, Number, Result, c64};
 
 /// Its vectors are in the order of the tree. Clones share the factors.
 #[derive(Clone)]
@@ -34,7 +34,7 @@ impl Extent {
     }
 }
 
-impl<T: Scalar> Hbs<T> {
+impl<T: Number> Hbs<T> {
     /// Collective.
     pub fn new(partition: &Partition, symmetry: Symmetry, nodes: Vec<Factors<T>>) -> Self {
         let sizes = nodes.iter().map(|Factors { shape, .. }| (shape.scalars(), shape.row_rank.max(shape.col_rank)));
@@ -76,7 +76,7 @@ impl<T: Scalar> Hbs<T> {
 }
 
 /// Checks that each node's blocks fit its children's. Collective.
-pub(crate) fn check_shapes<T: Scalar>(partition: &Partition, nodes: &[Factors<T>]) -> Result<()> {
+pub(crate) fn check_shapes<T: Number>(partition: &Partition, nodes: &[Factors<T>]) -> Result<()> {
     let step = |node: &Node, (): &mut (), children: Option<[(usize, usize); 2]>| {
         let Shape { rows, cols, row_rank, col_rank, .. } = nodes[partition.slot(node)].shape;
         let fits = children.map_or((node.len, node.len), |[left, right]| (left.0 + right.0, left.1 + right.1));

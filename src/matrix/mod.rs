@@ -28,7 +28,7 @@ use crate::operator::{Balance, InOrder};
 use crate::options::STRONG;
 use crate::strong::Strong;
 use crate::symmetry::Symmetry;
-use crate::{Comm, Layout, Node, Report, Result, Scalar, Tree, c64};
+use crate::{Comm, Layout, Node, Number, Report, Result, Tree, c64};
 
 /// An HBS matrix or a strong factorization, spread over processes. It is an [`Operator`](crate::Operator), and clones share its factors.
 #[derive(Clone)]
@@ -66,7 +66,7 @@ pub(crate) struct KeptSketch {
 /// Fills the block with these rows and columns.
 type Kernel<T> = Arc<dyn Fn(&[usize], &[usize], faer::MatMut<'_, T>) + Send + Sync>;
 
-impl<T: Scalar> Form<T> {
+impl<T: Number> Form<T> {
     pub fn in_order(&self) -> &dyn InOrder<T> {
         match self {
             Self::Hbs(hbs) => hbs,
@@ -86,7 +86,7 @@ impl<T: Scalar> Form<T> {
     }
 }
 
-impl<T: Scalar> Matrix<T> {
+impl<T: Number> Matrix<T> {
     /// Builds a matrix from given factors. `factors` is called for this process's nodes. Collective.
     pub fn from_factors(comm: &Comm, tree: Tree, factors: impl FnMut(Node) -> Result<Factors<T>>) -> Result<Self> {
         Layout::check_size(tree.size())?;

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
-use crate::{Error, Factors, Result, Scalar};
+use crate::{Error, Factors, Number, Result};
 
 /// Where spools lie, and how they have fared. A sweep goes on with zeros after a failure, so whoever
 /// owns this must call [`Scratch::check`] before it trusts a result.
@@ -67,14 +67,14 @@ impl Spool {
 
 impl Parked {
     /// Fills `to` with the node's data, from scalar number `skip` on.
-    pub fn fetch<T: Scalar>(&self, skip: usize, to: &mut [T]) -> Result<()> {
+    pub fn fetch<T: Number>(&self, skip: usize, to: &mut [T]) -> Result<()> {
         let (Spool { file, scratch, .. }, offset) = (&*self.spool, self.offset + (skip * size_of::<T>()) as u64);
         file.as_ref().and_then(|file| scratch.attempt(|| file.read_exact_at(bytemuck::cast_slice_mut(to), offset)));
         scratch.check()
     }
 }
 
-impl<T: Scalar> Factors<T> {
+impl<T: Number> Factors<T> {
     /// The same node with its data in the spool, if there is one.
     pub(crate) fn parked_in(self, spool: Option<&Arc<Spool>>) -> Self {
         let Some(spool) = spool.filter(|_| !self.data.is_empty()) else { return self };

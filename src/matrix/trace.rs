@@ -6,25 +6,25 @@
 use serde::{Deserialize, Serialize};
 
 use super::Hbs;
-use crate::Scalar;
+use crate::Number;
 use crate::dense::{Block, Factor, add_product, product};
 
 /// A node's blocks: G and H, F and K, and its part of c.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-struct Terms<T: Scalar> {
+struct Terms<T: Number> {
     links: [Block<T>; 2],
     weights: [Block<T>; 2],
     sum: T,
 }
 
 /// tr(A B).
-fn trace_of<T: Scalar>(a: faer::MatRef<'_, T>, b: &Block<T>) -> T {
+fn trace_of<T: Number>(a: faer::MatRef<'_, T>, b: &Block<T>) -> T {
     let dot = |j: usize| a.row(j).iter().zip(b.col(j)).fold(T::ZERO, |sum, (&a, &b)| sum + a * b);
     (0..b.cols()).fold(T::ZERO, |sum, j| sum + dot(j))
 }
 
-impl<T: Scalar> Hbs<T> {
+impl<T: Number> Hbs<T> {
     /// tr(X B), for this X and a B on the same tree. Collective.
     pub fn trace_with(&self, other: &Self) -> T {
         let partition = &self.partition;

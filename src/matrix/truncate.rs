@@ -19,7 +19,7 @@ use crate::options::{CHECK, TOL, check_tolerance};
 use crate::report::Clock;
 use crate::scalar::ratio;
 use crate::symmetry::Symmetry;
-use crate::{Result, Scalar, Shortfall};
+use crate::{Number, Result, Shortfall};
 
 /// Thresholds that are tried before the matrix is left as it is.
 const ATTEMPTS: usize = 3;
@@ -33,7 +33,7 @@ const AIMING_STEPS: usize = 6;
 /// What a parent hands to a child.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-struct Inherited<T: Scalar> {
+struct Inherited<T: Number> {
     /// The child's diagonal block of the parent's D.
     diagonal: Block<T>,
     /// For each side, the adjoint of the combinations of its basis that remain, and their weights.
@@ -66,7 +66,7 @@ impl Loss {
     }
 }
 
-impl<T: Scalar> Matrix<T> {
+impl<T: Number> Matrix<T> {
     /// The matrix with the lowest ranks that keep it within `tolerance` of the operator that was compressed,
     /// relative and in the 2-norm. It takes no product. If this matrix is not known to be that accurate itself, the result
     /// has lost nothing, and its report says so. After [`Options::balance`](crate::Options::balance), the tolerance is of
@@ -109,7 +109,7 @@ impl<T: Scalar> Matrix<T> {
     }
 }
 
-impl<T: Scalar> Hbs<T> {
+impl<T: Number> Hbs<T> {
     /// Bounds on the 2-norm distance from below and above, close enough to tell it from `limit` if that can
     /// be done. Collective.
     fn distance(&self, other: &Self, limit: f64) -> [f64; 2] {
@@ -177,7 +177,7 @@ impl<T: Scalar> Hbs<T> {
 }
 
 /// A node's blocks, with its share of the parent's D and with what remains of its bases.
-fn inherit<T: Scalar>(factors: &Factors<T>, inherited: &Inherited<T>, symmetry: Symmetry) -> Blocks<T> {
+fn inherit<T: Number>(factors: &Factors<T>, inherited: &Inherited<T>, symmetry: Symmetry) -> Blocks<T> {
     let kept = inherited.sides.iter().map(|[kept, _]| Factor::adjoint(kept));
     if factors.is_identity() {
         return Blocks { bases: kept.map(Block::copied).collect(), d: Block::copied(&inherited.diagonal) };
@@ -188,7 +188,7 @@ fn inherit<T: Scalar>(factors: &Factors<T>, inherited: &Inherited<T>, symmetry: 
 }
 
 /// Cuts the bases of a parent's children, and puts the parent's blocks into their new coordinates.
-fn cut_children<T: Scalar>(
+fn cut_children<T: Number>(
     blocks: &mut Blocks<T>,
     inherited: &Inherited<T>,
     state: &mut State,

@@ -6,17 +6,17 @@ use super::{AnyOperator, Mode, Operator, Request};
 use crate::comm::Route;
 use crate::dense::Block;
 use crate::error::{bad_input, require};
-use crate::{Layout, Result, Scalar, c64};
+use crate::{Layout, Number, Result, c64};
 
 /// y = α y + β x.
-pub(crate) fn combine<T: Scalar>(mut y: MatMut<'_, T>, alpha: T, beta: T, x: MatRef<'_, T>) {
+pub(crate) fn combine<T: Number>(mut y: MatMut<'_, T>, alpha: T, beta: T, x: MatRef<'_, T>) {
     faer::zip!(y.rb_mut(), x).for_each(|faer::unzip!(y, x): faer::Zip!(&mut T, &T)| *y = alpha * *y + beta * *x);
 }
 
 /// A*.
 pub struct Adjoint<A>(pub A);
 
-impl<T: Scalar, A: Operator<T>> Operator<T> for Adjoint<A> {
+impl<T: Number, A: Operator<T>> Operator<T> for Adjoint<A> {
     fn layout(&self) -> &Layout {
         self.0.layout()
     }
@@ -47,7 +47,7 @@ pub struct Affine<A, T> {
     pub shift: T,
 }
 
-impl<T: Scalar, A: Operator<T>> Operator<T> for Affine<A, T> {
+impl<T: Number, A: Operator<T>> Operator<T> for Affine<A, T> {
     fn layout(&self) -> &Layout {
         self.operator.layout()
     }
@@ -84,7 +84,7 @@ pub struct Relaid<A> {
 
 impl<A> Relaid<A> {
     /// Collective.
-    pub fn new<T: Scalar>(operator: A, layout: &Layout) -> Result<Self>
+    pub fn new<T: Number>(operator: A, layout: &Layout) -> Result<Self>
     where
         A: Operator<T>,
     {
@@ -92,7 +92,7 @@ impl<A> Relaid<A> {
     }
 }
 
-impl<T: Scalar, A: Operator<T>> Operator<T> for Relaid<A> {
+impl<T: Number, A: Operator<T>> Operator<T> for Relaid<A> {
     fn layout(&self) -> &Layout {
         &self.layout
     }
@@ -170,7 +170,7 @@ pub(crate) fn check_part(what: &str, first: usize, number: usize, size: usize) -
 }
 
 /// The parts, all in the layout of the first. Collective.
-fn aligned<'a, T: Scalar>(parts: Vec<AnyOperator<'a, T>>, what: &str) -> Result<Vec<Relaid<AnyOperator<'a, T>>>> {
+fn aligned<'a, T: Number>(parts: Vec<AnyOperator<'a, T>>, what: &str) -> Result<Vec<Relaid<AnyOperator<'a, T>>>> {
     let layout = parts.first().ok_or_else(|| bad_input!("a {what} needs at least one operator."))?.layout().clone();
     let align = |(number, part): (usize, AnyOperator<'a, T>)| {
         check_part(what, layout.size(), number, part.layout().size())?;
@@ -182,14 +182,14 @@ fn aligned<'a, T: Scalar>(parts: Vec<AnyOperator<'a, T>>, what: &str) -> Result<
 /// A₁ + A₂ + …
 pub struct Sum<'a, T>(Vec<Relaid<AnyOperator<'a, T>>>);
 
-impl<'a, T: Scalar> Sum<'a, T> {
+impl<'a, T: Number> Sum<'a, T> {
     /// Collective.
     pub fn new(terms: Vec<AnyOperator<'a, T>>) -> Result<Self> {
         aligned(terms, "sum").map(Self)
     }
 }
 
-impl<T: Scalar> Operator<T> for Sum<'_, T> {
+impl<T: Number> Operator<T> for Sum<'_, T> {
     fn layout(&self) -> &Layout {
         &self.0[0].layout
     }
@@ -225,14 +225,14 @@ impl<T: Scalar> Operator<T> for Sum<'_, T> {
 /// A₁ A₂ …, so that the last factor acts first.
 pub struct Product<'a, T>(Vec<Relaid<AnyOperator<'a, T>>>);
 
-impl<'a, T: Scalar> Product<'a, T> {
+impl<'a, T: Number> Product<'a, T> {
     /// Collective.
     pub fn new(factors: Vec<AnyOperator<'a, T>>) -> Result<Self> {
         aligned(factors, "product").map(Self)
     }
 }
 
-impl<T: Scalar> Operator<T> for Product<'_, T> {
+impl<T: Number> Operator<T> for Product<'_, T> {
     fn layout(&self) -> &Layout {
         &self.0[0].layout
     }

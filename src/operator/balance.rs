@@ -9,7 +9,7 @@ use super::{InOrder, Mode, Operator, Request};
 use crate::comm::{Partition, Route};
 use crate::dense::Block;
 use crate::symmetry::Symmetry;
-use crate::{Comm, Layout, Result, Scalar};
+use crate::{Comm, Layout, Number, Result};
 
 /// This process's rows of the positive diagonals L and R, which make L A R of A. With a symmetry they are equal.
 #[derive(Clone, PartialEq)]
@@ -31,11 +31,11 @@ impl Way {
 
 impl Balance {
     /// From L and R as the columns of a block.
-    pub fn of_block<T: Scalar>(block: MatRef<'_, T>) -> Self {
+    pub fn of_block<T: Number>(block: MatRef<'_, T>) -> Self {
         Self([0, 1].map(|side| block.col(side).iter().map(|scale| scale.to_c64().re).collect()))
     }
 
-    pub fn block<T: Scalar>(&self) -> Block<T> {
+    pub fn block<T: Number>(&self) -> Block<T> {
         Block::from_fn(self.0[0].len(), 2, |i, side| T::ONE * self.0[side][i])
     }
 
@@ -45,7 +45,7 @@ impl Balance {
     }
 
     /// Scales the result of a product in this mode. Its input is scaled as the result of the other mode is.
-    pub fn scale<T: Scalar>(&self, mode: Mode, way: Way, block: MatMut<'_, T>) {
+    pub fn scale<T: Number>(&self, mode: Mode, way: Way, block: MatMut<'_, T>) {
         let scales = &self.0[usize::from(mode == Mode::Adjoint)];
         for column in block.col_iter_mut() {
             column.iter_mut().zip(&**scales).for_each(|(entry, &scale)| *entry = *entry * way.factor(scale));
@@ -53,7 +53,7 @@ impl Balance {
     }
 
     /// Makes a product with A one with L A R, or the way back. A solve takes the other mode, and the other way.
-    pub fn around<T: Scalar, R>(
+    pub fn around<T: Number, R>(
         &self,
         (mode, way): (Mode, Way),
         x: MatRef<'_, T>,
@@ -78,14 +78,14 @@ impl Balance {
 }
 
 /// L A R, with its entries if A has them.
-pub(crate) struct Balanced<'a, T: Scalar> {
+pub(crate) struct Balanced<'a, T: Number> {
     operator: &'a dyn Operator<T>,
     /// For the operator's rows, and for consecutive ones, where an index finds its scale.
     own: Balance,
     consecutive: Balance,
 }
 
-impl<'a, T: Scalar> Balanced<'a, T> {
+impl<'a, T: Number> Balanced<'a, T> {
     /// From a balance for the rows of any layout. Collective.
     pub fn new(operator: &'a dyn Operator<T>, balance: &Balance, layout: &Layout) -> Result<Self> {
         let routed = |to: &Layout| Route::new(layout, to).map(|route| balance.routed(&route));
@@ -93,7 +93,7 @@ impl<'a, T: Scalar> Balanced<'a, T> {
     }
 }
 
-impl<T: Scalar> Operator<T> for Balanced<'_, T> {
+impl<T: Number> Operator<T> for Balanced<'_, T> {
     fn layout(&self) -> &Layout {
         self.operator.layout()
     }
@@ -125,7 +125,7 @@ impl<T: Scalar> Operator<T> for Balanced<'_, T> {
 }
 
 /// L A R, for a matrix and its balance in the order of the tree.
-impl<T: Scalar> InOrder<T> for (&dyn InOrder<T>, &Balance) {
+impl<T: Number> InOrder<T> for (&dyn InOrder<T>, &Balance) {
     fn partition(&self) -> &Partition {
         self.0.partition()
     }
@@ -140,7 +140,7 @@ impl<T: Scalar> InOrder<T> for (&dyn InOrder<T>, &Balance) {
 }
 
 /// Adds the size of each row of the samples to `sums`. With Gaussian test vectors it tells the norm of that row of A.
-pub(crate) fn add_row_sizes<T: Scalar>(sums: &mut [f64], samples: MatRef<'_, T>) {
+pub(crate) fn add_row_sizes<T: Number>(sums: &mut [f64], samples: MatRef<'_, T>) {
     for column in samples.col_iter() {
         sums.iter_mut().zip(column.iter()).for_each(|(sum, x)| *sum += x.to_c64().l1_norm());
     }

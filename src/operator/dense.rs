@@ -7,7 +7,7 @@ use super::{Mode, Operator, Request};
 use crate::comm::{Holders, Route};
 use crate::dense::{Block, Factor, add_chained_product, copy};
 use crate::error::require;
-use crate::{Layout, Result, Scalar};
+use crate::{Layout, Number, Result};
 
 /// Rows or columns in one job for a thread.
 const STRIP: usize = 128;
@@ -20,7 +20,7 @@ pub struct Dense<T> {
     rows: Block<T>,
 }
 
-impl<T: Scalar> Dense<T> {
+impl<T: Number> Dense<T> {
     /// From this process's rows, which follow those of the process before. Collective.
     pub fn new(comm: &crate::Comm, rows: MatRef<'_, T>) -> Result<Self> {
         let mut block = Block::tall(rows.nrows(), rows.ncols());
@@ -92,7 +92,7 @@ pub(super) fn strips<T>(mut rest: MatMut<'_, T>) -> Vec<(usize, MatMut<'_, T>)> 
     strips
 }
 
-impl<T: Scalar> Operator<T> for Dense<T> {
+impl<T: Number> Operator<T> for Dense<T> {
     fn layout(&self) -> &Layout {
         &self.layout
     }

@@ -9,7 +9,7 @@ use crate::comm::Holders;
 use crate::dense::{Block, Factor};
 use crate::error::{bad_input, require};
 use crate::options::ENTRIES;
-use crate::{Error, Layout, Result, Scalar};
+use crate::{Error, Layout, Number, Result};
 
 /// A block A(rows, cols) that is wanted. Indices are the user's own, from 0.
 pub struct Request<T> {
@@ -18,7 +18,7 @@ pub struct Request<T> {
     pub(crate) block: Block<T>,
 }
 
-impl<T: Scalar> Request<T> {
+impl<T: Number> Request<T> {
     /// With zeros for its entries.
     pub fn new(rows: Vec<usize>, cols: Vec<usize>) -> Self {
         Self { block: Block::zeros(rows.len(), cols.len()), rows, cols }
@@ -30,7 +30,7 @@ impl<T: Scalar> Request<T> {
     }
 
     /// The same block, for another operator to fill.
-    pub(super) fn blank<S: Scalar>(&self) -> Request<S> {
+    pub(super) fn blank<S: Number>(&self) -> Request<S> {
         Request::new(self.rows.clone(), self.cols.clone())
     }
 
@@ -55,7 +55,7 @@ pub(super) fn check_indices<T>(size: usize, requests: &[Request<T>]) -> Result<(
 }
 
 /// Answers on this process alone. `evaluate` gets no empty block.
-pub(crate) fn fill_each<T: Scalar>(
+pub(crate) fn fill_each<T: Number>(
     size: usize,
     requests: &mut [Request<T>],
     evaluate: impl Fn(&[usize], &[usize], MatMut<'_, T>) -> Result<()>,
@@ -66,7 +66,7 @@ pub(crate) fn fill_each<T: Scalar>(
 }
 
 /// Has each row evaluated by the process that holds it. Collective.
-pub(super) fn fill_by_rows<T: Scalar>(
+pub(super) fn fill_by_rows<T: Number>(
     (layout, holders): (&Layout, &Holders),
     requests: &mut [Request<T>],
     evaluate: impl Fn(&[usize], &[usize], MatMut<'_, T>) -> Result<()>,
@@ -108,7 +108,7 @@ pub(super) fn fill_by_rows<T: Scalar>(
 /// An operator on vectors in this layout that has no products. [`WithEntries`] gives it entries.
 pub struct NoProducts(pub Layout);
 
-impl<T: Scalar> Operator<T> for NoProducts {
+impl<T: Number> Operator<T> for NoProducts {
     fn layout(&self) -> &Layout {
         &self.0
     }
@@ -128,7 +128,7 @@ pub struct WithEntries<A, F> {
 
 impl<A, F> WithEntries<A, F> {
     /// Every process can evaluate any entry.
-    pub fn new<T: Scalar>(operator: A, function: F) -> Self
+    pub fn new<T: Number>(operator: A, function: F) -> Self
     where
         A: Operator<T>,
         F: Fn(&[usize], &[usize], MatMut<'_, T>) -> Result<()>,
@@ -137,7 +137,7 @@ impl<A, F> WithEntries<A, F> {
     }
 
     /// A process is only asked for rows that it holds, and for any columns. Collective.
-    pub fn by_rows<T: Scalar>(operator: A, function: F) -> Result<Self>
+    pub fn by_rows<T: Number>(operator: A, function: F) -> Result<Self>
     where
         A: Operator<T>,
         F: Fn(&[usize], &[usize], MatMut<'_, T>) -> Result<()>,
@@ -146,7 +146,7 @@ impl<A, F> WithEntries<A, F> {
     }
 }
 
-impl<T: Scalar, A: Operator<T>, F> Operator<T> for WithEntries<A, F>
+impl<T: Number, A: Operator<T>, F> Operator<T> for WithEntries<A, F>
 where
     F: Fn(&[usize], &[usize], MatMut<'_, T>) -> Result<()>,
 {

@@ -4,7 +4,7 @@ use faer::{MatMut, MatRef, reborrow::*};
 
 use super::{BATCH, Mode, Operator, coupling};
 use crate::dense::{Block, Factor, copy};
-use crate::{Comm, Layout, Result, Scalar};
+use crate::{Comm, Layout, Number, Result};
 
 /// An operator whose products a function computes, on each process's own rows. The function may fail
 /// on some processes only. It gets blocks with contiguous columns.
@@ -40,7 +40,7 @@ impl<F> Function<F> {
         Self { hermitian: true, ..self }
     }
 
-    fn call<T: Scalar>(&self, mode: Mode, x: MatRef<'_, T>, mut y: MatMut<'_, T>) -> Result<()>
+    fn call<T: Number>(&self, mode: Mode, x: MatRef<'_, T>, mut y: MatMut<'_, T>) -> Result<()>
     where
         F: Fn(Mode, MatRef<'_, T>, MatMut<'_, T>) -> Result<()>,
     {
@@ -58,7 +58,7 @@ impl<F> Function<F> {
     }
 }
 
-impl<T: Scalar, F: Fn(Mode, MatRef<'_, T>, MatMut<'_, T>) -> Result<()>> Operator<T> for Function<F> {
+impl<T: Number, F: Fn(Mode, MatRef<'_, T>, MatMut<'_, T>) -> Result<()>> Operator<T> for Function<F> {
     fn layout(&self) -> &Layout {
         &self.layout
     }

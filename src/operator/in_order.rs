@@ -3,7 +3,7 @@
 use faer::{MatMut, MatRef};
 
 use super::{Lanczos, MODES, Mode};
-use crate::Scalar;
+use crate::Number;
 use crate::comm::Partition;
 use crate::dense::{Block, frobenius, scale};
 use crate::random::{Stream, fill_gaussian};
@@ -26,7 +26,7 @@ pub(crate) enum Use {
 }
 
 /// Sums go up the tree, so no bit depends on the processes. All methods with vectors or norms are collective.
-pub(crate) trait InOrder<T: Scalar> {
+pub(crate) trait InOrder<T: Number> {
     fn partition(&self) -> &Partition;
 
     fn symmetry(&self) -> Symmetry;

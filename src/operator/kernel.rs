@@ -9,7 +9,7 @@ use crate::comm::{Route, check_points};
 use crate::dense::{Block, Factor, add_chained_product, vectorized};
 use crate::error::{bad_input, require};
 use crate::symmetry::Symmetry;
-use crate::{Layout, Result, Scalar};
+use crate::{Layout, Number, Result};
 
 /// A point's record has the weight of its column, its diagonal entry, the user's index, and then its coordinates.
 const WEIGHT: usize = 0;
@@ -34,11 +34,11 @@ pub struct Kernel<T> {
     scalar: std::marker::PhantomData<T>,
 }
 
-fn number<T: Scalar>(record: &[f64], field: usize) -> T {
+fn number<T: Number>(record: &[f64], field: usize) -> T {
     T::from_parts(record[field], record[field + 1])
 }
 
-impl<T: Scalar> Kernel<T> {
+impl<T: Number> Kernel<T> {
     /// The points, the weights and the diagonal to add have a row for each of this process's rows of the layout. Collective.
     #[inline(never)]
     pub fn new(
@@ -214,7 +214,7 @@ fn square_distances(targets: &Block<f64>, sources: &[&[f64]], to: &mut [f64]) ->
     (0..if some_meet { to.len() } else { 0 }).filter(|&at| to[at] < f64::MIN_POSITIVE).collect()
 }
 
-impl<T: Scalar> Operator<T> for Kernel<T> {
+impl<T: Number> Operator<T> for Kernel<T> {
     fn layout(&self) -> &Layout {
         &self.layout
     }

@@ -7,7 +7,7 @@
 
 use faer::MatRef;
 
-use crate::Scalar;
+use crate::Number;
 use crate::accuracy::RISK;
 use crate::comm::Partition;
 use crate::dense::{Block, Factor, copy, largest, scale};
@@ -31,12 +31,12 @@ pub(crate) struct Lanczos<T> {
 
 /// The value of Σ qⱼ² at which an eigenvalue is ruled out. It escapes only if two, or for a real Hermitian
 /// operator one, or for a complex general one four, of the start's Gaussian coordinates are all small.
-fn ruled_out<T: Scalar>(size: usize, symmetry: Symmetry) -> f64 {
+fn ruled_out<T: Number>(size: usize, symmetry: Symmetry) -> f64 {
     let coordinates = (T::FLOATS * symmetry.sides()) as f64;
     size as f64 * coordinates * RISK.powf(-2.0 / coordinates)
 }
 
-impl<T: Scalar> Lanczos<T> {
+impl<T: Number> Lanczos<T> {
     /// Collective.
     pub fn new(partition: &Partition, symmetry: Symmetry, seed: u64, attempt: usize) -> Self {
         let (rows, sides) = (&partition.rows, symmetry.sides());
@@ -128,12 +128,12 @@ impl<T: Scalar> Lanczos<T> {
 }
 
 /// y ← y − factor · x.
-fn subtract<T: Scalar>(y: &mut Block<T>, factor: f64, x: &Block<T>) {
+fn subtract<T: Number>(y: &mut Block<T>, factor: f64, x: &Block<T>) {
     (0..y.cols()).for_each(|j| y.col_mut(j).iter_mut().zip(x.col(j)).for_each(|(y, &x)| *y -= x * factor));
 }
 
 /// The real part of the inner product of all entries. Collective.
-fn dot<T: Scalar>(partition: &Partition, a: &Block<T>, b: &Block<T>) -> f64 {
+fn dot<T: Number>(partition: &Partition, a: &Block<T>, b: &Block<T>) -> f64 {
     let sum = partition.up(&mut partition.states(), |node, (): &mut (), children: Option<[f64; 2]>| match children {
         Some([left, right]) => left + right,
         None => {

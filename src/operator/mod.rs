@@ -38,7 +38,7 @@ pub use serial::ByColumns;
 pub use sparse::{Schur, Triplets};
 
 pub use crate::timing::coupling;
-use crate::{Layout, Result, Scalar};
+use crate::{Layout, Number, Result};
 
 /// Vectors in one product, unless the operator asks otherwise: enough for matrix-matrix speed.
 pub(crate) const BATCH: usize = 32;
@@ -67,13 +67,13 @@ impl Mode {
     }
 
     /// How a scalar factor of A appears in this mode.
-    pub(crate) fn scalar<T: Scalar>(self, factor: T) -> T {
+    pub(crate) fn scalar<T: Number>(self, factor: T) -> T {
         if self == Self::Adjoint { factor.conjugate() } else { factor }
     }
 }
 
 /// A square matrix that is known by its products.
-pub trait Operator<T: Scalar> {
+pub trait Operator<T: Number> {
     /// Which process holds which rows of `x` and `y`.
     fn layout(&self) -> &Layout;
 
@@ -122,7 +122,7 @@ pub type AnyOperator<'a, T> = Box<dyn Operator<T> + 'a>;
 
 macro_rules! operator_behind {
     ($pointer:ty) => {
-        impl<T: Scalar, A: Operator<T> + ?Sized> Operator<T> for $pointer {
+        impl<T: Number, A: Operator<T> + ?Sized> Operator<T> for $pointer {
             fn layout(&self) -> &Layout {
                 (**self).layout()
             }

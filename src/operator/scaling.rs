@@ -2,7 +2,7 @@
 
 use faer::sparse::SparseColMat;
 
-use crate::Scalar;
+use crate::Number;
 
 /// Each sweep halves the logarithm of what is left to balance.
 const SWEEPS: usize = 14;
@@ -17,7 +17,7 @@ pub(super) struct Balance {
 }
 
 impl Balance {
-    pub fn new<T: Scalar>(matrix: &SparseColMat<usize, T>) -> Self {
+    pub fn new<T: Number>(matrix: &SparseColMat<usize, T>) -> Self {
         let size = matrix.nrows();
         let entries = matrix.triplet_iter().filter(|entry| *entry.val != T::ZERO);
         let entries = entries.map(|entry| (entry.row, size + entry.col, libm::log2(entry.val.modulus())));

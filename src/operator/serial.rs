@@ -5,7 +5,7 @@ use faer::{MatMut, MatRef, reborrow::*};
 use super::{BATCH, Mode, Operator, Relaid, Request, coupling};
 use crate::dense::{Block, copy};
 use crate::error::require;
-use crate::{Layout, Result, Scalar};
+use crate::{Layout, Number, Result};
 
 /// The most columns in a group.
 pub(super) const GROUP: usize = 8;
@@ -23,7 +23,7 @@ pub struct ByColumns<A> {
 
 impl<A> ByColumns<A> {
     /// `whole` lives on [`Comm::serial`](crate::Comm::serial), and `layout` has consecutive rows. Collective.
-    pub fn new<T: Scalar>(whole: A, layout: &Layout) -> Result<Self>
+    pub fn new<T: Number>(whole: A, layout: &Layout) -> Result<Self>
     where
         A: Operator<T>,
     {
@@ -40,7 +40,7 @@ impl<A> ByColumns<A> {
     }
 
     /// Like [`ByColumns::new`], for a layout that may be indexed. Collective.
-    pub fn in_any_layout<T: Scalar>(whole: A, layout: &Layout) -> Result<Relaid<Self>>
+    pub fn in_any_layout<T: Number>(whole: A, layout: &Layout) -> Result<Relaid<Self>>
     where
         A: Operator<T>,
     {
@@ -48,7 +48,7 @@ impl<A> ByColumns<A> {
     }
 }
 
-impl<T: Scalar, A: Operator<T>> Operator<T> for ByColumns<A> {
+impl<T: Number, A: Operator<T>> Operator<T> for ByColumns<A> {
     fn layout(&self) -> &Layout {
         &self.layout
     }

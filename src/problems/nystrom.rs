@@ -14,7 +14,7 @@ use crate::report::Clock;
 use crate::skeleton::{Geometry, Plan, Reader, to_rounding};
 use crate::strong::Neighbours;
 use crate::symmetry::Symmetry;
-use crate::{Comm, Layout, Matrix, Mode, Operator, Options, Result, Scalar};
+use crate::{Comm, Layout, Matrix, Mode, Number, Operator, Options, Result};
 
 /// The leaves differ from those of any usual compression, so that no result profits from a shared tree.
 const LEAF_SIZE: usize = 44;
@@ -54,7 +54,7 @@ struct Formula<'a, T> {
     entries: &'a Evaluate<'a, T>,
 }
 
-impl<T: Scalar> Operator<T> for Formula<'_, T> {
+impl<T: Number> Operator<T> for Formula<'_, T> {
     fn layout(&self) -> &Layout {
         self.layout
     }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Unknown;
 use super::geometry::Level;
-use crate::Scalar;
+use crate::Number;
 use crate::comm::Boxes;
 use crate::dense::{Block, Factor};
 use crate::symmetry::Symmetry;
@@ -47,7 +47,7 @@ impl Front {
 /// A part of the block between the box that holds it and a partner.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(bound = "")]
-pub(super) struct Cell<T: Scalar> {
+pub(super) struct Cell<T: Number> {
     pub partner: usize,
     /// The holder's unknowns, and the partner's.
     pub halves: [Half; 2],
@@ -59,7 +59,7 @@ pub(super) struct Cell<T: Scalar> {
     is_flipped: bool,
 }
 
-impl<T: Scalar> Cell<T> {
+impl<T: Number> Cell<T> {
     pub fn new(partner: usize, has_entries: bool, symmetry: Symmetry, mut side: impl FnMut(usize) -> Block<T>) -> Self {
         let sides = [side(0), if symmetry.sides() > 1 { side(1) } else { Block::default() }];
         Self { partner, halves: [Half::Both; 2], has_entries, sides, is_flipped: false }
@@ -81,12 +81,12 @@ impl<T: Scalar> Cell<T> {
 }
 
 /// The cells of each box, and the boxes of other processes with which it has one, whoever holds that.
-pub(super) struct Holdings<T: Scalar> {
+pub(super) struct Holdings<T: Number> {
     pub cells: Vec<Vec<Cell<T>>>,
     pub partners: Vec<Vec<usize>>,
 }
 
-impl<T: Scalar> Holdings<T> {
+impl<T: Number> Holdings<T> {
     pub fn of_leaves(boxes: &Boxes, blocks: Vec<Block<T>>, symmetry: Symmetry) -> Self {
         let own = |(number, mut block): (usize, Block<T>)| {
             let mut adjoint =

@@ -16,7 +16,7 @@ use crate::random::{Stream, fill_gaussian};
 use crate::scalar::{binade, ratio};
 use crate::symmetry::Symmetry;
 use crate::timing::Moment;
-use crate::{Error, Mode, Operator, Result, Scalar};
+use crate::{Error, Mode, Number, Operator, Result};
 
 pub(super) const PRODUCTS_A_CHECK: usize = CHECK_COLUMNS;
 /// The whole columns of an estimate.
@@ -48,7 +48,7 @@ pub(super) struct Check<T> {
     pub accuracy: Accuracy,
 }
 
-impl<T: Scalar> Probe<T> {
+impl<T: Number> Probe<T> {
     /// That of the round with this number. Collective.
     pub fn new(reader: &Reader<'_, T>, operator: Option<&dyn Operator<T>>, plan: &Plan, round: usize) -> Result<Self> {
         let (order, rows, seed) = (&reader.frame.order, &reader.frame.partition.rows, plan.seed);
@@ -142,7 +142,7 @@ impl<T: Scalar> Probe<T> {
 }
 
 /// B* B over the square of a unit, and that unit. Collective.
-fn gram_of<T: Scalar>(partition: &Partition, block: MatRef<'_, T>) -> (Block<T>, f64) {
+fn gram_of<T: Number>(partition: &Partition, block: MatRef<'_, T>) -> (Block<T>, f64) {
     let unit = binade(partition.comm.reduce(largest(block), f64::max));
     let gram = partition.sum(|rows| {
         let mut part = Block::copied(block.get(rows, ..));
@@ -153,7 +153,7 @@ fn gram_of<T: Scalar>(partition: &Partition, block: MatRef<'_, T>) -> (Block<T>,
 }
 
 /// The Frobenius norm. Collective.
-pub(super) fn norm_of<T: Scalar>(partition: &Partition, block: MatRef<'_, T>) -> f64 {
+pub(super) fn norm_of<T: Number>(partition: &Partition, block: MatRef<'_, T>) -> f64 {
     let norm = partition.up(&mut partition.states(), |node, (): &mut (), children: Option<[f64; 2]>| match children {
         Some([left, right]) => left.hypot(right),
         None => frobenius(block.get(partition.local(node), ..)),
@@ -163,7 +163,7 @@ pub(super) fn norm_of<T: Scalar>(partition: &Partition, block: MatRef<'_, T>) ->
 
 /// (Σ σ⁴)^¼ of a matrix from some of its columns. Σ σ⁴ is the sum over all pairs of columns of their squared inner products.
 /// Collective.
-fn from_columns<T: Scalar>(partition: &Partition, columns: MatRef<'_, T>) -> f64 {
+fn from_columns<T: Number>(partition: &Partition, columns: MatRef<'_, T>) -> f64 {
     let ((gram, unit), size, count) =
         (gram_of(partition, columns), partition.tree().size() as f64, columns.ncols() as f64);
     let alone: f64 = (0..gram.cols()).map(|j| gram.col(j)[j].squared()).sum();

@@ -4,7 +4,7 @@ use faer::MatRef;
 
 use super::Unknown;
 use super::row::Row;
-use crate::Scalar;
+use crate::Number;
 use crate::dense::{Block, interpolate, narrowed};
 use crate::scalar::ratio;
 
@@ -47,7 +47,7 @@ fn emphasis(count: f64) -> f64 {
 }
 
 /// Writes the block with each row and column times its factor. Returns the length of the longest row.
-fn weigh<T: Scalar>(to: &mut Block<T>, first: usize, from: (&Block<T>, usize), rows: &[f64], columns: &[f64]) -> f64 {
+fn weigh<T: Number>(to: &mut Block<T>, first: usize, from: (&Block<T>, usize), rows: &[f64], columns: &[f64]) -> f64 {
     let mut squares = vec![0.0; rows.len()];
     crate::dense::vectorized(
         #[inline(always)]
@@ -65,7 +65,7 @@ fn weigh<T: Scalar>(to: &mut Block<T>, first: usize, from: (&Block<T>, usize), r
     squares.into_iter().fold(0.0, f64::max).sqrt()
 }
 
-impl<T: Scalar> Skeleton<T> {
+impl<T: Number> Skeleton<T> {
     /// From each side of the box's row. One skeleton serves both, which keeps the pivot block a principal one. The
     /// columns take T as [`Symmetry::of_skeletons`](crate::symmetry::Symmetry::of_skeletons) says.
     pub fn new(row: &Row, sides: &[Block<T>], thresholds: &Thresholds, most: usize) -> Self {
@@ -152,7 +152,7 @@ impl<T: Scalar> Skeleton<T> {
 }
 
 /// These rows of the columns, in workspace.
-pub(super) fn pick<T: Scalar>(
+pub(super) fn pick<T: Number>(
     block: &Block<T>,
     rows: &[usize],
     columns: impl Iterator<Item = usize> + Clone,
@@ -166,7 +166,7 @@ pub(super) fn pick<T: Scalar>(
 }
 
 /// As [`largest`](crate::dense::largest), with each row and column times its factor.
-pub(super) fn largest_weighted<T: Scalar>(block: MatRef<'_, T>, rows: &[f64], columns: &[f64]) -> f64 {
+pub(super) fn largest_weighted<T: Number>(block: MatRef<'_, T>, rows: &[f64], columns: &[f64]) -> f64 {
     let (from, mut to) = (Block::copied(block), Block::scratch(block.nrows(), block.ncols()));
     weigh(&mut to, 0, (&from, 0), rows, columns);
     crate::dense::largest(to.view())

@@ -9,7 +9,7 @@ use crate::dense::{solve_lower_from_right, stable_cholesky, sub_product};
 use crate::scalar::binade;
 use crate::strong::{Blocks, Kind, Shape, Step};
 use crate::symmetry::Symmetry;
-use crate::{Error, Result, Scalar};
+use crate::{Error, Number, Result};
 
 /// A box that would lose less than this share of its unknowns leaves them to its parent, and causes no fill-in.
 const WORTH_ELIMINATING: f64 = 0.125;
@@ -31,7 +31,7 @@ struct Reduced<T> {
     rest: Vec<f64>,
 }
 
-impl<T: Scalar> Reduced<T> {
+impl<T: Number> Reduced<T> {
     fn new(row: &Row, sides: &[Block<T>], skeleton: &Skeleton<T>, symmetry: Symmetry) -> Self {
         let (kept, gone, t) = (skeleton.kept(), skeleton.gone(), &skeleton.t);
         let cleared = |side: usize, columns: &[usize]| {
@@ -107,7 +107,7 @@ impl<T: Scalar> Reduced<T> {
 
 /// The box's step, and the determinant of its pivot if it has one. The unknowns of a pivot that is too small join the
 /// skeleton. `error` is the relative one that is aimed at.
-pub(super) fn eliminate<T: Scalar>(
+pub(super) fn eliminate<T: Number>(
     row: &Row,
     sides: &[Block<T>],
     skeleton: &mut Skeleton<T>,

@@ -5,7 +5,7 @@ use crate::compress::Demand;
 use crate::error::require;
 use crate::options::{COLUMNS, KEEP_SKETCH, Options, PRODUCTS, RANK, TOL, Target};
 use crate::symmetry::Symmetry;
-use crate::{Layout, Result, Scalar, Tree, Warning};
+use crate::{Layout, Number, Result, Tree, Warning};
 
 /// A box keeps no more unknowns unless the caller says so. Its work is then near that of a dense matrix.
 pub(super) const DEFAULT_MOST_RANK: usize = 2048;
@@ -66,7 +66,7 @@ impl Plan {
     }
 
     /// The least that one of so many processes needs. The ranks are not known yet, so each level asks again.
-    pub fn demand<T: Scalar>(&self, processes: usize) -> Demand {
+    pub fn demand<T: Number>(&self, processes: usize) -> Demand {
         let scalars = LEAST_SCALARS + (self.symmetry.sides() * self.tree.largest_leaf()) as f64;
         let rows = self.tree.leaves().div_ceil(processes) * self.tree.largest_leaf();
         Demand::fixed(scalars * rows as f64 * size_of::<T>() as f64)

@@ -6,9 +6,9 @@ use crate::compress::Entries;
 use crate::dense::{Block, Factor, copy};
 use crate::matrix::Frame;
 use crate::operator::Request;
-use crate::{Mode, Result, Scalar};
+use crate::{Mode, Number, Result};
 
-pub(crate) struct Reader<'a, T: Scalar> {
+pub(crate) struct Reader<'a, T: Number> {
     pub(super) frame: &'a Frame,
     pub(super) entries: Entries<'a, T>,
     /// Whether the entries take positions in the tree, and not the user's indices.
@@ -17,7 +17,7 @@ pub(crate) struct Reader<'a, T: Scalar> {
     pub(super) count: Cell<usize>,
 }
 
-impl<'a, T: Scalar> Reader<'a, T> {
+impl<'a, T: Number> Reader<'a, T> {
     pub fn new(frame: &'a Frame, entries: Entries<'a, T>, by_position: bool) -> Self {
         Self { frame, entries, by_position, count: Cell::new(0) }
     }

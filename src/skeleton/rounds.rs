@@ -11,7 +11,7 @@ use crate::error::require;
 use crate::matrix::Form;
 use crate::options::{HERMITIAN, MAX_COLUMNS, POINTS, PRODUCTS, SYMMETRIC};
 use crate::scalar::ratio;
-use crate::{Matrix, Operator, Report, Result, Scalar, Shortfall, Warning, WarningKind};
+use crate::{Matrix, Number, Operator, Report, Result, Shortfall, Warning, WarningKind};
 
 /// Each round costs a whole sweep. One or two serve but for operators that fool the samples.
 const ROUNDS: usize = 5;
@@ -36,7 +36,7 @@ enum Failure {
     Stalled,
 }
 
-pub(crate) struct Rounds<'a, T: Scalar> {
+pub(crate) struct Rounds<'a, T: Number> {
     pub plan: Plan,
     pub geometry: &'a Geometry,
     pub reader: Reader<'a, T>,
@@ -46,14 +46,14 @@ pub(crate) struct Rounds<'a, T: Scalar> {
 
 /// One sweep to the rounding of the entries, with more samples and no check: for kernels that are known to be smooth
 /// away from the diagonal. Collective.
-pub(crate) fn to_rounding<T: Scalar>(plan: &Plan, geometry: &Geometry, reader: &Reader<'_, T>) -> Result<Form<T>> {
+pub(crate) fn to_rounding<T: Number>(plan: &Plan, geometry: &Geometry, reader: &Reader<'_, T>) -> Result<Form<T>> {
     let mut leaves = read_leaves(reader)?;
     let originals = &Scales::new(reader, &mut leaves, plan.symmetry, 0.0)?.unknowns;
     let aim = &Aim { error: SMOOTH_ERROR, effort: SMOOTH_EFFORT, seed: plan.seed, suspects: Vec::new() };
     Sweep { plan, geometry, reader, originals, aim }.run(leaves)
 }
 
-impl<T: Scalar> Rounds<'_, T> {
+impl<T: Number> Rounds<'_, T> {
     /// Collective.
     pub fn run(&self) -> Result<Matrix<T>> {
         let Self { plan, geometry, reader, .. } = self;

@@ -9,7 +9,7 @@ use faer::MatMut;
 
 use super::Unknown;
 use super::cells::{Cell, Front, Half};
-use crate::Scalar;
+use crate::Number;
 use crate::comm::Halo;
 use crate::dense::{Block, Factor, copy, product, sub_product};
 use crate::operator::{MODES, Request, combine};
@@ -31,7 +31,7 @@ pub(super) struct Fill<'a, T> {
     right: Factor<'a, T>,
 }
 
-impl<'a, T: Scalar> Fill<'a, T> {
+impl<'a, T: Number> Fill<'a, T> {
     pub fn new(step: &'a Step<T>, symmetry: Symmetry, side: usize, rows: Range<usize>) -> Self {
         let Blocks { pivot, lower, upper, .. } = step.blocks(symmetry, MODES[side]);
         let lower = Factor { view: lower.view.get(rows, ..), ..lower };
@@ -54,7 +54,7 @@ fn used<T>(step: &Step<T>) -> impl Iterator<Item = (usize, Range<usize>)> {
     near.filter_map(|(&(number, rows), start)| Some((number, start?..start? + rows)))
 }
 
-impl<T: Scalar> View<'_, T> {
+impl<T: Number> View<'_, T> {
     /// Brings the cells that a box holds at the end of its level up to date. Of a pair, the box with the later turn holds
     /// it, or else the one with the lower number.
     pub fn close(&self, number: usize, near: &[usize], cells: &mut Vec<Cell<T>>) {
@@ -105,7 +105,7 @@ pub(super) struct Row {
 
 impl Row {
     /// The boxes that it takes whole: its neighbours, and those with which it has a cell or fill-in.
-    pub fn new<T: Scalar>(
+    pub fn new<T: Number>(
         view: View<'_, T>,
         number: usize,
         near: &[usize],
@@ -160,7 +160,7 @@ impl Row {
     }
 
     /// The entries that no cell has: one block on each side for each half of the box, or one for both.
-    pub fn requests<T: Scalar>(&mut self, view: View<'_, T>, cells: &[Cell<T>]) -> Vec<Request<T>> {
+    pub fn requests<T: Number>(&mut self, view: View<'_, T>, cells: &[Cell<T>]) -> Vec<Request<T>> {
         let missing = |own: Half| {
             let mut missing = Vec::new();
             for Part { number, columns } in &self.parts {
@@ -204,7 +204,7 @@ impl Row {
     }
 
     /// A(box, columns) as it is now, or for the second side A(columns, box)*, from the answers to its requests.
-    pub fn assemble<T: Scalar>(
+    pub fn assemble<T: Number>(
         &self,
         view: View<'_, T>,
         side: usize,

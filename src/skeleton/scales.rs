@@ -12,7 +12,7 @@ use crate::operator::Request;
 use crate::options::{HERMITIAN, SYMMETRIC};
 use crate::scalar::ratio;
 use crate::symmetry::Symmetry;
-use crate::{Result, Scalar};
+use crate::{Number, Result};
 
 /// The diagonal gives the scale unless an entry beside it is then this much larger.
 const DOMINANCE: f64 = 4.0;
@@ -37,7 +37,7 @@ pub(super) struct Scales {
 }
 
 /// The diagonal blocks of this process's leaves. Collective.
-pub(super) fn read_leaves<T: Scalar>(reader: &Reader<'_, T>) -> Result<Vec<Block<T>>> {
+pub(super) fn read_leaves<T: Number>(reader: &Reader<'_, T>) -> Result<Vec<Block<T>>> {
     let partition = &reader.frame.partition;
     let indices = |leaf| partition.local(&leaf).map(|row| reader.index(row)).collect::<Vec<_>>();
     let leaves = partition.nodes().filter(|node| node.is_leaf());
@@ -47,7 +47,7 @@ pub(super) fn read_leaves<T: Scalar>(reader: &Reader<'_, T>) -> Result<Vec<Block
 }
 
 /// For each unknown, the root of the size of its entries: of its diagonal one, unless that is small. It is 0 if all are.
-fn roots<T: Scalar>(block: &Block<T>) -> Vec<f64> {
+fn roots<T: Number>(block: &Block<T>) -> Vec<f64> {
     let size = block.rows();
     let mut roots: Vec<f64> = (0..size).map(|i| block.col(i)[i].modulus().sqrt()).collect();
     let entry = |i: usize, j: usize| block.col(j)[i].to_c64().l1_norm();
@@ -65,18 +65,18 @@ fn roots<T: Scalar>(block: &Block<T>) -> Vec<f64> {
 }
 
 /// The block with each row and column over its root.
-fn balanced<T: Scalar>(block: &Block<T>, roots: &[f64]) -> Block<T> {
+fn balanced<T: Number>(block: &Block<T>, roots: &[f64]) -> Block<T> {
     let factors: Vec<f64> = roots.iter().map(|root| root.recip()).collect();
     Block::from_fn(block.rows(), block.cols(), |i, j| block.col(j)[i] * factors[i] * factors[j])
 }
 
-fn longest_column<T: Scalar>(block: MatRef<'_, T>) -> f64 {
+fn longest_column<T: Number>(block: MatRef<'_, T>) -> f64 {
     block.col_iter().map(|column| frobenius(column.as_mat())).fold(0.0, f64::max)
 }
 
 /// The norm of the smooth part of a matrix, from a sample whose rows each stand for so many. Rough entries do not add up
 /// that way, so what they alone would give is taken off.
-fn smooth_norm<T: Scalar>(sample: &Block<T>, stands_for: f64) -> f64 {
+fn smooth_norm<T: Number>(sample: &Block<T>, stands_for: f64) -> f64 {
     let mut x = Block::from_fn(sample.rows(), 1, |i, _| T::ONE * (1.0 + (i % 3) as f64));
     let mut norm = frobenius(x.view());
     for factor in [sample.into(), Factor::adjoint(sample)].into_iter().cycle().take(STEPS) {
@@ -90,7 +90,7 @@ fn smooth_norm<T: Scalar>(sample: &Block<T>, stands_for: f64) -> f64 {
 
 impl Scales {
     /// It gives the leaves' blocks the symmetry, unless they are far from it. Collective.
-    pub fn new<T: Scalar>(
+    pub fn new<T: Number>(
         reader: &Reader<'_, T>,
         leaves: &mut [Block<T>],
         symmetry: Symmetry,

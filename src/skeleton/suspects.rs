@@ -5,7 +5,7 @@ use super::{Reader, Unknown};
 use crate::dense::{Block, Factor, frobenius, product};
 use crate::operator::combine;
 use crate::scalar::ratio;
-use crate::{Mode, Result, Scalar};
+use crate::{Mode, Number, Result};
 
 /// So many of the worst rows are read whole, each from another leaf.
 const WORST_ROWS: usize = 8;
@@ -24,7 +24,7 @@ pub(super) struct WorstRows<T> {
     pub explained: f64,
 }
 
-impl<T: Scalar> WorstRows<T> {
+impl<T: Number> WorstRows<T> {
     /// Collective.
     pub fn read(
         reader: &Reader<'_, T>,
@@ -33,12 +33,6 @@ impl<T: Scalar> WorstRows<T> {
         check: &Check<T>,
     ) -> Result<Self> {
         let (partition, misfit) = (&reader.frame.partition, check.misfit.view());
-        let worse = |a: &(f64, usize), b: &(f64, usize)| b.0.total_cmp(&a.0).then(a.1.cmp(&b.1));
-        let leading = |mut rows: Vec<(f64, usize)>| {
-            rows.sort_unstable_by(worse);
-            rows.truncate(WORST_ROWS);
-            rows
-        };
         let of_leaf = |leaf| {
             partition
                 .local(&leaf)
@@ -107,4 +101,15 @@ impl<T: Scalar> WorstRows<T> {
         }
         (comm.gather(own).concat(), ratio(norm_of(partition, rest.view()), norm_of(partition, check.misfit.view())))
     }
+}
+
+/// Of misfits with their rows the larger comes first, and of equal ones the upper.
+fn worse(a: &(f64, usize), b: &(f64, usize)) -> std::cmp::Ordering {
+    b.0.total_cmp(&a.0).then(a.1.cmp(&b.1))
+}
+
+fn leading(mut rows: Vec<(f64, usize)>) -> Vec<(f64, usize)> {
+    rows.sort_unstable_by(worse);
+    rows.truncate(WORST_ROWS);
+    rows
 }

@@ -12,7 +12,7 @@ use crate::operator::Request;
 use crate::options::STRONG;
 use crate::random::{Strata, Stream};
 use crate::strong::{Step, Strong};
-use crate::{Error, Factors, Node, Result, Scalar};
+use crate::{Error, Factors, Node, Number, Result};
 
 /// For each unknown of a box, the samples from each box around it, and from those apart from its ancestors. Its rank is
 /// below its size. With half of either, a first sweep on a surface often misses its tolerance.
@@ -25,7 +25,7 @@ const LEAST_SIZE: usize = 16;
 /// for each other each time.
 const AT_ONCE: [usize; 2] = [1 << 17, 1 << 21];
 
-pub(super) struct Sweep<'a, T: Scalar> {
+pub(super) struct Sweep<'a, T: Number> {
     pub plan: &'a Plan,
     pub geometry: &'a Geometry,
     pub reader: &'a Reader<'a, T>,
@@ -35,7 +35,7 @@ pub(super) struct Sweep<'a, T: Scalar> {
 }
 
 /// What a box's turn leaves.
-struct Outcome<T: Scalar> {
+struct Outcome<T: Number> {
     front: Front,
     cells: Vec<Cell<T>>,
     step: Step<T>,
@@ -44,7 +44,7 @@ struct Outcome<T: Scalar> {
 }
 
 /// A box on the way through its turn.
-struct Turn<T: Scalar> {
+struct Turn<T: Number> {
     place: usize,
     cells: Vec<Cell<T>>,
     row: Row,
@@ -73,7 +73,7 @@ impl Aim {
     }
 }
 
-impl<T: Scalar> Stage<'_, T> {
+impl<T: Number> Stage<'_, T> {
     fn boxes(&self) -> &Level {
         &self.geometry.levels[self.level]
     }
@@ -150,7 +150,7 @@ impl<T: Scalar> Stage<'_, T> {
     }
 }
 
-impl<T: Scalar> Sweep<'_, T> {
+impl<T: Number> Sweep<'_, T> {
     /// From the diagonal blocks of this process's leaves. An HBS matrix comes with the bases of the interpolation.
     /// Collective.
     pub fn run(&self, leaves: Vec<Block<T>>) -> Result<Form<T>> {

@@ -6,7 +6,7 @@ use crate::error::{bad_input, require};
 use crate::operator::{Balance, MODES, Spread, Way, add_row_sizes};
 use crate::options::{BALANCE, BALANCE_BY, COLUMN_LIMIT};
 use crate::scalar::binade;
-use crate::{Layout, Options, Result, Scalar};
+use crate::{Layout, Number, Options, Result};
 
 /// The vectors of a round, for each side. They give a row's norm to a quarter.
 const COLUMNS: usize = 8;
@@ -74,13 +74,13 @@ impl Balancing {
     }
 
     /// The next vectors, which no sketch has.
-    pub fn draw<T: Scalar>(&self, sampler: &Sampler, width: usize) -> Batch<T> {
+    pub fn draw<T: Number>(&self, sampler: &Sampler, width: usize) -> Batch<T> {
         let first = COLUMN_LIMIT + self.products / sampler.symmetry.sides();
         Batch { first_column: first - COLUMN_LIMIT, random: false, ..sampler.draw(first..first + width) }
     }
 
     /// Turns the test vectors of L A R into those for A. Returns the former, for [`Balancing::restore`].
-    pub fn lend<T: Scalar>(&self, batch: &mut Batch<T>) -> Vec<Block<T>> {
+    pub fn lend<T: Number>(&self, batch: &mut Batch<T>) -> Vec<Block<T>> {
         let Some(balance) = &self.balance else { return Vec::new() };
         let lend = |([test, _], mode): (&mut [Block<T>; 2], crate::Mode)| {
             let mut original = Block::tall(test.rows(), test.cols());
@@ -92,7 +92,7 @@ impl Balancing {
     }
 
     /// Turns the products of A into those of L A R.
-    pub fn restore<T: Scalar>(&self, batch: &mut Batch<T>, originals: Vec<Block<T>>) {
+    pub fn restore<T: Number>(&self, batch: &mut Batch<T>, originals: Vec<Block<T>>) {
         let Some(balance) = &self.balance else { return };
         for (([test, sample], mode), original) in batch.sides.iter_mut().zip(MODES).zip(originals) {
             *test = original;
@@ -102,7 +102,7 @@ impl Balancing {
 
     /// Takes the restored products of [`Balancing::draw`]. After a round it divides the more uneven side by its sizes, or
     /// with a symmetry both by their roots.
-    pub fn take<T: Scalar>(&mut self, batch: &Batch<T>) {
+    pub fn take<T: Number>(&mut self, batch: &Batch<T>) {
         let Some(mut round) = self.round.take() else { return };
         round.sizes.iter_mut().zip(&batch.sides).for_each(|(sums, [_, sample])| add_row_sizes(sums, sample.view()));
         let (sides, comm) = (round.sizes.len(), self.layout.comm());

@@ -7,7 +7,7 @@ use faer::{MatMut, MatRef};
 use crate::comm::Route;
 use crate::dense::{Block, copy, fetch_early, first_non_finite};
 use crate::operator::{BATCH, MODES};
-use crate::{Error, Layout, Mode, Operator, Result, Scalar};
+use crate::{Error, Layout, Mode, Number, Operator, Result};
 
 /// The test matrix and the sample of each side, as files and messages name them.
 pub(crate) const NAMES: [[&str; 2]; 2] = [["omega", "y"], ["psi", "z"]];
@@ -24,7 +24,7 @@ pub struct Batch<T> {
     pub(crate) random: bool,
 }
 
-impl<T: Scalar> Batch<T> {
+impl<T: Number> Batch<T> {
     /// The number of vectors.
     pub fn width(&self) -> usize {
         self.sides[0][1].cols()

@@ -8,7 +8,7 @@ use faer::reborrow::*;
 use super::batch::{Batch, Source};
 use crate::dense::{Block, copy};
 use crate::random::{Stream, TILE, fill_gaussian};
-use crate::{Layout, Result, Scalar};
+use crate::{Layout, Number, Result};
 
 /// Reordered rows are scattered over the generators' tiles, and a panel costs all that they touch. So the panels of a
 /// process's threads are then as long as this share of its rows together.
@@ -29,7 +29,7 @@ struct Redrawn<T> {
     panels: Vec<Mutex<[Option<Panel<T>>; 2]>>,
 }
 
-impl<T: Scalar> Redrawn<T> {
+impl<T: Number> Redrawn<T> {
     /// A panel that begins with these rows.
     fn panel(&self, side: usize, rows: Range<usize>, columns: Range<usize>) -> Panel<T> {
         let (first, all) = (self.order.range().start, self.order.rows());
@@ -69,7 +69,7 @@ pub(crate) struct Held<T> {
     redrawn: Option<Redrawn<T>>,
 }
 
-impl<T: Scalar> Held<T> {
+impl<T: Number> Held<T> {
     pub fn new(batches: Vec<Batch<T>>) -> Self {
         Self { batches, redrawn: None }
     }
@@ -89,7 +89,7 @@ impl<T: Scalar> Held<T> {
     }
 }
 
-impl<T: Scalar> Source<T> for Held<T> {
+impl<T: Number> Source<T> for Held<T> {
     fn columns(&self) -> usize {
         self.batches.last().map_or(0, |batch| batch.columns().end)
     }

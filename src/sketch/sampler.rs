@@ -10,7 +10,7 @@ use crate::dense::{Block, largest, lq, scale};
 use crate::error::require;
 use crate::random::{Stream, fill_gaussian};
 use crate::symmetry::Symmetry;
-use crate::{Layout, Result, Scalar};
+use crate::{Layout, Number, Result};
 
 const PAGE_BYTES: usize = 4096;
 
@@ -31,7 +31,7 @@ impl Sampler {
     }
 
     /// These columns of the test matrices, with zeros for the samples. Collective.
-    pub fn draw<T: Scalar>(&self, columns: Range<usize>) -> Batch<T> {
+    pub fn draw<T: Number>(&self, columns: Range<usize>) -> Batch<T> {
         let (first, rows) = (self.drawn.range().start, self.drawn.rows());
         let side = |side| {
             let [mut test, mut sample] = [(); 2].map(|()| Block::tall(rows, columns.len()));
@@ -55,7 +55,7 @@ impl Sampler {
 pub(crate) const DEPENDENT_ROWS: f64 = 1e-13;
 
 /// Refuses rows of a test matrix, given their triangular factor, if a pivot is below `least` times another.
-pub(crate) fn check_independent<T: Scalar>(triangle: MatRef<'_, T>, least: f64) -> Result<()> {
+pub(crate) fn check_independent<T: Number>(triangle: MatRef<'_, T>, least: f64) -> Result<()> {
     let pivots = triangle.diagonal().column_vector().iter().map(|pivot| pivot.modulus());
     let (low, high) = pivots.fold((f64::INFINITY, 0.0), |(low, high), pivot| (pivot.min(low), pivot.max(high)));
     require!(
@@ -72,7 +72,7 @@ pub(crate) fn rows_to_check(size: usize, columns: usize) -> usize {
 
 /// Refuses a test matrix, given its first rows, if a column adds nothing. Such a column would pass
 /// for oversampling, and hide a rank that is too low.
-pub(crate) fn check_columns<T: Scalar>(test: MatRef<'_, T>, name: &str) -> Result<()> {
+pub(crate) fn check_columns<T: Number>(test: MatRef<'_, T>, name: &str) -> Result<()> {
     /// With this many spare rows, random columns, even of signs, are far from dependent.
     const SPARE_ROWS: usize = 24;
     /// A repeat that went through single precision still counts.

@@ -5,7 +5,7 @@ use crate::comm::Partition;
 use crate::operator::{Balance, InOrder, Way, power_iteration};
 use crate::scalar::ratio;
 use crate::strong::Strong;
-use crate::{Matrix, Result, Scalar, Warning, WarningKind};
+use crate::{Matrix, Number, Result, Warning, WarningKind};
 
 /// A solution whose error may exceed this has no digit to trust.
 pub(crate) const NO_DIGIT: f64 = 0.1;
@@ -28,7 +28,7 @@ impl Assessment {
     }
 
     /// A strong factorization has measured its inverse.
-    pub(super) fn of_strong<T: Scalar>(matrix: &Matrix<T>, strong: &Strong<T>) -> Self {
+    pub(super) fn of_strong<T: Number>(matrix: &Matrix<T>, strong: &Strong<T>) -> Self {
         let accuracy = matrix.accuracy();
         // One that was made for a shift has no report that the user has seen.
         let failure = accuracy.failure().filter(|_| strong.summary.shift != T::ZERO);
@@ -40,7 +40,7 @@ impl Assessment {
     }
 }
 
-impl<T: Scalar> Factorization<T> {
+impl<T: Number> Factorization<T> {
     /// What to know before relying on a solution, apart from the warnings in the matrix's report.
     pub fn warnings(&self) -> &[Warning] {
         self.assessment.warning.as_slice()

@@ -16,7 +16,7 @@ use crate::dense::{
 use crate::matrix::Hbs;
 use crate::operator::Use;
 use crate::symmetry::Symmetry;
-use crate::{Factors, Result, Scalar};
+use crate::{Factors, Number, Result};
 
 #[derive(Clone)]
 pub(crate) struct Triangular<T> {
@@ -44,7 +44,7 @@ impl<T> Default for Pivots<T> {
     }
 }
 
-impl<T: Scalar> Pivots<T> {
+impl<T: Number> Pivots<T> {
     /// Without its data, from the node's rank, and the `kept` of its children or else its number of indices.
     pub fn new(rank: usize, children: Option<[usize; 2]>, len: usize) -> Self {
         let [left, right] = children.unwrap_or([0, len]);
@@ -151,13 +151,13 @@ impl<T: Scalar> Pivots<T> {
 /// What is left of a subtree, with the logarithm of the determinant of what was eliminated, and its largest pivot.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-struct Remainder<T: Scalar> {
+struct Remainder<T: Number> {
     front: Front<T>,
     log_det: f64,
     largest_pivot: f64,
 }
 
-fn eliminate<T: Scalar>(mut system: Remainder<T>, pivots: &mut Pivots<T>) -> Option<Remainder<T>> {
+fn eliminate<T: Number>(mut system: Remainder<T>, pivots: &mut Pivots<T>) -> Option<Remainder<T>> {
     /// The logarithm is taken of products of pivots, before they leave this range.
     const SAFE: std::ops::Range<f64> = 1e-100..1e100;
     let (kept, gone) = (pivots.kept, pivots.gone());
@@ -190,7 +190,7 @@ fn eliminate<T: Scalar>(mut system: Remainder<T>, pivots: &mut Pivots<T>) -> Opt
 }
 
 /// The factorization of a Hermitian matrix and a lower bound on its norm, if it is positive definite. Collective.
-pub(crate) fn factor<T: Scalar>(shifted: Shifted<'_, T>) -> Result<Option<(Triangular<T>, f64)>> {
+pub(crate) fn factor<T: Number>(shifted: Shifted<'_, T>) -> Result<Option<(Triangular<T>, f64)>> {
     let (Shifted { matrix, shift }, unit, has_failed) = (shifted, shifted.unit(), AtomicBool::new(false));
     let (partition, mut nodes) = (&matrix.partition, matrix.partition.states::<Pivots<T>>());
     let step = |node: &crate::Node, pivots: &mut Pivots<T>, children: Option<[Remainder<T>; 2]>| {
@@ -222,7 +222,7 @@ pub(crate) fn factor<T: Scalar>(shifted: Shifted<'_, T>) -> Result<Option<(Trian
     }))
 }
 
-impl<T: Scalar> Triangular<T> {
+impl<T: Number> Triangular<T> {
     /// One sweep up and one down, for vectors in the order of the tree. Returns whether this process's rows of the
     /// result are finite. Collective.
     pub(super) fn sweep(&self, [up, down]: [Use; 2], x: MatRef<'_, T>, y: MatMut<'_, T>) -> bool {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::Shifted;
 use crate::dense::{Block, Determinant, Factor, copy, lq, product, scale, set_product, storage_for};
 use crate::matrix::{Factors, Hbs};
-use crate::{Error, Result, Scalar};
+use crate::{Error, Number, Result};
 
 #[derive(Clone)]
 pub(crate) struct Ulv<T> {
@@ -88,7 +88,7 @@ pub(super) struct Blocks<M> {
     pub w: M,
 }
 
-impl<T: Scalar> Elimination<T> {
+impl<T: Number> Elimination<T> {
     #[inline]
     pub(super) fn blocks(&self) -> Blocks<MatRef<'_, T>> {
         let mut rest = &self.data[..];
@@ -112,7 +112,7 @@ impl<T: Scalar> Elimination<T> {
 /// What is left of a subtree.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-struct Remainder<T: Scalar> {
+struct Remainder<T: Number> {
     /// B above Ṽ*.
     bv: Block<T>,
     u: Block<T>,
@@ -124,7 +124,7 @@ struct Remainder<T: Scalar> {
     largest_pivot: f64,
 }
 
-impl<T: Scalar> Remainder<T> {
+impl<T: Number> Remainder<T> {
     fn size(&self) -> usize {
         self.bv.cols()
     }
@@ -140,7 +140,7 @@ impl<T: Scalar> Remainder<T> {
 }
 
 /// The factorization, and a lower bound on the norm of A + σI. Collective.
-pub(super) fn factor<T: Scalar>(shifted: Shifted<'_, T>) -> Result<(Ulv<T>, f64)> {
+pub(super) fn factor<T: Number>(shifted: Shifted<'_, T>) -> Result<(Ulv<T>, f64)> {
     let (Shifted { matrix, shift }, unit) = (shifted, shifted.unit());
     let partition = &matrix.partition;
 
@@ -164,7 +164,7 @@ pub(super) fn factor<T: Scalar>(shifted: Shifted<'_, T>) -> Result<(Ulv<T>, f64)
     Ok((factors, (root.largest_pivot * unit).max(shift.size())))
 }
 
-fn leaf<T: Scalar>(factors: &Factors<T>, unit: f64, shift: impl Iterator<Item = T>) -> Remainder<T> {
+fn leaf<T: Number>(factors: &Factors<T>, unit: f64, shift: impl Iterator<Item = T>) -> Remainder<T> {
     let (size, plain, factors) = (factors.shape.rows, factors.is_identity(), factors.explicit());
     let mut bv = Block::scratch(size + factors.shape.col_rank, size);
     let (mut b, vh) = bv.view_mut().split_at_row_mut(size);
@@ -176,7 +176,7 @@ fn leaf<T: Scalar>(factors: &Factors<T>, unit: f64, shift: impl Iterator<Item = 
 }
 
 /// A parent's system: its D between its children's bases, plus their blocks on the diagonal.
-fn merge<T: Scalar>(
+fn merge<T: Number>(
     factors: &Factors<T>,
     unit: f64,
     children: [Remainder<T>; 2],
@@ -206,7 +206,7 @@ fn merge<T: Scalar>(
 }
 
 /// A parent's B above Ṽ*, without its children's blocks, and its Ũ. It also fills the coupling.
-fn coupled<T: Scalar>(
+fn coupled<T: Number>(
     factors: &Factors<T>,
     unit: f64,
     children: &[Remainder<T>; 2],
@@ -238,7 +238,7 @@ fn coupled<T: Scalar>(
 }
 
 /// The same for U = V = I and D = 0.
-fn side_by_side<T: Scalar>([left, right]: &[Remainder<T>; 2], mut coupling: MatMut<'_, T>) -> [Block<T>; 2] {
+fn side_by_side<T: Number>([left, right]: &[Remainder<T>; 2], mut coupling: MatMut<'_, T>) -> [Block<T>; 2] {
     let size = left.size() + right.size();
     (0..coupling.ncols()).for_each(|j| coupling[(size + j, j)] = T::ONE);
     let mut u = Block::cleared(size, left.u.cols() + right.u.cols());
@@ -253,7 +253,7 @@ fn side_by_side<T: Scalar>([left, right]: &[Remainder<T>; 2], mut coupling: MatM
     [bv, u]
 }
 
-fn eliminate<T: Scalar>(mut system: Remainder<T>, elimination: &mut Elimination<T>) -> Result<Remainder<T>> {
+fn eliminate<T: Number>(mut system: Remainder<T>, elimination: &mut Elimination<T>) -> Result<Remainder<T>> {
     let (Sizes { size, kept, .. }, gone) = (elimination.sizes, elimination.sizes.eliminated());
     if gone == 0 {
         return Ok(system);

@@ -16,7 +16,7 @@ use crate::error::require;
 use crate::report::Clock;
 use crate::scalar::{binade, ratio};
 use crate::timing::Moment;
-use crate::{Error, Iteration, Mode, Operator, Result, Scalar};
+use crate::{Error, Iteration, Mode, Number, Operator, Result};
 
 /// The steps for which memory is asked at a time. Where there is none, the iteration begins again early.
 const STEPS_A_CHECK: usize = 10;
@@ -74,7 +74,7 @@ impl<T> System<T> {
 }
 
 /// All methods are collective.
-pub(super) struct Solver<'a, T: Scalar, S> {
+pub(super) struct Solver<'a, T: Number, S> {
     factorization: &'a Factorization<T>,
     /// With the way from the order of the tree to its rows. Without it, the factorization's matrix is the operator.
     operator: Option<(&'a dyn Operator<S>, Route)>,
@@ -90,7 +90,7 @@ pub(super) struct Solver<'a, T: Scalar, S> {
     clock: &'a Clock,
 }
 
-impl<'a, T: Scalar, S: Scalar> Solver<'a, T, S> {
+impl<'a, T: Number, S: Number> Solver<'a, T, S> {
     pub fn new(
         (factorization, mode): (&'a Factorization<T>, Mode),
         operator: Option<(&'a dyn Operator<S>, Route)>,
@@ -363,7 +363,7 @@ impl<'a, T: Scalar, S: Scalar> Solver<'a, T, S> {
 }
 
 /// Collective.
-fn systems<S: Scalar>(partition: &Partition, b: &Block<S>) -> Result<Vec<System<S>>> {
+fn systems<S: Number>(partition: &Partition, b: &Block<S>) -> Result<Vec<System<S>>> {
     let own: Vec<f64> = b.view().col_iter().map(|column| largest(column.as_mat())).collect();
     let sizes = partition.comm.reduce(own, |a, b| a.into_iter().zip(b).map(|(a, b)| a.max(b)).collect());
     require!(sizes.iter().all(|size| size.is_finite()), "the right-hand side has a NaN or Inf.");

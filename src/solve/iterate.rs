@@ -10,7 +10,7 @@ use crate::dense::{Block, largest};
 use crate::error::require;
 use crate::options::{BALANCE, GUESS, MAX_STEPS, NULLSPACE, RESTART};
 use crate::report::Clock;
-use crate::{Iteration, Mode, Operator, Report, Result, Scalar, Shortfall, Warning};
+use crate::{Iteration, Mode, Number, Operator, Report, Result, Shortfall, Warning};
 
 /// Without the operator the steps only undo a tiny shift, and end at rounding.
 const ALONE: (f64, usize) = (1e-14, 20);
@@ -37,7 +37,7 @@ impl<S> Default for Extras<'_, S> {
     }
 }
 
-impl<T: Scalar> Factorization<T> {
+impl<T: Number> Factorization<T> {
     /// Solves with the operator that was compressed, or with its adjoint, by GMRES with this factorization as the
     /// preconditioner. [`Iteration::add_shift`] says whether the factorization's shift is added to the operator. The
     /// operator may have any layout, and may be complex where the factorization is real. For a singular one, begin with
@@ -47,7 +47,7 @@ impl<T: Scalar> Factorization<T> {
     /// `iterations`, `residuals`, `true_residual`, `shift_added`, `products` and `converged` are those of this solve.
     /// Collective.
     #[inline(never)]
-    pub fn iterate<S: Scalar>(
+    pub fn iterate<S: Number>(
         &self,
         operator: &dyn Operator<S>,
         mode: Mode,
@@ -62,7 +62,7 @@ impl<T: Scalar> Factorization<T> {
     /// matrix, as well as that allows, whatever `iteration` asks for. The report then has `solve_residual`, and `converged`
     /// says whether the right-hand side is in the range. Collective.
     #[inline(never)]
-    pub fn iterate_with<S: Scalar>(
+    pub fn iterate_with<S: Number>(
         &self,
         operator: Option<&dyn Operator<S>>,
         mode: Mode,
@@ -74,7 +74,7 @@ impl<T: Scalar> Factorization<T> {
     }
 
     /// [`Factorization::iterate_with`], with its time on this clock.
-    pub(crate) fn iterate_on<S: Scalar>(
+    pub(crate) fn iterate_on<S: Number>(
         &self,
         clock: &Clock,
         (operator, mode): (Option<&dyn Operator<S>>, Mode),
@@ -137,7 +137,7 @@ impl<T: Scalar> Factorization<T> {
     }
 
     /// `b` comes with the shape of the solution. Collective.
-    fn check_given<S: Scalar>(
+    fn check_given<S: Number>(
         &self,
         operator: Option<&dyn Operator<S>>,
         (b, shape): (MatRef<'_, S>, (usize, usize)),

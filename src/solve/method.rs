@@ -9,7 +9,7 @@ use crate::comm::Partition;
 use crate::dense::{Determinant, largest};
 use crate::operator::{Use, power_iteration};
 use crate::strong::Strong;
-use crate::{Mode, Result, Scalar};
+use crate::{Mode, Number, Result};
 
 #[derive(Clone)]
 pub(crate) enum Method<T> {
@@ -19,7 +19,7 @@ pub(crate) enum Method<T> {
     Strong(Arc<Strong<T>>),
 }
 
-impl<T: Scalar> Shifted<'_, T> {
+impl<T: Number> Shifted<'_, T> {
     /// Its factors, however near to singular it is, and a lower bound on its norm. Collective.
     pub fn factor(self) -> Result<(Method<T>, f64)> {
         match if self.is_hermitian() { cholesky::factor(self)? } else { None } {
@@ -29,7 +29,7 @@ impl<T: Scalar> Shifted<'_, T> {
     }
 }
 
-impl<T: Scalar> Method<T> {
+impl<T: Number> Method<T> {
     /// Its name in reports and files.
     pub fn name(&self) -> &'static str {
         match self {

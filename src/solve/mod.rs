@@ -39,7 +39,7 @@ use crate::matrix::Form;
 use crate::operator::{column_norms, power_iteration};
 use crate::scalar::ratio;
 use crate::strong::Strong;
-use crate::{Error, Layout, Matrix, Mode, Operator, Report, Result, Scalar};
+use crate::{Error, Layout, Matrix, Mode, Number, Operator, Report, Result};
 
 /// At this condition number rounding alone, in the compression and the solve, leaves no correct digit.
 const SINGULAR: f64 = 1e14;
@@ -51,7 +51,7 @@ pub(crate) const CONDITION_STEPS: usize = 6;
 
 /// A factored A + σI, perhaps plus a diagonal. As an [`Operator`] it is the inverse. Clones share the factors.
 #[derive(Clone)]
-pub struct Factorization<T: Scalar> {
+pub struct Factorization<T: Number> {
     pub(crate) matrix: Matrix<T>,
     pub(crate) shift: Shift<T>,
     pub(crate) method: Method<T>,
@@ -60,7 +60,7 @@ pub struct Factorization<T: Scalar> {
     refusal: Option<Error>,
 }
 
-fn norm<T: Scalar>(a: &dyn Operator<T>, steps: usize) -> Result<f64> {
+fn norm<T: Number>(a: &dyn Operator<T>, steps: usize) -> Result<f64> {
     let layout = a.layout();
     power_iteration(layout.comm(), (layout.range().start, layout.rows()), steps, |mode, x, y| a.multiply(mode, x, y))
 }
@@ -69,7 +69,7 @@ fn overflow() -> Error {
     Error::Singular("the solution overflows; scale the matrix or the right-hand side.".into())
 }
 
-impl<T: Scalar> Factorization<T> {
+impl<T: Number> Factorization<T> {
     pub(crate) fn new(matrix: &Matrix<T>, shift: &Shift<T>, method: Method<T>) -> Self {
         Self { matrix: matrix.clone(), shift: shift.clone(), method, assessment: Assessment::default(), refusal: None }
     }
@@ -190,7 +190,7 @@ impl<T: Scalar> Factorization<T> {
     }
 
     /// Adds what it is shifted by, times x, to y. Both are in the order of the tree.
-    fn add_shift<S: Scalar>(&self, mode: Mode, x: &[S], y: &mut [S]) {
+    fn add_shift<S: Number>(&self, mode: Mode, x: &[S], y: &mut [S]) {
         let shift = |row: usize| mode.scalar(S::from_c64(self.shift.at(row).to_c64()));
         y.iter_mut().zip(x).enumerate().for_each(|(row, (y, &x))| *y += shift(row) * x);
     }
@@ -201,7 +201,7 @@ impl<T: Scalar> Factorization<T> {
     }
 }
 
-impl<T: Scalar> Operator<T> for Factorization<T> {
+impl<T: Number> Operator<T> for Factorization<T> {
     fn layout(&self) -> &Layout {
         self.matrix.layout()
     }
@@ -227,7 +227,7 @@ impl<T: Scalar> Operator<T> for Factorization<T> {
 }
 
 /// The largest ‖A x − b‖ / ‖b‖ and ‖A x − b‖ / (‖A‖ ‖x‖) over the columns, for an A of this norm. Collective.
-pub(crate) fn solution_errors<T: Scalar>(
+pub(crate) fn solution_errors<T: Number>(
     (a, norm): (&dyn Operator<T>, f64),
     mode: Mode,
     x: MatRef<'_, T>,

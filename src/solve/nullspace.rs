@@ -6,7 +6,7 @@ use crate::dense::{Block, largest};
 use crate::error::require;
 use crate::options::NULLSPACE;
 use crate::scalar::binade;
-use crate::{Result, Scalar};
+use crate::{Number, Result};
 
 /// A column of which no more than this share is new depends on the others, and is left out.
 const DEPENDENT: f64 = 1e-10;
@@ -15,7 +15,7 @@ const DEPENDENT: f64 = 1e-10;
 #[derive(Default)]
 pub(super) struct Nullspace<S>(pub Vec<Vec<S>>);
 
-impl<S: Scalar> Nullspace<S> {
+impl<S: Number> Nullspace<S> {
     /// The span of the columns.
     pub fn new(partition: &Partition, columns: &Block<S>) -> Result<Self> {
         let mut this = Self(Vec::new());

@@ -10,7 +10,7 @@ use crate::operator::{InOrder, Use};
 use crate::options::{HERMITIAN, TOL};
 use crate::random::{Stream, fill_gaussian};
 use crate::symmetry::Symmetry;
-use crate::{Error, Layout, Matrix, Mode, Operator, Report, Result, Scalar, Warning};
+use crate::{Error, Layout, Matrix, Mode, Number, Operator, Report, Result, Warning};
 
 /// Negative eigenvalues within this share of the norm may come from rounding.
 pub(crate) const ROUNDING: f64 = 16.0 * f64::EPSILON;
@@ -18,14 +18,14 @@ pub(crate) const ROUNDING: f64 = 16.0 * f64::EPSILON;
 /// A square W with W W* = A, or its inverse. It is a product of rotations or permutations and triangular blocks, and so neither
 /// triangular nor Hermitian. Clones share the factors.
 #[derive(Clone)]
-pub struct Cholesky<T: Scalar> {
+pub struct Cholesky<T: Number> {
     factorization: Factorization<T>,
     /// A lower bound on ‖A‖₂.
     norm: f64,
     is_inverse: bool,
 }
 
-impl<T: Scalar> Matrix<T> {
+impl<T: Number> Matrix<T> {
     /// W with W W* = A + `shift` · I + diag(`diagonal`), in O(N), for a Hermitian matrix and this process's rows of the
     /// diagonal. If that is not positive definite, the error names a shift that is enough. Collective.
     #[inline(never)]
@@ -34,7 +34,7 @@ impl<T: Scalar> Matrix<T> {
     }
 }
 
-impl<T: Scalar> Factorization<T> {
+impl<T: Number> Factorization<T> {
     /// [`Matrix::cholesky`] with the same shift. It takes no work if this is a Cholesky factorization. Collective.
     #[inline(never)]
     pub fn cholesky(&self) -> Result<Cholesky<T>> {
@@ -47,7 +47,7 @@ impl<T: Scalar> Factorization<T> {
     }
 }
 
-impl<T: Scalar> Shifted<'_, T> {
+impl<T: Number> Shifted<'_, T> {
     /// Whether it is positive definite with so much more of a shift. Collective.
     pub fn is_definite(&self, more: f64) -> Result<bool> {
         Ok(cholesky::factor(Shifted { shift: &self.shift.plus(T::ONE * more), ..*self })?.is_some())
@@ -82,7 +82,7 @@ impl<T: Scalar> Shifted<'_, T> {
     }
 }
 
-impl<T: Scalar> Cholesky<T> {
+impl<T: Number> Cholesky<T> {
     fn new(matrix: &Matrix<T>, shift: &Shift<T>) -> Result<Self> {
         const WHAT: &str = "a Cholesky factor";
         if let Form::Strong(strong, _) = &matrix.form
@@ -165,7 +165,7 @@ impl<T: Scalar> Cholesky<T> {
     }
 }
 
-impl<T: Scalar> Operator<T> for Cholesky<T> {
+impl<T: Number> Operator<T> for Cholesky<T> {
     fn layout(&self) -> &Layout {
         self.factorization.layout()
     }

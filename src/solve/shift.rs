@@ -9,7 +9,7 @@ use crate::error::require;
 use crate::matrix::Hbs;
 use crate::options::HERMITIAN;
 use crate::symmetry::Symmetry;
-use crate::{Comm, Layout, Matrix, Mode, Operator, Result, Scalar, c64, scalar::binade};
+use crate::{Comm, Layout, Matrix, Mode, Number, Operator, Result, c64, scalar::binade};
 
 /// σI + diag(d).
 #[derive(Clone)]
@@ -21,7 +21,7 @@ pub(crate) struct Shift<T> {
     extent: [f64; 2],
 }
 
-impl<T: Scalar> Shift<T> {
+impl<T: Number> Shift<T> {
     pub fn of(scalar: T) -> Self {
         Self { scalar, diagonal: None, extent: [0.0; 2] }
     }
@@ -91,7 +91,7 @@ pub(crate) struct Shifted<'a, T> {
     pub shift: &'a Shift<T>,
 }
 
-impl<T: Scalar> Shifted<'_, T> {
+impl<T: Number> Shifted<'_, T> {
     /// A power of two near the largest entry of the blocks. Collective.
     pub fn unit(&self) -> f64 {
         let own = self.matrix.nodes.iter().filter(|node| !node.is_identity()).map(|node| largest(node.d()));
@@ -103,7 +103,7 @@ impl<T: Scalar> Shifted<'_, T> {
     }
 }
 
-impl<T: Scalar> Matrix<T> {
+impl<T: Number> Matrix<T> {
     /// The Hermitian HBS matrix plus the shift, which `what` needs.
     pub(crate) fn hermitian<'a>(&'a self, shift: &'a Shift<T>, what: &str) -> Result<Shifted<'a, T>> {
         let matrix = self.hbs(what)?;
@@ -122,7 +122,7 @@ pub(crate) struct WithShift<'a, T> {
     pub shift: &'a Shift<T>,
 }
 
-impl<T: Scalar> Operator<T> for WithShift<'_, T> {
+impl<T: Number> Operator<T> for WithShift<'_, T> {
     fn layout(&self) -> &Layout {
         self.matrix.layout()
     }

@@ -10,9 +10,9 @@ use crate::dense::{
     Block, Factor, add_product, copy, fetch_early, largest, product, scale, set_product, solve_lower,
     solve_lower_adjoint,
 };
-use crate::{Mode, Scalar};
+use crate::{Mode, Number};
 
-impl<T: Scalar> Ulv<T> {
+impl<T: Number> Ulv<T> {
     /// The solve for vectors in the order of the tree. Returns whether this process's rows are finite. Collective.
     pub(super) fn solve(&self, mode: Mode, b: MatRef<'_, T>, x: MatMut<'_, T>) -> bool {
         let matrix = &self.matrix;
@@ -66,7 +66,7 @@ impl<T: Scalar> Ulv<T> {
     }
 }
 
-impl<T: Scalar> Elimination<T> {
+impl<T: Number> Elimination<T> {
     /// The data that a solve reads on its way up the tree, and on its way down.
     #[inline]
     fn reads(&self, mode: Mode) -> [&[T]; 2] {
@@ -145,7 +145,7 @@ impl<T: Scalar> Elimination<T> {
 }
 
 /// `rows` with the first `size` multiplied by the rotation, unless that is empty.
-fn rotated<T: Scalar>(rotation: Factor<'_, T>, rows: Block<T>, size: usize) -> Block<T> {
+fn rotated<T: Number>(rotation: Factor<'_, T>, rows: Block<T>, size: usize) -> Block<T> {
     if rotation.view.nrows() == 0 {
         return rows;
     }

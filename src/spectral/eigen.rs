@@ -3,11 +3,11 @@
 use faer::Mat;
 
 use super::inertia::{Counts, checked};
-use super::subspace::{Found, Slice};
+use super::subspace::{Found, Slice, sorted};
 use crate::dense::Block;
 use crate::error::require;
 use crate::solve::Shift;
-use crate::{Matrix, Result, Scalar};
+use crate::{Matrix, Number, Result};
 
 /// Eigenvalues within this share of the norm count as one: any vector from their space has a small residual.
 const NARROW: f64 = 1e-12;
@@ -28,7 +28,7 @@ pub struct Eigenpairs<T> {
     pub vectors: Mat<T>,
 }
 
-impl<T: Scalar> Matrix<T> {
+impl<T: Number> Matrix<T> {
     /// The `count` eigenpairs of a Hermitian matrix that are nearest to a value, repeated ones as often as they occur.
     /// Each residual is at most 1e-10 ‖A‖₂. Collective.
     #[inline(never)]
@@ -51,11 +51,10 @@ impl<T: Scalar> Matrix<T> {
         slices.iter().try_for_each(|slice| found.add(slice))?;
 
         let Found { values, vectors, .. } = found;
-        let mut chosen: Vec<usize> = (0..total).collect();
-        chosen.sort_by(|&a, &b| (values[a] - near).abs().total_cmp(&(values[b] - near).abs()));
-        chosen.truncate(count);
-        chosen.sort_by(|&a, &b| values[a].total_cmp(&values[b]));
-        let mut own = Mat::zeros(self.frame.layout.rows(), count);
+        let mut nearest = sorted((0..total).collect(), &|at| (values[at] - near).abs());
+        nearest.truncate(count);
+        let chosen = sorted(nearest, &|at| values[at]);
+        let mut own = Mat::full(self.frame.layout.rows(), count, T::ZERO);
         self.frame
             .route
             .backward(Block::from_fn(vectors.rows(), count, |i, j| vectors.col(chosen[j])[i]).view(), own.as_mut());
@@ -64,7 +63,7 @@ impl<T: Scalar> Matrix<T> {
 }
 
 /// Slices that hold the nearest `count` eigenvalues, and few others. Collective.
-fn slices<T: Scalar>(counts: &mut Counts<'_, T>, near: f64, count: usize) -> Result<Vec<Slice>> {
+fn slices<T: Number>(counts: &mut Counts<'_, T>, near: f64, count: usize) -> Result<Vec<Slice>> {
     let (narrow, mut slices) = (NARROW * counts.norm, Vec::new());
     // Fewer than `count` lie within the inner radius, and enough within the outer one.
     let (mut inner, mut outer) = (0.0, 2.0 * counts.bound);
@@ -88,7 +87,7 @@ fn slices<T: Scalar>(counts: &mut Counts<'_, T>, near: f64, count: usize) -> Res
 }
 
 /// Halves the interval until inverse iteration converges quickly on each part. Collective.
-fn cut<T: Scalar>(counts: &mut Counts<'_, T>, ends: [f64; 2], slices: &mut Vec<Slice>) -> Result<()> {
+fn cut<T: Number>(counts: &mut Counts<'_, T>, ends: [f64; 2], slices: &mut Vec<Slice>) -> Result<()> {
     let [low, high] = ends;
     let (count, middle, reach) = (counts.between(low, high)?, (low + high) / 2.0, REACH * (high - low) / 2.0);
     if count == 0 {

@@ -14,7 +14,7 @@ use crate::options::check_tolerance;
 use crate::report::Clock;
 use crate::scalar::{binade, ratio};
 use crate::solve::{CONDITION_STEPS, Method, NO_DIGIT, ROUNDING, Shift, Shifted};
-use crate::{Compression, Either, Error, Layout, Matrix, Mode, Operator, Options, Result, Scalar, Warning, c64};
+use crate::{Compression, Either, Error, Layout, Matrix, Mode, Number, Operator, Options, Result, Warning, c64};
 
 /// The share of the tolerance that the fractions may take.
 const FRACTIONS_SHARE: f64 = 0.03;
@@ -58,7 +58,7 @@ impl MatrixFunction {
     }
 }
 
-impl<T: Scalar> Matrix<T> {
+impl<T: Number> Matrix<T> {
     /// A function of this Hermitian matrix, to a tolerance that is relative and in the 2-norm. The report says if that was
     /// not met. An eigenvalue outside the function's domain is an error. Collective.
     pub fn function(&self, function: MatrixFunction, tolerance: f64) -> Result<Self> {
@@ -96,7 +96,7 @@ struct Approximation {
 }
 
 /// For the functions of positive numbers. Collective.
-fn on_positive<T: Scalar>(
+fn on_positive<T: Number>(
     function: MatrixFunction,
     shifted: Shifted<'_, T>,
     original: &Matrix<T>,
@@ -132,7 +132,7 @@ fn on_positive<T: Scalar>(
 }
 
 /// Collective.
-fn exponential<T: Scalar>(shifted: Shifted<'_, T>, aim: f64) -> Result<Approximation> {
+fn exponential<T: Number>(shifted: Shifted<'_, T>, aim: f64) -> Result<Approximation> {
     let mut counts = Counts::new(shifted)?;
     let (mut low, mut high) = (-counts.bound, counts.bound);
     while high - low > (ROUNDING * counts.norm).max(0.25) {
@@ -156,7 +156,7 @@ fn exponential<T: Scalar>(shifted: Shifted<'_, T>, aim: f64) -> Result<Approxima
 /// The factorization for one fraction. That of the exponential is complex.
 type Solver<T> = Either<Method<T>, Method<c64>>;
 
-pub(crate) struct Evaluated<T: Scalar> {
+pub(crate) struct Evaluated<T: Number> {
     frame: Frame,
     matrix: Hbs<T>,
     shift: Shift<T>,
@@ -169,7 +169,7 @@ pub(crate) struct Evaluated<T: Scalar> {
     pub condition: f64,
 }
 
-impl<T: Scalar> Evaluated<T> {
+impl<T: Number> Evaluated<T> {
     /// The function of `scale` times the matrix, plus the shift. Collective.
     pub fn new(
         function: MatrixFunction,
@@ -226,7 +226,7 @@ impl<T: Scalar> Evaluated<T> {
 }
 
 /// y += `weight` times the solution for b. A real y takes the real part. Collective.
-fn add_solution<T: Scalar, S: Scalar>(
+fn add_solution<T: Number, S: Number>(
     y: MatMut<'_, T>,
     weight: c64,
     (inverse, mode): (&Method<S>, Mode),
@@ -239,7 +239,7 @@ fn add_solution<T: Scalar, S: Scalar>(
     }
 }
 
-impl<T: Scalar> Operator<T> for Evaluated<T> {
+impl<T: Number> Operator<T> for Evaluated<T> {
     fn layout(&self) -> &Layout {
         &self.frame.layout
     }

@@ -7,7 +7,7 @@ use crate::error::require;
 use crate::operator::InOrder;
 use crate::scalar::binade;
 use crate::solve::{Front, Shift, Shifted, triangulated};
-use crate::{Matrix, Result, Scalar};
+use crate::{Matrix, Number, Result};
 
 /// A pivot that would add more than this times the norm to the Schur complement goes to the parent instead. Rounding
 /// then moves no eigenvalue by more than about 1e-12 of the norm.
@@ -15,7 +15,7 @@ const GROWTH: f64 = 100.0;
 /// Bounds and cuts are no round multiples of the norm, so that the eigenvalues of a tidy matrix do not lie on them.
 const BEYOND_NORM: f64 = 1.127_309_6;
 
-impl<T: Scalar> Matrix<T> {
+impl<T: Number> Matrix<T> {
     /// The number of eigenvalues of a Hermitian matrix that are below `value`, in O(N). It is exact unless one lies
     /// within 1e-10 ‖A‖₂ of it. Collective.
     #[inline(never)]
@@ -31,7 +31,7 @@ impl<T: Scalar> Matrix<T> {
 }
 
 /// [`Matrix::hermitian`], for work near a value. Collective.
-pub(super) fn checked<'a, T: Scalar>(
+pub(super) fn checked<'a, T: Number>(
     matrix: &'a Matrix<T>,
     shift: &'a Shift<T>,
     value: f64,
@@ -46,7 +46,7 @@ pub(super) fn checked<'a, T: Scalar>(
 }
 
 /// The eigenvalues below `value`, of a matrix with about this norm. Collective.
-fn count<T: Scalar>(shifted: Shifted<'_, T>, value: f64, norm: f64) -> Result<usize> {
+fn count<T: Number>(shifted: Shifted<'_, T>, value: f64, norm: f64) -> Result<usize> {
     let (partition, unit) = (&shifted.matrix.partition, binade(norm.max(value.abs())));
     let shifted = Shifted { shift: &shifted.shift.plus(T::ONE * -value), ..shifted };
     let step = |node: &crate::Node, (): &mut (), children: Option<[(Front<T>, usize); 2]>| {
@@ -59,7 +59,7 @@ fn count<T: Scalar>(shifted: Shifted<'_, T>, value: f64, norm: f64) -> Result<us
 }
 
 /// Leaves the kept unknowns, and those whose pivots are too small. Returns the number of negative pivots.
-fn eliminate<T: Scalar>(front: &mut Front<T>) -> Result<usize> {
+fn eliminate<T: Number>(front: &mut Front<T>) -> Result<usize> {
     let (mut kept, size) = (front.kept(), front.size());
     if kept == size {
         return Ok(0);
@@ -90,7 +90,7 @@ fn eliminate<T: Scalar>(front: &mut Front<T>) -> Result<usize> {
 }
 
 /// Eliminates along those eigenvectors of the block after `kept` whose eigenvalues are large enough.
-fn eliminate_sound<T: Scalar>(b: &mut Block<T>, kept: usize) -> Result<usize> {
+fn eliminate_sound<T: Number>(b: &mut Block<T>, kept: usize) -> Result<usize> {
     let (values, vectors) = eigenpairs(b.view().get(kept.., kept..))?;
     let coupling = product(b.view().get(..kept, kept..), &vectors);
     let square = |j: usize| coupling.col(j).iter().map(|x| x.squared()).sum::<f64>();
@@ -125,7 +125,7 @@ pub(super) struct Counts<'a, T> {
     cuts: Vec<(f64, usize)>,
 }
 
-impl<'a, T: Scalar> Counts<'a, T> {
+impl<'a, T: Number> Counts<'a, T> {
     /// Collective.
     pub fn new(shifted: Shifted<'a, T>) -> Result<Self> {
         let size = shifted.matrix.size();

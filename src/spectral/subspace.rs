@@ -12,7 +12,7 @@ use crate::random::{Stream, fill_gaussian};
 use crate::scalar::ratio;
 use crate::solve::{Method, Shift, Shifted};
 use crate::symmetry::Symmetry;
-use crate::{Error, Mode, Result, Scalar};
+use crate::{Error, Mode, Number, Result};
 
 /// The residuals over the norm that end the iteration: at once, and when they have stopped falling.
 const CONVERGED: f64 = 1e-12;
@@ -38,12 +38,12 @@ pub(super) struct Found<'a, T> {
 }
 
 /// A* B. Collective.
-fn inner<T: Scalar>(partition: &Partition, a: MatRef<'_, T>, b: MatRef<'_, T>) -> Block<T> {
+fn inner<T: Number>(partition: &Partition, a: MatRef<'_, T>, b: MatRef<'_, T>) -> Block<T> {
     partition.sum(|rows| product(Factor::adjoint(a.get(rows.clone(), ..)), b.get(rows, ..)))
 }
 
 /// The real part of its diagonal. Collective.
-fn dots<T: Scalar>(partition: &Partition, a: &Block<T>, b: &Block<T>) -> Vec<f64> {
+fn dots<T: Number>(partition: &Partition, a: &Block<T>, b: &Block<T>) -> Vec<f64> {
     let sums = partition.sum(|rows| {
         let pairs = |j: usize| a.col(j)[rows.clone()].iter().zip(&b.col(j)[rows.clone()]);
         Block::<f64>::from_fn(a.cols(), 1, |j, _| pairs(j).map(|(&a, &b)| (a.conjugate() * b).to_c64().re).sum())
@@ -51,13 +51,13 @@ fn dots<T: Scalar>(partition: &Partition, a: &Block<T>, b: &Block<T>) -> Vec<f64
     sums.col(0).to_vec()
 }
 
-fn combined<T: Scalar>(vectors: &Block<T>, weights: MatRef<'_, T>) -> Block<T> {
+fn combined<T: Number>(vectors: &Block<T>, weights: MatRef<'_, T>) -> Block<T> {
     let mut result = Block::tall(vectors.rows(), weights.ncols());
     add_chained_product(result.view_mut(), vectors, weights);
     result
 }
 
-impl<'a, T: Scalar> Found<'a, T> {
+impl<'a, T: Number> Found<'a, T> {
     pub fn new(matrix: &'a Hbs<T>, most: usize, norm: f64) -> Self {
         Self { matrix, norm, values: Vec::new(), vectors: Block::tall(matrix.partition.rows.len(), most) }
     }
@@ -138,8 +138,7 @@ impl<'a, T: Scalar> Found<'a, T> {
             Symmetry::Hermitian.impose(&mut projected);
             let (inverses, turn) = eigenpairs(projected.view())?;
             let distance = |j: usize| (point + ratio(high - low, inverses[j]) - (low + high) / 2.0).abs();
-            let mut order: Vec<usize> = (0..width).collect();
-            order.sort_by(|&a, &b| distance(a).total_cmp(&distance(b)));
+            let order = sorted((0..width).collect(), &distance);
             let wanted = combined(&x, Block::from_fn(width, count, |i, j| turn.col(order[j])[i]).view());
             let ((values, residual), slack) = (self.measure(&wanted), ACCEPTABLE * self.norm);
             let has_settled = residual <= CONVERGED || (residual <= ACCEPTABLE && 2.0 * residual > before);
@@ -155,4 +154,10 @@ impl<'a, T: Scalar> Found<'a, T> {
             "the eigenvectors between {low:e} and {high:e} did not converge: their residual is {before:.0e} of the norm."
         )))
     }
+}
+
+/// The places in the order of their keys. Those with equal keys keep theirs.
+pub(super) fn sorted(mut places: Vec<usize>, key: &dyn Fn(usize) -> f64) -> Vec<usize> {
+    places.sort_by(|&a, &b| key(a).total_cmp(&key(b)));
+    places
 }

@@ -10,7 +10,7 @@ use crate::dense::{Block, Determinant, copy, scale};
 use crate::options::STRONG;
 use crate::sketch::Source;
 use crate::symmetry::Symmetry;
-use crate::{Error, Result, Scalar};
+use crate::{Error, Number, Result};
 
 /// The share of the columns that a box and its neighbours may use up. The fit multiplies what the box drops by the
 /// root of share / (1 − share), at every level.
@@ -69,7 +69,7 @@ impl Sizes {
 
 /// Factors from the source's columns from `first` on. `units` are about the sizes of the entries of the test matrices
 /// and of the samples. With `spend`, the source is freed as it is read. Collective.
-pub(crate) fn factor<T: Scalar>(
+pub(crate) fn factor<T: Number>(
     (partition, neighbours): (&Partition, &Neighbours),
     (source, first, spend): (&mut dyn Source<T>, usize, bool),
     sizes: Sizes,
@@ -121,7 +121,7 @@ pub(crate) fn factor<T: Scalar>(
 }
 
 /// The leaves' rows of the sketch, scaled to about 1. Collective.
-fn leaves<T: Scalar>(
+fn leaves<T: Number>(
     partition: &Partition,
     leaves: &Boxes,
     (source, first, spend): (&mut dyn Source<T>, usize, bool),
@@ -160,7 +160,7 @@ fn leaves<T: Scalar>(
 }
 
 /// Chooses the neighbours that the columns have room for, the nearest first, and eliminates against them.
-fn take_turn<T: Scalar>(
+fn take_turn<T: Number>(
     own: &mut Rows<T>,
     (numbers, tests): (&[usize], &[&Vec<Block<T>>]),
     colour: usize,
@@ -186,7 +186,7 @@ fn take_turn<T: Scalar>(
     eliminate(own, tests, shape, symmetry)
 }
 
-fn merged<T: Scalar>([left, right]: [Rows<T>; 2]) -> Rows<T> {
+fn merged<T: Number>([left, right]: [Rows<T>; 2]) -> Rows<T> {
     let stack = |upper: Vec<Block<T>>, lower: Vec<Block<T>>| {
         upper.iter().zip(&lower).map(|(upper, lower)| Block::kept_stack(upper.view(), lower.view())).collect()
     };

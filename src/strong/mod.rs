@@ -22,7 +22,7 @@ use crate::dense::Determinant;
 use crate::error::require;
 use crate::operator::{Balance, InOrder, combine};
 use crate::symmetry::Symmetry;
-use crate::{Mode, Result, Scalar, c64};
+use crate::{Mode, Number, Result, c64};
 
 /// What to do about a singular root.
 pub(crate) const SHIFT_IT: &str = "With one of 1e-8 times its norm, a solve that iterates with the operator itself still finds a \
@@ -52,7 +52,7 @@ pub(crate) struct Strong<T> {
     levels: Vec<Level>,
 }
 
-impl<T: Scalar> Strong<T> {
+impl<T: Number> Strong<T> {
     /// Collective.
     pub fn new(partition: &Partition, steps: Vec<Step<T>>, summary: Summary<T>) -> Self {
         let level = |boxes: &crate::comm::Boxes| {
@@ -130,7 +130,7 @@ impl<T: Scalar> Strong<T> {
 }
 
 /// It stands for A, without the shift that it has factored.
-impl<T: Scalar> InOrder<T> for Strong<T> {
+impl<T: Number> InOrder<T> for Strong<T> {
     fn partition(&self) -> &Partition {
         &self.partition
     }

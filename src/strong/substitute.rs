@@ -7,10 +7,10 @@ use super::step::{self, Blocks, Kind, Step};
 use crate::comm::Level;
 use crate::dense::{Block, Factor, add_product, copy, product, scale, solve_lower, solve_lower_adjoint, sub_product};
 use crate::operator::{Use, Way};
-use crate::{Mode, Scalar};
+use crate::{Mode, Number};
 
 /// A box's rows of the vectors.
-struct Piece<T: Scalar> {
+struct Piece<T: Number> {
     /// Those that its neighbours see: all before its turn, and the kept ones after it.
     active: Block<T>,
     gone: Block<T>,
@@ -24,7 +24,7 @@ struct Sweep<'a, T> {
     action: Use,
 }
 
-impl<T: Scalar> Sweep<'_, T> {
+impl<T: Number> Sweep<'_, T> {
     fn step(&self, place: usize) -> (&Step<T>, Blocks<Factor<'_, T>>) {
         let step = &self.strong.steps[self.strong.partition.slot(&self.level.boxes.nodes[place])];
         (step, step.blocks(self.strong.summary.symmetry, self.mode))
@@ -188,7 +188,7 @@ impl<T: Scalar> Sweep<'_, T> {
     }
 }
 
-impl<T: Scalar> Strong<T> {
+impl<T: Number> Strong<T> {
     /// y = (A + σI) x, or with the adjoint, in the order of the tree. Collective.
     pub fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) {
         self.unbalanced((mode, Way::Back), x, y, &|x, y| self.sweep(mode, [Use::Product; 2], x, y));

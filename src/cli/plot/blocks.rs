@@ -8,7 +8,7 @@ use plotters::style::text_anchor::{HPos, Pos, VPos};
 use super::canvas::{Area, Drawn, FONT};
 use crate::io::storage::Header;
 use crate::matrix::Hbs;
-use crate::{Node, Scalar};
+use crate::{Node, Number};
 
 pub(super) const SIZE: (u32, u32) = (800, 880);
 const SIDE: f64 = 768.0;
@@ -18,7 +18,7 @@ const LEVELS: u32 = 5;
 const DIAGONAL: RGBColor = RGBColor(230, 130, 110);
 
 /// The row and column ranks of the nodes that are drawn, by their numbers. Collective.
-pub(super) fn top_nodes<T: Scalar>(matrix: &Hbs<T>) -> BTreeMap<usize, (usize, usize)> {
+pub(super) fn top_nodes<T: Number>(matrix: &Hbs<T>) -> BTreeMap<usize, (usize, usize)> {
     let own = matrix.partition.nodes().zip(matrix.nodes.iter()).filter(|(node, _)| node.level <= LEVELS);
     let own: Vec<_> = own.map(|(node, factors)| (node.id, (factors.shape.row_rank, factors.shape.col_rank))).collect();
     matrix.comm().gather(own).into_iter().flatten().collect()

@@ -10,7 +10,7 @@ use crate::io::h5::Table;
 use crate::io::input::not_finite;
 use crate::io::pieces::{buffer_bytes, pieces};
 use crate::operator::Triplets;
-use crate::{Error, Result, Scalar, c64};
+use crate::{Error, Number, Result, c64};
 
 pub(super) enum Data {
     /// With whether it lies by columns.
@@ -115,13 +115,13 @@ impl Array {
     }
 
     /// Some rows, which must be finite. `T` must be complex if the array is.
-    pub fn read<T: Scalar>(&self, range: Range<usize>) -> Result<Block<T>> {
+    pub fn read<T: Number>(&self, range: Range<usize>) -> Result<Block<T>> {
         let block = self.read_unchecked(range.clone())?;
         first_non_finite(block.view())
             .map_or(Ok(block), |(row, col)| Err(not_finite(&self.name, range.start + row, col)))
     }
 
-    pub(super) fn read_unchecked<T: Scalar>(&self, range: Range<usize>) -> Result<Block<T>> {
+    pub(super) fn read_unchecked<T: Number>(&self, range: Range<usize>) -> Result<Block<T>> {
         let place = |row: usize, col: usize| if self.turned { (col, row) } else { (row, col) };
         Ok(match &self.data {
             Data::Binary(numbers, by_columns) => numbers
@@ -147,7 +147,7 @@ impl Array {
     }
 
     /// All entries that are not zero.
-    pub fn into_triplets<T: Scalar>(self) -> Result<Triplets<T>> {
+    pub fn into_triplets<T: Number>(self) -> Result<Triplets<T>> {
         if let Data::Entries(entries) = self.data {
             let convert = |(row, col, value): (usize, usize, c64)| {
                 if value.is_finite() {

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::content::{Budget, Content, Parsed, demand};
-use crate::Scalar;
+use crate::Number;
 use crate::dense::{Block, copy};
 use crate::io::pieces::{buffer_bytes, pieces};
 
@@ -142,7 +142,7 @@ impl Binary {
     }
 
     /// Fills `to` with consecutive numbers.
-    fn run<T: Scalar>(&self, first: usize, to: &mut [T]) -> std::io::Result<()> {
+    fn run<T: Number>(&self, first: usize, to: &mut [T]) -> std::io::Result<()> {
         let native = Encoding { class: Class::Float, width: 8, big_endian: cfg!(target_endian = "big") };
         let start = |part: &Part| part.start + (first * part.step) as u64;
         if self.parts.len() == T::FLOATS
@@ -161,7 +161,7 @@ impl Binary {
     }
 
     /// All numbers, in the order of the file.
-    pub fn all<T: Scalar>(&self, budget: &Budget) -> Parsed<Vec<T>> {
+    pub fn all<T: Number>(&self, budget: &Budget) -> Parsed<Vec<T>> {
         budget.spend(self.count, size_of::<T>())?;
         let (mut all, length) = (vec![T::ZERO; self.count], buffer_bytes() / size_of::<T>());
         let read = all.chunks_mut(length).enumerate().try_for_each(|(number, to)| self.run(number * length, to));
@@ -181,7 +181,7 @@ impl Binary {
     }
 
     /// Some rows, if the numbers are a matrix of that shape.
-    pub fn rows<T: Scalar>(
+    pub fn rows<T: Number>(
         &self,
         (rows, cols): (usize, usize),
         by_columns: bool,

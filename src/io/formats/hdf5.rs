@@ -7,7 +7,7 @@ use super::content::{Budget, Parsed, demand};
 use super::sparse::{Sparse, whole_numbers};
 use super::variables::{Variable, Wanted};
 use crate::io::h5::{Object, Table};
-use crate::{Error, Scalar};
+use crate::{Error, Number};
 
 fn fault(error: Error) -> String {
     error.to_string().trim_end_matches('.').into()
@@ -33,7 +33,7 @@ impl<'a> Columns<'a> {
         Table::named(self.path, &self.group, name).map_err(fault)
     }
 
-    fn list<T: Scalar>(&self, name: &str) -> Parsed<Vec<T>> {
+    fn list<T: Number>(&self, name: &str) -> Parsed<Vec<T>> {
         let table = self.table(name)?;
         let (length, width) = table.shape();
         demand!(width == 1 && (T::COMPLEX || !table.complex), "it is a damaged sparse matrix");

@@ -5,7 +5,7 @@ use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
 use super::array::Array;
 use super::binary::{Binary, Class, Encoding, Part};
 use super::content::{Content, Parsed, demand};
-use crate::Scalar;
+use crate::Number;
 
 pub(super) const MAGIC: &[u8] = b"\x93NUMPY";
 /// The longest header. NumPy writes longer ones only for records with thousands of fields.
@@ -105,7 +105,7 @@ pub(super) fn read(content: &Content) -> Parsed<Array> {
 }
 
 /// The header of a C-ordered array of `T`.
-pub(super) fn header<T: Scalar>(rows: usize, cols: Option<usize>) -> Vec<u8> {
+pub(super) fn header<T: Number>(rows: usize, cols: Option<usize>) -> Vec<u8> {
     let (order, kind) = (if cfg!(target_endian = "big") { '>' } else { '<' }, if T::COMPLEX { "c16" } else { "f8" });
     let cols = cols.map_or(String::new(), |cols| format!(" {cols}"));
     let text = format!(

@@ -12,7 +12,7 @@ use crate::io::h5::Writer;
 use crate::io::input::split_location;
 use crate::io::output::{Output, unwritable};
 use crate::io::pieces::{buffer_bytes, pieces};
-use crate::{Layout, Result, Scalar};
+use crate::{Layout, Number, Result};
 
 enum Format {
     Npy,
@@ -55,7 +55,7 @@ impl ResultFile {
     }
 
     /// Writes a block with consecutive rows on each process; with `flat`, as a vector. Collective.
-    pub fn write<T: Scalar>(&self, layout: &Layout, block: MatRef<'_, T>, flat: bool) -> Result<()> {
+    pub fn write<T: Number>(&self, layout: &Layout, block: MatRef<'_, T>, flat: bool) -> Result<()> {
         let (comm, size, cols) = (layout.comm(), layout.size(), block.ncols());
         let shape = (size, (!flat).then_some(cols));
         match &self.format {
@@ -128,7 +128,7 @@ impl ResultFile {
     }
 }
 
-fn lines<T: Scalar>(rows: MatRef<'_, T>, delimiter: char, number: impl Fn(crate::c64) -> String) -> Vec<u8> {
+fn lines<T: Number>(rows: MatRef<'_, T>, delimiter: char, number: impl Fn(crate::c64) -> String) -> Vec<u8> {
     let mut text = String::new();
     for row in rows.row_iter() {
         for (j, entry) in row.iter().enumerate() {

@@ -12,7 +12,7 @@ use super::object::Object;
 use crate::dense::{Block, copy};
 use crate::error::bad_input;
 use crate::io::pieces::{buffer_bytes, pieces};
-use crate::{Result, Scalar};
+use crate::{Number, Result};
 
 /// How to read numbers of this type, and whether they have less than double precision.
 fn classify(stored: &Id) -> Option<(Kind, bool)> {
@@ -157,7 +157,7 @@ impl Table {
     }
 
     /// Consecutive entries of a one-dimensional dataset of `T`.
-    pub fn run<T: Scalar>(&self, first: usize, to: &mut [T]) -> Result<()> {
+    pub fn run<T: Number>(&self, first: usize, to: &mut [T]) -> Result<()> {
         let length = (buffer_bytes() / size_of::<T>()).max(1);
         pieces(first..first + to.len(), length)
             .zip(to.chunks_mut(length))
@@ -165,7 +165,7 @@ impl Table {
     }
 
     /// Some rows. `inspect` sees each row's number and bytes, unless the table is transposed.
-    pub fn rows<T: Scalar>(&self, range: Range<usize>, inspect: &mut dyn FnMut(usize, &[u8])) -> Result<Block<T>> {
+    pub fn rows<T: Number>(&self, range: Range<usize>, inspect: &mut dyn FnMut(usize, &[u8])) -> Result<Block<T>> {
         let cols = self.shape().1;
         if T::COMPLEX && !self.complex {
             let real = self.rows::<f64>(range, inspect)?;

@@ -9,7 +9,7 @@ use super::library::{Id, Kind, Outcome, c_name, call, predefined, selection};
 use super::object::access;
 use crate::io::output::{Output, unwritable};
 use crate::io::pieces::{buffer_bytes, pieces};
-use crate::{Comm, Result, Scalar};
+use crate::{Comm, Number, Result};
 
 /// Makes the file one of all processes, and its transfers collective.
 #[cfg(feature = "mpi")]
@@ -35,7 +35,7 @@ pub(in crate::io) trait Element: bytemuck::Pod {
     fn kind() -> Kind;
 }
 
-impl<T: Scalar> Element for T {
+impl<T: Number> Element for T {
     fn kind() -> Kind {
         if T::COMPLEX { Kind::Complex([c"r".into(), c"i".into()]) } else { Kind::Real }
     }

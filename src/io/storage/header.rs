@@ -10,7 +10,7 @@ use crate::dense::Determinant;
 use crate::error::require;
 use crate::io::h5::Object;
 use crate::matrix::{Kind, Shape};
-use crate::{Comm, Layout, Report, Result, Scalar, Tree, c64};
+use crate::{Comm, Layout, Number, Report, Result, Tree, c64};
 
 pub(super) const KINDS: [Kind; 4] = [Kind::General, Kind::Hermitian, Kind::Identity, Kind::Symmetric];
 /// The columns of the dataset `nodes`.
@@ -32,7 +32,7 @@ pub(super) struct Attributes {
 
 impl Attributes {
     /// The shift, the unit and the determinant of a factorization.
-    pub fn factored<T: Scalar>(&self) -> Option<(T, f64, Determinant<T>)> {
+    pub fn factored<T: Number>(&self) -> Option<(T, f64, Determinant<T>)> {
         let [shift_re, shift_im, unit, sign_re, sign_im, log_abs_det] = self.ulv?;
         Some((T::from_parts(shift_re, shift_im), unit, (T::from_parts(sign_re, sign_im), log_abs_det)))
     }

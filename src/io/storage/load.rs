@@ -16,9 +16,9 @@ use crate::matrix::{Form, Frame, Hbs, Shape, check_shapes};
 use crate::operator::Balance;
 use crate::options::COLUMN_LIMIT;
 use crate::solve::{Elimination, Method, Pivots, Shift, Sizes, Triangular, Ulv};
-use crate::{Comm, Factorization, Factors, Layout, Matrix, Report, Result, Scalar, WarningKind};
+use crate::{Comm, Factorization, Factors, Layout, Matrix, Number, Report, Result, WarningKind};
 
-impl<T: Scalar> Matrix<T> {
+impl<T: Number> Matrix<T> {
     /// Reads a file from [`Matrix::save`] or `hbs compress`, and verifies its checksums. Vectors are in the
     /// user's order, in consecutive ranges; [`Matrix::with_layout`] changes that. Collective.
     pub fn load(comm: &Comm, path: impl AsRef<Path>) -> Result<Self> {
@@ -26,7 +26,7 @@ impl<T: Scalar> Matrix<T> {
     }
 }
 
-impl<T: Scalar> Factorization<T> {
+impl<T: Number> Factorization<T> {
     /// Like [`Matrix::load`], for a file from [`Factorization::save`] or `hbs factor`. Collective.
     pub fn load(comm: &Comm, path: impl AsRef<Path>) -> Result<Self> {
         Header::open_together(comm, path.as_ref())?.factorization(comm, Keep::Data)
@@ -77,7 +77,7 @@ impl Header {
 
     /// Collective.
     #[inline(never)]
-    pub fn matrix<T: Scalar>(&self, comm: &Comm, keep: Keep) -> Result<Matrix<T>> {
+    pub fn matrix<T: Number>(&self, comm: &Comm, keep: Keep) -> Result<Matrix<T>> {
         require!(
             self.complex == T::COMPLEX,
             "{} holds {}, not {}.",
@@ -108,7 +108,7 @@ impl Header {
     }
 
     /// Collective.
-    pub(super) fn balance<T: Scalar>(&self, frame: &Frame) -> Result<Option<Balance>> {
+    pub(super) fn balance<T: Number>(&self, frame: &Frame) -> Result<Option<Balance>> {
         if !self.recorded.is_balanced {
             return Ok(None);
         }
@@ -119,7 +119,7 @@ impl Header {
     }
 
     /// The matrix, with its report but for what belongs to a factorization. Collective.
-    pub(super) fn restored<T: Scalar>(&self, frame: Frame, form: Form<T>, balance: Option<Balance>) -> Matrix<T> {
+    pub(super) fn restored<T: Number>(&self, frame: Frame, form: Form<T>, balance: Option<Balance>) -> Matrix<T> {
         let mut report = Report {
             shift: None,
             log_abs_det: None,
@@ -153,7 +153,7 @@ impl Header {
 
     /// Collective.
     #[inline(never)]
-    pub fn factorization<T: Scalar>(&self, comm: &Comm, keep: Keep) -> Result<Factorization<T>> {
+    pub fn factorization<T: Number>(&self, comm: &Comm, keep: Keep) -> Result<Factorization<T>> {
         let missing = || bad_input!("{} holds a matrix, not a factorization.", self.path.display());
         let (shift, unit, determinant) = self.attributes.factored().ok_or_else(missing)?;
         let matrix = self.matrix::<T>(comm, keep)?;
@@ -198,7 +198,7 @@ impl Header {
     }
 
     /// This process's nodes of a packed dataset, each checked against its checksum. Collective.
-    pub(super) fn packed<T: Scalar>(
+    pub(super) fn packed<T: Number>(
         &self,
         packing: &Packing<'_>,
         lengths: &[usize],

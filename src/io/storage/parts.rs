@@ -23,7 +23,7 @@ use crate::operator::Balance;
 use crate::options::{HERMITIAN, SYMMETRIC};
 use crate::sketch::Batch;
 use crate::symmetry::Symmetry;
-use crate::{Error, Layout, Result, Scalar};
+use crate::{Error, Layout, Number, Result};
 
 /// The extension of a part with vectors that are not random.
 const CHOSEN: &str = "chosen";
@@ -63,7 +63,7 @@ fn part_name(first_column: usize, extension: &str) -> OsString {
     format!("{first_column:08}.{extension}").into()
 }
 
-impl<T: Scalar> Parts<T> {
+impl<T: Number> Parts<T> {
     /// Takes up the parts of an unfinished run, and with `resume` also a finished target.
     pub fn open(layout: &Layout, target: &Path, (seed, symmetry): (u64, Symmetry), resume: bool) -> Result<Self> {
         let (comm, name) = (layout.comm(), folder_name(target));

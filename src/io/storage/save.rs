@@ -12,9 +12,9 @@ use crate::matrix::{Form, Frame, Hbs};
 use crate::operator::Balance;
 use crate::solve::Method;
 use crate::symmetry::Symmetry;
-use crate::{Factorization, Layout, Matrix, Node, Report, Result, Scalar};
+use crate::{Factorization, Layout, Matrix, Node, Number, Report, Result};
 
-impl<T: Scalar> Matrix<T> {
+impl<T: Number> Matrix<T> {
     /// Writes one HDF5 file, which any number of processes can load. An earlier file stays whole if that fails. Collective.
     #[inline(never)]
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
@@ -24,7 +24,7 @@ impl<T: Scalar> Matrix<T> {
     }
 }
 
-impl<T: Scalar> Factorization<T> {
+impl<T: Number> Factorization<T> {
     /// Like [`Matrix::save`]. The file holds the matrix too. Collective.
     #[inline(never)]
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
@@ -43,7 +43,7 @@ pub(crate) struct Saving<'a> {
 
 impl<'a> Saving<'a> {
     /// Collective.
-    pub fn begin<T: Scalar>(
+    pub fn begin<T: Number>(
         output: &'a Output,
         matrix: &'a Matrix<T>,
         factorization: Option<&Factorization<T>>,
@@ -154,7 +154,7 @@ impl<'a> Saving<'a> {
 }
 
 /// The table of an HBS matrix's nodes, and their data. Collective.
-fn write_nodes<T: Scalar>(writer: &Writer<'_>, hbs: &Hbs<T>, packing: &Packing<'_>, spans: &Layout) -> Result<()> {
+fn write_nodes<T: Number>(writer: &Writer<'_>, hbs: &Hbs<T>, packing: &Packing<'_>, spans: &Layout) -> Result<()> {
     let (Hbs { partition, nodes, .. }, table) =
         (hbs, (0..hbs.nodes.len()).flat_map(packing.fields).collect::<Vec<u64>>());
     writer.integers("nodes", (partition.tree().nodes(), Some(NODE_FIELDS)), partition.ids.start, &table)?;
@@ -165,7 +165,7 @@ fn write_nodes<T: Scalar>(writer: &Writer<'_>, hbs: &Hbs<T>, packing: &Packing<'
     packing.write(writer, spans, |slot| nodes[slot].shape.scalars(), fetch)
 }
 
-pub(super) fn from_memory<T: Scalar>(data: &[T], skip: usize, to: &mut [T]) -> Result<()> {
+pub(super) fn from_memory<T: Number>(data: &[T], skip: usize, to: &mut [T]) -> Result<()> {
     to.copy_from_slice(&data[skip..][..to.len()]);
     Ok(())
 }
@@ -190,12 +190,12 @@ impl<'a> Packing<'a> {
     }
 
     /// Collective.
-    fn write_slices<T: Scalar>(&self, writer: &Writer<'_>, spans: &Layout, slices: &[&[T]]) -> Result<()> {
+    fn write_slices<T: Number>(&self, writer: &Writer<'_>, spans: &Layout, slices: &[&[T]]) -> Result<()> {
         self.write(writer, spans, |slot| slices[slot].len(), |slot, skip, to| from_memory(slices[slot], skip, to))
     }
 
     /// Collective.
-    pub fn write<T: Scalar>(
+    pub fn write<T: Number>(
         &self,
         writer: &Writer<'_>,
         spans: &Layout,

@@ -21,7 +21,7 @@ use crate::options::COLUMN_LIMIT;
 use crate::options::{HERMITIAN, SYMMETRIC};
 use crate::sketch::{Batch, NAMES, Source, check_columns, rows_to_check};
 use crate::symmetry::Symmetry;
-use crate::{Comm, Layout, Report, Result, Scalar, c64};
+use crate::{Comm, Layout, Number, Report, Result, c64};
 
 /// The bytes of each dataset that a thread reads at a time. They stay in its cache until they are used.
 const PANEL_BYTES: usize = 1 << 19;
@@ -194,7 +194,7 @@ impl SketchFile {
     }
 
     /// Some rows of one dataset, checked.
-    pub(super) fn dataset_rows<T: Scalar>(&self, side: usize, part: usize, rows: Range<usize>) -> Result<Block<T>> {
+    pub(super) fn dataset_rows<T: Number>(&self, side: usize, part: usize, rows: Range<usize>) -> Result<Block<T>> {
         let (table, checksums) =
             self.balance.as_ref().filter(|_| side == BALANCE).unwrap_or_else(|| &self.sides[side][part]);
         let (expected, mut intact) = (checksums.as_ref().map(|table| table.integers(rows.clone())).transpose()?, true);
@@ -221,7 +221,7 @@ impl SketchFile {
     }
 
     /// Some rows of all datasets.
-    pub fn rows<T: Scalar>(&self, rows: Range<usize>) -> Result<Batch<T>> {
+    pub fn rows<T: Number>(&self, rows: Range<usize>) -> Result<Batch<T>> {
         let balance = if self.shift == c64::ZERO { None } else { self.balance(rows.clone())? };
         let weight = |row: usize| balance.as_ref().map_or(1.0, |Balance([left, right])| left[row] * right[row]);
         let side = |side: usize| {
@@ -245,7 +245,7 @@ impl SketchFile {
     }
 
     /// Refuses test matrices with useless columns among the first `columns`. Collective.
-    pub fn check_tests<T: Scalar>(&self, comm: &Comm, columns: usize) -> Result<()> {
+    pub fn check_tests<T: Number>(&self, comm: &Comm, columns: usize) -> Result<()> {
         let rows = 0..rows_to_check(self.size, columns);
         let check = |side: usize| {
             check_columns(
@@ -257,7 +257,7 @@ impl SketchFile {
     }
 
     /// The first `columns` on this process's `rows`, read as the compression comes to them.
-    pub fn stream<T: Scalar>(&self, comm: &Comm, rows: Range<usize>, columns: usize) -> Streamed<'_, T> {
+    pub fn stream<T: Number>(&self, comm: &Comm, rows: Range<usize>, columns: usize) -> Streamed<'_, T> {
         Streamed {
             file: self,
             rows,
@@ -268,7 +268,7 @@ impl SketchFile {
     }
 
     /// Writes a sketch. `fill` gets a side, 0 for its test matrix or 1 for its sample, and rows to fill in. Collective.
-    pub(super) fn write<T: Scalar>(
+    pub(super) fn write<T: Number>(
         output: &Output,
         layout: &Layout,
         (origin, columns, balance): (Origin, usize, Option<&Balance>),
@@ -304,7 +304,7 @@ impl SketchFile {
 }
 
 /// One dataset, with the checksums of its rows. Collective.
-fn write_checked<T: Scalar>(
+fn write_checked<T: Number>(
     writer: &Writer<'_>,
     layout: &Layout,
     (name, [side, part], columns): (&str, [usize; 2], usize),
@@ -349,7 +349,7 @@ impl<T> Streamed<'_, T> {
     }
 }
 
-impl<T: Scalar> Source<T> for Streamed<'_, T> {
+impl<T: Number> Source<T> for Streamed<'_, T> {
     fn columns(&self) -> usize {
         self.columns
     }

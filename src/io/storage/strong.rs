@@ -9,7 +9,7 @@ use crate::io::h5::{Table, Writer};
 use crate::matrix::Form;
 use crate::options::COLUMN_LIMIT;
 use crate::strong::{Kind, Shape, Step, Strong, Summary};
-use crate::{Comm, Layout, Matrix, Node, Result, Scalar};
+use crate::{Comm, Layout, Matrix, Node, Number, Result};
 
 /// The columns of the dataset `boxes` before those of the neighbours. A box from entries has one more after them, which is
 /// 1 if its pivot is a Cholesky factor.
@@ -44,7 +44,7 @@ fn shape_of(row: &[u64], node: &Node, is_skeleton: bool) -> Option<Shape> {
 }
 
 /// The columns of `boxes`, and where each process's steps lie in `factors`. Collective.
-pub(super) fn extent<T: Scalar>(strong: &Strong<T>) -> (usize, Layout) {
+pub(super) fn extent<T: Number>(strong: &Strong<T>) -> (usize, Layout) {
     let (comm, steps) = (&strong.partition.comm, strong.steps.iter());
     let most = comm.reduce(steps.clone().map(|step| step.shape.near.len()).max().unwrap_or(0), usize::max);
     (
@@ -54,7 +54,7 @@ pub(super) fn extent<T: Scalar>(strong: &Strong<T>) -> (usize, Layout) {
 }
 
 /// Collective.
-pub(super) fn write<T: Scalar>(writer: &Writer<'_>, matrix: &Matrix<T>, strong: &Strong<T>) -> Result<()> {
+pub(super) fn write<T: Number>(writer: &Writer<'_>, matrix: &Matrix<T>, strong: &Strong<T>) -> Result<()> {
     let ((width, spans), steps) = (extent(strong), &strong.steps);
     let row = |step: &Step<T>| fields(&step.shape).into_iter().chain(std::iter::repeat(0)).take(width);
     let table: Vec<u64> = steps.iter().flat_map(row).collect();
@@ -70,7 +70,7 @@ pub(super) fn write<T: Scalar>(writer: &Writer<'_>, matrix: &Matrix<T>, strong: 
 
 impl Header {
     /// Collective.
-    pub(super) fn strong<T: Scalar>(&self, comm: &Comm, keep: Keep) -> Result<Matrix<T>> {
+    pub(super) fn strong<T: Number>(&self, comm: &Comm, keep: Keep) -> Result<Matrix<T>> {
         let frame = self.frame(comm)?;
         let (partition, impossible) = (&frame.partition, || damaged(&self.path, "its table of boxes is impossible"));
         let read = || {

@@ -1,10 +1,14 @@
 //! The two scalar types, `f64` and `c64`.
 
+mod number;
+mod routines;
+
 use std::ops::{AddAssign, Div, Mul, MulAssign, Neg, SubAssign};
 
 use serde::{Serialize, de::DeserializeOwned};
 
 pub use faer::c64;
+pub use number::Number;
 
 /// `f64` or [`c64`]. The trait is sealed: the kernels view a scalar as one or two `f64`.
 pub trait Scalar:
