@@ -177,6 +177,7 @@ pub(crate) fn file_plan<T: Number>(
 
 /// Given an `output` to lie beside, large factors go to a scratch file instead of memory, and the matrix is then
 /// only good for saving. Collective.
+#[inline(never)]
 pub(crate) fn from_file<T: Number>(
     layout: &Layout,
     file: &SketchFile,

@@ -48,6 +48,7 @@ impl<T: Number> Matrix<T> {
 
     /// Like [`Matrix::to_dense`], into the caller's memory. Collective.
     #[doc(hidden)]
+    #[inline(never)]
     pub fn write_dense(&self, mut dense: MatMut<'_, T>) -> Result<()> {
         let (layout, comm, size) = (&self.frame.layout, self.comm(), self.size());
         comm.check_usable()?;

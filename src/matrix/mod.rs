@@ -190,6 +190,7 @@ impl<T: Number> Matrix<T> {
     }
 
     /// The same matrix for vectors in another layout. Collective.
+    #[inline(never)]
     pub fn with_layout(mut self, layout: &Layout) -> Result<Self> {
         let Frame { partition, order, coincident, .. } = self.frame;
         self.frame = Frame { coincident, ..Frame::new(partition, order, layout)? };

@@ -137,6 +137,7 @@ impl<T: Number> Factorization<T> {
     }
 
     /// The same factorization for vectors in another layout. Collective.
+    #[inline(never)]
     pub fn with_layout(self, layout: &Layout) -> Result<Self> {
         Ok(Self { matrix: self.matrix.with_layout(layout)?, ..self })
     }

@@ -43,6 +43,7 @@ pub(crate) struct Saving<'a> {
 
 impl<'a> Saving<'a> {
     /// Collective.
+    #[inline(never)]
     pub fn begin<T: Number>(
         output: &'a Output,
         matrix: &'a Matrix<T>,
