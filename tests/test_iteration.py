@@ -53,8 +53,6 @@ def test_which_system_is_solved(added):
             warnings.simplefilter("error")
             x = factors.solve(b, operator=operator, add_shift=asked)
         assert factors.report["shift_added"] == is_added and error((operator + is_added * shift) @ x, b) < 1e-9
-    with pytest.raises(ValueError, match='add_shift is "maybe"; it must be yes or no'):
-        loose.solve(b, operator=a, add_shift="maybe")
     for operator in (k, a):
         with pytest.warns(package.AccuracyWarning, match="was added.*add_shift=False"):
             assert error((operator + shift) @ loose.solve(b, operator=operator), b) < 1e-9

@@ -16,7 +16,10 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 def _truth(value: Any, name: str) -> bool:
     """Text counts as the program reads it, since ``bool("no")`` is true."""
-    return _native.is_yes(name, value) if isinstance(value, str) and value else bool(value)
+    truth = _native.is_yes(name, value) if isinstance(value, str) and value else bool(value)
+    if truth is None:
+        raise ValueError(f"{name} is {value!r}; it must be True or False.")
+    return truth
 
 
 _CONVERSIONS: dict[str, Callable[[Any, str], Any]] = {

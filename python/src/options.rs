@@ -4,8 +4,6 @@ use hbs::options::{BALANCE, BALANCE_BY, COMPRESSION, Declared, GUESS, ITERATION,
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use crate::convert::raise;
-
 fn declared(name: &str) -> Option<&'static Declared> {
     [COMPRESSION, ITERATION].into_iter().find_map(|table| Declared::find(table, name))
 }
@@ -35,11 +33,10 @@ pub fn declared_options(of_iteration: bool) -> Vec<(&'static str, String, &'stat
     ours.map(|option| (option.name.0, format!("{:?}", option.kind), option.help)).collect()
 }
 
-/// A switch or a choice that was given as text.
+/// A switch or a choice that was given as text. Nothing if the text is neither yes nor no.
 #[pyfunction]
-pub fn is_yes(name: &str, text: &str) -> PyResult<bool> {
-    let value = declared(name).map(|option| option.parse(text.as_ref())).transpose().map_err(raise)?;
-    Ok(value == Some(Value::Bool(true)))
+pub fn is_yes(name: &str, text: &str) -> Option<bool> {
+    Some(declared(name)?.parse(text.as_ref()).ok()? == Value::Bool(true))
 }
 
 /// The items that are options of the table. The package has given them the types of their kinds.
