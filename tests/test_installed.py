@@ -180,8 +180,8 @@ def test_a_gaussian_process_in_the_plane(examples):
 
 def test_ngsolve(examples):
     found = figures(run(sys.executable, examples / "python/ngsolve_part.py", 0.12).stdout)
-    assert found["jacobi_iterations"] >= 3 * found["iterations"]
-    assert found["capacitance"] == pytest.approx(found["jacobi_capacitance"], rel=1e-3)
+    assert found["jacobi_iterations"] >= 3 * found["iterations"] and found["true_residual"] <= 1e-8
+    assert found["capacitance"] == pytest.approx(found["jacobi_capacitance"], rel=1e-7)
     # The part holds a disc of radius 0.5, nearly, and lies within a ball of radius 0.56.
     assert 8 * 0.5 < found["capacitance"] < 4 * np.pi * 0.56
 

@@ -27,7 +27,10 @@ mesh = ng.Mesh(occ.OCCGeometry(part).GenerateMesh(maxh=width, perfstepsend=Meshi
 
 space = ng.SurfaceL2(mesh, order=0, dual_mapping=False)
 u, v = space.TnT()
-layer = bem.LaplaceSL(u * ng.ds) * v * ng.ds
+# The default rule has its points on the edges, where those of two triangles differ by rounding. The FMM adds 1/r for
+# such a pair and its near field takes that off again, which leaves products with a noise of up to 3e-2.
+ds = ng.ds(bonus_intorder=1)
+layer = bem.LaplaceSL(u * ds) * v * ds
 areas = ng.LinearForm(v * ng.ds).Assemble().vec.FV().NumPy().copy()
 source, target = layer.mat.CreateRowVector(), layer.mat.CreateColVector()
 
@@ -46,26 +49,26 @@ A = LinearOperator((space.ndof,) * 2, times, dtype=float)
 points = np.array(bem.GetDofClusteringData(space)[0])
 
 
-def solved(preconditioner: Any) -> tuple[float, int]:
-    """The capacitance, and the steps of GMRES to a residual of 1e-8 by its own recurrence. On some processors the
-    FMM has a noise of 1e-3, below which the true residual does not go."""
+def solved(preconditioner: Any) -> tuple[NDArray[np.float64], int]:
+    """The charge density, and the steps of GMRES to a residual of 1e-8."""
     steps: list[float] = []
     y, _ = gmres(
         A @ preconditioner, areas, rtol=1e-8, restart=300, maxiter=1, callback=steps.append, callback_type="pr_norm"
     )
-    return float(areas @ (preconditioner @ y)), len(steps)
+    return preconditioner @ y, len(steps)
 
 
 # Two digits make a good preconditioner, and the iteration is its check.
 start = time.perf_counter()
 H = hbs.skeletonize(entries, points, tol=1e-2, strong=True, hermitian=True)
-capacitance, steps = solved(H.factor().inverse)
+density, steps = solved(H.factor().inverse)
 ours = time.perf_counter() - start
 
 diagonal = np.array([entries(index, index)[0, 0] for index in np.arange(space.ndof)[:, None]])
 start = time.perf_counter()
-plain_capacitance, plain_steps = solved(aslinearoperator(diags(1 / diagonal)))
+plain_density, plain_steps = solved(aslinearoperator(diags(1 / diagonal)))
 theirs = time.perf_counter() - start
 
 print(f"unknowns {space.ndof}\niterations {steps}\njacobi_iterations {plain_steps}\nshare_of_time {ours / theirs:.2f}")
-print(f"capacitance {capacitance:.6f}\njacobi_capacitance {plain_capacitance:.6f}")
+print(f"true_residual {np.linalg.norm(A @ density - areas) / np.linalg.norm(areas):.2e}")
+print(f"capacitance {areas @ density:.8f}\njacobi_capacitance {areas @ plain_density:.8f}")
