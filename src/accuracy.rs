@@ -65,6 +65,27 @@ impl Distance {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Residual(pub f64);
 
+/// How far the answers of a factorization F are from those of the operator. With E = F⁻¹A − I in the balanced unknowns, the
+/// error of any x is E x, and that of log |det| is −log |det(I + E)|.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Errors {
+    /// An estimate of ‖E‖₂, from above.
+    pub solution: f64,
+    pub log_det: f64,
+}
+
+/// A solution whose relative error exceeds this has no digit to trust, nor has a determinant whose logarithm is off by the other.
+pub(crate) const NO_DIGIT: f64 = 0.1;
+pub(crate) const NO_DIGIT_IN_LOG: f64 = 1.0;
+
+/// What products have shown of a strong factorization's inverse.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Inverse {
+    pub errors: Errors,
+    /// ‖E ω‖ / ‖ω‖ for a Gaussian ω, which tells how fast an iteration converges. A file does not have it.
+    pub typical: Option<f64>,
+}
+
 /// A tolerance, and how the matrix has fared against it.
 #[derive(Clone, Copy)]
 pub(crate) struct Verdict {
@@ -83,10 +104,7 @@ pub(crate) struct Accuracy {
     pub distance: Option<Distance>,
     /// The error by power iteration with the operator.
     pub measured: Option<f64>,
-    /// Of a strong factorization: ‖Ã⁻¹Y − Ω‖ / ‖Ω‖ on the held-out columns.
-    pub inverse_error: Option<f64>,
-    /// The typical ratio of a large row or column to a small one, if the sketch has shown one that matters.
-    pub unevenness: Option<f64>,
+    pub inverse: Option<Inverse>,
     pub verdict: Option<Verdict>,
     /// A message: why the tolerance was missed, or what would serve better.
     pub advice: Option<String>,

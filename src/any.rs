@@ -27,24 +27,24 @@ impl AnyKernel {
         (radial, is_complex): (Radial, bool),
         points: faer::MatRef<'_, f64>,
         [weights, diagonal]: [Option<&[c64]>; 2],
-        shift: c64,
+        shift: Option<c64>,
     ) -> Result<Self> {
         layout.comm().check_usable()?;
-        let diagonal: Vec<c64> = match diagonal {
-            Some(values) => values.iter().map(|value| value + shift).collect(),
-            None => vec![shift; layout.rows()],
+        let diagonal: Option<Vec<c64>> = match diagonal {
+            Some(values) => Some(values.iter().map(|value| value + shift.unwrap_or_default()).collect()),
+            None => shift.map(|shift| vec![shift; layout.rows()]),
         };
-        let is_real =
-            !is_complex && !radial.is_complex() && weights.into_iter().flatten().chain(&diagonal).all(|x| x.im == 0.0);
+        let (diagonal, is_real) = (diagonal.as_deref(), !is_complex && !radial.is_complex());
+        let is_real = is_real && [weights, diagonal].into_iter().flatten().flatten().all(|x| x.im == 0.0);
         Ok(match layout.comm().reduce(is_real, |a, b| a && b) {
             true => Self::Real(Kernel::new(
                 layout,
                 radial,
                 points,
                 converted(weights).as_deref(),
-                converted(Some(&diagonal)).as_deref(),
+                converted(diagonal).as_deref(),
             )?),
-            false => Self::Complex(Kernel::new(layout, radial, points, weights, Some(&diagonal))?),
+            false => Self::Complex(Kernel::new(layout, radial, points, weights, diagonal)?),
         })
     }
 }
@@ -93,25 +93,31 @@ impl AnyMatrix {
         source: Either<Skeletonized<'_, f64>, Skeletonized<'_, c64>>,
         shift: c64,
     ) -> Result<AnyFactorization> {
+        self.read_again(source, shift, false)
+    }
+
+    /// As [`Matrix::read_again`]. Collective.
+    pub(crate) fn read_again(
+        &self,
+        source: Either<Skeletonized<'_, f64>, Skeletonized<'_, c64>>,
+        shift: c64,
+        is_preconditioner: bool,
+    ) -> Result<AnyFactorization> {
         Ok(match (self.fitting(shift, None)?, source) {
-            (Self::Real(matrix), Either::Real((entries, operator))) => {
-                Either::Real(matrix.factor_from(entries, operator, shift.re)?)
+            (Self::Real(matrix), Either::Real(source)) => {
+                Either::Real(matrix.read_again(source, shift.re, is_preconditioner)?)
             }
             (Self::Complex(matrix), Either::Real((entries, operator))) => {
-                let operator = operator.map(Complexified);
-                Either::Complex(matrix.factor_from(
-                    &Complexified(entries),
-                    operator.as_ref().map(|operator| operator as _),
-                    shift,
-                )?)
+                let (entries, operator) = (Complexified(entries), operator.map(Complexified));
+                let source = (&entries as _, operator.as_ref().map(|operator| operator as _));
+                Either::Complex(matrix.read_again(source, shift, is_preconditioner)?)
             }
-            (matrix, Either::Complex((entries, operator))) => Either::Complex(
-                match matrix {
-                    Self::Real(real) => real.to_complex(),
-                    Self::Complex(complex) => complex,
-                }
-                .factor_from(entries, operator, shift)?,
-            ),
+            (Self::Real(real), Either::Complex(source)) => {
+                Either::Complex(real.to_complex().read_again(source, shift, is_preconditioner)?)
+            }
+            (Self::Complex(matrix), Either::Complex(source)) => {
+                Either::Complex(matrix.read_again(source, shift, is_preconditioner)?)
+            }
         })
     }
 

@@ -19,6 +19,8 @@ pub enum Error {
     Operator(String),
     /// The matrix is singular to working precision.
     Singular(String),
+    /// The answer would have no correct digit.
+    Accuracy(String),
     /// The run cannot fit in memory.
     Memory(String),
     /// A signal stopped the work.
@@ -50,6 +52,7 @@ impl Error {
             Self::Io(text) => ("Io", text),
             Self::Operator(text) => ("Operator", text),
             Self::Singular(text) => ("Singular", text),
+            Self::Accuracy(text) => ("Accuracy", text),
             Self::Memory(text) => ("Memory", text),
             Self::Interrupted(text) => ("Interrupted", text),
         }
@@ -64,7 +67,7 @@ impl Error {
     /// The exit status of the program, which is also the status of a C call.
     pub fn status(&self) -> u8 {
         match self {
-            Self::Io(_) | Self::Operator(_) | Self::Singular(_) => 1,
+            Self::Io(_) | Self::Operator(_) | Self::Singular(_) | Self::Accuracy(_) => 1,
             Self::Input(_) | Self::Memory(_) => 2,
             Self::Interrupted(_) => 4,
         }
@@ -86,6 +89,7 @@ impl Error {
         | Self::Io(text)
         | Self::Operator(text)
         | Self::Singular(text)
+        | Self::Accuracy(text)
         | Self::Memory(text)
         | Self::Interrupted(text)) = &mut self;
         *text = format!("{text} {sentence}");

@@ -13,9 +13,10 @@ from ._matrix import Factorization, Matrix, load, load_factorization
 from ._native import __version__
 from ._points import read_points
 from ._skeletonize import skeletonize
-from ._warnings import AccuracyWarning
+from ._warnings import AccuracyError, AccuracyWarning
 
 __all__ = [
+    "AccuracyError",
     "AccuracyWarning",
     "Cholesky",
     "Factorization",

@@ -71,6 +71,13 @@ def _completed(operator: Operator) -> Operator:
     return operator if _defines(operator, "matmat") and _defines(operator, "rmatmat") else _Completed(operator)
 
 
+def has_adjoint(operator: Operator) -> bool:
+    """Whether it is sure to have adjoint products."""
+    if type(operator).__module__ == LinearOperator.__module__ and (parts := parts_of(operator)):
+        return all(has_adjoint(part) for part in parts if isinstance(part, LinearOperator))
+    return _defines(operator, "rmatvec") or _defines(operator, "rmatmat")
+
+
 def square_operator(matrix: Any) -> Operator:
     operator = aslinearoperator(np.asarray(matrix) if isinstance(matrix, list | tuple) else matrix)
     if len(operator.shape) != 2 or operator.shape[0] != operator.shape[1]:

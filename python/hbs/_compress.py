@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from . import _native
 from ._callback import Callback, Entries, entries_of, square_operator
+from ._kernel import Kernel, lacks_diagonal
 from ._matrix import Matrix
 from ._operator import stored_order
 from ._options import COMPRESSION
@@ -35,7 +36,7 @@ def compress(
     *,
     points: ArrayLike | None = None,
     entries: Entries | bool | None = None,
-    balance: ArrayLike = False,
+    balance: ArrayLike | None = None,
     comm: Intracomm | None = None,
     distributed: bool = False,
     indices: ArrayLike | None = None,
@@ -54,8 +55,9 @@ def compress(
         entries: A function ``f(rows, cols)`` that returns that block of ``A``, or ``True`` for an array or a sparse
             matrix. It saves about half of the products, and with ``strong`` this is ``skeletonize``. With
             ``distributed`` the indices are global, and a process is only asked for its own rows.
-        balance: For unknowns of different scale. ``True`` finds scales from at most 32 products; with a vector ``d``,
-            ``diag(d) @ A @ diag(d)`` is compressed. ``tol`` is of that matrix, and the result still stands for ``A``.
+        balance: For unknowns of different scale. By default scales are found, from at most 32 products, if the first
+            products show large differences. ``True`` seeks them in any case and ``False`` never; with a vector ``d``,
+            ``diag(d) @ A @ diag(d)`` is compressed. ``tol`` is of that matrix too, and the result stands for ``A``.
         comm: An mpi4py communicator. Every process then holds all of ``A`` and multiplies some columns,
             and vectors are whole on every process, unless ``distributed`` is set.
         distributed: ``A`` is a ``LinearOperator`` on this process's own rows, which all processes call
@@ -68,12 +70,15 @@ def compress(
     with processes.together():
         request = Request.of(options | {"entries": entries, "batch": batch or None, "balance": balance})
         callback = Callback(operator := square_operator(A))
+        is_kernel = isinstance(A, Kernel) and not callable(entries)
         if entries and not callable(entries):
             entries = entries_of(A, distributed)
     if any(processes.gather(callable(entries) and bool(request.options.get("strong")))):
         layout: dict[str, Any] = {"comm": comm, "distributed": distributed, "indices": indices, "threads": threads}
-        return skeletonize(entries, points, operator=A, batch=batch or None, balance=balance, **layout, **options)
+        source = A if is_kernel else entries
+        return skeletonize(source, points, operator=A, batch=batch or None, balance=balance, **layout, **options)
     rows = Rows(processes, operator.shape[0], distributed, indices, threads)
+    request.lacks_diagonal = any(processes.gather(lacks_diagonal(A)))
     if points is None and not request.options.get("strong"):
         points = stored_order(operator)
     request.describe(rows, [np.dtype(operator.dtype)], points)

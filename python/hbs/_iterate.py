@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from . import _native
 from ._callback import Callback, Operator, square_operator
+from ._kernel import lacks_diagonal
 from ._operator import Compiled
 from ._options import ITERATION
 from ._rows import viewable, whole_number
@@ -32,6 +33,7 @@ class _System:
     options: dict[str, Any]
     adjoint: bool
     serial: bool
+    lacks_diagonal: bool
 
 
 class RealTrace(float):
@@ -76,8 +78,9 @@ def iterate(
     dtype = complex if complex_operator or complex_vectors else float
     b, guess, nullspace = (None if own is None else viewable(own, dtype) for own in blocks)
     functions = None if operator is None else callback, None if monitor is None else callback.watched(monitor)
+    is_bare = any(rows.processes.gather(lacks_diagonal(matrix)))
     with callback.raising(rows.processes):
-        system = _System(b, guess, nullspace, *functions, options, adjoint, rows.replicated)
+        system = _System(b, guess, nullspace, *functions, options, adjoint, rows.replicated, is_bare)
         x, text, messages = _native.iterate(cast(_native.Factorization, inverse._native), system)
     return rows.for_caller(x).reshape(shape), json.loads(text), messages
 

@@ -22,7 +22,8 @@ class Kernel(Operator):
             the diagonal; or ``"laplace"`` or, with a ``wavenumber``, ``"helmholtz"``, for two or three coordinates,
             which are 0 there.
         weights: A factor for each column, or one for all.
-        shift: A number or a vector, which is then added to the diagonal.
+        shift: A number or a vector, which is then added to the diagonal. A solve with ``"laplace"`` or ``"helmholtz"``
+            needs one, if only 0.
     """
 
     def __init__(
@@ -33,7 +34,7 @@ class Kernel(Operator):
         length: float | None = None,
         wavenumber: float | None = None,
         weights: ArrayLike | None = None,
-        shift: ArrayLike = 0.0,
+        shift: ArrayLike | None = None,
         threads: int | None = None,
     ) -> None:
         size = len(np.atleast_1d(points))
@@ -41,7 +42,7 @@ class Kernel(Operator):
         length = None if length is None else real_number(length, "length")
         wavenumber = None if wavenumber is None else real_number(wavenumber, "wavenumber")
         self._radial = str(name), length, wavenumber
-        self._vectors = [None if weights is None else _vector(weights, size, "weights"), _vector(shift, size, "shift")]
+        self._vectors = [_vector(weights, size, "weights"), _vector(shift, size, "shift")]
         self._threads = threads
         self._whole: _native.Kernel | None = None
         # A process of a distributed run may have no points.
@@ -78,7 +79,14 @@ class Kernel(Operator):
         return self._multiply(X, True)
 
 
-def _vector(values: ArrayLike, size: int, name: str) -> NDArray[Any]:
+def lacks_diagonal(operator: object) -> bool:
+    """Whether it is a singular kernel that was given no diagonal."""
+    return isinstance(operator, Kernel) and len(operator.points) > 0 and operator._compiled.lacks_diagonal()
+
+
+def _vector(values: ArrayLike | None, size: int, name: str) -> NDArray[Any] | None:
+    if values is None:
+        return None
     array = np.asarray(values)
     if array.dtype.kind not in "biufc" or array.shape not in ((), (size,)):
         raise ValueError(f"{name} has shape {array.shape}; it must be one number, or {size} of them.")

@@ -28,7 +28,7 @@ from ._warnings import warn
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-_OF_ITERATION = ("iterations", "residuals", "true_residual", "shift_added", "solve_residual")
+_OF_SOLVE = ("iterations", "residuals", "true_residual", "shift_added", "solve_residual", "solution_error")
 
 
 class _Operator(Compiled):
@@ -64,11 +64,12 @@ def _unpickled(stored: bytes, is_matrix: bool, indices: ArrayLike | None, thread
 class Factorization:
     """The factorization of a compressed matrix plus a shift. With a communicator, its methods are collective."""
 
+    # Whether it gives solutions however wrong they are.
+    _is_preconditioner = False
+
     def __init__(self, inverse: _Operator) -> None:
         self._inverse = inverse
-        # Warnings that wait for a solve that relies on the factorization alone.
-        self._pending: list[str] = []
-        self.report: dict[str, Any] = inverse.report
+        self.report: dict[str, Any] = dict(inverse.report)
 
     @property
     def _native(self) -> _native.Factorization:
@@ -93,6 +94,9 @@ class Factorization:
     ) -> NDArray[Any]:
         """Solves for one vector, or for each column. With ``adjoint``, with the conjugate transpose.
 
+        ``report["solution_error"]`` is then the estimated relative error. Without ``operator``, a solution that may
+        have no correct digit raises ``AccuracyError``.
+
         Args:
             operator: The operator that was compressed, as ``compress`` took it. The solve then iterates with it, by
                 GMRES, and sets ``iterations``, ``residuals``, ``true_residual`` and ``shift_added`` in ``report``.
@@ -107,18 +111,14 @@ class Factorization:
             for name in [*ITERATION.converted(options), *given]:
                 raise ValueError(f"{name} needs the true operator: solve(b, operator=A).")
         if operator is None and nullspace is None:
-            self._warn()
-            return self._inverse._multiply(b, adjoint)
-        x, report, messages = iterate(self._inverse, (b, x0, nullspace), operator, callback, bool(adjoint), options)
-        self.report.update({key: report[key] for key in _OF_ITERATION})
+            (self._native.check_regular if self._is_preconditioner else self._native.check_solution)()
+            x, report, messages = self._inverse._multiply(b, adjoint), self._inverse.report, list[str]()
+        else:
+            vectors = b, x0, nullspace
+            x, report, messages = iterate(self._inverse, vectors, operator, callback, bool(adjoint), options)
+        self.report.update({key: report[key] for key in _OF_SOLVE})
         warn(messages)
         return x
-
-    def _warn(self) -> None:
-        """Tells what there is to know before relying on the factorization alone."""
-        self._native.check_regular()
-        pending, self._pending = self._pending, []
-        warn(pending)
 
     def trace_solve(self, B: Any, *, probes: int | None = None, seed: int = 0) -> RealTrace | ComplexTrace:
         """The trace of the inverse times ``B``, which is the derivative of the log-determinant in that direction.
@@ -132,10 +132,10 @@ class Factorization:
         return trace
 
     def slogdet(self) -> tuple[float | complex, float]:
-        """The sign or phase of the determinant and the logarithm of its modulus, as NumPy gives them."""
-        self._warn()
-        real, imaginary = self.report["det_sign"]
-        return (complex(real, imaginary) if self._inverse._complex else real), self.report["log_abs_det"]
+        """The sign or phase of the determinant and the logarithm of its modulus, as NumPy gives them. Raises
+        ``AccuracyError`` if ``report["log_det_error"]`` is above 1."""
+        real, imaginary, logarithm = self._native.log_determinant()
+        return (complex(real, imaginary) if self._inverse._complex else real), logarithm
 
     def condition(self) -> float:
         """An estimate, from below, of the 2-norm condition number."""
@@ -163,10 +163,14 @@ class Matrix(_Operator):
         copy._factor_again = self._factor_again
         return copy
 
-    def _added(self, shift: ArrayLike) -> tuple[tuple[float, float], NDArray[Any] | None]:
+    def _given(self, shift: ArrayLike | None) -> NativeMatrix:
+        """A shift of 0 says that a singular kernel's diagonal is meant to be that."""
+        return self._native if shift is None else self._native.with_diagonal()
+
+    def _added(self, shift: ArrayLike | None) -> tuple[tuple[float, float], NDArray[Any] | None]:
         """The real and imaginary part of a number, and this process's rows of a diagonal. Collective."""
         with self._rows.processes.together():
-            array = np.asarray(shift)
+            array = np.asarray(0.0 if shift is None else shift)
             if array.dtype.kind not in "biufc":
                 raise ValueError("shift must be a number, or a vector of numbers.")
             if array.shape == (self._rows.length,) and self._native.size() > 1:
@@ -182,37 +186,39 @@ class Matrix(_Operator):
         warn(native.warnings())
         return Matrix(native, self._rows)
 
-    def factor(self, shift: ArrayLike = 0.0) -> Factorization:
+    def factor(self, shift: ArrayLike | None = None) -> Factorization:
         """Factors the matrix plus a number times the identity, or plus a vector on its diagonal. Raises ``LinAlgError``
         if that is singular, and gives an ``AccuracyWarning`` if the compression's error leaves no correct digit in a
-        solution. A strong factorization from ``skeletonize`` reads its entries again for a number."""
+        solution. A strong factorization from ``skeletonize`` reads its entries again for a number, so those must not
+        have changed."""
         number, diagonal = self._added(shift)
-        again = self._factor_again if diagonal is None else None
-        return _factorization(again(number) if again else self._native.factor(number, diagonal), self._rows)
+        again = self._factor_again if diagonal is None and any(number) else None
+        return _factorization(again(number) if again else self._given(shift).factor(number, diagonal), self._rows)
 
-    def preconditioner(self, shift: ArrayLike = 0.0) -> Factorization:
-        """Like ``factor``, for an iteration, so it gives no warning. A singular matrix is factored with a tiny shift
-        more: its ``inverse`` serves as the ``M`` of SciPy's solvers, and its ``solve`` needs ``operator`` or
-        ``nullspace``."""
+    def preconditioner(self, shift: ArrayLike | None = None) -> Factorization:
+        """Like ``factor``, for an iteration, so it gives no warning and refuses no solve for its error. A singular
+        matrix is factored with a tiny shift more: its ``inverse`` serves as the ``M`` of SciPy's solvers, and its
+        ``solve`` needs ``operator`` or ``nullspace``."""
         number, diagonal = self._added(shift)
-        again = self._factor_again if diagonal is None else None
-        native = again(number) if again else self._native.preconditioner(number, diagonal)
+        again = self._factor_again if diagonal is None and any(number) else None
+        native = again(number) if again else self._given(shift).preconditioner(number, diagonal)
         factorization = Factorization(_Operator(native, self._rows))
-        factorization._pending = native.warnings()
+        factorization._is_preconditioner = True
         return factorization
 
-    def cholesky(self, shift: ArrayLike = 0.0) -> Cholesky:
+    def cholesky(self, shift: ArrayLike | None = None) -> Cholesky:
         """``W`` with ``W @ W.H`` equal to this Hermitian matrix plus the shift, which is as in ``factor``. If that is
         not positive definite, the ``LinAlgError`` names a shift that is enough."""
         number, diagonal = self._added(shift)
         again = self._factor_again if diagonal is None and any(number) else None
-        native = self.factor(shift)._native.cholesky() if again else self._native.cholesky(number, diagonal)
-        return Cholesky(native, self._rows, (Matrix.cholesky, (self, np.array(shift))))
+        native = self.factor(shift)._native.cholesky() if again else self._given(shift).cholesky(number, diagonal)
+        return Cholesky(native, self._rows, (Matrix.cholesky, (self, None if shift is None else np.array(shift))))
 
-    def inv(self, tol: float | None = None, shift: ArrayLike = 0.0) -> Matrix:
+    def inv(self, tol: float | None = None, shift: ArrayLike | None = None) -> Matrix:
         """The inverse of the matrix plus the shift, which is as in ``factor``. That of a positive definite matrix is
         exact. Any other is compressed from solves, to ``tol`` or else nearly to rounding."""
-        return self._derived(self._native.factor(*self._added(shift)).to_matrix(None if tol is None else float(tol)))
+        factorization = self._given(shift).factor(*self._added(shift))
+        return self._derived(factorization.to_matrix(None if tol is None else float(tol)))
 
     def function(self, name: str, tol: float = 1e-10, *, scale: float = 1.0, shift: float = 0.0) -> Matrix:
         """``"sqrt"``, ``"invsqrt"``, ``"log"`` or ``"exp"`` of this Hermitian matrix times ``scale``, plus ``shift``.
@@ -222,7 +228,8 @@ class Matrix(_Operator):
         return self._derived(self._native.function(*arguments))
 
     def count_below(self, value: float) -> int:
-        """The number of eigenvalues of this Hermitian matrix that are below the value."""
+        """The number of eigenvalues of this Hermitian matrix that are below the value. Raises ``AccuracyError`` if
+        the matrix's error leaves it no correct digit."""
         return self._native.count_below(float(value))
 
     def eigh(self, near: float, count: int) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -240,7 +247,8 @@ class Matrix(_Operator):
     @property
     def _factored(self) -> Factorization:
         if self._factorization is None:
-            self._factorization = self.preconditioner()
+            self._factorization = Factorization(self.preconditioner()._inverse)
+            self.report["log_det_error"] = self._factorization.report["log_det_error"]
         return self._factorization
 
     @ITERATION.shown
@@ -266,7 +274,7 @@ class Matrix(_Operator):
         """
         given = {"operator": operator, "x0": x0, "nullspace": nullspace, "callback": callback}
         x = self._factored.solve(b, adjoint=adjoint, **given, **options)
-        self.report.update({key: self._factored.report[key] for key in _OF_ITERATION})
+        self.report.update({key: self._factored.report[key] for key in _OF_SOLVE})
         return x
 
     def trace_solve(self, B: Any, *, probes: int | None = None, seed: int = 0) -> RealTrace | ComplexTrace:
@@ -276,7 +284,7 @@ class Matrix(_Operator):
         return trace
 
     def slogdet(self) -> tuple[float | complex, float]:
-        """The sign or phase of the determinant and the logarithm of its modulus, as NumPy gives them."""
+        """As ``Factorization.slogdet``."""
         return self._factored.slogdet()
 
     def diagonal(self) -> NDArray[Any]:

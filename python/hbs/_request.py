@@ -23,6 +23,8 @@ class Request:
     balance: NDArray[Any] | None = None
     entries: Entries | None = None
     single_precision: bool = False
+    has_adjoint: bool = False
+    lacks_diagonal: bool = False
     complex: bool = False
 
     @classmethod

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _native
-from ._callback import Callback, Entries, entries_of, square_operator
+from ._callback import Callback, Entries, entries_of, has_adjoint, square_operator
 from ._kernel import Kernel
 from ._matrix import Matrix
 from ._options import COMPRESSION
@@ -56,8 +56,9 @@ def skeletonize(
         entries: A function ``f(rows, cols)`` that returns that block; or an array, a sparse matrix or a ``Kernel``.
         points: Coordinates, one row for each unknown. Without them the unknowns are in the order of a line.
         size: The number of unknowns, if nothing else tells it.
-        operator: The same matrix, as ``compress`` takes it. A few forward products then verify the error. Without it
-            that is only estimated, and ``report["verified"]`` is false.
+        operator: The same matrix, as ``compress`` takes it. A few forward products then verify the error, as
+            those of an array or a sparse matrix do. A function or a ``Kernel`` alone is verified with all its entries
+            where that is cheap. Otherwise some of them give an estimate, and ``report["verified"]`` is false.
         comm: An mpi4py communicator. Everything is whole on every process, unless ``distributed`` is set.
         distributed: Points, vectors, ``size`` and the operator are of this process's own rows. The function gets global
             indices, and is only asked for those rows.
@@ -73,14 +74,16 @@ def skeletonize(
         whole = None if is_function else square_operator(entries)
         function = entries if is_function else None if kernel is not None else entries_of(entries, distributed)
         length = _length(size, (points, request.options.get("per_point") or 1), indices, [whole, products])
+        if products is None and kernel is None:
+            products = whole
     rows = Rows(processes, length, distributed, indices, threads)
     dtypes = [np.dtype(given.dtype) for given in (whole, products) if given is not None]
     if is_function:
         dtypes += _first_dtype(entries, rows)
     request.describe(rows, dtypes, points)
-    callback = Callback(
-        products, in_parts=request.complex and products is not None and dtypes[whole is not None].kind != "c"
-    )
+    request.has_adjoint = all(processes.gather(products is not None and has_adjoint(products)))
+    is_real = products is not None and np.dtype(products.dtype).kind != "c"
+    callback = Callback(products, in_parts=request.complex and is_real)
     source = _Source(
         None if function is None else callback.checked(function, complex if request.complex else float),
         None if kernel is None else kernel.on(rows, request.complex),

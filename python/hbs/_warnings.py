@@ -1,7 +1,13 @@
-"""The library's warnings, as Python's."""
+"""The library's warnings and its refusal of an answer, as Python's."""
 
 import inspect
 import warnings
+
+from numpy.linalg import LinAlgError
+
+
+class AccuracyError(LinAlgError):
+    """An answer would have no correct digit."""
 
 
 class AccuracyWarning(RuntimeWarning):

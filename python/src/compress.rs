@@ -25,6 +25,8 @@ pub struct Request<'py> {
     points: Option<PyReadonlyArray2<'py, f64>>,
     balance: Option<PyReadonlyArray1<'py, f64>>,
     single_precision: bool,
+    has_adjoint: bool,
+    lacks_diagonal: bool,
     complex: bool,
 }
 
@@ -45,6 +47,7 @@ impl Request<'_> {
         options.balance_by = self.balance.as_ref().map(|scales| scales.to_vec()).transpose()?;
         options.progress = settings.is_on(PROGRESS).then(|| Arc::new(Meter::logging_to(log)) as _);
         options.single_precision = self.single_precision;
+        (options.has_adjoint, options.lacks_diagonal) = (self.has_adjoint, self.lacks_diagonal);
         Ok(options)
     }
 }

@@ -10,6 +10,7 @@ use crate::interrupt;
 use crate::options::as_argument;
 
 pyo3::import_exception!(numpy.linalg, LinAlgError);
+pyo3::import_exception!(hbs, AccuracyError);
 
 pub fn raise(error: Error) -> PyErr {
     let text = error.spelled(as_argument);
@@ -17,6 +18,7 @@ pub fn raise(error: Error) -> PyErr {
         Error::Input(_) => PyValueError::new_err(text),
         Error::Io(_) => PyOSError::new_err(text),
         Error::Singular(_) => LinAlgError::new_err(text),
+        Error::Accuracy(_) => AccuracyError::new_err(text),
         Error::Memory(_) => PyMemoryError::new_err(text),
         Error::Interrupted(_) => PyKeyboardInterrupt::new_err(()),
         _ => PyRuntimeError::new_err(text),

@@ -23,6 +23,7 @@ pub struct System<'py> {
     options: Bound<'py, PyDict>,
     adjoint: bool,
     serial: bool,
+    lacks_diagonal: bool,
 }
 
 /// The solution, the report and the warnings of an iteration.
@@ -35,7 +36,7 @@ fn solve<'py, S: Scalar + Element>(factorization: &AnyFactorization, system: &Sy
     let b: PyReadonlyArray2<'py, S> = system.b.extract()?;
     let given: [Option<PyReadonlyArray2<'py, S>>; 2] = [system.guess.extract()?, system.nullspace.extract()?];
     let (b, [guess, nullspace]) = (view(&b), given.each_ref().map(|array| array.as_ref().map(view)));
-    let (System { operator, monitor, .. }, mode) = (system, Mode::adjoint_if(system.adjoint));
+    let (System { operator, monitor, lacks_diagonal, .. }, mode) = (system, Mode::adjoint_if(system.adjoint));
     let (mut report, mut calling) = (Report::default(), Calling::default());
     (calling.serial, calling.batch) = (system.serial, b.ncols());
     let x = filled(py, b.shape(), |x| {
@@ -49,6 +50,7 @@ fn solve<'py, S: Scalar + Element>(factorization: &AnyFactorization, system: &Sy
             };
             let mut extras = Extras::default();
             (extras.guess, extras.nullspace, extras.callback) = (guess, nullspace, Some(&callback as _));
+            extras.lacks_diagonal = *lacks_diagonal;
             either!(factorization, inverse => inverse.iterate_with(operator.as_deref(), mode, (b, x), &iteration, &extras))
         })?;
         Ok(())

@@ -103,6 +103,13 @@ impl Matrix {
         either!(&self.0, matrix => ordering(py, matrix))
     }
 
+    /// The same matrix, whose diagonal is meant as it is.
+    fn with_diagonal(&self) -> Self {
+        let mut copy = self.0.clone();
+        either!(&mut copy, matrix => matrix.set_lacks_diagonal(false));
+        Self(copy)
+    }
+
     fn truncate(&self, py: Python<'_>, tolerance: f64) -> PyResult<Self> {
         interruptible(py, self.comm(), || self.0.truncate(tolerance)).map(Self)
     }
@@ -184,11 +191,21 @@ impl Factorization {
     }
 
     fn warnings(&self) -> Vec<String> {
-        either!(&self.0, inverse => messages(inverse.warnings()))
+        either!(&self.0, inverse => messages(&inverse.warnings()))
     }
 
     fn check_regular(&self) -> PyResult<()> {
         either!(&self.0, inverse => inverse.check_regular()).map_err(raise)
+    }
+
+    fn check_solution(&self) -> PyResult<()> {
+        either!(&self.0, inverse => inverse.check_solution()).map_err(raise)
+    }
+
+    /// The real and imaginary part of the sign, and the logarithm.
+    fn log_determinant(&self) -> PyResult<(f64, f64, f64)> {
+        let found = either!(&self.0, inverse => inverse.log_determinant().map(|(sign, log)| (sign.to_c64(), log)));
+        found.map(|(sign, log)| (sign.re, sign.im, log)).map_err(raise)
     }
 
     fn to_matrix(&self, py: Python<'_>, tolerance: Option<f64>) -> PyResult<Matrix> {
@@ -229,7 +246,7 @@ impl Cholesky {
     }
 
     fn warnings(&self) -> Vec<String> {
-        either!(&self.0, root => messages(root.warnings()))
+        either!(&self.0, root => messages(&root.warnings()))
     }
 
     fn inverse(&self, py: Python<'_>) -> PyResult<Self> {

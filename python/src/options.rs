@@ -13,6 +13,7 @@ pub fn as_argument(name: &str, value: Option<&str>) -> String {
     let value = match (declared(name).map(|option| option.kind), value) {
         (Some(Kind::Choice), Some(value)) => Some(if value == "yes" { "True" } else { "False" }),
         // The entries may be a function too.
+        (Some(Kind::Choice), None) if name != "add-shift" => Some("True"),
         (Some(Kind::Switch), None) if name != "entries" => Some("True"),
         _ => value,
     };

@@ -27,13 +27,17 @@ impl Kernel {
         let radial = rows.0.comm().agree(Radial::named(&radial.0, radial.1, radial.2)).map_err(raise)?;
         let [weights, diagonal] =
             vectors.each_ref().map(|vector| vector.as_ref().map(PyReadonlyArray1::as_slice).transpose());
-        AnyKernel::new(&rows.0, (radial, is_complex), view(&points), [weights?, diagonal?], c64::ZERO)
+        AnyKernel::new(&rows.0, (radial, is_complex), view(&points), [weights?, diagonal?], None)
             .map(Self)
             .map_err(raise)
     }
 
     fn is_complex(&self) -> bool {
         self.0.is_complex()
+    }
+
+    fn lacks_diagonal(&self) -> bool {
+        either!(&self.0, kernel => kernel.lacks_diagonal())
     }
 
     fn multiply<'py>(&self, x: &Bound<'py, PyAny>, adjoint: bool) -> PyResult<Bound<'py, PyAny>> {

@@ -31,7 +31,7 @@ pub(super) fn deliver(matrix: AnyMatrix, place: &mut *mut hbs_matrix) -> Option<
 }
 
 pub(super) fn deliver_factorization(factorization: AnyFactorization, place: &mut *mut hbs_factorization) {
-    warn(either!(&factorization, f => f.warnings()));
+    warn(&either!(&factorization, f => f.warnings()));
     let report = c_string(&either!(&factorization, f => f.report().to_json()));
     *place = Box::into_raw(Box::new(hbs_factorization { factorization, report }));
 }

@@ -50,7 +50,7 @@ pub unsafe extern "C" fn hbs_root_inverse(root: *const hbs_root, inverse: *mut *
         let place = cleared(inverse);
         let (root, comm) = usable_root(root)?;
         let (place, root) = (comm.agree(place)?, either!(map root, root => root.inverse()?));
-        warn(either!(&root, root => root.warnings()));
+        warn(&either!(&root, root => root.warnings()));
         *place = Box::into_raw(Box::new(hbs_root { root }));
         Ok(())
     })

@@ -41,8 +41,8 @@ pub struct hbs_extras {
     pub reserved: [i64; 3],
 }
 
-/// Like `hbs_factor`, for `hbs_iterate` or another iteration. A singular matrix is no error: it is factored with a tiny
-/// shift more, and gets the warning "singular". Collective.
+/// Like `hbs_factor`, for `hbs_iterate` or another iteration, so `hbs_solve` refuses nothing. A singular matrix is no
+/// error: it is factored with a tiny shift more, and gets the warning "singular". Collective.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hbs_precondition(
     matrix: *const hbs_matrix,
@@ -92,7 +92,7 @@ unsafe fn iterate<S: Number>(
         status => Err(Error::Operator(format!("the monitor ended the iteration with status {status}."))),
     };
     let [guess, nullspace] = [&guess, &nullspace].map(|block| block.as_ref().map(Block::view));
-    let given = Extras { guess, nullspace, callback: Some(&callback) };
+    let given = Extras { guess, nullspace, callback: Some(&callback), ..Extras::default() };
     // SAFETY: the header's contract.
     unsafe {
         let room = count(extras.capacity, "the capacity");
@@ -111,8 +111,8 @@ unsafe fn iterate<S: Number>(
 
 /// Like `hbs_solve`, but with the true operator, by GMRES with the factorization as the preconditioner. `op` describes
 /// the operator that was compressed; its points are not used. It gets all right-hand sides together, up to its
-/// `batch`. The option "add-shift" says whether the factorization's shift is added to it; by default it is, unless the
-/// first product shows that it has that already. `b` and `x` have its scalar,
+/// `batch`. The option "add-shift" says whether the factorization's shift is added to it; by default the first product
+/// tells, and where it cannot, that is an error unless `x` solves both systems. `b` and `x` have its scalar,
 /// which may be complex where the factorization is real. The status is `HBS_NOT_CONVERGED` if the steps ran out or
 /// the operator's noise stalled them; `x` is then the best that was found. It is that too if a singular system is
 /// inconsistent. With a null space in the `extras`, `op` may be null: the compressed matrix is then the operator. Collective.

@@ -140,7 +140,7 @@ pub unsafe extern "C" fn hbs_truncate(
 }
 
 /// Factors A + (`shift_re` + i `shift_im`) I. If A is real and `shift_im` is not 0, the factorization and
-/// its vectors are complex. See `hbs_warnings` before you rely on a solution. Collective.
+/// its vectors are complex. Its report has the errors of its answers. Collective.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hbs_factor(
     matrix: *const hbs_matrix,
@@ -216,7 +216,8 @@ pub unsafe extern "C" fn hbs_invert(
     })
 }
 
-/// Solves with the factored matrix or its conjugate transpose. `b` and `x` may be the same block. Collective.
+/// Solves with the factored matrix or its conjugate transpose. `b` and `x` may be the same block. The status is `HBS_FAILED`
+/// if the report's "solution_error" leaves no correct digit, unless the factorization is from `hbs_precondition`. Collective.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hbs_solve(
     factorization: *const hbs_factorization,
@@ -229,11 +230,14 @@ pub unsafe extern "C" fn hbs_solve(
 ) -> c_int {
     // SAFETY: the header's contract.
     guarded(|| unsafe {
-        either!(&given(factorization, "the factorization")?.factorization, inverse => multiply(inverse, mode, columns, (b, ldb), (x, ldx)))
+        either!(&given(factorization, "the factorization")?.factorization, inverse => {
+            on_blocks(inverse.layout(), (mode, columns), ((b, ldb), (x, ldx)), |mode, b, x| inverse.solve_in(mode, b, x))
+        })
     })
 }
 
-/// The determinant is (`sign[0]` + i `sign[1]`) exp(`log_abs`).
+/// The determinant is (`sign[0]` + i `sign[1]`) exp(`log_abs`). The status is `HBS_FAILED` if the report's
+/// "log_det_error" is above 1.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hbs_determinant(
     factorization: *const hbs_factorization,
@@ -242,7 +246,7 @@ pub unsafe extern "C" fn hbs_determinant(
 ) -> c_int {
     // SAFETY: the header's contract.
     guarded(|| unsafe {
-        let (phase, size) = either!(&given(factorization, "the factorization")?.factorization, f => (f.log_determinant().0.to_c64(), f.log_determinant().1));
+        let (phase, size) = either!(&given(factorization, "the factorization")?.factorization, f => f.log_determinant().map(|(sign, log)| (sign.to_c64(), log)))?;
         require!(!log_abs.is_null() && !sign.is_null(), "a place for the determinant is null.");
         log_abs.write(size);
         sign.cast::<[f64; 2]>().write([phase.re, phase.im]);

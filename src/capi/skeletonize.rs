@@ -75,8 +75,8 @@ unsafe fn from_entries(
 }
 
 /// Makes a matrix, or with `strong` a strong factorization, from the operator's `entries` alone. Its unknowns lie at its
-/// points, or else in the order of a line. If it has a `multiply`, eight forward products verify the error; otherwise that
-/// is only estimated, and the report's "verified" is 0. The rest is as in `hbs_compress`. Collective.
+/// points, or else in the order of a line. If it has a `multiply`, forward products verify the error. Otherwise all
+/// entries do if they are few, and else some of them give an estimate; the report's "verified" is then 0. The rest is as in `hbs_compress`. Collective.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hbs_skeletonize(
     comm: MPI_Comm,
@@ -103,7 +103,7 @@ pub unsafe extern "C" fn hbs_skeletonize_f(
 /// Like `hbs_skeletonize`, with the entries of a built-in kernel on the operator's points. `name` is "exponential",
 /// "matern32", "matern52" or "gaussian", with the length as `parameter`; "helmholtz", with the wavenumber; or "laplace", with
 /// 0. The `weights` of its columns and a `diagonal` to add have this process's rows and the operator's scalar, or are null.
-/// Collective.
+/// A solve with "laplace" or "helmholtz" needs a diagonal, if only of zeros, or a shift. Collective.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hbs_skeletonize_kernel(
     comm: MPI_Comm,
@@ -139,8 +139,8 @@ pub unsafe extern "C" fn hbs_skeletonize_kernel_f(
     }
 }
 
-/// Like `hbs_factor`. A strong factorization from entries takes another shift only here, by reading those of `op` again. Its
-/// points are not used. Collective.
+/// Like `hbs_factor`. A strong factorization from entries takes another shift only here, by reading those of `op` again. They
+/// must be the same as before. Its points are not used. Collective.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hbs_factor_from(
     matrix: *const hbs_matrix,

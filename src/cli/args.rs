@@ -44,7 +44,7 @@ pub(super) enum Command {
     /// Compress an operator into a stored matrix
     Compress(Compress),
     /// Make a stored matrix from entries, or from a kernel and its points
-    Skeletonize(Skeletonize),
+    Skeletonize(Compress),
     /// Compute the products for a later compression, and save them as they come
     Sketch(Sketch),
     /// Multiply vectors by a stored matrix
@@ -146,18 +146,6 @@ pub(super) struct Compress {
 }
 
 #[derive(Args)]
-pub(super) struct Skeletonize {
-    /// Verify the error with products; those of a kernel take O(N²) time [default: with any source but a kernel]
-    #[arg(long, overrides_with = "no_verify")]
-    pub verify: bool,
-    /// Take no product, and only estimate the error
-    #[arg(long, overrides_with = "verify")]
-    pub no_verify: bool,
-    #[command(flatten)]
-    pub compress: Compress,
-}
-
-#[derive(Args)]
 pub(super) struct Apply {
     /// The stored matrix
     #[arg(id = "stored", value_name = "A.h5")]
@@ -205,6 +193,9 @@ pub(super) struct Solve {
     /// Their places, if they are a mesh
     #[arg(long, value_name = "PLACES", ignore_case = true, requires = "points")]
     pub points_at: Option<PointsAt>,
+    /// The unknowns of each point
+    #[arg(long, value_name = "M", requires = "points")]
+    pub per_point: Option<u64>,
     #[command(flatten)]
     pub source: Source,
 }

@@ -56,22 +56,14 @@ fn prepare_to_save(run: &mut Run, path: &Path) -> Result<()> {
 }
 
 pub(super) fn compress(run: Run, config: &Config) -> Result<u8> {
-    warn_of_verify(&run, config);
-    make(run, config, None)
+    make(run, config, false)
 }
 
 pub(super) fn skeletonize(run: Run, config: &Config) -> Result<u8> {
-    make(run, config, Some(config.verify.unwrap_or(!config.spec().any(&|spec| spec.kernel.is_some()))))
+    make(run, config, true)
 }
 
-fn warn_of_verify(run: &Run, config: &Config) {
-    run.warn(
-        config.verify.map(|_| Warning::ignored(Name("verify"), "the config has it for `hbs skeletonize`")).as_slice(),
-    );
-}
-
-/// `verifies` is as in [`Job`].
-fn make(mut run: Run, config: &Config, verifies: Option<bool>) -> Result<u8> {
+fn make(mut run: Run, config: &Config, skeletonizes: bool) -> Result<u8> {
     let options = config.options()?;
     run.context.tolerance = options.asked_tolerance();
     let outputs: Vec<&Path> = config.output.iter().chain(&options.keep_sketch).map(|path| path.as_path()).collect();
@@ -80,13 +72,15 @@ fn make(mut run: Run, config: &Config, verifies: Option<bool>) -> Result<u8> {
     if let Some(path) = options.keep_sketch.as_deref().filter(|_| !config.dry_run) {
         prepare_to_save(&mut run, path)?;
     }
-    let prepared = Job { spec: config.spec(), options, verifies }.prepare(&run)?;
+    let prepared = Job { spec: config.spec(), options, skeletonizes }.prepare(&run)?;
     let Some(output) = output else {
         print_plan(&run, &prepared);
         return Ok(0);
     };
     either!(prepared.compress(&run, &output)?, mut matrix => {
-        matrix.report_mut().problem = problem_name(config);
+        let (report, spec) = (matrix.report_mut(), config.spec());
+        (report.problem, report.source_diagonal) = (problem_name(config), spec.add_diagonal.is_some());
+        report.source_shift = spec.shift.map(|shift| [shift.re, shift.im]);
         run.store(&matrix, output)
     })
 }
@@ -97,7 +91,6 @@ fn problem_name(config: &Config) -> Option<String> {
 
 pub(super) fn sketch(mut run: Run, config: &Config) -> Result<u8> {
     let mut options = crate::Options::for_sketch(&config.settings)?;
-    warn_of_verify(&run, config);
     let is_used = |name| [POINTS, PER_POINT].contains(&name) || OfSketch::options().any(|option| option.name == name);
     let unused = config
         .settings

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Deserializer};
 use toml::de::{DeTable, ValueDeserializer};
 
-use super::args::{Common, Compress, Sampling, Skeletonize, Solve, Source};
+use super::args::{Common, Compress, Sampling, Solve, Source};
 use super::flags::{OfCompress, Table, keyed};
 use crate::error::{bad_input, require};
 use crate::io::formats::{Choice, read_text};
@@ -27,8 +27,6 @@ pub(super) struct Config {
     pub point_columns: Vec<String>,
     points_at: Option<PointsAt>,
     pub dry_run: bool,
-    /// Whether products verify a skeletonization.
-    pub verify: Option<bool>,
     pub threads: Option<usize>,
     pub quiet: bool,
     pub report: Option<PathBuf>,
@@ -200,11 +198,6 @@ impl Config {
         })
     }
 
-    pub fn for_skeletonize(flags: Skeletonize, common: Common) -> Result<Self> {
-        let config = Self::for_compress(flags.compress, common)?;
-        Ok(Self { verify: (flags.verify || flags.no_verify).then_some(flags.verify).or(config.verify), ..config })
-    }
-
     /// That of the true operator, if one is given.
     pub fn for_solve(flags: &Solve) -> Result<Option<Self>> {
         if flags.operator.is_none() && flags.source == Source::default() && flags.points.is_none() {
@@ -215,6 +208,7 @@ impl Config {
             config.settings.set(POINTS, Value::Path(points.clone()));
             config.point_columns = flags.point_columns.as_deref().map(split_columns).unwrap_or_default();
             config.points_at = flags.points_at;
+            flags.per_point.map(|each| config.settings.set(PER_POINT, Value::Count(each)));
         }
         Ok(Some(config))
     }

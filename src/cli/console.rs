@@ -107,24 +107,24 @@ pub(super) fn describe(report: &Report) -> String {
     )
 }
 
-/// The determinant and the condition number, if the report has them.
+pub(super) fn describe_solution(report: &Report) -> Option<String> {
+    report
+        .solution_error
+        .map(|error| format!("  solution  relative error about {error:.1e}, against the true operator"))
+}
+
+/// The determinant, the errors and the condition number, if the report has them.
 pub(super) fn describe_factorization(report: &Report) -> String {
     let number = |[re, im]: [f64; 2]| if im == 0.0 { format!("{re}") } else { format!("{re}{im:+}i") };
     let mut lines = Vec::new();
     lines.extend(report.method.as_ref().map(|method| format!("  method    {method}")));
     lines.extend(report.added_diagonal.then(|| "  diagonal  added".to_owned()));
     lines.extend(report.shift.filter(|shift| *shift != [0.0; 2]).map(|shift| format!("  shift     {}", number(shift))));
-    lines.extend(
-        report
-            .log_abs_det
-            .zip(report.det_sign)
-            .map(|(log, sign)| format!("  det       sign {}, log |det| = {log}", number(sign))),
-    );
-    lines.extend(
-        report
-            .inverse_error
-            .map(|error| format!("  error     of the inverse about {error:.1e}; `solve --rtol` removes it")),
-    );
+    let within = report.log_det_error.map_or(String::new(), |error| format!(", within about {error:.1e}"));
+    let determinant = report.log_abs_det.zip(report.det_sign);
+    lines
+        .extend(determinant.map(|(log, sign)| format!("  det       sign {}, log |det| = {log}{within}", number(sign))));
+    lines.extend(describe_solution(report));
     lines.extend(report.condition.map(|condition| format!("  condition about {condition:.1e}")));
     lines.join("\n")
 }

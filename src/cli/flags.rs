@@ -38,11 +38,22 @@ impl Table for OfSolve {
 /// Those that the command line has.
 pub(super) struct Flags<T>(pub Settings, PhantomData<T>);
 
-fn flag(option: &Declared) -> Arg {
+/// The flag that says no, for a choice that takes no value.
+fn negation(option: &Declared) -> Option<String> {
+    (option.kind == Kind::Choice && option.placeholder.is_empty()).then(|| format!("no-{}", option.name.with_hyphens()))
+}
+
+fn flags(option: &Declared) -> Vec<Arg> {
+    let Some(no) = negation(option) else { return vec![flag(option, option.kind)] };
+    let other = Arg::new(&no).long(&no).action(ArgAction::SetTrue).overrides_with(option.name.0);
+    vec![flag(option, Kind::Switch), other.help(format!("The opposite of --{}", option.name.with_hyphens()))]
+}
+
+fn flag(option: &Declared, kind: Kind) -> Arg {
     let flag = Arg::new(option.name.0).long(option.name.with_hyphens()).help(option.help.trim_end_matches('.'));
     let flag = if option.name == TOL { flag.conflicts_with(RANK.0) } else { flag };
     let valued = flag.clone().value_name(option.placeholder);
-    match option.kind {
+    match kind {
         Kind::Switch => flag.action(ArgAction::SetTrue).value_parser(BoolValueParser::new().map(Value::Bool)),
         Kind::Choice => valued.value_parser(BoolishValueParser::new().map(Value::Bool)).hide_possible_values(true),
         Kind::Count => valued.value_parser(value_parser!(u64).map(Value::Count)),
@@ -53,7 +64,7 @@ fn flag(option: &Declared) -> Arg {
 
 impl<T: Table> Args for Flags<T> {
     fn augment_args(command: Command) -> Command {
-        command.args(T::options().map(flag))
+        command.args(T::options().flat_map(flags))
     }
 
     fn augment_args_for_update(command: Command) -> Command {
@@ -70,8 +81,9 @@ impl<T: Table> FromArgMatches for Flags<T> {
     fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
         for option in T::options() {
             // A switch that is off was not given.
-            let is_given = |value: &&Value| option.kind != Kind::Switch || **value == Value::Bool(true);
+            let is_given = |value: &&Value| !option.placeholder.is_empty() || **value == Value::Bool(true);
             matches.get_one(option.name.0).filter(is_given).map(|value| self.0.set(option.name, value.clone()));
+            negation(option).filter(|no| matches.get_flag(no)).map(|_| self.0.set(option.name, Value::Bool(false)));
         }
         Ok(())
     }

@@ -67,15 +67,14 @@ fn dispatch(Cli { command, common }: Cli, comm: Comm, mpi: &mut Option<Mpi>) -> 
         _ => compress::compress,
     };
     let config = match command {
-        Command::Compress(flags) => Config::for_compress(flags, common),
-        Command::Skeletonize(flags) => Config::for_skeletonize(flags, common),
+        Command::Compress(flags) | Command::Skeletonize(flags) => Config::for_compress(flags, common),
         Command::Sketch(flags) => Config::for_sketch(flags.sampling, &flags.options.0, common),
         Command::Apply(flags) => return stored::apply(Run::new(comm, &common)?, &flags),
         Command::Factor(flags) => return solve::factor(Run::new(comm, &common)?, &flags),
         Command::Solve(flags) => {
             let config = comm.agree(Config::for_solve(&flags))?;
             let comm = config.iter().try_fold(comm, |comm, config| for_plugins(comm, config, mpi))?;
-            return solve::solve(Run::new(comm, &common)?, &flags, config.as_ref());
+            return solve::solve(Run::new(comm, &common)?, flags, config);
         }
         Command::Truncate(flags) => return stored::truncate(Run::new(comm, &common)?, &flags),
         Command::Extract(flags) => return stored::extract(Run::new(comm, &common)?, &flags),

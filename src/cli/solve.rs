@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use super::args::{Factor, Solve};
 use super::compress::check_outputs;
 use super::config::Config;
-use super::console::describe_factorization;
+use super::console::{describe_factorization, describe_solution};
 use super::run::{NOT_CONVERGED, Run};
 use super::stored::{conclude, inherited, prepare, transform};
 use crate::dense::Block;
@@ -24,7 +24,6 @@ fn assessed(run: &Run, header: &Header, added: &Added) -> Result<(AnyFactorizati
     let condition = run.clock.time("check", || either!(&factorization, factorization => factorization.condition()))?;
     let report =
         Report { condition: Some(condition), ..either!(&factorization, factorization => factorization.report()) };
-    run.warn(either!(&factorization, factorization => factorization.warnings()));
     Ok((factorization, report))
 }
 
@@ -33,6 +32,7 @@ pub(super) fn factor(mut run: Run, flags: &Factor) -> Result<u8> {
     run.check_distinct(flags.output.as_deref().as_slice(), |same| same(&flags.matrix) || flags.added.reads(same))?;
     let output = flags.output.as_deref().map(|path| crate::io::Output::new(&run.comm, path)).transpose()?;
     let (factorization, report) = assessed(&run, &header, &flags.added)?;
+    run.warn(&either!(&factorization, f => [f.warnings(), f.lacks()].concat()));
     let begin =
         |output| run.clock.time("write", || either!(&factorization, f => Saving::begin(output, f.matrix(), Some(f))));
     let saving = output.as_ref().map(begin).transpose()?;
@@ -46,8 +46,8 @@ pub(super) fn factor(mut run: Run, flags: &Factor) -> Result<u8> {
 }
 
 /// `config` has the true operator, if one is given.
-pub(super) fn solve(run: Run, all: &Solve, config: Option<&Config>) -> Result<u8> {
-    let Solve { apply: flags, added, .. } = all;
+pub(super) fn solve(run: Run, all: Solve, config: Option<Config>) -> Result<u8> {
+    let Solve { apply: flags, added, .. } = &all;
     run.check_distinct(&[&flags.output], |same| added.reads(same))?;
     let (header, mode) = (run.read(|| Header::open(&flags.matrix))?, Mode::adjoint_if(flags.adjoint));
     if let Some((name, _)) = all.options.0.iter().find(|&(name, _)| config.is_none() && name != NULLSPACE) {
@@ -59,6 +59,7 @@ pub(super) fn solve(run: Run, all: &Solve, config: Option<&Config>) -> Result<u8
     }
     let files = prepare(&run, flags, &header)?;
     let (factorization, mut report) = assessed(&run, &header, added)?;
+    either!(&factorization, f => f.check_solution().map(|()| run.warn(&f.warnings())))?;
     fn solved<T: Number>(
         run: &Run,
         [inverse, matrix]: [&dyn Operator<T>; 2],
@@ -136,7 +137,7 @@ impl Files {
         let extras = Extras {
             guess: guess.as_ref().map(Block::view),
             nullspace: nullspace.as_ref().map(Block::view),
-            callback: None,
+            ..Extras::default()
         };
         let report = either!(factorization, f => f.iterate_on(&run.clock, how, blocks, iteration, &extras))?;
         run.clock.time("write", || self.result.write(layout, x.view(), self.vectors.flat)).map(|()| report)
@@ -144,9 +145,13 @@ impl Files {
 }
 
 /// Solves with the config's operator, or else with a null space, and the file's factorization as the preconditioner.
-fn iterate(mut run: Run, flags: &Solve, header: &Header, config: Option<&Config>) -> Result<u8> {
-    let (iteration, files) = (Iteration::from_settings(&flags.options.0)?, Files::open(&run, flags, header)?);
-    let operator = config.map(|config| true_operator(&mut run, flags, header, config)).transpose()?;
+fn iterate(mut run: Run, mut flags: Solve, header: &Header, mut config: Option<Config>) -> Result<u8> {
+    let (mut iteration, files) = (Iteration::from_settings(&flags.options.0)?, Files::open(&run, &flags, header)?);
+    if let Some(spec) = config.as_mut().and_then(|config| config.operator.as_mut()) {
+        (iteration.add_shift != Some(false)).then(|| flags.added.pass_to(spec, header));
+        iteration.add_shift = iteration.add_shift.or(spec.is_built_in().then_some(true));
+    }
+    let operator = config.map(|config| true_operator(&mut run, &flags, header, &config)).transpose()?;
     let (factorization, mode) =
         (flags.added.preconditioner(&run, header, operator.as_ref())?, Mode::adjoint_if(flags.apply.adjoint));
     let is_complex =
@@ -169,6 +174,7 @@ fn iterate(mut run: Run, flags: &Solve, header: &Header, config: Option<&Config>
         ),
         None => format!("\n  residual  {:.1e} against the compressed matrix", report.solve_residual.unwrap_or(0.0)),
     };
+    let details = details + &describe_solution(&report).map_or(String::new(), |line| format!("\n{line}"));
     let status = if report.converged == Some(true) { 0 } else { NOT_CONVERGED };
     run.warn(&report.warnings);
     conclude(run, report, files.result, &details).map(|_| status)

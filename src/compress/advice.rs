@@ -16,17 +16,12 @@ use crate::{Number, Shortfall, Warning};
 /// A mismatch of the two sides above this is more than rounding.
 const NOTABLE_MISMATCH: f64 = 100.0 * f64::EPSILON;
 
-/// Two bodies whose rows differ by this factor cost a strong factorization about twice the steps.
-const UNEVEN: f64 = 16.0;
-
 /// How the rounds have ended.
 #[derive(Default)]
 pub(super) struct Outcome {
     pub columns: usize,
     /// How far the two sides of the sketch differ, relative to their size.
     pub mismatch: f64,
-    /// As in [`Findings`].
-    pub unevenness: f64,
     /// Nothing with a fixed rank.
     pub ending: Option<Ending>,
     /// Whether the entries cannot be relied on, with how far they are off if that is why.
@@ -35,7 +30,7 @@ pub(super) struct Outcome {
 
 impl Outcome {
     pub fn see(&mut self, findings: &Findings) {
-        (self.mismatch, self.unevenness) = (findings.relative_mismatch(), findings.unevenness);
+        self.mismatch = findings.relative_mismatch();
     }
 
     /// For a compression without a tolerance, which no difference can make fail.
@@ -65,8 +60,7 @@ impl Outcome {
             }
             _ => {}
         }
-        accuracy.unevenness = Some(self.unevenness).filter(|&ratio| ratio > UNEVEN);
-        accuracy.add_operator_error(plan.operator_error, || form.in_order().flatness());
+        accuracy.add_operator_error(plan.operator_error, || form.in_order().flatness(form.in_order().norm()));
         if let (Form::Hbs(matrix), Some(points)) = (form, points) {
             advise_on_surfaces(matrix, accuracy, points.view());
         }

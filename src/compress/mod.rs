@@ -25,7 +25,7 @@ pub(crate) use advice::advise_on_surfaces;
 pub(crate) use disagreement::ENTRY_FAULTS;
 pub(crate) use input::Entries;
 pub(crate) use memory::Demand;
-pub(crate) use moments::{CHECK_COLUMNS, Moments, is_gross};
+pub(crate) use moments::{CHECK_COLUMNS, Moments, inverse_error, is_gross};
 pub(crate) use plan::Plan;
 pub(crate) use rounds::{Need, Rounds};
 pub(crate) use strong::reproduces;

@@ -5,9 +5,9 @@ use serde::{Deserialize, Serialize};
 
 use super::peak::{PEAK_COLUMNS, Peak};
 use super::plan::Plan;
+use crate::accuracy::{Errors, Inverse};
 use crate::comm::Partition;
 use crate::dense::{Block, Factor, largest, scale, set_product};
-use crate::operator::{Spread, add_row_sizes};
 use crate::scalar::{binade, ratio};
 use crate::sketch::Source;
 use crate::symmetry::Symmetry;
@@ -113,6 +113,29 @@ pub(super) fn error_norms<T: Number>(misfits: &[Moments<T>], spread: &[f64]) -> 
     [estimate, estimate * ratio(estimate, frobenius).min(1.0).sqrt()]
 }
 
+/// What a test matrix and its image under E = F⁻¹A − I show, for rows in the order of the tree. An error in a few directions
+/// is lost in the length of an image, but not in the inner products of two. Collective.
+pub(crate) fn inverse_error<T: Number>(partition: &Partition, test: MatRef<'_, T>, image: MatRef<'_, T>) -> Inverse {
+    /// The standard errors that are added to Hutchinson's estimate of tr E.
+    const MARGIN: f64 = 3.0;
+    let (count, root) = (CHECK_COLUMNS as f64, (partition.tree().size() as f64).sqrt());
+    let (spread, moments) =
+        (Moments::of_rows(partition, test).frobenius(CHECK_COLUMNS) / root, Moments::of_rows(partition, image));
+    let [solution, frobenius] =
+        [Moments::schatten, Moments::frobenius].map(|norm| ratio(norm(&moments, CHECK_COLUMNS), spread));
+    let unit = ratio(1.0, spread);
+    let dot = |rows: std::ops::Range<usize>, j: usize| {
+        rows.fold(T::ZERO, |sum, i| sum + (test[(i, j)] * unit).conjugate() * (image[(i, j)] * unit))
+    };
+    let traces = partition.sum(|rows| Block::from_fn(CHECK_COLUMNS, 1, |j, _| dot(rows.clone(), j)));
+    let mean = traces.col(0).iter().fold(T::ZERO, |sum, &trace| sum + trace) * (1.0 / count);
+    let scatter = traces.col(0).iter().fold(0.0, |sum: f64, &trace| sum.hypot((trace - mean).modulus()));
+    // So few traces may agree by chance, but their deviation is about ‖E‖ in the Frobenius norm. Its square bounds tr E².
+    let deviation = (scatter / (count - 1.0).sqrt()).max(frobenius);
+    let log_det = mean.modulus() + MARGIN * deviation / count.sqrt() + frobenius * frobenius / 2.0;
+    Inverse { errors: Errors { solution, log_det: log_det.min(f64::MAX) }, typical: Some(frobenius / root) }
+}
+
 /// ((a⁴ + b⁴ + …) / count)^¼.
 fn quartic_mean(values: &[f64]) -> f64 {
     let top = values.iter().copied().fold(0.0, f64::max);
@@ -127,8 +150,6 @@ pub(super) struct Survey<T: Number> {
     sides: Vec<[Moments<T>; 3]>,
     /// Whether the other side is the conjugate of the first, as for a symmetric operator.
     conjugated: bool,
-    /// For each side, that of the sizes of the sample's rows.
-    rows: [Spread; 2],
 }
 
 impl<T: Number> Survey<T> {
@@ -144,17 +165,11 @@ impl<T: Number> Survey<T> {
             let other = conjugate.as_ref().map_or(other, Block::view);
             [Moments::of(test, test), Moments::of(sample, sample), Moments::of(other, sample)]
         };
-        let rows = [0, 1].map(|side| {
-            let mut sizes = vec![0.0; if side < leaf.len() { leaf[0].nrows() / 2 } else { 0 }];
-            add_row_sizes(&mut sizes, parts(side.min(leaf.len() - 1)).1);
-            Spread::of(&sizes)
-        });
-        Self { sides: (0..leaf.len()).map(side).collect(), conjugated, rows }
+        Self { sides: (0..leaf.len()).map(side).collect(), conjugated }
     }
 
     pub fn add(&mut self, other: &Self) {
         self.sides.iter_mut().flatten().zip(other.sides.iter().flatten()).for_each(|(own, other)| own.add(other));
-        self.rows = [0, 1].map(|side| self.rows[side].with(other.rows[side]));
     }
 
     pub fn conclude(&self, size: usize, columns: usize) -> Findings {
@@ -182,7 +197,6 @@ impl<T: Number> Survey<T> {
             samples: self.sides.iter().map(|side| side[1].frobenius(width)).collect(),
             norm,
             likely_norm: norm,
-            unevenness: (2.0 * self.rows[0].deviation().max(self.rows[1].deviation())).exp2().min(f64::MAX),
             mismatch: if mismatch.is_nan() { 0.0 } else { mismatch },
             spread,
             frobenius,
@@ -228,8 +242,6 @@ pub(super) struct Findings {
     pub likely_norm: f64,
     /// The Frobenius distance between A and the adjoint of the operator that gave Z.
     pub mismatch: f64,
-    /// The ratio of a row or column that is one deviation above the mean, in the logarithm, to one that is below.
-    pub unevenness: f64,
     /// How far the test matrices' columns are from orthogonal; about 1 for independent entries of mean 0.
     correlation: f64,
 }

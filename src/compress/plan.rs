@@ -8,7 +8,7 @@ use crate::error::require;
 use crate::matrix::Frame;
 use crate::operator::Lanczos;
 use crate::options::COLUMN_LIMIT;
-use crate::options::{BATCH, COLUMNS, ENTRIES, KEEP_SKETCH, MAX_COLUMNS, POINTS, RANK, STRONG};
+use crate::options::{BATCH, COLUMNS, ENTRIES, KEEP_SKETCH, MAX_COLUMNS, POINTS, RANK, STRONG, VERIFY};
 use crate::options::{Options, Target};
 use crate::scalar::binade;
 use crate::strong::Sizes;
@@ -281,6 +281,7 @@ impl Plan {
         let all = [
             (COLUMNS, options.columns.is_some_and(|columns| columns != self.columns) && !self.starts_exact, &*columns),
             (ENTRIES, options.offers_entries && !self.entries, entries),
+            (VERIFY, options.verify.is_some(), "only a skeletonization has that choice"),
             (BATCH, options.batch.is_some() && self.sketched, "a given sketch takes no product"),
             (
                 KEEP_SKETCH,
@@ -304,7 +305,8 @@ impl Plan {
     /// Orders the unknowns, and finds the way from the caller's rows to the tree's. Collective.
     pub(crate) fn frame(&self, layout: &Layout, options: &Options) -> Result<Frame> {
         self.check_points(options.points.is_some())?;
-        Frame::ordered(layout, self.tree, options.points.as_ref(), options.per_point)
+        let frame = Frame::ordered(layout, self.tree, options.points.as_ref(), options.per_point)?;
+        Ok(Frame { lacks_diagonal: options.lacks_diagonal, ..frame })
     }
 }
 

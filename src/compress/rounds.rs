@@ -17,11 +17,14 @@ use super::strong::Strongly;
 use crate::accuracy::Accuracy;
 use crate::dense::Block;
 use crate::matrix::{Form, Frame, Scratch};
-use crate::operator::{Lanczos, Request};
+use crate::operator::{Balance, InOrder, Lanczos, Request};
 use crate::options::Target;
 use crate::sketch::Source;
 use crate::strong::Neighbours;
-use crate::{Matrix, Number, Options, Report, Result};
+use crate::{Matrix, Number, Options, Report, Result, Shortfall};
+
+/// A tolerance that has to be tightened falls at least by this factor, so that the search comes to an end.
+const TIGHTER: f64 = 0.95;
 
 /// The products that the compression is waiting for.
 pub(crate) enum Need<T> {
@@ -38,6 +41,8 @@ pub(crate) struct Rounds<T: Number> {
     pub need: Need<T>,
     /// Whether memory is too short to hold the test matrices.
     pub redraws: bool,
+    /// The scales of the sketch, in the order of the tree. The tolerance is to hold without them too.
+    pub balance: Option<Balance>,
     plan: Plan,
     frame: Frame,
     /// Where factors wait, if not in memory.
@@ -65,26 +70,45 @@ struct Tally {
     traffic: [u64; 2],
 }
 
+/// Collective.
+fn method<T: Number>(
+    plan: Plan,
+    frame: &Frame,
+    points: Option<&Block<f64>>,
+    scratch: &Option<Arc<Scratch>>,
+) -> Box<dyn Method<T>> {
+    let partition = &frame.partition;
+    match points {
+        Some(points) if plan.strong => {
+            Box::new(Strongly::new(plan, partition, Neighbours::of_points(partition, points.view())))
+        }
+        _ if plan.entries => Box::new(WithEntries::new(plan, frame)),
+        _ => Box::new(FromProducts::new(plan, partition, scratch.clone())),
+    }
+}
+
+/// The ending with the norm of A for that of L A R, if it is lower. No scale is below 1, so the error of A is within that of
+/// L A R. Collective.
+fn of_both<T: Number>(ending: Ending, matrix: &dyn InOrder<T>, balance: Option<&Balance>) -> Ending {
+    let Some(balance) = balance else { return ending };
+    let norm = (matrix, Some(&balance.reversed())).norm();
+    let error = ending.bound.unwrap_or(ending.estimate);
+    Ending { norm: ending.norm.min((norm - error).max(norm.min(error) / 2.0)), ..ending }
+}
+
 impl<T: Number> Rounds<T> {
     /// With `scratch`, the factors wait in files there. Collective.
     pub fn new(plan: Plan, frame: &Frame, options: &Options, seed: u64, scratch: Option<Arc<Scratch>>) -> Self {
-        let (points, partition) =
-            (options.points.as_ref().map(|points| frame.points_in_order(points)), &frame.partition);
-        let method: Box<dyn Method<T>> = match &points {
-            Some(points) if plan.strong => {
-                Box::new(Strongly::new(plan, partition, Neighbours::of_points(partition, points.view())))
-            }
-            _ if plan.entries => Box::new(WithEntries::new(plan, frame)),
-            _ => Box::new(FromProducts::new(plan, partition, scratch.clone())),
-        };
+        let points = options.points.as_ref().map(|points| frame.points_in_order(points));
         Self {
             need: Need::Columns(plan.columns),
             redraws: false,
+            balance: None,
+            method: method(plan, frame, points.as_ref(), &scratch),
             plan,
             frame: frame.clone(),
             scratch,
             points,
-            method,
             search: None,
             dense: None,
             outcome: Outcome::default(),
@@ -95,6 +119,12 @@ impl<T: Number> Rounds<T> {
     /// For a strong factorization with the neighbours of an earlier one, instead of those of points.
     pub fn with_neighbours(self, neighbours: Neighbours) -> Self {
         Self { method: Box::new(Strongly::new(self.plan, &self.frame.partition, neighbours)), ..self }
+    }
+
+    /// Before the first pass, and with another plan on the same tree. Collective.
+    pub fn begin_again(&mut self, plan: Plan) {
+        (self.plan, self.need, self.tally.other_products) = (plan, Need::Columns(plan.columns), 0);
+        self.method = method(plan, &self.frame, self.points.as_ref(), &self.scratch);
     }
 
     fn products(&self) -> usize {
@@ -178,7 +208,14 @@ impl<T: Number> Rounds<T> {
                         return Ok(Need::Exact(exact));
                     }
                     let findings = this.search.as_ref().map(|(_, findings)| findings);
-                    this.dense = Some(exact.finish(&this.plan, findings, &mut this.outcome)?);
+                    let (form, _) = this.dense.insert(exact.finish(&this.plan, findings, &mut this.outcome)?);
+                    for ending in this.outcome.ending.iter_mut() {
+                        *ending = of_both(*ending, form.in_order(), this.balance.as_ref());
+                        let allowed = this.plan.tolerance().unwrap_or(0.0) * ending.norm;
+                        ending.bound = ending
+                            .bound
+                            .and_then(|bound| if bound <= allowed { Ok(bound) } else { Err(Shortfall::Noise) });
+                    }
                     Ok(Need::Nothing)
                 }
                 _ => unreachable!("only these needs choose their vectors"),
@@ -242,7 +279,13 @@ impl<T: Number> Rounds<T> {
                     self.method = Box::new(FromProducts::new(plan, partition, None));
                     return Exact::new(partition, input.sketch).map(Need::Exact);
                 }
-                Step::End(ending) => {
+                Step::End(balanced) => {
+                    let ending = of_both(balanced, self.method.matrix(), self.balance.as_ref());
+                    let allowed = plan.tolerance().unwrap_or(0.0) * ending.norm;
+                    if ending.norm < balanced.norm && ending.bound.is_ok_and(|bound| bound > allowed) {
+                        history.goal.tolerance = (allowed / balanced.norm).min(TIGHTER * history.goal.tolerance);
+                        continue;
+                    }
                     self.outcome.ending = Some(ending);
                     return Ok(Need::Nothing);
                 }

@@ -4,18 +4,18 @@ use std::sync::Arc;
 
 use super::input::Input;
 use super::method::{Method, overflow};
-use super::moments::{CHECK_COLUMNS, Findings, Moments, error_norms, survey};
+use super::moments::{CHECK_COLUMNS, Findings, Moments, error_norms, inverse_error, survey};
 use super::plan::Plan;
 use super::search::{Figures, Order};
 use crate::accuracy::{Accuracy, Distance, Residual, SAFETY};
 use crate::comm::Partition;
 use crate::dense::{Block, largest};
 use crate::matrix::Form;
-use crate::operator::{InOrder, MODES, Use};
+use crate::operator::{InOrder, MODES, Use, combine};
 use crate::scalar::{binade, ratio};
 use crate::sketch::Source;
 use crate::strong::{Neighbours, Sizes, Strong, factor};
-use crate::{Mode, Number, Result};
+use crate::{Number, Result};
 
 pub(super) struct Strongly<T> {
     plan: Plan,
@@ -73,26 +73,27 @@ impl<T: Number> Method<T> for Strongly<T> {
 /// the moments of each side's misfit. Collective.
 fn assess<T: Number>(strong: &Strong<T>, held_out: &[Block<T>]) -> Result<(Accuracy, Vec<Moments<T>>)> {
     let (partition, rows) = (&strong.partition, strong.partition.rows.len());
-    // The moments of what is wanted, and of its distance from what the factors make of what is given.
-    let compare = |wanted: faer::MatRef<'_, T>, work: &dyn Fn(faer::MatMut<'_, T>)| {
-        let mut misfit = Block::tall(rows, CHECK_COLUMNS);
-        work(misfit.view_mut());
+    // How far what the factors make of one part of a side is from the other.
+    let misfit = |side: usize, action: Use| {
+        let ((test, sample), mut misfit) = (held_out[side].view().split_at_row(rows), Block::tall(rows, CHECK_COLUMNS));
+        let (given, wanted) = if action == Use::Solve { (sample, test) } else { (test, sample) };
+        strong.sweep(MODES[side], [action; 2], given, misfit.view_mut());
         if !partition.comm.reduce(largest(misfit.view()), f64::max).is_finite() {
             return Err(overflow());
         }
-        (0..CHECK_COLUMNS)
-            .for_each(|j| misfit.col_mut(j).iter_mut().zip(wanted.col(j).iter()).for_each(|(x, &y)| *x -= y));
-        let [misfit, wanted] = [misfit.view(), wanted].map(|block| Moments::of_rows(partition, block));
-        Ok((ratio(misfit.frobenius(CHECK_COLUMNS), wanted.frobenius(CHECK_COLUMNS)), misfit))
+        combine(misfit.view_mut(), T::ONE, -T::ONE, wanted);
+        Ok((misfit, wanted))
     };
-    let parts = |side: usize| held_out[side].view().split_at_row(rows);
-    let side =
-        |side: usize| compare(parts(side).1, &|to| strong.sweep(MODES[side], [Use::Product; 2], parts(side).0, to));
+    let side = |side: usize| {
+        let (misfit, sample) = misfit(side, Use::Product)?;
+        let [misfit, sample] = [misfit.view(), sample].map(|block| Moments::of_rows(partition, block));
+        Ok((ratio(misfit.frobenius(CHECK_COLUMNS), sample.frobenius(CHECK_COLUMNS)), misfit))
+    };
     let (residuals, misfits): (Vec<f64>, _) =
         (0..held_out.len()).map(side).collect::<Result<Vec<_>>>()?.into_iter().unzip();
-    let (inverse_error, _) = compare(parts(0).0, &|to| strong.sweep(Mode::Forward, [Use::Solve; 2], parts(0).1, to))?;
+    let inverse = misfit(0, Use::Solve).map(|(image, test)| inverse_error(partition, test, image.view()))?;
     let residual = Residual(residuals.into_iter().fold(0.0, f64::max));
-    Ok((Accuracy { residual, inverse_error: Some(inverse_error), ..Accuracy::default() }, misfits))
+    Ok((Accuracy { residual, inverse: Some(inverse), ..Accuracy::default() }, misfits))
 }
 
 /// Each side's test matrix above its sample, in the columns that are not fitted. Collective.

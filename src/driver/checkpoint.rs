@@ -72,6 +72,12 @@ impl<T: Number> Checkpoint<T> {
         Ok(())
     }
 
+    /// Gives up the first few columns, which have shown that the sketch needs scales.
+    pub fn clear(&mut self) {
+        self.parts.clear();
+        self.resumed = 0;
+    }
+
     /// Whether the products of the first column must be computed again, and given to [`Checkpoint::confirm`].
     pub fn wants_confirmation(&self) -> bool {
         self.unconfirmed.is_some()

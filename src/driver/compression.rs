@@ -1,6 +1,5 @@
 //! A compression that takes its products from an operator, or from the caller's own loop.
 
-use std::borrow::Cow;
 use std::rc::Rc;
 
 use super::checkpoint::Checkpoint;
@@ -9,10 +8,11 @@ use crate::compress::{Entries, Need, Plan, Rounds};
 use crate::dense::Block;
 use crate::error::{bad_input, require};
 use crate::matrix::Frame;
-use crate::operator::{BATCH, Balanced};
+use crate::operator::{BATCH, Balanced, Kernel};
 use crate::options::{BALANCE, CHECK, PRODUCTS};
 use crate::report::Clock;
-use crate::sketch::{BALANCING_PRODUCTS, Balancing, Batch, Held, Sampler, Source};
+use crate::sketch::{BALANCING_PRODUCTS, Balancing, Batch, Held, Sampler, Source, WATCHED_COLUMNS};
+use crate::symmetry::Symmetry;
 use crate::timing::Moment;
 use crate::{Error, Layout, Matrix, Number, Operator, Options, Result, c64};
 
@@ -36,16 +36,32 @@ pub(super) fn measure<T: Number>(matrix: &mut Matrix<T>, operator: &dyn Operator
     Ok(())
 }
 
-/// The options with the products that are left once scales have been found.
-pub(crate) fn after_balancing(options: &Options) -> Result<Cow<'_, Options>> {
-    let Some(products) = options.products.filter(|_| options.balances() == Some(BALANCE)) else {
-        return Ok(Cow::Borrowed(options));
+/// The plan for an operator with this error, and the one with the products that are left once scales have been found. Unless
+/// scales are asked for, there may be too few for that.
+pub(crate) fn plans(
+    size: usize,
+    options: &Options,
+    symmetry: Symmetry,
+    (exact_sides, error): (usize, f64),
+) -> Result<(Plan, Option<Plan>)> {
+    let plan = |options: &Options| Plan::for_operator(size, options, symmetry, exact_sides, error);
+    let after = |leaf_size: Option<usize>, products: usize| {
+        require!(
+            products > BALANCING_PRODUCTS,
+            "{BALANCE} alone may take {BALANCING_PRODUCTS} products; raise {PRODUCTS}."
+        );
+        plan(&Options { products: Some(products - BALANCING_PRODUCTS), leaf_size, ..options.clone() })
     };
-    require!(
-        products > BALANCING_PRODUCTS,
-        "{BALANCE} alone may take {BALANCING_PRODUCTS} products; raise {PRODUCTS}."
-    );
-    Ok(Cow::Owned(Options { products: Some(products - BALANCING_PRODUCTS), ..options.clone() }))
+    match options.products {
+        None => plan(options).map(|plan| (plan, Some(plan))),
+        Some(products) if options.balances() == Some(BALANCE) => {
+            after(options.leaf_size, products).map(|plan| (plan, Some(plan)))
+        }
+        Some(products) => {
+            let first = plan(options)?;
+            Ok((first, after(Some(first.tree.leaf_size()), products).ok().filter(|_| !first.starts_exact)))
+        }
+    }
 }
 
 pub(super) fn refuse_check(options: &Options, source: &str) -> Result<()> {
@@ -78,8 +94,10 @@ pub(super) fn refuse_check(options: &Options, source: &str) -> Result<()> {
 pub struct Compression<T: Number> {
     frame: Frame,
     sampler: Sampler,
+    /// The plan, and the one to take if the first products show that scales are needed.
     plan: Plan,
-    balancing: Balancing,
+    later: Option<Plan>,
+    balancing: Balancing<T>,
     rounds: Rounds<T>,
     /// The sketch so far, in the order of the tree.
     batches: Held<T>,
@@ -132,6 +150,7 @@ impl<T: Number> Compression<T> {
             this.submit_with(operator)?;
         }
         let mut matrix = this.finish()?;
+        operator.as_kernel().is_some_and(Kernel::lacks_diagonal).then(|| matrix.set_lacks_diagonal(true));
         options.check.then(|| measure(&mut matrix, operator, &clock)).transpose()?;
         Ok(matrix)
     }
@@ -140,29 +159,29 @@ impl<T: Number> Compression<T> {
         let options = &*options.for_rows(layout, T::NAME)?;
         let (mut watch, layout) = Watch::begin(layout, options);
         let (comm, symmetry) = (layout.comm(), options.symmetry(T::COMPLEX));
-        let plan = Plan::for_operator(layout.size(), &*after_balancing(options)?, symmetry, exact_sides, error)?;
+        let (mut plan, later) = plans(layout.size(), options, symmetry, (exact_sides, error))?;
         let redraws = plan.demand::<T>(comm.processes()).check(comm)?;
         watch.warn(&plan.ignored(options, T::COMPLEX));
         watch.sketch = options.keep_sketch.clone().filter(|_| !plan.starts_exact).map(|path| (path, c64::ZERO));
         let frame = clock.together(comm, "setup", || plan.frame(&layout, options))?;
         let sampler = clock.together(comm, "setup", || Sampler::new(&layout, options.seed, symmetry))?;
-        let mut rounds = clock.time("setup", || Rounds::new(plan, &frame, options, options.seed, None));
-        let batches = Held::new(Vec::new());
-        rounds.redraws = redraws;
-        if plan.starts_exact {
-            rounds.begin_exact(&batches)?;
-        }
         let keep = |path| Checkpoint::open(&layout, &sampler, path, options.resume, clock.clone());
         let checkpoint: Option<Checkpoint<T>> = options.keep_sketch.as_deref().map(keep).transpose()?;
         let saved = checkpoint.as_ref().and_then(Checkpoint::balance);
+        plan = later.filter(|_| saved.is_some() && options.balance_by.is_none()).unwrap_or(plan);
+        // Columns that an earlier run has kept without scales stay so.
+        let watched = if plan.starts_exact { layout.size() } else { plan.columns.min(WATCHED_COLUMNS) };
+        let is_open = later.is_some() && checkpoint.as_ref().is_none_or(|checkpoint| checkpoint.resumed < watched);
+        let rounds = clock.time("setup", || Rounds::new(plan, &frame, options, options.seed, None));
         let mut this = Self {
             checkpoint,
-            balancing: Balancing::new(&layout, options, symmetry.sides(), saved.as_ref())?,
+            balancing: Balancing::new(&layout, options, symmetry, saved.as_ref(), if is_open { watched } else { 0 })?,
+            later,
             frame,
             sampler,
             plan,
             rounds,
-            batches,
+            batches: Held::new(Vec::new()),
             chosen: 0,
             requested: None,
             widest: options.batch.unwrap_or(usize::MAX),
@@ -171,13 +190,31 @@ impl<T: Number> Compression<T> {
             watch,
             clock,
         };
-        this.settle_balance().map(|()| this)
+        this.rounds.redraws = redraws;
+        this.start().map(|()| this)
     }
 
-    /// Tells the checkpoint the balance, if that is known. Collective.
-    fn settle_balance(&mut self) -> Result<()> {
-        let checkpoint = self.checkpoint.as_mut().filter(|_| self.balancing.wanted() == 0);
-        checkpoint.map_or(Ok(()), |checkpoint| checkpoint.adopt(self.balancing.balance.as_ref()))
+    /// Once the balance is known, the rounds can begin. Collective.
+    fn start(&mut self) -> Result<()> {
+        if self.balancing.wanted() > 0 {
+            return Ok(());
+        }
+        let balance = self.balancing.balance.as_ref();
+        self.rounds.balance = balance.map(|balance| balance.routed(&self.frame.route));
+        self.checkpoint.as_mut().map_or(Ok(()), |checkpoint| checkpoint.adopt(balance))?;
+        if self.plan.starts_exact { self.rounds.begin_exact(&self.batches) } else { Ok(()) }
+    }
+
+    /// Shows one of the first batches to the balancing. If that wants scales, all so far is given up. Collective.
+    fn is_in_vain(&mut self, batch: &Batch<T>) -> Result<bool> {
+        if !self.clock.time("coupling", || self.balancing.watch(batch)) {
+            return Ok(false);
+        }
+        self.plan = self.later.unwrap_or(self.plan);
+        (self.batches, self.chosen, self.left_in_stage) = (Held::new(Vec::new()), 0, 0);
+        self.rounds.begin_again(self.plan);
+        self.checkpoint.iter_mut().for_each(Checkpoint::clear);
+        self.start().map(|()| true)
     }
 
     /// The caller's layout.
@@ -212,7 +249,7 @@ impl<T: Number> Compression<T> {
         self.failure.clone().map_or(Ok(()), Err)?;
         let comm = self.frame.layout.comm();
         comm.check_usable()?;
-        let width = comm.reduce(width, usize::min).min(self.wanted()).min(self.widest);
+        let width = comm.reduce(width, usize::min).min(self.wanted()).min(self.widest).min(self.balancing.widest());
         require!(width > 0, "no vectors were requested, or the compression wants no more.");
         comm.agree(comm.check_interrupt()).map_err(|error| self.with_advice(error))?;
         let mut batch = self.clock.together(comm, "random", || self.next_vectors(width));
@@ -287,7 +324,9 @@ impl<T: Number> Compression<T> {
         self.left_in_stage = self.left_in_stage.saturating_sub(batch.width());
         if self.balancing.wanted() > 0 {
             self.balancing.take(&batch);
-            return self.settle_balance().inspect_err(|error| self.failure = Some(error.clone()));
+            return self.start().inspect_err(|error| self.failure = Some(error.clone()));
+        } else if !is_confirming && self.is_in_vain(&batch).inspect_err(|error| self.failure = Some(error.clone()))? {
+            return Ok(());
         }
         let outcome = match &mut self.checkpoint {
             Some(checkpoint) if is_confirming => checkpoint.confirm(batch),
@@ -301,7 +340,9 @@ impl<T: Number> Compression<T> {
 
     /// Takes what earlier runs have saved, for as long as that is what is wanted. Collective.
     fn catch_up(&mut self, entries: Option<Entries<'_, T>>) -> Result<()> {
-        while let Some(batch) = self.saved_batch()? {
+        while let Some(batch) = self.saved_batch()?
+            && !self.is_in_vain(&batch)?
+        {
             self.accept(batch, entries).map_err(|error| self.with_advice(error))?;
         }
         Ok(())
@@ -351,14 +392,14 @@ impl<T: Number> Compression<T> {
         self.failure.clone().map_or(Ok(()), Err)?;
         self.layout().comm().check_usable()?;
         require!(self.wanted() == 0, "the compression still wants {} columns.", self.wanted());
-        let columns = self.batches.columns();
+        let (columns, balance) = (self.batches.columns(), self.rounds.balance.clone());
         self.clock.time("compress", || drop(self.batches));
         let mut matrix = match (self.clock.time("compress", || self.rounds.finish()), self.checkpoint) {
             (Err(error), Some(checkpoint)) => return Err(checkpoint.with_advice(error)),
             (matrix, checkpoint) => checkpoint.map_or(Ok(()), Checkpoint::finish).and(matrix)?,
         };
         matrix.report_mut().products += self.balancing.products;
-        let matrix = matrix.unbalanced(self.balancing.balance.map(|balance| balance.routed(&self.frame.route)));
+        let matrix = matrix.unbalanced(balance);
         Ok(self.watch.end(matrix, (columns, self.sampler.seed), &self.clock))
     }
 }

@@ -203,7 +203,12 @@ pub(crate) fn from_file<T: Number>(
         if plan.searches() { sketch / 2.0 } else { factors } > SPOOL_BYTES && !plan.strong && !file.is_balanced();
     let scratch = output.filter(|_| large).map(|output| Scratch::new(output.folder(), output.path()));
     let seed = seed.unwrap_or(options.seed);
+    let even = Layout::even(comm, file.size);
+    let balance = comm.agree(file.balance(even.range()))?;
+    let balance =
+        balance.map(|balance| Route::new(&even, &frame.order).map(|route| balance.routed(&route))).transpose()?;
     let mut rounds = Rounds::new(plan, &frame, options, seed, scratch.clone());
+    rounds.balance = balance.clone();
     let matrix = clock.time("compress", || {
         if options.points.is_some() {
             rounds.advance(&mut clock.time("read", || held_from_file(file, &frame, plan.columns))?, None)?;
@@ -216,10 +221,6 @@ pub(crate) fn from_file<T: Number>(
         scratch.iter().for_each(|scratch| clock.book("write", scratch.seconds() / comm.threads() as f64));
         matrix
     })?;
-    let even = Layout::even(comm, file.size);
-    let balance = comm.agree(file.balance(even.range()))?;
-    let balance =
-        balance.map(|balance| Route::new(&even, &frame.order).map(|route| balance.routed(&route))).transpose()?;
     Ok(watch.end(matrix.unbalanced(balance), (plan.columns, seed), clock))
 }
 

@@ -7,11 +7,10 @@ use crate::accuracy::{Accuracy, Distance};
 use crate::dense::largest;
 use crate::error::require;
 use crate::matrix::Form;
-use crate::operator::InOrder;
+use crate::operator::Way;
 use crate::options::check_tolerance;
 use crate::report::Clock;
 use crate::solve::Method;
-use crate::solve::Shifted;
 use crate::{Factorization, Matrix, Number, Options, Report, Result};
 
 /// Without a tolerance, an inverse is compressed to this, or to this many times its rounding.
@@ -23,7 +22,7 @@ const LARGEST_IN_BASIS: f64 = 3.0;
 impl<T: Number> Factorization<T> {
     /// The inverse as a matrix. That of a Cholesky factorization is exact, and takes no product. Any other is compressed
     /// from solves, to the tolerance or else nearly to rounding. Its report's errors are against the inverse of the
-    /// compressed matrix, and its warnings include those of the factorization. Collective.
+    /// compressed matrix. It is an error if it may have no correct digit, as a solve is. Collective.
     #[inline(never)]
     pub fn to_matrix(&self, tolerance: Option<f64>) -> Result<Matrix<T>> {
         self.to_matrix_with(tolerance, None)
@@ -37,7 +36,7 @@ impl<T: Number> Factorization<T> {
         let hbs = matrix.hbs("the inverse as a matrix")?;
         comm.agree(tolerance.map_or(Ok(()), check_tolerance))?;
         require!(comm.same(tolerance), "the processes passed different tolerances; all must pass the same.");
-        let rounding = || self.condition().map(|condition| f64::EPSILON * condition);
+        self.check_solution()?;
         let mut inverse = if let Method::Cholesky(factors) = &self.method {
             comm.check_memory(2.0 * hbs.bytes(), "this inverse", "Use more processes on more hosts.")?;
             let mut inverse = clock.time("compress", || factors.inverse());
@@ -45,24 +44,25 @@ impl<T: Number> Factorization<T> {
             if comm.reduce(bases.fold(0.0, f64::max), f64::max) > LARGEST_IN_BASIS {
                 inverse = clock.time("compress", || inverse.compacted(None))?;
             }
+            if let Some(balance) = &self.balance {
+                inverse = inverse.rescaled(balance, Way::There);
+            }
             let mut accuracy = Accuracy { distance: Some(Distance::Estimated(0.0)), ..Accuracy::default() };
             tolerance.inspect(|&tolerance| accuracy.meet(tolerance));
-            // Only a verdict is worth measuring the condition number for.
-            let error = if tolerance.is_some() { rounding()? } else { f64::EPSILON * self.likely_condition() };
-            accuracy.add_operator_error(error, || inverse.flatness());
+            accuracy.add_operator_error(self.rounding(), || unreachable!("the distance is known"));
             let mut inverse = Matrix::new(matrix.frame.clone(), Form::Hbs(inverse), accuracy, Report::default());
             inverse.report_mut().close(comm, &clock);
             inverse
         } else {
-            let rounding = rounding()?;
+            let rounding = self.rounding();
             let default = 10f64.powf((ABOVE_ROUNDING * rounding).log10().ceil()).clamp(DEFAULT_TOLERANCE, 0.1);
             let mut options = Options::tolerance(tolerance.unwrap_or(default));
-            options.leaf_size = leaf_size;
-            options.hermitian = Shifted { matrix: hbs, shift: &self.shift }.is_hermitian();
+            (options.leaf_size, options.balance) = (leaf_size, Some(false));
+            options.hermitian = self.is_hermitian();
             options.symmetric = matrix.is_symmetric && !options.hermitian;
             Compression::run(self, &options, clock, rounding)?
         };
-        inverse.report_mut().add_warnings(self.warnings());
+        inverse.report_mut().solution_error = Some(self.errors.solution);
         Ok(inverse)
     }
 }

@@ -5,13 +5,14 @@ mod checkpoint;
 mod compression;
 mod given;
 mod inverse;
+mod repair;
 mod sampling;
 mod shifting;
 mod skeletonization;
 mod trace;
 mod watch;
 
-pub(crate) use compression::after_balancing;
+pub(crate) use compression::plans;
 pub use compression::{Compression, compress};
 pub use given::{Sketch, compress_sketch, compress_sketch_file};
 pub(crate) use given::{file_plan, from_file};

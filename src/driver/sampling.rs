@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use super::checkpoint::Checkpoint;
 use crate::report::Clock;
-use crate::sketch::{Balancing, Batch, Sampler};
+use crate::sketch::{Balancing, Batch, Sampler, WATCHED_COLUMNS};
 use crate::symmetry::Symmetry;
 use crate::timing::Moment;
 use crate::{Number, Operator, Options, Report, Result, Warning};
@@ -26,7 +26,7 @@ pub(crate) fn save_sketch<T: Number>(
         "one batch of the sketch",
         &format!("Use a smaller {}, or more hosts.", crate::options::BATCH),
     )?;
-    let products = |balancing: &Balancing, mut batch: Batch<T>| -> Result<Batch<T>> {
+    let products = |balancing: &Balancing<T>, mut batch: Batch<T>| -> Result<Batch<T>> {
         comm.agree(comm.check_interrupt())?;
         let (tests, since) = (balancing.lend(&mut batch), Moment::now());
         comm.agree(batch.multiply(operator))?;
@@ -35,21 +35,34 @@ pub(crate) fn save_sketch<T: Number>(
         clock.time("coupling", || batch.check(layout)).map(|()| batch)
     };
     let mut checkpoint = Checkpoint::open(layout, sampler, path, options.resume, clock.clone())?;
-    let mut balancing = Balancing::new(layout, options, sides, checkpoint.balance().as_ref())?;
-    while balancing.wanted() > 0 {
-        balancing.take(&products(&balancing, balancing.draw(sampler, balancing.wanted().min(width)))?);
-    }
-    checkpoint.adopt(balancing.balance.as_ref())?;
-    let multiplied = |columns| products(&balancing, clock.together(comm, "random", || sampler.draw(columns)));
+    let watched = Some(columns.min(WATCHED_COLUMNS)).filter(|&watched| checkpoint.resumed < watched).unwrap_or(0);
+    let mut balancing = Balancing::new(layout, options, symmetry, checkpoint.balance().as_ref(), watched)?;
+    let settle = |balancing: &mut Balancing<T>, checkpoint: &mut Checkpoint<T>| {
+        while balancing.wanted() > 0 {
+            balancing.take(&products(balancing, balancing.draw(sampler, balancing.wanted().min(width)))?);
+        }
+        checkpoint.adopt(balancing.balance.as_ref())
+    };
+    settle(&mut balancing, &mut checkpoint)?;
+    let multiplied =
+        |balancing: &_, columns| products(balancing, clock.together(comm, "random", || sampler.draw(columns)));
     if checkpoint.wants_confirmation() {
-        checkpoint.confirm(multiplied(0..1).map_err(|error| checkpoint.with_advice(error))?)?;
+        checkpoint.confirm(multiplied(&balancing, 0..1).map_err(|error| checkpoint.with_advice(error))?)?;
+        if watched > 0 {
+            balancing.watch(&checkpoint.load(sampler, 0..checkpoint.resumed)?);
+        }
     }
     comm.begin("multiplying", columns.saturating_sub(checkpoint.columns()) * sides);
     while checkpoint.columns() < columns {
-        let next = checkpoint.columns()..columns.min(checkpoint.columns() + width);
-        let saved = multiplied(next.clone()).and_then(|batch| checkpoint.save(&batch));
-        saved.map_err(|error| checkpoint.with_advice(error))?;
-        comm.advance(next.len() * sides);
+        let next = checkpoint.columns()..columns.min(checkpoint.columns() + width.min(balancing.widest()));
+        let batch = multiplied(&balancing, next).map_err(|error| checkpoint.with_advice(error))?;
+        if balancing.watch(&batch) {
+            checkpoint.clear();
+            settle(&mut balancing, &mut checkpoint)?;
+        } else {
+            checkpoint.save(&batch).map_err(|error| checkpoint.with_advice(error))?;
+            comm.advance(batch.width() * sides);
+        }
     }
     let report = Report {
         size: layout.size(),

@@ -12,7 +12,7 @@ use crate::options::KEEP_SKETCH;
 use crate::solve::{Shift, Shifted};
 use crate::strong::Strong;
 use crate::symmetry::Symmetry;
-use crate::{Error, Factorization, Matrix, Number, Options, Report, Result};
+use crate::{Factorization, Matrix, Number, Options, Report, Result};
 
 fn way_out() -> String {
     format!("Compress with {KEEP_SKETCH}, or put the shift on the operator.")
@@ -20,8 +20,8 @@ fn way_out() -> String {
 
 impl<T: Number> Matrix<T> {
     /// Factors A + `shift` · I, in O(N): by Cholesky's method if it is Hermitian and positive definite, and else by ULV.
-    /// It is an error if that is singular to working precision. See [`Factorization::warnings`] before you rely on a
-    /// solution. A strong factorization takes a shift only if its sketch was kept in a file, which it then reads again.
+    /// It is an error if that is singular to working precision. The report has the errors of
+    /// its answers. A strong factorization takes a shift only if its sketch was kept in a file, which it then reads again.
     /// One from entries takes it by [`Matrix::factor_from`].
     /// Collective.
     pub fn factor(&self, shift: T) -> Result<Factorization<T>> {
@@ -31,14 +31,13 @@ impl<T: Number> Matrix<T> {
     /// Like [`Matrix::factor`], for A + `shift` · I + diag(d), with this process's rows of d. Collective.
     #[inline(never)]
     pub fn factor_with(&self, shift: T, diagonal: Option<&[T]>) -> Result<Factorization<T>> {
+        self.factor_for(shift, diagonal, false)
+    }
+
+    fn factor_for(&self, shift: T, diagonal: Option<&[T]>, is_preconditioner: bool) -> Result<Factorization<T>> {
         let whole = Shift::new(self, shift, diagonal)?;
-        match &self.form {
-            Form::Hbs(matrix) => {
-                let factored = Shifted { matrix, shift: &whole }.factor();
-                let checked =
-                    factored.and_then(|(method, norm)| Factorization::new(self, &whole, method).checked(norm));
-                checked.map_err(|error| self.frame.explain(error))
-            }
+        let mut factorization = match &self.form {
+            Form::Hbs(matrix) => Factorization::of_hbs(self, Shifted { matrix, shift: &whole }, is_preconditioner),
             Form::Strong(strong, _) if strong.summary.shift == shift || strong.is_skeleton => {
                 strong.check_shift(shift).map(|()| Factorization::of_strong(self, strong))
             }
@@ -47,22 +46,18 @@ impl<T: Number> Matrix<T> {
                 "a strong factorization takes a shift only from its sketch, and that was not kept. {}",
                 way_out()
             )),
-        }
+        }?;
+        factorization.is_preconditioner = is_preconditioner;
+        Ok(factorization)
     }
 
-    /// Like [`Matrix::factor_with`], for [`Factorization::iterate`] or another iteration. A singular matrix is no error: it
+    /// Like [`Matrix::factor_with`], for [`Factorization::iterate`] or another iteration, so no solve is refused
+    /// for its error. A singular matrix is no error: it
     /// is factored with a tiny shift more, and gets a warning. That factorization has no determinant or condition number,
     /// and cannot be saved. Collective.
     #[inline(never)]
     pub fn preconditioner(&self, shift: T, diagonal: Option<&[T]>) -> Result<Factorization<T>> {
-        match (self.factor_with(shift, diagonal), &self.form) {
-            (Err(refusal @ Error::Singular(_)), Form::Hbs(matrix)) => Factorization::of_singular(
-                self,
-                Shifted { matrix, shift: &Shift::new(self, shift, diagonal)? },
-                refusal,
-            ),
-            (outcome, _) => outcome,
-        }
+        self.factor_for(shift, diagonal, true)
     }
 
     /// The kept sketch as one of this matrix plus the shift, if it is still the same. Collective.
@@ -110,7 +105,7 @@ impl<T: Number> Matrix<T> {
         Ok(shifted.into_shifted(shift))
     }
 
-    /// A new strong factorization of an operator plus the shift, as one of that operator.
+    /// A new strong factorization of an operator plus the shift, as one of that operator. Collective.
     pub(super) fn into_shifted(mut self, shift: T) -> Factorization<T> {
         let Form::Strong(strong, _) = &mut self.form else { unreachable!("the rounds were strong") };
         Arc::get_mut(strong).expect("it is new").summary.shift = shift;

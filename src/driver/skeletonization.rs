@@ -1,28 +1,33 @@
 //! A matrix from its entries, as every front end makes it.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::compression::measure;
+use super::repair::repaired;
 use super::watch::Watch;
-use crate::accuracy::Verdict;
-use crate::compress::{Entries, advise_on_surfaces};
+use crate::accuracy::{SAFETY, Verdict};
+use crate::compress::{CHECK_COLUMNS, Entries, Moments, advise_on_surfaces};
 use crate::dense::Block;
 use crate::error::require;
 use crate::matrix::{Form, Frame};
-use crate::operator::{Affine, InOrder, Kernel, Request};
+use crate::operator::{Affine, InOrder, Kernel, ROUGH_STEPS, Request, combine};
 use crate::options::CHECK;
+use crate::random::{Stream, fill_gaussian};
 use crate::report::Clock;
-use crate::skeleton::{Geometry, Plan, Reader, Rounds};
-use crate::solve::{CLEARLY, Shift};
-use crate::strong::Neighbours;
+use crate::scalar::ratio;
+use crate::skeleton::{Geometry, Outcome, Plan, Reader, Rounds};
+use crate::solve::{CLEARLY, ROUNDING, Shift};
+use crate::strong::{Atlas, Neighbours};
 use crate::symmetry::Symmetry;
 use crate::{Factorization, Matrix, Mode, Number, Operator, Options, Result};
 
 /// Makes an HBS matrix, or with [`Options::strong`] a strong factorization, from [`Operator::fill_entries`] alone. The
 /// unknowns lie at [`Options::points`], or else in the order of a line. A [`Kernel`] brings its points and its symmetry.
 ///
-/// With an `operator`, eight forward products verify the error. Without one it is only estimated, and the report says so. A
-/// tolerance that was not met is no error. The result takes vectors in the layout of the entries. Collective.
+/// Forward products verify the error: those of the `operator`, of a dense or sparse matrix, or of a kernel or of all entries
+/// where that is cheap. Otherwise a submatrix gives an estimate, and the report says so. Where the points hide the structure,
+/// products make an HBS matrix instead. A tolerance that was not met is no error. The result takes vectors in the layout of the entries. Collective.
 ///
 /// ```
 /// use hbs::faer::Mat;
@@ -34,7 +39,7 @@ use crate::{Factorization, Matrix, Mode, Number, Operator, Options, Result};
 /// let kernel = Kernel::<f64>::new(&layout, Radial::Exponential(5.0), points.as_ref(), None, None)?;
 /// let mut options = Options::tolerance(1e-4);
 /// options.strong = true;
-/// let matrix = hbs::skeletonize(&kernel, Some(&kernel), &options)?;
+/// let matrix = hbs::skeletonize(&kernel, None, &options)?;
 /// assert_eq!((matrix.report().converged, matrix.report().verified), (Some(true), Some(true)));
 /// # Ok::<(), hbs::Error>(())
 /// ```
@@ -59,7 +64,9 @@ pub(crate) fn skeletonize_on<T: Number>(
     let (mut watch, layout) = Watch::begin(entries.layout(), options);
     let (comm, kernel) = (layout.comm(), entries.as_kernel());
     check_operator(entries, operator)?;
-    require!(!options.check || operator.is_some(), "{CHECK} needs the operator's products.");
+    let operator = operator.or(entries.is_stored().then_some(entries));
+    let measurer = operator.or(kernel.map(|_| entries)).filter(|_| options.check);
+    require!(!options.check || measurer.is_some(), "{CHECK} needs the operator's products.");
     let symmetry = match options.symmetry(T::COMPLEX) {
         Symmetry::General => kernel.map_or(Symmetry::General, Kernel::symmetry),
         given => given,
@@ -68,25 +75,30 @@ pub(crate) fn skeletonize_on<T: Number>(
     plan.demand::<T>(comm.processes()).check(comm)?;
     watch.warn(&plan.ignored(options, T::COMPLEX));
     let (frame, points, geometry) = clock.together(comm, "setup", || {
-        let own = kernel.filter(|_| options.points.is_none()).map(Kernel::points).transpose()?;
+        let own = kernel.filter(|_| options.points.is_none()).map(|kernel| kernel.points_in(&layout)).transpose()?;
         let points = options.points.as_ref().or(own.as_ref());
-        let frame = Frame::ordered(&layout, plan.tree, points, options.per_point)?;
+        let lacks_diagonal = options.lacks_diagonal || kernel.is_some_and(Kernel::lacks_diagonal);
+        let frame = Frame { lacks_diagonal, ..Frame::ordered(&layout, plan.tree, points, options.per_point)? };
         let (partition, points) = (&frame.partition, points.map(|points| frame.points_in_order(points)));
         let neighbours = match &points {
             Some(points) => Neighbours::of_points(partition, points.view()),
             None => Neighbours::of_line(partition),
         };
-        let geometry = Geometry::new(partition, neighbours);
+        let atlas = points.as_ref().map(|points| Arc::new(Atlas::new(partition, points.view())));
+        let geometry = Geometry::new(partition, neighbours, atlas);
         Ok((frame, points.filter(|_| !plan.strong), geometry))
     })?;
-    let mut matrix = run((plan, &frame, &geometry), (entries, T::ZERO), operator, &clock)?;
-    if let (Form::Hbs(hbs), Some(points)) = (&matrix.form, points) {
+    let has_adjoint = options.has_adjoint || operator.is_none_or(Operator::is_stored);
+    let mut matrix = run((plan, &frame, &geometry), (entries, T::ZERO), operator, &clock, &|reader, outcome| {
+        repaired(&plan, (reader, entries), outcome, has_adjoint, &clock)
+    })?;
+    if let (Form::Hbs(hbs), Some(points)) = (&matrix.form, points.filter(|_| matrix.tree() == plan.tree)) {
         let mut accuracy = matrix.accuracy().clone();
         advise_on_surfaces(hbs, &mut accuracy, points.view());
         matrix.set_accuracy(accuracy);
     }
     let mut matrix = watch.end(matrix, (0, options.seed), &clock);
-    operator.filter(|_| options.check).map(|operator| measure(&mut matrix, operator, &clock)).transpose()?;
+    measurer.map(|operator| measure(&mut matrix, operator, &clock)).transpose()?;
     Ok(matrix)
 }
 
@@ -102,25 +114,28 @@ fn check_operator<T: Number>(entries: &dyn Operator<T>, operator: Option<&dyn Op
     Ok(())
 }
 
+/// What is made of the rounds' outcome.
+type Conclusion<'a, T> = &'a dyn Fn(&Reader<'_, T>, Outcome<'_, T>) -> Result<Matrix<T>>;
+
 /// Of the entries plus the shift. Collective.
 fn run<T: Number>(
     (plan, frame, geometry): (Plan, &Frame, &Geometry),
     (entries, shift): (&dyn Operator<T>, T),
     operator: Option<&dyn Operator<T>>,
     clock: &Clock,
+    conclude: Conclusion<'_, T>,
 ) -> Result<Matrix<T>> {
-    let in_order =
-        clock.time("setup", || entries.as_kernel().map(|kernel| kernel.in_order(&frame.order)).transpose())?;
-    let entries = in_order.as_ref().map_or(entries, |kernel| kernel);
-    let [shifted, products] = [Some(entries), operator]
-        .map(|operator| Some(Affine { operator: operator.filter(|_| shift != T::ZERO)?, scale: T::ONE, shift }));
-    let reader = Reader::new(
-        frame,
-        Entries { operator: shifted.as_ref().map_or(entries, |shifted| shifted), clock },
-        in_order.is_some(),
-    );
-    let operator = products.as_ref().map_or(operator, |shifted| Some(shifted));
-    clock.time("compress", || Rounds { plan, geometry, reader, operator }.run()).map_err(|error| frame.explain(error))
+    let kernel = entries.as_kernel();
+    let in_order = clock.time("setup", || kernel.map(|kernel| kernel.in_order(&frame.order)).transpose())?;
+    let all = [Some(in_order.as_ref().map_or(entries, |kernel| kernel)), operator, kernel.map(|_| entries)];
+    let shifted =
+        all.map(|operator| Some(Affine { operator: operator.filter(|_| shift != T::ZERO)?, scale: T::ONE, shift }));
+    let [source, operator, kernel] = [0, 1, 2].map(|at| shifted[at].as_ref().map_or(all[at], |shifted| Some(shifted)));
+    let reader = &Reader::new(frame, Entries { operator: source.unwrap_or(entries), clock }, in_order.is_some());
+    let outcome = clock.time("compress", || Rounds { plan, geometry, reader, operator, kernel }.run());
+    let mut matrix = conclude(reader, outcome.map_err(|error| frame.explain(error))?)?;
+    matrix.atlas = geometry.atlas.clone().filter(|_| matches!(matrix.form, Form::Strong(..)));
+    Ok(matrix)
 }
 
 /// Whether the entries are those of the matrix plus the shift, as most of a few diagonal ones clearly show. Collective.
@@ -141,16 +156,51 @@ fn has_shift<T: Number>(entries: Entries<'_, T>, (frame, matrix): (&Frame, &dyn 
     Ok(2 * frame.partition.comm.reduce(shifted, |a, b| a + b) > COMPARED)
 }
 
+/// Refuses a new strong factorization that is not that of the matrix plus the shift, as far as their errors tell. Collective.
+fn check_unchanged<T: Number>(matrix: &Matrix<T>, (new, shift): (&Matrix<T>, T)) -> Result<()> {
+    /// Both errors may be only estimates.
+    const MARGIN: f64 = 2.0;
+    let partition = &matrix.frame.partition;
+    let [mut test, mut before, mut after] = [(); 3].map(|()| Block::tall(partition.rows.len(), CHECK_COLUMNS));
+    (0..CHECK_COLUMNS).for_each(|j| fill_gaussian(test.col_mut(j), Stream::probe(j), partition.rows.start));
+    matrix.form.in_order().multiply_in_order(Mode::Forward, test.view(), before.view_mut());
+    new.form.in_order().multiply_in_order(Mode::Forward, test.view(), after.view_mut());
+    combine(before.view_mut(), T::ONE, shift, test.view());
+    combine(after.view_mut(), T::ONE, -T::ONE, before.view());
+    let change = Moments::of_rows(partition, after.view()).schatten(CHECK_COLUMNS);
+    let [old, new] = [matrix, new].map(|matrix| {
+        let norm = matrix.form.in_order().norm_after(ROUGH_STEPS);
+        [norm, norm * (SAFETY * matrix.balanced_distance().likely()).max(ROUNDING)]
+    });
+    require!(
+        change <= MARGIN * (old[1] + new[1]),
+        "the entries have changed since the matrix was made, by {:.1e} of its norm. Another shift reads them again, so they \
+         must stay the same. Skeletonize the new ones.",
+        ratio(change, old[0])
+    );
+    Ok(())
+}
+
 impl<T: Number> Matrix<T> {
     /// Like [`Matrix::factor`]. A strong factorization from entries reads them again for another shift, with the same
-    /// tree and tolerance, and any other matrix has no need of them. The arguments are those of [`skeletonize`], or
-    /// have the shift already. Collective.
-    #[inline(never)]
+    /// tree and tolerance, and any other matrix has no need of them. The arguments are those of [`skeletonize`]. It is an
+    /// error if they have changed since. Collective.
     pub fn factor_from(
         &self,
         entries: &dyn Operator<T>,
         operator: Option<&dyn Operator<T>>,
         shift: T,
+    ) -> Result<Factorization<T>> {
+        self.read_again((entries, operator), shift, false)
+    }
+
+    /// [`Matrix::factor_from`]. The entries of a preconditioner may be other ones, and may have the shift already. Collective.
+    #[inline(never)]
+    pub(crate) fn read_again(
+        &self,
+        (entries, operator): (&dyn Operator<T>, Option<&dyn Operator<T>>),
+        shift: T,
+        is_preconditioner: bool,
     ) -> Result<Factorization<T>> {
         let is_real = Shift::new(self, shift, None)?.is_real();
         let strong = match &self.form {
@@ -166,11 +216,17 @@ impl<T: Number> Matrix<T> {
         };
         (options.strong, options.leaf_size) = (true, Some(self.tree().leaf_size()));
         let symmetry = Symmetry::new(self.symmetry() == Symmetry::Hermitian && is_real, self.is_symmetric, T::COMPLEX);
+        let (operator, frame) = (operator.or(entries.is_stored().then_some(entries)), &self.frame);
         let plan = Plan::new(size, &options, symmetry, operator.is_some())?;
-        let geometry = Geometry::new(&self.frame.partition, strong.neighbours());
-        let is_there = has_shift(Entries { operator: entries, clock: &clock }, (&self.frame, &**strong), shift)?;
+        let points = entries.as_kernel().filter(|_| self.atlas.is_none()).map(|kernel| kernel.points_in(&frame.order));
+        let atlas = points.transpose()?.map(|points| Arc::new(Atlas::new(&frame.partition, points.as_ref())));
+        let geometry = Geometry::new(&frame.partition, strong.neighbours(), atlas.or(self.atlas.clone()));
+        let is_there =
+            is_preconditioner && has_shift(Entries { operator: entries, clock: &clock }, (frame, &**strong), shift)?;
         let missing = if is_there { T::ZERO } else { shift };
-        let mut shifted = run((plan, &self.frame, &geometry), (entries, missing), operator, &clock)?;
+        let mut shifted =
+            run((plan, frame, &geometry), (entries, missing), operator, &clock, &|_, outcome| Ok(outcome.matrix))?;
+        (!is_preconditioner).then(|| clock.time("check", || check_unchanged(self, (&shifted, shift)))).transpose()?;
         shifted.report_mut().close(self.comm(), &clock);
         Ok(shifted.into_shifted(shift))
     }

@@ -58,15 +58,11 @@ impl<T: Number> Matrix<T> {
         let operator = self.clone().with_layout(wanted)?;
         let mut options = Options::tolerance((0.1 * self.distance().likely()).clamp(AGAIN[0], AGAIN[1]));
         options.points = Some(Mat::from_fn(wanted.rows(), 1, |row, _| (wanted.range().start + row) as f64));
-        options.leaf_size = Some(other.tree().leaf_size());
+        (options.leaf_size, options.balance) = (Some(other.tree().leaf_size()), Some(false));
         options.hermitian = hbs.symmetry == Symmetry::Hermitian;
         options.symmetric = hbs.symmetry == Symmetry::Symmetric;
         let again = Compression::run(&operator, &options, Rc::new(Clock::start()), 0.0)?;
         Ok((again.hbs("an exact trace")?.clone(), again.failure().into_iter().collect()))
-    }
-
-    fn failure(&self) -> Option<Warning> {
-        self.accuracy().failure().map(|advice| Warning::new(crate::WarningKind::NotConverged, advice))
     }
 }
 
@@ -75,11 +71,13 @@ impl<T: Number> Factorization<T> {
     /// strong factorization on either side it is [`Factorization::estimate_trace`]. Collective.
     #[inline(never)]
     pub fn trace_solve(&self, b: &Matrix<T>, probes: &Probes) -> Result<Trace<T>> {
+        b.comm().check_usable()?;
+        b.check_digits("the trace", b.balanced_distance().likely())?;
         let (Form::Hbs(_), Form::Hbs(_)) = (&self.matrix.form, &b.form) else { return self.estimate_trace(b, probes) };
         self.check_trace(b, probes)?;
         let inverse = self.to_matrix_with(None, Some(self.matrix.tree().leaf_size()))?;
         let (b, again) = b.on_tree_of(&inverse)?;
-        let warnings = self.warnings().iter().cloned().chain(inverse.failure()).chain(again).collect();
+        let warnings = self.warnings().into_iter().chain(inverse.failure()).chain(again).collect();
         Ok(Trace { value: inverse.hbs("an exact trace")?.trace_with(&b), standard_error: 0.0, warnings })
     }
 
@@ -87,7 +85,7 @@ impl<T: Number> Factorization<T> {
     fn check_trace(&self, b: &dyn Operator<T>, probes: &Probes) -> Result<()> {
         let (comm, size, other) = (self.matrix.comm(), self.matrix.size(), b.layout().size());
         comm.check_usable()?;
-        self.check_regular()?;
+        self.check_solution()?;
         require!(
             comm.same((probes.count, probes.seed)),
             "the processes passed different probes; all must pass the same."
@@ -113,7 +111,7 @@ impl<T: Number> Factorization<T> {
                 signs.col_mut(j).iter_mut().for_each(|x| *x = T::ONE * x.to_c64().re.signum());
             }
             route.through(signs.view(), image.view_mut(), |x, y| b.apply(x, y))?;
-            self.method.solve(Mode::Forward, image.view(), solved.view_mut());
+            self.solve_in_order(Mode::Forward, image.view(), solved.view_mut());
             if !comm.reduce(largest(solved.view()), f64::max).is_finite() {
                 return Err(Error::Operator(
                     "the operator returned NaN or Inf, or the solve with it overflows.".into(),
@@ -127,10 +125,6 @@ impl<T: Number> Factorization<T> {
         let count = probes.count as f64;
         let value = samples.iter().fold(T::ZERO, |sum, &sample| sum + sample) * (1.0 / count);
         let scatter = samples.iter().fold(0.0, |sum: f64, &sample| sum.hypot((sample - value).modulus()));
-        Ok(Trace {
-            value,
-            standard_error: scatter / (count * (count - 1.0)).sqrt(),
-            warnings: self.warnings().to_vec(),
-        })
+        Ok(Trace { value, standard_error: scatter / (count * (count - 1.0)).sqrt(), warnings: self.warnings() })
     }
 }

@@ -7,12 +7,12 @@ use std::sync::Arc;
 
 use super::compact::Blocks;
 use super::{Factors, Form, Hbs, Matrix};
-use crate::Number;
 use crate::operator::{Balance, Way};
+use crate::{Number, Result};
 
 impl<T: Number> Hbs<T> {
     /// L A R for A, or the way back. It works in place, unless a clone shares the factors. Collective.
-    fn rescaled(self, balance: &Balance, way: Way) -> Self {
+    pub fn rescaled(self, balance: &Balance, way: Way) -> Self {
         let (partition, symmetry, mut nodes) = (&self.partition, self.symmetry, Arc::unwrap_or_clone(self.nodes));
         // A node hands up the factors for the rows and the columns that its parent has from it.
         partition.up(&mut nodes, |node, factors: &mut Factors<T>, children: Option<[[Vec<f64>; 2]; 2]>| {
@@ -37,6 +37,12 @@ impl<T: Number> Hbs<T> {
         });
         Self::new(partition, symmetry, nodes)
     }
+
+    /// [`Hbs::compacted`], with bases that are orthonormal in the balanced unknowns. Collective.
+    pub fn compacted_in(self, balance: Option<&Balance>) -> Result<Self> {
+        let Some(balance) = balance else { return self.compacted(None) };
+        Ok(self.rescaled(balance, Way::There).compacted(None)?.rescaled(balance, Way::Back))
+    }
 }
 
 impl<T: Number> Matrix<T> {
@@ -50,14 +56,18 @@ impl<T: Number> Matrix<T> {
                 Form::Strong(strong, sketch)
             }
         };
-        (self.report.balanced, self.balance) = (true, Some(balance));
-        self.set_accuracy(self.accuracy.clone());
-        self
+        self.with_balance(Some(balance))
+    }
+
+    /// For a matrix of A whose accuracy is that of L A R.
+    pub(crate) fn with_balance(mut self, balance: Option<Balance>) -> Self {
+        (self.report.balanced, self.norms) = (balance.is_some(), Arc::default());
+        Self { balance, ..self }
     }
 
     /// L A R again, for an HBS matrix that has a balance. Collective.
     pub(super) fn balanced(&self) -> Option<Self> {
         let (Form::Hbs(hbs), Some(balance)) = (&self.form, &self.balance) else { return None };
-        Some(Self { form: Form::Hbs(hbs.clone().rescaled(balance, Way::There)), balance: None, ..self.clone() })
+        Some(Self { form: Form::Hbs(hbs.clone().rescaled(balance, Way::There)), ..self.clone() }.with_balance(None))
     }
 }

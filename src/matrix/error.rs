@@ -1,12 +1,12 @@
 //! How far a matrix is from its operator.
 
 use super::{Form, Matrix};
-use crate::accuracy::{Accuracy, Distance};
-use crate::operator::{Balanced, InOrder};
-use crate::options::CHECK;
+use crate::accuracy::{Accuracy, Distance, NO_DIGIT};
+use crate::operator::{Balanced, InOrder, ROUGH_STEPS};
+use crate::options::{CHECK, TOL};
 use crate::scalar::ratio;
 use crate::symmetry::Symmetry;
-use crate::{Number, Operator, Result, Shortfall, Warning, WarningKind, relative_error};
+use crate::{Error, Number, Operator, Result, Shortfall, Warning, WarningKind, relative_error};
 
 impl<T: Number> Matrix<T> {
     pub(crate) fn accuracy(&self) -> &Accuracy {
@@ -14,8 +14,7 @@ impl<T: Number> Matrix<T> {
     }
 
     /// Also shows it in the report, with the warnings that follow from it. Collective.
-    pub(crate) fn set_accuracy(&mut self, mut accuracy: Accuracy) {
-        accuracy.unevenness = accuracy.unevenness.filter(|_| self.balance.is_none());
+    pub(crate) fn set_accuracy(&mut self, accuracy: Accuracy) {
         let (size, is_hbs) = (self.size(), matches!(self.form, Form::Hbs(_)));
         let floats = (self.form.extent().scalars * T::FLOATS) as f64 / size as f64;
         let has_fixed_rank = accuracy.distance.is_none() || (!is_hbs && accuracy.verdict.is_none());
@@ -27,28 +26,61 @@ impl<T: Number> Matrix<T> {
             Warning::poor_inverse(&accuracy, is_skeleton, self.frame.coincidence()),
         );
         report.set_warning(WarningKind::LargeResidual, Warning::large_residual(&accuracy).filter(|_| is_hbs));
-        report.set_warning(WarningKind::UnevenScales, Warning::uneven_scales(&accuracy, is_hbs));
         let larger = Warning::larger_than_dense(size, floats, T::FLOATS, has_fixed_rank);
         report.set_warning(WarningKind::LargerThanDense, larger);
         self.accuracy = accuracy;
     }
 
-    /// Its relative error in the 2-norm. Collective.
-    pub(crate) fn distance(&self) -> Distance {
-        let (plain, Some(balance)) = (self.form.in_order(), &self.balance) else {
-            return self.accuracy.distance(|| self.form.in_order().flatness());
-        };
-        // No scale is below 1, so the error of A is at most that of L A R.
-        let balanced = (plain, balance);
-        Distance::Estimated(self.balanced_distance().likely() * ratio(balanced.norm(), plain.norm()))
+    /// The warning of a tolerance that it has missed.
+    pub(crate) fn failure(&self) -> Option<Warning> {
+        self.accuracy.failure().map(|advice| Warning::new(WarningKind::NotConverged, advice))
     }
 
-    /// The same of L A R. Collective.
-    pub(crate) fn balanced_distance(&self) -> Distance {
-        match &self.balance {
-            Some(balance) => self.accuracy.distance(|| (self.form.in_order(), balance).flatness()),
-            None => self.distance(),
+    /// ‖L A R‖₂ from below, and an estimate of the Frobenius norm over that. Collective.
+    pub(crate) fn norms(&self) -> [f64; 2] {
+        let balanced = (self.form.in_order(), self.balance.as_ref());
+        if let Some(&norms) = self.norms.get() {
+            return norms;
         }
+        let norm = balanced.norm_after(ROUGH_STEPS);
+        let norms = [norm, balanced.flatness(norm)];
+        *self.norms.get_or_init(|| norms)
+    }
+
+    /// Its relative error in the 2-norm. Collective.
+    pub(crate) fn distance(&self) -> Distance {
+        let balanced = self.balanced_distance();
+        // No scale is below 1, so the error of A is at most that of L A R.
+        let plain = || Distance::Estimated(balanced.likely() * ratio(self.norms()[0], self.form.in_order().norm()));
+        if self.balance.is_some() { plain() } else { balanced }
+    }
+
+    /// The same of L A R. It is collective only for a matrix that has nothing but its residual.
+    pub(crate) fn balanced_distance(&self) -> Distance {
+        self.accuracy.distance(|| self.norms()[1])
+    }
+
+    /// Refuses an answer with this relative error if it has no correct digit.
+    pub(crate) fn check_digits(&self, answer: &str, error: f64) -> Result<()> {
+        let fault = || format!("{answer} has no correct digit: its error may be {error:.1e}");
+        if error <= NO_DIGIT { Ok(()) } else { Err(self.no_digit(&fault(), error / NO_DIGIT)) }
+    }
+
+    /// The error for an answer that has no correct digit, and would have one with `excess` times less error in this matrix.
+    /// `fault` begins the sentence. Collective, as [`Matrix::balanced_distance`] is.
+    pub(crate) fn no_digit(&self, fault: &str, excess: f64) -> Error {
+        /// The tolerance that is named leaves this margin.
+        const MARGIN: f64 = 10.0;
+        /// No method meets less than the first with certainty, nor less than the second at all.
+        const LEAST: [f64; 2] = [1e-14, 1e-15];
+        let enough = self.balanced_distance().likely() / excess;
+        // An error far above 1 hides the smallest singular values, so it tells only part of what is missing.
+        let asked = (enough / MARGIN / (excess / MARGIN).max(1.0)).max(LEAST[0]);
+        let remedy = match enough > LEAST[1] {
+            true => format!("Build it with {}", TOL.set_to(format_args!("1e{}", asked.log10().floor()))),
+            false => "The matrix is so badly conditioned that no tolerance would do. Add a shift".into(),
+        };
+        self.frame.explain(Error::Accuracy(format!("{fault}. {remedy}, or use it only as a preconditioner.")))
     }
 
     /// What the error is taken to be below, given that distance.

@@ -22,6 +22,8 @@ pub(crate) struct Frame {
     pub route: Arc<Route>,
     /// A few pairs of unknowns whose points are the same, although they are not of one point.
     pub coincident: Vec<[usize; 2]>,
+    /// Whether they are those of a singular kernel that was given no diagonal.
+    pub lacks_diagonal: bool,
 }
 
 impl Frame {
@@ -33,6 +35,7 @@ impl Frame {
             partition,
             order,
             coincident: Vec::new(),
+            lacks_diagonal: false,
         })
     }
 
@@ -65,10 +68,10 @@ impl Frame {
         })
     }
 
-    /// Adds that sentence to the error for a singular matrix.
+    /// Adds that sentence to the error for a matrix that is singular, or nearly so.
     pub fn explain(&self, error: Error) -> Error {
         match (&error, self.coincidence()) {
-            (Error::Singular(_), Some(sentence)) => error.followed_by(&sentence),
+            (Error::Singular(_) | Error::Accuracy(_), Some(sentence)) => error.followed_by(&sentence),
             _ => error,
         }
     }

@@ -13,7 +13,7 @@ mod spool;
 mod trace;
 mod truncate;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 pub use factors::Factors;
 pub(crate) use factors::{Kind, Shape};
@@ -26,7 +26,7 @@ use crate::comm::Partition;
 use crate::error::bad_input;
 use crate::operator::{Balance, InOrder};
 use crate::options::STRONG;
-use crate::strong::Strong;
+use crate::strong::{Atlas, Strong};
 use crate::symmetry::Symmetry;
 use crate::{Comm, Layout, Node, Number, Report, Result, Tree, c64};
 
@@ -37,10 +37,14 @@ pub struct Matrix<T> {
     pub(crate) form: Form<T>,
     /// Whether it equals its transpose, as a real Hermitian matrix does also in a complex copy.
     pub(crate) is_symmetric: bool,
-    /// In the order of the tree, if it was compressed as L A R. The accuracy is then that of L A R.
+    /// In the order of the tree, if the unknowns have scales. The accuracy is then that of L A R.
     pub(crate) balance: Option<Balance>,
+    /// As [`Matrix::norms`], once they are known.
+    norms: Arc<OnceLock<[f64; 2]>>,
     accuracy: Accuracy,
     report: Report,
+    /// The points of a strong factorization from entries, for another shift. A file does not have them.
+    pub(crate) atlas: Option<Arc<Atlas>>,
     /// The entries of a built-in problem.
     pub(crate) kernel: Option<Kernel<T>>,
 }
@@ -135,9 +139,20 @@ impl<T: Number> Matrix<T> {
             levels: tree.depth(),
             floats_per_unknown: (extent.scalars * T::FLOATS) as f64 / tree.size() as f64,
             coincident_points: frame.coincident.clone(),
+            lacks_diagonal: frame.lacks_diagonal,
             ..report
         };
-        Self { frame, form, is_symmetric, balance: None, accuracy, report, kernel: None }
+        Self {
+            frame,
+            form,
+            is_symmetric,
+            balance: None,
+            norms: Arc::default(),
+            accuracy,
+            report,
+            atlas: None,
+            kernel: None,
+        }
     }
 
     /// The HBS matrix, which `what` needs. This is the one place that refuses a strong factorization.
@@ -158,6 +173,12 @@ impl<T: Number> Matrix<T> {
             self.report.sketch_shift = sketch.as_ref().map(|sketch| [sketch.shift.re, sketch.shift.im]);
             *kept = sketch;
         }
+    }
+
+    /// Says whether the operator is a singular kernel without a diagonal. A user who means zeros there has given one.
+    #[doc(hidden)]
+    pub fn set_lacks_diagonal(&mut self, lacks: bool) {
+        (self.frame.lacks_diagonal, self.report.lacks_diagonal) = (lacks, lacks);
     }
 
     pub(crate) fn symmetry(&self) -> Symmetry {
@@ -192,8 +213,8 @@ impl<T: Number> Matrix<T> {
     /// The same matrix for vectors in another layout. Collective.
     #[inline(never)]
     pub fn with_layout(mut self, layout: &Layout) -> Result<Self> {
-        let Frame { partition, order, coincident, .. } = self.frame;
-        self.frame = Frame { coincident, ..Frame::new(partition, order, layout)? };
+        let Frame { partition, order, coincident, lacks_diagonal, .. } = self.frame;
+        self.frame = Frame { coincident, lacks_diagonal, ..Frame::new(partition, order, layout)? };
         Ok(self)
     }
 
@@ -205,6 +226,6 @@ impl<T: Number> Matrix<T> {
         };
         let copy =
             Matrix::restored(self.frame.clone(), form, self.is_symmetric, self.accuracy.clone(), self.report.clone());
-        Matrix { balance: self.balance.clone(), ..copy }
+        Matrix { balance: self.balance.clone(), norms: self.norms.clone(), atlas: self.atlas.clone(), ..copy }
     }
 }

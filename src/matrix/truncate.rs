@@ -69,22 +69,28 @@ impl Loss {
 impl<T: Number> Matrix<T> {
     /// The matrix with the lowest ranks that keep it within `tolerance` of the operator that was compressed,
     /// relative and in the 2-norm. It takes no product. If this matrix is not known to be that accurate itself, the result
-    /// has lost nothing, and its report says so. After [`Options::balance`](crate::Options::balance), the tolerance is of
-    /// the balanced matrix. Collective.
+    /// has lost nothing, and its report says so. If the unknowns have scales, the tolerance is of the balanced matrix too.
+    /// Collective.
     #[inline(never)]
     pub fn truncate(&self, tolerance: f64) -> Result<Self> {
-        let (hbs, comm, clock) = (self.hbs("truncating")?, self.comm(), Clock::start());
+        let (hbs, comm) = (self.hbs("truncating")?, self.comm());
         comm.agree(check_tolerance(tolerance))?;
         require!(comm.same(tolerance), "the processes passed different tolerances; all must pass the same.");
         comm.check_memory(2.0 * hbs.bytes(), "this truncation", "Use more processes on more hosts.")?;
-        if let Some(balanced) = self.balanced() {
-            return Ok(balanced.truncate(tolerance)?.unbalanced(self.balance.clone()));
+        match self.balanced() {
+            Some(balanced) => Ok(balanced.truncated(tolerance, hbs.norm())?.unbalanced(self.balance.clone())),
+            None => self.truncated(tolerance, f64::INFINITY),
         }
+    }
+
+    /// What it loses is held to the smaller of its norm and this one. Collective.
+    fn truncated(&self, tolerance: f64, other_norm: f64) -> Result<Self> {
+        let (hbs, comm, clock) = (self.hbs("truncating")?, self.comm(), Clock::start());
         let distance = clock.time("check", || self.distance());
         let inherited = self.ceiling(distance);
         let (lower, mut accuracy) = clock.time("compress", || {
             // The original operator's norm is at least this.
-            let norm = hbs.norm() / (1.0 + inherited);
+            let norm = hbs.norm().min(other_norm) / (1.0 + inherited);
             let (lower, loss) = hbs.clone().compacted(None)?.within((tolerance - inherited) * norm, None)?;
             Ok((lower, loss.added_to(distance, self.accuracy.residual, norm)))
         })?;

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{InOrder, Mode, Operator, Request};
 use crate::comm::{Partition, Route};
 use crate::dense::Block;
+use crate::scalar::binade;
 use crate::symmetry::Symmetry;
 use crate::{Comm, Layout, Number, Result};
 
@@ -29,7 +30,21 @@ impl Way {
     }
 }
 
+/// The largest ratio of two scales, whose square must not overflow.
+const WIDEST: f64 = 1e140;
+
 impl Balance {
+    /// L or R, with the least scale between 1 and 2, so that the largest rows keep their size. Collective.
+    pub fn side(comm: &Comm, scales: Vec<f64>) -> Arc<[f64]> {
+        let unit = binade(comm.reduce(scales.iter().copied().fold(f64::INFINITY, f64::min), f64::min));
+        scales.into_iter().map(|scale| (scale / unit).min(WIDEST)).collect()
+    }
+
+    /// L⁻¹ and R⁻¹.
+    pub fn reversed(&self) -> Self {
+        Self(self.0.each_ref().map(|scales| scales.iter().map(|scale| scale.recip()).collect()))
+    }
+
     /// From L and R as the columns of a block.
     pub fn of_block<T: Number>(block: MatRef<'_, T>) -> Self {
         Self([0, 1].map(|side| block.col(side).iter().map(|scale| scale.to_c64().re).collect()))
@@ -66,6 +81,20 @@ impl Balance {
         let result = work(scaled.view(), y.rb_mut());
         self.scale(mode, way, y);
         result
+    }
+
+    /// [`Balance::around`], or just the work.
+    pub fn if_any<T: Number, R>(
+        balance: Option<&Self>,
+        how: (Mode, Way),
+        x: MatRef<'_, T>,
+        y: MatMut<'_, T>,
+        work: impl FnOnce(MatRef<'_, T>, MatMut<'_, T>) -> R,
+    ) -> R {
+        match balance {
+            Some(balance) => balance.around(how, x, y, work),
+            None => work(x, y),
+        }
     }
 
     /// log det L R, for rows in the order of the tree. Collective.
@@ -124,8 +153,8 @@ impl<T: Number> Operator<T> for Balanced<'_, T> {
     }
 }
 
-/// L A R, for a matrix and its balance in the order of the tree.
-impl<T: Number> InOrder<T> for (&dyn InOrder<T>, &Balance) {
+/// L A R, for a matrix and its balance in the order of the tree, or A if it has none.
+impl<T: Number> InOrder<T> for (&dyn InOrder<T>, Option<&Balance>) {
     fn partition(&self) -> &Partition {
         self.0.partition()
     }
@@ -135,7 +164,7 @@ impl<T: Number> InOrder<T> for (&dyn InOrder<T>, &Balance) {
     }
 
     fn multiply_in_order(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) {
-        self.1.around((mode, Way::There), x, y, |x, y| self.0.multiply_in_order(mode, x, y));
+        Balance::if_any(self.1, (mode, Way::There), x, y, |x, y| self.0.multiply_in_order(mode, x, y));
     }
 }
 

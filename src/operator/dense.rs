@@ -106,6 +106,10 @@ impl<T: Number> Operator<T> for Dense<T> {
         Ok(())
     }
 
+    fn is_stored(&self) -> bool {
+        true
+    }
+
     fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
         let first = self.layout.range().start;
         fill_by_rows((&self.layout, &Holders::new(&self.layout)?), requests, |rows, cols, block| {

@@ -5,13 +5,15 @@ use faer::{MatMut, MatRef};
 use super::{Lanczos, MODES, Mode};
 use crate::Number;
 use crate::comm::Partition;
-use crate::dense::{Block, frobenius, scale};
+use crate::dense::{Block, frobenius, largest, scale};
 use crate::random::{Stream, fill_gaussian};
 use crate::scalar::{binade, ratio};
 use crate::symmetry::Symmetry;
 
 /// Lanczos steps for a norm. At N = 1e6 they find a singular value that stands out by half from the rest.
 const NORM_STEPS: usize = 12;
+/// For an estimate of an error. They find one that stands out by a factor of five.
+pub(crate) const ROUGH_STEPS: usize = 5;
 /// Gaussian vectors for a Frobenius norm. At worst, for a matrix of rank one, they are 40% too low once in 20 runs.
 const PROBES: usize = 8;
 
@@ -52,16 +54,25 @@ pub(crate) trait InOrder<T: Number> {
 
     /// ‖A‖₂ from below.
     fn norm(&self) -> f64 {
+        self.norm_after(NORM_STEPS)
+    }
+
+    /// The same from at most so many Lanczos steps. It is infinite if a product is not finite.
+    fn norm_after(&self, steps: usize) -> f64 {
         let mut lanczos = Lanczos::new(self.partition(), self.symmetry(), 0, 0);
-        while lanczos.steps() < NORM_STEPS && !lanczos.is_exact() {
-            lanczos.step(self.multiply_sides(lanczos.vectors()).view());
+        while lanczos.steps() < steps && !lanczos.is_exact() {
+            let products = self.multiply_sides(lanczos.vectors());
+            if !self.partition().comm.reduce(largest(products.view()), f64::max).is_finite() {
+                return f64::INFINITY;
+            }
+            lanczos.step(products.view());
         }
         lanczos.lower_bound()
     }
 
-    /// An estimate of ‖A‖_F / ‖A‖₂, which lies between 1 and √N.
-    fn flatness(&self) -> f64 {
-        let (partition, norm) = (self.partition(), self.norm());
+    /// An estimate of ‖A‖_F / ‖A‖₂, which lies between 1 and √N, given the latter.
+    fn flatness(&self, norm: f64) -> f64 {
+        let partition = self.partition();
         let [mut x, mut y] = [(); 2].map(|()| Block::tall(partition.rows.len(), PROBES));
         (0..PROBES).for_each(|j| fill_gaussian(x.col_mut(j), Stream::probe(j), partition.rows.start));
         self.multiply_in_order(Mode::Forward, x.view(), y.view_mut());

@@ -31,6 +31,7 @@ pub struct Kernel<T> {
     records: Block<f64>,
     homes: Layout,
     symmetry: Symmetry,
+    lacks_diagonal: bool,
     scalar: std::marker::PhantomData<T>,
 }
 
@@ -39,7 +40,8 @@ fn number<T: Number>(record: &[f64], field: usize) -> T {
 }
 
 impl<T: Number> Kernel<T> {
-    /// The points, the weights and the diagonal to add have a row for each of this process's rows of the layout. Collective.
+    /// The points, the weights and the diagonal to add have a row for each of this process's rows of the layout. A solve
+    /// with a singular kernel needs a diagonal, if only of zeros, or a shift. Collective.
     #[inline(never)]
     pub fn new(
         layout: &Layout,
@@ -91,6 +93,7 @@ impl<T: Number> Kernel<T> {
             records: Block::kept(Route::new(layout, &homes)?.carry(table).view().transpose()),
             homes,
             symmetry: Symmetry::new(is_even && is_real, is_even, T::COMPLEX),
+            lacks_diagonal: comm.reduce(radial.is_singular() && diagonal.is_none(), |a, b| a && b),
             scalar: std::marker::PhantomData,
         })
     }
@@ -99,14 +102,19 @@ impl<T: Number> Kernel<T> {
         self.symmetry
     }
 
+    /// Whether it is singular, and was given no diagonal.
+    pub fn lacks_diagonal(&self) -> bool {
+        self.lacks_diagonal
+    }
+
     /// This process's rows of the records, in another layout. Collective.
     fn records_in(&self, layout: &Layout) -> Result<Block<f64>> {
         Ok(Route::new(&self.homes, layout)?.forward(Block::kept(self.records.view().transpose()).view()))
     }
 
-    /// This process's rows of the points. Collective.
-    pub(crate) fn points(&self) -> Result<Mat<f64>> {
-        Ok(self.records_in(&self.layout)?.view().get(.., COORDINATES..).to_owned())
+    /// The same of the points. Collective.
+    pub(crate) fn points_in(&self, layout: &Layout) -> Result<Mat<f64>> {
+        Ok(self.records_in(layout)?.view().get(.., COORDINATES..).to_owned())
     }
 
     /// The kernel whose indices are the positions in this order, so that a process holds the points of its own boxes.
@@ -254,7 +262,7 @@ impl<T: Number> Operator<T> for Kernel<T> {
     }
 
     fn ordering(&self) -> Option<Mat<f64>> {
-        self.points().ok()
+        self.points_in(&self.layout).ok()
     }
 
     fn as_kernel(&self) -> Option<&Self> {

@@ -28,7 +28,7 @@ pub use entries::{NoProducts, Request, WithEntries};
 pub(crate) use entries::{fill_each, no_entries};
 pub use function::Function;
 pub(crate) use function::in_batches;
-pub(crate) use in_order::{InOrder, Use};
+pub(crate) use in_order::{InOrder, ROUGH_STEPS, Use};
 pub use kernel::Kernel;
 pub(crate) use lanczos::Lanczos;
 pub use norm::relative_error;
@@ -106,6 +106,12 @@ pub trait Operator<T: Number> {
         None
     }
 
+    /// Whether it holds its entries, as a dense or sparse matrix does, so that its products are cheap and exact.
+    #[doc(hidden)]
+    fn is_stored(&self) -> bool {
+        false
+    }
+
     /// y = A x. Collective.
     fn apply(&self, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
         self.multiply(Mode::Forward, x, y)
@@ -140,6 +146,9 @@ macro_rules! operator_behind {
             }
             fn as_kernel(&self) -> Option<&Kernel<T>> {
                 (**self).as_kernel()
+            }
+            fn is_stored(&self) -> bool {
+                (**self).is_stored()
             }
         }
     };

@@ -88,6 +88,10 @@ impl<T: Number, A: Operator<T>> Operator<T> for ByColumns<A> {
         Ok(())
     }
 
+    fn is_stored(&self) -> bool {
+        self.whole.is_stored()
+    }
+
     fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
         self.whole.fill_entries(requests)
     }

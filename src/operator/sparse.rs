@@ -116,6 +116,10 @@ impl<T: Scalar> Operator<T> for Schur<T> {
         Ok(())
     }
 
+    fn is_stored(&self) -> bool {
+        true
+    }
+
     fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
         require!(self.interior.is_none(), "a Schur complement gives only products; leave out {ENTRIES}.");
         let sorted = self.sorted.get_or_init(|| {

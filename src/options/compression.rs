@@ -49,13 +49,19 @@ declare! {
         pub target: Target = Target::Best,
         /// A row of coordinates for each of this process's rows, or for each [`Options::per_point`] of them. The unknowns are then ordered by them inside.
         pub points: Option<Mat<f64>> = None,
-        /// A scale d for each of this process's rows. D A D is then compressed, as with [`Options::balance`], which must be
-        /// off.
+        /// A scale d for each of this process's rows. D A D is then compressed, as with [`Options::balance`], which must not
+        /// be on.
         pub balance_by: Option<Vec<f64>> = None,
         /// Hears, on process 0, how this compression advances. A [`Meter`](crate::Meter) shows that.
         pub progress: Option<Arc<dyn Progress>> = None,
         /// The products were computed in single precision, so that asking for more digits gets a warning.
         pub single_precision: bool = false,
+        /// The operator that verifies a skeletonization is known to have adjoint products too.
+        #[doc(hidden)]
+        pub has_adjoint: bool = false,
+        /// The operator is a singular kernel that was given no diagonal.
+        #[doc(hidden)]
+        pub lacks_diagonal: bool = false,
         /// The operator has entries, which are used where the method can, and else left out with a warning.
         pub(crate) offers_entries: bool = false,
     }
@@ -92,9 +98,12 @@ declare! {
         /// A equals its transpose, also if it is complex: only forward products are taken, and the result is exactly
         /// symmetric.
         SYMMETRIC symmetric: bool = false, "", Sampling;
-        /// For unknowns of different scale: find scales from at most 32 products, and compress the scaled operator. The
-        /// tolerance is of that, and the result still stands for A.
-        BALANCE balance: bool = false, "", Sampling;
+        /// Whether to find scales for unknowns that differ in size at all, from at most 32 products. By default that is done
+        /// if the first products show large differences. The result still stands for A.
+        BALANCE balance: Option<bool> = None, "", Sampling;
+        /// Whether a skeletonization is verified with all entries or products, even if that takes O(N²) time. By default it
+        /// is where that is cheap, and else it is checked on a submatrix. Without verification that is a small one.
+        VERIFY verify: Option<bool> = None, "", Everywhere;
         /// Each point has so many consecutive unknowns. By default 1.
         PER_POINT per_point: Option<usize> = None, "M", Everywhere;
         /// The most rows in a leaf. By default 24 with a tolerance, and twice a given rank.
@@ -198,9 +207,9 @@ impl Options {
         Ok(Cow::Owned(Self { points, ..self.clone() }))
     }
 
-    /// Whether the unknowns are to be scaled, and by which option.
+    /// The option by which the user has asked for scales, if any.
     pub(crate) fn balances(&self) -> Option<Name> {
-        self.balance_by.is_some().then_some(BALANCE_BY).or(self.balance.then_some(BALANCE))
+        self.balance_by.is_some().then_some(BALANCE_BY).or((self.balance == Some(true)).then_some(BALANCE))
     }
 
     /// Checks that all processes have passed the same, for the same scalar. Collective.
@@ -214,7 +223,7 @@ impl Options {
             self.target,
             self.points.is_some(),
             self.balance_by.is_some(),
-            self.offers_entries,
+            [self.offers_entries, self.has_adjoint, self.lacks_diagonal],
             self.symmetry(scalar != "f64"),
             written,
         );

@@ -56,7 +56,7 @@ pub struct Declared {
     pub name: Name,
     /// What it takes.
     pub kind: Kind,
-    /// What stands for its value in the program's help.
+    /// What stands for its value in the program's help. A choice without it has two flags there, the second with `no-`.
     pub placeholder: &'static str,
     /// Who has it.
     pub reach: Reach,
@@ -159,9 +159,17 @@ impl Settings {
     pub(crate) fn rebase(&mut self, folder: &Path) {
         for value in self.0.values_mut() {
             if let Value::Path(path) = value {
-                *path = folder.join(&*path);
+                *path = in_folder(folder, path);
             }
         }
+    }
+}
+
+/// A path that is relative to the folder. A leading `..` cancels the folder's last name, unless that is a link.
+pub(crate) fn in_folder(folder: &Path, path: &Path) -> PathBuf {
+    match (folder.parent().filter(|_| folder.file_name().is_some() && !folder.is_symlink()), path.strip_prefix("..")) {
+        (Some(parent), Ok(rest)) => in_folder(parent, rest),
+        _ => folder.join(path),
     }
 }
 

@@ -32,7 +32,7 @@ declare! {
         /// The steps after which the iteration begins again from its residual. Each holds two vectors. By default 100.
         RESTART restart: usize = 100, "M", Everywhere;
         /// Whether the factorization's shift or diagonal is added to the operator. By default the first product tells;
-        /// where it cannot, the shift is added with a warning.
+        /// where it cannot, that is an error unless x solves both systems.
         ADD_SHIFT add_shift: Option<bool> = None, "yes|no", Everywhere;
     }
 }

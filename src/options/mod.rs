@@ -12,3 +12,4 @@ pub use iteration::*;
 pub use points::*;
 
 pub use crate::message::{Name, Spelling};
+pub(crate) use declare::in_folder;

@@ -35,7 +35,7 @@ pub(super) fn skeletonize<K: Kernel>(comm: &Comm, contour: Contour, kernel: K) -
         }
     };
     let frame = Frame::plain(Partition::new(comm, plan.tree))?;
-    let geometry = Geometry::new(&frame.partition, Neighbours::of_line(&frame.partition));
+    let geometry = Geometry::new(&frame.partition, Neighbours::of_line(&frame.partition), None);
     let mut matrix = {
         let (operator, clock) = (Formula { layout: &frame.layout, entries: &entries }, Clock::start());
         let reader = Reader::new(&frame, Entries { operator: &operator, clock: &clock }, true);

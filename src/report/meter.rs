@@ -41,9 +41,9 @@ impl Meter {
         Self { terminal: std::io::stderr().is_terminal(), log: Box::new(log), stage: Mutex::new(stage) }
     }
 
-    /// Shows nothing of work that is done sooner.
+    /// Shows nothing of work that is done sooner. A line stays in a log, so there it also waits for as long as between two.
     pub fn after(self, delay: Duration) -> Self {
-        self.stage().due += delay;
+        self.stage().due += if self.terminal { delay } else { delay.max(LOG_INTERVAL) };
         self
     }
 

@@ -13,7 +13,7 @@ pub use meter::Meter;
 pub use warnings::{Warning, WarningKind};
 
 use crate::Comm;
-use crate::accuracy::{Accuracy, Distance, Shortfall};
+use crate::accuracy::{Accuracy, Distance, Errors, Shortfall};
 use crate::comm::peak_memory;
 use crate::message::{as_flag, spelled};
 use crate::symmetry::Symmetry;
@@ -45,10 +45,14 @@ pub struct Report {
     pub symmetric: bool,
     /// Whether it is a strong factorization.
     pub strong: bool,
-    /// Whether the operator was compressed with scaled unknowns. The tolerance and the errors are then of the scaled one.
+    /// Whether the unknowns have scales. The tolerance and the errors are then of the scaled operator too.
     pub balanced: bool,
-    /// The typical ratio of a large row or column to a small one, if the sketch has shown one above 16.
-    pub unevenness: Option<f64>,
+    /// Whether the operator is a singular kernel that was given no diagonal.
+    pub lacks_diagonal: bool,
+    /// The shift that the program added to its source, as real and imaginary part.
+    pub source_shift: Option<[f64; 2]>,
+    /// Whether it added a diagonal.
+    pub source_diagonal: bool,
     /// A few pairs of unknowns whose points are the same.
     pub coincident_points: Vec<[usize; 2]>,
     /// The file with its sketch, from which it takes shifts.
@@ -77,8 +81,12 @@ pub struct Report {
     pub verified: Option<bool>,
     /// ‖A − Ã‖₂ / ‖A‖₂ by power iteration.
     pub relative_error: Option<f64>,
-    /// Of a strong factorization: ‖Ã⁻¹Y − Ω‖ / ‖Ω‖ on the columns that were not fitted.
+    /// Of a strong factorization: ‖Ã⁻¹A − I‖₂ in the balanced unknowns, as estimated from above.
     pub inverse_error: Option<f64>,
+    /// The estimated relative error of x in the balanced unknowns, against the true operator.
+    pub solution_error: Option<f64>,
+    /// The estimated absolute error of `log_abs_det`, likewise.
+    pub log_det_error: Option<f64>,
     /// With a tolerance, or after an iteration: whether it was met.
     pub converged: Option<bool>,
     /// Why the tolerance was not met.
@@ -149,13 +157,18 @@ impl Report {
         self.estimated_error = accuracy.distance.map(Distance::likely);
         self.relative_error = accuracy.measured;
         self.verified = Some(accuracy.measured.is_some() || accuracy.distance.is_some_and(Distance::is_verified));
-        self.inverse_error = accuracy.inverse_error;
-        self.unevenness = accuracy.unevenness;
+        self.show_errors(accuracy.inverse.map(|inverse| inverse.errors));
+        self.inverse_error = self.solution_error;
         self.tolerance = verdict.map(|verdict| verdict.tolerance);
         self.converged = verdict.map(|verdict| verdict.shortfall.is_none());
         self.shortfall = verdict.and_then(|verdict| verdict.shortfall);
         self.columns_needed = verdict.and_then(|verdict| verdict.columns_needed);
         self.show_advice(accuracy.advice.as_deref(), accuracy.failure().is_some());
+    }
+
+    pub(crate) fn show_errors(&mut self, errors: Option<Errors>) {
+        self.solution_error = errors.map(|errors| errors.solution);
+        self.log_det_error = errors.map(|errors| errors.log_det);
     }
 
     /// Shows the advice, and warns with it if it tells of a failure.

@@ -3,9 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::Report;
+use crate::Error;
 use crate::accuracy::{Accuracy, Distance};
 use crate::message::{Name, Spelling, as_flag, spelled};
-use crate::options::{ADD_SHIFT, BALANCE, COLUMNS, HERMITIAN, Options, POINTS, PRODUCTS, RANK, SYMMETRIC, TOL};
+use crate::options::{COLUMNS, HERMITIAN, Options, POINTS, PRODUCTS, RANK, SYMMETRIC, TOL};
 use crate::symmetry::Symmetry;
 
 /// A residual above this gets a warning.
@@ -45,13 +46,9 @@ pub enum WarningKind {
     EntriesDisagree,
     /// An option has had no effect.
     IgnoredOption,
-    /// An iteration could not tell whether the operator has the factorization's shift already.
-    UnclearShift,
-    /// The unknowns differ in scale by so much that the result suffers.
-    UnevenScales,
     /// A preconditioner is that of a singular matrix.
     Singular,
-    /// A kind from a later release.
+    /// A kind from another release.
     #[serde(other)]
     Other,
 }
@@ -103,16 +100,6 @@ impl Warning {
         ))
     }
 
-    pub(crate) fn unclear_shift() -> Self {
-        let message = format!(
-            "the factorization's shift or diagonal was added to the operator. It is too small beside the compression's \
-             error to tell whether the operator has it already. If it has, give {}; if not, {}.",
-            ADD_SHIFT.set_to("no"),
-            ADD_SHIFT.set_to("yes")
-        );
-        Self::new(WarningKind::UnclearShift, &message)
-    }
-
     /// For an input in single precision, unless the tolerance allows for that.
     pub(crate) fn single_precision(name: &str, tolerance: Option<f64>) -> Option<Self> {
         let message = format!(
@@ -121,14 +108,13 @@ impl Warning {
         (tolerance.unwrap_or(0.0) < SINGLE_PRECISION).then_some(Self::new(WarningKind::SinglePrecision, &message))
     }
 
-    /// `cause` is a sentence.
-    pub(crate) fn no_correct_digit(error: f64, condition: f64, cause: Option<String>) -> Self {
-        let message = format!(
-            "the compression's error ({error:.0e}) times the condition number ({condition:.0e}) leaves no correct digit in a \
-             solution with the original operator. Compress with a smaller tolerance, or use this only as a preconditioner.{}",
-            cause.map_or(String::new(), |cause| format!(" {cause}"))
-        );
-        Self::new(WarningKind::NoCorrectDigit, &message)
+    /// The refusal of an answer, for a user who has not asked for one yet.
+    pub(crate) fn no_correct_digit(refusal: Error) -> Option<Self> {
+        if let Error::Accuracy(message) = refusal {
+            Some(Self::new(WarningKind::NoCorrectDigit, &message))
+        } else {
+            None
+        }
     }
 
     pub(crate) fn inner_compression(what: &str, error: f64) -> Self {
@@ -151,31 +137,19 @@ impl Warning {
 
     /// `cause` is a sentence.
     pub(crate) fn poor_inverse(accuracy: &Accuracy, is_from_entries: bool, cause: Option<String>) -> Option<Self> {
-        let error = accuracy.inverse_error.filter(|&error| error > POOR_INVERSE)?;
+        let error = accuracy.inverse?.typical.filter(|&error| error > POOR_INVERSE)?;
         let remedy = match is_from_entries {
             true => format!("Lower {TOL}, or raise {RANK}. If the matrix is nearly singular, shift it."),
-            false if accuracy.unevenness.is_some() => format!("The unknowns differ in scale; give {BALANCE}."),
             false => format!(
                 "Raise {RANK} or {PRODUCTS}, or lower {TOL}. If the points fill a volume, give {RANK}, and 75 times as many {COLUMNS}."
             ),
         };
         let message = format!(
-            "the inverse error of the strong factorization is {error:.1e}, so a solve with it alone has no correct digit, \
-             and an iteration may take many steps. {}{remedy}",
+            "the strong factorization is a poor inverse (a random vector comes back off by {error:.1e}), so it gives no \
+             solution by itself, and an iteration may take many steps. {}{remedy}",
             cause.map_or(String::new(), |cause| cause + " ")
         );
         Some(Self::new(WarningKind::PoorInverse, &message))
-    }
-
-    /// An HBS matrix only suffers once its error, which is relative to the large rows, leaves the small ones three digits.
-    pub(crate) fn uneven_scales(accuracy: &Accuracy, is_hbs: bool) -> Option<Self> {
-        let error = accuracy.distance.map_or(accuracy.residual.0, Distance::likely);
-        let ratio = accuracy.unevenness.filter(|ratio| !is_hbs || error * ratio > LARGE_RESIDUAL)?;
-        let message = format!(
-            "the rows or columns of the operator differ in size by a factor of about {ratio:.0e}, and the small ones are \
-             compressed poorly. {BALANCE} scales them first."
-        );
-        Some(Self::new(WarningKind::UnevenScales, &message))
     }
 
     pub(crate) fn singular() -> Self {

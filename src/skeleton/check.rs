@@ -1,28 +1,19 @@
-//! How far a skeletonized matrix is from its operator, and where.
-//!
-//! Products with fresh Gaussian vectors verify that. Without an operator, whole columns give an estimate, which misses an
-//! error that lies in few of them.
+//! How far a skeletonized matrix is from its operator, and where, as a probe shows it.
 
 use faer::MatRef;
 
-use super::{Plan, Reader};
+use super::Reader;
+use super::probe::Probe;
 use crate::accuracy::{Accuracy, Distance, Residual, SAFETY};
-use crate::comm::{Partition, Route};
-use crate::compress::{CHECK_COLUMNS, Moments};
-use crate::dense::{Block, Factor, first_non_finite, frobenius, largest, product, scale};
+use crate::comm::Partition;
+use crate::compress::{CHECK_COLUMNS, Moments, inverse_error};
+use crate::dense::{Block, frobenius, largest};
 use crate::matrix::Form;
-use crate::operator::{Lanczos, combine, in_batches};
-use crate::random::{Stream, fill_gaussian};
-use crate::scalar::{binade, ratio};
+use crate::operator::{InOrder, Lanczos, Way, combine};
+use crate::scalar::ratio;
 use crate::symmetry::Symmetry;
-use crate::timing::Moment;
-use crate::{Error, Mode, Number, Operator, Result};
+use crate::{Error, Mode, Number, Result};
 
-pub(super) const PRODUCTS_A_CHECK: usize = CHECK_COLUMNS;
-/// The whole columns of an estimate.
-const COLUMNS: usize = 16;
-/// The vectors that measure the error of the inverse.
-const SOLVES: usize = 2;
 /// A real operator without symmetry gives half the random numbers of any other. With this factor its bound has the same
 /// risk for an error of rank one.
 const ONE_REAL_SIDE: f64 = 1.8;
@@ -32,86 +23,61 @@ const NORM_STEPS: usize = 12;
 const NEAR: f64 = 0.8;
 const SETTLED: f64 = 0.98;
 
-/// Vectors in the order of the tree, and their products with the operator.
-pub(super) struct Probe<T> {
-    pub test: Block<T>,
-    pub sample: Block<T>,
-    pub is_gaussian: bool,
-}
-
-/// What a probe has shown. Errors are absolute.
+/// What a probe has shown of A, or with a balance of L A R. Errors are absolute.
 pub(super) struct Check<T> {
     pub misfit: Block<T>,
     pub estimate: f64,
-    /// ‖A‖₂ from below.
+    /// The 2-norm from below.
     pub norm: f64,
     pub accuracy: Accuracy,
 }
 
-impl<T: Number> Probe<T> {
-    /// That of the round with this number. Collective.
-    pub fn new(reader: &Reader<'_, T>, operator: Option<&dyn Operator<T>>, plan: &Plan, round: usize) -> Result<Self> {
-        let (order, rows, seed) = (&reader.frame.order, &reader.frame.partition.rows, plan.seed);
-        let Some(operator) = operator else {
-            let positions: Vec<usize> = Stream::check(seed, round).strata().draw(COLUMNS, order.size()).collect();
-            let mut test = Block::tall(rows.len(), positions.len());
-            positions
-                .iter()
-                .enumerate()
-                .filter(|(_, at)| rows.contains(at))
-                .for_each(|(j, at)| test.col_mut(j)[at - rows.start] = T::ONE);
-            return Ok(Self { test, sample: reader.columns(Mode::Forward, &positions)?, is_gaussian: false });
-        };
-        let (layout, mut test) = (operator.layout(), Block::tall(rows.len(), PRODUCTS_A_CHECK));
-        (0..test.cols()).for_each(|j| {
-            fill_gaussian(test.col_mut(j), Stream::check(seed, round * PRODUCTS_A_CHECK + j), rows.start)
-        });
-        let (route, mut sample) = (Route::new(order, layout)?, Block::tall(rows.len(), test.cols()));
-        let since = Moment::now();
-        let outcome = route.through(test.view(), sample.view_mut(), |x, y| {
-            in_batches(layout.comm(), plan.batch, x, y, |x, y| operator.apply(x, y))
-        });
-        reader.entries.clock.book_products("operator", since);
-        outcome?;
-        let fault = first_non_finite(sample.view())
-            .map(|(row, _)| format!("the operator returned NaN or Inf in row {}.", order.index(row)));
-        layout.comm().agree(fault.map_or(Ok(()), |fault| Err(Error::Operator(fault))))?;
-        Ok(Self { test, sample, is_gaussian: true })
+impl<T> Check<T> {
+    /// The bound on the error over what a tolerance allows.
+    pub fn excess(&self, tolerance: f64) -> f64 {
+        ratio(SAFETY * self.estimate, tolerance * self.norm)
     }
+}
 
-    /// ‖Ã‖₂ is only measured as closely as the tolerance needs. Collective.
-    pub fn check(&self, form: &Form<T>, tolerance: f64, likely_norm: f64) -> Result<Check<T>> {
-        let matrix = form.in_order();
+impl<T: Number> Probe<T> {
+    /// The norm is only measured as closely as the tolerance needs. The inverse is measured if that is wanted. Collective.
+    pub fn check(
+        &self,
+        (reader, form): (&Reader<'_, T>, &Form<T>),
+        [tolerance, likely_norm]: [f64; 2],
+        wants_inverse: bool,
+    ) -> Result<Check<T>> {
+        let matrix = (form.in_order(), self.balance.as_ref());
         let (partition, symmetry) = (matrix.partition(), matrix.symmetry());
-        let inverse_error = if let Form::Strong(strong, _) = form {
-            // Sums of the vectors show as much, for less work.
-            let [test, sample] = [&self.test, &self.sample].map(|block| {
-                Block::from_fn(block.rows(), SOLVES, |i, j| {
-                    (j..block.cols()).step_by(SOLVES).fold(T::ZERO, |sum, at| sum + block.col(at)[i])
-                })
-            });
-            let mut misfit = Block::tall(test.rows(), SOLVES);
-            strong.solve(Mode::Forward, sample.view(), misfit.view_mut());
-            combine(misfit.view_mut(), T::ONE, -T::ONE, test.view());
-            Some(ratio(norm_of(partition, misfit.view()), norm_of(partition, test.view())))
-        } else {
-            None
-        };
-        let mut misfit = Block::tall(self.test.rows(), self.test.cols());
-        matrix.multiply_in_order(Mode::Forward, self.test.view(), misfit.view_mut());
-        combine(misfit.view_mut(), T::ONE, -T::ONE, self.sample.view());
-        let residual = ratio(norm_of(partition, misfit.view()), norm_of(partition, self.sample.view()));
+        let (mut misfit, mut sample) = (Block::tall(self.test.rows(), CHECK_COLUMNS), self.sample.clone());
+        form.in_order().multiply_in_order(Mode::Forward, self.test.view(), misfit.view_mut());
+        combine(misfit.view_mut(), -T::ONE, T::ONE, sample.view());
+        [&mut misfit, &mut sample].into_iter().for_each(|block| self.complete(reader, block));
+        let residual = ratio(norm_of(partition, misfit.view()), norm_of(partition, sample.view()));
         if !partition.comm.reduce(largest(misfit.view()), f64::max).is_finite() {
             return Err(Error::Operator(
                 "the entries are so large that the skeletonization overflows; scale them.".into(),
             ));
         }
-        let estimate = match self.is_gaussian {
-            true if !T::COMPLEX && symmetry == Symmetry::General => {
-                ONE_REAL_SIDE * Moments::of_rows(partition, misfit.view()).schatten(PRODUCTS_A_CHECK)
+        let one_side = if !T::COMPLEX && symmetry == Symmetry::General { ONE_REAL_SIDE } else { 1.0 };
+        let estimate = one_side * Moments::of_rows(partition, misfit.view()).schatten(CHECK_COLUMNS);
+        let inverse = match form {
+            Form::Strong(strong, _) if wants_inverse => {
+                // The products themselves also show the rounding of a solve, but a part has too few of their rows.
+                let (mut image, mut test) = (sample, self.test.clone());
+                let given = self.rows.as_ref().map_or(&self.sample, |_| &misfit);
+                let mut given = std::borrow::Cow::Borrowed(given);
+                if let (Some(balance), Some(_)) = (&self.balance, &self.rows) {
+                    balance.scale(Mode::Forward, Way::Back, given.to_mut().view_mut());
+                }
+                strong.solve(Mode::Forward, given.view(), image.view_mut());
+                self.rows.is_none().then(|| combine(image.view_mut(), T::ONE, -T::ONE, test.view()));
+                for (balance, block) in self.balance.iter().cycle().zip([&mut image, &mut test]) {
+                    balance.scale(Mode::Adjoint, Way::Back, block.view_mut());
+                }
+                Some(inverse_error(partition, test.view(), image.view()))
             }
-            true => Moments::of_rows(partition, misfit.view()).schatten(PRODUCTS_A_CHECK),
-            false => from_columns(partition, misfit.view()),
+            _ => None,
         };
 
         // A constant vector shows most of the norm of most kernels.
@@ -130,26 +96,11 @@ impl<T: Number> Probe<T> {
         }
         // Where the bound leaves nothing of the norm, the tolerance is missed by far, and the figure only tells by how much.
         let norm = (norm - SAFETY * estimate).max(norm.min(SAFETY * estimate) / 2.0);
-        let distance = if self.is_gaussian { Distance::Verified } else { Distance::Estimated };
-        let accuracy = Accuracy {
-            residual: Residual(residual),
-            distance: Some(distance(ratio(estimate, norm))),
-            inverse_error,
-            ..Accuracy::default()
-        };
+        let distance = if self.rows.is_none() { Distance::Verified } else { Distance::Estimated };
+        let distance = Some(distance(ratio(estimate, norm)));
+        let accuracy = Accuracy { residual: Residual(residual), distance, inverse, ..Accuracy::default() };
         Ok(Check { misfit, estimate, norm, accuracy })
     }
-}
-
-/// B* B over the square of a unit, and that unit. Collective.
-fn gram_of<T: Number>(partition: &Partition, block: MatRef<'_, T>) -> (Block<T>, f64) {
-    let unit = binade(partition.comm.reduce(largest(block), f64::max));
-    let gram = partition.sum(|rows| {
-        let mut part = Block::copied(block.get(rows, ..));
-        scale(part.view_mut(), 1.0 / unit);
-        product(Factor::adjoint(&part), &part)
-    });
-    (gram, unit)
 }
 
 /// The Frobenius norm. Collective.
@@ -159,14 +110,4 @@ pub(super) fn norm_of<T: Number>(partition: &Partition, block: MatRef<'_, T>) ->
         None => frobenius(block.get(partition.local(node), ..)),
     });
     partition.comm.broadcast(norm)
-}
-
-/// (Σ σ⁴)^¼ of a matrix from some of its columns. Σ σ⁴ is the sum over all pairs of columns of their squared inner products.
-/// Collective.
-fn from_columns<T: Number>(partition: &Partition, columns: MatRef<'_, T>) -> f64 {
-    let ((gram, unit), size, count) =
-        (gram_of(partition, columns), partition.tree().size() as f64, columns.ncols() as f64);
-    let alone: f64 = (0..gram.cols()).map(|j| gram.col(j)[j].squared()).sum();
-    let pairs = (frobenius(gram.view()).powi(2) - alone).max(0.0);
-    unit * (size / count * (alone + ratio(pairs * (size - 1.0), count - 1.0))).powf(0.25)
 }

@@ -11,17 +11,20 @@ mod choose;
 mod eliminate;
 mod geometry;
 mod plan;
+mod probe;
 mod reader;
 mod rounds;
 mod row;
+mod samples;
 mod scales;
 mod suspects;
 mod sweep;
 
 pub(crate) use geometry::Geometry;
 pub(crate) use plan::Plan;
+pub(crate) use probe::Witness;
 pub(crate) use reader::Reader;
-pub(crate) use rounds::{Rounds, to_rounding};
+pub(crate) use rounds::{Outcome, Rounds, to_rounding};
 
 use serde::{Deserialize, Serialize};
 

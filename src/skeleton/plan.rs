@@ -1,7 +1,6 @@
 //! The tree and the limits of a skeletonization, from the options.
 
-use super::check::PRODUCTS_A_CHECK;
-use crate::compress::Demand;
+use crate::compress::{CHECK_COLUMNS, Demand};
 use crate::error::require;
 use crate::options::{COLUMNS, KEEP_SKETCH, Options, PRODUCTS, RANK, TOL, Target};
 use crate::symmetry::Symmetry;
@@ -22,12 +21,14 @@ pub(crate) struct Plan {
     pub most_rank: usize,
     /// The most products for checks, in all and at a time.
     pub products: usize,
-    pub batch: usize,
+    pub batch: Option<usize>,
     pub seed: u64,
+    /// As [`Options::verify`].
+    pub verify: Option<bool>,
 }
 
 impl Plan {
-    pub fn new(size: usize, options: &Options, symmetry: Symmetry, verifies: bool) -> Result<Self> {
+    pub fn new(size: usize, options: &Options, symmetry: Symmetry, has_operator: bool) -> Result<Self> {
         Layout::check_size(size)?;
         options.check()?;
         let (most_rank, leaf_size) = match options.target {
@@ -45,8 +46,8 @@ impl Plan {
         };
         let products = options.products.unwrap_or(usize::MAX);
         require!(
-            !verifies || products >= PRODUCTS_A_CHECK,
-            "the check of a skeletonization needs {PRODUCTS_A_CHECK} products."
+            !has_operator || options.verify == Some(false) || products >= CHECK_COLUMNS,
+            "the check of a skeletonization needs {CHECK_COLUMNS} products."
         );
         Ok(Self {
             tree: Tree::new(size, options.leaf_size.unwrap_or(leaf_size)),
@@ -55,14 +56,10 @@ impl Plan {
             tolerance: options.asked_tolerance(),
             most_rank,
             products,
-            batch: options.batch.unwrap_or(PRODUCTS_A_CHECK),
+            batch: options.batch,
             seed: options.seed,
+            verify: options.verify,
         })
-    }
-
-    /// The products of its first round.
-    pub fn first_products(verifies: bool) -> usize {
-        if verifies { PRODUCTS_A_CHECK } else { 0 }
     }
 
     /// The least that one of so many processes needs. The ranks are not known yet, so each level asks again.

@@ -2,24 +2,54 @@
 
 use std::cell::Cell;
 
+use faer::{MatMut, MatRef};
+
 use crate::compress::Entries;
-use crate::dense::{Block, Factor, copy};
+use crate::dense::{Block, Factor, add_chained_product, copy};
 use crate::matrix::Frame;
 use crate::operator::Request;
+use crate::report::Clock;
 use crate::{Mode, Number, Result};
 
+/// The columns that a product reads at a time, the entries of one request, and the requests that are made together. Whoever
+/// holds a row of A may have to answer those of all processes at once.
+const SOURCES: usize = 512;
+const STRIP: usize = 1 << 16;
+const STRIPS: usize = 2;
+
+/// Each strip with its rows of a block.
+fn beside<'a, 'b, T>(mut rest: MatMut<'a, T>, strips: Vec<Factor<'b, T>>) -> Vec<(MatMut<'a, T>, Factor<'b, T>)> {
+    let mut pairs = Vec::new();
+    for strip in strips {
+        let own;
+        (own, rest) = rest.split_at_row_mut(strip.view.nrows());
+        pairs.push((own, strip));
+    }
+    pairs
+}
+
 pub(crate) struct Reader<'a, T: Number> {
-    pub(super) frame: &'a Frame,
+    pub frame: &'a Frame,
     pub(super) entries: Entries<'a, T>,
     /// Whether the entries take positions in the tree, and not the user's indices.
     by_position: bool,
     /// Those that this process has read.
-    pub(super) count: Cell<usize>,
+    count: Cell<usize>,
 }
 
 impl<'a, T: Number> Reader<'a, T> {
     pub fn new(frame: &'a Frame, entries: Entries<'a, T>, by_position: bool) -> Self {
         Self { frame, entries, by_position, count: Cell::new(0) }
+    }
+
+    /// Another, which has read nothing yet.
+    pub fn with_clock(&self, clock: &'a Clock) -> Self {
+        Self::new(self.frame, Entries { clock, ..self.entries }, self.by_position)
+    }
+
+    /// The entries that all processes have read. Collective.
+    pub fn total(&self) -> usize {
+        self.frame.partition.comm.reduce(self.count.get(), |a, b| a + b)
     }
 
     /// That of one of this process's rows of the tree.
@@ -32,23 +62,67 @@ impl<'a, T: Number> Reader<'a, T> {
         self.entries.read(requests).map(|count| self.count.set(self.count.get() + count))
     }
 
+    /// Reads some of this process's rows of A, or of A*, in the columns with these indices. `take` gets a few strips at a
+    /// time, after the place of their first row among those. Collective.
+    fn strips(
+        &self,
+        mode: Mode,
+        (rows, columns): (&[usize], &[usize]),
+        take: &mut dyn FnMut(usize, Vec<Factor<'_, T>>),
+    ) -> Result<()> {
+        let (comm, height) = (&self.frame.partition.comm, (STRIP / columns.len().max(1)).max(1));
+        let at_once = height * STRIPS.max(comm.threads());
+        let turns = comm.reduce(rows.len().div_ceil(at_once), usize::max);
+        for start in (0..turns).map(|turn| rows.len().min(turn * at_once)) {
+            let request = |rows: &[usize]| {
+                let (own, wanted) = (rows.iter().map(|&row| self.index(row)).collect(), columns.to_vec());
+                if mode == Mode::Forward { Request::new(own, wanted) } else { Request::new(wanted, own) }
+            };
+            let mut read: Vec<_> = rows[start..rows.len().min(start + at_once)].chunks(height).map(request).collect();
+            self.read(&mut read)?;
+            let blocks = read.iter().map(|Request { block, .. }| match mode {
+                Mode::Forward => block.into(),
+                Mode::Adjoint => Factor::adjoint(block),
+            });
+            take(start, blocks.collect());
+        }
+        Ok(())
+    }
+
     /// This process's rows of the columns of A, or of A*, at these positions. Collective.
     pub(super) fn columns(&self, mode: Mode, positions: &[usize]) -> Result<Block<T>> {
-        /// The rows of one request. Whoever holds a row of A may have to answer those of all processes at once.
-        const PIECE: usize = 4096;
-        let (partition, wanted) = (&self.frame.partition, self.frame.order.look_up(positions, &|row| self.index(row)));
-        let (rows, mut all) = (partition.rows.len(), Block::tall(partition.rows.len(), positions.len()));
-        for start in (0..partition.comm.reduce(rows, usize::max)).step_by(PIECE) {
-            let piece = rows.min(start)..rows.min(start + PIECE);
-            let (own, wanted) = (piece.clone().map(|row| self.index(row)).collect(), wanted.clone());
-            let mut read = [if mode == Mode::Forward { Request::new(own, wanted) } else { Request::new(wanted, own) }];
-            self.read(&mut read)?;
-            let block = &read[0].block;
-            copy(
-                all.view_mut().get_mut(piece, ..),
-                if mode == Mode::Forward { block.into() } else { Factor::adjoint(block) },
-            );
-        }
+        let rows: Vec<usize> = (0..self.frame.partition.rows.len()).collect();
+        let (wanted, mut all) =
+            (self.frame.order.look_up(positions, &|row| self.index(row)), Block::tall(rows.len(), positions.len()));
+        self.strips(mode, (&rows, &wanted), &mut |start, strips| {
+            beside(all.view_mut().get_mut(start.., ..), strips).into_iter().for_each(|(to, strip)| copy(to, strip));
+        })?;
         Ok(all)
+    }
+
+    /// Some of this process's rows of A x or A* x, for an x that is 0 but at these positions. Collective.
+    pub(super) fn multiply(
+        &self,
+        mode: Mode,
+        rows: &[usize],
+        mut positions: impl Iterator<Item = usize>,
+        x: MatRef<'_, T>,
+    ) -> Result<Block<T>> {
+        let (comm, mut y) = (&self.frame.partition.comm, Block::tall(rows.len(), x.ncols()));
+        loop {
+            let some: Vec<usize> = positions.by_ref().take(SOURCES).collect();
+            if some.is_empty() {
+                return Ok(y);
+            }
+            let source = |row: usize| (self.index(row), x.row(row).iter().copied().collect());
+            let (indices, values): (Vec<usize>, Vec<Vec<T>>) =
+                self.frame.order.look_up(&some, &source).into_iter().unzip();
+            let values = Block::from_fn(some.len(), x.ncols(), |i, j| values[i][j]);
+            self.strips(mode, (rows, &indices), &mut |start, strips| {
+                let jobs = beside(y.view_mut().get_mut(start.., ..), strips);
+                comm.for_each(jobs, |(to, strip)| add_chained_product(to, strip, &values));
+            })?;
+            comm.advance(some.len());
+        }
     }
 }

@@ -1,15 +1,16 @@
 //! Sweeps and their checks, until the tolerance is met or no remedy is left.
 
-use super::check::{Check, PRODUCTS_A_CHECK, Probe};
+use super::check::Check;
+use super::probe::{Probe, Witness};
 use super::scales::{Scales, read_leaves};
 use super::suspects::WorstRows;
 use super::sweep::Sweep;
 use super::{Aim, Geometry, Plan, Reader};
 use crate::accuracy::{Accuracy, SAFETY};
-use crate::compress::{ENTRY_FAULTS, is_gross};
+use crate::compress::{CHECK_COLUMNS, ENTRY_FAULTS, is_gross};
 use crate::error::require;
 use crate::matrix::Form;
-use crate::options::{HERMITIAN, MAX_COLUMNS, POINTS, PRODUCTS, SYMMETRIC};
+use crate::options::{HERMITIAN, MAX_COLUMNS, POINTS, PRODUCTS, SYMMETRIC, VERIFY};
 use crate::scalar::ratio;
 use crate::{Matrix, Number, Operator, Report, Result, Shortfall, Warning, WarningKind};
 
@@ -17,11 +18,24 @@ use crate::{Matrix, Number, Operator, Report, Result, Shortfall, Warning, Warnin
 const ROUNDS: usize = 5;
 /// No sweep aims below this, which is the rounding of the entries.
 const ROUNDING: f64 = 4.0 * f64::EPSILON;
+/// An error below this may be nothing else.
+const NEAR_ROUNDING: f64 = 1e3 * f64::EPSILON;
 /// Thresholds alone miss a tolerance by less than the first factor, and hardly ever by the second. Beyond the first the
 /// misfit is searched for suspects, and beyond the second the samples were too few.
 const EXCESS: [f64; 2] = [4.0, 30.0];
 /// The entries are taken to be the cause if they account for this share of the misfit in the worst rows.
 const EXPLAINED: f64 = 0.7;
+
+/// A check reads all entries if they are no more than this, or so many times those of a sweep. An entry of a built-in kernel
+/// takes a small part of the time that a sweep spends on it, so the second factor is for those.
+const SMALL: f64 = (1 << 24) as f64;
+const WHOLE: [f64; 2] = [4.0, 10.0];
+/// Once a part has shown entries that the samples miss, what is left of them may be too few for a part. So all are read, up
+/// to this many times those of a sweep.
+const WHOLE_IN_DOUBT: f64 = 128.0;
+/// Any other check reads this share of a sweep's entries. Without verification it reads so many for each unknown.
+const PART: f64 = 0.5;
+const GLANCE: f64 = 16.0;
 
 /// What [`to_rounding`] aims at, and its factor on the samples. The result is then as good as the entries' sums.
 const SMOOTH_ERROR: f64 = 1e-14;
@@ -34,14 +48,26 @@ enum Failure {
     Asymmetry,
     Products,
     Stalled,
+    /// The points hide some entries, and there are too many to read them all.
+    Unchecked,
+}
+
+pub(crate) struct Outcome<'a, T: Number> {
+    pub matrix: Matrix<T>,
+    /// If the samples are what has failed: what can give products for another method.
+    pub remedy: Option<Witness<'a, T>>,
+    /// Whether reading all entries is cheap.
+    pub is_small: bool,
+    pub products: usize,
 }
 
 pub(crate) struct Rounds<'a, T: Number> {
     pub plan: Plan,
     pub geometry: &'a Geometry,
-    pub reader: Reader<'a, T>,
-    /// The one that verifies.
+    pub reader: &'a Reader<'a, T>,
+    /// Products with the same matrix, if there are any; and those of a built-in kernel, which take O(N²) time.
     pub operator: Option<&'a dyn Operator<T>>,
+    pub kernel: Option<&'a dyn Operator<T>>,
 }
 
 /// One sweep to the rounding of the entries, with more samples and no check: for kernels that are known to be smooth
@@ -53,93 +79,157 @@ pub(crate) fn to_rounding<T: Number>(plan: &Plan, geometry: &Geometry, reader: &
     Sweep { plan, geometry, reader, originals, aim }.run(leaves)
 }
 
-impl<T: Number> Rounds<'_, T> {
+impl<'a, T: Number> Rounds<'a, T> {
     /// Collective.
-    pub fn run(&self) -> Result<Matrix<T>> {
-        let Self { plan, geometry, reader, .. } = self;
+    pub fn run(&self) -> Result<Outcome<'a, T>> {
+        let Self { plan, geometry, reader, .. } = *self;
         let (comm, tolerance) = (&reader.frame.partition.comm, plan.tolerance.unwrap_or(0.0));
-        let before = comm.traffic();
-        let mut leaves = read_leaves(reader)?;
+        let (before, mut leaves) = (comm.traffic(), read_leaves(reader)?);
         let mut scales = Scales::new(reader, &mut leaves, plan.symmetry, tolerance)?;
+        scales.balance.take_if(|_| plan.products < 2 * CHECK_COLUMNS);
         let mut aim = Aim { error: tolerance.max(ROUNDING), effort: 1.0, seed: plan.seed, suspects: Vec::new() };
-        let mut estimates = Vec::new();
-        let (form, mut accuracy, failure) = loop {
-            let form = match (Sweep { plan, geometry, reader, originals: &scales.unknowns, aim: &aim }).run(leaves)? {
-                Form::Hbs(matrix) => Form::Hbs(matrix.compacted(None)?),
-                strong => strong,
+        let (mut estimates, mut products, mut read, mut is_in_doubt) = (Vec::new(), 0, 0, false);
+        let (form, checks, failure, witness, sweep) = loop {
+            let form =
+                match (Sweep { plan: &plan, geometry, reader, originals: &scales.unknowns, aim: &aim }).run(leaves)? {
+                    Form::Hbs(matrix) => Form::Hbs(matrix.compacted_in(scales.balance.as_ref())?),
+                    strong => strong,
+                };
+            let sweep = (reader.total() - read) as f64;
+            let mut witness = self.witness(sweep, false);
+            let (probes, checks, failed) = loop {
+                let (probes, checks) = self.check(&form, witness, &scales, estimates.len())?;
+                products += if let Witness::Operator(_) = witness { probes.len() * CHECK_COLUMNS } else { 0 };
+                let failed = checks.iter().position(|check| plan.tolerance.is_some() && check.excess(tolerance) > 1.0);
+                match (witness, self.witness(sweep, is_in_doubt)) {
+                    (Witness::Part(_), whole @ (Witness::Whole | Witness::Operator(_))) if failed.is_none() => {
+                        witness = whole
+                    }
+                    _ => break (probes, checks, failed),
+                }
             };
-            let probe = Probe::new(reader, self.operator, plan, estimates.len())?;
-            let check = reader
-                .entries
-                .clock
-                .time("check", || probe.check(&form, plan.tolerance.unwrap_or(1.0), scales.norm))?;
-            estimates.push(check.estimate);
-            if plan.tolerance.is_none() || SAFETY * check.estimate <= tolerance * check.norm {
-                break (form, check.accuracy, None);
-            } else if let Some(failure) = self.revise(&mut aim, &mut scales, (&form, &probe, &check), &estimates)? {
-                break (form, check.accuracy, Some(failure));
+            let is_part = matches!(witness, Witness::Part(_)) && plan.verify != Some(false);
+            let Some(failed) = failed else {
+                let is_unchecked = is_part && is_in_doubt && self.kernel.is_none();
+                break (form, checks, is_unchecked.then_some(Failure::Unchecked), witness, sweep);
+            };
+            let (probe, check) = (&probes[failed], &checks[failed]);
+            is_in_doubt |= is_part && check.excess(tolerance) > EXCESS[1];
+            estimates.push(ratio(check.estimate, check.norm));
+            let left = plan.products - products;
+            let failure = self.revise(&mut aim, &mut scales, (&form, witness, probe, check), (&estimates, left))?;
+            if failure.is_some() {
+                // The tolerance is of A. The error of L A R only tells how good the answers are.
+                break (form, checks, failure.filter(|_| failed == 0), witness, sweep);
             }
-            drop((form, probe, check));
-            leaves = read_leaves(reader)?;
+            drop((form, probes, checks));
+            (read, leaves) = (reader.total(), read_leaves(reader)?);
             leaves.iter_mut().for_each(|block| plan.symmetry.impose(block));
         };
 
-        let products = self.operator.map_or(0, |_| estimates.len() * PRODUCTS_A_CHECK);
         let own = [0, 1].map(|kind| comm.traffic()[kind] - before[kind]);
         let [messages, bytes_sent] = comm.reduce(own, |a, b| [a[0].max(b[0]), a[1].max(b[1])]);
-        let entries = Some(comm.reduce(reader.count.get(), |a, b| a + b));
-        let warnings = self.judge(&mut accuracy, &form, failure).into_iter().collect();
+        let mut accuracy = checks[checks.len() - 1].accuracy.clone();
+        let distances = checks.iter().filter_map(|check| check.accuracy.distance);
+        accuracy.distance = distances.max_by(|a, b| a.likely().total_cmp(&b.likely()));
+        let is_stalled = matches!(failure, Some(Failure::Stalled)) && form.extent().max_rank < plan.most_rank;
+        let is_rounding = accuracy.distance.is_some_and(|distance| distance.likely() < NEAR_ROUNDING);
         let report = Report {
             seed: plan.seed,
             columns: products,
             products,
-            entries,
+            entries: Some(reader.total()),
             messages,
             bytes_sent,
-            warnings,
+            warnings: self.judge(&mut accuracy, &form, failure).into_iter().collect(),
             ..Report::default()
         };
-        Ok(Matrix::new(reader.frame.clone(), form, accuracy, report))
+        Ok(Outcome {
+            matrix: Matrix::new(reader.frame.clone(), form, accuracy, report).with_balance(scales.balance),
+            remedy: (is_stalled && !is_rounding && !matches!(witness, Witness::Part(_))).then_some(witness),
+            products,
+            is_small: self.is_small(WHOLE[0] * sweep),
+        })
     }
 
-    /// Changes the aim after a failed check, or tells why that is of no use. Collective.
+    fn is_small(&self, entries: f64) -> bool {
+        (self.plan.tree.size() as f64).powi(2) <= SMALL.max(entries)
+    }
+
+    /// What checks a sweep that has read so many entries.
+    fn witness(&self, sweep: f64, is_in_doubt: bool) -> Witness<'a, T> {
+        let size = self.plan.tree.size();
+        let part = |entries: f64| Witness::Part((entries.sqrt().ceil() as usize).clamp(1, size));
+        let factor = if is_in_doubt { WHOLE_IN_DOUBT } else { WHOLE[usize::from(self.kernel.is_some())] };
+        match (self.plan.verify, self.operator) {
+            (Some(false), _) => part(GLANCE * size as f64),
+            (_, Some(operator)) => Witness::Operator(operator),
+            (None, None) if !self.is_small(factor * sweep) => part(PART * sweep),
+            _ => self.kernel.filter(|_| self.plan.products >= CHECK_COLUMNS).map_or(Witness::Whole, Witness::Operator),
+        }
+    }
+
+    /// Of A, and then of L A R if there is a balance. Collective.
+    #[allow(clippy::type_complexity, reason = "a list of each")]
+    fn check(
+        &self,
+        form: &Form<T>,
+        witness: Witness<'_, T>,
+        scales: &Scales,
+        round: usize,
+    ) -> Result<(Vec<Probe<T>>, Vec<Check<T>>)> {
+        let (reader, tolerance) = (self.reader, self.plan.tolerance.unwrap_or(1.0));
+        reader.entries.clock.time("check", || {
+            let probes = Probe::draw(reader, witness, scales.balance.as_ref(), (&self.plan, round))?;
+            let check = |(number, probe): (usize, &Probe<T>)| {
+                let likely_norm = if number == 0 { scales.norm } else { f64::INFINITY };
+                probe.check((reader, form), [tolerance, likely_norm], number + 1 == probes.len())
+            };
+            let checks = probes.iter().enumerate().map(check).collect::<Result<_>>()?;
+            Ok((probes, checks))
+        })
+    }
+
+    /// Changes the aim after a failed check, or tells why that is of no use. It has the relative estimates so far, and the
+    /// products that are left. Collective.
     fn revise(
         &self,
         aim: &mut Aim,
         scales: &mut Scales,
-        (form, probe, check): (&Form<T>, &Probe<T>, &Check<T>),
-        estimates: &[f64],
+        (form, witness, probe, check): (&Form<T>, Witness<'_, T>, &Probe<T>, &Check<T>),
+        (estimates, left): (&[f64], usize),
     ) -> Result<Option<Failure>> {
-        let allowed = self.plan.tolerance.unwrap_or(0.0) * check.norm;
-        let mut excess = ratio(SAFETY * check.estimate, allowed);
-        if probe.is_gaussian {
-            let rows = WorstRows::read(&self.reader, form.in_order(), probe, check)?;
+        let (tolerance, is_plain) = (self.plan.tolerance.unwrap_or(0.0), probe.balance.is_none());
+        let (allowed, mut excess) = (tolerance * check.norm, check.excess(tolerance));
+        let (rows, has_products) =
+            (WorstRows::read(self.reader, form.in_order(), probe, check)?, matches!(witness, Witness::Operator(_)));
+        if has_products && is_plain {
             require!(
                 rows.disagreement <= allowed || !is_gross(rows.relative, ratio(rows.disagreement, check.norm)),
                 "the entries disagree with the products, by {:.1e} of some rows. {ENTRY_FAULTS}.",
                 rows.relative
             );
-            if rows.explained > EXPLAINED && aim.error > ROUNDING {
-                return Ok(Some(Failure::Disagreement(rows.relative)));
-            } else if excess > EXCESS[0] {
-                let (suspects, share) = rows.suspects(&self.reader, &scales.unknowns, check);
-                aim.suspects.extend(suspects);
-                aim.suspects.sort_unstable_by_key(|(position, _)| *position);
-                aim.suspects.dedup_by_key(|(position, _)| *position);
-                excess *= share;
-            }
+        }
+        if has_products && rows.explained > EXPLAINED && aim.error > ROUNDING {
+            return Ok(Some(Failure::Disagreement(rows.relative)));
+        } else if excess > EXCESS[0] {
+            let (suspects, share) = rows.suspects(self.reader, &scales.unknowns, check);
+            aim.suspects.extend(suspects);
+            aim.suspects.sort_unstable_by_key(|(position, _)| *position);
+            aim.suspects.dedup_by_key(|(position, _)| *position);
+            excess *= share;
         }
         let has_stalled = matches!(estimates, [.., earlier, _, last] if 2.0 * last > *earlier);
-        if SAFETY * scales.asymmetry > allowed && scales.asymmetry > ROUNDING * check.norm {
+        if is_plain && SAFETY * scales.asymmetry > allowed && scales.asymmetry > ROUNDING * check.norm {
             return Ok(Some(Failure::Asymmetry));
         } else if has_stalled || estimates.len() == ROUNDS || check.estimate < ROUNDING * check.norm {
             return Ok(Some(Failure::Stalled));
-        } else if probe.is_gaussian && (estimates.len() + 1) * PRODUCTS_A_CHECK > self.plan.products {
+        } else if has_products && left < CHECK_COLUMNS * (1 + usize::from(scales.balance.is_some())) {
             return Ok(Some(Failure::Products));
         }
         // A norm that was taken too high explains some of the excess.
-        let misjudged = ratio(check.norm, scales.norm).min(1.0).max(1.0 / excess.max(1.0));
-        scales.norm = scales.norm.min(check.norm);
+        let norm = if is_plain { check.norm.min(scales.norm) } else { scales.norm };
+        let misjudged = ratio(norm, std::mem::replace(&mut scales.norm, norm)).max(1.0 / excess.max(1.0));
         let excess = excess * misjudged;
         aim.error =
             (aim.error * misjudged / (2.0 * if excess > EXCESS[1] { 1.0 } else { excess }).max(1.0)).max(ROUNDING);
@@ -162,7 +252,7 @@ impl<T: Number> Rounds<'_, T> {
         };
         let reachable = 2.0 * SAFETY * error;
         let (shortfall, cause) = match failure {
-            Failure::Disagreement(share) if share > 1e3 * f64::EPSILON => {
+            Failure::Disagreement(share) if share > NEAR_ROUNDING => {
                 let words = format!("the entries disagree with the products, by {share:.1e} of some rows");
                 let cause = format!("{words}. Make both more accurate, or ask for {reachable:.0e}");
                 accuracy.miss(tolerance, error, Shortfall::Noise, &cause);
@@ -171,7 +261,14 @@ impl<T: Number> Rounds<'_, T> {
                     &format!("{words}. {ENTRY_FAULTS}, or at the operator's own error."),
                 ));
             }
-            _ if error < 1e3 * f64::EPSILON => {
+            Failure::Unchecked => (
+                Shortfall::NoStructure,
+                format!(
+                    "that figure is from only some of the entries. There are large ones between unknowns that {POINTS} or their \
+                     order put far apart, and more may have escaped. Give the products too, or {VERIFY} to read all entries"
+                ),
+            ),
+            _ if error < NEAR_ROUNDING => {
                 (Shortfall::Noise, format!("rounding allows no better. Ask for {reachable:.0e}"))
             }
             Failure::Asymmetry => (
@@ -181,7 +278,7 @@ impl<T: Number> Rounds<'_, T> {
                 ),
             ),
             Failure::Products => {
-                (Shortfall::Columns, format!("a further check takes {PRODUCTS_A_CHECK} products; raise {PRODUCTS}"))
+                (Shortfall::Columns, format!("no products are left for a further check; raise {PRODUCTS}"))
             }
             _ if form.extent().max_rank >= self.plan.most_rank => (
                 Shortfall::Columns,
@@ -194,7 +291,7 @@ impl<T: Number> Rounds<'_, T> {
                 if error < 1e-3 { Shortfall::Noise } else { Shortfall::NoStructure },
                 format!(
                     "more samples and lower thresholds did not help. The entries may be noisy, or large between unknowns that \
-                     {POINTS} or their order put far apart. Ask for {reachable:.0e}, or compress from products"
+                     {POINTS} or their order put far apart. Ask for {reachable:.0e}, or give the products too"
                 ),
             ),
         };

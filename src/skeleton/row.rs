@@ -13,7 +13,6 @@ use crate::Number;
 use crate::comm::Halo;
 use crate::dense::{Block, Factor, copy, product, sub_product};
 use crate::operator::{MODES, Request, combine};
-use crate::random::Strata;
 use crate::strong::{Blocks, Kind, Step};
 use crate::symmetry::Symmetry;
 
@@ -145,18 +144,6 @@ impl Row {
     pub fn add_sample(&mut self, unknown: Unknown, stands_for: f64) {
         self.columns.push(unknown);
         self.stands_for.push(stands_for);
-    }
-
-    /// Adds so many samples of what is left of these boxes.
-    pub fn sample_boxes(&mut self, fronts: &Halo<Front>, boxes: &[usize], count: usize, strata: &mut Strata) {
-        let lists: Vec<&[Unknown]> = boxes.iter().map(|&other| &fronts[other].unknowns[..]).collect();
-        let (all, mut list, mut first) = (lists.iter().map(|list| list.len()).sum(), 0, 0);
-        for at in strata.draw(count, all) {
-            while at >= first + lists[list].len() {
-                (first, list) = (first + lists[list].len(), list + 1);
-            }
-            self.add_sample(lists[list][at - first], (all as f64 / count as f64).max(1.0));
-        }
     }
 
     /// The entries that no cell has: one block on each side for each half of the box, or one for both.

@@ -8,7 +8,7 @@ use faer::MatRef;
 use super::{Reader, Unknown};
 use crate::dense::{Block, Factor, frobenius, product, scale};
 use crate::error::require;
-use crate::operator::Request;
+use crate::operator::{Balance, Request};
 use crate::options::{HERMITIAN, SYMMETRIC};
 use crate::scalar::ratio;
 use crate::symmetry::Symmetry;
@@ -27,6 +27,11 @@ const ROUGH: f64 = 1.5;
 /// No quadrature is this far from symmetric.
 const GROSS: f64 = 2e-2;
 
+/// Unknowns whose roots differ by no more than this count as even, and errors are measured without scales.
+const EVEN: f64 = 4.0;
+/// The scales are put on the rows or on the columns alone if that lowers the norm of the coarse sample by this factor.
+const ONE_SIDED: f64 = 1.25;
+
 pub(super) struct Scales {
     /// For each of this process's rows of the tree.
     pub unknowns: Vec<Unknown>,
@@ -34,6 +39,8 @@ pub(super) struct Scales {
     pub norm: f64,
     /// From below, the norm of what the leaves' blocks lack of the symmetry.
     pub asymmetry: f64,
+    /// L and R, which give L A R a diagonal of one size, unless A has that.
+    pub balance: Option<Balance>,
 }
 
 /// The diagonal blocks of this process's leaves. Collective.
@@ -56,7 +63,12 @@ fn roots<T: Number>(block: &Block<T>) -> Vec<f64> {
         return roots;
     }
     let sizes = Block::from_fn(size, size, |i, j| entry(i, j).max(entry(j, i)));
-    roots.fill(1.0);
+    // A constraint has no diagonal entry, and takes its units from the unknowns that it binds.
+    let of_others = |j: usize| {
+        let others = sizes.col(j).iter().zip(&roots).filter(|(_, root)| **root > 0.0);
+        Some(others.map(|(x, root)| x / root).fold(0.0, f64::max)).filter(|root| root.is_normal()).unwrap_or(1.0)
+    };
+    roots = (0..size).map(|j| if roots[j] > 0.0 { roots[j] } else { of_others(j) }).collect();
     for _ in 0..SWEEPS {
         let largest = |j: usize| sizes.col(j).iter().zip(&roots).map(|(&x, &root)| ratio(x, root)).fold(0.0, f64::max);
         roots = (0..size).map(|j| roots[j].sqrt() * largest(j).sqrt()).collect();
@@ -86,6 +98,17 @@ fn smooth_norm<T: Number>(sample: &Block<T>, stands_for: f64) -> f64 {
     }
     let rough = longest_column(sample.view()).hypot(frobenius(sample.view()) / (sample.cols() as f64).sqrt());
     stands_for * norm * (1.0 - ROUGH * ratio(rough, norm).powi(2)).max(0.0).sqrt()
+}
+
+/// The powers of the roots that divide the rows and the columns. The diagonal cannot tell whose scales they are, but a
+/// balanced sample can: with the wrong powers it is larger.
+fn powers<T: Number>(balanced: &Block<T>, roots: &[f64]) -> [i32; 2] {
+    let size = |tilt: i32| {
+        let entry = |i: usize, j: usize| balanced.col(j)[i] * (roots[j] / roots[i]).powi(tilt);
+        frobenius(Block::from_fn(roots.len(), roots.len(), entry).view()) * if tilt == 0 { 1.0 } else { ONE_SIDED }
+    };
+    let tilt = [1, -1].into_iter().fold(0, |best, tilt| if size(tilt) < size(best) { tilt } else { best });
+    [1 + tilt, 1 - tilt]
 }
 
 impl Scales {
@@ -132,10 +155,12 @@ impl Scales {
             reader.frame.order.look_up(&positions, &|row| (reader.index(row), roots[row])).into_iter().unzip();
         let mut read = [Request::new(indices.clone(), indices)];
         reader.read(&mut read)?;
-        let smooth = comm.on_first(|| {
+        let (smooth, powers) = comm.on_first(|| {
             let sample = &mut read[0].block;
             (0..count).for_each(|i| sample.col_mut(i)[i] = T::ZERO);
-            [&*sample, &balanced(sample, &coarse)].map(|sample| smooth_norm(sample, size as f64 / count as f64))
+            let even = balanced(sample, &coarse);
+            let norms = [&*sample, &even].map(|sample| smooth_norm(sample, size as f64 / count as f64));
+            (norms, if symmetry == Symmetry::General { powers(&even, &coarse) } else { [1; 2] })
         });
         // The sample leaves out what lies near the diagonal.
         let (norm, even) =
@@ -144,6 +169,10 @@ impl Scales {
             index: reader.index(row),
             weight: (root * even.sqrt()).min(norm.sqrt()).recip(),
         };
-        Ok(Self { unknowns: roots.iter().enumerate().map(unknown).collect(), norm, asymmetry })
+        let wider = |a: [f64; 2], b: [f64; 2]| [a[0].min(b[0]), a[1].max(b[1])];
+        let [least, most] = comm.reduce(roots.iter().map(|&root| [root; 2]).fold([f64::INFINITY, 0.0], wider), wider);
+        let side = |power: i32| Balance::side(comm, roots.iter().map(|root| (most / root).powi(power)).collect());
+        let balance = (most > EVEN * least).then(|| Balance(powers.map(side)));
+        Ok(Self { unknowns: roots.iter().enumerate().map(unknown).collect(), norm, asymmetry, balance })
     }
 }

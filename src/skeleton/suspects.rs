@@ -1,9 +1,10 @@
 //! Where the misfit of a failed check points: at unknowns that the samples have missed, or at the entries themselves.
 
-use super::check::{Check, Probe, norm_of};
+use super::check::{Check, norm_of};
+use super::probe::Probe;
 use super::{Reader, Unknown};
 use crate::dense::{Block, Factor, frobenius, product};
-use crate::operator::combine;
+use crate::operator::{Way, combine};
 use crate::scalar::ratio;
 use crate::{Mode, Number, Result};
 
@@ -51,6 +52,9 @@ impl<T: Number> WorstRows<T> {
             .sum(|own| product(Factor::adjoint(rows.view().get(own.clone(), ..)), probe.test.view().get(own, ..)));
         combine(found.view_mut(), T::ONE, -T::ONE, given.view());
         let distance = frobenius(found.view());
+        let scales =
+            reader.frame.order.look_up(&positions, &|row| probe.balance.as_ref().map_or(1.0, |own| own.0[0][row]));
+        let misfit = sizes.into_iter().zip(scales).fold(0.0, |sum: f64, (size, scale)| sum.hypot(size / scale));
 
         let units = Block::from_fn(rows.rows(), rows.cols(), |i, j| {
             if partition.rows.start + i == positions[j] { T::ONE } else { T::ZERO }
@@ -58,11 +62,12 @@ impl<T: Number> WorstRows<T> {
         let mut errors = Block::tall(rows.rows(), rows.cols());
         matrix.multiply_in_order(Mode::Adjoint, units.view(), errors.view_mut());
         combine(errors.view_mut(), T::ONE, -T::ONE, rows.view());
+        probe.balance.iter().for_each(|balance| balance.scale(Mode::Adjoint, Way::There, errors.view_mut()));
         Ok(Self {
             errors,
             disagreement: distance / ((given.rows() * given.cols()) as f64).sqrt(),
             relative: ratio(distance, frobenius(given.view())),
-            explained: ratio(distance, sizes.into_iter().fold(0.0, f64::hypot)),
+            explained: ratio(distance, misfit),
         })
     }
 

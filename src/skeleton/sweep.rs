@@ -5,19 +5,16 @@ use super::choose::{Skeleton, Thresholds, pick};
 use super::eliminate::eliminate;
 use super::geometry::{Geometry, Level};
 use super::row::{Fill, Row, View};
+use super::samples::{Sampler, Samples, Wish};
 use super::{Aim, Plan, Reader, Unknown};
 use crate::dense::{Block, Determinant};
 use crate::matrix::{Form, Hbs};
 use crate::operator::Request;
 use crate::options::STRONG;
-use crate::random::{Strata, Stream};
 use crate::strong::{Step, Strong};
-use crate::{Error, Factors, Node, Number, Result};
+use crate::{Error, Factors, Number, Result};
 
-/// For each unknown of a box, the samples from each box around it, and from those apart from its ancestors. Its rank is
-/// below its size. With half of either, a first sweep on a surface often misses its tolerance.
-const SAMPLES: [f64; 2] = [0.35, 0.2];
-/// They serve for so many digits, and grow like the root of their number.
+/// The samples of a box are in proportion to its size. They serve for so many digits, and grow like the root of their number.
 const DIGITS: f64 = 4.0;
 /// A smaller box is sampled as if it had so many unknowns.
 const LEAST_SIZE: usize = 16;
@@ -60,17 +57,8 @@ struct Stage<'a, T> {
     aim: &'a Aim,
     level: usize,
     view: View<'a, T>,
+    samples: &'a [Samples],
     original: &'a (dyn Fn(usize) -> Unknown + Sync),
-}
-
-impl Aim {
-    /// For a box with so many unknowns: the samples from each box around it, and those from further away.
-    fn samples(&self, geometry: &Geometry, node: &Node, size: usize) -> (f64, Vec<(usize, f64)>, Strata) {
-        let count = self.effort * size.max(LEAST_SIZE) as f64 * (-self.error.log10() / DIGITS).max(0.25).sqrt();
-        let (further, mut strata) = (SAMPLES[1] * count, Stream::far(self.seed, node.id).strata());
-        let far = geometry.samples((node.level as usize, node.first_leaf >> node.height), further, &mut strata);
-        (SAMPLES[0] * count, far, strata)
-    }
 }
 
 impl<T: Number> Stage<'_, T> {
@@ -83,21 +71,21 @@ impl<T: Number> Stage<'_, T> {
         let (Level { boxes, near, .. }, view) = (self.boxes(), self.view);
         let (node, number) = (&boxes.nodes[turn.place], boxes.numbers.start + turn.place);
         let mut row = Row::new(view, number, &near[number], &turn.cells, self.plan.strong);
-        let (count, far, mut strata) = self.aim.samples(self.geometry, node, row.size());
-        let mut around = self.boxes().around(number);
-        around.retain(|&other| row.parts.iter().all(|part| part.number != other));
-        row.sample_boxes(view.fronts, &around, self.geometry.share(&around, count), &mut strata);
+        let mut whole: Vec<_> = row.parts.iter().map(|part| self.geometry.range_of(self.level, part.number)).collect();
+        whole.sort_unstable_by_key(|range| range.end);
+        let is_distant = |position: usize| {
+            whole.get(whole.partition_point(|range| range.end <= position)).is_none_or(|range| position < range.start)
+        };
         // One that has not been merged with others counts as much as the box's own, which have.
         let merged = (node.len as f64 / row.size().max(1) as f64).max(1.0);
-        for (position, stands_for) in far {
+        for &(position, stands_for) in self.samples[turn.place].iter().filter(|sample| is_distant(sample.0)) {
             let (unknown, share) = ((self.original)(position), merged.min(stands_for));
             row.add_sample(Unknown { weight: unknown.weight * share.sqrt(), ..unknown }, stands_for / share);
         }
         let suspects = &self.aim.suspects;
         let first = suspects.partition_point(|(position, _)| *position < node.start);
         if suspects.get(first).is_some_and(|(position, _)| node.range().contains(position)) {
-            let whole: Vec<_> = row.parts.iter().map(|part| self.geometry.range_of(self.level, part.number)).collect();
-            let others = suspects.iter().filter(|(position, _)| !whole.iter().any(|range| range.contains(position)));
+            let others = suspects.iter().filter(|(position, _)| is_distant(*position));
             others.for_each(|&(_, unknown)| row.add_sample(unknown, 1.0));
         }
         turn.requests = row.requests(view, &turn.cells);
@@ -164,20 +152,36 @@ impl<T: Number> Sweep<'_, T> {
         let bottom = &levels[levels.len() - 1].boxes;
         let mut unknowns: Vec<_> =
             bottom.nodes.iter().map(|leaf| [self.originals[partition.local(leaf)].to_vec(), Vec::new()]).collect();
+        let (atlas, mut sampler) =
+            (self.geometry.atlas.as_deref(), Sampler::new(partition, self.geometry, self.aim.seed));
+        let of_leaf = |leaf| atlas.map_or(Vec::new(), |atlas| atlas.points_of(partition, leaf));
+        let mut points: Vec<Vec<f64>> = bottom.nodes.iter().map(of_leaf).collect();
+        let per_unknown = self.aim.effort * (-self.aim.error.log10() / DIGITS).max(0.25).sqrt();
         let mut holdings = Holdings::of_leaves(bottom, leaves, symmetry);
         partition.comm.begin("skeletonizing", 2 * partition.rows.len());
         for (level, Level { boxes, .. }) in levels.iter().enumerate().rev() {
-            let (mut skeletons, mut cells) = (Vec::new(), Vec::new());
-            for (node, outcome) in boxes.nodes.iter().zip(self.level(level, unknowns, holdings)?) {
+            let wish = |(place, node): (usize, _)| {
+                let [left, right]: &[Vec<Unknown>; 2] = &unknowns[place];
+                let size =
+                    Some(left.len() + right.len()).filter(|&size| size > 0).map_or(0, |size| size.max(LEAST_SIZE));
+                Wish { node, points: &points[place], count: per_unknown * size as f64 }
+            };
+            let samples = sampler.samples(boxes.nodes.iter().enumerate().map(wish).collect());
+            let (outcomes, mut skeletons, mut cells) =
+                (self.level(level, unknowns, holdings, &samples)?, vec![], vec![]);
+            for ((node, outcome), points) in boxes.nodes.iter().zip(outcomes).zip(&points) {
                 match self.plan.strong {
                     true => steps[partition.slot(node)] = (outcome.step, outcome.determinant),
                     false => nodes[partition.slot(node)] = outcome.factors,
                 }
-                skeletons.push(outcome.front.unknowns);
+                let kept = atlas.map_or(Vec::new(), |atlas| atlas.pick(points, &outcome.front.places));
+                skeletons.push((outcome.front.unknowns, kept));
                 cells.push(outcome.cells);
             }
             let Some(parents) = levels[..level].last() else { break };
-            (unknowns, holdings) = (boxes.pair(skeletons), Holdings::of_parents(boxes, cells, parents));
+            let joined = |[left, right]: [(_, Vec<f64>); 2]| ([left.0, right.0], [left.1, right.1].concat());
+            (unknowns, points) = boxes.pair(skeletons).into_iter().map(joined).unzip();
+            holdings = Holdings::of_parents(boxes, cells, parents);
         }
         Ok(match self.plan.strong {
             true => Form::Strong(Strong::of_steps(partition, steps, symmetry, 1.0).into(), None),
@@ -207,7 +211,13 @@ impl<T: Number> Sweep<'_, T> {
     }
 
     /// From the unknowns that each box has from its children. Collective.
-    fn level(&self, level: usize, unknowns: Vec<[Vec<Unknown>; 2]>, holdings: Holdings<T>) -> Result<Vec<Outcome<T>>> {
+    fn level(
+        &self,
+        level: usize,
+        unknowns: Vec<[Vec<Unknown>; 2]>,
+        holdings: Holdings<T>,
+        samples: &[Samples],
+    ) -> Result<Vec<Outcome<T>>> {
         let (&Self { plan, geometry, aim, originals, .. }, Holdings { mut cells, partners: mut met }) =
             (self, holdings);
         let (this @ Level { boxes, colours, .. }, rows) = (&geometry.levels[level], &self.reader.frame.partition.rows);
@@ -223,9 +233,10 @@ impl<T: Number> Sweep<'_, T> {
 
         let mut far = Vec::new();
         for (place, met) in met.iter_mut().enumerate().filter(|_| comm.processes() > 1) {
-            met.extend(this.around(first + place).into_iter().filter(|&other| boxes.place(other).is_none()));
-            let samples = aim.samples(geometry, &boxes.nodes[place], fronts[place].unknowns.len()).1;
-            far.extend(samples.into_iter().map(|(position, _)| position).filter(|position| !rows.contains(position)));
+            met.extend(this.around(first + place).filter(|&other| boxes.place(other).is_none()));
+            far.extend(
+                samples[place].iter().map(|&(position, _)| position).filter(|position| !rows.contains(position)),
+            );
         }
         far.sort_unstable();
         far.dedup();
@@ -249,9 +260,10 @@ impl<T: Number> Sweep<'_, T> {
             };
             let view = View { fronts: &fronts, steps: &steps, symmetry: plan.symmetry };
             let mut leaving = Vec::new();
-            for (place, outcome) in
-                self.turns(Stage { plan, geometry, aim, level, view, original: &original }, places.map(turn).collect())?
-            {
+            for (place, outcome) in self.turns(
+                Stage { plan, geometry, aim, level, view, samples, original: &original },
+                places.map(turn).collect(),
+            )? {
                 for cell in outcome.cells {
                     match fronts[cell.partner].colour > colour {
                         true => leaving.push((cell.partner, cell.handed_over(first + place))),

@@ -5,7 +5,7 @@ mod batch;
 mod held;
 mod sampler;
 
-pub(crate) use balancing::{BALANCING_PRODUCTS, Balancing};
+pub(crate) use balancing::{BALANCING_PRODUCTS, Balancing, COLUMNS as WATCHED_COLUMNS};
 pub use batch::Batch;
 pub(crate) use batch::{NAMES, Source};
 pub(crate) use held::Held;

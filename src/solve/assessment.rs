@@ -1,103 +1,148 @@
-//! Whether solving with the compressed matrix says anything about the original operator.
+//! How far the answers of a factorization are from those of the original operator, and which of them are refused.
 
-use super::{CONDITION_STEPS, Factorization, norm};
+use faer::{MatMut, MatRef};
+
+use super::{Factorization, Method, SINGULAR};
+use crate::accuracy::{Errors, NO_DIGIT, NO_DIGIT_IN_LOG};
 use crate::comm::Partition;
-use crate::operator::{Balance, InOrder, Way, power_iteration};
-use crate::scalar::ratio;
-use crate::strong::Strong;
-use crate::{Matrix, Number, Result, Warning, WarningKind};
+use crate::error::require;
+use crate::message::Name;
+use crate::operator::{Balance, InOrder, ROUGH_STEPS, Way};
+use crate::symmetry::Symmetry;
+use crate::{Error, Mode, Number, Result, Warning};
 
-/// A solution whose error may exceed this has no digit to trust.
-pub(crate) const NO_DIGIT: f64 = 0.1;
-/// Rough norms are together too low by less than this times N^¼. One step of power iteration loses the square
-/// root of its start's weight, which is below 1e-4 / √N once in 10,000 runs; the other hundred is for a pivot.
-const ROUGHNESS: f64 = 1e4;
+/// A solve is exact for a matrix within about this share of the norm.
+const BACKWARD_ERROR: f64 = 2.0 * f64::EPSILON;
 
-#[derive(Clone, Default)]
-pub(crate) struct Assessment {
-    /// It is only estimated where rough norms leave a doubt, since that costs more than factoring.
-    pub(super) condition: Option<f64>,
-    /// What those norms suggest that it is.
-    likely_condition: f64,
-    warning: Option<Warning>,
+/// Refuses a solve with a singular kernel that has no diagonal.
+pub(super) fn check_diagonal(is_lacking: bool) -> Result<()> {
+    require!(
+        !is_lacking,
+        "the kernel is infinite at the distance 0, so a solve needs its diagonal. Add that as a vector or a shift, or give {} \
+         if zeros are meant.",
+        Name("shift").set_to(0)
+    );
+    Ok(())
 }
 
-impl Assessment {
-    pub(super) fn of_singular() -> Self {
-        Self { warning: Some(Warning::singular()), ..Self::default() }
+/// The inverse of L (A + σI) R.
+pub(super) struct BalancedInverse<'a, T: Number>(&'a Factorization<T>);
+
+impl<T: Number> InOrder<T> for BalancedInverse<'_, T> {
+    fn partition(&self) -> &Partition {
+        &self.0.matrix.frame.partition
     }
 
-    /// A strong factorization has measured its inverse.
-    pub(super) fn of_strong<T: Number>(matrix: &Matrix<T>, strong: &Strong<T>) -> Self {
-        let accuracy = matrix.accuracy();
-        // One that was made for a shift has no report that the user has seen.
-        let failure = accuracy.failure().filter(|_| strong.summary.shift != T::ZERO);
-        let failure = failure.map(|advice| Warning::new(WarningKind::NotConverged, advice));
-        Self {
-            warning: Warning::poor_inverse(accuracy, strong.is_skeleton, matrix.frame.coincidence()).or(failure),
-            ..Self::default()
-        }
+    fn symmetry(&self) -> Symmetry {
+        Symmetry::new(self.0.is_hermitian(), self.0.matrix.is_symmetric, T::COMPLEX)
+    }
+
+    fn multiply_in_order(&self, mode: Mode, b: MatRef<'_, T>, x: MatMut<'_, T>) {
+        Balance::if_any(self.0.balance.as_ref(), (mode.flipped(), Way::Back), b, x, |b, x| {
+            self.0.solve_in_order(mode, b, x)
+        });
     }
 }
 
 impl<T: Number> Factorization<T> {
-    /// What to know before relying on a solution, apart from the warnings in the matrix's report.
-    pub fn warnings(&self) -> &[Warning] {
-        self.assessment.warning.as_slice()
+    pub(crate) fn is_hermitian(&self) -> bool {
+        self.matrix.symmetry() == Symmetry::Hermitian && self.shift.is_real()
     }
 
-    /// The size of the condition number, at no cost.
-    pub(crate) fn likely_condition(&self) -> f64 {
-        self.assessment.condition.unwrap_or(self.assessment.likely_condition)
+    pub(super) fn balanced_inverse(&self) -> BalancedInverse<'_, T> {
+        BalancedInverse(self)
     }
 
-    /// From rough lower bounds on the norms of A + σI and of its inverse. Collective.
-    pub(super) fn assessed(mut self, rough_norm: f64, rough_inverse: f64) -> Result<Self> {
-        let root = (self.matrix.size() as f64).sqrt();
-        self.assessment.likely_condition = rough_norm * rough_inverse * root.sqrt();
-        if let Some(balance) = &self.matrix.balance {
-            // The error is that of L A R, and so is the condition number that counts.
-            let (error, condition) = (self.matrix.balanced_distance().likely(), self.balanced_condition(balance)?);
-            self.assessment.warning = (error * condition > NO_DIGIT)
-                .then(|| Warning::no_correct_digit(error, condition, self.matrix.frame.coincidence()));
-            return Ok(self);
-        }
-        // No matrix is flatter than I.
-        let worst = self.matrix.accuracy().distance(|| root).likely().max(f64::EPSILON);
-        if worst * ((rough_norm + self.shift.size()) * rough_inverse) * ROUGHNESS * root.sqrt() > NO_DIGIT {
-            let shifted = self.norm()?;
-            let condition = shifted * self.method.inverse_norm(CONDITION_STEPS)?;
-            // The compression's error is relative to A, which a shift may nearly cancel.
-            let unshifted = if self.shift.is_zero() { shifted } else { norm(&self.matrix, CONDITION_STEPS)? };
-            let error = self.matrix.distance().likely().max(f64::EPSILON) * ratio(unshifted, shifted);
-            self.assessment.warning = (error * condition > NO_DIGIT)
-                .then(|| Warning::no_correct_digit(error, condition, self.matrix.frame.coincidence()));
-            self.assessment.condition = Some(condition);
-        }
-        Ok(self)
+    /// That of the balanced matrix, from below. With a lower bound on the norm of that, it refuses a singular one, which small
+    /// pivots do not always show. Collective.
+    pub(super) fn inverse_norm(&self, norm: f64) -> Result<f64> {
+        let inverse_norm = self.balanced_inverse().norm_after(ROUGH_STEPS);
+        if norm * inverse_norm < SINGULAR { Ok(inverse_norm) } else { Err(Error::singular(Some(norm * inverse_norm))) }
     }
 
-    /// ‖L A R‖ ‖(L (A + σI) R)⁻¹‖. Collective.
-    pub(super) fn balanced_condition(&self, balance: &Balance) -> Result<f64> {
-        let Partition { comm, rows, .. } = &self.matrix.frame.partition;
-        let inverse = power_iteration(comm, (rows.start, rows.len()), CONDITION_STEPS, |mode, b, x| {
-            balance.around((mode.flipped(), Way::Back), b, x, |b, x| self.method.solve(mode, b, x));
-            Ok(())
-        })?;
-        Ok((self.matrix.form.in_order(), balance).norm() * inverse)
+    /// The norm of the balanced matrix, or that of the shift if it is larger. Collective.
+    pub(super) fn size(&self) -> f64 {
+        self.matrix.norms()[0].max(if self.balance.is_none() { self.shift.size() } else { 0.0 })
     }
 
-    /// For one that was loaded. Collective.
-    pub(crate) fn reassessed(self) -> Result<Self> {
-        // This norm is as rough as the inverse's.
-        let rough_norm = norm(&self.shifted(), 1)? * (self.matrix.size() as f64).powf(0.25);
-        let rough_inverse = self.method.inverse_norm(1)?;
-        self.assessed(rough_norm, rough_inverse)
+    /// The relative error of a solve against the compressed matrix. Collective.
+    pub(crate) fn rounding(&self) -> f64 {
+        f64::EPSILON * (self.size() * self.balanced_inverse().norm_after(ROUGH_STEPS)).max(1.0)
+    }
+
+    /// Without the operator, all that is known of E = F⁻¹(A − Ã) is the product of the two norms. Collective.
+    pub(super) fn bounds(&self, inverse_norm: f64) -> Errors {
+        let ([norm, flatness], rounding) = (self.matrix.norms(), BACKWARD_ERROR * self.size());
+        let solution = (self.matrix.balanced_distance().likely() * norm + rounding) * inverse_norm;
+        // What is dropped has nothing to do with the inverse's blocks, so the terms of tr E add up in squares.
+        let frobenius = ((self.matrix.accuracy().residual.0 * norm + rounding) * flatness * inverse_norm).max(solution);
+        let [solution, log_det] = [solution, frobenius + frobenius * frobenius / 2.0].map(|error| error.min(f64::MAX));
+        Errors { solution, log_det }
+    }
+
+    /// Collective.
+    pub(super) fn assessed(self, inverse_norm: f64) -> Self {
+        let errors = self.bounds(inverse_norm);
+        self.with_errors(errors)
+    }
+
+    /// For one whose inverse has not been measured. Collective.
+    pub(crate) fn reassessed(self) -> Self {
+        let inverse_norm = self.balanced_inverse().norm_after(ROUGH_STEPS);
+        self.assessed(inverse_norm)
     }
 
     /// With the condition number that its file has, if any.
-    pub(crate) fn with_condition(mut self, condition: Option<f64>) -> Self {
-        self.assessment.condition = condition.or(self.assessment.condition);
-        self
+    pub(crate) fn with_condition(self, condition: Option<f64>) -> Self {
+        Self { condition, ..self }
+    }
+
+    /// Adds the rounding of the logarithms' sum.
+    pub(crate) fn with_errors(self, errors: Errors) -> Self {
+        let terms = self.matrix.size() as f64 + self.method.determinant().1.abs();
+        Self { errors: Errors { log_det: errors.log_det.max(BACKWARD_ERROR * terms), ..errors }, ..self }
+    }
+
+    /// Fails if a solve by itself may have no correct digit, as [`Factorization::solve`] then does.
+    pub fn check_solution(&self) -> Result<()> {
+        self.check_regular()?;
+        self.check_answer(self.errors.solution)
+    }
+
+    /// The same for a solution with this error.
+    pub(super) fn check_answer(&self, error: f64) -> Result<()> {
+        check_diagonal(self.matrix.frame.lacks_diagonal && self.shift.is_zero())?;
+        self.matrix.check_digits("a solve with this matrix", error)
+    }
+
+    pub(super) fn check_determinant(&self) -> Result<()> {
+        self.check_regular()?;
+        let Errors { solution, log_det } = self.errors;
+        if log_det <= NO_DIGIT_IN_LOG {
+            return Ok(());
+        }
+        // A large error is mostly its term of second order.
+        let excess = (log_det / NO_DIGIT_IN_LOG).min(10.0 * log_det.sqrt()).max(solution / NO_DIGIT);
+        let fault = format!("the determinant has no correct digit: its logarithm may be off by {log_det:.1e}");
+        Err(self.matrix.no_digit(&fault, excess))
+    }
+
+    /// What to know before relying on it, apart from the warnings in the matrix's report.
+    pub fn warnings(&self) -> Vec<Warning> {
+        if self.refusal.is_some() {
+            return vec![Warning::singular()];
+        }
+        let warning = match self.method {
+            // One that was made for a shift has no report that the user has seen.
+            Method::Strong(_) => self.matrix.failure().filter(|_| !self.shift.is_zero()),
+            _ => self.check_solution().err().filter(|_| !self.is_preconditioner).and_then(Warning::no_correct_digit),
+        };
+        warning.into_iter().collect()
+    }
+
+    /// Why it gives no solution or no determinant, for a user who is about to store it.
+    pub(crate) fn lacks(&self) -> Vec<Warning> {
+        let refusals = [self.check_solution(), self.check_determinant()].into_iter().filter_map(Result::err);
+        refusals.filter_map(Warning::no_correct_digit).collect()
     }
 }

@@ -53,10 +53,16 @@ pub(super) struct Cycle<T> {
     pub has_broken_down: bool,
     /// Whether that was because the directions span a null vector of the operator.
     pub has_met_null: bool,
+    /// That combination of the directions, with the length of its image.
+    pub null: Option<(Vec<T>, f64)>,
+    /// From below, the norm of the inverse of the preconditioned operator.
+    pub amplification: f64,
+    /// The residual at which it ends.
+    pub goal: f64,
 }
 
 impl<T: Number> Cycle<T> {
-    pub fn new(residual: &[T], norm: f64) -> Self {
+    pub fn new(residual: &[T], norm: f64, goal: f64) -> Self {
         Self {
             basis: vec![residual.iter().map(|&x| x * (1.0 / norm)).collect()],
             directions: Vec::new(),
@@ -66,6 +72,9 @@ impl<T: Number> Cycle<T> {
             sizes: Vec::new(),
             has_broken_down: false,
             has_met_null: false,
+            null: None,
+            amplification: 1.0,
+            goal,
         }
     }
 
@@ -108,8 +117,11 @@ impl<T: Number> Cycle<T> {
         self.has_broken_down =
             self.has_met_null || length <= f64::EPSILON * column.iter().fold(0.0, |most, x| x.modulus().max(most));
         if self.has_broken_down {
-            return;
+            let mut null = direction;
+            weights.iter().zip(&self.directions).for_each(|(&weight, other)| add(&mut null, -weight, other));
+            return self.null = self.has_met_null.then_some((null, length));
         }
+        self.amplification = self.amplification.max(weights.iter().fold(1.0, |sum, x| x.modulus().hypot(sum)) / length);
         self.sizes.push(size);
         let (cosine, sine) = (column[last] * (1.0 / length), T::ONE * (norm / length));
         column[last] = T::ONE * length;

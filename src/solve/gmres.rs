@@ -3,16 +3,14 @@
 //! All right-hand sides take their steps together, so that the operator gets them in one block. Vectors are in the
 //! order of the tree and sums go up the tree, so no bit depends on the processes.
 
-use std::cell::OnceCell;
-
-use faer::{MatMut, MatRef};
-
 use super::cycle::{Cycle, add, dots, norms};
-use super::nullspace::Nullspace;
+use super::nullspace::{DEPENDENT, Vectors};
+use super::problem::Problem;
 use super::{Factorization, ROUNDING};
 use crate::comm::{Partition, Route};
 use crate::dense::{Block, largest};
 use crate::error::require;
+use crate::operator::Way;
 use crate::report::Clock;
 use crate::scalar::{binade, ratio};
 use crate::timing::Moment;
@@ -25,6 +23,8 @@ const PROGRESS: f64 = 2.0;
 /// The first product tells whether an operator has the factorization's shift if one of the two systems fits the
 /// factorization this much better than the other.
 pub(crate) const CLEARLY: f64 = 10.0;
+/// The most null vectors that are found on the way, to tell how much of a right-hand side is inconsistent.
+const MOST_FOUND: usize = 32;
 
 /// Whether the factorization's shift is added to the operator.
 #[derive(Clone, Copy, PartialEq)]
@@ -33,8 +33,8 @@ pub(super) enum Adding {
     No,
     /// The first product is to tell.
     Open,
-    /// It could not, so the shift is added.
-    Guessed,
+    /// It could not. The shift is added, and x must solve the other system too.
+    Unclear,
 }
 
 /// Why a right-hand side has been given up.
@@ -45,22 +45,44 @@ pub(super) enum Stall {
     Inconsistent,
 }
 
+/// A solution so far.
+struct State<T> {
+    x: Vec<T>,
+    /// The balanced residual without its part outside the range, and its norm.
+    residual: Vec<T>,
+    norm: f64,
+    /// The relative residual, balanced and plain; and the larger of the two without that part.
+    relative: [f64; 2],
+    inside: f64,
+}
+
 /// One right-hand side, scaled to about 1.
 pub(super) struct System<T> {
+    /// Times L, with its norms as it is and without that.
     b: Vec<T>,
+    norms: [f64; 2],
     pub unit: f64,
-    pub norm: f64,
-    pub x: Vec<T>,
-    residual: Vec<T>,
-    pub residual_norm: f64,
+    state: State<T>,
     /// The relative residual after each step. It is the true one at the end of a cycle, and else GMRES's own.
     history: Vec<f64>,
+    amplification: f64,
+    pub is_met: bool,
     pub stalled: Option<Stall>,
 }
 
 impl<T> System<T> {
+    pub fn x(&self) -> &[T] {
+        &self.state.x
+    }
+
+    /// ‖b − A x‖ / ‖b‖.
+    pub fn plain(&self) -> f64 {
+        self.state.relative[1]
+    }
+
+    /// The larger of that and the same in the balanced equations.
     pub fn relative(&self) -> f64 {
-        ratio(self.residual_norm, self.norm)
+        self.state.relative[0].max(self.plain())
     }
 
     pub fn steps(&self) -> usize {
@@ -75,18 +97,16 @@ impl<T> System<T> {
 
 /// All methods are collective.
 pub(super) struct Solver<'a, T: Number, S> {
-    factorization: &'a Factorization<T>,
+    pub problem: Problem<'a, T, S>,
     /// With the way from the order of the tree to its rows. Without it, the factorization's matrix is the operator.
     operator: Option<(&'a dyn Operator<S>, Route)>,
-    mode: Mode,
     iteration: Iteration,
     pub adding: Adding,
-    pub nullspace: Nullspace<S>,
     callback: Option<&'a dyn Fn(usize, f64) -> Result<()>>,
-    /// The last step that has been told.
+    /// The last step that has been told, and the null vectors that have been found.
     told: usize,
+    found: usize,
     pub products: usize,
-    norm: OnceCell<f64>,
     clock: &'a Clock,
 }
 
@@ -98,72 +118,56 @@ impl<'a, T: Number, S: Number> Solver<'a, T, S> {
         callback: Option<&'a dyn Fn(usize, f64) -> Result<()>>,
         clock: &'a Clock,
     ) -> Self {
-        let (nullspace, norm) = (Nullspace(Vec::new()), OnceCell::new());
-        Self {
-            factorization,
-            operator,
-            mode,
-            iteration,
-            adding,
-            nullspace,
-            callback,
-            told: 0,
-            products: 0,
-            norm,
-            clock,
-        }
+        let problem = Problem::new(factorization, mode);
+        Self { problem, operator, iteration, adding, callback, told: 0, found: 0, products: 0, clock }
     }
 
     fn partition(&self) -> &'a Partition {
-        &self.factorization.matrix.frame.partition
+        self.problem.partition()
     }
 
-    /// That of the compressed matrix, with the shift.
+    /// That of the balanced matrix, with the shift.
     fn norm(&self) -> f64 {
-        *self.norm.get_or_init(|| self.factorization.matrix.form.in_order().norm().max(self.factorization.shift.size()))
+        self.problem.factorization.size()
     }
 
-    /// A product or a solve of our own. A real one takes real and imaginary parts apart.
-    fn in_parts(&self, vectors: &[&[S]], work: &dyn Fn(MatRef<'_, T>, MatMut<'_, T>)) -> Vec<Vec<S>> {
-        let (rows, parts) = (self.partition().rows.len(), S::FLOATS / T::FLOATS);
-        let part = |x: crate::c64, j: usize| if j.is_multiple_of(parts) { T::from_c64(x) } else { T::ONE * x.im };
-        let b = Block::from_fn(rows, parts * vectors.len(), |i, j| part(vectors[j / parts][i].to_c64(), j));
-        let mut x = Block::tall(rows, b.cols());
-        work(b.view(), x.view_mut());
-        let entry = |i: usize, j: usize| match parts {
-            1 => S::from_c64(x.col(j)[i].to_c64()),
-            _ => S::from_parts(x.col(2 * j)[i].to_c64().re, x.col(2 * j + 1)[i].to_c64().re),
-        };
-        (0..vectors.len()).map(|j| (0..rows).map(|i| entry(i, j)).collect()).collect()
+    /// The products with the factorization's shift, added to these.
+    fn shifted(&self, mut images: Vectors<S>, vectors: &[Vec<S>]) -> Vectors<S> {
+        let Problem { factorization, mode, .. } = self.problem;
+        images.iter_mut().zip(vectors).for_each(|(y, x)| factorization.add_shift(mode, x, y));
+        images
     }
 
-    /// The products with the compressed matrix, without the shift.
-    fn compressed(&self, vectors: &[Vec<S>]) -> Vec<Vec<S>> {
-        let (matrix, vectors) = (self.factorization.matrix.form.in_order(), vectors.iter().map(|vector| &vector[..]));
-        self.in_parts(&vectors.collect::<Vec<_>>(), &|x, y| matrix.multiply_in_order(self.mode, x, y))
+    fn balanced(&self, images: Vectors<S>) -> Vectors<S> {
+        self.problem.scaled(self.problem.mode, Way::There, images)
     }
 
     /// The largest image of a null vector, over the norm. The shift counts only if that makes it smaller, since it may be
     /// the preconditioner's alone.
-    pub fn null_misfit(&self) -> f64 {
-        if self.nullspace.0.is_empty() {
-            return 0.0;
-        }
-        let mut images = self.compressed(&self.nullspace.0);
-        let most =
-            |images: &[Vec<S>]| ratio(norms(self.partition(), images).into_iter().fold(0.0, f64::max), self.norm());
-        let plain = if self.adding == Adding::Yes { f64::INFINITY } else { most(&images) };
-        images.iter_mut().zip(&self.nullspace.0).for_each(|(y, x)| self.factorization.add_shift(self.mode, x, y));
-        plain.min(most(&images))
+    pub fn null_misfit(&self, vectors: &[Vec<S>]) -> f64 {
+        let (images, sizes) = (self.problem.compressed(vectors), self.problem.sizes(vectors));
+        let most = |images: Vectors<S>| {
+            let lengths = norms(self.partition(), &self.balanced(images)).into_iter();
+            lengths.zip(&sizes).map(|(length, size)| ratio(length, size * self.norm())).fold(0.0, f64::max)
+        };
+        let plain = if self.adding == Adding::Yes { f64::INFINITY } else { most(images.clone()) };
+        plain.min(most(self.shifted(images, vectors)))
     }
 
-    /// ‖b − A x‖ / (‖A‖ ‖x‖) for each.
-    pub fn backward_errors(&self, systems: &[System<S>]) -> Vec<f64> {
-        systems.iter().map(|system| self.backward_error(system)).collect()
+    /// ‖b − A x‖ / (‖A‖ ‖x‖) in the balanced system.
+    pub fn backward_error(&self, System { state, norms, .. }: &System<S>) -> f64 {
+        ratio(state.relative[0] * norms[0], self.norm() * self.problem.sizes(std::slice::from_ref(&state.x))[0])
     }
 
-    fn backward_error(&self, system: &System<S>) -> f64 {
-        ratio(system.residual_norm, self.norm() * norms(self.partition(), std::slice::from_ref(&system.x))[0])
+    /// The largest error of a solution, from the correction that the factorization gives for its residual.
+    pub fn solution_error(&self, systems: &[System<S>]) -> f64 {
+        let corrections =
+            self.problem.precondition(systems.iter().map(|system| system.state.residual.clone()).collect());
+        let solutions: Vectors<S> = systems.iter().map(|system| system.state.x.clone()).collect();
+        let sizes = self.problem.sizes(&corrections).into_iter().zip(self.problem.sizes(&solutions));
+        let errors =
+            sizes.zip(systems).map(|((correction, size), system)| system.amplification * ratio(correction, size));
+        errors.fold(f64::EPSILON, f64::max).min(f64::MAX)
     }
 
     /// The products with the operator as it was given.
@@ -175,9 +179,9 @@ impl<'a, T: Number, S: Number> Solver<'a, T, S> {
             return Err(super::overflow());
         }
         comm.agree(comm.check_interrupt())?;
-        let Some((operator, route)) = &self.operator else { return Ok(self.compressed(vectors)) };
+        let Some((operator, route)) = &self.operator else { return Ok(self.problem.compressed(vectors)) };
         let (mut y, since) = (Block::tall(rows, x.cols()), Moment::now());
-        route.through(x.view(), y.view_mut(), |x, y| operator.multiply(self.mode, x, y))?;
+        route.through(x.view(), y.view_mut(), |x, y| operator.multiply(self.problem.mode, x, y))?;
         self.clock.book_products("operator", since);
         self.products += x.cols();
         if !is_finite(&y) {
@@ -186,47 +190,45 @@ impl<'a, T: Number, S: Number> Solver<'a, T, S> {
         Ok((0..y.cols()).map(|j| y.col(j).to_vec()).collect())
     }
 
-    /// The products with the shifted operator. `solved` is what the first vector was solved from.
-    fn multiply(&mut self, vectors: &[Vec<S>], solved: Option<&[S]>) -> Result<Vec<Vec<S>>> {
+    /// The products with the shifted operator, times L. `solved` is what the first vector was solved from.
+    fn multiply(&mut self, vectors: &[Vec<S>], solved: Option<&[S]>) -> Result<Vectors<S>> {
         let plain = self.plain(vectors)?;
-        if self.adding == Adding::No {
-            return Ok(plain);
-        }
-        let mut shifted = plain.clone();
-        shifted.iter_mut().zip(vectors).for_each(|(y, x)| self.factorization.add_shift(self.mode, x, y));
         if let (Adding::Open, Some(solved)) = (self.adding, solved) {
-            let mut misfits = [plain[0].clone(), shifted[0].clone()];
+            let mut misfits = self.balanced([plain[..1].to_vec(), self.shifted(plain[..1].to_vec(), vectors)].concat());
             misfits.iter_mut().for_each(|misfit| add(misfit, -S::ONE, solved));
+            self.problem.outside.remove_from(self.partition(), &mut misfits);
             let misfits = norms(self.partition(), &misfits);
             self.adding = match [CLEARLY * misfits[0] < misfits[1], CLEARLY * misfits[1] < misfits[0]] {
                 [true, _] => Adding::No,
                 [_, true] => Adding::Yes,
-                _ => Adding::Guessed,
+                _ => Adding::Unclear,
             };
         }
-        Ok(if self.adding == Adding::No { plain } else { shifted })
+        Ok(self.balanced(if self.adding == Adding::No { plain } else { self.shifted(plain, vectors) }))
     }
 
-    /// Whether the shift was added by a guess, and a solution would miss its residual without it.
+    /// Whether nothing has told if the operator has the shift, and a solution would miss its residual without it.
     pub fn is_in_doubt(&self, systems: &[System<S>]) -> bool {
-        let unshifted = |system: &System<S>| {
-            let mut residual = system.residual.clone();
-            self.factorization.add_shift(self.mode, &system.x, &mut residual);
-            residual
-        };
-        self.adding == Adding::Guessed && {
-            let residuals = norms(self.partition(), &systems.iter().map(unshifted).collect::<Vec<_>>());
-            residuals.into_iter().zip(systems).any(|(residual, system)| residual > self.iteration.rtol * system.norm)
+        self.adding == Adding::Unclear && {
+            let solutions: Vectors<S> = systems.iter().map(|system| system.state.x.clone()).collect();
+            let zeros = vec![vec![S::ZERO; self.partition().rows.len()]; systems.len()];
+            let mut residuals = self.balanced(self.shifted(zeros, &solutions));
+            residuals
+                .iter_mut()
+                .zip(systems)
+                .for_each(|(residual, system)| add(residual, S::ONE, &system.state.residual));
+            let mut all = norms(self.partition(), &residuals).into_iter().zip(systems);
+            all.any(|(residual, system)| residual > self.iteration.rtol * system.norms[0])
         }
     }
 
     /// One step of each cycle. Gram and Schmidt's projection is taken twice.
     fn step(&mut self, mut cycles: Vec<&mut Cycle<S>>) -> Result<()> {
-        let last: Vec<&[S]> = cycles.iter().map(|cycle| &cycle.basis[cycle.basis.len() - 1][..]).collect();
-        let mut directions = self.in_parts(&last, &|b, x| _ = self.factorization.method.solve(self.mode, b, x));
-        let sizes = norms(self.partition(), &directions);
-        self.nullspace.remove_from(self.partition(), &mut directions);
-        let mut images = self.multiply(&directions, Some(last[0]))?;
+        let last: Vectors<S> = cycles.iter().map(|cycle| cycle.basis[cycle.basis.len() - 1].clone()).collect();
+        let first = (self.adding == Adding::Open).then(|| last[0].clone());
+        let directions = self.problem.precondition(last);
+        let (sizes, mut images) = (self.problem.sizes(&directions), self.multiply(&directions, first.as_deref())?);
+        self.problem.outside.remove_from(self.partition(), &mut images);
         let mut columns: Vec<Vec<S>> = cycles.iter().map(|cycle| vec![S::ZERO; cycle.basis.len()]).collect();
         for _ in 0..2 {
             let pairs = cycles.iter().zip(&images).flat_map(|(cycle, w)| cycle.basis.iter().map(|v| (&v[..], &w[..])));
@@ -259,31 +261,75 @@ impl<'a, T: Number, S: Number> Solver<'a, T, S> {
         comm.agree(self.callback.map_or(Ok(()), |callback| callback(step, residual)))
     }
 
-    /// The true residuals of these solutions of some systems, with their norms.
-    fn residuals(
-        &mut self,
-        solutions: &[Vec<S>],
-        of: &[&System<S>],
-        solved: Option<&[S]>,
-    ) -> Result<Vec<(Vec<S>, f64)>> {
-        let mut residuals = self.multiply(solutions, solved)?;
-        for (residual, system) in residuals.iter_mut().zip(of) {
-            residual.iter_mut().zip(&system.b).for_each(|(r, &b)| *r = b - *r);
+    /// Of these solutions of some systems, from their products.
+    fn states(&self, solutions: Vectors<S>, mut images: Vectors<S>, of: &[&System<S>]) -> Vec<State<S>> {
+        for (image, system) in images.iter_mut().zip(of) {
+            image.iter_mut().zip(&system.b).for_each(|(r, &b)| *r = b - *r);
         }
-        let norms = norms(self.partition(), &residuals);
-        Ok(residuals.into_iter().zip(norms).collect())
+        let whole = self.both_norms(&images);
+        self.problem.outside.remove_from(self.partition(), &mut images);
+        let inside = if self.problem.outside.0.is_empty() { whole.clone() } else { self.both_norms(&images) };
+        let state = |(at, (x, residual)): (usize, (Vec<S>, Vec<S>))| {
+            let [relative, part] =
+                [whole[at], inside[at]].map(|own| [0, 1].map(|kind| ratio(own[kind], of[at].norms[kind])));
+            State { x, residual, norm: inside[at][0], relative, inside: part[0].max(part[1]) }
+        };
+        solutions.into_iter().zip(images).enumerate().map(state).collect()
+    }
+
+    /// Of balanced residuals, as they are and without L.
+    fn both_norms(&self, residuals: &[Vec<S>]) -> Vec<[f64; 2]> {
+        let balanced = norms(self.partition(), residuals);
+        let plain = match self.problem.factorization.balance {
+            Some(_) => norms(self.partition(), &self.problem.scaled(self.problem.mode, Way::Back, residuals.to_vec())),
+            None => balanced.clone(),
+        };
+        balanced.into_iter().zip(plain).map(Into::into).collect()
+    }
+
+    /// Gives a system this state, and tells whether it is done.
+    fn adopt(&self, system: &mut System<S>, state: State<S>) {
+        let (rtol, State { relative: [balanced, plain], inside, .. }) = (self.iteration.rtol, &state);
+        let (is_met, is_near, is_outside) =
+            (balanced.max(*plain) <= rtol, *balanced <= rtol, PROGRESS * inside <= rtol);
+        system.state = state;
+        // In mixed units the rounding of the large rows alone may exceed what is asked of the plain residual.
+        let is_rounding = !is_met && (is_near || is_outside) && self.backward_error(system) <= ROUNDING;
+        system.is_met = is_met || (is_near && is_rounding);
+        system.stalled =
+            (is_outside && !system.is_met).then_some(if is_rounding { Stall::Noise } else { Stall::Inconsistent });
+    }
+
+    /// Begins again from x = 0.
+    fn reset(&self, system: &mut System<S>) {
+        let zeros = vec![vec![S::ZERO; system.b.len()]];
+        let state = self.states(zeros.clone(), zeros, &[system]).remove(0);
+        self.adopt(system, state);
+    }
+
+    /// Adds the vector that a cycle has met to the null space, if it is a new null vector.
+    fn deflate(&mut self, (null, length): &(Vec<S>, f64)) -> bool {
+        let (size, mut basis) = (self.problem.sizes(std::slice::from_ref(null))[0], self.problem.border.right.clone());
+        let is_null = self.found < MOST_FOUND && *length < DEPENDENT * self.norm() * size;
+        let is_new = is_null && basis.push(self.partition(), null, DEPENDENT.sqrt());
+        if is_new {
+            self.found += 1;
+            self.problem.set_nullspace(basis);
+        }
+        is_new
     }
 
     /// A cycle of each of the systems with these numbers, and then its true residual.
     fn cycle(&mut self, systems: &mut [System<S>], open: &[usize]) -> Result<()> {
         let Iteration { rtol, max_steps, restart, .. } = self.iteration;
-        let mut cycles: Vec<_> =
-            open.iter().map(|&at| Cycle::new(&systems[at].residual, systems[at].residual_norm)).collect();
+        let begin = |&at: &usize| {
+            let State { residual, norm, inside, .. } = &systems[at].state;
+            Cycle::new(residual, *norm, norm * (rtol / inside).min(1.0 / PROGRESS))
+        };
+        let mut cycles: Vec<_> = open.iter().map(begin).collect();
         for step in 0..restart {
             let going = |(cycle, at): &(&mut Cycle<S>, &usize)| {
-                !cycle.has_broken_down
-                    && cycle.estimate() > rtol * systems[**at].norm
-                    && systems[**at].steps() < max_steps
+                !cycle.has_broken_down && cycle.estimate() > cycle.goal && systems[**at].steps() < max_steps
             };
             let (running, counted): (Vec<_>, Vec<usize>) = cycles.iter_mut().zip(open).filter(going).unzip();
             if running.is_empty() {
@@ -301,28 +347,36 @@ impl<'a, T: Number, S: Number> Solver<'a, T, S> {
             }
             self.step(running)?;
             for (cycle, &at) in cycles.iter().zip(open).filter(|(_, at)| counted.binary_search(at).is_ok()) {
-                systems[at].history.push(ratio(cycle.estimate(), systems[at].norm));
+                systems[at].history.push(ratio(cycle.estimate(), systems[at].norms[0]));
             }
             self.tell(systems)?;
         }
-        let solutions: Vec<_> = cycles.iter().zip(open).map(|(cycle, &at)| cycle.improved(&systems[at].x)).collect();
-        let residuals = self.residuals(&solutions, &open.iter().map(|&at| &systems[at]).collect::<Vec<_>>(), None)?;
-        for ((&at, cycle), (x, (residual, norm))) in open.iter().zip(&cycles).zip(solutions.into_iter().zip(residuals))
-        {
-            let system = &mut systems[at];
-            let (is_slow, is_stuck) = (PROGRESS * norm > system.residual_norm, norm >= system.residual_norm);
-            if !is_stuck {
-                (system.x, system.residual, system.residual_norm) = (x, residual, norm);
-            }
+        let solutions: Vec<_> = cycles.iter().zip(open).map(|(cycle, &at)| cycle.improved(systems[at].x())).collect();
+        let images = self.multiply(&solutions, None)?;
+        let states = self.states(solutions, images, &open.iter().map(|&at| &systems[at]).collect::<Vec<_>>());
+        let mut nulls = Vec::new();
+        for ((&at, cycle), state) in open.iter().zip(cycles).zip(states) {
+            let (system, norm) = (&mut systems[at], state.norm);
+            let (is_slow, is_stuck) = (PROGRESS * norm > system.state.norm, norm >= system.state.norm);
+            (!is_stuck).then(|| self.adopt(system, state));
             let relative = system.relative();
             system.history.last_mut().into_iter().for_each(|last| *last = relative);
+            system.amplification = system.amplification.max(cycle.amplification);
+            if system.is_met || system.stalled.is_some() {
+                continue;
+            }
             system.stalled = if is_slow && cycle.has_met_null {
                 Some(if self.backward_error(system) > ROUNDING { Stall::Inconsistent } else { Stall::Noise })
-            } else if is_slow && cycle.estimate() <= rtol * system.norm && norm > PROGRESS * cycle.estimate() {
+            } else if is_slow && cycle.estimate() <= cycle.goal && norm > PROGRESS * cycle.estimate() {
                 Some(Stall::Noise)
             } else {
                 (is_stuck && system.steps() < max_steps).then_some(Stall::NoProgress)
             };
+            nulls.extend(cycle.null.filter(|_| system.stalled.is_some() && system.steps() < max_steps));
+        }
+        // A residual that has stalled may be far above the part of b that is outside the range. The border leaves just that.
+        if nulls.iter().filter(|null| self.deflate(null)).count() > 0 {
+            systems.iter_mut().filter(|system| !system.is_met).for_each(|system| self.reset(system));
         }
         Ok(())
     }
@@ -331,28 +385,43 @@ impl<'a, T: Number, S: Number> Solver<'a, T, S> {
     fn begin_from(&mut self, systems: &mut [System<S>], guess: &Block<S>) -> Result<()> {
         if self.adding == Adding::Open {
             // A guess cannot tell whether the operator has the shift, but a solve can.
-            let solved = self.in_parts(&[&systems[0].b], &|b, x| _ = self.factorization.method.solve(self.mode, b, x));
+            let solved = self.problem.precondition(vec![systems[0].b.clone()]);
             self.multiply(&solved, Some(&systems[0].b))?;
         }
         let scaled = |(j, system): (usize, &System<S>)| guess.col(j).iter().map(|&x| x * (1.0 / system.unit)).collect();
-        let mut guesses: Vec<Vec<S>> = systems.iter().enumerate().map(scaled).collect();
-        self.nullspace.remove_from(self.partition(), &mut guesses);
-        let residuals = self.residuals(&guesses, &systems.iter().collect::<Vec<_>>(), None)?;
-        for (system, (x, (residual, norm))) in systems.iter_mut().zip(guesses.into_iter().zip(residuals)) {
-            if norm <= system.residual_norm {
-                (system.x, system.residual, system.residual_norm) = (x, residual, norm);
-            }
+        let mut guesses: Vectors<S> = systems.iter().enumerate().map(scaled).collect();
+        self.problem.border.right.remove_from(self.partition(), &mut guesses);
+        let images = self.multiply(&guesses, None)?;
+        let states = self.states(guesses, images, &systems.iter().collect::<Vec<_>>());
+        for (system, state) in systems.iter_mut().zip(states) {
+            (state.norm <= system.state.norm).then(|| self.adopt(system, state));
         }
         Ok(())
     }
 
+    /// For the columns of a block in the order of the tree.
+    fn systems(&self, b: &Block<S>) -> Result<Vec<System<S>>> {
+        let balanced = self.balanced((0..b.cols()).map(|j| b.col(j).to_vec()).collect());
+        let system = |mut b: Vec<S>| {
+            let size = largest(faer::MatRef::from_column_major_slice(&b, b.len(), 1));
+            let size = self.partition().comm.reduce(size, f64::max);
+            require!(size.is_finite(), "the right-hand side has a NaN or Inf.");
+            b.iter_mut().for_each(|x| *x = *x * (1.0 / binade(size)));
+            let state = State { x: Vec::new(), residual: Vec::new(), norm: 0.0, relative: [0.0; 2], inside: 0.0 };
+            let (norms, unit, history) = (self.both_norms(std::slice::from_ref(&b))[0], binade(size), Vec::new());
+            let mut system =
+                System { b, norms, unit, state, history, amplification: 1.0, is_met: false, stalled: None };
+            self.reset(&mut system);
+            Ok(system)
+        };
+        balanced.into_iter().map(system).collect()
+    }
+
     /// For blocks in the order of the tree.
     pub fn solve(&mut self, b: &Block<S>, guess: Option<&Block<S>>) -> Result<Vec<System<S>>> {
-        let (mut systems, Iteration { rtol, max_steps, .. }) = (systems(self.partition(), b)?, self.iteration);
+        let (mut systems, max_steps) = (self.systems(b)?, self.iteration.max_steps);
         guess.filter(|_| b.cols() > 0).map(|guess| self.begin_from(&mut systems, guess)).transpose()?;
-        let is_open = |system: &System<S>| {
-            system.residual_norm > rtol * system.norm && system.steps() < max_steps && system.stalled.is_none()
-        };
+        let is_open = |system: &System<S>| !system.is_met && system.steps() < max_steps && system.stalled.is_none();
         loop {
             match (0..systems.len()).filter(|&at| is_open(&systems[at])).collect::<Vec<_>>() {
                 open if open.is_empty() => return Ok(systems),
@@ -360,24 +429,4 @@ impl<'a, T: Number, S: Number> Solver<'a, T, S> {
             }
         }
     }
-}
-
-/// Collective.
-fn systems<S: Number>(partition: &Partition, b: &Block<S>) -> Result<Vec<System<S>>> {
-    let own: Vec<f64> = b.view().col_iter().map(|column| largest(column.as_mat())).collect();
-    let sizes = partition.comm.reduce(own, |a, b| a.into_iter().zip(b).map(|(a, b)| a.max(b)).collect());
-    require!(sizes.iter().all(|size| size.is_finite()), "the right-hand side has a NaN or Inf.");
-    let scaled = |(j, &size)| b.col(j).iter().map(|&x| x * (1.0 / binade(size))).collect();
-    let columns: Vec<Vec<S>> = sizes.iter().enumerate().map(scaled).collect();
-    let system = |((norm, b), size): ((f64, Vec<S>), f64)| System {
-        x: vec![S::ZERO; b.len()],
-        residual: b.clone(),
-        b,
-        unit: binade(size),
-        norm,
-        residual_norm: norm,
-        history: Vec::new(),
-        stalled: None,
-    };
-    Ok(norms(partition, &columns).into_iter().zip(columns).zip(sizes).map(system).collect())
 }

@@ -2,21 +2,25 @@
 
 use faer::{MatMut, MatRef};
 
+use super::assessment::check_diagonal;
 use super::gmres::{Adding, Solver, Stall, System};
-use super::nullspace::Nullspace;
+use super::nullspace::Basis;
 use super::{Factorization, overflow};
 use crate::comm::Route;
 use crate::dense::{Block, largest};
 use crate::error::require;
-use crate::options::{BALANCE, GUESS, MAX_STEPS, NULLSPACE, RESTART};
+use crate::operator::Kernel;
+use crate::options::{ADD_SHIFT, GUESS, MAX_STEPS, NULLSPACE, RESTART};
 use crate::report::Clock;
-use crate::{Iteration, Mode, Number, Operator, Report, Result, Shortfall, Warning};
+use crate::{Error, Iteration, Mode, Number, Operator, Report, Result, Shortfall};
 
 /// Without the operator the steps only undo a tiny shift, and end at rounding.
 const ALONE: (f64, usize) = (1e-14, 20);
 /// Columns whose image exceeds this share of the norm, beside the compression's error, are no null vectors. Those of a
 /// discretization are rarely exact.
 const NOT_NULL: f64 = 1e-2;
+/// No null vector is so inexact that this share of a consistent right-hand side lies along it.
+const OUTSIDE: f64 = 1e-2;
 
 /// What a solve may have beside its [`Iteration`]. Start from the default, and set fields. Blocks have this process's rows.
 #[derive(Clone, Copy)]
@@ -29,11 +33,14 @@ pub struct Extras<'a, S> {
     pub nullspace: Option<MatRef<'a, S>>,
     /// Hears each step's number, from 1, and the largest relative residual after it. An error ends the solve everywhere.
     pub callback: Option<&'a dyn Fn(usize, f64) -> Result<()>>,
+    /// The operator is a singular kernel that was given no diagonal.
+    #[doc(hidden)]
+    pub lacks_diagonal: bool,
 }
 
 impl<S> Default for Extras<'_, S> {
     fn default() -> Self {
-        Self { guess: None, nullspace: None, callback: None }
+        Self { guess: None, nullspace: None, callback: None, lacks_diagonal: false }
     }
 }
 
@@ -44,8 +51,8 @@ impl<T: Number> Factorization<T> {
     /// [`Matrix::preconditioner`](crate::Matrix::preconditioner).
     ///
     /// A residual that was not reached is no error: `x` is the best that was found, and the report says why. Its
-    /// `iterations`, `residuals`, `true_residual`, `shift_added`, `products` and `converged` are those of this solve.
-    /// Collective.
+    /// `iterations`, `residuals`, `true_residual`, `solution_error`, `shift_added`, `products` and `converged` are those of
+    /// this solve. Collective.
     #[inline(never)]
     pub fn iterate<S: Number>(
         &self,
@@ -60,7 +67,7 @@ impl<T: Number> Factorization<T> {
 
     /// [`Factorization::iterate`] with a guess, a null space or a callback. Without an operator it solves with the compressed
     /// matrix, as well as that allows, whatever `iteration` asks for. The report then has `solve_residual`, and `converged`
-    /// says whether the right-hand side is in the range. Collective.
+    /// says whether the right-hand side is in the range. It is an error if that x may have no correct digit. Collective.
     #[inline(never)]
     pub fn iterate_with<S: Number>(
         &self,
@@ -94,46 +101,91 @@ impl<T: Number> Factorization<T> {
             Some(false) => Adding::No,
             None => Adding::Open,
         };
+        let is_bare = |operator: &dyn Operator<S>| operator.as_kernel().is_some_and(Kernel::lacks_diagonal);
+        check_diagonal(adding == Adding::No && (extras.lacks_diagonal || operator.is_some_and(is_bare)))?;
         let routed =
             operator.map(|operator| Ok((operator, Route::new(&frame.order, operator.layout())?))).transpose()?;
         let mut solver = Solver::new((self, mode), routed, (iteration, adding), extras.callback, clock);
-        let (systems, misfit) = clock.time("solve", || {
+        let mut report = clock.time("solve", || {
             let [guess, nullspace] = [extras.guess, extras.nullspace].map(|block| Some(frame.route.forward(block?)));
-            solver.nullspace =
-                nullspace.map_or(Ok(Nullspace(Vec::new())), |columns| Nullspace::new(&frame.partition, &columns))?;
-            let misfit = solver.null_misfit();
-            require!(
-                misfit <= NOT_NULL || misfit <= self.matrix.ceiling(self.matrix.distance()),
-                "the columns of {NULLSPACE} are no null vectors: the matrix{} takes one to {misfit:.1e} of its norm.",
-                if mode == Mode::Adjoint { "'s adjoint" } else { "" }
-            );
-            let systems = solver.solve(&frame.route.forward(b), guess.as_ref())?;
-            let solution = Block::from_fn(frame.order.rows(), systems.len(), |i, j| systems[j].x[i] * systems[j].unit);
+            let misfit = nullspace.map(|columns| self.take_nullspace(&mut solver, &columns)).transpose()?;
+            let (b, mut report) = (frame.route.forward(b), self.report());
+            let systems = solver.solve(&b, guess.as_ref())?;
+            let solution = Block::from_fn(frame.order.rows(), systems.len(), |i, j| systems[j].x()[i] * systems[j].unit);
             if !comm.reduce(largest(solution.view()), f64::max).is_finite() {
                 return Err(overflow());
             }
+            require!(
+                !solver.is_in_doubt(&systems),
+                "give {} if the operator has the factorization's shift or diagonal already, and else {}. \
+                 That is too small beside the compression's error to be seen, and the two systems have different solutions.",
+                ADD_SHIFT.set_to("no"),
+                ADD_SHIFT.set_to("yes")
+            );
+            (report.columns_needed, report.warnings) = (None, Vec::new());
+            if operator.is_some() {
+                (report.products, report.shift_added) = (solver.products, Some(solver.adding != Adding::No));
+                // A singular system has no one solution to be near to.
+                let is_unique = self.check_regular().is_ok() || misfit.is_some();
+                report.solution_error = is_unique.then(|| solver.solution_error(&systems));
+                self.conclude(&mut report, &systems, iteration);
+            } else {
+                self.conclude_alone(&mut report, (&solver, &systems), &b, misfit)?;
+            }
             frame.route.backward(solution.view(), x);
-            Ok((systems, misfit))
+            Ok(report)
         })?;
-        let mut report = self.report();
-        if operator.is_some() {
-            (report.products, report.shift_added) = (solver.products, Some(solver.adding != Adding::No));
-            self.conclude(&mut report, &systems, iteration);
-            report.add_warnings(solver.is_in_doubt(&systems).then(Warning::unclear_shift).as_slice());
-        } else {
-            // The matrix's own error, and that of the null vectors, leave so much of any residual.
-            let error = 10.0 * self.matrix.distance().likely().max(misfit).max(super::ROUNDING);
-            let outside =
-                systems.iter().zip(solver.backward_errors(&systems)).filter(|&(_, backward)| backward > error);
-            let advice = worst(outside.map(|(system, _)| system)).map(|system| self.with_points(inconsistent(system)));
-            (report.solve_residual, report.converged) =
-                (Some(worst(&systems).map_or(0.0, System::relative)), Some(advice.is_none()));
-            (report.shortfall, report.columns_needed) = (advice.as_ref().map(|_| Shortfall::Inconsistent), None);
-            report.warnings.clear();
-            report.show_advice(advice.as_deref(), true);
-        }
         report.close(comm, clock);
         Ok(report)
+    }
+
+    /// Returns how far the columns are from null vectors. Collective.
+    fn take_nullspace<S: Number>(&self, solver: &mut Solver<'_, T, S>, columns: &Block<S>) -> Result<f64> {
+        let basis = Basis::of_columns(&self.matrix.frame.partition, columns)?;
+        if basis.0.is_empty() {
+            return Ok(0.0);
+        }
+        let misfit = solver.null_misfit(&basis.0);
+        require!(
+            misfit <= NOT_NULL || misfit <= self.matrix.ceiling(self.matrix.balanced_distance()),
+            "the columns of {NULLSPACE} are no null vectors: the matrix{} takes one to {misfit:.1e} of its norm.",
+            if solver.problem.mode == Mode::Adjoint { "'s adjoint" } else { "" }
+        );
+        solver.problem.set_nullspace(basis);
+        Ok(misfit)
+    }
+
+    /// Judges solutions with the compressed matrix, whose null vectors have this misfit if there are any. Collective.
+    fn conclude_alone<S: Number>(
+        &self,
+        report: &mut Report,
+        (solver, systems): (&Solver<'_, T, S>, &[System<S>]),
+        b: &Block<S>,
+        misfit: Option<f64>,
+    ) -> Result<()> {
+        let error = match solver.problem.outside.0.is_empty() {
+            true => self.check_regular().map(|()| self.errors.solution)?,
+            false => self.bounds(solver.problem.inverse_norm()).solution,
+        };
+        // The matrix's own error, and that of the null vectors, leave so much of any residual.
+        let noise = 10.0 * self.matrix.balanced_distance().likely().max(misfit.unwrap_or(0.0)).max(super::ROUNDING);
+        // Without a symmetry, the null vectors of the adjoint are only as good as a solution.
+        let evident = if self.is_hermitian() { OUTSIDE } else { OUTSIDE.max(3.0 * error) };
+        let columns =
+            systems.iter().enumerate().map(|(j, system)| b.col(j).iter().map(|&x| x * (1.0 / system.unit)).collect());
+        let shares = solver.problem.shares(columns.collect()).into_iter().zip(systems);
+        let outside = shares.filter(|&(share, system)| share > evident || solver.backward_error(system) > noise);
+        let advice =
+            outside.map(|(share, _)| share).reduce(f64::max).map(|share| self.with_points(inconsistent(share)));
+        self.check_answer(error).map_err(|refusal| match (refusal, &advice) {
+            (Error::Accuracy(refusal), Some(advice)) => Error::Accuracy(format!("{advice} Besides, {refusal}")),
+            (refusal, _) => refusal,
+        })?;
+        (report.solution_error, report.solve_residual) = (Some(error), Some(largest_residual(systems)));
+        (report.converged, report.shortfall) =
+            (Some(advice.is_none()), advice.as_ref().map(|_| Shortfall::Inconsistent));
+        report.show_advice(advice.as_deref(), true);
+        Ok(())
     }
 
     /// `b` comes with the shape of the solution. Collective.
@@ -181,56 +233,51 @@ impl<T: Number> Factorization<T> {
 
     /// What the compression lacked no longer matters: the residual is the true one.
     fn conclude<S>(&self, report: &mut Report, systems: &[System<S>], Iteration { rtol, restart, .. }: Iteration) {
-        let residual = worst(systems).map_or(0.0, System::relative);
         let steps = systems.iter().map(System::steps).max().unwrap_or(0);
-        let missed = worst(systems).filter(|system| system.residual_norm > rtol * system.norm);
-        let uneven = self
-            .matrix
-            .accuracy()
-            .unevenness
-            .map(|_| format!(". The unknowns differ in scale, so compress with {BALANCE}"));
-        let uneven = uneven.unwrap_or_default();
+        let missed =
+            systems.iter().filter(|system| !system.is_met).max_by(|a, b| a.relative().total_cmp(&b.relative()));
+        let residual = missed.map_or(0.0, System::relative);
         let longer = if steps > restart { &format!(" or {RESTART}") } else { "" };
         let cause = |system: &System<S>| match system.stalled {
-            Some(Stall::Inconsistent) => format!("the iteration makes no progress, since {}", inconsistent(system)),
+            Some(Stall::Inconsistent) => {
+                format!("the iteration makes no progress, since {}", inconsistent(system.plain()))
+            }
             Some(Stall::Noise) => format!(
                 "the operator's own noise, or rounding, stalls the iteration. Make the products more accurate, or ask for {:.0e}.",
                 3.0 * residual
             ),
-            Some(Stall::NoProgress) => format!(
-                "the iteration makes no progress. The operator is singular and the right-hand side inconsistent, or it is not \
-                 the one that was compressed{uneven}."
-            ),
-            None => format!("raise {MAX_STEPS}{longer}, or compress more accurately{uneven}."),
+            Some(Stall::NoProgress) => {
+                "the iteration makes no progress. The operator is singular and the right-hand side \
+                                        inconsistent, or it is not the one that was compressed."
+                    .into()
+            }
+            None => format!("raise {MAX_STEPS}{longer}, or compress more accurately."),
         };
         report.iterations = Some(steps);
         report.residuals =
             Some((0..steps).map(|step| systems.iter().map(|system| system.after(step)).fold(0.0, f64::max)).collect());
-        report.true_residual = Some(residual);
+        report.true_residual = Some(largest_residual(systems));
         report.converged = Some(missed.is_none());
         report.shortfall = missed.and_then(|system| match system.stalled? {
             Stall::Noise => Some(Shortfall::Noise),
             Stall::Inconsistent => Some(Shortfall::Inconsistent),
             Stall::NoProgress => None,
         });
-        report.columns_needed = None;
         let advice = missed.map(|system| {
             let cause = self.with_points(cause(system));
             format!("the residual {rtol:e} was not reached (it is {residual:.1e} after {steps} steps): {cause}")
         });
-        report.warnings.clear();
         report.show_advice(advice.as_deref(), true);
     }
 }
 
-fn worst<'a, S: 'a>(systems: impl IntoIterator<Item = &'a System<S>>) -> Option<&'a System<S>> {
-    systems.into_iter().max_by(|a, b| a.relative().total_cmp(&b.relative()))
+fn largest_residual<S>(systems: &[System<S>]) -> f64 {
+    systems.iter().map(System::plain).fold(0.0, f64::max)
 }
 
-fn inconsistent<S>(system: &System<S>) -> String {
+fn inconsistent(share: f64) -> String {
     format!(
-        "the system is singular and inconsistent: about {:.1e} of the right-hand side lies outside the range. Make it \
-         orthogonal to the null space of the adjoint.",
-        system.relative()
+        "the system is singular and inconsistent: {share:.1e} of the right-hand side lies outside the range. Make it \
+         orthogonal to the null space of the adjoint."
     )
 }

@@ -7,7 +7,7 @@ use faer::{MatMut, MatRef, reborrow::*};
 use super::{Shifted, Triangular, Ulv, cholesky, factor};
 use crate::comm::Partition;
 use crate::dense::{Determinant, largest};
-use crate::operator::{Use, power_iteration};
+use crate::operator::{Balance, Use, power_iteration};
 use crate::strong::Strong;
 use crate::{Mode, Number, Result};
 
@@ -54,6 +54,15 @@ impl<T: Number> Method<T> {
 
     pub fn determinant(&self) -> Determinant<T> {
         self.parts().2
+    }
+
+    /// Makes the determinant of L A R that of A. Collective.
+    pub fn unbalanced(mut self, balance: Option<&Balance>) -> Self {
+        let scales = balance.map_or(0.0, |balance| balance.log_determinant(self.parts().0));
+        if let Self::Ulv(Ulv { determinant, .. }) | Self::Cholesky(Triangular { determinant, .. }) = &mut self {
+            determinant.1 -= scales;
+        }
+        self
     }
 
     /// Returns whether this process's rows of the solution are finite. Collective.

@@ -14,6 +14,7 @@ mod gmres;
 mod iterate;
 mod method;
 mod nullspace;
+mod problem;
 mod root;
 mod shift;
 mod substitute;
@@ -22,8 +23,6 @@ use std::sync::Arc;
 
 use faer::{Mat, MatMut, MatRef, reborrow::*};
 
-use assessment::Assessment;
-pub(crate) use assessment::NO_DIGIT;
 pub(crate) use cholesky::{Pivots, Triangular};
 pub(crate) use factor::{Elimination, Sizes, Ulv};
 pub(crate) use front::{Front, triangulated};
@@ -32,11 +31,12 @@ pub use iterate::Extras;
 pub(crate) use method::Method;
 pub use root::Cholesky;
 pub(crate) use root::ROUNDING;
-pub(crate) use shift::{Shift, Shifted, WithShift};
+pub(crate) use shift::{Scaled, Shift, Shifted, WithShift};
 
+use crate::accuracy::Errors;
 use crate::dense::{Block, largest};
 use crate::matrix::Form;
-use crate::operator::{column_norms, power_iteration};
+use crate::operator::{Balance, InOrder, ROUGH_STEPS, Way, column_norms, power_iteration};
 use crate::scalar::ratio;
 use crate::strong::Strong;
 use crate::{Error, Layout, Matrix, Mode, Number, Operator, Report, Result};
@@ -55,7 +55,13 @@ pub struct Factorization<T: Number> {
     pub(crate) matrix: Matrix<T>,
     pub(crate) shift: Shift<T>,
     pub(crate) method: Method<T>,
-    pub(crate) assessment: Assessment,
+    /// The scales of the unknowns. The factors of an HBS matrix are then those of L (A + σI) R.
+    pub(crate) balance: Option<Balance>,
+    pub(crate) errors: Errors,
+    /// That of its file, if any.
+    condition: Option<f64>,
+    /// Whether it was asked for as a preconditioner, so that no solve is refused.
+    pub(crate) is_preconditioner: bool,
     /// Why the matrix has no factorization, if this is that of a nearby one.
     refusal: Option<Error>,
 }
@@ -70,19 +76,39 @@ fn overflow() -> Error {
 }
 
 impl<T: Number> Factorization<T> {
-    pub(crate) fn new(matrix: &Matrix<T>, shift: &Shift<T>, method: Method<T>) -> Self {
-        Self { matrix: matrix.clone(), shift: shift.clone(), method, assessment: Assessment::default(), refusal: None }
+    /// It gives no answers until it is [`Factorization::assessed`].
+    pub(crate) fn new(matrix: &Matrix<T>, shift: &Shift<T>, method: Method<T>, balance: Option<Balance>) -> Self {
+        Self {
+            matrix: matrix.clone(),
+            shift: shift.clone(),
+            method,
+            balance,
+            errors: Errors { solution: f64::MAX, log_det: f64::MAX },
+            condition: None,
+            is_preconditioner: false,
+            refusal: None,
+        }
     }
 
-    /// A preconditioner for the HBS matrix of `matrix`, which was refused as singular. Collective.
-    pub(crate) fn of_singular(matrix: &Matrix<T>, singular: Shifted<'_, T>, refusal: Error) -> Result<Self> {
-        let (shift, norm) = (singular.shift, norm(&WithShift { matrix, shift: singular.shift }, CONDITION_STEPS)?);
+    /// Factors the HBS matrix of `matrix` plus the shift. A singular one is refused, but for a preconditioner. Collective.
+    pub(crate) fn of_hbs(matrix: &Matrix<T>, shifted: Shifted<'_, T>, is_preconditioner: bool) -> Result<Self> {
+        let scaled = Scaled::new(shifted, matrix.balance.as_ref());
+        let factored = |nudge: f64| -> Result<(Self, f64)> {
+            let nudged = Shifted { shift: &scaled.shifted().shift.plus(T::ONE * nudge), ..scaled.shifted() };
+            let ((method, norm), balance) = (nudged.factor()?, scaled.balance.clone());
+            let this = Self::new(matrix, shifted.shift, method.unbalanced(balance.as_ref()), balance);
+            let inverse_norm = this.inverse_norm(norm)?;
+            Ok((Self { is_preconditioner, ..this }, inverse_norm))
+        };
+        let refusal = match factored(0.0).map_err(|error| matrix.frame.explain(error)) {
+            Err(refusal @ Error::Singular(_)) if is_preconditioner => refusal,
+            outcome => return outcome.map(|(this, inverse_norm)| this.assessed(inverse_norm)),
+        };
+        let norm = scaled.matrix.norm().max(scaled.shifted().shift.size());
         for nudge in NUDGES {
-            let factored = Shifted { shift: &shift.plus(T::ONE * (nudge * norm)), ..singular }.factor();
-            match factored.and_then(|(method, _)| Ok((method.inverse_norm(1)?, method))) {
-                Ok((inverse_norm, method)) if norm * inverse_norm < SINGULAR => {
-                    let assessment = Assessment::of_singular();
-                    return Ok(Self { assessment, refusal: Some(refusal), ..Self::new(matrix, shift, method) });
+            match factored(nudge * norm) {
+                Ok((this, inverse_norm)) if norm * inverse_norm < SINGULAR => {
+                    return Ok(Self { refusal: Some(refusal), ..this });
                 }
                 Ok(_) | Err(Error::Singular(_)) => {}
                 Err(other) => return Err(other),
@@ -100,25 +126,21 @@ impl<T: Number> Factorization<T> {
     pub(crate) fn to_complex(&self) -> Result<Factorization<crate::c64>> {
         self.check_regular()?;
         let (matrix, shift) = (self.matrix.to_complex(), self.shift.to_complex());
-        let method = match &matrix.form {
-            Form::Hbs(hbs) => Shifted { matrix: hbs, shift: &shift }.factor()?.0,
-            Form::Strong(strong, _) => Method::Strong(strong.clone()),
+        let complex = match &matrix.form {
+            Form::Hbs(hbs) => Factorization::of_hbs(&matrix, Shifted { matrix: hbs, shift: &shift }, false)?,
+            Form::Strong(strong, _) => Factorization::of_strong(&matrix, strong),
         };
-        Ok(Factorization { assessment: self.assessment.clone(), ..Factorization::new(&matrix, &shift, method) })
+        Ok(Factorization { errors: self.errors, ..complex })
     }
 
-    /// For a matrix that is this strong factorization.
+    /// For a matrix that is this strong factorization. Collective.
     pub(crate) fn of_strong(matrix: &Matrix<T>, strong: &Arc<Strong<T>>) -> Self {
-        let this = Self::new(matrix, &Shift::of(strong.summary.shift), Method::Strong(strong.clone()));
-        Self { assessment: Assessment::of_strong(matrix, strong), ..this }
-    }
-
-    /// Refuses a singular matrix, and assesses any other. `norm` is a lower bound on its norm. Collective.
-    pub(crate) fn checked(self, norm: f64) -> Result<Self> {
-        // Small pivots do not show every singular matrix; one step of inverse iteration does.
-        let inverse_norm = self.method.inverse_norm(1)?;
-        let condition = norm * inverse_norm;
-        if condition < SINGULAR { self.assessed(norm, inverse_norm) } else { Err(Error::singular(Some(condition))) }
+        let (shift, method) = (Shift::of(strong.summary.shift), Method::Strong(strong.clone()));
+        let this = Self::new(matrix, &shift, method, matrix.balance.clone());
+        match matrix.accuracy().inverse {
+            Some(inverse) => this.with_errors(inverse.errors),
+            None => this.reassessed(),
+        }
     }
 
     /// A, without the shift.
@@ -131,9 +153,10 @@ impl<T: Number> Factorization<T> {
         self.shift.scalar
     }
 
-    /// The determinant, as its sign or phase and the logarithm of its modulus.
-    pub fn log_determinant(&self) -> (T, f64) {
-        if self.refusal.is_some() { (T::ZERO, f64::NEG_INFINITY) } else { self.method.determinant() }
+    /// The determinant, as its sign or phase and the logarithm of its modulus. It is an error if that may be off by more than
+    /// 1 from the operator's.
+    pub fn log_determinant(&self) -> Result<(T, f64)> {
+        self.check_determinant().map(|()| self.method.determinant())
     }
 
     /// The same factorization for vectors in another layout. Collective.
@@ -142,25 +165,48 @@ impl<T: Number> Factorization<T> {
         Ok(Self { matrix: self.matrix.with_layout(layout)?, ..self })
     }
 
-    /// Solves (A + σI) x = b for each column. Collective.
+    /// Solves (A + σI) x = b for each column. It is an error if x may have no correct digit, unless this is a
+    /// [`Matrix::preconditioner`]. As an [`Operator`] it refuses nothing. Collective.
     pub fn solve(&self, b: MatRef<'_, T>, x: MatMut<'_, T>) -> Result<()> {
-        self.multiply(Mode::Forward, b, x)
+        self.solve_in(Mode::Forward, b, x)
     }
 
-    /// Solves (A + σI)* x = b for each column. Collective.
+    /// The same for (A + σI)* x = b. Collective.
     pub fn solve_adjoint(&self, b: MatRef<'_, T>, x: MatMut<'_, T>) -> Result<()> {
-        self.multiply(Mode::Adjoint, b, x)
+        self.solve_in(Mode::Adjoint, b, x)
+    }
+
+    /// Collective.
+    pub(crate) fn solve_in(&self, mode: Mode, b: MatRef<'_, T>, x: MatMut<'_, T>) -> Result<()> {
+        (!self.is_preconditioner).then(|| self.check_solution()).transpose()?;
+        self.multiply(mode, b, x)
+    }
+
+    /// For vectors in the order of the tree. Returns whether this process's rows of the solution are finite. Collective.
+    pub(crate) fn solve_in_order(&self, mode: Mode, b: MatRef<'_, T>, mut x: MatMut<'_, T>) -> bool {
+        let balance = self.balance.as_ref().filter(|_| !matches!(self.method, Method::Strong(_)));
+        Balance::if_any(balance, (mode.flipped(), Way::There), b, x.rb_mut(), |b, x| self.method.solve(mode, b, x))
+            && (balance.is_none() || largest(x.rb()).is_finite())
     }
 
     /// An estimate, from below, of the 2-norm condition number of A + σI. Collective.
     #[inline(never)]
     pub fn condition(&self) -> Result<f64> {
         self.check_regular()?;
-        let estimate = || Ok(self.norm()? * self.method.inverse_norm(CONDITION_STEPS)?);
-        let condition = self.assessment.condition.map_or_else(estimate, Ok)?;
-        // The steps of a strong factorization are those of the balanced matrix, so only that has to be regular.
-        let decisive = match (&self.matrix.balance, &self.method) {
-            (Some(balance), Method::Strong(_)) if condition >= SINGULAR => self.balanced_condition(balance)?,
+        let crate::comm::Partition { comm, rows, .. } = &self.matrix.frame.partition;
+        let inverse_norm = || {
+            power_iteration(comm, (rows.start, rows.len()), CONDITION_STEPS, |mode, b, x| {
+                self.solve_in_order(mode, b, x);
+                Ok(())
+            })
+        };
+        let estimate = || Ok(self.norm()? * inverse_norm()?);
+        let condition = self.condition.map_or_else(estimate, Ok)?;
+        // With scales, only the balanced matrix has to be regular.
+        let decisive = match &self.balance {
+            Some(_) if condition >= SINGULAR => {
+                self.matrix.norms()[0] * self.balanced_inverse().norm_after(ROUGH_STEPS)
+            }
             _ => condition,
         };
         if decisive < SINGULAR {
@@ -170,18 +216,21 @@ impl<T: Number> Factorization<T> {
         }
     }
 
-    /// The matrix's report, with the shift, the determinant and the warnings of the factorization.
+    /// The matrix's report, with the shift, the errors and the warnings of the factorization, and its determinant if that
+    /// can be trusted.
     pub fn report(&self) -> Report {
         let parts = |x: T| Some([x.to_c64().re, x.to_c64().im]);
+        let determinant = self.log_determinant().ok();
         let mut report = Report {
             shift: parts(self.shift.scalar),
             added_diagonal: self.shift.diagonal.is_some(),
             method: Some(self.method.name().into()),
-            det_sign: parts(self.log_determinant().0),
-            log_abs_det: Some(self.log_determinant().1).filter(|_| self.refusal.is_none()),
+            det_sign: determinant.and_then(|(sign, _)| parts(sign)),
+            log_abs_det: determinant.map(|(_, log)| log),
             ..self.matrix.report().clone()
         };
-        report.add_warnings(self.warnings());
+        report.show_errors(self.refusal.is_none().then_some(self.errors));
+        report.add_warnings(&self.warnings());
         report
     }
 
@@ -212,7 +261,7 @@ impl<T: Number> Operator<T> for Factorization<T> {
         self.layout().check_blocks(b, x.shape())?;
         let mut finite = true;
         self.matrix.frame.route.through(b, x.rb_mut(), |b, x| {
-            finite = self.method.solve(mode, b, x);
+            finite = self.solve_in_order(mode, b, x);
             Ok(())
         })?;
         match self.matrix.comm().reduce(finite, |a, b| a && b) {

@@ -1,12 +1,12 @@
 //! The Cholesky factor as an operator, its samples, and what to say when there is none.
 
-use faer::{Mat, MatMut, MatRef};
+use faer::{Mat, MatMut, MatRef, reborrow::*};
 
-use super::{Factorization, Method, Shift, Shifted, cholesky};
+use super::{Factorization, Method, Scaled, Shift, Shifted, cholesky};
 use crate::dense::Block;
 use crate::error::require;
 use crate::matrix::Form;
-use crate::operator::{InOrder, Use};
+use crate::operator::{InOrder, Use, Way};
 use crate::options::{HERMITIAN, TOL};
 use crate::random::{Stream, fill_gaussian};
 use crate::symmetry::Symmetry;
@@ -20,8 +20,6 @@ pub(crate) const ROUNDING: f64 = 16.0 * f64::EPSILON;
 #[derive(Clone)]
 pub struct Cholesky<T: Number> {
     factorization: Factorization<T>,
-    /// A lower bound on ‖A‖₂.
-    norm: f64,
     is_inverse: bool,
 }
 
@@ -40,7 +38,7 @@ impl<T: Number> Factorization<T> {
     pub fn cholesky(&self) -> Result<Cholesky<T>> {
         match self.method {
             Method::Cholesky(_) if self.refusal.is_none() => {
-                Ok(Cholesky { factorization: self.clone(), norm: self.norm()?, is_inverse: false })
+                Ok(Cholesky { factorization: self.clone(), is_inverse: false })
             }
             _ => Cholesky::new(&self.matrix, &self.shift),
         }
@@ -99,26 +97,37 @@ impl<T: Number> Cholesky<T> {
                      has cost it that: lower {TOL}, or add a shift."
                 )));
             }
-            let factorization = Factorization::of_strong(matrix, strong);
-            return Ok(Self { norm: factorization.norm()?, factorization, is_inverse: false });
+            return Ok(Self { factorization: Factorization::of_strong(matrix, strong), is_inverse: false });
         }
         let shifted = matrix.hermitian(shift, WHAT)?;
-        let Some((factors, norm)) = cholesky::factor(shifted)? else {
+        let scaled = Scaled::new(shifted, matrix.balance.as_ref());
+        let Some((factors, _)) = cholesky::factor(scaled.shifted())? else {
             return Err(matrix.frame.explain(shifted.not_definite(WHAT, matrix)?));
         };
+        let method = Method::Cholesky(factors).unbalanced(scaled.balance.as_ref());
         Ok(Self {
-            factorization: Factorization::new(matrix, shift, Method::Cholesky(factors)),
-            norm,
+            factorization: Factorization::new(matrix, shift, method, scaled.balance).reassessed(),
             is_inverse: false,
         })
     }
 
     /// In the order of the tree. Collective.
-    fn sweep(&self, uses: [Use; 2], x: MatRef<'_, T>, y: MatMut<'_, T>) {
-        match &self.factorization.method {
-            Method::Cholesky(factors) => _ = factors.sweep(uses, x, y),
-            Method::Strong(strong) => strong.sweep(Mode::Forward, uses, x, y),
-            Method::Ulv(_) => unreachable!("it was made from another method"),
+    fn sweep(&self, uses: [Use; 2], x: MatRef<'_, T>, mut y: MatMut<'_, T>) {
+        match (&self.factorization.method, &self.factorization.balance) {
+            (Method::Cholesky(factors), None) => _ = factors.sweep(uses, x, y),
+            // W is L⁻¹ times the factor of L A L.
+            (Method::Cholesky(factors), Some(balance)) => {
+                let scale = |action: Use, block: MatMut<'_, T>| {
+                    let way = if action == Use::Solve { Way::There } else { Way::Back };
+                    (action != Use::Nothing).then(|| balance.scale(Mode::Forward, way, block));
+                };
+                let mut scaled = Block::kept(x);
+                scale(uses[0], scaled.view_mut());
+                factors.sweep(uses, scaled.view(), y.rb_mut());
+                scale(uses[1], y);
+            }
+            (Method::Strong(strong), _) => strong.sweep(Mode::Forward, uses, x, y),
+            (Method::Ulv(_), _) => unreachable!("it was made from another method"),
         }
     }
 
@@ -126,14 +135,13 @@ impl<T: Number> Cholesky<T> {
     /// Collective.
     #[inline(never)]
     pub fn inverse(&self) -> Result<Self> {
-        let factorization = self.factorization.clone();
-        let factorization = if self.is_inverse { factorization } else { factorization.checked(self.norm)? };
-        Ok(Self { factorization, norm: self.norm, is_inverse: !self.is_inverse })
+        (!self.is_inverse).then(|| self.factorization.inverse_norm(self.factorization.size())).transpose()?;
+        Ok(Self { factorization: self.factorization.clone(), is_inverse: !self.is_inverse })
     }
 
     /// What to know before relying on W⁻¹.
-    pub fn warnings(&self) -> &[Warning] {
-        if self.is_inverse { self.factorization.warnings() } else { &[] }
+    pub fn warnings(&self) -> Vec<Warning> {
+        if self.is_inverse { self.factorization.warnings() } else { Vec::new() }
     }
 
     /// That of the factorization of A.
@@ -149,12 +157,16 @@ impl<T: Number> Cholesky<T> {
     }
 
     /// Overwrites this process's rows with independent Gaussian vectors of mean 0 and covariance A, or for the inverse
-    /// A⁻¹. A column depends on the seed and its number, and not on the processes. Collective.
+    /// A⁻¹. A column depends on the seed and its number, and not on the processes. It is an error if that covariance
+    /// may have no correct digit. Collective.
     #[inline(never)]
     pub fn sample(&self, seed: u64, samples: MatMut<'_, T>) -> Result<()> {
         let (frame, comm) = (&self.factorization.matrix.frame, self.layout().comm());
         frame.layout.check_blocks(samples.as_ref(), samples.shape())?;
         require!(comm.same(seed), "the processes passed different seeds; all must pass the same.");
+        let matrix = &self.factorization.matrix;
+        matrix.check_digits("the covariance of the samples", matrix.balanced_distance().likely())?;
+        self.is_inverse.then(|| self.factorization.check_solution()).transpose()?;
         let rows = &frame.partition.rows;
         let [mut white, mut coloured] = [(); 2].map(|()| Block::tall(rows.len(), samples.ncols()));
         (0..white.cols()).for_each(|j| fill_gaussian(white.col_mut(j), Stream::sample(seed, j), rows.start));

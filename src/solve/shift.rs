@@ -7,6 +7,7 @@ use faer::{MatMut, MatRef, reborrow::*};
 use crate::dense::largest;
 use crate::error::require;
 use crate::matrix::Hbs;
+use crate::operator::{Balance, Way};
 use crate::options::HERMITIAN;
 use crate::symmetry::Symmetry;
 use crate::{Comm, Layout, Matrix, Mode, Number, Operator, Result, c64, scalar::binade};
@@ -100,6 +101,39 @@ impl<T: Number> Shifted<'_, T> {
 
     pub fn is_hermitian(&self) -> bool {
         self.matrix.symmetry == Symmetry::Hermitian && self.shift.is_real()
+    }
+}
+
+/// L (A + σI) R, which is factored in the place of A + σI, since rotations would mix the rounding of large rows into small ones.
+pub(crate) struct Scaled<T> {
+    pub matrix: Hbs<T>,
+    shift: Shift<T>,
+    pub balance: Option<Balance>,
+}
+
+impl<T: Number> Scaled<T> {
+    /// The matrix's own scales are lowered where the shift outweighs a small row. They follow from the factors alone, so a
+    /// file need not hold them. Collective.
+    pub fn new(Shifted { matrix, shift }: Shifted<'_, T>, balance: Option<&Balance>) -> Self {
+        let Some(balance) = balance else {
+            return Self { matrix: matrix.clone(), shift: shift.clone(), balance: None };
+        };
+        let scaled = matrix.clone().rescaled(balance, Way::There);
+        if shift.is_zero() {
+            return Self { matrix: scaled, shift: shift.clone(), balance: Some(balance.clone()) };
+        }
+        let (unit, Balance([left, right])) = (Shifted { matrix: &scaled, shift: &Shift::of(T::ZERO) }.unit(), balance);
+        drop(scaled);
+        let size = |row: usize| bytemuck::cast_slice::<T, f64>(&[shift.at(row)]).iter().map(|x| x.abs()).sum::<f64>();
+        let lowered = |(row, scale): (usize, &f64)| scale / (1.0 + size(row) / unit * left[row] * right[row]).sqrt();
+        let balance = Balance([left, right].map(|scales| scales.iter().enumerate().map(lowered).collect()));
+        let diagonal = (0..left.len()).map(|row| shift.at(row) * balance.0[0][row] * balance.0[1][row]).collect();
+        let shift = Shift::in_order(matrix.comm(), T::ZERO, diagonal);
+        Self { matrix: matrix.clone().rescaled(&balance, Way::There), shift, balance: Some(balance) }
+    }
+
+    pub fn shifted(&self) -> Shifted<'_, T> {
+        Shifted { matrix: &self.matrix, shift: &self.shift }
     }
 }
 

@@ -2,9 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{Built, Context, parse_scalar};
+use super::{Built, Context, Spec, parse_scalar};
 use crate::error::require;
-use crate::io::storage::{Header, Keep};
+use crate::io::storage::{Header, Keep, Recorded};
 use crate::{AnyCholesky, AnyFactorization, AnyMatrix, Operator, Result, c64, either};
 
 #[derive(clap::Args, Default, PartialEq)]
@@ -20,6 +20,18 @@ pub(crate) struct Added {
 impl Added {
     pub fn reads(&self, is_it: &dyn Fn(&Path) -> bool) -> bool {
         self.add_diagonal.as_deref().is_some_and(is_it)
+    }
+
+    /// Hands them to the true operator of an iteration if the file's matrix has them already, since the same flags made it.
+    /// A strong factorization could not take a diagonal anyway.
+    pub fn pass_to(&mut self, spec: &mut Spec, header: &Header) {
+        let Recorded { source_shift, source_diagonal, .. } = header.recorded;
+        let (shift, has_diagonal) = (self.shift.unwrap_or_default(), self.add_diagonal.is_some());
+        let is_same = shift == source_shift && has_diagonal == source_diagonal;
+        let is_needless = is_same || if has_diagonal { header.is_strong() } else { shift == c64::ZERO };
+        if is_needless && !header.is_shifted() && spec.shift.is_none() && spec.add_diagonal.is_none() {
+            Self { shift: spec.shift, add_diagonal: spec.add_diagonal } = std::mem::take(self);
+        }
     }
 
     /// Whether the file holds the factorization that is asked for. What is given stands for all that is added, so one
@@ -44,7 +56,8 @@ impl Added {
         work: impl FnOnce(&AnyMatrix, c64, Option<&[c64]>) -> Result<R>,
     ) -> Result<R> {
         let diagonal = run.diagonal(self.add_diagonal.as_deref(), header.tree.size())?;
-        let matrix = run.load(header)?;
+        let mut matrix = run.load(header)?;
+        self.shift.inspect(|_| either!(&mut matrix, matrix => matrix.set_lacks_diagonal(false)));
         let diagonal = run.own_diagonal(diagonal.as_ref(), either!(&matrix, matrix => matrix.layout()))?;
         run.clock.time("factor", || work(&matrix, self.shift.unwrap_or(c64::ZERO), diagonal.as_deref()))
     }
@@ -52,7 +65,12 @@ impl Added {
     /// Factors the file's matrix, or takes the factorization that is there. Collective.
     pub fn factorization(&self, run: &Context, header: &Header) -> Result<AnyFactorization> {
         match self.is_stored(header)? {
-            true => run.clock.time("read", || AnyFactorization::from_header(&run.comm, header, Keep::Data)),
+            true => {
+                let mut stored =
+                    run.clock.time("read", || AnyFactorization::from_header(&run.comm, header, Keep::Data))?;
+                self.shift.inspect(|_| either!(&mut stored, stored => stored.matrix.set_lacks_diagonal(false)));
+                Ok(stored)
+            }
             false => self.with(run, header, AnyMatrix::factor_with),
         }
     }
@@ -67,7 +85,7 @@ impl Added {
             return self.with(run, header, AnyMatrix::preconditioner);
         };
         self.with(run, header, |matrix, shift, _| {
-            matrix.factor_from(either!(map operator, entries => (entries as _, None)), shift)
+            matrix.read_again(either!(map operator, entries => (entries as _, None)), shift, true)
         })
     }
 

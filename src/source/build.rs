@@ -75,9 +75,9 @@ impl Opened<'_> {
             run.own_diagonal(weights.as_deref(), &layout)?,
         );
         let terms = [weights.as_deref(), diagonal];
-        let kernel = run.clock.time("setup", || {
-            AnyKernel::new(&layout, (*radial, self.complex), points.as_ref(), terms, shift.unwrap_or(c64::ZERO))
-        })?;
+        let kernel = run
+            .clock
+            .time("setup", || AnyKernel::new(&layout, (*radial, self.complex), points.as_ref(), terms, shift))?;
         Ok(Some(either!(map kernel, kernel => Box::new(kernel) as _)))
     }
 
@@ -172,10 +172,7 @@ impl Opened<'_> {
             let shift = Shift::new(&matrix, Scalar::from_c64(shift), converted(diagonal.as_deref()).as_deref())?;
             let operator = Evaluated::new(function, (&matrix, scale.re, shift), run.tolerance.unwrap_or(INNER_TOLERANCE))?;
             run.operator_error.set(run.operator_error.get() + operator.error);
-            let error = matrix.distance().likely() * operator.condition;
-            if is_fresh || error > 1.0 {
-                warn(run, error, "a function");
-            }
+            is_fresh.then(|| warn(run, operator.inherited, "a function"));
             Box::new(operator) as _
         }))
     }
@@ -188,10 +185,8 @@ impl Opened<'_> {
         let moved = |number: c64| Mode::adjoint_if(adjoint).scalar(number.fdiv(scale));
         let diagonal: Option<Vec<c64>> = diagonal.map(|values| values.into_iter().map(moved).collect());
         let inverse = matrix.factor_with(moved(shift), diagonal.as_deref())?;
-        let error = either!(&inverse, inverse => inverse.condition()? * inverse.matrix().distance().likely());
-        if is_fresh || error > 1.0 {
-            warn(run, error, "an inverse");
-        }
+        let error = either!(&inverse, inverse => inverse.check_solution().map(|()| inverse.errors.solution))?;
+        is_fresh.then(|| warn(run, error, "an inverse"));
         Ok(modified(
             either!(map inverse, inverse => Box::new(inverse) as _),
             adjoint,

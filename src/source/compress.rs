@@ -4,8 +4,8 @@ use std::rc::Rc;
 
 use super::spec::MODIFIED_SKETCH;
 use super::{Context, Inner, Opened, Spec};
-use crate::compress::{Demand, Plan};
-use crate::driver::{after_balancing, file_plan, from_file, skeletonize_on};
+use crate::compress::{CHECK_COLUMNS, Demand, Plan};
+use crate::driver::{file_plan, from_file, plans, skeletonize_on};
 use crate::error::require;
 use crate::io::Output;
 use crate::io::formats::Points;
@@ -17,8 +17,8 @@ use crate::{AnyMatrix, Compression, Either, Layout, Operator, Options, Result, T
 pub(crate) struct Job<'a> {
     pub spec: &'a Spec,
     pub options: Options,
-    /// For a skeletonization: whether products are to verify it.
-    pub verifies: Option<bool>,
+    /// Whether it is to be made from entries alone.
+    pub skeletonizes: bool,
 }
 
 /// The first round of a plan.
@@ -41,7 +41,7 @@ impl Outline {
 enum Input<'a> {
     Sketch(SketchFile),
     Operator(Opened<'a>),
-    /// And whether its products verify.
+    /// And whether its products are cheap, unlike those of a kernel.
     Entries(Opened<'a>, bool),
 }
 
@@ -57,9 +57,9 @@ pub(crate) struct Prepared<'a> {
 impl<'a> Job<'a> {
     /// Collective.
     pub fn prepare(self, run: &Context) -> Result<Prepared<'a>> {
-        let (Self { spec, mut options, verifies }, processes) = (self, run.comm.processes());
+        let (Self { spec, mut options, skeletonizes }, processes) = (self, run.comm.processes());
         if let Some(sketch) = &spec.sketch {
-            require!(verifies.is_none(), "a skeletonization needs entries, and a sketch has only products.");
+            require!(!skeletonizes, "a skeletonization needs entries, and a sketch has only products.");
             require!(spec.add_diagonal.is_none() && (options.strong || spec.shift.is_none()), "{MODIFIED_SKETCH}");
             let file = run.read(|| SketchFile::open(sketch, options.symmetry(true)))?;
             let file = file.shifted(spec.shift.unwrap_or(c64::ZERO));
@@ -75,22 +75,23 @@ impl<'a> Job<'a> {
         options.symmetric |= symmetry == Symmetry::Symmetric;
         options.points = opened.declared_points();
         let points = run.points(Some(opened.size))?;
-        if let Some(verifies) = verifies.or(options.skeletonizes().then_some(true)) {
-            let (plan, products) = (
-                skeleton::Plan::new(opened.size, &options, symmetry, verifies)?,
-                skeleton::Plan::first_products(verifies),
-            );
+        if skeletonizes || options.skeletonizes() {
+            let has_products =
+                options.check || options.verify == Some(true) || !spec.any(&|spec| spec.kernel.is_some());
+            let plan = skeleton::Plan::new(opened.size, &options, symmetry, has_products)?;
+            let products = if has_products && options.verify != Some(false) { CHECK_COLUMNS } else { 0 };
+            options.has_adjoint = !skeletonizes || !spec.any(&|spec| spec.plugin.is_some());
             let demand = if opened.complex { plan.demand::<c64>(processes) } else { plan.demand::<f64>(processes) };
             let outline = Outline { tree: plan.tree, columns: products, products, grows: true };
             return Ok(Prepared {
                 outline,
                 demand: demand.plus(opened.bytes),
                 options,
-                input: Input::Entries(opened, verifies),
+                input: Input::Entries(opened, has_products),
                 points,
             });
         }
-        let plan = Plan::for_operator(opened.size, &*after_balancing(&options)?, symmetry, 1, 0.0)?;
+        let plan = plans(opened.size, &options, symmetry, (1, 0.0))?.0;
         plan.check_points(points.is_some() || options.points.is_some())?;
         let demand = if opened.complex { plan.demand::<c64>(processes) } else { plan.demand::<f64>(processes) };
         Ok(Prepared {
@@ -118,11 +119,11 @@ impl Prepared<'_> {
                     true => Either::Complex(from_file(&layout, &file, &options, &run.clock, Some(output))?),
                 }
             }
-            Input::Entries(opened, verifies) => {
+            Input::Entries(opened, has_products) => {
                 either!(map opened.build(run, &Inner { points: points.as_deref() })?, operator => {
                     options.points = run.own_points(points.as_deref(), operator.layout())?.or(options.points);
                     options.balance_by = run.own_scales(operator.layout())?;
-                    skeletonize_on(run.clock.clone(), &operator, verifies.then_some(&operator as _), &options)?
+                    skeletonize_on(run.clock.clone(), &operator, has_products.then_some(&operator as _), &options)?
                 })
             }
             Input::Operator(opened) => {

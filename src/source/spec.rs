@@ -6,6 +6,7 @@ use serde::{Deserialize, Deserializer, de};
 
 use crate::error::require;
 use crate::io::formats::parse_number;
+use crate::options::in_folder;
 use crate::{MatrixFunction, Result, c64};
 
 pub(super) const MODIFIED_SKETCH: &str = "a sketch cannot carry adjoint, scale, shift or add-diagonal, but for a shift with --strong. \
@@ -103,6 +104,11 @@ impl Spec {
         self.adjoint || self.scale.is_some() || self.shift.is_some() || self.add_diagonal.is_some()
     }
 
+    /// Whether it is a built-in operator as it comes, which therefore has no shift.
+    pub fn is_built_in(&self) -> bool {
+        (self.problem.is_some() || self.kernel.is_some()) && !self.is_modified()
+    }
+
     pub fn rebase(&mut self, folder: &Path) {
         rebase(
             folder,
@@ -182,7 +188,7 @@ impl Spec {
 
 /// Makes the paths relative to the folder.
 pub(crate) fn rebase<const N: usize>(folder: &Path, paths: [&mut Option<PathBuf>; N]) {
-    paths.into_iter().flatten().for_each(|path| *path = folder.join(&*path));
+    paths.into_iter().flatten().for_each(|path| *path = in_folder(folder, path));
 }
 
 pub(crate) fn parse_scalar(text: &str) -> std::result::Result<c64, String> {

@@ -6,20 +6,23 @@ use faer::{Mat, MatMut, MatRef, reborrow::*};
 
 use super::fractions::Fractions;
 use super::inertia::Counts;
+use crate::accuracy::NO_DIGIT;
 use crate::dense::Block;
 use crate::error::{bad_input, require};
 use crate::matrix::{Frame, Hbs};
-use crate::operator::power_iteration;
+use crate::operator::{InOrder, power_iteration};
 use crate::options::check_tolerance;
 use crate::report::Clock;
 use crate::scalar::{binade, ratio};
-use crate::solve::{CONDITION_STEPS, Method, NO_DIGIT, ROUNDING, Shift, Shifted};
-use crate::{Compression, Either, Error, Layout, Matrix, Mode, Number, Operator, Options, Result, Warning, c64};
+use crate::solve::{CONDITION_STEPS, Method, ROUNDING, Shift, Shifted};
+use crate::{Compression, Either, Error, Layout, Matrix, Mode, Number, Operator, Options, Result, c64};
 
 /// The share of the tolerance that the fractions may take.
 const FRACTIONS_SHARE: f64 = 0.03;
 /// A solve is exact for a matrix within about this share of the norm.
 const BACKWARD_ERROR: f64 = f64::EPSILON;
+/// An absolute error of a logarithm below this is rounding.
+const NEAR_IDENTITY: f64 = 1e-12;
 /// The exponential of more than this, either way, is beyond the safe range of entries.
 const LARGEST_EXPONENT: f64 = 345.0;
 
@@ -60,7 +63,8 @@ impl MatrixFunction {
 
 impl<T: Number> Matrix<T> {
     /// A function of this Hermitian matrix, to a tolerance that is relative and in the 2-norm. The report says if that was
-    /// not met. An eigenvalue outside the function's domain is an error. Collective.
+    /// not met. An eigenvalue outside the function's domain is an error, and so is a result to which this matrix's
+    /// own error leaves no correct digit. Collective.
     pub fn function(&self, function: MatrixFunction, tolerance: f64) -> Result<Self> {
         self.function_of(function, 1.0, 0.0, tolerance)
     }
@@ -77,12 +81,8 @@ impl<T: Number> Matrix<T> {
         require!(scale.is_finite(), "the scale is NaN or Inf.");
         check_tolerance(tolerance)?;
         let operator = clock.time("setup", || Evaluated::new(function, (self, scale, shift), tolerance))?;
-        let options = Options { hermitian: true, ..Options::tolerance(tolerance) };
-        let mut matrix = Compression::run(&operator, &options, clock, operator.error)?;
-        let error = self.distance().likely() * operator.condition;
-        let doubt = (error > NO_DIGIT).then(|| Warning::inner_compression("the function's argument", error));
-        matrix.report_mut().add_warnings(doubt.as_slice());
-        Ok(matrix)
+        let options = Options { hermitian: true, balance: Some(false), ..Options::tolerance(tolerance) };
+        Compression::run(&operator, &options, clock, operator.error)
     }
 }
 
@@ -164,9 +164,9 @@ pub(crate) struct Evaluated<T: Number> {
     fractions: Fractions,
     /// Those of all fractions, if memory allows. Else each is made again for every product.
     solvers: Vec<Solver<T>>,
-    /// Its relative error, and by how much f multiplies a relative error of A.
+    /// Its own relative error, and that which it has from the error of A.
     pub error: f64,
-    pub condition: f64,
+    pub inherited: f64,
 }
 
 impl<T: Number> Evaluated<T> {
@@ -190,7 +190,7 @@ impl<T: Number> Evaluated<T> {
             fractions,
             solvers: Vec::new(),
             error: 0.0,
-            condition: 0.0,
+            inherited: 0.0,
         };
 
         // A factorization takes up to twice the matrix's floats, and a complex ULV one ten times. As much is left free.
@@ -204,9 +204,29 @@ impl<T: Number> Evaluated<T> {
             let rows = (layout.range().start, layout.rows());
             size = size.max(power_iteration(layout.comm(), rows, 2, |mode, x, y| this.multiply(mode, x, y))?);
         }
-        this.condition = ratio(sensitivity, size);
+        let (condition, distance) = (ratio(sensitivity, size), original.distance().likely());
+        // The error is relative to the matrix without its shift.
+        let norm = this.matrix.norm();
+        let distance = distance * ratio(norm, norm + this.shift.size());
+        this.inherited = distance * condition;
+        let excess = this.inherited / NO_DIGIT;
+        match function {
+            // A root changes by no more than the root of the change.
+            MatrixFunction::Sqrt => this.inherited = this.inherited.min(2.0 * distance.sqrt()),
+            // Near the identity a logarithm has no relative accuracy, which its verdict tells.
+            MatrixFunction::Log if distance * sensitivity < NEAR_IDENTITY => this.inherited = 0.0,
+            _ => {}
+        }
+        if this.inherited > NO_DIGIT {
+            let fault = format!(
+                "{} of this matrix has no correct digit: its error may be {:.1e}",
+                function.name(),
+                this.inherited
+            );
+            return Err(original.no_digit(&fault, excess.min((this.inherited / NO_DIGIT).powi(2))));
+        }
         this.error =
-            ratio(error + 4.0 * f64::EPSILON * this.fractions.constant.abs(), size) + BACKWARD_ERROR * this.condition;
+            ratio(error + 4.0 * f64::EPSILON * this.fractions.constant.abs(), size) + BACKWARD_ERROR * condition;
         if function == MatrixFunction::Log && size < 1.0 && this.error >= 1.0 && sensitivity * BACKWARD_ERROR < ROUNDING
         {
             // The sum is only rounding, which has no structure to compress. Zero is as close.

@@ -2,11 +2,12 @@
 
 use faer::MatRef;
 
+use crate::accuracy::NO_DIGIT;
 use crate::dense::{Block, Factor, copy, eigenpairs, frobenius, lq, product, scale, sub_product};
 use crate::error::require;
 use crate::operator::InOrder;
-use crate::scalar::binade;
-use crate::solve::{Front, Shift, Shifted, triangulated};
+use crate::scalar::{binade, ratio};
+use crate::solve::{Front, ROUNDING, Scaled, Shift, Shifted, triangulated};
 use crate::{Matrix, Number, Result};
 
 /// A pivot that would add more than this times the norm to the Schur complement goes to the parent instead. Rounding
@@ -17,16 +18,27 @@ const BEYOND_NORM: f64 = 1.127_309_6;
 
 impl<T: Number> Matrix<T> {
     /// The number of eigenvalues of a Hermitian matrix that are below `value`, in O(N). It is exact unless one lies
-    /// within 1e-10 ‖A‖₂ of it. Collective.
+    /// within the matrix's error of it. It is an error if those are more than a tenth of the count. Collective.
     #[inline(never)]
     pub fn count_below(&self, value: f64) -> Result<usize> {
-        let none = Shift::of(T::ZERO);
-        let shifted = checked(self, &none, value, "counting eigenvalues")?;
-        match value {
-            f64::NEG_INFINITY => Ok(0),
-            f64::INFINITY => Ok(self.size()),
-            _ => count(shifted, value, shifted.matrix.norm()),
+        let (none, shift) = (Shift::of(T::ZERO), Shift::of(T::ONE * -value));
+        let Shifted { matrix, .. } = checked(self, &none, value, "counting eigenvalues")?;
+        if value.is_infinite() {
+            return Ok(if value > 0.0 { self.size() } else { 0 });
         }
+        // Scales change no sign of an eigenvalue.
+        let (scaled, [norm, _]) = (Scaled::new(Shifted { matrix, shift: &shift }, self.balance.as_ref()), self.norms());
+        let below = |margin: f64| count(scaled.shifted(), margin, norm.max(scaled.shifted().shift.size()));
+        let error = self.balanced_distance().likely() * norm;
+        let [least, most] = [below(-error)?, below(error)?];
+        let found = if least == most { least } else { below(0.0)? };
+        if found.abs_diff(least).max(found.abs_diff(most)) as f64 <= NO_DIGIT * found as f64 {
+            return Ok(found);
+        }
+        // Eigenvalues that are nearer to the value than the error have moved too, so only the value's own size tells what is enough.
+        let fault =
+            format!("the count has no correct digit: from {least} to {most} eigenvalues may lie below {value:e}");
+        Err(self.no_digit(&fault, ratio(error, NO_DIGIT * value.abs().max(ROUNDING * norm)).max(10.0)))
     }
 }
 

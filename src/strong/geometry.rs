@@ -86,7 +86,7 @@ impl Neighbours {
 }
 
 /// For each box, the children of its parent and of that one's neighbours. Collective.
-pub(crate) fn candidates(boxes: &Boxes, (parents, near): (&Boxes, &[Vec<usize>])) -> Vec<Vec<usize>> {
+fn candidates(boxes: &Boxes, (parents, near): (&Boxes, &[Vec<usize>])) -> Vec<Vec<usize>> {
     let children = |(parent, near): (usize, &Vec<usize>)| {
         let all: Vec<usize> = near.iter().chain([&parent]).flat_map(|n| [2 * n, 2 * n + 1]).collect();
         [all.clone(), all]

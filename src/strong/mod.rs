@@ -5,14 +5,16 @@
 //! compress it. So A = Q L ⋯ P ⋯ U Q*, with a block P for each box, and every factor is easy to invert.
 //! A skeletonization gives the same form, with an interpolation in the place of Q.
 
+mod atlas;
 mod eliminate;
 mod factor;
 mod geometry;
 mod step;
 mod substitute;
 
+pub(crate) use atlas::{Atlas, bounds_of};
 pub(crate) use factor::{Sizes, factor};
-pub(crate) use geometry::{Neighbours, candidates, dimension};
+pub(crate) use geometry::{Neighbours, dimension};
 pub(crate) use step::{Blocks, Kind, Shape, Step};
 
 use faer::{MatMut, MatRef, reborrow::*};

@@ -6,7 +6,7 @@ use super::Strong;
 use super::step::{self, Blocks, Kind, Step};
 use crate::comm::Level;
 use crate::dense::{Block, Factor, add_product, copy, product, scale, solve_lower, solve_lower_adjoint, sub_product};
-use crate::operator::{Use, Way};
+use crate::operator::{Balance, Use, Way};
 use crate::{Mode, Number};
 
 /// A box's rows of the vectors.
@@ -191,25 +191,16 @@ impl<T: Number> Sweep<'_, T> {
 impl<T: Number> Strong<T> {
     /// y = (A + σI) x, or with the adjoint, in the order of the tree. Collective.
     pub fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) {
-        self.unbalanced((mode, Way::Back), x, y, &|x, y| self.sweep(mode, [Use::Product; 2], x, y));
+        Balance::if_any(self.balance.as_ref(), (mode, Way::Back), x, y, |x, y| {
+            self.sweep(mode, [Use::Product; 2], x, y)
+        });
     }
 
     /// The same with the inverse. Collective.
     pub fn solve(&self, mode: Mode, b: MatRef<'_, T>, x: MatMut<'_, T>) {
-        self.unbalanced((mode.flipped(), Way::There), b, x, &|b, x| self.sweep(mode, [Use::Solve; 2], b, x));
-    }
-
-    fn unbalanced(
-        &self,
-        how: (Mode, Way),
-        x: MatRef<'_, T>,
-        y: MatMut<'_, T>,
-        work: &dyn Fn(MatRef<'_, T>, MatMut<'_, T>),
-    ) {
-        match &self.balance {
-            Some(balance) => balance.around(how, x, y, work),
-            None => work(x, y),
-        }
+        Balance::if_any(self.balance.as_ref(), (mode.flipped(), Way::There), b, x, |b, x| {
+            self.sweep(mode, [Use::Solve; 2], b, x)
+        });
     }
 
     /// Up the tree and down again, without the balance. Only a definite one, whose unit is 1, can do nothing on one of the ways. Collective.

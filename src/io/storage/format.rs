@@ -7,10 +7,10 @@ use crate::error::{bad_input, require};
 use crate::io::h5::{Integer, Object, Writer};
 use crate::symmetry::Symmetry;
 
-/// The newest layout that this release reads. Version 2 adds the attribute `symmetric`, version 3 `method`, and
-/// version 4 the methods `skeleton` and `balanced`. A file has
-/// the lowest version that describes it, so that earlier releases read all that they can.
-const FORMAT_VERSION: u64 = 4;
+/// The newest layout that this release reads. Version 2 adds the attribute `symmetric`, version 3 `method`, version 4 the
+/// methods `skeleton` and `balanced`, and version 5 those in [`WITH_SCALES`]. A file has the lowest version that describes
+/// it, so that earlier releases read all that they can.
+const FORMAT_VERSION: u64 = 5;
 /// The values of `method`. Without it, a factorization is a ULV one, and has no added diagonal.
 const METHODS: [&str; 3] = ["ulv", CHOLESKY, STRONG];
 pub(super) const CHOLESKY: &str = "cholesky";
@@ -18,6 +18,11 @@ pub(super) const STRONG: &str = "strong";
 pub(super) const SKELETON: &str = "skeleton";
 /// Of a strong factorization or a sketch with a balance, which is in the dataset `balance`.
 pub(super) const BALANCED: &str = "balanced";
+/// Factors of L (A + σI) R by the first two methods, and a skeletonization of A whose scales only measure errors.
+const WITH_SCALES: [&str; 3] = [BALANCED_ULV, BALANCED_CHOLESKY, SKELETON_WITH_SCALES];
+pub(super) const BALANCED_ULV: &str = "balanced ulv";
+pub(super) const BALANCED_CHOLESKY: &str = "balanced cholesky";
+pub(super) const SKELETON_WITH_SCALES: &str = "skeleton with scales";
 pub(super) const MATRIX: &str = "hbs matrix";
 pub(super) const FACTORIZATION: &str = "hbs factorization";
 pub(super) const SKETCH: &str = "hbs sketch";
@@ -25,6 +30,12 @@ pub(super) const SKETCH: &str = "hbs sketch";
 /// Whether the file says that it holds a matrix or a factorization.
 pub(in crate::io) fn is_matrix(file: &Object) -> bool {
     file.text("format").is_some_and(|format| format == MATRIX || format == FACTORIZATION)
+}
+
+/// The version that has brought a method.
+fn version_of(method: &str) -> Option<u64> {
+    let methods = [&METHODS[..], &[SKELETON, BALANCED], &WITH_SCALES];
+    (3..).zip(methods).find_map(|(version, methods)| methods.contains(&method).then_some(version))
 }
 
 /// Refuses a file from a later release.
@@ -40,8 +51,7 @@ pub(super) fn check_version(file: &Object, path: &Path) -> Result<()> {
     );
     let (mark, is_marked) = match version {
         2 => ("symmetric", file.integer("symmetric") == Some(1)),
-        4 => ("method", file.text("method").is_some_and(|method| [SKELETON, BALANCED].contains(&&*method))),
-        _ => ("method", version == 1 || file.text("method").is_some_and(|method| METHODS.contains(&&*method))),
+        _ => ("method", version == 1 || file.text("method").and_then(|method| version_of(&method)) == Some(version)),
     };
     require!(
         is_marked,
@@ -54,7 +64,7 @@ pub(super) fn check_version(file: &Object, path: &Path) -> Result<()> {
 pub(super) fn write_format(writer: &Writer<'_>, format: &str, symmetry: Symmetry, method: Option<&str>) -> Result<()> {
     let symmetric = symmetry == Symmetry::Symmetric;
     writer.text("format", format)?;
-    let version = method.map_or(1 + u64::from(symmetric), |method| if METHODS.contains(&method) { 3 } else { 4 });
+    let version = method.and_then(version_of).unwrap_or(1 + u64::from(symmetric));
     writer.number("format_version", Integer(version))?;
     symmetric.then(|| writer.number("symmetric", Integer(1))).transpose()?;
     method.map_or(Ok(()), |method| writer.text("method", method))

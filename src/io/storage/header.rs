@@ -4,7 +4,9 @@ use std::path::{Path, PathBuf};
 
 use xxhash_rust::xxh3::{Xxh3, xxh3_64};
 
-use super::format::{BALANCED, FACTORIZATION, SKELETON, STRONG, check_version, damaged, is_matrix};
+use super::format::{
+    BALANCED, FACTORIZATION, SKELETON, SKELETON_WITH_SCALES, STRONG, check_version, damaged, is_matrix,
+};
 use super::recorded::Recorded;
 use crate::dense::Determinant;
 use crate::error::require;
@@ -134,12 +136,12 @@ impl Header {
     }
 
     pub fn is_strong(&self) -> bool {
-        matches!(self.attributes.method.as_deref(), Some(STRONG | SKELETON | BALANCED))
+        matches!(self.attributes.method.as_deref(), Some(STRONG | BALANCED)) || self.is_skeleton()
     }
 
     /// Whether it holds a strong factorization from entries.
     pub fn is_skeleton(&self) -> bool {
-        self.attributes.method.as_deref() == Some(SKELETON)
+        matches!(self.attributes.method.as_deref(), Some(SKELETON | SKELETON_WITH_SCALES))
     }
 
     /// σ, if the file holds a factorization.

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use xxhash_rust::xxh3::Xxh3;
 
-use super::format::{CHOLESKY, damaged};
+use super::format::{BALANCED_CHOLESKY, BALANCED_ULV, CHOLESKY, damaged};
 use super::header::{Header, KINDS, NODE_FIELDS, node_fields};
+use super::recorded::Recorded;
 use super::save::Packing;
 use crate::comm::Partition;
 use crate::error::{bad_input, require};
@@ -15,7 +16,7 @@ use crate::io::pieces::buffer_bytes;
 use crate::matrix::{Form, Frame, Hbs, Shape, check_shapes};
 use crate::operator::Balance;
 use crate::options::COLUMN_LIMIT;
-use crate::solve::{Elimination, Method, Pivots, Shift, Sizes, Triangular, Ulv};
+use crate::solve::{Elimination, Method, Pivots, Scaled, Shift, Shifted, Sizes, Triangular, Ulv};
 use crate::{Comm, Factorization, Factors, Layout, Matrix, Number, Report, Result, WarningKind};
 
 impl<T: Number> Matrix<T> {
@@ -130,7 +131,9 @@ impl Header {
             ..self.report.clone()
         };
         report.set_warning(WarningKind::NoCorrectDigit, None);
-        let frame = Frame { coincident: self.recorded.coincident.clone(), ..frame };
+        report.show_errors(self.recorded.accuracy.inverse.map(|inverse| inverse.errors));
+        let Recorded { coincident, lacks_diagonal, .. } = &self.recorded;
+        let frame = Frame { coincident: coincident.clone(), lacks_diagonal: *lacks_diagonal, ..frame };
         let mut matrix =
             Matrix::restored(frame, form, self.recorded.is_symmetric, self.recorded.accuracy.clone(), report);
         matrix.balance = balance;
@@ -168,7 +171,17 @@ impl Header {
         let read = |name: &str, lengths: Vec<usize>| {
             self.packed::<T>(&Packing { name, frame: &matrix.frame, fields: &fields }, &lengths, keep)
         };
-        let method = if self.attributes.method.as_deref() == Some(CHOLESKY) {
+        let mut shift = Shift::of(shift);
+        if self.recorded.has_diagonal {
+            let lengths = partition.nodes().map(|node| if node.is_leaf() { node.len } else { 0 }).collect();
+            shift = Shift::in_order(comm, shift.scalar, read("diagonal", lengths)?.concat().into());
+        }
+        // Without the data there is nothing to scale.
+        let (name, balance) =
+            (self.attributes.method.as_deref(), matrix.balance.as_ref().filter(|_| keep == Keep::Data));
+        let shifted = Shifted { matrix: hbs, shift: &shift };
+        let Scaled { matrix: scaled, balance, .. } = Scaled::new(shifted, balance);
+        let method = if matches!(name, Some(CHOLESKY | BALANCED_CHOLESKY)) {
             let mut nodes = partition.states::<Pivots<T>>();
             partition.up(&mut nodes, |node, pivots, children| {
                 *pivots = Pivots::new(factors[partition.slot(node)].shape.row_rank, children, node.len);
@@ -186,15 +199,18 @@ impl Header {
             });
             let data = read("ulv", nodes.iter().map(|node| node.sizes.scalars()).collect())?;
             nodes.iter_mut().zip(data).for_each(|(node, data)| node.data = data);
-            Method::Ulv(Ulv { matrix: hbs.clone(), determinant, nodes: Arc::new(nodes), unit })
+            Method::Ulv(Ulv { matrix: scaled, determinant, nodes: Arc::new(nodes), unit })
         };
-        let mut shift = Shift::of(shift);
-        if self.recorded.has_diagonal {
-            let lengths = partition.nodes().map(|node| if node.is_leaf() { node.len } else { 0 }).collect();
-            shift = Shift::in_order(comm, shift.scalar, read("diagonal", lengths)?.concat().into());
+        if balance.is_some() && !matches!(name, Some(BALANCED_ULV | BALANCED_CHOLESKY)) {
+            // Before version 5 the factors were those of A as it stands.
+            return Factorization::of_hbs(&matrix, shifted, false);
         }
-        let loaded = Factorization::new(&matrix, &shift, method);
-        if keep == Keep::Data { Ok(loaded.reassessed()?.with_condition(self.recorded.condition)) } else { Ok(loaded) }
+        let loaded = Factorization::new(&matrix, &shift, method, balance).with_condition(self.recorded.condition);
+        Ok(match self.recorded.errors.filter(|_| matrix.accuracy().distance.is_some()) {
+            Some(errors) => loaded.with_errors(errors),
+            None if keep == Keep::Data => loaded.reassessed(),
+            None => loaded,
+        })
     }
 
     /// This process's nodes of a packed dataset, each checked against its checksum. Collective.

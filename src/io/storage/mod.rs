@@ -13,5 +13,6 @@ pub(super) use format::is_matrix;
 pub(crate) use header::Header;
 pub(crate) use load::Keep;
 pub(crate) use parts::Parts;
+pub(crate) use recorded::Recorded;
 pub(crate) use save::Saving;
 pub(crate) use sketch_file::SketchFile;

@@ -234,12 +234,22 @@ impl<T: Number> Parts<T> {
             drop(open);
             self.output.commit(comm)?;
         }
-        comm.on_first(|| {
+        self.remove_files();
+        Ok(())
+    }
+
+    /// Gives up the parts.
+    pub fn clear(&mut self) {
+        self.remove_files();
+        self.parts.clear();
+    }
+
+    fn remove_files(&self) {
+        self.layout.comm().on_first(|| {
             // The first part goes first: whatever a kill leaves then continues the target.
             let names = self.listed(&["h5", CHOSEN, "partial"]);
             names.iter().for_each(|name| drop(fs::remove_file(self.folder.join(name))));
         });
-        Ok(())
     }
 }
 

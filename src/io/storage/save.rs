@@ -4,7 +4,9 @@ use std::path::Path;
 
 use xxhash_rust::xxh3::Xxh3;
 
-use super::format::{BALANCED, FACTORIZATION, MATRIX, SKELETON, write_format};
+use super::format::{
+    BALANCED, BALANCED_CHOLESKY, BALANCED_ULV, FACTORIZATION, MATRIX, SKELETON, SKELETON_WITH_SCALES, write_format,
+};
 use super::header::{Attributes, NODE_FIELDS, ULV_ATTRIBUTES, begin_checksum, leaf_indices, node_fields};
 use crate::io::h5::{Integer, Writer};
 use crate::io::output::Output;
@@ -110,15 +112,18 @@ impl<'a> Saving<'a> {
         }
         let (mut ulv, mut method) = (None, None);
         if let Some(factorization) = factorization {
-            let name = match &factorization.method {
-                Method::Strong(strong) if strong.is_skeleton => SKELETON,
-                Method::Strong(strong) if strong.balance.is_some() => BALANCED,
-                method => method.name(),
+            let name = match (&factorization.method, matrix.balance.is_some()) {
+                (Method::Strong(strong), false) if strong.is_skeleton => SKELETON,
+                (Method::Strong(strong), true) if strong.is_skeleton => SKELETON_WITH_SCALES,
+                (Method::Strong(_), true) => BALANCED,
+                (Method::Cholesky(_), true) => BALANCED_CHOLESKY,
+                (Method::Ulv(_), true) => BALANCED_ULV,
+                (method, false) => method.name(),
             };
             let unit = factorization.method.unit();
-            let (shift, (sign, log_abs_det)) = (factorization.shift().to_c64(), factorization.log_determinant());
+            let (shift, (sign, log_abs_det)) = (factorization.shift().to_c64(), factorization.method.determinant());
             ulv = Some([shift.re, shift.im, unit, sign.to_c64().re, sign.to_c64().im, log_abs_det]);
-            method = (added.is_some() || !matches!(factorization.method, Method::Ulv(_))).then(|| name.into());
+            method = (added.is_some() || name != "ulv").then(|| name.into());
         }
         let (size, leaf_size) = (tree.size() as u64, tree.leaf_size() as u64);
         Ok(Self {

@@ -91,7 +91,7 @@ impl Header {
         comm.agree(steps.iter().all(Step::has_sound_order).then_some(()).ok_or_else(impossible))?;
         let (mut strong, balance) =
             (Strong::new(partition, steps, Summary { symmetry, shift, unit, determinant }), self.balance::<T>(&frame)?);
-        strong.balance = balance.clone();
+        strong.balance = balance.clone().filter(|_| !self.is_skeleton());
         Ok(self.restored(frame, Form::Strong(strong.into(), self.recorded.sketch.clone()), balance))
     }
 }
