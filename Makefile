@@ -14,6 +14,8 @@ build:
 
 run: build
 	scripts/mpirun-local -n 2 "$(HBS)" compress configs/run.toml
+	yes 1 | head -n 100000 > b.txt
+	scripts/mpirun-local -n 2 "$(HBS)" solve bie.h5 b.txt --output x.txt
 
 install: build
 	scripts/with-hdf5 scripts/install "$(BUILD)" "$(PREFIX)"

@@ -118,11 +118,15 @@ pub(super) fn error_norms<T: Number>(misfits: &[Moments<T>], spread: &[f64]) -> 
 pub(crate) fn inverse_error<T: Number>(partition: &Partition, test: MatRef<'_, T>, image: MatRef<'_, T>) -> Inverse {
     /// The standard errors that are added to Hutchinson's estimate of tr E.
     const MARGIN: f64 = 3.0;
+    /// The share that is added to the estimate for an error of rank one.
+    const LOW_RANK: f64 = 0.6;
     let (count, root) = (CHECK_COLUMNS as f64, (partition.tree().size() as f64).sqrt());
     let (spread, moments) =
         (Moments::of_rows(partition, test).frobenius(CHECK_COLUMNS) / root, Moments::of_rows(partition, image));
     let [solution, frobenius] =
         [Moments::schatten, Moments::frobenius].map(|norm| ratio(norm(&moments, CHECK_COLUMNS), spread));
+    // An error of low rank is all that so few vectors can see too small, and one that is spread out is seen too large.
+    let solution = solution * (1.0 + LOW_RANK * ratio(solution, frobenius).min(1.0));
     let unit = ratio(1.0, spread);
     let dot = |rows: std::ops::Range<usize>, j: usize| {
         rows.fold(T::ZERO, |sum, i| sum + (test[(i, j)] * unit).conjugate() * (image[(i, j)] * unit))
@@ -133,7 +137,10 @@ pub(crate) fn inverse_error<T: Number>(partition: &Partition, test: MatRef<'_, T
     // So few traces may agree by chance, but their deviation is about ‖E‖ in the Frobenius norm. Its square bounds tr E².
     let deviation = (scatter / (count - 1.0).sqrt()).max(frobenius);
     let log_det = mean.modulus() + MARGIN * deviation / count.sqrt() + frobenius * frobenius / 2.0;
-    Inverse { errors: Errors { solution, log_det: log_det.min(f64::MAX) }, typical: Some(frobenius / root) }
+    Inverse {
+        errors: Errors { solution: solution.min(f64::MAX), log_det: log_det.min(f64::MAX) },
+        typical: Some(frobenius / root),
+    }
 }
 
 /// ((a⁴ + b⁴ + …) / count)^¼.

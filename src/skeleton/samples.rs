@@ -5,24 +5,29 @@
 
 use std::collections::{BinaryHeap, HashMap};
 
+use super::Aim;
 use super::geometry::Geometry;
 use crate::Node;
 use crate::comm::Partition;
 use crate::random::Stream;
 use crate::strong::{Atlas, bounds_of};
 
-pub(super) fn tune(name: &'static str, default: f64) -> f64 {
-    thread_local!(static SEEN: std::cell::RefCell<Vec<(&'static str, f64)>> = Default::default());
-    SEEN.with_borrow_mut(|seen| {
-        seen.iter().find(|x| std::ptr::eq(x.0, name)).map(|x| x.1).unwrap_or_else(|| {
-            seen.push((name, std::env::var(name).map_or(default, |x| x.parse().unwrap())));
-            seen[seen.len() - 1].1
-        })
-    })
-}
-
-/// A gap counts as at least this share of the cloud's size, so that no score overflows.
-const LEAST_GAP: f64 = 1e-100;
+/// For each unknown of a box, and for each box in its neighbourhood: the cells that are made by halving. With half as many, a first
+/// sweep on a heavy-tailed cloud often misses its tolerance.
+const CELLS: f64 = 0.9;
+/// A box of low rank still needs to see all that lies around it in a plane or in space, as the tracks beside its own.
+const LEAST_CELLS: f64 = 192.0;
+/// For each unknown of a box, the samples that a node beside its neighbours gives however small it looks. A larger node gives
+/// the second figure over the levels between them, without points and with them. The rank of a field falls like the reciprocal
+/// of the logarithm of its distance, and so do those.
+const BESIDE: f64 = 0.35;
+const BEYOND: [f64; 2] = [0.2, 1.0];
+/// The samples serve for so many digits, and grow like the root of their number.
+const DIGITS: f64 = 4.0;
+/// A smaller box is sampled as if it had so many unknowns.
+const LEAST_SIZE: usize = 16;
+/// The square of a gap counts as at least this, in units of the largest coordinate, so that no score overflows.
+const LEAST_GAP: f64 = 1e-200;
 
 fn diameter(bounds: &[f64]) -> f64 {
     bounds.as_chunks().0.iter().map(|[low, high]| (high - low).powi(2)).sum::<f64>().sqrt()
@@ -59,10 +64,9 @@ impl Cell {
 /// What a box asks for.
 pub(super) struct Wish<'a> {
     pub node: &'a Node,
-    /// Those of the unknowns that it still has, if there is an atlas.
+    /// The unknowns that it still has, and their points if there is an atlas.
+    pub size: usize,
     pub points: &'a [f64],
-    /// The samples are in proportion to this.
-    pub count: f64,
 }
 
 /// Positions, each with the number of unknowns that it stands for.
@@ -84,12 +88,15 @@ pub(super) struct Sampler<'a> {
     partition: &'a Partition,
     geometry: &'a Geometry,
     seed: u64,
+    /// The factor on the usual number of samples.
+    effort: f64,
     fetched: HashMap<usize, Vec<f64>>,
 }
 
 impl<'a> Sampler<'a> {
-    pub fn new(partition: &'a Partition, geometry: &'a Geometry, seed: u64) -> Self {
-        Self { partition, geometry, seed, fetched: HashMap::new() }
+    pub fn new(partition: &'a Partition, geometry: &'a Geometry, aim: &Aim) -> Self {
+        let effort = aim.effort * (-aim.error.log10() / DIGITS).max(0.25).sqrt();
+        Self { partition, geometry, seed: aim.seed, effort, fetched: HashMap::new() }
     }
 
     fn page(&self, atlas: &'a Atlas, node: &Node) -> Option<&[f64]> {
@@ -105,11 +112,9 @@ impl<'a> Sampler<'a> {
         let (geometry, own) = (self.geometry, wish.node);
         let (number, mut cells, mut waiting) = (|node: &Node| node.first_leaf >> node.height, Vec::new(), Vec::new());
         let near = |level: u32| &geometry.levels[level as usize].near[number(own) >> (own.level - level)];
-        let shares = match geometry.atlas {
-            Some(_) => [tune("N0", 0.1), tune("N1", 0.1)],
-            None => [tune("L0", 0.5), tune("L1", 0.2)],
-        };
-        waiting.extend((wish.count > 0.0).then(|| self.partition.tree().root()));
+        let (count, beyond) =
+            (self.effort * wish.size.max(LEAST_SIZE) as f64, BEYOND[usize::from(geometry.atlas.is_some())]);
+        waiting.extend((wish.size > 0).then(|| self.partition.tree().root()));
         while let Some(node) = waiting.pop() {
             let up = own.level - node.level;
             let is_close = number(own) >> up == number(&node)
@@ -120,20 +125,21 @@ impl<'a> Sampler<'a> {
             if is_close {
                 waiting.extend((up > 0).then(|| node.children()).into_iter().flatten());
             } else if node.len > 0 {
-                let share = wish.count * if up == 0 { shares[0] } else { shares[1] / f64::from(up + 1) };
+                let share = count * if up == 0 { BESIDE } else { beyond / f64::from(up + 1) };
                 cells.push(Cell { node, origin: node.start, density: share / node.len as f64 });
             }
         }
         let mut bounds = Vec::new();
         geometry.atlas.iter().for_each(|atlas| bounds_of(wish.points, atlas.axes, &mut bounds));
-        let most = cells.len() + (tune("SP", 0.5) * wish.count * geometry.breadth) as usize;
+        let least = if bounds.len() > 2 { LEAST_CELLS * self.effort } else { 0.0 };
+        let most = cells.len() + (CELLS * count * geometry.breadth).max(least) as usize;
         Search { wish, bounds, unrated: (0..cells.len()).collect(), cells, rated: BinaryHeap::new(), most }
     }
 
     /// Halves cells until there are enough. Returns whether it has had the pages for that.
     fn refine(&self, search: &mut Search<'_>) -> bool {
         let Some(atlas) = &self.geometry.atlas else { return true };
-        let (axes, reach, mut part) = (atlas.axes, diameter(&search.bounds) / 2.0, Vec::new());
+        let (axes, reach, mut part) = (atlas.axes, (diameter(&search.bounds) / 2.0).powi(2), Vec::new());
         loop {
             while let Some(&place) = search.unrated.last() {
                 let Cell { node, origin, .. } = search.cells[place];
@@ -145,14 +151,13 @@ impl<'a> Sampler<'a> {
                     } else {
                         page
                     };
-                    let mut gap = square_gap(bounds, search.bounds.as_chunks().0.iter().copied()).sqrt();
+                    let mut gap = square_gap(bounds, search.bounds.as_chunks().0.iter().copied());
                     if gap < reach {
                         let to_point = |point: &[f64]| square_gap(bounds, point.iter().map(|&x| [x, x]));
-                        gap = search.wish.points.chunks(axes).map(to_point).fold(f64::INFINITY, f64::min).sqrt();
+                        gap = search.wish.points.chunks(axes).map(to_point).fold(f64::INFINITY, f64::min);
                     }
-                    let gap = gap.max(LEAST_GAP);
-                    let score = diameter(bounds) / gap.powf(tune("GP", 1.5)) * (node.len as f64).powf(tune("LP", 0.0));
-                    search.rated.push((score.to_bits(), place));
+                    // The field of a box changes fastest close to it, so the gap counts twice.
+                    search.rated.push(((diameter(bounds) / gap.max(LEAST_GAP)).to_bits(), place));
                 }
                 search.unrated.pop();
             }

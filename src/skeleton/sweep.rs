@@ -14,10 +14,6 @@ use crate::options::STRONG;
 use crate::strong::{Step, Strong};
 use crate::{Error, Factors, Number, Result};
 
-/// The samples of a box are in proportion to its size. They serve for so many digits, and grow like the root of their number.
-const DIGITS: f64 = 4.0;
-/// A smaller box is sampled as if it had so many unknowns.
-const LEAST_SIZE: usize = 16;
 /// The entries that a thread reads at a time, so that they stay in its cache. Several processes read more, since they wait
 /// for each other each time.
 const AT_ONCE: [usize; 2] = [1 << 17, 1 << 21];
@@ -152,19 +148,15 @@ impl<T: Number> Sweep<'_, T> {
         let bottom = &levels[levels.len() - 1].boxes;
         let mut unknowns: Vec<_> =
             bottom.nodes.iter().map(|leaf| [self.originals[partition.local(leaf)].to_vec(), Vec::new()]).collect();
-        let (atlas, mut sampler) =
-            (self.geometry.atlas.as_deref(), Sampler::new(partition, self.geometry, self.aim.seed));
+        let (atlas, mut sampler) = (self.geometry.atlas.as_deref(), Sampler::new(partition, self.geometry, self.aim));
         let of_leaf = |leaf| atlas.map_or(Vec::new(), |atlas| atlas.points_of(partition, leaf));
         let mut points: Vec<Vec<f64>> = bottom.nodes.iter().map(of_leaf).collect();
-        let per_unknown = self.aim.effort * (-self.aim.error.log10() / DIGITS).max(0.25).sqrt();
         let mut holdings = Holdings::of_leaves(bottom, leaves, symmetry);
         partition.comm.begin("skeletonizing", 2 * partition.rows.len());
         for (level, Level { boxes, .. }) in levels.iter().enumerate().rev() {
             let wish = |(place, node): (usize, _)| {
                 let [left, right]: &[Vec<Unknown>; 2] = &unknowns[place];
-                let size =
-                    Some(left.len() + right.len()).filter(|&size| size > 0).map_or(0, |size| size.max(LEAST_SIZE));
-                Wish { node, points: &points[place], count: per_unknown * size as f64 }
+                Wish { node, size: left.len() + right.len(), points: &points[place] }
             };
             let samples = sampler.samples(boxes.nodes.iter().enumerate().map(wish).collect());
             let (outcomes, mut skeletons, mut cells) =
