@@ -1,7 +1,10 @@
 """Benchmarks of the skeletonization. `run.py` runs them by name."""
 
+import itertools
+
 import numpy as np
 
+import clouds
 import gallery
 import skeletons
 import surfaces
@@ -26,10 +29,33 @@ def skeleton_steps() -> None:
 
 
 def skeleton_misses() -> None:
-    for verifies in (True, False):
-        shares = np.array(skeletons.small_runs(range(2000), verifies))
-        print(f"verified={verifies}: {len(shares)} of 2000 runs converge, and {np.sum(shares > 1)} of those miss")
+    runs = list(clouds.default_runs(range(2000)))
+    usual = [share for report, share in runs if report["converged"]]
+    for name, shares in ("uneven clouds", np.array(usual)), ("traps", np.array(skeletons.small_runs(range(2000)))):
+        print(f"{name}: {len(shares)} of 2000 runs converge, and {np.sum(shares > 1)} of those miss")
         print(f"error over tolerance: median {np.median(shares):.2f}, largest {shares.max():.2f}", flush=True)
+    print(f"uneven clouds that need one sweep: {sum(r['products'] == 8 * (1 + r['balanced']) for r, _ in runs)}")
+
+
+def skeleton_hidden() -> None:
+    print("structure      N converged verified strong entries error over tolerance")
+    for name, size in itertools.product(skeletons.HIDDEN, (3000, 50000)):
+        report, share = skeletons.hidden_run(name, size, 1e-6)
+        flags = " ".join(f"{report[key]!s:>8}" for key in ("converged", "verified", "strong"))
+        print(f"{name:9} {size:6} {flags} {report['entries'] / size:7.0f} {share:8.2g}", flush=True)
+
+
+def answer_errors() -> None:
+    runs = list(clouds.answer_runs(range(1000)))
+    for strong in (True, False):
+        own = [run for run in runs if run.report["strong"] == strong]
+        least = min(run.inverse for run in own if None in (run.solution, run.log_det))
+        print(f"strong={strong}: {len(own)} runs; the least norm of E with a refusal is {least:.2g}")
+        for key in ("solution", "log_det"):
+            given = [(getattr(run, key), run.report[f"{key}_error"]) for run in own if getattr(run, key) is not None]
+            errors, estimates = np.transpose(given)
+            ratios = np.percentile(estimates / np.maximum(errors, 1e-16), [0, 50]).round(1)
+            print(f"  {key}: {len(given)} given, off by at most {max(errors):.2g}; least and median estimate over that {ratios}")
 
 
 def _sphere(size: int) -> str:
@@ -64,4 +90,4 @@ def skeleton_scaling() -> None:
         print(f"{count:9} {report['messages']:8} {report['bytes_sent']:10}", flush=True)
 
 
-ALL = [skeleton_steps, skeleton_misses, skeleton_large, skeleton_scaling]
+ALL = [skeleton_steps, skeleton_misses, skeleton_hidden, answer_errors, skeleton_large, skeleton_scaling]

@@ -117,7 +117,7 @@ fn check_factorization<T: Scalar>(dice: &mut Dice, inverse: &Factorization<T>, d
         let backward = (oriented(&dense, mode) * &x - &b).norm_l2() / (dense.norm_max() * x.norm_l2());
         assert!(backward < 1e-13, "backward error {backward:e}");
     }
-    let (sign, log) = inverse.log_determinant();
+    let (sign, log) = inverse.log_determinant().unwrap();
     let determinant = (&dense * Scale(T::ONE * (-log / size as f64).exp())).determinant();
     assert!((determinant - sign).modulus() < 1e-13 * size as f64 * inverse.condition().unwrap().max(10.0));
 }
@@ -210,7 +210,7 @@ fn huge_determinant(comm: &Comm) {
         let d = Mat::from_fn(rows, rows, |i, j| f64::from(i == j) * if node.start + i == 12345 { -1e-3 } else { 1e-3 });
         Factors::new(d.get(.., ..0), d.get(.., ..0), d.as_ref())
     });
-    let (sign, log) = matrix.unwrap().factor(0.0).unwrap().log_determinant();
+    let (sign, log) = matrix.unwrap().factor(0.0).unwrap().log_determinant().unwrap();
     assert!(sign == -1.0 && (log / (size as f64 * 1e-3f64.ln()) - 1.0).abs() < 1e-13);
 }
 

@@ -172,7 +172,7 @@ def test_what_fools_the_samples(make, strong):
 
 @pytest.mark.parametrize("count", [150, large(2000)])
 def test_no_verified_tolerance_is_missed(count):
-    shares = skeletons.small_runs(range(count), True)
+    shares = skeletons.small_runs(range(count))
     assert len(shares) > 0.95 * count and max(shares) <= 1
 
 
