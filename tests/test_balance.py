@@ -54,21 +54,17 @@ def solved(a, **options):
 @pytest.mark.parametrize("name", ["small", "tiny", "transposed", "fields"])
 def test_found_scales_do_as_well_as_those_by_hand(name):
     a, even, options = uneven(name)
-    hand, found = solved(even, **options), solved(a, balance=True, **options)
-    assert found["balanced"] and found["iterations"] <= hand["iterations"] + 3
-    assert hand["products"] < found["products"] <= hand["products"] + 32
-    assert "uneven_scales" not in [warning["kind"] for warning in hand["warnings"] + found["warnings"]]
-    with pytest.warns(package.AccuracyWarning) as told:
-        package.compress(a, strong=True, **options)
-    assert any("balance=True" in str(one.message) for one in told)
-    assert not any("Raise rank" in str(one.message) for one in told)
+    hand = solved(even, **options)
+    for found in solved(a, **options), solved(a, balance=True, **options):
+        assert found["balanced"] and found["iterations"] <= hand["iterations"] + 3 and not found["warnings"]
+        assert hand["products"] < found["products"] <= hand["products"] + 32
 
 
 def test_an_even_operator_is_left_alone():
     a, options = layer(sphere(1000), np.full(1000, 0.0125)), {"points": sphere(1000), "rank": 8}
     plain, asked = solved(a, **options), solved(a, balance=True, **options)
     assert not asked["balanced"] and asked["residuals"] == plain["residuals"]
-    assert asked["products"] == plain["products"] + 16
+    assert asked["products"] - 16 == plain["products"] == solved(a, balance=False, **options)["products"]
 
 
 def graded(n, is_complex=False, symmetry=None):
@@ -96,13 +92,44 @@ def test_the_tolerance_is_of_the_balanced_matrix(symmetry, entries):
 def test_an_hbs_matrix_solves_with_its_small_rows():
     _, k, d = graded(600)
     a, x = k / np.outer(d, d) ** 0.5, gaussian(600)
-    with pytest.warns(package.AccuracyWarning, match="balance=True"):
-        package.compress(a, tol=1e-5)
+    with pytest.raises(np.linalg.LinAlgError):
+        package.compress(a, tol=1e-5, balance=False).solve(x)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        h = package.compress(a, tol=1e-5, balance=True)
-        assert error(h.solve(k @ x / d**0.5) / d**0.5, x) < 1e-2
+        h = package.compress(a, tol=1e-5)
+        assert error(h.solve(k @ x / d**0.5) / d**0.5, x) < 1e-2 and error(h.toarray(), a) < 1e-5
     assert h.slogdet()[1] == pytest.approx(np.linalg.slogdet(a)[1], abs=1e-2)
+
+
+@pytest.mark.parametrize("n", [5, 30, 1500])
+@pytest.mark.parametrize("sides", ["rows", "columns", "both"])
+def test_a_graded_system_under_the_defaults(n, sides):
+    k, d, x = oracles.kernel(n), np.logspace(0, -12, n), gaussian(n)
+    left, right = (np.ones(n) if sides == other else d for other in ("columns", "rows"))
+    a = left[:, None] * k * right
+    h = package.compress(a, tol=1e-8)
+    assert h.report["balanced"] and h.report["converged"] and error(h.toarray(), a) < 1e-8
+    assert error(h.solve(left * (k @ x)) * right, x) < 1e-5
+    assert error(h.solve(left * (k @ x), operator=a) * right, x) < 1e-8
+
+
+def test_scales_do_not_depend_on_the_batch():
+    a = graded(400)[0]
+    usual, narrow, wide = (package.compress(a, tol=1e-8, batch=batch) for batch in (None, 3, 20))
+    assert np.array_equal(usual.toarray(), narrow.toarray()) and np.array_equal(usual.toarray(), wide.toarray())
+    assert [h.report["products"] - usual.report["products"] for h in (narrow, wide)] == [2, 24]
+
+
+def test_noise_is_not_taken_for_small_rows():
+    t = np.arange(1024)
+    a = oracles.kernel(1024) * np.exp(-((t / 100) ** 2))[:, None]
+
+    def blurred(y):
+        return np.fft.irfft(np.fft.rfft(y, axis=0), axis=0)
+
+    operator = LinearOperator(a.shape, None, matmat=lambda x: blurred(a @ x), rmatmat=lambda x: a.T @ x, dtype=float)
+    h = package.compress(operator, tol=1e-8)
+    assert h.report["converged"] and not h.report["balanced"] and error(h.toarray(), a) < 1e-8
 
 
 @pytest.mark.checked
@@ -112,7 +139,7 @@ def test_the_program_and_its_files(options):
     np.save("p.npy", -np.arange(400))
     np.save("d.npy", d)
     for n in (1, 3, 5, 13):
-        report = compress(a, f"{options} --points p.npy --balance", f"{n}.h5", n=n)
+        report = compress(a, f"{options} --points p.npy", f"{n}.h5", n=n)
         assert report["balanced"] and "balanced" in report["stdout"]
         with h5py.File(f"{n}.h5") as stored, h5py.File("1.h5") as first:
             assert np.allclose(stored["balance"][:], first["balance"][:], rtol=1e-12)
@@ -130,10 +157,10 @@ def test_a_kept_sketch_has_its_scales():
     a, k, d = graded(400)
     np.save("p.npy", np.arange(400))
     np.save("A.npy", a)
-    assert hbs("sketch --matrix A.npy --balance --columns 30 --output S.h5", n=2)["products"] == 60 + 32
-    refused("sketch --matrix A.npy --columns 40 --resume --output S.h5", 2, "--balance")
+    assert hbs("sketch --matrix A.npy --columns 30 --output S.h5", n=2)["products"] == 60 + 32
+    refused("sketch --matrix A.npy --no-balance --columns 40 --resume --output S.h5", 2, "balance")
     options = "--strong --rank 8 --points p.npy"
-    compress(a, f"{options} --balance --keep-sketch S.h5 --resume", n=3)
+    compress(a, f"{options} --keep-sketch S.h5 --resume", n=3)
     hbs(f"compress --sketch S.h5 {options} --output B.h5", n=2)
     assert datasets("A.h5") == datasets("B.h5")
     hbs("compress --sketch S.h5 --tol 1e-8 --output C.h5")

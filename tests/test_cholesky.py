@@ -118,7 +118,7 @@ def test_lost_definiteness_names_a_shift():
         package.compress(np.eye(50), rank=1, hermitian=True).cholesky(-2)
     with pytest.raises(ValueError, match="hermitian"):
         package.compress(np.eye(50), rank=1).cholesky()
-    nearly = package.compress(np.diag(np.logspace(0, -15, 16)), rank=16, hermitian=True).cholesky(1e-15)
+    nearly = package.compress(np.diag(np.logspace(0, -15, 16)), rank=16, hermitian=True, balance=False).cholesky(1e-15)
     with pytest.raises(np.linalg.LinAlgError, match="singular"):
         nearly.inverse.sample(1)
 

@@ -213,6 +213,9 @@ def test_a_wrong_solution_never_comes_in_silence(tolerance):
     a, b = np.exp(-(np.subtract.outer(x, x) ** 2) / 2), gaussian(500)
     h, found = package.compress(a, tol=tolerance, hermitian=True), []
     for shift in np.logspace(1, -10, 12):
-        messages = warned(lambda shift=shift: found.append(h.factor(shift).solve(b)))
-        assert messages or error(found[-1], np.linalg.solve(a + shift * np.eye(500), b)) < 0.1
+        if messages := warned(lambda shift=shift: found.append(h.factor(shift))):
+            with pytest.raises(package.AccuracyError, match="no correct digit"):
+                found[-1].solve(b)
+        else:
+            assert error(found[-1].solve(b), np.linalg.solve(a + shift * np.eye(500), b)) < 0.1
         assert not messages or shift < 1e4 * tolerance

@@ -54,8 +54,8 @@ def test_which_system_is_solved(added):
             x = factors.solve(b, operator=operator, add_shift=asked)
         assert factors.report["shift_added"] == is_added and error((operator + is_added * shift) @ x, b) < 1e-9
     for operator in (k, a):
-        with pytest.warns(package.AccuracyWarning, match="was added.*add_shift=False"):
-            assert error((operator + shift) @ loose.solve(b, operator=operator), b) < 1e-9
+        with pytest.raises(ValueError, match="add_shift=False.*add_shift=True"):
+            loose.solve(b, operator=operator)
 
 
 def test_the_program_says_which_system_is_solved():
@@ -63,9 +63,10 @@ def test_the_program_says_which_system_is_solved():
     compress(a, "--tol 1e-2")
     np.save("b.npy", b)
     line = "solve A.h5 b.npy --matrix A.npy --output x.npy --shift"
-    for flags, shift, warned in [("1e-5", 1e-5, True), ("1e-5 --add-shift no", 0, False), ("1e-15", 1e-15, False)]:
+    refused(f"{line} 1e-5 --rtol 1e-12", 2, "--add-shift no", n=3)
+    for flags, shift in [("1e-5 --add-shift yes", 1e-5), ("1e-5 --add-shift no", 0), ("1e-15", 1e-15)]:
         report = hbs(f"{line} {flags} --rtol 1e-12", n=3)
-        assert report["shift_added"] == (shift > 0) and ("--add-shift no" in report["stderr"]) == warned
+        assert report["shift_added"] == (shift > 0) and not report["warnings"]
         assert error((a + shift * np.eye(300)) @ np.load("x.npy"), b) < 1e-11
     refused("solve A.h5 b.npy --add-shift yes --output x.npy", 2, "--add-shift needs the true operator")
     refused(f"{line} 1 --add-shift perhaps", 2, "perhaps")

@@ -65,11 +65,11 @@ def test_a_table_of_points_is_enough(n):
         formula("matern32", points, 0.1) + np.eye(900) / 100,
     )
     report = hbs(f"skeletonize {kernel} --shift 0.01 --tol 1e-8 --strong --output A.h5", n=n)
-    assert (report["verified"], report["products"], report["hermitian"]) == (False, 0, True)
-    assert "not verified" in report["stdout"] and report["stdout"].count("the points are") == 1
+    assert (report["verified"], report["products"], report["hermitian"]) == (True, 8, True)
+    assert "not verified" not in report["stdout"] and report["stdout"].count("the points are") == 1
     assert error(dense(), exact) < 1e-8
     assert hbs("factor A.h5", n=n)["log_abs_det"] == pytest.approx(np.linalg.slogdet(exact)[1], abs=1e-3)
-    assert hbs(f"skeletonize {kernel} --tol 1e-3 --verify --output B.h5", n=n)["verified"]
+    assert "not verified" in hbs(f"skeletonize {kernel} --tol 1e-3 --no-verify --output B.h5", n=n)["stdout"]
     # Another shift reads the entries again.
     refused("factor A.h5 --shift 1", 2, "reading them again")
     b = gaussian(900)

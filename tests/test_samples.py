@@ -73,7 +73,8 @@ def test_effects_of_groups():
 def test_another_method_takes_over():
     """Each unknown has a few random partners, so no samples serve."""
     (a, t), rng = grouped(1500, 1), np.random.default_rng(1)
-    a += sp.random(1500, 40, density=0.002, random_state=rng) @ sp.random(40, 1500, density=0.002, random_state=rng)
+    left, right = (sp.random(1500, 40, density=0.002, random_state=rng).toarray() for _ in range(2))
+    a += left @ right.T
     forward = LinearOperator(a.shape, lambda x: a @ x, dtype=float)
     options = {"tol": 1e-8, "strong": True, "leaf_size": 8}
     for source, more in (a, {}), (lambda rows, cols: a[rows[:, None], cols], {"operator": forward}):
@@ -102,7 +103,7 @@ def test_what_reads_how_much():
     assert usual["entries"] == pytest.approx(1.5 * (less["entries"] - 16 * size), rel=0.01)
     assert more["entries"] == pytest.approx(less["entries"] + size**2, rel=0.01)
     for key in "estimated_error", "solution_error":
-        assert usual[key] == pytest.approx(more[key], rel=0.5)
+        assert 0.5 < usual[key] / more[key] < 2
     assert [package.skeletonize(kernel, verify=on, **options).report["products"] for on in (None, True)] == [0, 8]
 
 

@@ -132,7 +132,7 @@ def test_entries_are_read_about_once_and_in_blocks():
         times[np.maximum(rows[:, None], cols), np.minimum(rows[:, None], cols)] = 1
         return example.entries(rows, cols)
 
-    report = package.skeletonize(entries, tol=1e-2, strong=True, **example.options).report
+    report = package.skeletonize(entries, tol=1e-2, strong=True, verify=False, **example.options).report
     # Python reads four more, for their type.
     assert report["entries"] == sum(calls) - 4 < 1.35 * times.sum() and np.mean(calls) > 2000
 
@@ -202,7 +202,7 @@ def test_limits_and_options():
         package.skeletonize(a, points, tol=1e-2, columns=50)
     for options, cause in [({"products": 100}, "no budget"), ({"tol": 0.1, "check": True}, "products")]:
         with pytest.raises(ValueError, match=cause):
-            package.skeletonize(a, points, **options)
+            package.skeletonize(lambda rows, cols: a[rows[:, None], cols], points, **options)
     same = [make(a, points=points, tol=1e-3, strong=True, **more) for make, more in
             [(package.compress, {"entries": True}), (package.skeletonize, {"operator": a})]]  # fmt: skip
     assert np.array_equal(same[0].toarray(), same[1].toarray()) and same[0].report["products"] == 8

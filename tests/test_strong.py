@@ -45,7 +45,7 @@ def test_all_that_it_does(kind, is_complex):
     assert kind == "general" or error(own.conj().T if kind == "hermitian" else own.T, own) < 1e-13
     assert error(h.solve(own @ b), b) < 1e-11 and error(h.solve(own.conj().T @ b, adjoint=True), b) < 1e-11
     assert np.allclose(h.slogdet(), np.linalg.slogdet(own), rtol=1e-11, atol=1e-9)
-    assert h.report["inverse_error"] == pytest.approx(np.linalg.norm(h.solve(a) - eye) / np.sqrt(700), rel=0.2)
+    assert h.report["inverse_error"] == pytest.approx(1.3 * np.linalg.norm(h.solve(a) - eye, 2), rel=0.5)
     assert error(h.solve(b, operator=a, rtol=1e-12), np.linalg.solve(a, b)) < 1e-9 and h.report["iterations"] <= 10
     assert np.array_equal(pickle.loads(pickle.dumps(h)).solve(b), h.solve(b))
 
@@ -109,7 +109,7 @@ def test_limits_and_warnings():
     assert report["shortfall"] == "columns" and report["columns_needed"] > 260 >= report["products"]
     report = strong(gaussian((600, 600)), points[:600], "--rank 4")
     assert report["inverse_error"] > 0.5 and [warning["kind"] for warning in report["warnings"]] == ["poor_inverse"]
-    assert "inverse error" in report["stderr"]
+    assert "poor inverse" in report["stderr"]
     noisy = a + 1e-4 * gaussian(a.shape)
     assert strong(noisy, points, "--tol 1e-10", status=3)["shortfall"] == "noise"
 

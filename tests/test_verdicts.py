@@ -75,18 +75,22 @@ def test_no_digit_is_judged_in_the_two_norm():
     condition = np.linalg.cond(dense())
     assert report["residual"] * condition < 0.1 < error(dense(), a) * condition
     assert "no_correct_digit" in kinds(hbs("factor A.h5 --output F.h5", n=3))
-    for call in (lambda: package.load_factorization("F.h5"), package.load("A.h5").inv):
-        with pytest.warns(package.AccuracyWarning, match="no correct digit"):
-            call()
+    with pytest.warns(package.AccuracyWarning, match="no correct digit"):
+        package.load_factorization("F.h5")
+    with pytest.raises(package.AccuracyError, match="no correct digit"):
+        package.load("A.h5").inv()
 
 
 def test_parts_of_an_operator_are_judged_in_the_two_norm():
     a = near_identity(2000)
-    a[0, 0] = 0.002
-    compress(a, "--rank 7 --hermitian")
     for operator in ("inverse = { matrix = 'A.h5' }", "sum = [{ matrix = 'A.h5' }, { inverse = { matrix = 'A.h5' } }]"):
         Path("c.toml").write_text(f"[operator]\n{operator}\n")
+        a[0, 0] = 0.5
+        compress(a, "--rank 7 --hermitian")
         assert "inner_compression" in kinds(hbs("compress c.toml --tol 1e-6 --output B.h5"))
+        a[0, 0] = 0.002
+        compress(a, "--rank 7 --hermitian")
+        refused("compress c.toml --tol 1e-6 --output B.h5", 1, "no correct digit")
 
 
 def test_an_exact_inverse_has_its_rounding():

@@ -49,7 +49,11 @@ class _Operator(Compiled):
             raise pickle.PicklingError("a matrix that is spread over MPI processes cannot be pickled; use save.")
         with tempfile.TemporaryDirectory() as folder:
             self._native.save(str(path := Path(folder, "pickled.h5")))
-            return _unpickled, (path.read_bytes(), isinstance(self, Matrix), self._rows.indices, self._rows.threads)
+            stored = path.read_bytes(), isinstance(self, Matrix), self._rows.indices, self._rows.threads
+        return _unpickled, stored, {key: self.report[key] for key in (*_OF_SOLVE, "log_det_error")}
+
+    def __setstate__(self, figures: dict[str, Any]) -> None:
+        self.report.update(figures)
 
 
 def _unpickled(stored: bytes, is_matrix: bool, indices: ArrayLike | None, threads: int) -> _Operator:
@@ -160,7 +164,7 @@ class Matrix(_Operator):
 
     def __copy__(self) -> Matrix:
         copy = Matrix(self._native, self._rows)
-        copy._factor_again = self._factor_again
+        copy._factor_again, copy.report = self._factor_again, dict(self.report)
         return copy
 
     def _given(self, shift: ArrayLike | None) -> NativeMatrix:

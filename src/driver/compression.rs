@@ -398,7 +398,7 @@ impl<T: Number> Compression<T> {
             (Err(error), Some(checkpoint)) => return Err(checkpoint.with_advice(error)),
             (matrix, checkpoint) => checkpoint.map_or(Ok(()), Checkpoint::finish).and(matrix)?,
         };
-        matrix.report_mut().products += self.balancing.products;
+        matrix.report_mut().products += self.balancing.products();
         let matrix = matrix.unbalanced(balance);
         Ok(self.watch.end(matrix, (columns, self.sampler.seed), &self.clock))
     }

@@ -69,7 +69,7 @@ pub(crate) fn save_sketch<T: Number>(
         scalar: T::NAME.into(),
         seed: sampler.seed,
         columns: checkpoint.columns(),
-        products: (checkpoint.columns() - checkpoint.resumed) * sides + balancing.products,
+        products: (checkpoint.columns() - checkpoint.resumed) * sides + balancing.products(),
         balanced: balancing.balance.is_some(),
         warnings: Warning::lost_symmetry(options, symmetry, T::COMPLEX).into_iter().collect(),
         ..Report::with_symmetry(sampler.symmetry, T::COMPLEX)

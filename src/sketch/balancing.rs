@@ -44,8 +44,11 @@ pub(crate) struct Balancing<T> {
     /// The most noise that scales may bring, if they were not asked for.
     tolerable: Option<f64>,
     /// The products so far, and the most in all.
-    pub products: usize,
+    products: usize,
     limit: usize,
+    /// Whether the caller has chosen the batches' width, and the products that this has cost beyond the watched ones.
+    has_width: bool,
+    surplus: usize,
 }
 
 impl<T: Number> Balancing<T> {
@@ -68,6 +71,8 @@ impl<T: Number> Balancing<T> {
             tolerable: None,
             products: 0,
             limit: BALANCING_PRODUCTS,
+            has_width: options.batch.is_some(),
+            surplus: 0,
         };
         if let Some(scales) = &options.balance_by {
             require!(options.balance != Some(true), "{BALANCE} finds scales, and some are given too; keep one.");
@@ -106,7 +111,13 @@ impl<T: Number> Balancing<T> {
 
     /// The most columns that the caller's next batch should have, since they may be in vain.
     pub fn widest(&self) -> usize {
-        self.round.as_ref().filter(|_| self.watched > 0).map_or(usize::MAX, |round| self.watched - round.columns)
+        let round = self.round.as_ref().filter(|_| self.watched > 0 && !self.has_width);
+        round.map_or(usize::MAX, |round| self.watched - round.columns)
+    }
+
+    /// The products that the scales have cost.
+    pub fn products(&self) -> usize {
+        self.products + self.surplus
     }
 
     /// The next vectors, which no sketch has.
@@ -139,10 +150,11 @@ impl<T: Number> Balancing<T> {
     /// Adds a batch to the round, and returns the round if it has so many columns now.
     fn gather(&mut self, batch: &Batch<T>, columns: usize) -> Option<Round<T>> {
         let mut round = self.round.take()?;
+        let width = batch.width().min(columns - round.columns);
         for ((sizes, blocks), side) in round.sizes.iter_mut().zip(&mut round.blocks).zip(&batch.sides) {
-            add_row_sizes(sizes, side[1].view());
+            add_row_sizes(sizes, side[1].view().subcols(0, width));
             for (to, from) in blocks.iter_mut().zip(side).filter(|_| columns <= COLUMNS) {
-                crate::dense::copy(to.widen(from.cols()), from);
+                crate::dense::copy(to.widen(width), from.view().subcols(0, width));
             }
         }
         round.columns += batch.width();
@@ -171,7 +183,7 @@ impl<T: Number> Balancing<T> {
         if !spreads.collect::<Vec<_>>().iter().any(is_uneven) {
             return false;
         }
-        self.products = watched * batch.sides.len();
+        (self.products, self.surplus) = (watched * batch.sides.len(), (round.columns - watched) * batch.sides.len());
         if batch.random && watched == COLUMNS {
             self.tolerable = self.tolerable.map(|noise| noise.max(NOISE[0] * self.noise(&round)));
             self.conclude(round);

@@ -142,7 +142,7 @@ impl<T: Number> Factorization<T> {
 
     /// Why it gives no solution or no determinant, for a user who is about to store it.
     pub(crate) fn lacks(&self) -> Vec<Warning> {
-        let refusals = [self.check_solution(), self.check_determinant()].into_iter().filter_map(Result::err);
-        refusals.filter_map(Warning::no_correct_digit).collect()
+        let refusal = self.check_solution().and_then(|()| self.check_determinant()).err();
+        refusal.and_then(Warning::no_correct_digit).into_iter().collect()
     }
 }

@@ -21,8 +21,8 @@ use crate::{Compression, Either, Error, Layout, Matrix, Mode, Number, Operator, 
 const FRACTIONS_SHARE: f64 = 0.03;
 /// A solve is exact for a matrix within about this share of the norm.
 const BACKWARD_ERROR: f64 = f64::EPSILON;
-/// An absolute error of a logarithm below this is rounding.
-const NEAR_IDENTITY: f64 = 1e-12;
+/// A logarithm whose absolute error is below this is never refused, however small it is itself.
+const NEAR_IDENTITY: f64 = 1e-10;
 /// The exponential of more than this, either way, is beyond the safe range of entries.
 const LARGEST_EXPONENT: f64 = 345.0;
 

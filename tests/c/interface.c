@@ -177,7 +177,7 @@ static void check_skeletons(hbs_operator op) {
     CHECK(hbs_compress(comm, &op, &options, &matrix) == HBS_OK && reported(matrix, "products") == 8 && !hbs_warnings());
     hbs_matrix_free(matrix);
     op.multiply = NULL, op.any_rows = 1, op.context = &op;
-    CHECK(hbs_skeletonize(comm, &op, &options, &matrix) == HBS_OK && reported(matrix, "verified") == 0);
+    CHECK(hbs_skeletonize(comm, &op, &options, &matrix) == HBS_OK && reported(matrix, "verified") == 1);
     REFUSED(hbs_factor(matrix, 0.5, 1, &factors), HBS_BAD_INPUT, "reading them again");
     CHECK(hbs_factor_from(matrix, &op, 0.5, 1, &factors) == HBS_OK);
     check_factors(factors, 0.5 + I);
