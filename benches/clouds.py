@@ -38,7 +38,11 @@ def cloud(name: str, size: int, axes: int, rng: np.random.Generator) -> Array:
 
 def norm(a: Array) -> float:
     """The 2-norm, to three digits."""
-    return float(svds(a, k=1, tol=1e-3, return_singular_vectors=False, v0=np.cos(np.arange(len(a)) ** 2))[0]) if a.any() else 0
+    return (
+        float(svds(a, k=1, tol=1e-3, return_singular_vectors=False, v0=np.cos(np.arange(len(a)) ** 2))[0])
+        if a.any()
+        else 0
+    )
 
 
 def whole(kernel: hbs.Kernel) -> Array:

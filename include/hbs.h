@@ -606,8 +606,8 @@ int hbs_eigenpairs(const struct hbs_matrix *matrix,
                    int64_t ld);
 
 /**
- * Like `hbs_factor`, for `hbs_iterate` or another iteration. A singular matrix is no error: it is factored with a tiny
- * shift more, and gets the warning "singular". Collective.
+ * Like `hbs_factor`, for `hbs_iterate` or another iteration, so `hbs_solve` refuses nothing. A singular matrix is no
+ * error: it is factored with a tiny shift more, and gets the warning "singular". Collective.
  */
 int hbs_precondition(const struct hbs_matrix *matrix,
                      double shift_re,
@@ -617,8 +617,8 @@ int hbs_precondition(const struct hbs_matrix *matrix,
 /**
  * Like `hbs_solve`, but with the true operator, by GMRES with the factorization as the preconditioner. `op` describes
  * the operator that was compressed; its points are not used. It gets all right-hand sides together, up to its
- * `batch`. The option "add-shift" says whether the factorization's shift is added to it; by default it is, unless the
- * first product shows that it has that already. `b` and `x` have its scalar,
+ * `batch`. The option "add-shift" says whether the factorization's shift is added to it; by default the first product
+ * tells, and where it cannot, that is an error unless `x` solves both systems. `b` and `x` have its scalar,
  * which may be complex where the factorization is real. The status is `HBS_NOT_CONVERGED` if the steps ran out or
  * the operator's noise stalled them; `x` is then the best that was found. It is that too if a singular system is
  * inconsistent. With a null space in the `extras`, `op` may be null: the compressed matrix is then the operator. Collective.
@@ -687,7 +687,7 @@ int hbs_truncate(const struct hbs_matrix *matrix, double tolerance, struct hbs_m
 
 /**
  * Factors A + (`shift_re` + i `shift_im`) I. If A is real and `shift_im` is not 0, the factorization and
- * its vectors are complex. See `hbs_warnings` before you rely on a solution. Collective.
+ * its vectors are complex. Its report has the errors of its answers. Collective.
  */
 int hbs_factor(const struct hbs_matrix *matrix,
                double shift_re,
@@ -713,7 +713,8 @@ int hbs_factor_with_diagonal(const struct hbs_matrix *matrix,
 int hbs_invert(const struct hbs_factorization *factorization, double tolerance, struct hbs_matrix **inverse);
 
 /**
- * Solves with the factored matrix or its conjugate transpose. `b` and `x` may be the same block. Collective.
+ * Solves with the factored matrix or its conjugate transpose. `b` and `x` may be the same block. The status is `HBS_FAILED`
+ * if the report's "solution_error" leaves no correct digit, unless the factorization is from `hbs_precondition`. Collective.
  */
 int hbs_solve(const struct hbs_factorization *factorization,
               int mode,
@@ -724,7 +725,8 @@ int hbs_solve(const struct hbs_factorization *factorization,
               int64_t ldx);
 
 /**
- * The determinant is (`sign[0]` + i `sign[1]`) exp(`log_abs`).
+ * The determinant is (`sign[0]` + i `sign[1]`) exp(`log_abs`). The status is `HBS_FAILED` if the report's
+ * "log_det_error" is above 1.
  */
 int hbs_determinant(const struct hbs_factorization *factorization, double *log_abs, double *sign);
 
@@ -794,8 +796,9 @@ void hbs_session_free(struct hbs_session *session);
 
 /**
  * Makes a matrix, or with `strong` a strong factorization, from the operator's `entries` alone. Its unknowns lie at its
- * points, or else in the order of a line. If it has a `multiply`, eight forward products verify the error; otherwise that
- * is only estimated, and the report's "verified" is 0. The rest is as in `hbs_compress`. Collective.
+ * points, or else in the order of a line. If it has a `multiply`, forward products verify the error. Otherwise all
+ * entries do if they are few, and else some of them give an estimate; the report's "verified" is then 0. The rest is as in
+ * `hbs_compress`. Collective.
  */
 int hbs_skeletonize(MPI_Comm comm,
                     const struct hbs_operator *op,
@@ -814,7 +817,7 @@ int hbs_skeletonize_f(int comm,
  * Like `hbs_skeletonize`, with the entries of a built-in kernel on the operator's points. `name` is "exponential",
  * "matern32", "matern52" or "gaussian", with the length as `parameter`; "helmholtz", with the wavenumber; or "laplace", with
  * 0. The `weights` of its columns and a `diagonal` to add have this process's rows and the operator's scalar, or are null.
- * Collective.
+ * A solve with "laplace" or "helmholtz" needs a diagonal, if only of zeros, or a shift. Collective.
  */
 int hbs_skeletonize_kernel(MPI_Comm comm,
                            const char *name,
@@ -838,8 +841,8 @@ int hbs_skeletonize_kernel_f(int comm,
                              struct hbs_matrix **matrix);
 
 /**
- * Like `hbs_factor`. A strong factorization from entries takes another shift only here, by reading those of `op` again. Its
- * points are not used. Collective.
+ * Like `hbs_factor`. A strong factorization from entries takes another shift only here, by reading those of `op` again. They
+ * must be the same as before. Its points are not used. Collective.
  */
 int hbs_factor_from(const struct hbs_matrix *matrix,
                     const struct hbs_operator *op,

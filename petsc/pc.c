@@ -20,7 +20,7 @@ static const char *const OPTIONS[][2] = {
     {"hermitian", "The matrix is Hermitian"},
     {"symmetric", "The matrix equals its transpose"},
     {"entries", "Use the entries; by default if the matrix has them"},
-    {"balance", "Scale the unknowns first"},
+    {"balance", "Scale the unknowns; by default if they are uneven"},
     {"leaf_size", "The most rows in a leaf"},
     {"columns", "The test vectors of the first round"},
     {"max_columns", "The most test vectors"},

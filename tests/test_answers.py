@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import shutil
 import warnings
 from pathlib import Path
 
@@ -13,7 +14,7 @@ import clouds
 import hbs as package
 import oracles
 from clouds import whole
-from harness import compress, hbs, large, refused, through
+from harness import TOP, compress, hbs, large, refused, through
 from oracles import error, gaussian
 
 pytestmark = pytest.mark.filterwarnings("ignore::hbs.AccuracyWarning")
@@ -76,7 +77,10 @@ def test_every_answer_is_refused_but_no_preconditioner():
         with pytest.raises(package.AccuracyError, match="no correct digit.*tol=1e-"):
             answer()
     assert h.cholesky(1e-5).sample(2).shape == (600, 2) and h.count_below(1e-2) == np.sum(np.linalg.eigvalsh(a) < 1e-2)
-    assert error(h.function("sqrt", 1e-6, shift=1e-5) @ np.eye(600) @ h.function("sqrt", 1e-6, shift=1e-5).toarray(), a) < 1e-5
+    assert (
+        error(h.function("sqrt", 1e-6, shift=1e-5) @ np.eye(600) @ h.function("sqrt", 1e-6, shift=1e-5).toarray(), a)
+        < 1e-5
+    )
     assert np.array_equal(h.preconditioner(1e-5).solve(b), f.inverse @ b)
     x = h.solve(b, operator=a, rtol=1e-5)
     assert error(x, np.linalg.solve(a, b)) < 3 * h.report["solution_error"] < 1e-2
@@ -106,7 +110,10 @@ def test_the_program():
     report = hbs("solve A.h5 b.npy --output x.npy", n=3)
     assert error(np.load("x.npy"), np.linalg.solve(a, b)) < report["solution_error"] < 0.1
     assert abs(report["log_abs_det"] - np.linalg.slogdet(a)[1]) < report["log_det_error"]
-    assert all(f"about {report[key]:.1e}".replace("e-0", "e-") in report["stdout"] for key in ("solution_error", "log_det_error"))
+    assert all(
+        f"about {report[key]:.1e}".replace("e-0", "e-") in report["stdout"]
+        for key in ("solution_error", "log_det_error")
+    )
 
 
 def test_a_shift_that_cannot_be_seen():
@@ -120,7 +127,9 @@ def test_a_shift_that_cannot_be_seen():
     assert error(k @ h.factor(1e-15).solve(k @ x, operator=k), k @ x) < 1e-10
 
 
-@pytest.mark.parametrize("change", [lambda a: a.__imul__(3), lambda a: a[:5].__imul__(1.001), lambda a: np.fill_diagonal(a, 2)])
+@pytest.mark.parametrize(
+    "change", [lambda a: a.__imul__(3), lambda a: a[:5].__imul__(1.001), lambda a: np.fill_diagonal(a, 2)]
+)
 def test_entries_that_have_changed(change):
     points, b = np.random.default_rng(0).random((1000, 2)), gaussian(1000)
     a = np.exp(-cdist(points, points) / 0.1)
@@ -184,7 +193,10 @@ def test_constraints_in_any_units(make, options, n):
         with warnings.catch_warnings():
             warnings.simplefilter("error")
             direct, estimate = h.solve(b), h.report["solution_error"]
-            errors = [error(x[-48:].reshape(8, 6)[:, :3] * radius * viscosity, exact) for x in (direct, h.solve(b, operator=a))]
+            errors = [
+                error(x[-48:].reshape(8, 6)[:, :3] * radius * viscosity, exact)
+                for x in (direct, h.solve(b, operator=a))
+            ]
         assert errors[0] < 3 * estimate < 0.03 and errors[1] < 1e-8 and h.report["iterations"] <= 8
 
 
@@ -199,7 +211,12 @@ def test_a_singular_kernel_needs_its_diagonal():
     for h in package.skeletonize(bare, tol=1e-12, strong=True), package.compress(bare, tol=1e-12).truncate(1e-11):
         assert error(h @ b, a @ b) < 1e-10 and error(h.factor(0).solve(b), np.linalg.solve(a, b)) < 1e-6
         assert error(h.factor(9).solve(b), np.linalg.solve(a + 9 * np.eye(400), b)) < 1e-6
-        for solve in h.solve, h.factor().solve, pickle.loads(pickle.dumps(h)).solve, lambda b, h=h: h.solve(b, operator=bare):
+        for solve in (
+            h.solve,
+            h.factor().solve,
+            pickle.loads(pickle.dumps(h)).solve,
+            lambda b, h=h: h.solve(b, operator=bare),
+        ):
             with pytest.raises(ValueError, match="needs its diagonal.*shift=0"):
                 solve(b)
         assert error(h.solve(b, operator=meant), np.linalg.solve(a, b)) < 1e-8
@@ -233,3 +250,13 @@ def test_the_flags_of_a_matrix_are_its_operator(make, source):
         report = hbs(f"solve A.h5 b.npy {flags} --output x.npy", n=2 if added is d else 1)
         assert error(np.load("x.npy"), np.linalg.solve(k + added * np.eye(600), b)) < 1e-8
         assert report["shift"] == [0, 0] and not report["added_diagonal"] and not report["warnings"]
+
+
+def test_the_first_example_is_plain():
+    shutil.copytree(TOP / "configs", "configs")
+    compressed = hbs("compress configs/run.toml --size 5000", n=2)
+    np.save("b.npy", np.ones(5000))
+    solved = hbs("solve bie.h5 b.npy --output x.npy", n=2)
+    assert compressed["verified"] and compressed["stdout"].startswith("Wrote bie.h5\n")
+    assert not compressed["stderr"] and not solved["stderr"]
+    assert error(np.load("x.npy"), np.full(5000, 4.0)) < solved["solution_error"] < 1e-7

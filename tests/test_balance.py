@@ -115,9 +115,10 @@ def test_a_graded_system_under_the_defaults(n, sides):
 
 def test_scales_do_not_depend_on_the_batch():
     a = graded(400)[0]
-    usual, narrow, wide = (package.compress(a, tol=1e-8, batch=batch) for batch in (None, 3, 20))
-    assert np.array_equal(usual.toarray(), narrow.toarray()) and np.array_equal(usual.toarray(), wide.toarray())
-    assert [h.report["products"] - usual.report["products"] for h in (narrow, wide)] == [2, 24]
+    usual = compress(a, "--tol 1e-8")["products"]
+    for batch, surplus in (3, 2), (20, 24):
+        assert compress(a, f"--tol 1e-8 --batch {batch}", "B.h5")["products"] == usual + surplus
+        assert datasets("A.h5") == datasets("B.h5")
 
 
 def test_noise_is_not_taken_for_small_rows():

@@ -1,5 +1,6 @@
 """Singular systems, consistent or not."""
 
+import re
 import warnings
 
 import numpy as np
@@ -60,8 +61,10 @@ def test_an_inconsistent_system(name, tol, share):
         h, b = package.compress(a, tol=tol, **options), a @ gaussian(len(a))
     b = b / np.linalg.norm(b) + share * np.linalg.svd(a)[0][:, -1]
     for given in [{"operator": a}, {"operator": a, "nullspace": null}] + [{"nullspace": null}] * (tol < share * 1e-3):
-        with pytest.warns(package.AccuracyWarning, match="inconsistent"):
+        with pytest.warns(package.AccuracyWarning, match="inconsistent") as told:
             x = h.solve(b, **given)
+        said = float(re.search(r"inconsistent: (\S+) of", str(told[-1].message))[1])
+        assert said == pytest.approx(share / np.linalg.norm(b), rel=0.06)
         assert (
             np.linalg.norm(a @ x - b) < 30 * share
             and h.report["solve_residual" if len(given) == 1 and "nullspace" in given else "true_residual"] > share / 2

@@ -70,6 +70,19 @@ def test_format_version_4(n):
         assert error(through("solve", b / d, file=file, n=n) / d, np.linalg.solve(a, b)) < 1e-4
 
 
+@pytest.mark.parametrize("n", [1, 3])
+def test_format_version_5(n):
+    d, b = 10.0 ** (np.arange(40) % 3), oracles.gaussian(40)
+    a = oracles.kernel(40) / np.outer(d, d)
+    shifted = a + 1e-4 * np.eye(40)
+    for name, matrix in {"v1-balanced": shifted, "v5-ulv": shifted, "v5-cholesky": a + a.T, "v5-skeleton": a}.items():
+        file = shutil.copy(DATA / f"{name}.h5", ".")
+        report = hbs(f"factor {file} --output F.h5", n=n)
+        assert report["balanced"] and report["log_abs_det"] == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-6)
+        for stored in file, "F.h5":
+            assert error(through("solve", b / d, file=stored, n=n) / d, np.linalg.solve(matrix, b / d) / d) < 1e-7
+
+
 def test_only_complex_symmetric_matrices_need_version_2():
     a = oracles.kernel(40, True)
     for matrix, version in [((a + a.T).real, 1), (a + a.T, 2)]:

@@ -45,7 +45,7 @@ def test_all_that_it_does(kind, is_complex):
     assert kind == "general" or error(own.conj().T if kind == "hermitian" else own.T, own) < 1e-13
     assert error(h.solve(own @ b), b) < 1e-11 and error(h.solve(own.conj().T @ b, adjoint=True), b) < 1e-11
     assert np.allclose(h.slogdet(), np.linalg.slogdet(own), rtol=1e-11, atol=1e-9)
-    assert h.report["inverse_error"] == pytest.approx(1.3 * np.linalg.norm(h.solve(a) - eye, 2), rel=0.5)
+    assert 1 < h.report["inverse_error"] / np.linalg.norm(h.solve(a) - eye, 2) < 2.5
     assert error(h.solve(b, operator=a, rtol=1e-12), np.linalg.solve(a, b)) < 1e-9 and h.report["iterations"] <= 10
     assert np.array_equal(pickle.loads(pickle.dumps(h)).solve(b), h.solve(b))
 

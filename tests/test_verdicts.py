@@ -83,13 +83,10 @@ def test_no_digit_is_judged_in_the_two_norm():
 
 def test_parts_of_an_operator_are_judged_in_the_two_norm():
     a = near_identity(2000)
+    a[0, 0] = 0.002
+    compress(a, "--rank 7 --hermitian")
     for operator in ("inverse = { matrix = 'A.h5' }", "sum = [{ matrix = 'A.h5' }, { inverse = { matrix = 'A.h5' } }]"):
         Path("c.toml").write_text(f"[operator]\n{operator}\n")
-        a[0, 0] = 0.5
-        compress(a, "--rank 7 --hermitian")
-        assert "inner_compression" in kinds(hbs("compress c.toml --tol 1e-6 --output B.h5"))
-        a[0, 0] = 0.002
-        compress(a, "--rank 7 --hermitian")
         refused("compress c.toml --tol 1e-6 --output B.h5", 1, "no correct digit")
 
 

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use hbs::faer::{MatMut, MatRef};
 use hbs::operator::{AnyOperator, Calling, coupling};
 use hbs::options::{COMPRESSION, PROGRESS};
-use hbs::{Comm, Either, Error, Layout, Meter, Mode, Options, Scalar, Sketch, c64};
+use hbs::{Comm, Either, Layout, Meter, Mode, Options, Scalar, Sketch, c64};
 use numpy::{Element, PyArray1, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use crate::convert::{filled, interruptible, raise, view};
+use crate::convert::{filled, interruptible, raise, raised, view};
 use crate::matrix::Matrix;
 use crate::options::settings;
 use crate::rows::Rows;
@@ -70,7 +70,7 @@ pub fn wrap<'a, T: Scalar + Element>(
             coupling(|| y.copy_from(view(&output)));
             Ok(())
         });
-        outcome.map_err(|error: PyErr| Error::Operator(format!("the operator raised {error}")))
+        outcome.map_err(|error| raised("operator", &error))
     };
     calling.wrap(layout, call)
 }
@@ -86,7 +86,7 @@ pub fn evaluate<T: Scalar + Element>(
         block.copy_from(view(&function.call1(py, (rows, cols))?.extract::<PyReadonlyArray2<'_, T>>(py)?));
         Ok(())
     });
-    outcome.map_err(|error: PyErr| Error::Operator(format!("the entries raised {error}")))
+    outcome.map_err(|error| raised("entries", &error))
 }
 
 fn through<T: Scalar + Element>(

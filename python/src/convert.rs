@@ -25,6 +25,15 @@ pub fn raise(error: Error) -> PyErr {
     }
 }
 
+/// The failure of a function of the user's. A Ctrl-C that came earlier is raised as that function begins.
+pub fn raised(function: &str, error: &PyErr) -> Error {
+    let text = format!("the {function} raised {error}");
+    match Python::attach(|py| error.is_instance_of::<PyKeyboardInterrupt>(py)) {
+        true => Error::Interrupted(text),
+        false => Error::Operator(text),
+    }
+}
+
 /// Does collective work without the interpreter's lock.
 pub fn released<R: Send>(py: Python<'_>, comm: &Comm, work: impl FnOnce() -> hbs::Result<R> + Send) -> PyResult<R> {
     comm.check_usable().and_then(|()| py.detach(work)).map_err(raise)

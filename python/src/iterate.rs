@@ -2,13 +2,13 @@
 
 use hbs::operator::Calling;
 use hbs::options::ITERATION;
-use hbs::{AnyFactorization, Either, Error, Extras, Iteration, Mode, Operator, Probes, Report, Scalar, c64, either};
+use hbs::{AnyFactorization, Either, Extras, Iteration, Mode, Operator, Probes, Report, Scalar, c64, either};
 use numpy::{Element, PyReadonlyArray2};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
 use crate::compress::wrap;
-use crate::convert::{filled, interruptible, raise, view};
+use crate::convert::{filled, interruptible, raise, raised, view};
 use crate::matrix::{Factorization, Matrix, messages};
 use crate::options::settings;
 
@@ -46,7 +46,7 @@ fn solve<'py, S: Scalar + Element>(factorization: &AnyFactorization, system: &Sy
                 let outcome = monitor
                     .iter()
                     .try_for_each(|monitor| Python::attach(|py| monitor.call1(py, (step, residual)).map(drop)));
-                outcome.map_err(|error| Error::Operator(format!("the callback raised {error}")))
+                outcome.map_err(|error| raised("callback", &error))
             };
             let mut extras = Extras::default();
             (extras.guess, extras.nullspace, extras.callback) = (guess, nullspace, Some(&callback as _));

@@ -76,7 +76,8 @@ unsafe fn from_entries(
 
 /// Makes a matrix, or with `strong` a strong factorization, from the operator's `entries` alone. Its unknowns lie at its
 /// points, or else in the order of a line. If it has a `multiply`, forward products verify the error. Otherwise all
-/// entries do if they are few, and else some of them give an estimate; the report's "verified" is then 0. The rest is as in `hbs_compress`. Collective.
+/// entries do if they are few, and else some of them give an estimate; the report's "verified" is then 0. The rest is as in
+/// `hbs_compress`. Collective.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hbs_skeletonize(
     comm: MPI_Comm,

@@ -111,6 +111,8 @@ impl Warning {
     /// The refusal of an answer, for a user who has not asked for one yet.
     pub(crate) fn no_correct_digit(refusal: Error) -> Option<Self> {
         if let Error::Accuracy(message) = refusal {
+            // The matrix may have been built in another language than the one that loads it.
+            let message = spelled(&message, |_, value| format!("a tolerance of {}", value.unwrap_or_default()));
             Some(Self::new(WarningKind::NoCorrectDigit, &message))
         } else {
             None

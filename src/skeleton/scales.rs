@@ -27,8 +27,9 @@ const ROUGH: f64 = 1.5;
 /// No quadrature is this far from symmetric.
 const GROSS: f64 = 2e-2;
 
-/// Unknowns whose roots differ by no more than this count as even, and errors are measured without scales.
-const EVEN: f64 = 4.0;
+/// Unknowns whose roots differ by no more than this count as even: scales would hardly change an error, and
+/// would double the products of a check.
+const EVEN: f64 = 16.0;
 /// The scales are put on the rows or on the columns alone if that lowers the norm of the coarse sample by this factor.
 const ONE_SIDED: f64 = 1.25;
 

@@ -284,7 +284,7 @@ static void check_extras(hbs_operator op) {
     double scales[LD], residuals[20], trace[2], exact[2], error;
     int64_t last = 0;
     Z b[LD], x[LD], back[LD];
-    for (int i = 0; i < LD; i++) b[i] = cexp(I * (i + process)), x[i] = b[i] / 2, scales[i] = 1 + i % 2;
+    for (int i = 0; i < LD; i++) b[i] = cexp(I * (i + process)), x[i] = b[i] / 2, scales[i] = 1 + i % 2 / 4.0;
     op.balance = scales;
     CHECK(hbs_compress(comm, &op, &(hbs_options){.rank = 1, .leaf_size = 10, .threads = 1}, &matrix) == HBS_OK);
     CHECK(reported(matrix, "balanced") == 1 && hbs_precondition(matrix, 0, 0, &factors) == HBS_OK);

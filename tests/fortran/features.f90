@@ -110,8 +110,10 @@ program features
   iteration%extras = c_loc(extras)
   call expect(hbs_iterate(factors, op, iteration, HBS_FORWARD, two, omega, rows, y, rows) == HBS_OK)
   call expect(iteration%iterations == 0)
-  call expect(hbs_trace_solve(factors, smaller, probes=two, seed=two, trace=product_trace, standard_error=scatter) == HBS_OK)
-  call expect(scatter == 0 .and. abs(product_trace - nint(real(product_trace))) < 1d-6 .and. real(product_trace) >= rows)
+  call expect(hbs_trace_solve(factors, smaller, probes=two, seed=two, trace=product_trace, standard_error=scatter) == HBS_FAILED)
+  call expect(hbs_factor(matrix, 0d0, 0d0, factors) == HBS_OK)
+  call expect(hbs_trace_solve(factors, matrix, probes=two, seed=two, trace=product_trace, standard_error=scatter) == HBS_OK)
+  call expect(scatter == 0 .and. abs(product_trace - nint(real(product_trace))) < 1d-6 .and. real(product_trace) > rows - 0.5d0)
 
   multiplied = 0
   op%entries = c_funloc(evaluate)
