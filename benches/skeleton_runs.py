@@ -55,9 +55,8 @@ def answer_errors() -> None:
             given = [(getattr(run, key), run.report[f"{key}_error"]) for run in own if getattr(run, key) is not None]
             errors, estimates = np.transpose(given)
             ratios = np.percentile(estimates / np.maximum(errors, 1e-16), [0, 50]).round(1)
-            print(
-                f"  {key}: {len(given)} given, off by at most {max(errors):.2g}; least and median estimate over that {ratios}"
-            )
+            print(f"  {key}: {len(given)} given, off by at most {max(errors):.2g}")
+            print(f"  the least and the median of the estimate over the error: {ratios}")
 
 
 def _sphere(size: int) -> str:

@@ -119,7 +119,8 @@ def test_the_same_bits_for_an_uneven_cloud(check):
     rng = np.random.default_rng(2)
     np.save("P.npy", clouds.cloud("towns", 1000, 2, rng))
     np.save("w.npy", 10 ** (3 * rng.random(1000)))
-    line = f"skeletonize --kernel matern32 --length 0.2 --points P.npy --weights w.npy --shift 1 --tol 1e-5 --strong {check}"
+    source = "--kernel matern32 --length 0.2 --points P.npy --weights w.npy --shift 1"
+    line = f"skeletonize {source} --tol 1e-5 --strong {check}"
     results = []
     for n in 1, 3, 5, 13:
         report = hbs(f"{line} --leaf-size 12 --output A.h5", n=n)

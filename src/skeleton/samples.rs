@@ -35,7 +35,9 @@ fn diameter(bounds: &[f64]) -> f64 {
 
 /// The square of the gap between some bounds and others.
 fn square_gap(bounds: &[f64], others: impl Iterator<Item = [f64; 2]>) -> f64 {
-    let along = |([low, high], [from, to]): (&[f64; 2], [f64; 2])| (low - to).max(from - high).max(0.0).powi(2);
+    // Nothing is NaN, which `f64::max` takes time to allow for.
+    let max = |a: f64, b: f64| if a > b { a } else { b };
+    let along = |([low, high], [from, to]): (&[f64; 2], [f64; 2])| max(max(low - to, from - high), 0.0).powi(2);
     bounds.as_chunks().0.iter().zip(others).map(along).sum()
 }
 
@@ -139,18 +141,14 @@ impl<'a> Sampler<'a> {
     /// Halves cells until there are enough. Returns whether it has had the pages for that.
     fn refine(&self, search: &mut Search<'_>) -> bool {
         let Some(atlas) = &self.geometry.atlas else { return true };
-        let (axes, reach, mut part) = (atlas.axes, (diameter(&search.bounds) / 2.0).powi(2), Vec::new());
+        let (axes, reach) = (atlas.axes, (diameter(&search.bounds) / 2.0).powi(2));
         loop {
             while let Some(&place) = search.unrated.last() {
                 let Cell { node, origin, .. } = search.cells[place];
                 if node.len > 1 {
                     let Some(page) = self.page(atlas, &node) else { return false };
-                    let bounds = if node.is_leaf() {
-                        bounds_of(&page[(2 + node.start - origin) * axes..][..node.len * axes], axes, &mut part);
-                        &part[..]
-                    } else {
-                        page
-                    };
+                    let middle = if node.is_leaf() { node.start - origin + node.len.div_ceil(2) } else { 0 };
+                    let bounds = &page[2 * axes * middle..][..2 * axes];
                     let mut gap = square_gap(bounds, search.bounds.as_chunks().0.iter().copied());
                     if gap < reach {
                         let to_point = |point: &[f64]| square_gap(bounds, point.iter().map(|&x| [x, x]));

@@ -1,5 +1,7 @@
 //! The points of the unknowns and the bounds of the nodes, in pages that other processes can ask for.
 
+use std::ops::Range;
+
 use faer::MatRef;
 
 use crate::Node;
@@ -7,10 +9,12 @@ use crate::comm::Partition;
 use crate::scalar::binade;
 
 /// Where the unknowns lie. Each of this process's nodes has its bounds, as the least and the largest coordinate along each
-/// axis, and a leaf has its points after them.
+/// axis. After them a leaf has those of the parts into which halving cuts it, each at the place where its second half begins.
 pub(crate) struct Atlas {
     pub axes: usize,
     pub pages: Vec<Vec<f64>>,
+    /// This process's, one after the other.
+    points: Vec<f64>,
 }
 
 /// Of points that lie one after the other.
@@ -22,29 +26,42 @@ pub(crate) fn bounds_of(points: &[f64], axes: usize, to: &mut Vec<f64>) {
     }
 }
 
+/// Writes the bounds of this part of a leaf into the leaf's page, and those of its own parts.
+fn write_parts(points: &[f64], axes: usize, part: Range<usize>, page: &mut [f64], bounds: &mut Vec<f64>) {
+    if part.len() > 1 {
+        let middle = part.start + part.len().div_ceil(2);
+        bounds_of(&points[part.start * axes..part.end * axes], axes, bounds);
+        page[2 * axes * middle..][..2 * axes].copy_from_slice(bounds);
+        for half in [part.start..middle, middle..part.end] {
+            write_parts(points, axes, half, page, bounds);
+        }
+    }
+}
+
 impl Atlas {
     /// The points are in the order of the tree. Collective.
     pub fn new(partition: &Partition, points: MatRef<'_, f64>) -> Self {
         let unit = binade(partition.comm.reduce(crate::dense::largest(points), f64::max));
         let (axes, mut pages) = (points.ncols(), partition.states::<Vec<f64>>());
+        let points: Vec<f64> = points.row_iter().flat_map(|row| row.iter()).map(|x| x / unit).collect();
         partition.up(&mut pages, |node, page, children: Option<[Vec<f64>; 2]>| {
             if let Some([left, right]) = children {
                 let widen = |(at, (a, b)): (usize, (f64, f64))| if at % 2 == 0 { a.min(b) } else { a.max(b) };
                 *page = left.into_iter().zip(right).enumerate().map(widen).collect();
             } else {
-                let rows = partition.local(node).flat_map(|row| points.row(row).iter());
-                let own: Vec<f64> = rows.map(|x| x / unit).collect();
-                bounds_of(&own, axes, page);
-                page.extend(own);
+                let own = &points[partition.local(node).start * axes..][..node.len * axes];
+                bounds_of(own, axes, page);
+                page.resize(2 * axes * node.len.max(1), 0.0);
+                write_parts(own, axes, 0..node.len, page, &mut Vec::new());
             }
             page[..2 * axes].to_vec()
         });
-        Self { axes, pages }
+        Self { axes, pages, points }
     }
 
     /// Those of one of this process's leaves, one after the other.
     pub fn points_of(&self, partition: &Partition, leaf: &Node) -> Vec<f64> {
-        self.pages[partition.slot(leaf)][2 * self.axes..].to_vec()
+        self.points[partition.local(leaf).start * self.axes..][..leaf.len * self.axes].to_vec()
     }
 
     /// The points at these places among those of a box.
