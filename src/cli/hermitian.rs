@@ -19,7 +19,7 @@ pub(super) fn sample(run: Run, flags: &Sample) -> Result<u8> {
     let root = flags.added.cholesky(&run, &header)?;
     let report = either!(root, root => {
         let root = if flags.inverse { run.clock.time("check", || root.inverse())? } else { root };
-                root.check_samples(flags.count)?;
+        root.check_samples(flags.count)?;
         let mut samples = Block::tall(root.layout().rows(), flags.count);
         run.clock.time("apply", || root.sample(flags.seed, samples.view_mut()))?;
         run.warn(&root.warnings());
