@@ -64,7 +64,7 @@ TEXTS = {
 }
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_text(read, encoding):
     for text, expected in TEXTS.items():
         Path("mes données.csv").write_bytes(text.encode(encoding))
@@ -78,6 +78,7 @@ REFUSALS = [
     ("x.csv", "1.0,2\n3\n4,5\n", "line 2"),
     ("x.csv", "1.0,,2\n3,4,5\n4,5,6\n", "empty cell"),
     ("x.txt", "1\n#N/A\n3\n4\n", "line 2"),
+    ("x.csv", "town,load\nBern,#DIV/0!\nRome,1.5\nOslo,2.5\n", "line 2"),
     ("x.txt", "1.0e+03 *\n1\n2\n3\n", "line 1"),
     ("x.txt", "~1\n2\n3\n4\n", "line 1"),
     ("x.csv", "ca. 1,2.5\n1,2.0\n3,4\n5,6\n", "line 1"),
@@ -180,3 +181,18 @@ def test_the_attribute_size_settles_a_wide_sketch():
         file.attrs["size"] = 20
     hbs("compress --sketch S.h5 --hermitian --rank 20 --output A.h5")
     assert error(dense(), a) < 1e-14
+
+
+def test_text_that_is_not_utf_8(read):
+    Path("x.csv").write_bytes("Größe;µ\nÅ;1,5\nÜ1;0,25\nété;-3\n".encode("cp1252"))
+    assert error(read("x.csv"), X[:, 0]) < 1e-14
+    Path("x.csv").write_bytes("\ufeff1.5\n0.25\n-3".encode("utf-16-be"))
+    assert error(read("x.csv"), X[:, 0]) < 1e-14
+    for text, encoding, cause in (
+        ("1,–1.5\n2,–2.5\n3,–3e5", "cp1252", "not UTF-8"),
+        ("1\n2\n3", "utf-16-be", "order mark"),
+    ):
+        Path("x.csv").write_bytes(text.encode(encoding))
+        refused("apply A.h5 x.csv --output y.npy", 2, cause)
+    Path("c.toml").write_bytes('# Größe\noutput = "#été.h5"'.encode("cp1252"))
+    refused("compress c.toml --problem bie --size 9 --rank 2", 2, "line 2 is not UTF-8")

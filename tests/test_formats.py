@@ -333,3 +333,69 @@ for name, objects in files.items():
     pattern = np.r_[1211216, 12, 12, np.count_nonzero(Z), (Z != 0).sum(axis=1), Z.nonzero()[1]]
     Path("wide").write_bytes(pattern.astype(">i8").tobytes() + Z[Z != 0].astype(">c16").tobytes())
     check("wide", Z)
+
+
+def petsc_file(a, encode, after=b""):
+    pattern = np.r_[1211216, a.shape, np.count_nonzero(a), (a != 0).sum(axis=1), a.nonzero()[1]]
+    Path("a.dat").write_bytes(pattern.astype(">i4").tobytes() + encode(a[a != 0]) + after)
+
+
+def doubles(values):
+    return values.astype(values.dtype.newbyteorder(">")).tobytes()
+
+
+def quadruples(values):
+    bits = values.view("u8").tolist()
+    wide = [b >> 63 << 127 | ((b >> 52 & 0x7FF) + 15360) << 112 | (b & (1 << 52) - 1) << 60 for b in bits]
+    return b"".join(number.to_bytes(16, "big") for number in wide)
+
+
+STENCIL = 4 * np.eye(12) - np.eye(12, k=1) - np.eye(12, k=-1)
+
+
+def test_petsc_in_other_precisions():
+    full = np.random.default_rng(0).random((12, 12))
+    for a in full, STENCIL:
+        for values in a, a + 0j, a + 1j * a.T:
+            petsc_file(values, lambda x: doubles(x.astype("c8" if x.dtype.kind == "c" else "f4")))
+            refuse("a.dat", "single precision")
+            petsc_file(values, quadruples)
+            refuse("a.dat", "quadruple precision")
+    for a in STENCIL / 128, STENCIL / 3, full.astype("f4").astype(float), np.round(full * 2**15) / 2**15, full * 1e-30j:
+        petsc_file(a, doubles)
+        check("a.dat", a)
+
+
+def test_petsc_with_bytes_at_the_end():
+    real_vector = np.array([1211214, 3], ">i4").tobytes() + doubles(np.ones(3))
+    for a in STENCIL, STENCIL * (1 + 2j):
+        for after in b"\n", b"more bytes", bytes(1000), 4 * real_vector:
+            petsc_file(a, doubles, after)
+            check("a.dat", a)
+    petsc_file(STENCIL * (1 + 2j), lambda values: doubles(values)[:-100])
+    refuse("a.dat", "truncated")
+
+
+@pytest.mark.parametrize("block", [1, 3])
+def test_a_triangle_from_petsc_needs_a_word(block):
+    half, places = np.random.default_rng(0).random((12, 12)) * (1 + 1j), np.arange(12) // block
+    a = half + half.conj().T + 9 * np.eye(12)
+    petsc_file(upper := a * (places >= places[:, None]), doubles)
+    refuse("a.dat", "upper triangle", "--symmetric", "a.dat:triangular")
+    check("a.dat:triangular", upper)
+    check("a.dat:mat:symmetric", np.triu(a) + np.triu(a, 1).T)
+    hbs("compress --matrix a.dat --hermitian --tol 1e-2 --output A.h5", n=2)
+    np.save("b.npy", a.sum(axis=1))
+    hbs("solve A.h5 b.npy --matrix a.dat --output x.npy")
+    assert np.load("x.npy") == pytest.approx(np.ones(12))
+
+
+@pytest.mark.parametrize(
+    "mark", [b"HDF5-based Julia Data Format, version 0.2.0", b"Julia data file (HDF5), version 0.1"]
+)
+def test_julia_stores_by_columns(mark):
+    with h5py.File("a.jld2", "w", userblock_size=512) as file:
+        file["A"] = A.T
+    with open("a.jld2", "r+b") as file:
+        file.write(mark)
+    check("a.jld2", A, n=2)

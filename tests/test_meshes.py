@@ -139,3 +139,66 @@ def test_the_program():
     with h5py.File("A.h5") as stored:
         assert stored.attrs["size"] == 120
     assert "choose with --points-at" in compress(np.eye(4), f"--rank 3 --points {SAMPLES}/gmsh.stl")["stderr"]
+
+
+XYZ = "0 0 0\n6 0 0\n6 6 0\n0 0 12\n"
+VERTICES, SIDES, FACES = np.loadtxt(XYZ.splitlines()), [[3, 0, 0], [6, 3, 0]], [[4, 2, 0], [4, 2, 4]]
+GRID = "# vtk DataFile Version 4.2\n\nASCII\nDATASET UNSTRUCTURED_GRID\n{}POINTS 4 float\n" + XYZ
+PLY = "ply\nformat ascii 1.0\nelement vertex 4\n" + "".join(f"property float {axis}\n" for axis in "xyz")
+OBJ = "".join(f"v {line}\n" for line in XYZ.splitlines())
+GMSH = "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n"
+STRIPS = "element tristrips 1\nproperty list int int vertex_indices\nend_header\n"
+EDGES = "element edge 2\nproperty int vertex1\nproperty uchar red\nproperty int vertex2\nend_header\n"
+FIELDS = (
+    "FIELD f 3\nmask 1 3 bit\n1 0 1\nany 1 2 variant\n6 1\n13 a%20b\nv 2 1 int\n1 2\nMETADATA\nCOMPONENT_NAMES\n\nv\n\n"
+)
+NODES = "4\n1 0 0 0 0 1\n2 6 0 0 1 1 0.5\n3 6 6 0 2 1 0.5 0.5\n4 0 0 12 3 1\n"
+SMALL = {
+    "polyhedron.vtk": (
+        GRID.format("") + "CELLS 1 18\n17 4 3 0 1 2 3 0 1 3 3 0 2 3 3 1 2 3\nCELL_TYPES 1\n42\n",
+        [[3, 1.5, 3]],
+    ),
+    "cloud.vtk": (GRID.format(""), VERTICES),
+    "fields.vtk": (GRID.format(FIELDS), VERTICES),
+    "names.vtk": (
+        GRID.format("") + "METADATA\nCOMPONENT_NAMES\nx\n\nz\n\nCELLS 1 4\n3 0 1 2\nCELL_TYPES 1\n5\n",
+        FACES[:1],
+    ),
+    "curve.obj": (OBJ + "l 1 2/1 -2\n", SIDES),
+    "exported.txt": ("o part\n" + OBJ + "f 1 2 3\nf 2 3 4\n", FACES),
+    "curve.ply": (PLY + EDGES + XYZ + "0 9 1\n1 9 2\n", SIDES),
+    "strips.ply": (PLY + STRIPS + XYZ + "8 0 1 2 3 -1 2 1 0\n", [*FACES, FACES[0]]),
+    "cloud.msh": (GMSH + "$Nodes\n1\n7 1 2 3\n$EndNodes\n", [[1, 2, 3]]),
+    "parametric.msh": (
+        f"{GMSH}$ParametricNodes\n{NODES}$EndParametricNodes\n$Elements\n1\n1 2 0 2 3 4\n$EndElements\n",
+        FACES[1:],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_small_meshes_of_every_kind(name):
+    Path(name).write_text(SMALL[name][0])
+    assert np.array_equal(package.read_points(name), SMALL[name][1])
+
+
+def test_gmsh_volumes_of_high_order():
+    orders = range(3, 11)
+    tetrahedra = zip(range(79, 84), (4 + 6 * (p - 1) for p in orders[3:]), strict=True)
+    boxes = zip(range(99, 106), (8 + 12 * (p - 1) for p in orders[:-1]), strict=True)
+    prisms = zip(range(106, 111), ((p + 1) ** 2 * (p + 2) // 2 for p in orders[2:-1]), strict=True)
+    hollow_prisms = zip(range(111, 118), (6 + 9 * (p - 1) for p in orders[:-1]), strict=True)
+    pyramids = zip(range(118, 125), (sum(k * k for k in range(p + 2)) for p in orders[:-1]), strict=True)
+    hollow_pyramids = zip(range(125, 132), (5 + 8 * (p - 1) for p in orders[:-1]), strict=True)
+    counts = dict([*tetrahedra, *boxes, *prisms, *hollow_prisms, *pyramids, *hollow_pyramids])
+    nodes = "".join(f"{tag} {tag} 0 0\n" for tag in range(600))
+    cells = "".join(f"1 {kind} 0 {' '.join(map(str, range(count)))}\n" for kind, count in counts.items())
+    Path("m.msh").write_text(f"{GMSH}$Nodes\n600\n{nodes}$EndNodes\n$Elements\n{len(counts)}\n{cells}$EndElements\n")
+    assert package.read_points("m.msh")[:, 0].tolist() == [(count - 1) / 2 for count in counts.values()]
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_a_mesh_of_ansys_is_named(binary):
+    meshio.Mesh(VERTICES, [("tetra", [[0, 1, 2, 3]])]).write("m.msh", "ansys", binary=binary)
+    with pytest.raises(ValueError, match="ANSYS"):
+        package.read_points("m.msh")

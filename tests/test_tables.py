@@ -7,10 +7,11 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 
 import hbs as package
 import writers
-from harness import compress, hbs, refused
+from harness import compress, dense, hbs, refused
 from oracles import bisection_order, error, gaussian
 
 B = np.array([[1.5, -2], [2.5, 4], [3.5, 0.25]])
@@ -152,3 +153,56 @@ def test_a_row_of_totals_among_points():
     Path("p.csv").write_text("name,x,y\nfirst,1.5,2.5\nsecond,3.5,0.5\nTotal:,5.0,3.0\n")
     with pytest.warns(package.AccuracyWarning, match='last row, "Total:"'):
         assert package.read_points("p.csv").shape == (3, 2)
+
+
+KERNEL = "skeletonize --kernel exponential --length 2 --points p.csv --tol 1e-12 --output A.h5"
+
+
+@pytest.mark.parametrize(
+    "header, columns, options",
+    [
+        *((f"{header}\n", [XYZ], "") for header in ("easting,northing,z", "x1,x2,y", "0,1,2")),
+        ("x,y,depth\n", [XYZ], "--point-columns x,y,depth"),
+        ("id,x,y,z,Red,green,blue,nx,ny,normal_z\n", [IDS, XYZ, COLOURS, XYZ[::-1]], ""),
+        ("", [IDS, XYZ], ""),
+        ("id,x,y,z\n", [1.0 * IDS, XYZ], ""),
+        ("0,1\n", [XYZ[:, :2]], "--size 40"),
+    ],
+)
+def test_the_coordinates_of_a_kernel(header, columns, options):
+    table(header, *columns)
+    points = XYZ[:, : 2 if "size" in options else 3]
+    assert not hbs(f"{KERNEL} {options}", n=2)["stderr"].count("coordinates")
+    assert error(dense(), np.exp(-cdist(points, points) / 2)) < 1e-11
+
+
+@pytest.mark.parametrize(
+    "header, columns, cause",
+    [
+        ("x,y,depth\n", [XYZ], "--point-columns x,y"),
+        ("x,y,z,t\n", [XYZ, COLOURS[:, 0]], "under t"),
+        ("x,y,r\n", [XYZ], "under r"),
+        ("", [XYZ, COLOURS], "--point-columns 0,1,2"),
+        ("day,depth\n", [IDS, XYZ[:, 0]], "counts the rows"),
+        ("", [XYZ.T], "Transpose"),
+        ("0,1\n", [XYZ[:, :2]], "pandas"),
+        ("0\n", [XYZ[:, :1]], "pandas"),
+    ],
+)
+def test_a_kernel_guesses_no_coordinate(header, columns, cause):
+    table(header, *columns)
+    refused(KERNEL, 2, cause, n=2)
+
+
+def test_the_heading_of_pandas_over_other_tables():
+    table("0,1,2\n", XYZ)
+    assert np.array_equal(package.read_points("p.csv"), XYZ)
+    ordered_by(XYZ, "--points p.csv")
+    hbs("apply A.h5 p.csv --output y.npy")
+    assert error(np.load("y.npy"), XYZ) < 1e-13
+    ordered_by(np.r_[[[0, 1, 2]], XYZ], "--points p.csv")
+    table("0,1,2\n", XYZ[:3])
+    hbs("compress --matrix p.csv --tol 1e-13 --output A.h5")
+    assert error(dense(), XYZ[:3]) < 1e-13
+    table("0\n", XYZ[:3, 0])
+    refused("apply A.h5 p.csv --output y.npy", 2, "4 rows", "pandas")

@@ -11,23 +11,9 @@ use crate::comm::show_bytes;
 use crate::driver::save_sketch;
 use crate::error::require;
 use crate::io::Output;
-use crate::options::{BALANCE_BY, Name, PER_POINT, POINTS, Value};
+use crate::options::{Name, PER_POINT, POINTS, Value};
 use crate::source::{Inner, Job, Opened, Outline, Prepared};
 use crate::{Report, Result, Warning, either};
-
-/// Checks the outputs against each other and the inputs. Collective.
-pub(super) fn check_outputs(run: &Run, config: &Config, outputs: &[&Path]) -> Result<()> {
-    run.check_distinct(outputs, |same| {
-        let named = |path: &Option<std::path::PathBuf>| path.as_deref().is_some_and(same);
-        named(&config.points())
-            || named(&config.settings.get(BALANCE_BY))
-            || config.spec().any(&|spec| {
-                [&spec.matrix, &spec.schur, &spec.sketch, &spec.plugin, &spec.add_diagonal, &spec.weights]
-                    .into_iter()
-                    .any(named)
-            })
-    })
-}
 
 /// Collective.
 fn print_plan(run: &Run, Prepared { outline, demand, .. }: &Prepared<'_>) {
@@ -66,8 +52,6 @@ pub(super) fn skeletonize(run: Run, config: &Config) -> Result<u8> {
 fn make(mut run: Run, config: &Config, skeletonizes: bool) -> Result<u8> {
     let options = config.options()?;
     run.context.tolerance = options.asked_tolerance();
-    let outputs: Vec<&Path> = config.output.iter().chain(&options.keep_sketch).map(|path| path.as_path()).collect();
-    check_outputs(&run, config, &outputs)?;
     let output = (!config.dry_run).then(|| Output::new(&run.comm, config.output()?)).transpose()?;
     if let Some(path) = options.keep_sketch.as_deref().filter(|_| !config.dry_run) {
         prepare_to_save(&mut run, path)?;
@@ -105,7 +89,6 @@ pub(super) fn sketch(mut run: Run, config: &Config) -> Result<u8> {
         "a sketch cannot be sketched; give the operator, and --resume to add columns."
     );
     let path = config.output()?;
-    check_outputs(&run, config, &[path])?;
     prepare_to_save(&mut run, path)?;
     let opened = Opened::new(&run, config.spec())?;
     let symmetry = opened.symmetry(options.hermitian, options.symmetric);

@@ -9,8 +9,9 @@ use super::args::{Common, Compress, Sampling, Solve, Source};
 use super::flags::{OfCompress, Table, keyed};
 use crate::error::{bad_input, require};
 use crate::io::formats::{Choice, read_text};
-use crate::options::{BALANCE, BALANCE_BY, PER_POINT, POINTS, RANK, Settings, TOL, Value};
+use crate::options::{BALANCE, BALANCE_BY, HERMITIAN, PER_POINT, POINTS, RANK, SYMMETRIC, Settings, TOL, Value};
 use crate::source::{Context, Problem, Spec, rebase, written_scalar};
+use crate::symmetry::Symmetry;
 use crate::{Options, PointsAt, Result, c64};
 
 /// All settings of `compress`, `skeletonize` and `sketch`.
@@ -21,6 +22,9 @@ pub(super) struct Config {
     /// The library's options.
     #[serde(skip)]
     pub settings: Settings,
+    /// The file that it was read from.
+    #[serde(skip)]
+    pub file: Option<PathBuf>,
     pub output: Option<PathBuf>,
     add_diagonal: Option<PathBuf>,
     #[serde(deserialize_with = "column_list")]
@@ -156,7 +160,7 @@ impl Config {
         operator.rebase(folder);
         rebase(folder, [&mut config.output, &mut config.report]);
         config.settings.rebase(folder);
-        Ok(config)
+        Ok(Self { file: Some(path.into()), ..config })
     }
 
     /// A config, if there is one, with the source laid over its operator.
@@ -215,7 +219,11 @@ impl Config {
 
     /// Tells a run what is known of its unknowns.
     pub fn describe(&self, context: &mut Context) {
-        let choice = Choice { columns: self.point_columns.clone(), at: self.points_at, prefers_faces: false };
+        let is_strict = self.spec().any(&|spec| spec.kernel.is_some());
+        let choice =
+            Choice { columns: self.point_columns.clone(), at: self.points_at, prefers_faces: false, is_strict };
+        let symmetry = Symmetry::new(self.settings.is_on(HERMITIAN), self.settings.is_on(SYMMETRIC), true);
+        context.symmetry = self.spec().matrix.clone().map(|file| (file, symmetry));
         context.points_file = self.points().map(|path| (path, choice));
         context.per_point = self.settings.get(PER_POINT).unwrap_or(1);
         context.scales_file = self.settings.get(BALANCE_BY);

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::args::{Eigen, Sample};
 use super::run::Run;
-use super::stored::{conclude, inherited, result_file, write_list};
+use super::stored::{conclude, inherited, write_list};
 use crate::dense::Block;
 use crate::error::require;
 use crate::io::formats::ResultFile;
@@ -14,8 +14,7 @@ use crate::{Operator, Report, Result, either};
 pub(super) fn sample(run: Run, flags: &Sample) -> Result<u8> {
     require!(flags.count > 0, "--count is 0; it must be at least 1.");
     let header = run.read(|| Header::open(&flags.matrix))?;
-    run.check_distinct(&[&flags.output], |same| flags.added.reads(same))?;
-    let result = result_file(&run, &flags.output, &flags.matrix)?;
+    let result = ResultFile::new(&run.comm, &flags.output)?;
     let root = flags.added.cholesky(&run, &header)?;
     let report = either!(root, root => {
         let root = if flags.inverse { run.clock.time("check", || root.inverse())? } else { root };
@@ -33,15 +32,17 @@ pub(super) fn eigen(mut run: Run, flags: &Eigen) -> Result<u8> {
     require!(flags.count != Some(0), "--count is 0; it must be at least 1.");
     let header = run.stored_matrix(&flags.matrix)?;
     let paths: Vec<&Path> = flags.output.iter().chain(&flags.vectors).map(|path| path.as_path()).collect();
-    run.check_distinct(&paths, |same| same(&flags.matrix))?;
-    let files = paths.iter().map(|path| ResultFile::new(&run.comm, path)).collect::<Result<Vec<_>>>()?;
+    let mut files = paths.iter().map(|path| ResultFile::new(&run.comm, path)).collect::<Result<Vec<_>>>()?;
     let mut summary: Vec<String> = paths.iter().map(|path| format!("Wrote {}", path.display())).collect();
     let report = either!(run.load(&header)?, matrix => {
         let count_below = flags.below.map(|value| run.clock.time("factor", || matrix.count_below(value))).transpose()?;
         if let Some((near, count)) = flags.near.zip(flags.count) {
             let pairs = run.clock.time("solve", || matrix.eigenpairs(near, count))?;
             write_list(&run, &files[0], &pairs.values)?;
-            files[1..].iter().try_for_each(|file| run.clock.time("write", || file.write(matrix.layout(), pairs.vectors.as_ref(), false)))?;
+            // The vectors may go into the same file.
+            (files.len() > 1 && files[1].adds()).then(|| files.remove(0).output.commit(&run.comm)).transpose()?;
+            let write = |file: &ResultFile| run.clock.time("write", || file.write(matrix.layout(), pairs.vectors.as_ref(), false));
+            files.last().filter(|_| flags.vectors.is_some()).map(write).transpose()?;
             summary.push(format!("  values    {count}, from {:e} to {:e}", pairs.values[0], pairs.values[count - 1]));
         }
         Report { count_below, ..matrix.report().clone() }

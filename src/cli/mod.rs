@@ -4,6 +4,7 @@ mod args;
 mod compress;
 mod config;
 mod console;
+mod files;
 mod flags;
 mod hermitian;
 mod plot;
@@ -20,6 +21,7 @@ use crate::{Comm, Mpi, Result};
 use args::{Cli, Command};
 use config::Config;
 use console::print;
+use files::Files;
 use run::Run;
 
 /// Runs the program on its command line.
@@ -37,8 +39,8 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
             Mpi::abort(1);
         }
     }));
-    // SAFETY: ignoring a signal runs no code of ours. A limit on file sizes then shows as an error.
-    unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
+    // A limit on file sizes then shows as an error.
+    let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Default::default());
 
     let mut mpi = Mpi::is_launched().then(Mpi::init).and_then(Result::ok);
     let comm = mpi.as_ref().map_or_else(Comm::serial, Mpi::world);
@@ -66,25 +68,27 @@ fn dispatch(Cli { command, common }: Cli, comm: Comm, mpi: &mut Option<Mpi>) -> 
         Command::Skeletonize(_) => compress::skeletonize,
         _ => compress::compress,
     };
+    let (files, compresses) = (Files::of(&command), !matches!(command, Command::Sketch(_)));
     let config = match command {
         Command::Compress(flags) | Command::Skeletonize(flags) => Config::for_compress(flags, common),
         Command::Sketch(flags) => Config::for_sketch(flags.sampling, &flags.options.0, common),
-        Command::Apply(flags) => return stored::apply(Run::new(comm, &common)?, &flags),
-        Command::Factor(flags) => return solve::factor(Run::new(comm, &common)?, &flags),
+        Command::Apply(flags) => return stored::apply(Run::new(comm, &common, &files)?, &flags),
+        Command::Factor(flags) => return solve::factor(Run::new(comm, &common, &files)?, &flags),
         Command::Solve(flags) => {
             let config = comm.agree(Config::for_solve(&flags))?;
             let comm = config.iter().try_fold(comm, |comm, config| for_plugins(comm, config, mpi))?;
-            return solve::solve(Run::new(comm, &common)?, flags, config);
+            return solve::solve(Run::new(comm, &common, &files.reading(config.as_ref()))?, flags, config);
         }
-        Command::Truncate(flags) => return stored::truncate(Run::new(comm, &common)?, &flags),
-        Command::Extract(flags) => return stored::extract(Run::new(comm, &common)?, &flags),
-        Command::Sample(flags) => return hermitian::sample(Run::new(comm, &common)?, &flags),
-        Command::Eigen(flags) => return hermitian::eigen(Run::new(comm, &common)?, &flags),
-        Command::Info(flags) => return stored::info(Run::new(comm, &common)?, &flags),
-        Command::Plot(flags) => return plot::plot(Run::new(comm, &common)?, &flags),
+        Command::Truncate(flags) => return stored::truncate(Run::new(comm, &common, &files)?, &flags),
+        Command::Extract(flags) => return stored::extract(Run::new(comm, &common, &files)?, &flags),
+        Command::Sample(flags) => return hermitian::sample(Run::new(comm, &common, &files)?, &flags),
+        Command::Eigen(flags) => return hermitian::eigen(Run::new(comm, &common, &files)?, &flags),
+        Command::Info(flags) => return stored::info(Run::new(comm, &common, &files)?, &flags),
+        Command::Plot(flags) => return plot::plot(Run::new(comm, &common, &files)?, &flags),
     };
     let config = comm.agree(config)?;
-    let mut run = Run::new(for_plugins(comm, &config, mpi)?, &config.common())?;
+    let files = files.reading(Some(&config)).writing(&config, compresses);
+    let mut run = Run::new(for_plugins(comm, &config, mpi)?, &config.common(), &files)?;
     config.describe(&mut run.context);
     work(run, &config)
 }

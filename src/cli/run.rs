@@ -1,14 +1,13 @@
 //! What every command has: its processes, its clock, its console and its report file.
 
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use super::args::Common;
 use super::console::{Console, describe, describe_run};
-use crate::error::require;
+use super::files::Files;
+use crate::io::Output;
 use crate::io::storage::Saving;
-use crate::io::{Output, split_location};
 use crate::report::Clock;
 use crate::source::Context;
 use crate::{Comm, Error, Matrix, Number, Progress, Report, Result};
@@ -32,7 +31,8 @@ impl std::ops::Deref for Run {
 
 impl Run {
     /// Collective.
-    pub fn new(comm: Comm, common: &Common) -> Result<Self> {
+    pub fn new(comm: Comm, common: &Common, files: &Files) -> Result<Self> {
+        files.check(&comm, common.report.as_ref())?;
         let clock = Clock::start();
         let console = Arc::new(Console::new(comm.process() == 0, common.quiet));
         let comm = comm.with_threads(common.threads.unwrap_or(0))?;
@@ -55,31 +55,6 @@ impl Run {
             .agree([signal_hook::consts::SIGTERM, signal_hook::consts::SIGUSR1].into_iter().try_for_each(register))?;
         self.context.comm = self.comm.clone().with_interrupt(flag);
         Ok(())
-    }
-
-    /// Refuses outputs that would overwrite each other or an input. Collective.
-    pub fn check_distinct(&self, outputs: &[&Path], is_input: impl Fn(&dyn Fn(&Path) -> bool) -> bool) -> Result<()> {
-        let identity = |location: &Path| -> PathBuf {
-            let path = split_location(location).0;
-            std::fs::canonicalize(&path).or_else(|_| std::path::absolute(&path)).unwrap_or(path)
-        };
-        let outputs: Vec<&Path> = outputs.iter().copied().chain(self.report.as_ref().map(Output::path)).collect();
-        self.comm.on_first(|| {
-            for (number, output) in outputs.iter().enumerate() {
-                let same = |other: &Path| identity(other) == identity(output);
-                require!(
-                    !is_input(&same),
-                    "the output {} would overwrite an input; choose another name.",
-                    output.display()
-                );
-                require!(
-                    !outputs[..number].iter().any(|other| same(other)),
-                    "{} is named for two outputs; choose another name for one.",
-                    output.display()
-                );
-            }
-            Ok(())
-        })
     }
 
     /// Writes a new matrix, and tells what there is to know of it. Returns the exit status. Collective.

@@ -3,7 +3,6 @@
 use std::path::PathBuf;
 
 use super::args::{Factor, Solve};
-use super::compress::check_outputs;
 use super::config::Config;
 use super::console::{describe_factorization, describe_solution};
 use super::run::{NOT_CONVERGED, Run};
@@ -16,6 +15,7 @@ use crate::operator::Complexified;
 use crate::options::{GUESS, NULLSPACE};
 use crate::solve::solution_errors;
 use crate::source::{Added, Built, Inner, Opened};
+use crate::symmetry::Symmetry;
 use crate::{AnyFactorization, Either, Extras, Iteration, Mode, Number, Operator, Report, Result, c64, either};
 
 /// The factorization with its report, for a user who relies on it alone. Collective.
@@ -29,7 +29,6 @@ fn assessed(run: &Run, header: &Header, added: &Added) -> Result<(AnyFactorizati
 
 pub(super) fn factor(mut run: Run, flags: &Factor) -> Result<u8> {
     let header = run.read(|| Header::open(&flags.matrix))?;
-    run.check_distinct(flags.output.as_deref().as_slice(), |same| same(&flags.matrix) || flags.added.reads(same))?;
     let output = flags.output.as_deref().map(|path| crate::io::Output::new(&run.comm, path)).transpose()?;
     let (factorization, report) = assessed(&run, &header, &flags.added)?;
     run.warn(&either!(&factorization, f => [f.warnings(), f.lacks()].concat()));
@@ -48,7 +47,6 @@ pub(super) fn factor(mut run: Run, flags: &Factor) -> Result<u8> {
 /// `config` has the true operator, if one is given.
 pub(super) fn solve(run: Run, all: Solve, config: Option<Config>) -> Result<u8> {
     let Solve { apply: flags, added, .. } = &all;
-    run.check_distinct(&[&flags.output], |same| added.reads(same))?;
     let (header, mode) = (run.read(|| Header::open(&flags.matrix))?, Mode::adjoint_if(flags.adjoint));
     if let Some((name, _)) = all.options.0.iter().find(|&(name, _)| config.is_none() && name != NULLSPACE) {
         return Err(bad_input!(
@@ -89,7 +87,8 @@ pub(super) fn solve(run: Run, all: Solve, config: Option<Config>) -> Result<u8> 
 fn true_operator(run: &mut Run, flags: &Solve, header: &Header, config: &Config) -> Result<Built> {
     config.describe(&mut run.context);
     require!(config.spec().sketch.is_none(), "an iteration needs the operator, and a sketch has only its products.");
-    check_outputs(run, config, &[&flags.apply.output])?;
+    let declared = Some(header.recorded.symmetry).filter(|&own| own != Symmetry::General);
+    run.context.symmetry.iter_mut().for_each(|(_, own)| *own = declared.unwrap_or(*own));
     let opened = Opened::new(run, config.spec())?;
     let (name, size) = (flags.apply.matrix.display(), header.tree.size());
     require!(opened.size == size, "the operator has size {}, and {name} has {size}.", opened.size);
@@ -109,11 +108,6 @@ impl Files {
     /// Collective.
     fn open(run: &Run, flags: &Solve, header: &Header) -> Result<Self> {
         let [guess, nullspace] = [GUESS, NULLSPACE].map(|name| flags.options.0.get::<PathBuf>(name));
-        // A solution may replace its guess, but not the file around one.
-        let is_dataset = |path: &&PathBuf| crate::io::split_location(path).1.is_some();
-        run.check_distinct(&[&flags.apply.output], |same| {
-            nullspace.iter().chain(guess.iter().filter(is_dataset)).any(|path| same(path))
-        })?;
         let (vectors, result) = prepare(run, &flags.apply, header)?;
         let open = |path: Option<PathBuf>| {
             path.map(|path| run.array(&path, Purpose::Vectors)?.with_length(header.tree.size())).transpose()

@@ -1,7 +1,5 @@
 //! The commands that work with a stored matrix: `apply`, `truncate`, `extract` and `info`.
 
-use std::path::Path;
-
 use faer::MatRef;
 
 use super::args::{Apply, Extract, Info, Truncate};
@@ -22,18 +20,9 @@ pub(super) fn inherited(report: Report) -> Report {
     Report { messages: 0, bytes_sent: 0, ..report }
 }
 
-pub(super) fn result_file(run: &Run, output: &Path, matrix: &Path) -> Result<ResultFile> {
-    run.check_distinct(&[output], |same| same(matrix))?;
-    ResultFile::new(&run.comm, output)
-}
-
 /// Opens the vectors and the result of `apply` or `solve`. Collective.
 pub(super) fn prepare(run: &Run, flags: &Apply, header: &Header) -> Result<(Array, ResultFile)> {
-    // The result replaces its whole file, so that must not be one from which a dataset is read.
-    run.check_distinct(&[&flags.output], |same| {
-        crate::io::split_location(&flags.vectors).1.is_some() && same(&flags.vectors)
-    })?;
-    let result = result_file(run, &flags.output, &flags.matrix)?;
+    let result = ResultFile::new(&run.comm, &flags.output)?;
     let vectors = run.array(&flags.vectors, Purpose::Vectors)?.with_length(header.tree.size())?;
     let bytes = 100.0 * vectors.cols as f64 * vectors.rows as f64 / run.comm.processes() as f64;
     run.comm.check_memory(bytes, &vectors.name, "Take fewer vectors at a time, or use more hosts.")?;
@@ -78,7 +67,6 @@ pub(super) fn apply(run: Run, flags: &Apply) -> Result<u8> {
 pub(super) fn truncate(run: Run, flags: &Truncate) -> Result<u8> {
     crate::options::check_tolerance(flags.tol)?;
     let header = run.stored_matrix(&flags.matrix)?;
-    run.check_distinct(&[&flags.output], |same| same(&flags.matrix))?;
     let output = crate::io::Output::new(&run.comm, &flags.output)?;
     either!(run.load(&header)?, matrix => {
         let mut truncated = run.clock.time("compress", || matrix.truncate(flags.tol))?;
@@ -92,10 +80,8 @@ pub(super) fn extract(run: Run, flags: &Extract) -> Result<u8> {
     flags.tol.map_or(Ok(()), crate::options::check_tolerance)?;
     let header =
         if flags.inverse { run.read(|| Header::open(&flags.matrix))? } else { run.stored_matrix(&flags.matrix)? };
-    run.check_distinct(&[&flags.output], |same| flags.added.reads(same))?;
-    let result = result_file(&run, &flags.output, &flags.matrix)?;
+    let result = ResultFile::new(&run.comm, &flags.output)?;
     if let Some(times) = &flags.times {
-        run.check_distinct(&[&flags.output], |same| same(times))?;
         let (b, factorization) = (run.load(&run.stored_matrix(times)?)?, flags.added.factorization(&run, &header)?);
         let probes = Probes { count: flags.probes.unwrap_or(Probes::default().count), ..Probes::default() };
         let Trace { value, standard_error, warnings } =
@@ -145,7 +131,6 @@ pub(super) fn write_list<T: Number>(run: &Run, result: &ResultFile, values: &[T]
 
 pub(super) fn info(mut run: Run, flags: &Info) -> Result<u8> {
     let (path, comm) = (&flags.file, &run.comm);
-    run.check_distinct(&[], |same| same(path))?;
     let (report, text) = if comm.on_first(|| !Header::recognises(path) && SketchFile::open_whole(path).is_ok()) {
         let file = run.read(|| SketchFile::open_whole(path))?;
         run.read(|| file.verify(Layout::even(comm, file.size).range()))?;

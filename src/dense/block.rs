@@ -3,6 +3,8 @@
 use std::{cell::RefCell, marker::PhantomData};
 
 use faer::{MatMut, MatRef};
+#[cfg(target_os = "linux")]
+use rustix::mm::{Advice, madvise};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::{Factor, copy, set_product};
@@ -261,13 +263,13 @@ pub(crate) fn storage_for<T: Number>(length: usize) -> Vec<T> {
     let mut data = Vec::<T>::with_capacity(length);
     #[cfg(target_os = "linux")]
     {
-        // SAFETY: it only reads a setting. Pages have 4 kB on x86-64, and often 64 kB on ARM and POWER.
-        let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) }.max(1) as usize;
+        let page = rustix::param::page_size();
         let (start, end) =
             (data.as_ptr().addr().next_multiple_of(page), data.as_ptr().addr() + length * size_of::<T>());
         if start + 4 * page <= end {
             // SAFETY: the range lies within the allocation, and the advice changes no content. An older kernel refuses it.
-            unsafe { libc::madvise(data.as_mut_ptr().with_addr(start).cast(), end - start, libc::MADV_POPULATE_WRITE) };
+            let _ =
+                unsafe { madvise(data.as_mut_ptr().with_addr(start).cast(), end - start, Advice::LinuxPopulateWrite) };
         }
     }
     data.resize(length, T::ZERO);
@@ -283,11 +285,11 @@ fn use_huge_pages(_floats: &[f64]) {
         let (start, end) = (_floats.as_ptr().addr().next_multiple_of(HUGE_PAGE), _floats.as_ptr_range().end.addr());
         if start + HUGE_PAGE <= end {
             // SAFETY: the range lies within the buffer, and the advice changes no content.
-            unsafe {
-                libc::madvise(
+            let _ = unsafe {
+                madvise(
                     _floats.as_ptr().with_addr(start).cast_mut().cast(),
                     (end - start) / HUGE_PAGE * HUGE_PAGE,
-                    libc::MADV_HUGEPAGE,
+                    Advice::LinuxHugepage,
                 )
             };
         }

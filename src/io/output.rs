@@ -5,7 +5,11 @@ use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use rustix::io::Errno;
+use rustix::process::{Resource, getrlimit};
 
 use crate::error::bad_input;
 use crate::{Comm, Error, Result};
@@ -36,8 +40,8 @@ impl Folder {
             return Ok(Self { path: path.into(), _handle: None });
         }
         #[cfg(target_os = "linux")]
-        let handle =
-            std::os::unix::fs::OpenOptionsExt::custom_flags(OpenOptions::new().read(true), libc::O_PATH).open(path)?;
+        let handle: File =
+            rustix::fs::open(path, rustix::fs::OFlags::PATH | rustix::fs::OFlags::CLOEXEC, 0.into())?.into();
         #[cfg(not(target_os = "linux"))]
         let handle = File::open(path)?;
         Ok(Self { path: format!("/dev/fd/{}", handle.as_raw_fd()).into(), _handle: Some(handle) })
@@ -60,6 +64,8 @@ pub(crate) struct Output {
     temporary: PathBuf,
     /// Whether this process is the one to remove the temporary file.
     owner: bool,
+    /// Held from the copy of the target to the commit, so that runs which add to one file take turns.
+    turn: OnceLock<File>,
 }
 
 impl Output {
@@ -71,8 +77,8 @@ impl Output {
         let target = comm.on_first(|| linked(path).map(PathBuf::into_os_string)).map_or(path.into(), PathBuf::from);
         let folder = comm.agree(Folder::of(&target).map_err(refuse))?;
         let name: OsString = comm.on_first(|| begin(&target, &folder.path).map_err(refuse))?;
-        let output =
-            Self { path: path.into(), temporary: folder.path.join(name), target, folder, owner: comm.process() == 0 };
+        let (temporary, owner) = (folder.path.join(name), comm.process() == 0);
+        let output = Self { path: path.into(), temporary, target, folder, owner, turn: OnceLock::new() };
         let shared = |cause| {
             bad_input!(
                 "cannot write {} from process {}: {cause}. All processes must share its folder.",
@@ -99,6 +105,19 @@ impl Output {
 
     pub(super) fn open(&self) -> io::Result<File> {
         OpenOptions::new().write(true).open(&self.temporary)
+    }
+
+    /// Begins with a copy of what is at the target, and returns its length. Collective.
+    pub(super) fn copy_target(&self, comm: &Comm) -> Result<usize> {
+        let copy = || {
+            // Many parallel file systems have no locks.
+            let _ = File::open(&self.folder.path).and_then(|folder| self.turn.get_or_init(|| folder).lock());
+            match File::open(&self.target) {
+                Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(0),
+                earlier => io::copy(&mut earlier?, &mut self.open()?),
+            }
+        };
+        comm.on_first(|| copy().map(|length| length as usize).map_err(|cause| unwritable(&self.path, cause)))
     }
 
     /// Claims disk space, so that writing cannot run out of it. Collective.
@@ -189,28 +208,20 @@ fn has_ended(process: u32) -> bool {
 }
 
 fn reserve(file: &File, bytes: usize) -> io::Result<()> {
-    // SAFETY: the descriptor is open, and the calls write only to the structures that they are given.
-    unsafe {
-        let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-        if libc::getrlimit(libc::RLIMIT_FSIZE, &mut limit) == 0 && bytes as u64 > limit.rlim_cur {
-            return Err(io::ErrorKind::FileTooLarge.into());
-        }
-        #[cfg(target_os = "linux")]
-        if libc::fallocate(file.as_raw_fd(), libc::FALLOC_FL_KEEP_SIZE, 0, bytes as libc::off_t) == 0 {
-            return Ok(());
-        } else if let cause = io::Error::last_os_error()
-            && matches!(cause.raw_os_error(), Some(libc::ENOSPC | libc::EDQUOT | libc::EFBIG))
-        {
-            return Err(cause);
-        }
-        // This file system cannot reserve. The next best is to ask what is free.
-        let mut status: libc::statvfs = std::mem::zeroed();
-        if libc::fstatvfs(file.as_raw_fd(), &mut status) == 0
-            && status.f_blocks > 0
-            && (status.f_bavail as f64 * status.f_frsize as f64) < bytes as f64
-        {
-            return Err(io::ErrorKind::StorageFull.into());
-        }
+    if getrlimit(Resource::Fsize).current.is_some_and(|limit| bytes as u64 > limit) {
+        return Err(io::ErrorKind::FileTooLarge.into());
     }
-    Ok(())
+    #[cfg(target_os = "linux")]
+    if let outcome @ (Ok(()) | Err(Errno::NOSPC | Errno::DQUOT | Errno::FBIG)) =
+        rustix::fs::fallocate(file, rustix::fs::FallocateFlags::KEEP_SIZE, 0, bytes as u64)
+    {
+        return Ok(outcome?);
+    }
+    // This file system cannot reserve. The next best is to ask what is free.
+    match rustix::fs::fstatvfs(file) {
+        Ok(disk) if disk.f_blocks > 0 && disk.f_bavail.saturating_mul(disk.f_frsize) < bytes as u64 => {
+            Err(Errno::NOSPC.into())
+        }
+        _ => Ok(()),
+    }
 }

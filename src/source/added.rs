@@ -1,6 +1,6 @@
 //! A stored matrix plus a shift or a diagonal, and when a stored factorization is that.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use super::{Built, Context, Spec, parse_scalar};
 use crate::error::require;
@@ -18,10 +18,6 @@ pub(crate) struct Added {
 }
 
 impl Added {
-    pub fn reads(&self, is_it: &dyn Fn(&Path) -> bool) -> bool {
-        self.add_diagonal.as_deref().is_some_and(is_it)
-    }
-
     /// Hands them to the true operator of an iteration if the file's matrix has them already, since the same flags made it.
     /// A strong factorization could not take a diagonal anyway.
     pub fn pass_to(&mut self, spec: &mut Spec, header: &Header) {

@@ -11,6 +11,7 @@ use crate::io::formats::{Array, Budget, Choice, Points, Purpose};
 use crate::io::storage::{Header, Keep};
 use crate::options::check_per_point;
 use crate::report::Clock;
+use crate::symmetry::Symmetry;
 use crate::{AnyMatrix, Comm, Layout, Report, Result, Warning, c64};
 
 pub(crate) struct Context {
@@ -27,6 +28,8 @@ pub(crate) struct Context {
     pub per_point: usize,
     /// The file with the scales of the run's unknowns.
     pub scales_file: Option<PathBuf>,
+    /// The file that is the run's whole operator, and the symmetry that this is said to have.
+    pub symmetry: Option<(PathBuf, Symmetry)>,
     warnings: RefCell<Vec<Warning>>,
     /// Hears each warning once, at once: the run may yet take hours, or fail.
     listener: Box<dyn Fn(&Warning)>,
@@ -43,6 +46,7 @@ impl Context {
             points: RefCell::default(),
             per_point: 1,
             scales_file: None,
+            symmetry: None,
             warnings: RefCell::default(),
             listener: Box::new(listener),
         }

@@ -73,7 +73,8 @@ impl<'a> Opened<'a> {
                 let (size, complex, bytes) = (header.tree.size(), header.complex, header.recorded.bytes);
                 (Kind::Stored(Box::new(header)), size, complex, bytes * share)
             } else {
-                let array = run.array(path, Purpose::Matrix)?;
+                let declared = run.symmetry.as_ref().filter(|(file, _)| file == path);
+                let array = run.array(path, Purpose::Matrix(declared.map_or(Symmetry::General, |(_, own)| *own)))?;
                 let indices = spec.schur.as_deref().map(|path| run.indices(path)).transpose()?;
                 require!(
                     array.rows == array.cols,

@@ -100,6 +100,12 @@ impl Spec {
         property(self) || self.parts().any(|part| part.any(property))
     }
 
+    /// All that it reads.
+    pub fn files(&self) -> Vec<PathBuf> {
+        let own = [&self.matrix, &self.schur, &self.sketch, &self.plugin, &self.add_diagonal, &self.weights];
+        own.into_iter().flatten().cloned().chain(self.parts().flat_map(Self::files)).collect()
+    }
+
     pub fn is_modified(&self) -> bool {
         self.adjoint || self.scale.is_some() || self.shift.is_some() || self.add_diagonal.is_some()
     }

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::binary::Binary;
 use super::content::{Parsed, demand};
+use super::table::Top;
 use crate::dense::{Block, first_non_finite};
 use crate::error::require;
 use crate::io::h5::Table;
@@ -34,6 +35,7 @@ pub(crate) struct Array {
     pub doubt: Option<String>,
     /// Whether the file has as a row what we read as a column.
     pub(super) turned: bool,
+    pub(super) top: Top,
     pub(super) data: Data,
 }
 
@@ -50,6 +52,7 @@ impl Array {
             note: None,
             doubt: None,
             turned: false,
+            top: Top::Data,
             data,
         }
     }
@@ -73,8 +76,20 @@ impl Array {
         Ok(Self { name, ..self })
     }
 
+    /// Without a first row that numbers several columns, if that leaves so many rows.
+    pub(super) fn without_heading(mut self, rows: usize) -> Self {
+        if let Data::Columns(columns) = &mut self.data
+            && (self.top != Top::Data && self.cols > 1 && self.rows == rows + 1)
+        {
+            columns.iter_mut().for_each(|column| drop(column.drain(..1)));
+            (self.rows, self.top) = (rows, Top::Data);
+        }
+        self
+    }
+
     /// As vectors or points for `size` unknowns. One vector may be written as a row.
     pub fn with_length(mut self, size: usize) -> Result<Self> {
+        self = self.without_heading(size);
         if self.rows == 1 && self.cols == size && size > 1 {
             self = Self {
                 rows: size,
@@ -86,7 +101,13 @@ impl Array {
         }
         let (rows, cols) = (self.rows, self.cols);
         let has = if rows == 1 && cols > 1 { format!("one row of {cols} entries") } else { format!("{rows} rows") };
-        let hint = if cols == size { " Transpose it, so that each unknown has a row." } else { "" };
+        let hint = match () {
+            _ if cols == size => " Transpose it, so that each unknown has a row.",
+            _ if self.top != Top::Data && rows == size + 1 => {
+                " If its first 0 is a heading, as pandas writes, delete it."
+            }
+            _ => "",
+        };
         require!(rows == size, "{} has {has}, but the matrix has size {size}.{hint}", self.name);
         Ok(self)
     }

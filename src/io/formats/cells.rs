@@ -5,6 +5,8 @@ use super::number::parse_number;
 
 /// What programs write for a value that is not there.
 const MISSING: [&str; 4] = ["na", "n/a", "null", "none"];
+/// What a spreadsheet writes for one that it cannot compute. It is no comment.
+const FAULTS: [&str; 6] = ["#N/A", "#DIV/", "#VALUE!", "#REF!", "#NUM!", "#NAME?"];
 
 pub(super) struct Cells {
     pub rows: Vec<Vec<String>>,
@@ -38,13 +40,21 @@ pub(super) fn has_words(cell: &str) -> bool {
     cell.contains(char::is_alphabetic) && !is_number(&cell.replace(',', ".")) && !is_list()
 }
 
+/// What could not be decoded is a letter of a label, unless it stands in a number as a sign or a blank might.
+fn with_letters(line: &str) -> String {
+    let is_number = |word: &str| {
+        let mut parts = word.split([char::REPLACEMENT_CHARACTER, ',', ';', '\t', ' ', '"']);
+        word.contains(char::is_numeric) && parts.all(|part| part.is_empty() || parse_number(part).is_some())
+    };
+    let mend = |word: &str| if is_number(word) { word.into() } else { word.replace(char::REPLACEMENT_CHARACTER, "ʔ") };
+    line.split_inclusive([',', ';', '\t', ' ']).map(mend).collect()
+}
+
 /// A line without its comment and its ornaments.
 fn clean(line: &str) -> String {
     let comment = line.match_indices(['#', '!', '%', '/']).find(|&(at, mark)| {
         let starts_word = line[..at].chars().next_back().is_none_or(char::is_whitespace);
-        // A spreadsheet's #N/A or #DIV/0! is a value, not a comment.
-        let fault =
-            ["#N/A", "#DIV/", "#VALUE!", "#REF!", "#NUM!", "#NAME?"].iter().any(|fault| line[at..].starts_with(fault));
+        let fault = FAULTS.iter().any(|fault| line[at..].starts_with(fault));
         // A label such as "site #3" begins its line, and delimited numbers follow.
         let is_in_label = || {
             line.starts_with(char::is_alphabetic)
@@ -67,6 +77,7 @@ fn clean(line: &str) -> String {
         _ => Some(mark),
     };
     let line: String = line[..comment.map_or(line.len(), |(at, _)| at)].chars().filter_map(plain).collect();
+    let line = if line.contains(char::REPLACEMENT_CHARACTER) { with_letters(&line) } else { line };
     // Fortran and C++ write a complex number as (re,im).
     let pair = |(number, part): (usize, &str)| {
         let (inside, rest) = part.split_once(')').filter(|_| number > 0)?;
@@ -98,8 +109,12 @@ fn is_heading(line: &str) -> bool {
         .unwrap_or("");
     let missing = MISSING.contains(&first.to_lowercase().as_str()) || first.starts_with('#');
     let numeric = !first.starts_with(char::is_alphabetic) && first.contains(char::is_numeric);
-    let among_data =
-        line.split([',', ';', '\t']).skip(1).any(|field| field.contains('.') && parse_number(field).is_some());
+    let is_value = |field: &str| {
+        (field.contains('.') && parse_number(field).is_some())
+            || field.eq_ignore_ascii_case("n/a")
+            || FAULTS.iter().any(|fault| field.starts_with(fault))
+    };
+    let among_data = line.split([',', ';', '\t']).skip(1).any(is_value);
     !(missing || numeric || among_data || parse_number(first).is_some())
 }
 

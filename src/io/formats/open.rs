@@ -5,9 +5,10 @@ use std::path::Path;
 
 use super::array::Array;
 use super::content::{Budget, Content, Parsed, demand};
-use super::mesh::{self, Mesh, is_binary_stl, is_off};
+use super::mesh::{self, Mesh, is_binary_stl, is_obj, is_off};
+use super::sparse::Mirror;
 use super::table::Table;
-use super::text::decode;
+use super::text::{NO_MARK, decode, explained};
 use super::variables::Wanted;
 use super::{harwell, hdf5, market, matlab, matlab4, npy, npz, octave, petsc};
 use crate::Result;
@@ -15,6 +16,7 @@ use crate::error::bad_input;
 use crate::io::h5::{Object, has_signature};
 use crate::io::input::{open_file, split_location};
 use crate::options::POINTS;
+use crate::symmetry::Symmetry;
 
 /// So many bytes tell a format.
 const FRONT: usize = 512;
@@ -22,7 +24,8 @@ const FRONT: usize = 512;
 /// What a file is read as.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Purpose {
-    Matrix,
+    /// With the symmetry that it is said to have.
+    Matrix(Symmetry),
     /// Vectors or points.
     Vectors,
     Indices,
@@ -54,7 +57,7 @@ fn from_text(text: &str, extension: &str, wanted: Wanted<'_>, purpose: Purpose, 
     demand!(wanted.name.is_none(), "it holds one array, which has no name");
     demand!(
         !text.contains('\0') || is_off(text),
-        "it is not text, nor a mesh, nor a NumPy, MATLAB, HDF5 or PETSc file"
+        "it is not text, nor a mesh, nor a NumPy, MATLAB, HDF5 or PETSc file. {NO_MARK}"
     );
     if market::is_market(text) || extension == "mtx" {
         market::read(text, budget).map(Found::Array)
@@ -62,7 +65,7 @@ fn from_text(text: &str, extension: &str, wanted: Wanted<'_>, purpose: Purpose, 
         harwell::read(text, budget).map(Found::Array)
     } else if is_off(text) || extension == "off" {
         Mesh::off(text, budget).map(Found::Mesh)
-    } else if extension == "obj" {
+    } else if extension == "obj" || is_obj(text) {
         Mesh::obj(text, budget).map(Found::Mesh)
     } else if let Some(read) =
         mesh::reader(&text.as_bytes()[..text.len().min(FRONT)], extension).or(mesh::reader_by_name(extension))
@@ -82,7 +85,12 @@ pub(super) fn parse(
     budget: &Budget,
 ) -> Parsed<Found> {
     let (file, extension) = (path.display().to_string(), extension(path));
-    let wanted = Wanted { file: &file, name, is_matrix: purpose == Purpose::Matrix };
+    let mirror = match purpose {
+        Purpose::Matrix(Symmetry::Hermitian) => Some(Mirror::Hermitian),
+        Purpose::Matrix(Symmetry::Symmetric) => Some(Mirror::Symmetric),
+        _ => None,
+    };
+    let wanted = Wanted { file: &file, name, is_matrix: matches!(purpose, Purpose::Matrix(_)), mirror };
     // A user block before HDF5's signature may hold anything.
     let is_hdf5 = |content: &Content| has_signature(content.len(), |at| content.peek(at, 8));
     let content = if is_hdf5(&content) { content } else { content.unpacked(budget)? };
@@ -91,7 +99,7 @@ pub(super) fn parse(
     demand!(!has(257, b"ustar"), "it is a tar archive. Unpack it with tar -xf, and give the file within");
     demand!(!has(0, b"\xfd7zXZ") && !has(0, b"\x28\xb5\x2f\xfd"), "it is packed with xz or zstd. Unpack it first");
     // Text with the line ends of old Macs, or in UTF-16, is decoded first.
-    let is_wide = matches!(front[..], [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [b's', 0, b'o', 0, ..]);
+    let is_wide = matches!(front[..], [0xff, 0xfe, ..] | [0xfe, 0xff, ..]);
     let by_name = mesh::reader_by_name(&extension).filter(|_| extension == "stl" && front.contains(&0) && !is_wide);
     let by_content = mesh::reader(&front, &extension).filter(|_| front.contains(&b'\n') || !front.contains(&b'\r'));
     let mesh_reader = is_binary_stl(&front, content.len()).or(by_content).or(by_name);
@@ -109,7 +117,7 @@ pub(super) fn parse(
         return read(&content.into_bytes(budget)?, budget).map(Found::Mesh);
     } else if let Some(integer) = petsc::integers(&front) {
         let class = match purpose {
-            Purpose::Matrix => "mat",
+            Purpose::Matrix(_) => "mat",
             Purpose::Vectors => "vec",
             Purpose::Indices => "is",
         };
@@ -120,7 +128,7 @@ pub(super) fn parse(
         let is_binary =
             ["npy", "npz", "h5", "hdf5"].contains(&extension.as_str()) || (has(0, b"MATLAB ") && front.contains(&0));
         demand!(!is_binary, "it does not have the format that its name says, or is truncated or damaged");
-        return from_text(&decode(content.into_bytes(budget)?), &extension, wanted, purpose, budget);
+        return from_text(&decode(&content.into_bytes(budget)?), &extension, wanted, purpose, budget);
     };
     array.map(Found::Array)
 }
@@ -135,7 +143,7 @@ pub(super) fn open<R>(
     let (path, name) = split_location(location);
     let (file, length) = open_file(&path)?;
     let found = parse(Content::File(file.into(), length), &path, name.as_deref(), purpose, budget);
-    found.and_then(convert).map_err(|fault| bad_input!("{}: {fault}.", location.display()))
+    found.and_then(convert).map_err(|fault| bad_input!("{}: {}.", location.display(), explained(fault)))
 }
 
 impl Found {
@@ -150,6 +158,8 @@ impl Found {
 
 impl Array {
     pub fn open(location: &Path, purpose: Purpose, budget: &Budget) -> Result<Self> {
-        open(location, purpose, budget, Found::into_array)?.named(location.display().to_string())
+        let array = open(location, purpose, budget, Found::into_array)?.named(location.display().to_string())?;
+        let square = array.cols;
+        Ok(if let Purpose::Matrix(_) = purpose { array.without_heading(square) } else { array })
     }
 }

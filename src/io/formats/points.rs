@@ -9,12 +9,19 @@ use super::array::{Array, Data};
 use super::content::{Budget, Parsed, demand};
 use super::mesh::Places;
 use super::open::{Found, Purpose, open};
-use crate::error::require;
+use super::table::{INDEX_HEADINGS, Table, Top};
+use crate::error::{bad_input, require};
 use crate::io::input::not_finite;
 use crate::options::{POINT_COLUMNS, POINTS_AT, PointsAt};
 use crate::{Comm, Result, Warning, c64};
 
 const AXES: [&str; 3] = ["x", "y", "z"];
+/// The headings of colours and normals, without blanks and marks.
+#[rustfmt::skip]
+const ORNAMENTS: [&str; 20] = [
+    "r", "g", "b", "a", "red", "green", "blue", "alpha", "rgb", "rgba", "intensity",
+    "nx", "ny", "nz", "normalx", "normaly", "normalz", "normals0", "normals1", "normals2",
+];
 
 /// A column that may be a coordinate.
 #[derive(Clone)]
@@ -32,6 +39,8 @@ pub(crate) struct Choice {
     pub at: Option<PointsAt>,
     /// Whether a mesh gives its faces, if nothing else decides.
     pub prefers_faces: bool,
+    /// Whether the coordinates make the operator, so that a doubt about them is an error.
+    pub is_strict: bool,
 }
 
 /// Reads the points in a table or an array, or on a mesh, with a row for each. Without `at`, a mesh gives its faces if it has
@@ -52,6 +61,8 @@ pub(crate) struct Points {
     named: bool,
     /// What they are, if not rows of a table.
     of_mesh: Option<&'static str>,
+    /// As in [`Choice`].
+    is_strict: bool,
 }
 
 /// This process's points, what the user should be told of them, and what is doubtful.
@@ -61,7 +72,7 @@ pub(crate) struct Coordinates {
     pub doubt: Option<String>,
 }
 
-/// The columns with the headings x, y and z, which may have a unit after them.
+/// The columns with the headings x, y and z, or x and y, or x, which may have a unit after them.
 fn axes(headings: &[String]) -> Vec<usize> {
     let only = |is_axis: &dyn Fn(&str) -> bool| {
         let mut found = (0..headings.len()).filter(|&number| is_axis(&headings[number].to_lowercase()));
@@ -71,7 +82,29 @@ fn axes(headings: &[String]) -> Vec<usize> {
         only(&|heading| heading == axis)
             .or_else(|| only(&|heading| heading.split([' ', '(', '/']).next() == Some(axis)))
     };
-    AXES.into_iter().filter_map(find).collect()
+    let found = AXES.map(find);
+    let first: Vec<usize> = found.into_iter().map_while(|number| number).collect();
+    if first.len() == found.iter().flatten().count() { first } else { Vec::new() }
+}
+
+/// Why the columns that the headings have chosen may not be all coordinates.
+fn left_out(table: &Table, chosen: &[usize], is_strict: bool) -> Option<String> {
+    let heading = |number: &usize| format!("{:.40}", table.columns[*number].heading);
+    let is_ornament = |heading: &str| {
+        let word: String = heading.to_lowercase().chars().filter(char::is_ascii_alphanumeric).collect();
+        INDEX_HEADINGS.contains(&&*word) || (chosen.len() == AXES.len() && (!is_strict || ORNAMENTS.contains(&&*word)))
+    };
+    let others = table.numeric().into_iter().filter(|number| !chosen.contains(number));
+    let others: Vec<String> = others.map(|number| heading(&number)).filter(|own| !is_ornament(own)).take(20).collect();
+    let chosen: Vec<String> = chosen.iter().map(heading).collect();
+    (!others.is_empty()).then(|| {
+        format!(
+            "beside {} it has numbers under {}, which may be coordinates too. Name the coordinates with {POINT_COLUMNS}, as in {}",
+            chosen.join(", "),
+            others.join(", "),
+            POINT_COLUMNS.set_to(chosen.join(","))
+        )
+    })
 }
 
 /// The columns that the user has named or numbered, of `width`.
@@ -99,14 +132,21 @@ impl Points {
     /// For `size` unknowns, or else for as many as it has rows.
     pub fn open(location: &Path, choice: &Choice, size: Option<usize>, budget: &Budget) -> Result<Self> {
         let this = open(location, Purpose::Vectors, budget, |found| Self::new(found, choice, size, budget))?;
-        let size = size.unwrap_or(this.array.rows);
-        let array = this.array.named(location.display().to_string())?.with_length(size)?;
+        let array = this.array.named(location.display().to_string())?;
+        require!(
+            size.is_some() || array.top != Top::Unclear,
+            "{}: its first line may be a point, or the heading that pandas gives to columns without names. Write it with \
+             decimal points if it is a point, and else delete it.",
+            array.name
+        );
+        let size = size.unwrap_or(array.rows - usize::from(array.top == Top::Heading && array.cols > 1));
+        let array = array.with_length(size)?;
         require!(!array.complex, "{} is complex; points need real coordinates, one in each column.", array.name);
         Ok(Self { array, ..this })
     }
 
     pub(super) fn new(found: Found, choice: &Choice, size: Option<usize>, budget: &Budget) -> Parsed<Self> {
-        let wanted = &choice.columns;
+        let (wanted, is_strict) = (&choice.columns, choice.is_strict);
         demand!(
             matches!(found, Found::Mesh(_)) || choice.at.is_none_or(|at| at == PointsAt::Vertices),
             "it is no mesh, so it has no faces or edges; leave out {POINTS_AT}"
@@ -119,18 +159,20 @@ impl Points {
                 let headings: Vec<String> = table.columns.iter().map(|column| column.heading.clone()).collect();
                 let chosen = choose(&headings, headings.len())?;
                 let (named, chosen) = (!chosen.is_empty(), if chosen.is_empty() { table.numeric() } else { chosen });
+                let left_out = left_out(&table, &chosen, is_strict).filter(|_| wanted.is_empty());
                 let label = |number: usize| {
                     if headings[number].is_empty() { number.to_string() } else { format!("{:.40}", headings[number]) }
                 };
                 let candidates =
                     chosen.iter().enumerate().map(|(place, &number)| Candidate { place, label: label(number) });
-                let doubt = |label| format!("its last row, \"{label}\", is taken as a point; remove it if it is none");
+                let doubt = |label| format!("its last row, \"{label}\", may be no point; remove or rename it");
                 return Ok(Self {
-                    doubt: table.summary.as_ref().map(doubt),
+                    doubt: left_out.or(table.summary.as_ref().map(doubt)),
                     candidates: candidates.collect(),
                     array: table.select(&chosen)?,
                     named,
                     of_mesh: None,
+                    is_strict,
                 });
             }
             Found::Mesh(mesh) => {
@@ -154,7 +196,7 @@ impl Points {
         let chosen = choose(&headings, width)?;
         let (named, chosen) = (!chosen.is_empty(), if chosen.is_empty() { (0..width).collect() } else { chosen });
         let candidates = chosen.into_iter().map(|place| Candidate { place, label: place.to_string() }).collect();
-        Ok(Self { array, candidates, named, of_mesh, doubt })
+        Ok(Self { array, candidates, named, of_mesh, doubt, is_strict })
     }
 
     /// Some rows for each process, which together are all. Collective.
@@ -197,20 +239,39 @@ impl Points {
             format!(", without {}, which counts the rows", list(&counting))
         };
         let note = format!("the points are its {}{left_out}", self.of_mesh.map_or_else(|| list(&used), Into::into));
-        let doubt = (!self.named && used.len() > AXES.len()).then(|| {
-            format!(
-                "all of its {} count as coordinates. If some are colours, normals or values, the ranks will be far too \
-                 high; choose with {POINT_COLUMNS}, as in {}",
-                list(&used),
-                POINT_COLUMNS.set_to(
-                    used.iter().take(AXES.len()).map(|(column, _)| column.label.as_str()).collect::<Vec<_>>().join(",")
+        let labels: Vec<&str> = used.iter().take(AXES.len()).map(|(column, _)| column.label.as_str()).collect();
+        let choose = format!("with {POINT_COLUMNS}, as in {}", POINT_COLUMNS.set_to(labels.join(",")));
+        // Only beside three others, and without a name of its own, is a column that counts plainly an id.
+        let is_id = |(column, _): &(&Candidate, _)| used.len() == AXES.len() && column.label.parse::<usize>().is_ok();
+        let doubt = if self.named {
+            None
+        } else if used.len() > AXES.len().max(self.array.rows) {
+            Some(format!(
+                "it has {} points with {} coordinates. Transpose it, so that each point has a row, or choose {choose}",
+                self.array.rows,
+                used.len()
+            ))
+        } else if used.len() > AXES.len() {
+            Some(format!(
+                "all of its {} count as coordinates, but some may be colours, normals or values; choose {choose}",
+                list(&used)
+            ))
+        } else {
+            (self.is_strict && !counting.iter().all(is_id)).then(|| {
+                format!(
+                    "its {} counts the rows, and may be an id or a coordinate. Name the coordinates {choose}",
+                    list(&counting)
                 )
-            )
-        });
+            })
+        };
+        let doubt = doubt.or(self.doubt.clone());
+        if let Some(doubt) = doubt.as_ref().filter(|_| self.is_strict) {
+            return Err(bad_input!("{name}: {doubt}."));
+        }
         Ok(Coordinates {
             points: Mat::from_fn(rows.len(), used.len(), |i, j| block.col(used[j].0.place)[i]),
             note,
-            doubt: doubt.or(self.doubt.clone()),
+            doubt,
         })
     }
 }

@@ -1,5 +1,6 @@
 //! Writing vectors and blocks of entries, in the format that the extension names.
 
+use std::fs::{File, TryLockError};
 use std::io::{BufWriter, Write};
 use std::path::Path;
 
@@ -7,8 +8,8 @@ use faer::{MatMut, MatRef};
 
 use super::npy;
 use crate::dense::{Block, copy};
-use crate::error::bad_input;
-use crate::io::h5::Writer;
+use crate::error::{bad_input, require};
+use crate::io::h5::{Object, Writer};
 use crate::io::input::split_location;
 use crate::io::output::{Output, unwritable};
 use crate::io::pieces::{buffer_bytes, pieces};
@@ -16,8 +17,8 @@ use crate::{Layout, Number, Result};
 
 enum Format {
     Npy,
-    /// With the name of the dataset.
-    Hdf5(String),
+    /// With the name of the dataset, if only that is to be replaced.
+    Hdf5(Option<String>),
     Market,
     /// With the delimiter.
     Text(char),
@@ -26,6 +27,29 @@ enum Format {
 pub(crate) struct ResultFile {
     pub output: Output,
     format: Format,
+}
+
+/// Refuses a name under which a dataset cannot be stored, or only with the loss of more than an earlier one.
+fn check_place(path: &Path, dataset: &str) -> Result<()> {
+    let (file, parts) =
+        (path.display(), dataset.split('/').filter(|part| !["", "."].contains(part)).collect::<Vec<_>>());
+    require!(!parts.is_empty(), "the output {file}:{dataset} names no dataset; give one, as in {file}:/x.");
+    if !path.metadata().is_ok_and(|status| status.len() > 0) {
+        return Ok(());
+    }
+    let is_busy = File::open(path).is_ok_and(|open| matches!(open.try_lock_shared(), Err(TryLockError::WouldBlock)));
+    require!(!is_busy, "another program has {file} open for writing; close it there first.");
+    let root = Object::open(path)?;
+    let is_ours = root.text("format").is_some_and(|format| format.starts_with("hbs "));
+    require!(!is_ours, "{file} is a stored matrix or sketch; write the result to another file.");
+    require!(
+        root.group(dataset).is_none(),
+        "{dataset} is a group in {file}; name a dataset, as in {file}:{dataset}/x."
+    );
+    let mut above = (1..parts.len()).map(|count| parts[..count].join("/"));
+    above
+        .find(|name| root.dataset(name).is_some())
+        .map_or(Ok(()), |name| Err(bad_input!("{name} is a dataset in {file}, so it cannot hold {dataset}.")))
 }
 
 impl ResultFile {
@@ -38,7 +62,10 @@ impl ResultFile {
         });
         let (path, dataset) = split.map_or((location.to_owned(), None), |(path, dataset)| (path.into(), Some(dataset)));
         let format = match path.extension().map(|extension| extension.to_string_lossy().to_lowercase()).as_deref() {
-            Some("h5" | "hdf5" | "hdf") => Format::Hdf5(dataset.unwrap_or("result".into())),
+            Some("h5" | "hdf5" | "hdf") => Format::Hdf5(dataset),
+            _ if dataset.is_some() => {
+                return Err(bad_input!("{} is no HDF5 file, so it has no datasets.", path.display()));
+            }
             Some("npy") => Format::Npy,
             Some("mtx") => Format::Market,
             Some("csv") => Format::Text(','),
@@ -51,7 +78,16 @@ impl ResultFile {
                 ));
             }
         };
-        Ok(Self { output: Output::new(comm, &path)?, format })
+        let output = Output::new(comm, &path)?;
+        if let Format::Hdf5(Some(dataset)) = &format {
+            comm.on_first(|| check_place(&path, dataset))?;
+        }
+        Ok(Self { output, format })
+    }
+
+    /// Whether it keeps the rest of its file, as that is when it is written.
+    pub fn adds(&self) -> bool {
+        matches!(self.format, Format::Hdf5(Some(_)))
     }
 
     /// Writes a block with consecutive rows on each process; with `flat`, as a vector. Collective.
@@ -60,8 +96,8 @@ impl ResultFile {
         let shape = (size, (!flat).then_some(cols));
         match &self.format {
             Format::Hdf5(name) => {
-                let writer = Writer::create(comm, &self.output, size * cols * size_of::<T>())?;
-                writer.dataset(name, shape, layout.range(), |piece, to: &mut [T]| {
+                let writer = Writer::begin(comm, &self.output, size * cols * size_of::<T>(), name.as_deref())?;
+                writer.dataset(name.as_deref().unwrap_or("result"), shape, layout.range(), |piece, to: &mut [T]| {
                     copy(
                         MatMut::from_row_major_slice_mut(to, piece.len(), cols),
                         block.subrows(piece.start - layout.range().start, piece.len()),

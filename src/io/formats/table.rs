@@ -9,7 +9,7 @@ use crate::c64;
 /// Bytes in memory for each byte of a table, about.
 const EXPANSION: usize = 12;
 /// Headings of a column that numbers the rows.
-const INDEX_HEADINGS: [&str; 6] = ["id", "index", "idx", "row", "node", "unnamed: 0"];
+pub(super) const INDEX_HEADINGS: [&str; 6] = ["id", "index", "idx", "row", "node", "unnamed: 0"];
 /// Labels of a last row that sums up the others.
 const SUMMARIES: [&str; 6] = ["total", "totals", "grand total", "sum", "mean", "average"];
 
@@ -35,6 +35,15 @@ pub(super) struct Table {
     pub columns: Vec<Column>,
     /// The label of the last row, if that seems to be no data.
     pub summary: Option<String>,
+    top: Top,
+}
+
+/// Whether the first row is the heading 0, 1, 2, … that pandas gives to columns without names.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Top {
+    Data,
+    Unclear,
+    Heading,
 }
 
 impl Cells {
@@ -47,6 +56,23 @@ impl Cells {
         let mut all: Vec<i64> = self.column(number).map(|cell| cell.parse().ok()).collect::<Option<_>>()?;
         all.sort_unstable();
         all.is_sorted_by(|a, b| a < b).then_some(all)
+    }
+
+    fn top(&self) -> Top {
+        let width = self.rows[0].len();
+        let is_numbered = self.rows[0].iter().enumerate().all(|(number, cell)| *cell == number.to_string());
+        if !is_numbered || self.rows.len() < 2 || self.headings.len() == width {
+            return Top::Data;
+        }
+        // pandas writes each number of a column with a point, or none.
+        let whole = |number: usize| self.column(number).skip(1).filter(|cell| cell.parse::<i64>().is_ok()).count();
+        let counts: Vec<usize> = (0..width).map(whole).collect();
+        match counts.iter().filter(|&&count| count == 0).count() {
+            _ if counts.iter().any(|count| (1..self.rows.len() - 1).contains(count)) => Top::Data,
+            0 if width == 1 => Top::Data,
+            3.. => Top::Heading,
+            _ => Top::Unclear,
+        }
     }
 
     /// The headings, and how many of the first columns are labels.
@@ -112,7 +138,7 @@ impl Table {
         let is_summary =
             |cell: &&String| SUMMARIES.iter().any(|word| cell.trim_end_matches(':').eq_ignore_ascii_case(word));
         let summary = cells.rows.last().and_then(|row| row.iter().find(is_summary)).cloned();
-        Ok(Self { rows: cells.rows.len(), columns: columns.collect(), summary })
+        Ok(Self { rows: cells.rows.len(), columns: columns.collect(), summary, top: cells.top() })
     }
 
     /// The columns that are neither labels nor text.
@@ -131,6 +157,7 @@ impl Table {
         Ok(Array {
             flat: chosen.len() == 1,
             complex,
+            top: self.top,
             ..Array::new(self.rows, chosen.len(), Data::Columns(columns.collect()))
         })
     }

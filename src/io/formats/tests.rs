@@ -62,7 +62,9 @@ fn samples() -> Vec<(String, Vec<u8>)> {
 #[test]
 fn the_samples_are_read() {
     assert!(samples().len() > 15);
-    samples().iter().for_each(|(name, bytes)| assert!(is_read(bytes, name, Purpose::Matrix), "{name}"));
+    samples().iter().for_each(|(name, bytes)| {
+        assert!(is_read(bytes, name, Purpose::Matrix(crate::symmetry::Symmetry::Symmetric)), "{name}")
+    });
 }
 
 /// Bytes that sizes, counts, types and indices are made of.
@@ -99,7 +101,7 @@ proptest! {
             let replaced = match how { 0 => bytes.len(), 1 => 0, 2 => 1, _ => patch.len() };
             bytes.splice(at..bytes.len().min(at + replaced), patch);
         }
-        is_read(&bytes, &name, Purpose::Matrix);
+        is_read(&bytes, &name, Purpose::Matrix(crate::symmetry::Symmetry::Symmetric));
     }
 
     #[test]
@@ -113,13 +115,13 @@ proptest! {
         sizes in "([0-3]|9{19}|9{12}) [0-3]( [0-3])?",
         body in "(([0-3]|1|-1|1.5|nan|é)( [0-3]){0,3}\n){0,4}",
     ) {
-        is_read(format!("{banner}\n{sizes}\n{body}").as_bytes(), "x.mtx", Purpose::Matrix);
+        is_read(format!("{banner}\n{sizes}\n{body}").as_bytes(), "x.mtx", Purpose::Matrix(crate::symmetry::Symmetry::Symmetric));
     }
 
     #[test]
     fn any_bytes_decode_to_unix_lines(bytes: Vec<u8>) {
         is_read(&bytes, "x", Purpose::Vectors);
-        prop_assert!(!decode(bytes).contains('\r'));
+        prop_assert!(!decode(&bytes).contains('\r'));
     }
 }
 

@@ -1,29 +1,42 @@
 //! Text files as editors, spreadsheets and programs save them.
 
+use std::borrow::Cow;
 use std::path::Path;
 
 use crate::Result;
+use crate::error::require;
 use crate::io::input::unreadable;
 
-/// Decodes by the byte-order mark, or as UTF-16 if every other byte is zero, or as UTF-8, or else as
-/// Windows-1252. All line ends become `\n`.
-pub(super) fn decode(bytes: Vec<u8>) -> String {
-    let mut text = match bytes[..] {
-        [1..=127, 0, _, 0, ..] => encoding_rs::UTF_16LE.decode(&bytes).0.into(),
-        [0, 1..=127, 0, ..] => encoding_rs::UTF_16BE.decode(&bytes).0.into(),
-        _ => {
-            String::from_utf8(bytes).unwrap_or_else(|other| encoding_rs::WINDOWS_1252.decode(other.as_bytes()).0.into())
-        }
-    };
-    text.drain(..text.len() - text.trim_start_matches('\u{feff}').len());
-    text.truncate(text.trim_end_matches(['\u{1a}', '\0']).len());
-    if text.contains('\r') {
-        text = text.replace("\r\n", "\n");
-        text = text.replace('\r', "\n");
+/// For text with zero bytes.
+pub(super) const NO_MARK: &str = "Text in UTF-16 must begin with a byte-order mark";
+
+/// Decodes UTF-8, or what a byte-order mark names. All line ends become `\n`.
+pub(super) fn decode(bytes: &[u8]) -> Cow<'_, str> {
+    let text = encoding_rs::UTF_8.decode(bytes).0;
+    // DOS ends a file with Ctrl-Z, and tapes pad it.
+    match text.contains('\r') || text.ends_with(['\u{1a}', '\0']) {
+        true => text.trim_end_matches(['\u{1a}', '\0']).replace("\r\n", "\n").replace('\r', "\n").into(),
+        false => text,
     }
-    text
 }
 
+/// Adds the cause to a fault that shows bytes which could not be decoded.
+pub(super) fn explained(fault: String) -> String {
+    if fault.contains(char::REPLACEMENT_CHARACTER) { fault + ". It is not UTF-8; save it as that" } else { fault }
+}
+
+/// A config. Only its comments may be in another encoding, since the rest may name files.
 pub(crate) fn read_text(path: &Path) -> Result<String> {
-    std::fs::read(path).map(decode).map_err(|cause| unreadable(path, cause))
+    let (name, bytes) = (path.display(), std::fs::read(path).map_err(|cause| unreadable(path, cause))?);
+    let text = decode(&bytes);
+    require!(!text.contains('\0'), "{name} is not text. {NO_MARK}.");
+    for (number, line) in (1..).zip(text.lines()) {
+        let is_comment = |at: usize| line[..at].matches(['"', '\'']).count().is_multiple_of(2);
+        let end = line.match_indices('#').map(|(at, _)| at).find(|&at| is_comment(at)).unwrap_or(line.len());
+        require!(
+            !line[..end].contains(char::REPLACEMENT_CHARACTER),
+            "{name}, line {number} is not UTF-8; save the file as that."
+        );
+    }
+    Ok(text.into())
 }

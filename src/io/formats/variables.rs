@@ -2,6 +2,7 @@
 
 use super::array::Array;
 use super::content::{Fault, Parsed};
+use super::sparse::Mirror;
 
 /// The most that a message lists.
 const LISTED: usize = 12;
@@ -41,6 +42,8 @@ pub(super) struct Wanted<'a> {
     /// What follows the colon.
     pub name: Option<&'a str>,
     pub is_matrix: bool,
+    /// The symmetry that the matrix is said to have.
+    pub mirror: Option<Mirror>,
 }
 
 /// A struct's field and a group's member may be written alike.

@@ -16,6 +16,8 @@ use crate::error::require;
 use crate::io::input::{open_file, unreadable};
 
 const MAGIC: &[u8] = b"\x89HDF\r\n\x1a\n";
+/// How JLD2 and JLD begin their files.
+const JULIA: [&[u8]; 2] = [b"HDF5-based Julia Data Format", b"Julia data file"];
 /// Slots (a prime) and bytes for decompressed chunks of each dataset, so that reading by rows inflates each once.
 const CHUNK_CACHE: (usize, usize) = (10007, 32 << 20);
 /// Whether to lock, and whether to go on where locks are disabled. We need none: many parallel file systems have
@@ -35,6 +37,8 @@ pub(in crate::io) struct Object {
     pub name: String,
     /// The file is closed last.
     file: Arc<Id>,
+    /// Whether the file's user block says that Julia wrote it.
+    pub(super) is_julia: bool,
 }
 
 impl Object {
@@ -59,7 +63,10 @@ impl Object {
         let first = attempts.next().expect("there are settings");
         let root = first.or_else(|cause| attempts.find_map(Outcome::ok).ok_or(cause)).and_then(|file| {
             let file = Arc::new(file);
-            Self { id: file.clone(), name: String::new(), file }.member("/")
+            let mut front = [0; 32];
+            let _ = std::fs::File::open(path).and_then(|file| file.read_exact_at(&mut front, 0));
+            let is_julia = JULIA.iter().any(|mark| front.starts_with(mark));
+            Self { id: file.clone(), name: String::new(), file, is_julia }.member("/")
         });
         root.map_err(|cause| {
             format!("it is truncated or damaged, or still being written, or from a newer HDF5 ({cause})")
@@ -72,7 +79,7 @@ impl Object {
         // SAFETY: the name ends with a NUL.
         let id = Id::new(|| unsafe { h5o::H5Oopen(self.id.0, link.as_ptr(), H5P_DEFAULT) })?;
         let name = format!("{}/{}", self.name.trim_end_matches('/'), path.trim_matches('/'));
-        Ok(Self { id: Arc::new(id), name, file: self.file.clone() })
+        Ok(Self { id: Arc::new(id), name, ..self.clone() })
     }
 
     pub fn is_group(&self) -> bool {
@@ -100,7 +107,7 @@ impl Object {
     }
 
     pub fn is_octave_value(&self) -> bool {
-        let root = Self { id: self.file.clone(), name: String::new(), file: self.file.clone() };
+        let root = Self { id: self.file.clone(), name: String::new(), ..self.clone() };
         self.name
             .strip_suffix("/value")
             .and_then(|variable| root.group(variable))

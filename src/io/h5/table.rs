@@ -83,9 +83,12 @@ impl Table {
         classify(&Id::new(|| unsafe { h5d::H5Dget_type(dataset.id.0) }).ok()?).filter(|_| is_array)
     }
 
-    /// MATLAB and Octave write by columns, and mark their files. Fortran and Julia do not mark theirs.
+    /// MATLAB, Octave and Julia's own formats write by columns, and mark their files. Fortran and HDF5.jl do not mark theirs.
     fn is_transposed(dataset: &Object) -> bool {
-        dataset.has_attribute("MATLAB_class") || dataset.is_octave_value() || dataset.is_octave_variable()
+        dataset.is_julia
+            || dataset.has_attribute("MATLAB_class")
+            || dataset.is_octave_value()
+            || dataset.is_octave_variable()
     }
 
     /// The sides as the user knows them, if the object is a dataset of numbers.

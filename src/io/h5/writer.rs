@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use hdf5_sys::h5p::{self, H5P_DEFAULT};
-use hdf5_sys::{h5a, h5d, h5f, h5t};
+use hdf5_sys::{h5a, h5d, h5f, h5l, h5t};
 
 use super::library::{Id, Kind, Outcome, c_name, call, predefined, selection};
 use super::object::access;
@@ -63,14 +63,27 @@ pub(in crate::io) struct Writer<'a> {
 impl<'a> Writer<'a> {
     /// Reserves `bytes` for the datasets first. Neither HDF5 nor MPI-IO recovers well from a full disk.
     pub fn create(comm: &'a Comm, output: &'a Output, bytes: usize) -> Result<Self> {
+        Self::begin(comm, output, bytes, None)
+    }
+
+    /// Likewise, but with the name of a dataset it keeps all else that the target holds.
+    pub fn begin(comm: &'a Comm, output: &'a Output, bytes: usize, replaced: Option<&str>) -> Result<Self> {
+        let kept = if replaced.is_some() { output.copy_target(comm)? } else { 0 };
+        let bytes = bytes + kept;
         output.reserve(comm, bytes + METADATA_BYTES)?;
         let create = || -> Outcome<[Id; 2]> {
             let (access, transfer) = (access((false, false))?, Id::properties(h5p::H5P_CLS_DATASET_XFER)?);
             #[cfg(feature = "mpi")]
             share(comm, &access, &transfer)?;
             let path = c_name(output.temporary().as_os_str().as_encoded_bytes())?;
-            // SAFETY: the name ends with a NUL.
+            // SAFETY: the names end with a NUL.
             unsafe {
+                if let Some(name) = replaced.filter(|_| kept > 0).map(c_name).transpose()? {
+                    let file = Id::new(|| h5f::H5Fopen(path.as_ptr(), h5f::H5F_ACC_RDWR, access.0))?;
+                    // There may be no such dataset yet.
+                    let _ = call(|| h5l::H5Ldelete(file.0, name.as_ptr(), H5P_DEFAULT));
+                    return Ok([transfer, file]);
+                }
                 // From version 1.8 on, HDF5 keeps checksums of its own structures. Every build reads version 1.10.
                 call(|| {
                     use h5f::H5F_libver_t::{H5F_LIBVER_V18, H5F_LIBVER_V110};

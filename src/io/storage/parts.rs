@@ -16,11 +16,11 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::sketch_file::{Origin, SketchFile};
 use crate::dense::{Block, copy};
-use crate::error::bad_input;
+use crate::error::{bad_input, require};
 use crate::io::output::{Folder, Output};
 use crate::io::pieces::{buffer_bytes, pieces};
 use crate::operator::Balance;
-use crate::options::{HERMITIAN, SYMMETRIC};
+use crate::options::{HERMITIAN, RESUME, SYMMETRIC};
 use crate::sketch::Batch;
 use crate::symmetry::Symmetry;
 use crate::{Error, Layout, Number, Result};
@@ -71,11 +71,10 @@ impl<T: Number> Parts<T> {
         let refuse = |cause| bad_input!("cannot write {}: {cause}.", shown.display());
         let parent = comm.agree(Folder::of(target).map_err(refuse))?;
         let folder = parent.path.join(name);
-        comm.on_first(|| fs::create_dir_all(&folder).map_err(refuse))?;
         let mut this = Self {
             layout: layout.clone(),
             output,
-            shown,
+            shown: shown.clone(),
             folder,
             _parent: parent,
             origin: Origin { seed, symmetry, first_column: 0 },
@@ -83,6 +82,12 @@ impl<T: Number> Parts<T> {
             balance: None,
             scalar: PhantomData,
         };
+        require!(
+            resume || comm.on_first(|| !this.listed(&["h5"]).is_empty() || SketchFile::open_whole(target).is_err()),
+            "{} is a finished sketch. Give {RESUME} to build on its products, or another name, or delete it.",
+            target.display()
+        );
+        comm.on_first(|| fs::create_dir_all(&this.folder).map_err(refuse))?;
         // The first products must not be lost to a folder that takes no file.
         Output::new(comm, &this.folder.join(part_name(0, "h5")))?;
         this.parts = comm.on_first(|| this.find(resume))?;

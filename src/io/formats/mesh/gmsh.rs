@@ -14,15 +14,18 @@ type Family = (usize, usize, &'static [(u8, u16)]);
 #[rustfmt::skip]
 const TYPES: [Family; 5] = [
     (0, 1, &[(15, 1)]),
-    (1, 2, &[(1, 2), (8, 3), (26, 4), (27, 5), (28, 6), (62, 7), (63, 8), (64, 9), (65, 10), (66, 11)]),
+    (1, 2, &[(1, 2), (8, 3), (26, 4), (27, 5), (28, 6), (62, 7), (63, 8), (64, 9), (65, 10), (66, 11), (84, 1)]),
     (2, 3, &[(2, 3), (9, 6), (20, 9), (21, 10), (22, 12), (23, 15), (24, 15), (25, 21), (42, 28), (43, 36), (44, 45), (45, 55),
-             (46, 66), (52, 18), (53, 21), (54, 24), (55, 27), (56, 30)]),
+             (46, 66), (52, 18), (53, 21), (54, 24), (55, 27), (56, 30), (85, 1)]),
     (2, 4, &[(3, 4), (10, 9), (16, 8), (36, 16), (37, 25), (38, 36), (39, 12), (40, 16), (41, 20), (47, 49), (48, 64), (49, 81),
-             (50, 100), (51, 121), (57, 24), (58, 28), (59, 32), (60, 36), (61, 40)]),
+             (50, 100), (51, 121), (57, 24), (58, 28), (59, 32), (60, 36), (61, 40), (86, 1)]),
     (3, 0, &[(4, 4), (5, 8), (6, 6), (7, 5), (11, 10), (12, 27), (13, 18), (14, 14), (17, 20), (18, 15), (19, 13), (29, 20),
-             (30, 35), (31, 56), (32, 22), (33, 28), (71, 84), (72, 120), (73, 165), (74, 220), (75, 286), (90, 40), (91, 75),
-             (92, 64), (93, 125), (94, 216), (95, 343), (96, 512), (97, 729), (98, 1000), (99, 32), (100, 44), (106, 126),
-             (111, 24), (112, 33), (118, 30), (119, 55), (120, 91), (125, 21), (126, 29), (137, 16)]),
+             (30, 35), (31, 56), (32, 22), (33, 28), (71, 84), (72, 120), (73, 165), (74, 220), (75, 286), (79, 34), (80, 40),
+             (81, 46), (82, 52), (83, 58), (87, 1), (88, 1), (89, 1), (90, 40), (91, 75), (92, 64), (93, 125), (94, 216),
+             (95, 343), (96, 512), (97, 729), (98, 1000), (99, 32), (100, 44), (101, 56), (102, 68), (103, 80), (104, 92),
+             (105, 104), (106, 126), (107, 196), (108, 288), (109, 405), (110, 550), (111, 24), (112, 33), (113, 42), (114, 51),
+             (115, 60), (116, 69), (117, 78), (118, 30), (119, 55), (120, 91), (121, 140), (122, 204), (123, 285), (124, 385),
+             (125, 21), (126, 29), (127, 37), (128, 45), (129, 53), (130, 61), (131, 69), (132, 1), (137, 16)]),
 ];
 
 /// With its number of nodes.
@@ -91,13 +94,16 @@ impl File<'_> {
         Ok(())
     }
 
-    fn nodes(&mut self) -> Parsed<()> {
+    /// In version 2, `parametric` ones each have the dimension and the tag of their entity, and their place on a curve or surface.
+    fn nodes(&mut self, parametric: bool) -> Parsed<()> {
         let Some(size) = self.size else {
             let count = self.count()?;
             self.expect_nodes(count)?;
             return (0..count).try_for_each(|_| {
                 self.tags.push(self.cursor.index(INT)?);
-                self.cursor.point(DOUBLE).map(|point| self.mesh.vertices.push(point))
+                self.mesh.vertices.push(self.cursor.point(DOUBLE)?);
+                let dimension = if parametric { self.cursor.index(INT)? } else { return Ok(()) };
+                self.cursor.skip(1, INT).and_then(|()| self.cursor.skip(dimension % 3, DOUBLE))
             });
         };
         self.blocks(size, |this, [dimension, is_parametric], count| {
@@ -161,18 +167,19 @@ pub(super) fn read(bytes: &[u8], budget: &Budget) -> Parsed<Mesh> {
         tags: Vec::new(),
         list: Vec::new(),
     };
-    let mut missing = vec!["MeshFormat", "Nodes", "Elements"];
+    let mut missing = vec!["MeshFormat", "Nodes"];
     while let Some(line) = file.cursor.next_line() {
         let name =
-            line.strip_prefix('$').filter(|&name| missing.len() < 3 || ["MeshFormat", "Comments"].contains(&name));
+            line.strip_prefix('$').filter(|&name| missing.len() < 2 || ["MeshFormat", "Comments"].contains(&name));
         demand!(
-            name.is_some() || missing.len() < 3,
+            name.is_some() || missing.len() < 2,
             "it does not begin with $MeshFormat, as a Gmsh file of version 2 or 4.1 must"
         );
         let name = name.ok_or_else(|| file.cursor.damaged(&line))?;
         let (part, section): (_, Option<Section>) = match name {
             "MeshFormat" => ("header", Some(|file| file.format())),
-            "Nodes" => ("nodes", Some(|file| file.nodes())),
+            "Nodes" => ("nodes", Some(|file| file.nodes(false))),
+            "ParametricNodes" => ("nodes", Some(|file| file.nodes(true))),
             "Elements" => ("elements", Some(|file| file.elements())),
             _ => ("other sections", None),
         };
@@ -186,7 +193,7 @@ pub(super) fn read(bytes: &[u8], budget: &Budget) -> Parsed<Mesh> {
             }
             None => file.cursor.pass(end.as_bytes())?,
         }
-        missing.retain(|wanted| *wanted != name);
+        missing.retain(|wanted| *wanted != name.trim_start_matches("Parametric"));
     }
     demand!(missing.is_empty(), "it is truncated, or has no section ${}", missing[0]);
     file.finish()

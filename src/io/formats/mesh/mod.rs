@@ -10,7 +10,7 @@ mod vtu;
 
 use std::collections::HashSet;
 
-pub(super) use polygons::is_off;
+pub(super) use polygons::{is_obj, is_off};
 pub(super) use stl::is_binary_stl;
 
 use super::content::{Budget, Parsed, demand};
@@ -70,6 +70,9 @@ pub(super) fn reader(front: &[u8], extension: &str) -> Option<Reader> {
         _ if begins(b"<") && (has(b"<VTKFile") || ["vtu", "vtp"].contains(&extension)) => vtu::read,
         _ if begins(b"ply\n") || begins(b"ply\r") => ply::read,
         _ if begins(b"solid") && has(b"facet normal") => stl::read,
+        _ if begins(b"(0 \"") || (begins(b"(") && extension == "msh") => {
+            |_, _| Err("it is a mesh of ANSYS Fluent, not of Gmsh; export it as VTK or STL".into())
+        }
         _ => return None,
     })
 }
@@ -107,6 +110,14 @@ impl Mesh {
 
     fn push_polygon(&mut self, corners: &[usize]) {
         self.push(Shape { dimension: 2, corners: corners.len() }, corners);
+    }
+
+    fn push_line(&mut self, nodes: &[usize]) {
+        nodes.windows(2).for_each(|ends| self.push(Shape { dimension: 1, corners: 2 }, ends));
+    }
+
+    fn push_strip(&mut self, nodes: &[usize]) {
+        nodes.windows(3).for_each(|triangle| self.push_polygon(triangle));
     }
 
     /// Refuses elements without vertices, or with one that is not there.

@@ -3,10 +3,14 @@
 use super::Mesh;
 use super::cursor::{Cursor, Type, named_type};
 use crate::io::formats::content::{Budget, Parsed, demand};
+use crate::io::formats::sparse::whole_numbers;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Use {
     Axis(usize),
+    /// One of the two of an edge.
+    End(usize),
+    /// The list of a face, an edge or a strip.
     Corners,
     Nothing,
 }
@@ -32,7 +36,8 @@ fn property(words: &[&str], element: &str) -> Parsed<Property> {
     };
     let used_as = match (element, length, ["x", "y", "z"].iter().position(|axis| axis.eq_ignore_ascii_case(&name))) {
         ("vertex", None, Some(axis)) => Use::Axis(axis),
-        ("face", Some(_), _) if name.starts_with("vertex_ind") => Use::Corners,
+        ("face" | "edge" | "tristrips", Some(_), _) if name.starts_with("vertex_ind") => Use::Corners,
+        ("edge", None, _) if name == "vertex1" || name == "vertex2" => Use::End(usize::from(name == "vertex2")),
         _ => Use::Nothing,
     };
     Ok(Property { length, kind: named_type(kind)?, used_as })
@@ -75,22 +80,39 @@ pub(super) fn read(bytes: &[u8], budget: &Budget) -> Parsed<Mesh> {
         };
         cursor.check_room(count.saturating_mul(properties.len()), 1)?;
         mesh.expect_vertices(if is_vertex { count } else { 0 }, budget)?;
-        Mesh::expect_elements(if has(Use::Corners) { count } else { 0 }, 0, budget)?;
+        let has_ends = has(Use::End(0)) && has(Use::End(1));
+        Mesh::expect_elements(
+            if has(Use::Corners) || has_ends { count } else { 0 },
+            2 * usize::from(has_ends) * count,
+            budget,
+        )?;
         for _ in (0..count).take_while(|_| !properties.is_empty()) {
-            let mut point = [0.0; 3];
+            let (mut point, mut ends) = ([0.0; 3], [0; 2]);
             for &Property { length, kind, used_as } in &properties {
                 let length = length.map_or(Ok(1), |length| cursor.index(length))?;
                 match used_as {
                     Use::Axis(axis) => point[axis] = cursor.number(kind)?,
-                    Use::Corners => {
+                    Use::End(end) => ends[end] = cursor.index(kind)?,
+                    Use::Corners if name == "face" => {
                         cursor.indices(length, kind, &mut corners)?;
                         Mesh::expect_elements(0, length, budget)?;
                         mesh.push_polygon(&corners);
+                    }
+                    Use::Corners => {
+                        cursor.check_room(length, kind.1)?;
+                        Mesh::expect_elements(length, 4 * length, budget)?;
+                        let all = (0..length).map(|_| cursor.number(kind)).collect::<Parsed<Vec<_>>>()?;
+                        // -1 ends a strip.
+                        for piece in all.split(|&index| index == -1.0) {
+                            let nodes = whole_numbers(piece.into())?;
+                            if name == "edge" { mesh.push_line(&nodes) } else { mesh.push_strip(&nodes) }
+                        }
                     }
                     Use::Nothing => cursor.skip(length, kind)?,
                 }
             }
             mesh.vertices.extend(is_vertex.then_some(point));
+            has_ends.then(|| mesh.push_line(&ends));
         }
     }
     Ok(mesh)

@@ -5,7 +5,7 @@ use crate::io::formats::content::{Budget, Parsed, demand};
 use crate::io::formats::number::parse_real;
 
 /// Bytes in memory for each byte of a file, at most.
-const EXPANSION: usize = 16;
+const EXPANSION: usize = 32;
 
 fn vertex<'a>(words: impl Iterator<Item = &'a str>, line: usize) -> Parsed<[f64; 3]> {
     match words.take(3).map(parse_real).collect::<Option<Vec<_>>>().as_deref() {
@@ -29,6 +29,18 @@ pub(in crate::io::formats) fn is_off(text: &str) -> bool {
     lines(text).next().is_some_and(|(_, line)| after_off_keyword(line).is_some())
 }
 
+/// Whether all lines begin with the keywords of OBJ, and not all with the same, as the labels of a table might.
+pub(in crate::io::formats) fn is_obj(text: &str) -> bool {
+    const OTHERS: [&str; 11] = ["f", "l", "p", "vn", "vt", "vp", "o", "g", "s", "mtllib", "usemtl"];
+    let keywords = || lines(text).filter_map(|(_, line)| line.split_whitespace().next());
+    let is_known = |word: &str| word == "v" || OTHERS.contains(&word);
+    // A line that is continued begins with a number.
+    keywords().next().is_some_and(is_known)
+        && keywords().all(|word| is_known(word) || !word.starts_with(char::is_alphabetic))
+        && keywords().any(|word| word == "v")
+        && keywords().any(|word| OTHERS.contains(&word))
+}
+
 impl Mesh {
     /// Libraries for OBJ merge, reorder and drop vertices, whose order is that of the unknowns here.
     pub fn obj(text: &str, budget: &Budget) -> Parsed<Self> {
@@ -43,9 +55,10 @@ impl Mesh {
             };
             match words.next() {
                 Some("v") => mesh.vertices.push(vertex(words, number)?),
-                Some("f") => {
+                Some(kind @ ("f" | "l")) => {
                     let corners: Option<Vec<usize>> = words.map(corner).collect();
-                    mesh.push_polygon(&corners.ok_or_else(|| format!("line {number} is no face"))?);
+                    let corners = corners.ok_or_else(|| format!("line {number} is no face or line"))?;
+                    if kind == "f" { mesh.push_polygon(&corners) } else { mesh.push_line(&corners) }
                 }
                 _ => {}
             }

@@ -6,11 +6,13 @@ use crate::io::formats::binary::Class;
 use crate::io::formats::content::{Budget, Parsed, demand};
 
 const INT: Type = (Class::Signed, 4);
+const BYTE: Type = (Class::Unsigned, 1);
 /// The types of the cells in the four lists of polygonal data.
 pub(super) const POLY_VERTEX: usize = 2;
 pub(super) const POLY_LINE: usize = 4;
 pub(super) const STRIP: usize = 6;
 pub(super) const POLYGON: usize = 7;
+const POLYHEDRON: usize = 42;
 
 /// The nodes of some cells end to end, and where those of each end.
 #[derive(Default)]
@@ -19,16 +21,40 @@ pub(super) struct Cells {
     pub ends: Vec<usize>,
 }
 
+impl Cells {
+    /// The legacy format lists a polyhedron as its number of faces, and each face as its length and its nodes.
+    fn with_plain_polyhedra(self, kinds: &[usize]) -> Parsed<Self> {
+        if !kinds.contains(&POLYHEDRON) {
+            return Ok(self);
+        }
+        let (mut plain, mut start, damaged) = (Self::default(), 0, "it is damaged: a cell does not fit its nodes");
+        for (&end, &kind) in self.ends.iter().zip(kinds) {
+            let mut own = self.nodes.get(std::mem::replace(&mut start, end)..end).ok_or(damaged)?;
+            if kind == POLYHEDRON {
+                let mut nodes = std::collections::BTreeSet::<usize>::new();
+                for _ in 0..*own.split_off_first().ok_or(damaged)? {
+                    nodes.extend(own.split_off_first().and_then(|&length| own.split_off(..length)).ok_or(damaged)?);
+                }
+                demand!(own.is_empty(), "{damaged}");
+                plain.nodes.extend(nodes);
+            }
+            plain.nodes.extend(own);
+            plain.ends.push(plain.nodes.len());
+        }
+        Ok(plain)
+    }
+}
+
 impl Mesh {
     fn push_cell(&mut self, kind: usize, nodes: &[usize]) -> Parsed<()> {
         let shape = |dimension, corners| Shape { dimension, corners };
         match (kind, nodes.len()) {
             (0, _) | (1, 1) | (POLY_VERTEX, _) => {}
-            (3, 2) | (POLY_LINE, 2..) => nodes.windows(2).for_each(|line| self.push(shape(1, 2), line)),
+            (3, 2) | (POLY_LINE, 2..) => self.push_line(nodes),
             (21, 3) | (35, 4) | (68 | 75, 2..) => self.push(shape(1, 2), nodes),
             (5, 3) | (22, 6) | (34, 7) | (69 | 76, 3..) => self.push(shape(2, 3), nodes),
             (9, 4) | (23, 8) | (28, 9) | (30, 6) | (70 | 77, 4..) => self.push(shape(2, 4), nodes),
-            (STRIP, 3..) => nodes.windows(3).for_each(|triangle| self.push_polygon(triangle)),
+            (STRIP, 3..) => self.push_strip(nodes),
             (POLYGON, 1..) => self.push_polygon(nodes),
             // A pixel has its corners by rows.
             (8, 4) => self.push_polygon(&[0, 1, 3, 2].map(|at| nodes[at])),
@@ -66,13 +92,21 @@ fn list(cursor: &mut Cursor<'_>, count: usize, kind: Type, budget: &Budget) -> P
     cursor.indices(count, kind, &mut list).map(|()| list)
 }
 
-/// The next line but for descriptions of arrays, which end with a blank one.
 fn keyword_line(cursor: &mut Cursor<'_>) -> Option<String> {
-    loop {
-        match cursor.next_line()? {
-            line if line.eq_ignore_ascii_case("METADATA") => while !cursor.line().is_empty() {},
-            line => return Some(line.to_ascii_uppercase()),
-        }
+    cursor.next_line().map(|line| line.to_ascii_uppercase())
+}
+
+/// Passes over the description that may follow an array with so many components. It ends with a blank line, but a component
+/// without a name has one too.
+fn skip_metadata(cursor: &mut Cursor<'_>, components: usize) {
+    if !cursor.rest.trim_ascii_start().get(..8).is_some_and(|word| word.eq_ignore_ascii_case(b"METADATA")) {
+        return;
+    }
+    let mut line = cursor.next_line().unwrap_or_default();
+    while !line.is_empty() {
+        let names = if line.eq_ignore_ascii_case("COMPONENT_NAMES") { components.min(cursor.rest.len()) } else { 0 };
+        (0..names).for_each(|_| drop(cursor.line()));
+        line = cursor.line();
     }
 }
 
@@ -82,7 +116,7 @@ fn cells(cursor: &mut Cursor<'_>, [count, length]: [usize; 2], has_offsets: bool
         let mut array = |name: &str, count| {
             let line = keyword_line(cursor).ok_or_else(|| cursor.cut())?;
             let kind = named_type(line.strip_prefix(name).ok_or_else(|| cursor.damaged(&line))?.trim())?;
-            list(cursor, count, kind, budget)
+            list(cursor, count, kind, budget).inspect(|_| skip_metadata(cursor, 1))
         };
         let (mut ends, nodes) = (array("OFFSETS", count)?, array("CONNECTIVITY", length)?);
         demand!(
@@ -112,24 +146,24 @@ fn skip_fields(cursor: &mut Cursor<'_>, count: usize) -> Parsed<()> {
         let [_, components, tuples, kind] = line.split_whitespace().collect::<Vec<_>>()[..] else {
             return if line == "NULL_ARRAY" { Ok(()) } else { Err(cursor.damaged(&line)) };
         };
-        let count = cursor.count_in(Some(components))?.saturating_mul(cursor.count_in(Some(tuples))?);
-        if kind != "STRING" {
-            return cursor.skip(count, named_type(kind)?);
-        }
-        // A binary string has its length before it, in as many bytes as the first two bits say.
-        (0..count).try_for_each(|_| {
-            let first = *cursor.rest.first().ok_or_else(|| cursor.cut())?;
-            let width = 8 >> (first >> 6);
-            match cursor.big_endian {
-                Some(_) => cursor
-                    .index((Class::Unsigned, width))
-                    .and_then(|length| cursor.skip(length & (usize::MAX >> (66 - 8 * width)), (Class::Unsigned, 1))),
-                None => {
-                    cursor.line();
-                    Ok(())
-                }
+        let components = cursor.count_in(Some(components))?;
+        let count = components.saturating_mul(cursor.count_in(Some(tuples))?);
+        match (kind, cursor.big_endian) {
+            // A binary string has its length before it, in as many bytes as the first two bits say.
+            ("STRING" | "UTF8_STRING", Some(_)) => (0..count).try_for_each(|_| {
+                let width = 8 >> (*cursor.rest.first().ok_or_else(|| cursor.cut())? >> 6);
+                let length = cursor.index((Class::Unsigned, width))? & (usize::MAX >> (66 - 8 * width));
+                cursor.skip(length, BYTE)
+            })?,
+            ("STRING" | "UTF8_STRING" | "VARIANT", _) => {
+                demand!(count <= cursor.rest.len(), "{}", cursor.cut());
+                (0..count).for_each(|_| drop(cursor.line()));
             }
-        })
+            ("BIT", binary) => cursor.skip(if binary.is_some() { count.div_ceil(8) } else { count }, BYTE)?,
+            _ => cursor.skip(count, named_type(kind)?)?,
+        }
+        skip_metadata(cursor, components);
+        Ok(())
     })
 }
 
@@ -143,7 +177,7 @@ pub(super) fn read(bytes: &[u8], budget: &Budget) -> Parsed<Mesh> {
     let has_offsets = version.trim().starts_with(['5', '6', '7', '8', '9']);
     // The title may be empty.
     cursor.line();
-    let (mut grid, mut has_points, mut lacks_cells) = (None, false, false);
+    let (mut grid, mut has_points) = (None, false);
     while let Some(line) = keyword_line(&mut cursor) {
         let words: Vec<&str> = line.split_whitespace().collect();
         let counts = |cursor: &Cursor<'_>| {
@@ -152,7 +186,7 @@ pub(super) fn read(bytes: &[u8], budget: &Budget) -> Parsed<Mesh> {
         match words[..] {
             ["ASCII"] => {}
             ["BINARY"] => cursor.big_endian = Some(true),
-            ["DATASET", "UNSTRUCTURED_GRID" | "POLYDATA"] => lacks_cells = words[1] != "POLYDATA",
+            ["DATASET", "UNSTRUCTURED_GRID" | "POLYDATA"] => {}
             ["DATASET", other] => return Err(format!("it holds a {other:.40}; save it as an unstructured grid")),
             ["FIELD", .., count] => {
                 cursor.part = "field data";
@@ -164,6 +198,7 @@ pub(super) fn read(bytes: &[u8], budget: &Budget) -> Parsed<Mesh> {
                 cursor.check_room(count.saturating_mul(3), kind.1)?;
                 mesh.expect_vertices(count, budget)?;
                 (0..count).try_for_each(|_| cursor.point(kind).map(|point| mesh.vertices.push(point)))?;
+                skip_metadata(&mut cursor, 3);
             }
             [name @ ("CELLS" | "VERTICES" | "LINES" | "POLYGONS" | "TRIANGLE_STRIPS"), _, _] => {
                 cursor.part = "cells";
@@ -188,20 +223,17 @@ pub(super) fn read(bytes: &[u8], budget: &Budget) -> Parsed<Mesh> {
                     cells.ends.len()
                 );
                 let kinds = list(&mut cursor, count, INT, budget)?;
-                mesh.push_cells(&cells, |number| kinds[number], budget)?;
-                lacks_cells = false;
+                mesh.push_cells(&cells.with_plain_polyhedra(&kinds)?, |number| kinds[number], budget)?;
+                skip_metadata(&mut cursor, 1);
             }
-            ["POINT_DATA" | "CELL_DATA", ..] => {
-                lacks_cells = grid.is_some();
-                break;
-            }
+            ["POINT_DATA" | "CELL_DATA", ..] => break,
             _ => return Err(cursor.damaged(&line)),
         }
     }
     demand!(
-        has_points && !lacks_cells,
+        has_points && grid.is_none(),
         "it is truncated: it ends before its {}",
-        if has_points { "cells and their types" } else { "points" }
+        if has_points { "cells' types" } else { "points" }
     );
     mesh.checked()
 }
