@@ -5,7 +5,7 @@ BUILD := $(abspath $(or $(CARGO_TARGET_DIR),target))/release
 VENV := target/venv
 export HBS := $(BUILD)/hbs
 
-.PHONY: build run install python wheel test lint header paper bench test-vectors test-large test-slurm test-network test-mpich test-wheel
+.PHONY: build run install python wheel test lint header paper bench test-vectors test-large test-newest test-slurm test-network test-mpich test-wheel
 
 build:
 	@scripts/install-packages build
@@ -79,6 +79,9 @@ bench: build python
 
 test-large: build python
 	$(VENV)/bin/pytest -n 2 -m large
+
+test-newest: build python
+	scripts/test-newest $(VENV)
 
 test-slurm: build
 	@scripts/install-packages slurm

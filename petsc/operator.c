@@ -1,5 +1,7 @@
 #include "operator.h"
 
+#include "inspect.h"
+
 void to_petsc(PetscInt rows, PetscInt columns, PetscBool conjugate, const Scalar *from, int64_t ldf, PetscScalar *to, PetscInt ldt) {
     for (int64_t j = 0; j < columns; j++)
         for (PetscInt i = 0; i < rows; i++) {
@@ -52,8 +54,8 @@ static PetscErrorCode multiply_block(Mat A, PetscBool transposed, Mat X, Mat *Y)
     PetscFunctionReturn(0);
 }
 
-static int multiply(void *context, int mode, int64_t columns, const void *x, int64_t ldx, void *y, int64_t ldy) {
-    Mat A = (Mat)context, X, Y;
+static PetscErrorCode take_product(Mat A, int mode, int64_t columns, const void *x, int64_t ldx, void *y, int64_t ldy) {
+    Mat X, Y;
     PetscBool adjoint = mode == HBS_ADJOINT ? PETSC_TRUE : PETSC_FALSE;
     PetscInt rows, size, ld;
     PetscScalar *in;
@@ -78,24 +80,49 @@ static int multiply(void *context, int mode, int64_t columns, const void *x, int
     PetscFunctionReturn(0);
 }
 
-static int evaluate(void *context, int64_t height, const int64_t *rows, int64_t width, const int64_t *cols, void *block, int64_t ld) {
+static PetscErrorCode read_block(const Source *source, int64_t height, const int64_t *rows, int64_t width, const int64_t *cols,
+                                 Scalar *block, int64_t ld) {
     PetscInt *own_rows, *own_cols;
     PetscScalar *values;
+    PetscBool is_shell;
     PetscFunctionBegin;
     PetscCall(PetscMalloc3(height, &own_rows, width, &own_cols, height * width, &values));
     for (int64_t i = 0; i < height; i++) own_rows[i] = (PetscInt)rows[i];
     for (int64_t j = 0; j < width; j++) own_cols[j] = (PetscInt)cols[j];
-    PetscCall(MatGetValues((Mat)context, (PetscInt)height, own_rows, (PetscInt)width, own_cols, values));
+    /* From PETSc 3.26 on a stored matrix orders a block as MAT_ROW_ORIENTED says. One row is the same either way. */
+    PetscCall(PetscObjectTypeCompare((PetscObject)source->A, MATSHELL, &is_shell));
+    for (int64_t i = 0, step = is_shell ? height : 1; i < height; i += step)
+        PetscCall(MatGetValues(source->A, (PetscInt)step, own_rows + i, (PetscInt)width, own_cols, values + i * width));
     for (int64_t j = 0; j < width; j++)
-        for (int64_t i = 0; i < height; i++) ((Scalar *)block)[i + j * ld] = (Scalar)values[i * width + j];
+        for (int64_t i = 0; i < height; i++)
+            block[i + j * ld] = (Scalar)(source->scale * values[i * width + j] + (rows[i] == cols[j] ? source->shift : 0));
     PetscCall(PetscFree3(own_rows, own_cols, values));
     PetscFunctionReturn(0);
 }
 
-PetscErrorCode describe_matrix(Mat A, hbs_operator *op, PetscBool *has_adjoint) {
+/* Notes what a callback has come to, and returns its status. */
+static int conclude(Source *source, PetscErrorCode error, int64_t height, int64_t width, const void *block, int64_t ld) {
+    if (error) source->error = error;
+    for (int64_t j = 0; j < width && !error; j++)
+        for (int64_t i = 0; i < height; i++)
+            if (PetscIsInfOrNanScalar((PetscScalar)((const Scalar *)block)[i + j * ld])) source->has_nan = PETSC_TRUE;
+    return error != 0;
+}
+
+static int multiply(void *context, int mode, int64_t columns, const void *x, int64_t ldx, void *y, int64_t ldy) {
+    Source *source = (Source *)context;
+    return conclude(source, take_product(source->A, mode, columns, x, ldx, y, ldy), source->rows, columns, y, ldy);
+}
+
+static int evaluate(void *context, int64_t height, const int64_t *rows, int64_t width, const int64_t *cols, void *block, int64_t ld) {
+    Source *source = (Source *)context;
+    return conclude(source, read_block(source, height, rows, width, cols, (Scalar *)block, ld), height, width, block, ld);
+}
+
+PetscErrorCode describe_matrix(Mat A, Source *source, hbs_operator *op, PetscBool *has_adjoint) {
     PetscInt rows, cols;
     PetscMPIInt differs, anywhere;
-    PetscBool known, has, is_whole;
+    PetscBool known, has, is_whole, is_schur, is_shell;
     PetscFunctionBegin;
     PetscCall(MatGetLocalSize(A, &rows, &cols));
     differs = rows != cols;
@@ -105,17 +132,25 @@ PetscErrorCode describe_matrix(Mat A, hbs_operator *op, PetscBool *has_adjoint) 
     op->rows = rows;
     op->scalar = PetscDefined(USE_COMPLEX) ? HBS_COMPLEX : HBS_REAL;
     op->multiply = multiply;
-    op->context = A;
+    op->context = source;
+    *source = (Source){.A = A, .rows = rows, .scale = 1};
     PetscCall(MatIsSymmetricKnown(A, &known, &has));
     if (known && has) op->structure = HBS_SYMMETRIC;
     PetscCall(MatIsHermitianKnown(A, &known, &has));
     if (known && has) op->structure = HBS_HERMITIAN;
-    PetscCall(MatHasOperation(A, MATOP_MULT_TRANSPOSE, has_adjoint));
-    if (!*has_adjoint) PetscCall(MatHasOperation(A, MATOP_MULT_HERMITIAN_TRANSPOSE, has_adjoint));
+    PetscCall(PetscObjectTypeCompare((PetscObject)A, MATSCHURCOMPLEMENT, &is_schur));
+    for (int hermitian = PetscDefined(USE_COMPLEX); is_schur && hermitian >= 0 && op->structure == HBS_GENERAL; hermitian--) {
+        PetscCall(is_mirrored(A, (PetscBool)hermitian, &has));
+        if (has) op->structure = hermitian ? HBS_HERMITIAN : HBS_SYMMETRIC;
+    }
+    *has_adjoint = PETSC_TRUE;
+    if (op->structure == HBS_GENERAL) PetscCall(has_transposed_product(A, has_adjoint));
     /* Other types may give zeros for what they do not store, as SBAIJ does below its diagonal. */
     PetscCall(PetscObjectBaseTypeCompareAny((PetscObject)A, &is_whole, MATSEQAIJ, MATMPIAIJ, MATSEQBAIJ, MATMPIBAIJ,
                                             MATSEQDENSE, MATMPIDENSE, MATSHELL, ""));
     PetscCall(MatHasOperation(A, MATOP_GET_VALUES, &has));
+    PetscCall(PetscObjectTypeCompare((PetscObject)A, MATSHELL, &is_shell));
+    if (is_shell && has) PetscCall(fit_entries(A, &source->scale, &source->shift, &has));
     if (is_whole && has) op->entries = evaluate;
     PetscFunctionReturn(0);
 }

@@ -1,52 +1,43 @@
 /* The preconditioner -pc_type hbs. docs/petsc.md describes it. */
 #include <hbs_petsc.h>
+#include <petsc/private/kspimpl.h>
 #include <petsc/private/pcimpl.h>
 
+#include "inspect.h"
 #include "operator.h"
+#include "options.h"
 
 #define HbsCall(pc, call) \
-    PetscCheck((call) == HBS_OK, PetscObjectComm((PetscObject)(pc)), PETSC_ERR_LIB, "hbs: %s", hbs_message())
+    PetscCheck((call) == HBS_OK, PetscObjectComm((PetscObject)(pc)), PETSC_ERR_LIB, "hbs: %s", translated(hbs_message()))
 
 /* Without -pc_hbs_tol, -pc_hbs_rank or -pc_hbs_products. A strong factorization from products does best with a rank. */
 static const char TOLERANCE[] = "1e-6", STRONG_TOLERANCE[] = "1e-2", STRONG_RANK[] = "12";
 
-/* The options that are passed on. The first ones are those that the set-up needs to see. */
-enum { TOL, RANK, PRODUCTS, STRONG, HERMITIAN, SYMMETRIC, ENTRIES, SEEN };
-static const char *const OPTIONS[][2] = {
-    {"tol", "The relative error to stay below"},
-    {"rank", "The rank of every node, instead of a tolerance"},
-    {"products", "The most products"},
-    {"strong", "The strong factorization, for surfaces"},
-    {"hermitian", "The matrix is Hermitian"},
-    {"symmetric", "The matrix equals its transpose"},
-    {"entries", "Use the entries; by default if the matrix has them"},
-    {"balance", "Scale the unknowns; by default if they are uneven"},
-    {"leaf_size", "The most rows in a leaf"},
-    {"columns", "The test vectors of the first round"},
-    {"max_columns", "The most test vectors"},
-    {"seed", "Determines the test vectors"},
-    {"threads", "Threads in each process"},
-    {"progress", "Show the progress"},
-};
-enum { OPTION_COUNT = sizeof OPTIONS / sizeof *OPTIONS, VALUE_LENGTH = 64 };
-
 typedef struct {
-    /* Empty if it is not given. */
-    char values[OPTION_COUNT][VALUE_LENGTH];
+    Values values;
     double *points;
     PetscInt point_count, dimension;
     hbs_matrix *matrix;
+    /* Null if the set-up has failed, or there are no unknowns. */
     hbs_factorization *factors;
     PetscBool used_amat;
+    /* The state of the matrix at the set-up. */
+    uint64_t mark;
 } PC_HBS;
 
-static PetscErrorCode PCReset_HBS(PC pc) {
-    PC_HBS *own = (PC_HBS *)pc->data;
-    PetscFunctionBegin;
+static void free_factors(PC_HBS *own) {
     hbs_factorization_free(own->factors);
     hbs_matrix_free(own->matrix);
     own->factors = NULL;
     own->matrix = NULL;
+}
+
+static PetscErrorCode PCReset_HBS(PC pc) {
+    PC_HBS *own = (PC_HBS *)pc->data;
+    PetscFunctionBegin;
+    free_factors(own);
+    PetscCall(PetscFree(own->points));
+    own->point_count = own->dimension = 0;
     PetscFunctionReturn(0);
 }
 
@@ -54,31 +45,11 @@ static PetscErrorCode PCDestroy_HBS(PC pc) {
     PetscFunctionBegin;
     PetscCall(PCReset_HBS(pc));
     PetscCall(PetscObjectComposeFunction((PetscObject)pc, "PCSetCoordinates_C", NULL));
-    PetscCall(PetscFree(((PC_HBS *)pc->data)->points));
     PetscCall(PetscFree(pc->data));
     PetscFunctionReturn(0);
 }
 
-#if PETSC_VERSION_LT(3, 23, 0)
-typedef PetscOptionItems *Items;
-#else
-typedef PetscOptionItems Items;
-#endif
-
-static PetscErrorCode PCSetFromOptions_HBS(PC pc, Items PetscOptionsObject) {
-    PC_HBS *own = (PC_HBS *)pc->data;
-    PetscFunctionBegin;
-    PetscOptionsHeadBegin(PetscOptionsObject, "hbs options");
-    for (int k = 0; k < OPTION_COUNT; k++) {
-        char name[VALUE_LENGTH], value[VALUE_LENGTH] = "";
-        PetscBool given;
-        PetscCall(PetscSNPrintf(name, sizeof name, "-pc_hbs_%s", OPTIONS[k][0]));
-        PetscCall(PetscOptionsString(name, OPTIONS[k][1], NULL, own->values[k], value, sizeof value, &given));
-        if (given) PetscCall(PetscStrncpy(own->values[k], value[0] ? value : "yes", VALUE_LENGTH));
-    }
-    PetscOptionsHeadEnd();
-    PetscFunctionReturn(0);
-}
+static PetscErrorCode PCSetFromOptions_HBS(PC pc, Items items) { return read_options(items, ((PC_HBS *)pc->data)->values); }
 
 static PetscErrorCode PCSetCoordinates_HBS(PC pc, PetscInt dimension, PetscInt count, PetscReal *coordinates) {
     PC_HBS *own = (PC_HBS *)pc->data;
@@ -121,8 +92,34 @@ static PetscErrorCode warn(PC pc) {
         PetscBool is_singular;
         PetscCall(PetscStrcmp(hbs_warning_kind(k), "singular", &is_singular));
         if (is_singular) PetscCall(PetscInfo(pc, "%s\n", hbs_warning(k)));
-        else PetscCall(PetscFPrintf(PetscObjectComm((PetscObject)pc), PETSC_STDERR, "hbs: warning: %s\n", hbs_warning(k)));
+        else PetscCall(PetscFPrintf(PetscObjectComm((PetscObject)pc), PETSC_STDERR, "hbs: warning: %s\n", translated(hbs_warning(k))));
     }
+    PetscFunctionReturn(0);
+}
+
+/* Beside a Schur complement, the second matrix is only a stand-in for those who cannot use products. */
+static PetscErrorCode choose_matrix(PC pc, Mat *A, uint64_t *mark) {
+    PC_HBS *own = (PC_HBS *)pc->data;
+    PetscFunctionBegin;
+    PetscCall(PetscObjectTypeCompare((PetscObject)pc->mat, MATSCHURCOMPLEMENT, &own->used_amat));
+    own->used_amat = (PetscBool)(own->used_amat || pc->useAmat);
+    *A = own->used_amat ? pc->mat : pc->pmat;
+    *mark = 0;
+    PetscCall(add_state(*A, mark));
+    PetscFunctionReturn(0);
+}
+
+/* Numbers that allow no factorization are a reason, as for LU, so that SNES and TS can try again with others. */
+static PetscErrorCode fail(PC pc, const Source *source, int status, const char *context) {
+    MPI_Comm comm = PetscObjectComm((PetscObject)pc);
+    int own[] = {source->has_nan, (int)source->error}, all[2];
+    PetscFunctionBegin;
+    PetscCallMPI(MPI_Allreduce(own, all, 2, MPI_INT, MPI_MAX, comm));
+    PetscCheck(!all[1], comm, (PetscErrorCode)all[1], "hbs: MatMult(), MatMultTranspose() or MatGetValues() has failed");
+    PetscCheck(all[0] || status == HBS_FAILED, comm, PETSC_ERR_LIB, "hbs: %s%s", context, translated(hbs_message()));
+    PetscCheck(!pc->erroriffailure, comm, all[0] ? PETSC_ERR_FP : PETSC_ERR_MAT_LU_ZRPVT, "hbs: %s", translated(hbs_message()));
+    PetscCall(PetscInfo(pc, "%s\n", translated(hbs_message())));
+    pc->failedreason = all[0] ? PC_FACTOR_OTHER : PC_FACTOR_NUMERIC_ZEROPIVOT;
     PetscFunctionReturn(0);
 }
 
@@ -131,51 +128,78 @@ static PetscErrorCode PCSetUp_HBS(PC pc) {
     MPI_Comm comm = PetscObjectComm((PetscObject)pc);
     hbs_operator op = {0};
     hbs_options options = {0};
-    PetscBool has_adjoint, is_on[SEEN] = {PETSC_FALSE}, assumes_symmetry;
-    int status;
+    Source source;
+    Mat A;
+    PetscBool has_adjoint, assumes_symmetry;
+    PetscInt size;
+    int processes, status;
     PetscFunctionBegin;
-    PetscCall(PCReset_HBS(pc));
-    /* Beside a Schur complement, the second matrix is only a stand-in for those who cannot use products. */
-    PetscCall(PetscObjectTypeCompare((PetscObject)pc->mat, MATSCHURCOMPLEMENT, &own->used_amat));
-    own->used_amat = (PetscBool)(own->used_amat || pc->useAmat);
-    PetscCall(describe_matrix(own->used_amat ? pc->mat : pc->pmat, &op, &has_adjoint));
+    free_factors(own);
+    pc->failedreason = PC_NOERROR;
+    PetscCall(choose_matrix(pc, &A, &own->mark));
+    PetscCall(MatGetSize(A, &size, NULL));
+    if (!size) PetscFunctionReturn(0);
+    PetscCall(describe_matrix(A, &source, &op, &has_adjoint));
     PetscCall(add_points(pc, &op, &options));
-    for (int k = 0; k < OPTION_COUNT; k++) {
-        if (!own->values[k][0]) continue;
-        HbsCall(pc, hbs_set_option(&options, OPTIONS[k][0], own->values[k]));
-        if (k >= STRONG && k < SEEN) PetscCall(PetscOptionsStringToBool(own->values[k], &is_on[k]));
-    }
-    if (own->values[ENTRIES][0] && !is_on[ENTRIES]) op.entries = NULL;
+    for (int k = 0; k < OPTION_COUNT; k++)
+        if (own->values[k][0]) HbsCall(pc, hbs_set_option(&options, option_name(k), own->values[k]));
+    if (own->values[ENTRIES][0] == '0') op.entries = NULL;
     if (!own->values[TOL][0] && !own->values[RANK][0] && !own->values[PRODUCTS][0]) {
-        if (is_on[STRONG] && !op.entries) HbsCall(pc, hbs_set_option(&options, "rank", STRONG_RANK));
-        else HbsCall(pc, hbs_set_option(&options, "tol", is_on[STRONG] ? STRONG_TOLERANCE : TOLERANCE));
+        if (own->values[STRONG][0] != '1') HbsCall(pc, hbs_set_option(&options, "tol", TOLERANCE));
+        else HbsCall(pc, hbs_set_option(&options, op.entries ? "tol" : "rank", op.entries ? STRONG_TOLERANCE : STRONG_RANK));
     }
 
     /* Without an adjoint, only entries or a symmetry can serve. The compression refuses a symmetry that does not hold. */
-    has_adjoint = (PetscBool)(has_adjoint || op.structure != HBS_GENERAL || is_on[HERMITIAN] || is_on[SYMMETRIC]);
+    has_adjoint = (PetscBool)(has_adjoint || own->values[HERMITIAN][0] == '1' || own->values[SYMMETRIC][0] == '1');
     assumes_symmetry = (PetscBool)(!has_adjoint && !op.entries);
     if (assumes_symmetry) op.structure = HBS_SYMMETRIC;
-    status = (has_adjoint || assumes_symmetry ? hbs_compress : hbs_skeletonize)(comm, &op, &options, &own->matrix);
-    PetscCheck(status == HBS_OK || status == HBS_NOT_CONVERGED, comm, PETSC_ERR_LIB, "hbs: %s%s",
-               assumes_symmetry ? "the matrix has neither MatMultTranspose nor MatGetValues, so it was tried as symmetric: " : "",
-               hbs_message());
-    PetscCall(warn(pc));
-    HbsCall(pc, hbs_precondition(own->matrix, 0, 0, &own->factors));
-    PetscCall(warn(pc));
+    /* hbs duplicates any other communicator, and there may be thousands of blocks. */
+    PetscCallMPI(MPI_Comm_size(comm, &processes));
+    status = (has_adjoint || assumes_symmetry ? hbs_compress : hbs_skeletonize)(processes > 1 ? comm : MPI_COMM_SELF, &op, &options,
+                                                                                &own->matrix);
+    if (status == HBS_OK || status == HBS_NOT_CONVERGED) {
+        PetscCall(warn(pc));
+        status = hbs_precondition(own->matrix, 0, 0, &own->factors);
+    }
+    if (status == HBS_OK) PetscCall(warn(pc));
+    else PetscCall(fail(pc, &source, status,
+                        assumes_symmetry ? "the matrix has neither MatMultTranspose nor MatGetValues, so it was tried as symmetric: " : ""));
+    /* Products may have changed a state. */
+    PetscCall(choose_matrix(pc, &A, &own->mark));
     PetscFunctionReturn(0);
 }
 
+/* PCSetUp watches only Pmat itself. */
+static PetscErrorCode refresh(PC pc) {
+    Mat A;
+    uint64_t mark;
+    PetscFunctionBegin;
+    PetscCall(choose_matrix(pc, &A, &mark));
+    if (mark != ((PC_HBS *)pc->data)->mark && !pc->reusepreconditioner) PetscCall(PCSetUp_HBS(pc));
+    PetscFunctionReturn(0);
+}
+
+/* The solver has taken over the failure of an earlier matrix by now. */
+static PetscErrorCode PCPreSolve_HBS(PC pc, KSP ksp, Vec b, Vec x) {
+    (void)b, (void)x;
+    PetscFunctionBegin;
+    PetscCall(refresh(pc));
+    if (ksp->reason == KSP_DIVERGED_PC_FAILED && !pc->failedreason) ksp->reason = KSP_CONVERGED_ITERATING;
+    PetscFunctionReturn(0);
+}
+
+/* Without factors, or for a NaN or Inf in b, x is Inf, which a Krylov method turns into its reason. */
 static PetscErrorCode solve(PC pc, PetscBool transposed, PetscInt rows, PetscInt columns, const PetscScalar *b, PetscInt ldb,
                             PetscScalar *x, PetscInt ldx) {
     Scalar *values;
-    int status;
     PetscFunctionBegin;
+    PetscCall(refresh(pc));
     PetscCall(PetscMalloc1((size_t)rows * columns, &values));
     from_petsc(rows, columns, transposed, b, ldb, values, rows);
-    status = hbs_solve(((PC_HBS *)pc->data)->factors, transposed ? HBS_ADJOINT : HBS_FORWARD, columns, values, rows, values, rows);
+    if (hbs_solve(((PC_HBS *)pc->data)->factors, transposed ? HBS_ADJOINT : HBS_FORWARD, columns, values, rows, values, rows))
+        for (size_t i = 0; i < (size_t)rows * columns; i++) values[i] = INFINITY;
     to_petsc(rows, columns, transposed, values, rows, x, ldx);
     PetscCall(PetscFree(values));
-    HbsCall(pc, status);
     PetscFunctionReturn(0);
 }
 
@@ -239,6 +263,7 @@ static PetscErrorCode PCCreate_HBS(PC pc) {
     pc->data = own;
     pc->ops->setfromoptions = PCSetFromOptions_HBS;
     pc->ops->setup = PCSetUp_HBS;
+    pc->ops->presolve = PCPreSolve_HBS;
     pc->ops->apply = PCApply_HBS;
     pc->ops->applytranspose = PCApplyTranspose_HBS;
     pc->ops->matapply = PCMatApply_HBS;

@@ -4,7 +4,7 @@
 
 use std::cell::Cell;
 use std::mem::ManuallyDrop;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use rayon::prelude::*;
 
@@ -24,7 +24,17 @@ pub(crate) struct Pool {
 type Task<'a> = &'a mut (dyn FnMut() + Send);
 
 impl Pool {
-    pub fn start(count: usize) -> Result<Self> {
+    /// The pool with so many threads. All matrices share it, since a host may have thousands of small ones.
+    pub fn shared(count: usize) -> Result<Arc<Self>> {
+        static POOLS: Mutex<Vec<Weak<Pool>>> = Mutex::new(Vec::new());
+        // A forked child may have inherited the lock closed.
+        let Ok(mut pools) = POOLS.try_lock() else { return Self::start(count).map(Arc::new) };
+        pools.retain(|pool| pool.strong_count() > 0);
+        let found = pools.iter().filter_map(Weak::upgrade).find(|pool| pool.is_running() && pool.threads() == count);
+        found.map_or_else(|| Self::start(count).map(Arc::new).inspect(|pool| pools.push(Arc::downgrade(pool))), Ok)
+    }
+
+    fn start(count: usize) -> Result<Self> {
         let threads = rayon::ThreadPoolBuilder::new().num_threads(count).start_handler(|_| IS_WORKER.set(true)).build();
         let threads = threads.map_err(|cause| Error::Io(format!("cannot start {count} threads: {cause}")))?;
         Ok(Self { threads: ManuallyDrop::new(threads), owner: std::process::id() })

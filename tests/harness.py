@@ -13,6 +13,8 @@ import pytest
 TOP = Path(__file__).resolve().parent.parent
 HBS = os.environ.get("HBS", str(TOP / "target/release/hbs"))
 MPIRUN = TOP / "scripts/mpirun-local"
+# Debian's petsc4py serves only its own Python.
+PETSC_PYTHON = os.environ.get("PETSC_PYTHON", "/usr/bin/python3")
 TIME_OUT = 300
 
 
@@ -103,5 +105,7 @@ def figures(output):
 
 
 def with_petsc4py():
-    """The environment in which Debian's own Python finds that, and what is in the current folder."""
+    """The environment in which `PETSC_PYTHON` finds that, and what is in the current folder."""
+    if "PETSC_PYTHON" in os.environ:
+        return {"PYTHONPATH": "."}
     return {"PYTHONPATH": f".:{next(Path('/usr/lib/petscdir').glob('*/*-real/lib/python3/dist-packages'))}"}

@@ -1,6 +1,10 @@
 """The built-in kernels, against their formulas."""
 
+import copy
 import pickle
+import signal
+import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +13,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import gamma, hankel1, kv
 
 import hbs as package
-from harness import dense, hbs, refused, through
+from harness import dense, finish, hbs, refused, start, through
 from oracles import error, gaussian
 
 
@@ -116,3 +120,27 @@ def test_bad_kernels():
             package.Kernel("helmholtz", np.eye(3), wavenumber=wavenumber)
     with pytest.raises(ValueError, match="weights has shape"):
         package.Kernel("laplace", np.eye(3), weights=[1, 2])
+
+
+def test_a_kernel_is_a_scipy_operator():
+    kernel, x = package.Kernel("matern32", np.linspace(0, 1, 50), length=0.2, weights=np.arange(50)), gaussian((4, 50))
+    a = kernel.entries(np.arange(50), np.arange(50))
+    for twin in copy.copy(kernel), copy.deepcopy(kernel), pickle.loads(pickle.dumps(kernel)):
+        assert error(twin @ x[0], a @ x[0]) < 1e-14 and error(twin.H @ x.T, a.T @ x.T) < 1e-14
+    if hasattr(kernel, "_xp"):
+        blocks = gaussian((2, 50, 3))
+        assert error(kernel.matvec(x), x @ a.T) < 1e-14 and np.allclose(kernel @ blocks, a @ blocks, rtol=1e-12)
+
+
+def test_ctrl_c_stops_a_product():
+    script = """
+import hbs, numpy as np
+kernel = hbs.Kernel("matern32", np.random.rand(500_000, 2), length=0.2, threads=1)
+print(flush=True)
+kernel @ np.ones(500_000)
+"""
+    process = start(sys.executable, "-c", script, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+    process.stdout.readline()
+    time.sleep(0.5)
+    process.send_signal(signal.SIGINT)
+    assert finish(process).returncode == -signal.SIGINT

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import hbs as package
-from harness import TOP, figures, finish, run, start, with_petsc4py
+from harness import PETSC_PYTHON, TOP, figures, finish, run, start, with_petsc4py
 
 SOLVER = "-pc_type hbs -ksp_rtol 1e-10 -ksp_pc_side right"
 
@@ -15,7 +15,8 @@ def compiled(folder, flags=""):
     run(
         "sh",
         "-c",
-        f"mpicc -O2 {TOP}/tests/c/petsc_host.c {flags} $(pkg-config --cflags --libs PETSc) -lm -o {folder}/host",
+        f"${{MPICC:-mpicc}} -O2 {TOP}/tests/c/petsc_host.c {flags} $LDFLAGS $(pkg-config --cflags --libs PETSc) -lm "
+        f"-o {folder}/host",
     )
     return folder / "host"
 
@@ -69,7 +70,7 @@ def test_what_the_matrix_offers(host):
 
 @pytest.mark.parametrize(
     "options, cause",
-    [("-weighted", "neither MatMultTranspose"), ("-pc_hbs_tol 2", "between 0 and 1"), ("-pc_hbs_strong", "points")],
+    [("-weighted", "neither MatMultTranspose"), ("-pc_hbs_tol 2", "between 0 and 1"), ("-pc_hbs_strong", "PCSetCoo")],
 )
 def test_errors_are_those_of_petsc(host, options, cause):
     result = finish(start(*host, *f"{SOLVER} -width 25 {options}".split(), n=2))
@@ -86,13 +87,22 @@ def test_one_call_registers_it(prefix, tmp_path):
 
 @pytest.mark.parametrize("n", [1, 3])
 def test_petsc4py(prefix, n):
-    """Debian's, which only its own Python can import."""
     shutil.copytree(Path(package.__file__).parent, "hbs")
-    command, env = ["/usr/bin/python3", TOP / "examples/python/petsc_solve.py"], with_petsc4py()
+    command, env = [PETSC_PYTHON, TOP / "examples/python/petsc_solve.py"], with_petsc4py()
     for choice in "python -pc_python_type hbs.petsc.PC", f"hbs -dll_append {prefix}/lib/libhbs_petsc.so":
         output = run(*command, *f"-pc_type {choice} -pc_hbs_tol 1e-9 -ksp_view".split(), n=n, env=env).stdout
         result = figures("\n".join(output.splitlines()[-2:]))
         assert "tolerance: 1e-09" in output and result["iterations"] <= 3 and result["residual"] < 1e-9
+
+
+@pytest.mark.parametrize("n", [1, 2])
+@pytest.mark.parametrize("is_c", [True, False])
+def test_the_life_of_a_preconditioner(prefix, is_c, n):
+    shutil.copytree(Path(package.__file__).parent, "hbs")
+    script, choice = TOP / "tests/petsc_lives.py", prefix / "lib/libhbs_petsc.so" if is_c else "python"
+    result = run(PETSC_PYTHON, "-m", "mpi4py", script, choice, n=n, env=with_petsc4py())
+    assert result.stdout.count("test_") == script.read_text().count("def test_")
+    assert result.stderr.count("the tolerance 1e-12") == result.stderr.count("raising -pc_hbs_max_columns") > 0
 
 
 def test_a_petsc_that_does_not_fit_is_left_out():

@@ -55,3 +55,9 @@ def test_the_program():
         assert (report["standard_error"] > 0) == ("strong" in options) == ("standard error" in report["stdout"])
         assert max(traces) - min(traces) < 1e-12 * abs(max(traces))
         assert max(traces) == pytest.approx(np.trace(np.linalg.solve(a, b)), rel=1e-8, abs=4 * report["standard_error"])
+
+
+def test_too_many_probes():
+    a = oracles.kernel(50)
+    with pytest.raises(ValueError, match="limit is 1000000"):
+        package.compress(a, tol=1e-8).trace_solve(a, probes=10**12)

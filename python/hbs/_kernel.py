@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
 
 from . import _native
-from ._callback import Operator
+from ._operator import Multiplying
 from ._request import coordinates
 from ._rows import Processes, Rows, index_list, real_number, viewable
 
 
-class Kernel(Operator):
+class Kernel(Multiplying):
     """The matrix of a built-in kernel on these points, one in each row. ``skeletonize`` needs nothing else. Its
     products take O(N²) time.
 
@@ -45,7 +46,11 @@ class Kernel(Operator):
         self._vectors = [_vector(weights, size, "weights"), _vector(shift, size, "shift")]
         self._threads = threads
         self._whole: _native.Kernel | None = None
+        self._describe()
+
+    def _describe(self) -> None:
         # A process of a distributed run may have no points.
+        size = len(self.points)
         is_complex = self._compiled.is_complex() if size else False
         super().__init__(np.dtype(complex if is_complex else float), (size, size))  # type: ignore[call-arg]  # The stubs have only __new__
 
@@ -61,22 +66,22 @@ class Kernel(Operator):
         return self._whole
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_whole": None}
+        """Without SciPy's own attributes, which differ between its versions."""
+        return {name: getattr(self, name) for name in ("points", "_radial", "_vectors", "_threads")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _whole=None)
+        self._describe()
 
     def entries(self, rows: ArrayLike, cols: ArrayLike) -> NDArray[Any]:
         """The block with these indices, in any order and with repeats."""
         return self._compiled.entries(index_list(rows, "rows"), index_list(cols, "cols"))
 
-    def _multiply(self, x: NDArray[Any], adjoint: bool) -> NDArray[Any]:
+    def _multiply(self, vectors: ArrayLike, adjoint: bool) -> NDArray[Any]:
+        x = np.asarray(vectors.toarray() if sparse.issparse(vectors) else vectors)
         if np.iscomplexobj(x) and not self._compiled.is_complex():
             return np.asarray(self._multiply(x.real, adjoint) + 1j * self._multiply(x.imag, adjoint))
-        return self._compiled.multiply(viewable(x, self.dtype), adjoint)
-
-    def _matmat(self, X: Any) -> NDArray[Any]:
-        return self._multiply(X, False)
-
-    def _rmatmat(self, X: Any) -> NDArray[Any]:
-        return self._multiply(X, True)
+        return self._compiled.multiply(viewable(x if x.ndim == 2 else x[:, None], self.dtype), adjoint).reshape(x.shape)
 
 
 def lacks_diagonal(operator: object) -> bool:

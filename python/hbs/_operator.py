@@ -27,7 +27,35 @@ def stored_order(operator: object) -> NDArray[Any] | None:
     return None
 
 
-class Compiled(Operator):
+class Multiplying(Operator):
+    """An operator whose products with vectors, blocks and batches of either all come from one method."""
+
+    def _multiply(self, vectors: ArrayLike, adjoint: bool) -> NDArray[Any]:
+        """Of one vector, or of each column."""
+        raise NotImplementedError
+
+    def _along(self, axis: int, x: Any, adjoint: bool) -> NDArray[Any]:
+        """From version 1.18 on, SciPy passes batches: of blocks in the last two axes, or of vectors in the last."""
+        if np.ndim(x) <= -axis or (np.shape(x)[1:] == (1,) and np.shape(x)[0] == self.shape[0]):
+            return self._multiply(x, adjoint)
+        moved = np.moveaxis(np.asarray(x), axis, 0)
+        columns = moved.reshape(len(moved), int(np.prod(moved.shape[1:])))
+        return np.moveaxis(self._multiply(columns, adjoint).reshape(moved.shape), 0, axis)
+
+    def _matmat(self, X: ArrayLike) -> NDArray[Any]:
+        return self._along(-2, X, False)
+
+    def _rmatmat(self, X: ArrayLike) -> NDArray[Any]:
+        return self._along(-2, X, True)
+
+    def _matvec(self, x: ArrayLike) -> NDArray[Any]:
+        return self._along(-1, x, False)
+
+    def _rmatvec(self, x: ArrayLike) -> NDArray[Any]:
+        return self._along(-1, x, True)
+
+
+class Compiled(Multiplying):
     """The products of a compiled matrix, inverse or Cholesky factor."""
 
     def __init__(self, native: _native.Matrix | _native.Factorization | _native.Cholesky, rows: Rows) -> None:
@@ -56,23 +84,3 @@ class Compiled(Operator):
         split = not self._complex and any(self._rows.processes.gather(block.dtype.kind == "c"))
         y = self._native.multiply(np.hstack([block.real, block.imag]) if split else block, adjoint)
         return self._rows.for_caller(y[:, :count] + 1j * y[:, count:] if split else y).reshape(shape)
-
-    def _along(self, axis: int, x: Any, adjoint: bool) -> NDArray[Any]:
-        """From version 1.18 on, SciPy passes batches: of blocks in the last two axes, or of vectors in the last."""
-        if np.ndim(x) <= -axis or (np.shape(x)[1:] == (1,) and np.shape(x)[0] == self.shape[0]):
-            return self._multiply(x, adjoint)
-        moved = np.moveaxis(np.asarray(x), axis, 0)
-        columns = moved.reshape(len(moved), int(np.prod(moved.shape[1:])))
-        return np.moveaxis(self._multiply(columns, adjoint).reshape(moved.shape), 0, axis)
-
-    def _matmat(self, X: ArrayLike) -> NDArray[Any]:
-        return self._along(-2, X, False)
-
-    def _rmatmat(self, X: ArrayLike) -> NDArray[Any]:
-        return self._along(-2, X, True)
-
-    def _matvec(self, x: ArrayLike) -> NDArray[Any]:
-        return self._along(-1, x, False)
-
-    def _rmatvec(self, x: ArrayLike) -> NDArray[Any]:
-        return self._along(-1, x, True)

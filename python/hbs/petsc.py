@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import warnings
 from typing import Any
 
 import numpy as np
@@ -11,41 +13,35 @@ from scipy.sparse.linalg import LinearOperator
 from ._compress import compress
 from ._matrix import Matrix
 from ._options import COMPRESSION
+from ._petsc_mat import Source, state
+from ._skeletonize import skeletonize
 
 # As in the library's own -pc_type hbs.
 _TOLERANCE, _STRONG_TOLERANCE, _STRONG_RANK = 1e-6, 1e-2, 12
-_WITH_ENTRIES = ("seqaij", "mpiaij", "seqbaij", "mpibaij", "seqdense", "mpidense")
+_ASSUMED = "the matrix has neither multTranspose nor getValues, so it was tried as symmetric: "
 
 
-def _operator(mat: Any, dtype: Any) -> LinearOperator[Any]:
-    """The products of a ``Mat`` with this process's rows."""
-    source, image = mat.createVecs()
-
-    def multiply(x: NDArray[Any], adjoint: bool = False) -> NDArray[Any]:
-        y = np.empty(x.shape, dtype)
-        for j in range(x.shape[1]):
-            source.array[:] = x[:, j].conj() if adjoint else x[:, j]
-            (mat.multTranspose if adjoint else mat.mult)(source, image)
-            y[:, j] = image.array_r.conj() if adjoint else image.array_r
-        return y
-
-    make: Any = LinearOperator
-    shape = (source.getLocalSize(),) * 2
-    operator: LinearOperator[Any] = make(shape, None, matmat=multiply, rmatmat=lambda x: multiply(x, True), dtype=dtype)
-    return operator
+def _translated(message: object) -> str:
+    """With the options of the database in the place of arguments."""
+    # A plain word without a value may be no option.
+    names = "|".join(name if "_" in name or name == "tol" else f"{name}(?==)" for name, _ in COMPRESSION.kinds())
+    text = re.sub(rf"\b({names})\b", r"-pc_hbs_\1", str(message))
+    return re.sub(r"(-pc_hbs_\w+)=", r"\1 ", text)
 
 
 class PC:
-    """Compresses the preconditioner's matrix, and solves with that. ``matrix`` is the result.
+    """Compresses the preconditioner's matrix, and solves with that. ``matrix`` is the result, unless that has failed.
 
     Args:
-        points: The coordinates of this process's rows.
+        points: The coordinates of this process's rows. A reset forgets them.
         options: Those of ``hbs.compress``. The database overrides them, as with ``-pc_hbs_tol 1e-8``.
     """
 
     def __init__(self, points: ArrayLike | None = None, **options: Any) -> None:
         self.points, self.options = points, options
         self.matrix: Matrix | None = None
+        self._inverse: LinearOperator[Any] | None = None
+        self._state: list[tuple[int, int]] | None = None
 
     def setFromOptions(self, pc: Any) -> None:
         from petsc4py import PETSc
@@ -59,37 +55,85 @@ class PC:
             self.options |= {"tol": None, "rank": None}
         self.options |= given
 
-    def setUp(self, pc: Any) -> None:
-        from petsc4py import PETSc
+    def reset(self, pc: Any) -> None:
+        # petsc4py also resets a context that it has just been given.
+        if self._state is not None:
+            self.points = self.matrix = self._inverse = self._state = None
 
-        amat, mat = pc.getOperators()
-        mat = amat if amat.getType() == "schurcomplement" else mat
-        options: dict[str, Any] = {"hermitian": all(mat.isHermitianKnown()), "symmetric": all(mat.isSymmetricKnown())}
-        options["symmetric"] &= not options["hermitian"]
-        options |= self.options
+    @staticmethod
+    def _chosen(pc: Any) -> Any:
+        """Beside a Schur complement, the second matrix is only a stand-in for those who cannot use products."""
+        amat, pmat = pc.getOperators()
+        return amat if amat.getType() == "schurcomplement" or pc.getUseAmat() else pmat
 
-        def entries(rows: NDArray[np.int64], cols: NDArray[np.int64]) -> Any:
-            return mat.getValues(rows.astype(PETSc.IntType), cols.astype(PETSc.IntType))
-
-        if not callable(options.get("entries")):
-            options["entries"] = entries if options.get("entries", mat.getType() in _WITH_ENTRIES) else None
+    def _build(self, pc: Any, source: Source) -> Matrix:
+        options: dict[str, Any] = {name: True for name in [source.symmetry()] if name} | self.options
+        entries = options.pop("entries", True)
+        if not callable(entries):
+            entries = source.entries if entries and source.has_entries() else None
         if all(options.get(name) is None for name in ("tol", "rank", "products")):
-            strong = {"tol": _STRONG_TOLERANCE} if options["entries"] else {"rank": _STRONG_RANK}
+            strong: dict[str, Any] = {"tol": _STRONG_TOLERANCE} if entries else {"rank": _STRONG_RANK}
             options |= strong if options.get("strong") else {"tol": _TOLERANCE}
         comm = pc.getComm().tompi4py() if pc.getComm().getSize() > 1 else None
-        self.matrix = compress(
-            _operator(mat, PETSc.ScalarType), points=self.points, comm=comm, distributed=True, **options
-        )
-        self._inverse = self.matrix.preconditioner().inverse
+        options |= {"points": self.points, "comm": comm, "distributed": True}
+        # Without an adjoint, only entries or a symmetry can serve. The compression refuses one that does not hold.
+        if options.get("hermitian") or options.get("symmetric") or source.has_adjoint():
+            return compress(source.operator(True), entries=entries, **options)
+        if entries:
+            return skeletonize(entries, operator=source.operator(False), **options)
+        try:
+            return compress(source.operator(False), **options | {"symmetric": True})
+        except np.linalg.LinAlgError:
+            raise
+        except ValueError as failure:
+            raise ValueError(f"{_ASSUMED}{failure}") from None
+
+    def setUp(self, pc: Any) -> None:
+        mat, self.matrix, self._inverse = self._chosen(pc), None, None
+        source = Source(mat)
+        with warnings.catch_warnings(record=True) as told:
+            try:
+                self.matrix = self._build(pc, source) if mat.getSize()[0] else None
+                self._inverse = None if self.matrix is None else self.matrix.preconditioner().inverse
+            except (ValueError, RuntimeError, np.linalg.LinAlgError) as failure:
+                # Numbers that allow no factorization are a reason, so that SNES and TS can try again with others.
+                if not (source.total(1.0 * source.has_nan) or isinstance(failure, np.linalg.LinAlgError)):
+                    raise ValueError(f"hbs: {_translated(failure)}") from failure
+        for warning in told:
+            warnings.warn(_translated(warning.message), warning.category, stacklevel=1)
+        if hasattr(pc, "setFailedReason"):
+            has_failed = self._inverse is None and mat.getSize()[0] > 0
+            pc.setFailedReason(pc.FailedReason.FACTOR_OTHER if has_failed else pc.FailedReason.NOERROR)
+        self._state = state(mat)
+
+    def preSolve(self, pc: Any, ksp: Any, b: Any, x: Any) -> None:
+        """PETSc watches only Pmat itself, and the solver has taken over the failure of an earlier matrix by now."""
+        if state(self._chosen(pc)) != self._state:
+            # This way a preconditioner that is to be reused stays.
+            pmat = pc.getOperators()[1]
+            pmat.stateIncrease()
+            pc.setUp()
+            self._state = state(self._chosen(pc))
+        if self._inverse is not None and ksp.getConvergedReason() == ksp.ConvergedReason.DIVERGED_PCSETUP_FAILED:
+            ksp.setConvergedReason(ksp.ConvergedReason.ITERATING)
+
+    def _solve(self, b: NDArray[Any], adjoint: bool = False) -> NDArray[Any] | float:
+        """Without factors, or for a NaN or Inf in b, it is Inf, which a Krylov method turns into its reason."""
+        if self._inverse is None:
+            return np.inf
+        try:
+            return np.asarray(self._inverse.rmatmat(b.conj()).conj() if adjoint else self._inverse.matmat(b))
+        except (ValueError, RuntimeError):
+            return np.inf
 
     def apply(self, pc: Any, b: Any, x: Any) -> None:
-        x.array[:] = self._inverse.matmat(b.array_r[:, None])[:, 0]
+        x.array[:, None] = self._solve(b.array_r[:, None])
 
     def applyTranspose(self, pc: Any, b: Any, x: Any) -> None:
-        x.array[:] = self._inverse.rmatmat(b.array_r.conj()[:, None])[:, 0].conj()
+        x.array[:, None] = self._solve(b.array_r[:, None], True)
 
     def matApply(self, pc: Any, b: Any, x: Any) -> None:
-        x.getDenseArray()[:] = self._inverse.matmat(b.getDenseArray())
+        x.getDenseArray()[:] = self._solve(b.getDenseArray())
 
     def view(self, pc: Any, viewer: Any) -> None:
         if self.matrix is not None:

@@ -15,11 +15,13 @@ pub fn multiply<'py, T: Scalar + Element>(
     operator: &(impl Operator<T> + Sync),
     x: &Bound<'py, PyAny>,
     adjoint: bool,
+    is_slow: bool,
 ) -> PyResult<Bound<'py, PyAny>> {
     let (py, x) = (x.py(), x.extract::<PyReadonlyArray2<'py, T>>()?);
     let x = view(&x);
     filled(py, x.shape(), |y| {
-        released(py, operator.layout().comm(), || operator.multiply(Mode::adjoint_if(adjoint), x, y))
+        let (comm, work) = (operator.layout().comm(), || operator.multiply(Mode::adjoint_if(adjoint), x, y));
+        if is_slow { interruptible(py, comm, work) } else { released(py, comm, work) }
     })
 }
 
@@ -66,7 +68,7 @@ impl Matrix {
     }
 
     fn multiply<'py>(&self, x: &Bound<'py, PyAny>, adjoint: bool) -> PyResult<Bound<'py, PyAny>> {
-        either!(&self.0, matrix => multiply(matrix, x, adjoint))
+        either!(&self.0, matrix => multiply(matrix, x, adjoint, false))
     }
 
     fn warnings(&self) -> Vec<String> {
@@ -183,7 +185,7 @@ impl Factorization {
     }
 
     fn multiply<'py>(&self, x: &Bound<'py, PyAny>, adjoint: bool) -> PyResult<Bound<'py, PyAny>> {
-        either!(&self.0, inverse => multiply(inverse, x, adjoint))
+        either!(&self.0, inverse => multiply(inverse, x, adjoint, false))
     }
 
     fn ordering<'py>(&self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyArray1<f64>>>> {
@@ -238,7 +240,7 @@ impl Cholesky {
     }
 
     fn multiply<'py>(&self, x: &Bound<'py, PyAny>, adjoint: bool) -> PyResult<Bound<'py, PyAny>> {
-        either!(&self.0, root => multiply(root, x, adjoint))
+        either!(&self.0, root => multiply(root, x, adjoint, false))
     }
 
     fn ordering<'py>(&self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyArray1<f64>>>> {

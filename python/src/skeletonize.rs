@@ -41,7 +41,7 @@ impl Kernel {
     }
 
     fn multiply<'py>(&self, x: &Bound<'py, PyAny>, adjoint: bool) -> PyResult<Bound<'py, PyAny>> {
-        either!(&self.0, kernel => multiply(kernel, x, adjoint))
+        either!(&self.0, kernel => multiply(kernel, x, adjoint, true))
     }
 
     fn entries<'py>(&self, py: Python<'py>, rows: Vec<usize>, cols: Vec<usize>) -> PyResult<Bound<'py, PyAny>> {

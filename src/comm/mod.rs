@@ -86,10 +86,10 @@ impl Comm {
         let allowed = transport::allows_threads();
         let start = |threads: usize| {
             require!(threads <= MAX_THREADS, "{threads} threads are too many; the limit is {MAX_THREADS}.");
-            (threads > 1 && allowed).then(|| Pool::start(threads)).transpose()
+            (threads > 1 && allowed).then(|| Pool::shared(threads)).transpose()
         };
         self.denied_threads = threads > 1 && !allowed;
-        self.threads = self.agree(start(if threads == 0 { share } else { threads }))?.map(Arc::new);
+        self.threads = self.agree(start(if threads == 0 { share } else { threads }))?;
         Ok(self)
     }
 

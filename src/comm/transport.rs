@@ -56,14 +56,14 @@ impl Drop for Mpi {
 }
 
 impl Comm {
-    /// A duplicate of the caller's communicator, so that no message of ours matches theirs. Before MPI is
-    /// initialised, `MPI_COMM_SELF` gives [`Comm::serial`]. Collective.
+    /// A duplicate of the caller's communicator, so that no message of ours matches theirs. `MPI_COMM_SELF` gives
+    /// [`Comm::serial`], also before MPI is initialised. Collective.
     ///
     /// # Safety
     /// `raw` is a live communicator or `MPI_COMM_NULL`.
     pub unsafe fn from_raw(raw: RawComm) -> Result<Self> {
         // SAFETY: the constant is never written.
-        if !is_initialized() && raw == unsafe { mpi::ffi::RSMPI_COMM_SELF } {
+        if !is_finalized() && raw == unsafe { mpi::ffi::RSMPI_COMM_SELF } {
             return Ok(Self::serial());
         }
         check_running()?;

@@ -46,6 +46,9 @@ pub struct Trace<T> {
     pub warnings: Vec<Warning>,
 }
 
+/// Each takes a solve, and so many give three digits more than one.
+const MOST_PROBES: usize = 1_000_000;
+
 impl<T: Number> Matrix<T> {
     /// The same HBS matrix on the tree of another, with the warnings of compressing it again if that is needed. Collective.
     fn on_tree_of(&self, other: &Self) -> Result<(Hbs<T>, Vec<Warning>)> {
@@ -91,6 +94,7 @@ impl<T: Number> Factorization<T> {
             "the processes passed different probes; all must pass the same."
         );
         require!(probes.count > 1, "a standard error needs at least 2 probes.");
+        require!(probes.count <= MOST_PROBES, "{} probes are too many; the limit is {MOST_PROBES}.", probes.count);
         require!(other == size, "the factorization has size {size}, and the other matrix {other}.");
         Ok(())
     }
