@@ -82,7 +82,8 @@ class PC:
         if entries:
             return skeletonize(entries, operator=source.operator(False), **options)
         try:
-            return compress(source.operator(False), **options | {"symmetric": True})
+            options["symmetric"] = True
+            return compress(source.operator(False), **options)
         except np.linalg.LinAlgError:
             raise
         except ValueError as failure:
