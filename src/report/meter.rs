@@ -14,6 +14,8 @@ const LOG_INTERVAL: Duration = Duration::from_secs(10);
 /// Shows progress on the standard error: as a bar on a terminal, and otherwise as a line now and then.
 pub struct Meter {
     terminal: bool,
+    /// Whether a log hears only of work that is still going on.
+    is_terse: bool,
     log: Box<dyn Fn(&str) + Send + Sync>,
     stage: Mutex<Stage>,
 }
@@ -38,13 +40,18 @@ impl Meter {
     /// Gives its lines, each with its end, to `log` instead. That is called from any thread.
     pub fn logging_to(log: impl Fn(&str) + Send + Sync + 'static) -> Self {
         let stage = Stage { name: String::new(), done: 0, total: 0, due: Instant::now(), bar: None };
-        Self { terminal: std::io::stderr().is_terminal(), log: Box::new(log), stage: Mutex::new(stage) }
+        Self {
+            terminal: std::io::stderr().is_terminal(),
+            is_terse: false,
+            log: Box::new(log),
+            stage: Mutex::new(stage),
+        }
     }
 
     /// Shows nothing of work that is done sooner. A line stays in a log, so there it also waits for as long as between two.
     pub fn after(self, delay: Duration) -> Self {
         self.stage().due += if self.terminal { delay } else { delay.max(LOG_INTERVAL) };
-        self
+        Self { is_terse: true, ..self }
     }
 
     fn stage(&self) -> MutexGuard<'_, Stage> {
@@ -78,7 +85,7 @@ impl Progress for Meter {
                 .bar
                 .get_or_insert_with(|| ProgressBar::new(100).with_style(style).with_message(name))
                 .set_position(percent as u64);
-        } else {
+        } else if percent < 100 || !self.is_terse {
             (self.log)(&format!("hbs: {name} {percent}%\n"));
             stage.due = Instant::now() + LOG_INTERVAL;
         }
