@@ -22,8 +22,8 @@ LAYER = 1999 * np.finfo(float).eps / 4
 def test_fast_products(problem, allowed):
     a = getattr(oracles, problem)(1999)
     for n in (1, 3, 5):
-        hbs(f"sketch --problem {problem} --size 1999 --columns 3 --output S.h5", n=n)
-        with h5py.File("S.h5") as file:
+        hbs(f"sketch --problem {problem} --size 1999 --columns 3 --output S{n}.h5", n=n)
+        with h5py.File(f"S{n}.h5") as file:
             assert error(file["y"][:], a @ file["omega"][:]) < allowed
             assert error(file["z"][:], a.conj().T @ file["psi"][:]) < allowed
 

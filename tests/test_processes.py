@@ -1,5 +1,7 @@
 """Results have the same bits on any number of processes and threads."""
 
+from pathlib import Path
+
 import h5py
 import numpy as np
 import pytest
@@ -31,6 +33,7 @@ def test_whole_runs(source):
 
 def test_test_matrices_depend_on_the_seed_alone():
     def drawn(options, n):
+        Path("S.h5").unlink(missing_ok=True)
         hbs(f"sketch --problem bie --output S.h5 {options}", n=n)
         with h5py.File("S.h5") as file:
             return np.stack([file["omega"][:2500, :20], file["psi"][:2500, :20]])

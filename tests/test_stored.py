@@ -86,8 +86,8 @@ def test_format_version_5(n):
 def test_only_complex_symmetric_matrices_need_version_2():
     a = oracles.kernel(40, True)
     for matrix, version in [((a + a.T).real, 1), (a + a.T, 2)]:
-        compress(matrix, "--rank 10 --symmetric --keep-sketch S.h5")
-        for name in ("A.h5", "S.h5"):
+        compress(matrix, f"--rank 10 --symmetric --keep-sketch S{version}.h5")
+        for name in ("A.h5", f"S{version}.h5"):
             with h5py.File(name) as file:
                 assert file.attrs["format_version"] == version
 

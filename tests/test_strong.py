@@ -174,6 +174,7 @@ def test_a_shift_takes_no_product(is_complex, shift):
     assert error(through("solve", own @ b, file="F.h5"), b) < 1e-10
     assert error(through("solve", shifted @ b, "--matrix A.npy", file="F.h5"), b) < 1e-8
     assert error(package.load("A.h5").factor(shift).solve(own @ b), b) < 1e-10
+    os.remove("S.h5")
     hbs("sketch --matrix A.npy --hermitian --columns 208 --seed 1 --output S.h5")
     refused("factor A.h5 --shift 1", 2, "no longer the sketch", n=2)
     os.remove("S.h5")

@@ -56,17 +56,21 @@ impl Drop for Mpi {
 }
 
 impl Comm {
-    /// A duplicate of the caller's communicator, so that no message of ours matches theirs. `MPI_COMM_SELF` gives
-    /// [`Comm::serial`], also before MPI is initialised. Collective.
+    /// A duplicate of the caller's communicator, so that no message of ours matches theirs. `MPI_COMM_SELF` has no
+    /// messages and is not duplicated; before MPI is initialised it gives [`Comm::serial`]. Collective.
     ///
     /// # Safety
     /// `raw` is a live communicator or `MPI_COMM_NULL`.
     pub unsafe fn from_raw(raw: RawComm) -> Result<Self> {
         // SAFETY: the constant is never written.
-        if !is_finalized() && raw == unsafe { mpi::ffi::RSMPI_COMM_SELF } {
+        let is_self = raw == unsafe { mpi::ffi::RSMPI_COMM_SELF };
+        if is_self && !is_initialized() {
             return Ok(Self::serial());
         }
         check_running()?;
+        if is_self {
+            return Ok(Transport::wrap(SimpleCommunicator::self_comm()));
+        }
         let (mut inter, mut duplicate) = (0, raw);
         // SAFETY: MPI is running, and the caller vouches for the handle.
         unsafe {

@@ -56,6 +56,8 @@ impl Pilot {
     }
 
     /// Nodes below this height hand their rows on untried in a whole pass. Fewer columns might not suffice for so many rows.
+    // Inlined, it is tried on a pilot that is not there, which valgrind reports to the host.
+    #[inline(never)]
     pub fn first_height(&self, columns: usize) -> u32 {
         if columns >= self.start.1 { self.start.0 } else { 0 }
     }
