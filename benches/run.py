@@ -139,6 +139,7 @@ def reading() -> None:
             start = time.perf_counter()
             read(name)
             theirs = time.perf_counter() - start
+            Path("S.h5").unlink(missing_ok=True)
             report = run(f"sketch --matrix {name} --columns 1 --output S.h5")
             ours, count = report["seconds"]["read"], matrix.nnz
             figures = f"{count / ours / 1e6:12.1f} {report['peak_memory_bytes'] / count:12.0f} {ours / theirs:18.1f}"
@@ -311,9 +312,9 @@ if __name__ == "__main__":
         *strong_runs.ALL,
         *skeleton_runs.ALL,
     ]
-    with tempfile.TemporaryDirectory() as folder:
-        os.chdir(folder)
-        for benchmark in everything:
-            if benchmark.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+    for benchmark in everything:
+        if benchmark.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            with tempfile.TemporaryDirectory() as folder:
+                os.chdir(folder)
                 print(f"== {benchmark.__name__}", flush=True)
                 benchmark()
