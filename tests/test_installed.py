@@ -44,7 +44,9 @@ def test_the_c_interface(valgrind):
     gap = np.subtract.outer(place, place)
     sign, log = np.linalg.slogdet((2.5 + 1j) * np.eye(150) + (1 + 1j * place[:, None] + gap) * np.exp(-abs(gap)) / 150)
     strict = ["--error-exitcode=9", "--errors-for-leak-kinds=definite,indirect"]
-    for result in (run("./a.out", n=4), run(*valgrind, *strict, "./a.out", "alone")):
+    spread = run("./a.out", n=4)
+    Path("S.h5").unlink()
+    for result in (spread, run(*valgrind, *strict, "./a.out", "alone")):
         assert figures(result.stdout) == pytest.approx(
             {"log_abs": log, "sign_re": sign.real, "sign_im": sign.imag}, abs=1e-8
         )
