@@ -291,7 +291,9 @@ static void check_extras(hbs_operator op) {
     hbs_extras extras = {.guess = x, .monitor = monitor, .context = &last, .residuals = residuals, .capacity = 20};
     hbs_iteration iteration = {.extras = &extras};
     CHECK(hbs_iterate(factors, &op, &iteration, HBS_FORWARD, 1, b, LD, x, LD) == HBS_OK);
-    CHECK(last == iteration.iterations && last > 1 && residuals[last - 1] == iteration.true_residual);
+    /* With scales it is the larger of the plain and the balanced residual. */
+    CHECK(last == iteration.iterations && last > 1 && residuals[last - 1] >= iteration.true_residual);
+    CHECK(residuals[last - 1] <= 1.25 * iteration.true_residual);
     product(HBS_FORWARD, 1, x, LD, back, LD, 0);
     for (int i = 0; i < rows; i++) CHECK(cabs(back[i] - b[i]) < 1e-8);
     CHECK(hbs_iterate(factors, &op, &iteration, HBS_FORWARD, 1, b, LD, x, LD) == HBS_OK && iteration.iterations == 0);
