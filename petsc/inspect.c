@@ -77,34 +77,31 @@ PetscErrorCode has_transposed_product(Mat A, PetscBool *has) {
 }
 
 PetscErrorCode is_mirrored(Mat A, PetscBool hermitian, PetscBool *is) {
-    PetscBool is_direct;
     PetscRandom random;
-    PetscReal accuracy, size;
+    PetscReal size, noise;
     PetscScalar dots[2];
-    KSP inner;
-    Vec x[2], y;
+    Vec *x, *y, shape;
     PetscFunctionBegin;
-    PetscCall(MatSchurComplementGetKSP(A, &inner));
-    PetscCall(KSPGetTolerances(inner, &accuracy, NULL, NULL, NULL));
-    PetscCall(PetscObjectTypeCompare((PetscObject)inner, KSPPREONLY, &is_direct));
-    PetscCall(MatCreateVecs(A, &x[0], &y));
-    PetscCall(VecDuplicate(x[0], &x[1]));
+    PetscCall(MatCreateVecs(A, &shape, NULL));
+    PetscCall(VecDuplicateVecs(shape, 3, &x));
+    PetscCall(VecDuplicateVecs(shape, 3, &y));
     PetscCall(PetscRandomCreate(PetscObjectComm((PetscObject)A), &random));
     for (int k = 0; k < 2; k++) {
         PetscCall(VecSetRandom(x[k], random));
         PetscCall(VecShift(x[k], -0.5));
     }
-    for (int k = 0; k < 2; k++) {
-        PetscCall(MatMult(A, x[k], y));
-        PetscCall((hermitian ? VecDot : VecTDot)(y, x[1 - k], &dots[k]));
-    }
-    PetscCall(VecNorm(y, NORM_2, &size));
-    accuracy = PetscMax(ROUNDING, is_direct ? 0 : 10 * accuracy);
-    *is = (PetscBool)(PetscAbsScalar(dots[0] - (hermitian ? PetscConj(dots[1]) : dots[1])) <= accuracy * size);
+    PetscCall(VecWAXPY(x[2], 1, x[0], x[1]));
+    for (int k = 0; k < 3; k++) PetscCall(MatMult(A, x[k], y[k]));
+    for (int k = 0; k < 2; k++) PetscCall((hermitian ? VecDot : VecTDot)(y[k], x[1 - k], &dots[k]));
+    /* An inner iteration is not linear, and that shows its error. */
+    PetscCall(VecAXPBYPCZ(y[2], -1, -1, 1, y[0], y[1]));
+    PetscCall(VecNorm(y[2], NORM_2, &noise));
+    PetscCall(VecNorm(y[0], NORM_2, &size));
+    *is = (PetscBool)(PetscAbsScalar(dots[0] - (hermitian ? PetscConj(dots[1]) : dots[1])) <= ROUNDING * size + 10 * noise);
     PetscCall(PetscRandomDestroy(&random));
-    PetscCall(VecDestroy(&x[0]));
-    PetscCall(VecDestroy(&x[1]));
-    PetscCall(VecDestroy(&y));
+    PetscCall(VecDestroyVecs(3, &x));
+    PetscCall(VecDestroyVecs(3, &y));
+    PetscCall(VecDestroy(&shape));
     PetscFunctionReturn(0);
 }
 

@@ -188,18 +188,28 @@ static PetscErrorCode PCPreSolve_HBS(PC pc, KSP ksp, Vec b, Vec x) {
     PetscFunctionReturn(0);
 }
 
-/* Without factors, or for a NaN or Inf in b, x is Inf, which a Krylov method turns into its reason. */
+/* Without factors, or for a NaN or Inf in b or x, all of x is Inf, which a Krylov method turns into its reason. */
 static PetscErrorCode solve(PC pc, PetscBool transposed, PetscInt rows, PetscInt columns, const PetscScalar *b, PetscInt ldb,
                             PetscScalar *x, PetscInt ldx) {
+    PC_HBS *own = (PC_HBS *)pc->data;
+    MPI_Comm comm = PetscObjectComm((PetscObject)pc);
     Scalar *values;
+    int status, has_nan = 0;
     PetscFunctionBegin;
     PetscCall(refresh(pc));
     PetscCall(PetscMalloc1((size_t)rows * columns, &values));
     from_petsc(rows, columns, transposed, b, ldb, values, rows);
-    if (hbs_solve(((PC_HBS *)pc->data)->factors, transposed ? HBS_ADJOINT : HBS_FORWARD, columns, values, rows, values, rows))
-        for (size_t i = 0; i < (size_t)rows * columns; i++) values[i] = INFINITY;
+    status = hbs_solve(own->factors, transposed ? HBS_ADJOINT : HBS_FORWARD, columns, values, rows, values, rows);
+    for (size_t i = 0; status && i < (size_t)rows * columns; i++) {
+        has_nan |= 0 * values[i] != 0;
+        values[i] = INFINITY;
+    }
     to_petsc(rows, columns, transposed, values, rows, x, ldx);
     PetscCall(PetscFree(values));
+    if (status && own->factors) {
+        PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &has_nan, 1, MPI_INT, MPI_MAX, comm));
+        PetscCheck(has_nan, comm, PETSC_ERR_LIB, "hbs: %s", translated(hbs_message()));
+    }
     PetscFunctionReturn(0);
 }
 

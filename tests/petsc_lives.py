@@ -131,6 +131,11 @@ def test_an_inner_solver_without_a_transpose():
         solves(ksp, a)
 
 
+def test_an_inner_solver_that_is_rough():
+    with fields(stored(a := entries(skew=0)), fieldsplit_0_pc_type="sor", fieldsplit_1_pc_hbs_tol=1e-3) as ksp:
+        solves(ksp, a, most=6)
+
+
 def test_bad_numbers_are_a_reason():
     for bad in np.where(np.eye(N, k=N - 5), np.nan, entries()), np.where(np.eye(N), np.inf, 0), np.zeros((N, N)):
         for uses_amat in False, True:

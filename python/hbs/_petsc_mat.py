@@ -105,9 +105,11 @@ class Source:
         if self.mat.getType() != "schurcomplement":
             return None
         x = np.random.default_rng(self.mat.getOwnershipRange()[0]).standard_normal((len(self.rows), 2))
-        y = self.multiply(x)
+        y = self.multiply(np.c_[x, x.sum(axis=1)])
         first, second = self.total(y[:, 0] * x[:, 1]), self.total(y[:, 1] * x[:, 0])
-        allowed = _ROUNDING * np.finfo(y.dtype).eps * self._norm(y[:, 0])
+        # An inner iteration is not linear, and that shows its error.
+        noise = self._norm(y[:, 2] - y[:, 0] - y[:, 1])
+        allowed = _ROUNDING * np.finfo(y.dtype).eps * self._norm(y[:, 0]) + 10 * noise
         fits = {"hermitian": abs(first - np.conj(second)), "symmetric": abs(first - second)}
         return next((name for name, misfit in fits.items() if misfit <= allowed), None)
 

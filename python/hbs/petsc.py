@@ -119,12 +119,12 @@ class PC:
             ksp.setConvergedReason(ksp.ConvergedReason.ITERATING)
 
     def _solve(self, b: NDArray[Any], adjoint: bool = False) -> NDArray[Any] | float:
-        """Without factors, or for a NaN or Inf in b, it is Inf, which a Krylov method turns into its reason."""
+        """Without factors, or for a NaN or Inf in b or x, it is Inf, which a Krylov method turns into its reason."""
         if self._inverse is None:
             return np.inf
         try:
             return np.asarray(self._inverse.rmatmat(b.conj()).conj() if adjoint else self._inverse.matmat(b))
-        except (ValueError, RuntimeError):
+        except ValueError:
             return np.inf
 
     def apply(self, pc: Any, b: Any, x: Any) -> None:
