@@ -1,11 +1,15 @@
 # Each target installs what it is missing. docs/development.md describes them.
 PREFIX ?= /usr/local
 CARGO := scripts/with-hdf5 cargo
-BUILD := $(abspath $(or $(CARGO_TARGET_DIR),target))/release
+TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
+BUILD := $(TARGET)/release
+# Its programs go to a folder of their own, and it shares the dependencies with the release build.
+CHECKED := CARGO_BUILD_BUILD_DIR="$(TARGET)" CARGO_TARGET_DIR="$(TARGET)/checked" $(CARGO)
 VENV := target/venv
+PYTEST := $(VENV)/bin/pytest -n 2
 export HBS := $(BUILD)/hbs
 
-.PHONY: build run install python wheel test lint header paper bench test-vectors test-large test-newest test-slurm test-network test-mpich test-wheel
+.PHONY: build run install python peers wheel test lint header paper bench test-vectors test-large test-newest test-slurm test-network test-mpich test-wheel
 
 build:
 	@scripts/install-packages build
@@ -30,6 +34,10 @@ python: $(VENV)/ready
 	@scripts/install-packages build
 	scripts/with-hdf5 $(VENV)/bin/pip install --quiet --force-reinstall --no-deps ./python
 
+# The FMM and BEM codes that the large tests and the benchmarks couple to.
+peers: python
+	$(VENV)/bin/pip install --quiet 'fmm3dpy~=2.1' 'ngsolve~=6.2'
+
 target/wheel-tools/ready:
 	@scripts/install-packages wheel
 	python3 -m venv target/wheel-tools
@@ -47,38 +55,38 @@ wheel: target/wheel-tools/ready
 test: python
 	@scripts/install-packages build test
 	$(CARGO) build --release --locked
-	$(CARGO) test --locked -- --skip dense::tests
-	$(CARGO) test --release --locked --lib dense::tests
-	$(VENV)/bin/pytest -n 2
-	HBS="$(BUILD)/../debug/hbs" $(VENV)/bin/pytest -n 2 -m checked
+	$(CHECKED) test --release --locked --config tests/checked.toml
+	$(PYTEST)
+	HBS="$(TARGET)/checked/release/hbs" $(PYTEST) -m checked
 
 # `make test` has run the widest.
 test-vectors: build python
-	if grep -qw avx512f /proc/cpuinfo; then HBS_VECTOR_BITS=256 $(VENV)/bin/pytest -n 2; fi
-	HBS_VECTOR_BITS=128 $(VENV)/bin/pytest -n 2
+	if grep -qw avx512f /proc/cpuinfo; then HBS_VECTOR_BITS=256 $(PYTEST); fi
+	HBS_VECTOR_BITS=128 $(PYTEST)
 
 # With --release, clippy finds the macros and build scripts already compiled.
 lint: $(VENV)/ready
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --release --workspace --all-targets -- -D warnings
-	$(CARGO) clippy --release --workspace --no-default-features -- -D warnings
+	$(CARGO) clippy --release --no-default-features -p hbs-files -- -D warnings
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 
 header:
 	test -x target/tools/bin/cbindgen || $(CARGO) install --debug --root target/tools cbindgen
-	scripts/with-hdf5 target/tools/bin/cbindgen --quiet --output include/hbs.h
+	scripts/with-hdf5 target/tools/bin/cbindgen --quiet --output include/hbs.h crates/c
 
 paper: build
 	scripts/paper "$(HBS)" results
 
-bench: build python
+bench: build peers
 	$(CARGO) bench --bench speed
 	$(VENV)/bin/python benches/run.py
 
-test-large: build python
-	$(VENV)/bin/pytest -n 2 -m large
+test-large: build peers
+	@scripts/install-packages large
+	$(PYTEST) -m large
 
 test-newest: build python
 	scripts/test-newest $(VENV)

@@ -8,7 +8,8 @@ int main(int argc, char **argv) {
     hbs_operator op = {.rows = size, .multiply = multiply, .context = &size};
     hbs_matrix *matrix;
     double seconds;
-    if (hbs_compress(MPI_COMM_SELF, &op, &(hbs_options){.rank = 30, .threads = 1}, &matrix)) return 1;
+    hbs_options options = {.rank = 30};
+    if (hbs_set_option(&options, "threads", "1") || hbs_compress(MPI_COMM_SELF, &op, &options, &matrix)) return 1;
     hbs_report_number(matrix, "seconds.compress", &seconds);
     printf("%g\n", seconds);
     hbs_matrix_free(matrix);

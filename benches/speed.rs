@@ -4,6 +4,7 @@
 use std::hint::black_box;
 use std::time::Instant;
 
+use hbs::faer::traits::ComplexField;
 use hbs::faer::{Accum, Mat, MatMut, MatRef, Par, linalg::matmul::matmul};
 use hbs::operator::Function;
 use hbs::{Comm, Layout, Operator, Options, Result, Scalar, c64};
@@ -21,25 +22,25 @@ fn best<R>(repeats: usize, mut work: impl FnMut() -> R) -> f64 {
     (0..repeats).map(time).fold(f64::INFINITY, f64::min)
 }
 
-fn filled<T: Scalar>(rows: usize, cols: usize) -> Mat<T> {
+fn filled<T: Scalar + ComplexField>(rows: usize, cols: usize) -> Mat<T> {
     Mat::from_fn(rows, cols, |i, j| T::from_parts((i + j) as f64, 1.0))
 }
 
 /// The multiplications and additions of `T` per second in faer's large matrix product.
-fn gemm_rate<T: Scalar>() -> f64 {
+fn gemm_rate<T: Scalar + ComplexField>() -> f64 {
     let size = 1536;
     let (a, mut c) = (filled::<T>(size, size), Mat::<T>::zeros(size, size));
     2.0 * (size as f64).powi(3) / best(5, || matmul(c.as_mut(), Accum::Replace, &a, &a, T::ONE, Par::Seq))
 }
 
 /// Where our own product is faster than faer's.
-fn kernels<T: Scalar>() {
+fn kernels<T: Scalar + ComplexField>() {
     println!("{}: faer's time over ours, for rows x depth x columns", T::NAME);
     let cubes = [16, 32, 64, 128, 200, 256, 384, 512].map(|side| [side; 3]);
     for [m, k, n] in cubes.into_iter().chain([[600, 24, 1000], [600, 48, 1000], [600, 1000, 24], [600, 1000, 48]]) {
         let (a, b, mut c) = (filled::<T>(m + 8, k), filled::<T>(k + 8, n), Mat::<T>::zeros(m + 8, n));
         let (a, b, repeats) = (a.subrows(0, m), b.subrows(0, k), 1 + 20_000_000 / (m * k * n));
-        let ours = best(5, || (0..repeats).for_each(|_| hbs::add_chained_product(c.subrows_mut(0, m), a, b)));
+        let ours = best(5, || (0..repeats).for_each(|_| hbs_dense::add_chained_product(c.subrows_mut(0, m), a, b)));
         let theirs =
             best(5, || (0..repeats).for_each(|_| matmul(c.subrows_mut(0, m), Accum::Add, a, b, T::ONE, Par::Seq)));
         println!("{m:6}{k:6}{n:6}{:8.2}", theirs / ours);
@@ -47,7 +48,7 @@ fn kernels<T: Scalar>() {
 }
 
 /// A tree of three nodes, with leaves of 2r rows and 3r columns.
-fn large_blocks<T: Scalar>(rank: usize) -> Result<()> {
+fn large_blocks<T: Scalar + ComplexField>(rank: usize) -> Result<()> {
     /// The flops of a leaf and of the root, over r³.
     const FLOPS: [f64; 2] = [243.0, 117.0];
     let seconds = |threads| -> Result<f64> {

@@ -5,7 +5,7 @@
 module hbs
   use, intrinsic :: iso_c_binding
   implicit none
-  private :: c_string, from_c, to_int, with_path
+  private :: c_string, from_c, to_int, to_comm, with_path
 
   integer(c_int), parameter :: HBS_OK = 0, HBS_FAILED = 1, HBS_BAD_INPUT = 2, HBS_NOT_CONVERGED = 3
   integer(c_int), parameter :: HBS_REAL = 0, HBS_COMPLEX = 1
@@ -23,28 +23,26 @@ module hbs
     integer(c_int) :: interleaved = 0, serial = 0
     type(c_funptr) :: release = c_null_funptr, entries = c_null_funptr
     integer(c_int64_t) :: any_rows = 0
-    type(c_ptr) :: balance = c_null_ptr
-    integer(c_int64_t) :: reserved(5) = 0
+    type(c_ptr) :: balance = c_null_ptr, diagonal = c_null_ptr
   end type
 
   type, bind(c) :: hbs_options
     real(c_double) :: tolerance = 0
-    integer(c_int64_t) :: rank = 0, leaf_size = 0, columns = 0, max_columns = 0, seed = 0, threads = 0
-    integer(c_int64_t) :: products = 0
+    integer(c_int64_t) :: rank = 0
     !> A C string. The argument keep_sketch of hbs_compress and hbs_session_begin takes a Fortran one.
     type(c_ptr) :: keep_sketch = c_null_ptr
-    integer(c_int64_t) :: resume = 0, progress = 0, strong = 0
-    integer(c_int64_t) :: named = 0, reserved(2) = 0
+    integer(c_int64_t) :: progress = 0, strong = 0
+    character(kind=c_char) :: named(4608) = c_null_char
   end type
 
   type, bind(c) :: hbs_iteration
     real(c_double) :: rtol = 0
-    integer(c_int64_t) :: max_steps = 0, iterations = 0
+    integer(c_int64_t) :: iterations = 0
     real(c_double) :: true_residual = 0
-    integer(c_int64_t) :: shift_added = 0, named = 0
+    integer(c_int64_t) :: shift_added = 0
     !> c_loc of a variable of type hbs_extras.
     type(c_ptr) :: extras = c_null_ptr
-    integer(c_int64_t) :: reserved(1) = 0
+    character(kind=c_char) :: named(256) = c_null_char
   end type
 
   type, bind(c) :: hbs_extras
@@ -54,7 +52,7 @@ module hbs
     integer(c_int64_t) :: nullity = 0, ldn = 0
     type(c_funptr) :: monitor = c_null_funptr
     type(c_ptr) :: context = c_null_ptr, residuals = c_null_ptr
-    integer(c_int64_t) :: capacity = 0, reserved(3) = 0
+    integer(c_int64_t) :: capacity = 0
   end type
 
   type, bind(c) :: hbs_sketch
@@ -63,26 +61,31 @@ module hbs
   end type
 
   interface
-    integer(c_int) function hbs_c_compress(comm, op, options, handle) bind(c, name="hbs_compress_f")
+    integer(c_intptr_t) function hbs_communicator(handle) bind(c)
       import
-      integer(c_int), value :: comm
+      integer(c_int), value :: handle
+    end function
+
+    integer(c_int) function hbs_c_compress(comm, op, options, handle) bind(c, name="hbs_compress")
+      import
+      integer(c_intptr_t), value :: comm
       type(hbs_operator), intent(in) :: op
       type(hbs_options), intent(in) :: options
       type(c_ptr), intent(out) :: handle
     end function
 
-    integer(c_int) function hbs_c_skeletonize(comm, op, options, matrix) bind(c, name="hbs_skeletonize_f")
+    integer(c_int) function hbs_c_skeletonize(comm, op, options, matrix) bind(c, name="hbs_skeletonize")
       import
-      integer(c_int), value :: comm
+      integer(c_intptr_t), value :: comm
       type(hbs_operator), intent(in) :: op
       type(hbs_options), intent(in) :: options
       type(c_ptr), intent(out) :: matrix
     end function
 
     integer(c_int) function hbs_c_skeletonize_kernel(comm, name, parameter, weights, diagonal, op, options, matrix) &
-        bind(c, name="hbs_skeletonize_kernel_f")
+        bind(c, name="hbs_skeletonize_kernel")
       import
-      integer(c_int), value :: comm
+      integer(c_intptr_t), value :: comm
       character(kind=c_char), intent(in) :: name(*)
       real(c_double), value :: parameter
       type(*), intent(in), optional :: weights(*), diagonal(*)
@@ -99,17 +102,17 @@ module hbs
       type(c_ptr), intent(out) :: factorization
     end function
 
-    integer(c_int) function hbs_c_session_begin(comm, op, options, handle) bind(c, name="hbs_session_begin_f")
+    integer(c_int) function hbs_c_session_begin(comm, op, options, handle) bind(c, name="hbs_session_begin")
       import
-      integer(c_int), value :: comm
+      integer(c_intptr_t), value :: comm
       type(hbs_operator), intent(in) :: op
       type(hbs_options), intent(in) :: options
       type(c_ptr), intent(out) :: handle
     end function
 
-    integer(c_int) function hbs_compress_sketch(comm, sketch, op, options, handle) bind(c, name="hbs_compress_sketch_f")
+    integer(c_int) function hbs_c_compress_sketch(comm, sketch, op, options, handle) bind(c, name="hbs_compress_sketch")
       import
-      integer(c_int), value :: comm
+      integer(c_intptr_t), value :: comm
       type(hbs_sketch), intent(in) :: sketch
       type(hbs_operator), intent(in) :: op
       type(hbs_options), intent(in) :: options
@@ -117,9 +120,9 @@ module hbs
     end function
 
     integer(c_int) function hbs_c_compress_sketch_file(comm, path, op, options, handle) &
-        bind(c, name="hbs_compress_sketch_file_f")
+        bind(c, name="hbs_compress_sketch_file")
       import
-      integer(c_int), value :: comm
+      integer(c_intptr_t), value :: comm
       character(kind=c_char), intent(in) :: path(*)
       type(hbs_operator), intent(in) :: op
       type(hbs_options), intent(in) :: options
@@ -193,18 +196,18 @@ module hbs
       character(kind=c_char), intent(in) :: path(*)
     end function
 
-    integer(c_int) function hbs_c_load(comm, path, op, handle) bind(c, name="hbs_load_f")
+    integer(c_int) function hbs_c_load(comm, path, op, handle) bind(c, name="hbs_load")
       import
-      integer(c_int), value :: comm
+      integer(c_intptr_t), value :: comm
       character(kind=c_char), intent(in) :: path(*)
       type(hbs_operator), intent(in) :: op
       type(c_ptr), intent(out) :: handle
     end function
 
     integer(c_int) function hbs_c_load_factorization(comm, path, op, handle) &
-        bind(c, name="hbs_load_factorization_f")
+        bind(c, name="hbs_load_factorization")
       import
-      integer(c_int), value :: comm
+      integer(c_intptr_t), value :: comm
       character(kind=c_char), intent(in) :: path(*)
       type(hbs_operator), intent(in) :: op
       type(c_ptr), intent(out) :: handle
@@ -278,15 +281,6 @@ module hbs
       import
       type(c_ptr), value :: matrix
       complex(c_double_complex), intent(out) :: trace
-    end function
-
-    integer(c_int) function hbs_factor_with_diagonal(matrix, shift_re, shift_im, scalar, diagonal, factorization) bind(c)
-      import
-      type(c_ptr), value :: matrix
-      real(c_double), value :: shift_re, shift_im
-      integer(c_int), value :: scalar
-      type(*), intent(in) :: diagonal(*)
-      type(c_ptr), intent(out) :: factorization
     end function
 
     integer(c_int) function hbs_invert(factorization, tolerance, inverse) bind(c)
@@ -446,6 +440,11 @@ contains
     end select
   end function
 
+  integer(c_intptr_t) function to_comm(comm)
+    class(*), intent(in) :: comm
+    to_comm = hbs_communicator(to_int(comm))
+  end function
+
   !> A C string, which may be null.
   function from_c(pointer) result(text)
     type(c_ptr), intent(in) :: pointer
@@ -526,7 +525,7 @@ contains
       path = c_string(keep_sketch)
       options%keep_sketch = c_loc(path)
     end if
-    with_path = begin(to_int(comm), op, options, handle)
+    with_path = begin(to_comm(comm), op, options, handle)
   end function
 
   integer(c_int) function hbs_compress(comm, op, options, handle, keep_sketch)
@@ -543,7 +542,7 @@ contains
     type(hbs_operator), intent(in) :: op
     type(hbs_options), intent(in) :: options
     type(c_ptr), intent(out) :: matrix
-    hbs_skeletonize = hbs_c_skeletonize(to_int(comm), op, options, matrix)
+    hbs_skeletonize = hbs_c_skeletonize(to_comm(comm), op, options, matrix)
   end function
 
   integer(c_int) function hbs_skeletonize_kernel(comm, name, parameter, op, options, matrix, weights, diagonal)
@@ -554,7 +553,7 @@ contains
     type(hbs_options), intent(in) :: options
     type(c_ptr), intent(out) :: matrix
     type(*), intent(in), optional :: weights(*), diagonal(*)
-    hbs_skeletonize_kernel = hbs_c_skeletonize_kernel(to_int(comm), c_string(name), parameter, weights, diagonal, &
+    hbs_skeletonize_kernel = hbs_c_skeletonize_kernel(to_comm(comm), c_string(name), parameter, weights, diagonal, &
                                                       op, options, matrix)
   end function
 
@@ -567,13 +566,22 @@ contains
     hbs_session_begin = with_path(hbs_c_session_begin, comm, op, options, handle, keep_sketch)
   end function
 
+  integer(c_int) function hbs_compress_sketch(comm, sketch, op, options, handle)
+    class(*), intent(in) :: comm
+    type(hbs_sketch), intent(in) :: sketch
+    type(hbs_operator), intent(in) :: op
+    type(hbs_options), intent(in) :: options
+    type(c_ptr), intent(out) :: handle
+    hbs_compress_sketch = hbs_c_compress_sketch(to_comm(comm), sketch, op, options, handle)
+  end function
+
   integer(c_int) function hbs_compress_sketch_file(comm, path, op, options, matrix)
     class(*), intent(in) :: comm
     character(*), intent(in) :: path
     type(hbs_operator), intent(in) :: op
     type(hbs_options), intent(in) :: options
     type(c_ptr), intent(out) :: matrix
-    hbs_compress_sketch_file = hbs_c_compress_sketch_file(to_int(comm), c_string(path), op, options, matrix)
+    hbs_compress_sketch_file = hbs_c_compress_sketch_file(to_comm(comm), c_string(path), op, options, matrix)
   end function
 
   integer(c_int) function hbs_function(matrix, name, scale, shift, tolerance, handle)
@@ -601,7 +609,7 @@ contains
     character(*), intent(in) :: path
     type(hbs_operator), intent(in) :: op
     type(c_ptr), intent(out) :: matrix
-    hbs_load = hbs_c_load(to_int(comm), c_string(path), op, matrix)
+    hbs_load = hbs_c_load(to_comm(comm), c_string(path), op, matrix)
   end function
 
   integer(c_int) function hbs_load_factorization(comm, path, op, factorization)
@@ -609,7 +617,7 @@ contains
     character(*), intent(in) :: path
     type(hbs_operator), intent(in) :: op
     type(c_ptr), intent(out) :: factorization
-    hbs_load_factorization = hbs_c_load_factorization(to_int(comm), c_string(path), op, factorization)
+    hbs_load_factorization = hbs_c_load_factorization(to_comm(comm), c_string(path), op, factorization)
   end function
 
   integer(c_int) function hbs_inspect(path, size, scalar)

@@ -1,6 +1,6 @@
 //! What is known of how far a matrix is from its operator. Later steps read this, and a report only shows it.
 
-use serde::{Deserialize, Serialize};
+use crate::prelude::*;
 
 /// The probability that a bound is none.
 pub(crate) const RISK: f64 = 1e-4;

@@ -2,11 +2,10 @@
 
 use std::path::Path;
 
-use crate::io::storage::{Header, Keep};
 use crate::operator::{Complexified, Kernel, Radial};
-use crate::{
-    Cholesky, Comm, Either, Factorization, Layout, Matrix, Number, Operator, Probes, Result, Trace, c64, either,
-};
+use crate::prelude::*;
+use crate::storage::{Header, Keep};
+use crate::{Cholesky, Factoring, Factorization, Matrix, Operator, Probes, Skeletonized, Trace};
 
 /// A matrix of either scalar type.
 pub type AnyMatrix = Either<Matrix<f64>, Matrix<c64>>;
@@ -17,15 +16,15 @@ pub type AnyCholesky = Either<Cholesky<f64>, Cholesky<c64>>;
 
 /// A kernel of either scalar type.
 pub type AnyKernel = Either<Kernel<f64>, Kernel<c64>>;
-/// The entries of a skeletonization, and the operator that verifies it.
-pub type Skeletonized<'a, T> = (&'a dyn Operator<T>, Option<&'a dyn Operator<T>>);
+/// A [`Factoring`] for a matrix of either scalar type.
+pub type AnyFactoring<'a> = Factoring<'a, c64, Either<Skeletonized<'a, f64>, Skeletonized<'a, c64>>>;
 
 impl AnyKernel {
     /// As [`Kernel::new`], plus a shift. It is complex if any of its numbers is, or if it is to be. Collective.
     pub fn new(
         layout: &Layout,
         (radial, is_complex): (Radial, bool),
-        points: faer::MatRef<'_, f64>,
+        points: MatRef<'_, f64>,
         [weights, diagonal]: [Option<&[c64]>; 2],
         shift: Option<c64>,
     ) -> Result<Self> {
@@ -36,14 +35,11 @@ impl AnyKernel {
         };
         let (diagonal, is_real) = (diagonal.as_deref(), !is_complex && !radial.is_complex());
         let is_real = is_real && [weights, diagonal].into_iter().flatten().flatten().all(|x| x.im == 0.0);
-        Ok(match layout.comm().reduce(is_real, |a, b| a && b) {
-            true => Self::Real(Kernel::new(
-                layout,
-                radial,
-                points,
-                converted(weights).as_deref(),
-                converted(diagonal).as_deref(),
-            )?),
+        Ok(match layout.comm().all(is_real) {
+            true => {
+                let [weights, diagonal] = [weights, diagonal].map(converted);
+                Self::Real(Kernel::new(layout, radial, points, weights.as_deref(), diagonal.as_deref())?)
+            }
             false => Self::Complex(Kernel::new(layout, radial, points, weights, diagonal)?),
         })
     }
@@ -68,88 +64,60 @@ impl AnyMatrix {
         Ok(either!(map self, matrix => matrix.truncate(tolerance)?))
     }
 
-    /// Factors A + `shift` · I. It is complex if the matrix or the shift is. Collective.
-    pub fn factor(&self, shift: c64) -> Result<AnyFactorization> {
-        self.factor_with(shift, None)
+    /// As [`Matrix::factor`]. It is complex if the matrix, the shift, the diagonal or the entries are. Collective.
+    pub fn factor(&self, what: AnyFactoring<'_>) -> Result<AnyFactorization> {
+        self.fitting(what, |real, what| real.factor(what), |complex, what| complex.factor(what))
     }
 
-    /// As [`Matrix::factor_with`]. It is complex if the matrix, the shift or the diagonal is. Collective.
-    pub fn factor_with(&self, shift: c64, diagonal: Option<&[c64]>) -> Result<AnyFactorization> {
-        Ok(either!(map self.fitting(shift, diagonal)?, matrix => {
-            matrix.factor_with(Number::from_c64(shift), converted(diagonal).as_deref())?
-        }))
+    /// Likewise [`Matrix::cholesky`]. Collective.
+    pub fn cholesky(&self, what: AnyFactoring<'_>) -> Result<AnyCholesky> {
+        self.fitting(what, Matrix::cholesky, Matrix::cholesky)
     }
 
-    /// As [`Matrix::preconditioner`]. Collective.
-    pub fn preconditioner(&self, shift: c64, diagonal: Option<&[c64]>) -> Result<AnyFactorization> {
-        Ok(either!(map self.fitting(shift, diagonal)?, matrix => {
-            matrix.preconditioner(Number::from_c64(shift), converted(diagonal).as_deref())?
-        }))
-    }
-
-    /// As [`Matrix::factor_from`]. It is complex if the matrix, the entries or the shift is. Collective.
-    pub fn factor_from(
-        &self,
-        source: Either<Skeletonized<'_, f64>, Skeletonized<'_, c64>>,
-        shift: c64,
-    ) -> Result<AnyFactorization> {
-        self.read_again(source, shift, false)
-    }
-
-    /// As [`Matrix::read_again`]. Collective.
-    pub(crate) fn read_again(
-        &self,
-        source: Either<Skeletonized<'_, f64>, Skeletonized<'_, c64>>,
-        shift: c64,
-        is_preconditioner: bool,
-    ) -> Result<AnyFactorization> {
-        Ok(match (self.fitting(shift, None)?, source) {
-            (Self::Real(matrix), Either::Real(source)) => {
-                Either::Real(matrix.read_again(source, shift.re, is_preconditioner)?)
-            }
-            (Self::Complex(matrix), Either::Real((entries, operator))) => {
-                let (entries, operator) = (Complexified(entries), operator.map(Complexified));
-                let source = (&entries as _, operator.as_ref().map(|operator| operator as _));
-                Either::Complex(matrix.read_again(source, shift, is_preconditioner)?)
-            }
-            (Self::Real(real), Either::Complex(source)) => {
-                Either::Complex(real.to_complex().read_again(source, shift, is_preconditioner)?)
-            }
-            (Self::Complex(matrix), Either::Complex(source)) => {
-                Either::Complex(matrix.read_again(source, shift, is_preconditioner)?)
-            }
-        })
-    }
-
-    /// As [`Matrix::cholesky`]. Collective.
-    pub fn cholesky(&self, shift: c64, diagonal: Option<&[c64]>) -> Result<AnyCholesky> {
-        Ok(either!(map self.fitting(shift, diagonal)?, matrix => {
-            matrix.cholesky(Number::from_c64(shift), converted(diagonal).as_deref())?
-        }))
-    }
-
-    /// As [`Matrix::function_of`], by the function's name. Collective.
+    /// As [`Matrix::function`], by the function's name. Collective.
     pub fn function(&self, name: &str, scale: f64, shift: f64, tolerance: f64) -> Result<Self> {
         Ok(either!(map self, matrix => {
             matrix.comm().check_usable()?;
-            matrix.function_of(matrix.comm().agree(name.to_owned().try_into())?, scale, shift, tolerance)?
+            matrix.function(matrix.comm().agree(name.to_owned().try_into())?, scale, shift, tolerance)?
         }))
     }
 
-    /// The matrix with a scalar type that can hold these. Collective.
-    fn fitting(&self, shift: c64, diagonal: Option<&[c64]>) -> Result<Self> {
-        let Self::Real(matrix) = self else { return Ok(self.clone()) };
-        matrix.comm().check_usable()?;
-        let is_real = diagonal.into_iter().flatten().chain([&shift]).all(|entry| entry.im == 0.0);
-        Ok(if matrix.comm().reduce(is_real, |a, b| a && b) { self.clone() } else { Self::Complex(matrix.to_complex()) })
+    /// Does the work in a scalar type that can hold all. Collective.
+    fn fitting<R, C>(
+        &self,
+        Factoring { shift, diagonal, entries, has_diagonal, is_preconditioner }: AnyFactoring<'_>,
+        real: fn(&Matrix<f64>, Factoring<'_, f64>) -> Result<R>,
+        complex: fn(&Matrix<c64>, Factoring<'_, c64>) -> Result<C>,
+    ) -> Result<Either<R, C>> {
+        let comm = either!(self, matrix => matrix.comm());
+        comm.check_usable()?;
+        let (real_entries, entries) = match entries {
+            Some(Either::Complex(entries)) => (None, Some(entries)),
+            Some(Either::Real(entries)) => (Some(entries), None),
+            None => (None, None),
+        };
+        let is_real = entries.is_none() && diagonal.into_iter().flatten().chain([&shift]).all(|entry| entry.im == 0.0);
+        let matrix = match self {
+            Self::Real(matrix) if comm.all(is_real) => {
+                let (shift, diagonal, entries) = (shift.re, converted(diagonal), real_entries);
+                let what = Factoring { shift, diagonal: diagonal.as_deref(), entries, has_diagonal, is_preconditioner };
+                return real(matrix, what).map(Either::Real);
+            }
+            Self::Real(matrix) => &matrix.to_complex(),
+            Self::Complex(matrix) => matrix,
+        };
+        let lifted = real_entries.map(|(entries, operator)| (Complexified(entries), operator.map(Complexified)));
+        let lifted = lifted.as_ref().map(|(entries, operator)| (entries as _, operator.as_ref().map(|own| own as _)));
+        let what = Factoring { shift, diagonal, entries: entries.or(lifted), has_diagonal, is_preconditioner };
+        complex(matrix, what).map(Either::Complex)
     }
 }
 
-pub(crate) fn converted<T: Number>(values: Option<&[c64]>) -> Option<Vec<T>> {
+pub(crate) fn converted<T: Scalar>(values: Option<&[c64]>) -> Option<Vec<T>> {
     values.map(|values| values.iter().map(|&value| T::from_c64(value)).collect())
 }
 
-fn in_complex<T: Number>(trace: Trace<T>) -> Trace<c64> {
+fn in_complex<T: Scalar>(trace: Trace<T>) -> Trace<c64> {
     Trace { value: trace.value.to_c64(), standard_error: trace.standard_error, warnings: trace.warnings }
 }
 

@@ -11,7 +11,6 @@ pub enum Either<R, C> {
 
 /// Evaluates the same expression for whichever side of an [`Either`] is there. With `map`, the result
 /// is an `Either` again.
-#[doc(hidden)]
 #[macro_export]
 macro_rules! either {
     ($value:expr, $inner:pat => $body:expr) => {

@@ -23,67 +23,54 @@
 
 #![deny(missing_docs, unsafe_op_in_unsafe_fn)]
 
+#[macro_use]
+mod either;
+
 mod accuracy;
 mod any;
-// Its exports would make the unit tests compile all of the library once more.
-#[cfg(not(test))]
-mod capi;
-#[doc(hidden)]
 pub mod cli;
-mod comm;
 mod compress;
-mod dense;
 mod driver;
-mod either;
-mod error;
-#[cfg_attr(test, allow(dead_code, unused_imports, reason = "`capi` uses them"))]
-mod foreign;
-mod io;
+pub mod foreign;
+mod geometry;
 mod matrix;
-mod message;
 pub mod operator;
-#[doc(hidden)]
 pub mod options;
 pub mod problems;
-mod random;
 mod report;
-pub mod scalar;
 mod skeleton;
 mod sketch;
 mod solve;
 mod source;
 mod spectral;
+mod storage;
 mod strong;
-mod symmetry;
-mod timing;
-mod tree;
-mod workers;
+mod verify;
 
-pub use faer;
-
-/// Our own kernel for C += A B, so that the benchmark can set it beside faer's.
-#[doc(hidden)]
-pub fn add_chained_product<T: Scalar>(c: faer::MatMut<'_, T>, a: faer::MatRef<'_, T>, b: faer::MatRef<'_, T>) {
-    dense::add_chained_product(c, a, b);
+/// What nearly every file needs: faer's views, and the crates of errors, dense kernels and processes.
+mod prelude {
+    pub use crate::Either;
+    pub use faer::{Mat, MatMut, MatRef, reborrow::*};
+    pub use serde::{Deserialize, Serialize};
+    pub use {hbs_base::*, hbs_comm::*, hbs_dense::*};
 }
 
+pub use faer;
+pub use hbs_base::{Error, Result};
+pub use hbs_comm::{Comm, Layout, Mpi, Node, Progress, RawComm, Tree};
+pub use hbs_dense::{Mode, Scalar, c64};
+pub use hbs_files::PointsAt;
+
 pub use accuracy::Shortfall;
-#[doc(hidden)]
-pub use any::{AnyCholesky, AnyFactorization, AnyKernel, AnyMatrix, Skeletonized};
-pub use comm::{Comm, Layout, Mpi, Progress, RawComm};
-pub use driver::{Compression, Probes, Sketch, Trace, compress, compress_sketch, compress_sketch_file, skeletonize};
-#[doc(hidden)]
+pub use any::{AnyCholesky, AnyFactoring, AnyFactorization, AnyKernel, AnyMatrix};
+pub use driver::{Compression, Factoring, Probes, Skeletonized, Sketch, Trace};
+pub use driver::{compress, compress_sketch, compress_sketch_file, skeletonize};
 pub use either::Either;
-pub use error::{Error, Result};
-pub use io::formats::read_points;
 pub use matrix::{Factors, Matrix};
-pub use operator::{Mode, Operator, relative_error};
-pub use options::{Iteration, Options, PointsAt, Target};
+pub use operator::{Operator, relative_error};
+pub use options::{Iteration, Options, Target};
 pub use report::{Meter, Report, Warning, WarningKind};
-pub(crate) use scalar::Number;
-#[doc(inline)]
-pub use scalar::{Scalar, c64};
 pub use sketch::Batch;
 pub use solve::{Cholesky, Extras, Factorization};
+pub use source::read_points;
 pub use spectral::{Eigenpairs, MatrixFunction};
-pub use tree::{Node, Tree};

@@ -4,6 +4,9 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Tests run side by side, so a waiting process must not hold a core.
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
+# Looking for devices takes two fifths of a short MPI run.
+os.environ.setdefault("HWLOC_COMPONENTS", "-pci,-linuxio")
+os.environ.setdefault("HWLOC_PLUGINS_PATH", os.devnull)
 
 import pytest  # noqa: E402
 

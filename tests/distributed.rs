@@ -2,11 +2,18 @@
 
 use std::process::Command;
 
-use hbs::faer::{Mat, MatRef, Scale};
+use hbs::faer::{Mat, MatRef, Scale, traits::ComplexField};
 use hbs::operator::{Dense, Function, Relaid};
-use hbs::{Comm, Error, Factorization, Factors, Layout, Matrix, Mode, Mpi, Node, Operator, Options, Scalar, Tree, c64};
+use hbs::{
+    Comm, Error, Factoring, Factorization, Factors, Layout, Matrix, Mode, Mpi, Node, Operator, Options, Scalar, Tree,
+    c64,
+};
 use rand::{RngExt, SeedableRng, seq::SliceRandom};
 use rand_xoshiro::Xoshiro256PlusPlus;
+
+trait Number: Scalar + ComplexField<Real = f64> {}
+impl Number for f64 {}
+impl Number for c64 {}
 
 /// All processes draw the same.
 struct Dice(Xoshiro256PlusPlus);
@@ -16,7 +23,7 @@ impl Dice {
         self.0.random_range(0..end)
     }
 
-    fn matrix<T: Scalar>(&mut self, rows: usize, cols: usize) -> Mat<T> {
+    fn matrix<T: Number>(&mut self, rows: usize, cols: usize) -> Mat<T> {
         Mat::from_fn(rows, cols, |_, _| T::from_parts(self.0.random_range(-1.0..1.0), self.0.random_range(-1.0..1.0)))
     }
 
@@ -30,7 +37,7 @@ impl Dice {
     }
 
     /// Random factors with ranks up to `rank`, in pre-order. Returns the long bases and the diagonal block.
-    fn subtree<T: Scalar>(&mut self, node: Node, rank: usize, all: &mut Vec<Factors<T>>) -> [Mat<T>; 3] {
+    fn subtree<T: Number>(&mut self, node: Node, rank: usize, all: &mut Vec<Factors<T>>) -> [Mat<T>; 3] {
         let mut below = Vec::new();
         let [long_u, long_v, near] = if node.is_leaf() {
             [Mat::identity(node.len, node.len), Mat::identity(node.len, node.len), Mat::zeros(node.len, node.len)]
@@ -54,25 +61,25 @@ impl Dice {
         [&long_u * u, &long_v * v, near + &long_u * d * long_v.adjoint()]
     }
 
-    fn hbs<T: Scalar>(&mut self, comm: &Comm, tree: Tree, rank: usize) -> (Matrix<T>, Mat<T>) {
+    fn hbs<T: Number>(&mut self, comm: &Comm, tree: Tree, rank: usize) -> (Matrix<T>, Mat<T>) {
         let mut all = Vec::new();
         let [_, _, dense] = self.subtree(tree.root(), rank, &mut all);
         (Matrix::from_factors(comm, tree, |node| Ok(all[node.id].clone())).unwrap(), dense)
     }
 }
 
-fn own<T: Scalar>(layout: &Layout, whole: MatRef<'_, T>) -> Mat<T> {
+fn own<T: Number>(layout: &Layout, whole: MatRef<'_, T>) -> Mat<T> {
     Mat::from_fn(layout.rows(), whole.ncols(), |i, j| whole[(layout.index(i), j)])
 }
 
-fn times<T: Scalar>(operator: &dyn Operator<T>, mode: Mode, x: &Mat<T>) -> Mat<T> {
+fn times<T: Number>(operator: &dyn Operator<T>, mode: Mode, x: &Mat<T>) -> Mat<T> {
     let mut y = Mat::zeros(x.nrows(), x.ncols());
     operator.multiply(mode, x.as_ref(), y.as_mut()).unwrap();
     y
 }
 
 /// All rows on process 0, and none on the others.
-fn on_first<T: Scalar>(layout: &Layout, part: &Mat<T>) -> Mat<T> {
+fn on_first<T: Number>(layout: &Layout, part: &Mat<T>) -> Mat<T> {
     let there = Layout::contiguous(layout.comm(), if layout.comm().process() == 0 { layout.size() } else { 0 });
     let seen = std::cell::RefCell::new(Mat::zeros(0, 0));
     let spy = Function::new(&there, |_, x: MatRef<'_, T>, _| {
@@ -83,19 +90,19 @@ fn on_first<T: Scalar>(layout: &Layout, part: &Mat<T>) -> Mat<T> {
     seen.into_inner()
 }
 
-fn oriented<T: Scalar>(dense: &Mat<T>, mode: Mode) -> Mat<T> {
+fn oriented<T: Number>(dense: &Mat<T>, mode: Mode) -> Mat<T> {
     if mode == Mode::Forward { dense.clone() } else { dense.adjoint().to_owned() }
 }
 
 /// Products, the diagonal and entries, to within `allowed` of the largest entry.
-fn check_matrix<T: Scalar>(dice: &mut Dice, matrix: &Matrix<T>, dense: &Mat<T>, allowed: f64) {
+fn check_matrix<T: Number>(dice: &mut Dice, matrix: &Matrix<T>, dense: &Mat<T>, allowed: f64) {
     let (layout, size, allowed) = (matrix.layout(), matrix.size(), allowed * dense.norm_l2());
     for (mode, columns) in [(Mode::Forward, 1), (Mode::Adjoint, 1), (Mode::Forward, 5), (Mode::Adjoint, 3)] {
         let x = dice.matrix::<T>(size, columns);
         let expected = own(layout, (oriented(dense, mode) * &x).as_ref());
         assert!((times(matrix, mode, &own(layout, x.as_ref())) - expected).norm_max() <= allowed);
     }
-    for (row, entry) in matrix.diagonal().into_iter().enumerate() {
+    for (row, entry) in matrix.diagonal().unwrap().into_iter().enumerate() {
         assert!((entry - dense[(layout.index(row), layout.index(row))]).modulus() <= allowed);
     }
     let [rows, cols]: [Vec<usize>; 2] = [(); 2].map(|()| (0..dice.below(12)).map(|_| dice.below(size)).collect());
@@ -104,7 +111,7 @@ fn check_matrix<T: Scalar>(dice: &mut Dice, matrix: &Matrix<T>, dense: &Mat<T>, 
     assert!((matrix.entries(&rows, &cols).unwrap() - expected).norm_max() <= allowed);
 }
 
-fn check_factorization<T: Scalar>(dice: &mut Dice, inverse: &Factorization<T>, dense: &Mat<T>) {
+fn check_factorization<T: Number>(dice: &mut Dice, inverse: &Factorization<T>, dense: &Mat<T>) {
     let (layout, size) = (inverse.layout(), dense.nrows());
     let dense = dense + Mat::<T>::identity(size, size) * Scale(inverse.shift());
     for (mode, columns) in [(Mode::Forward, 1), (Mode::Adjoint, 1), (Mode::Forward, 4), (Mode::Adjoint, 3)] {
@@ -122,7 +129,7 @@ fn check_factorization<T: Scalar>(dice: &mut Dice, inverse: &Factorization<T>, d
     assert!((determinant - sign).modulus() < 1e-13 * size as f64 * inverse.condition().unwrap().max(10.0));
 }
 
-fn algebra<T: Scalar>(dice: &mut Dice, comm: &Comm, folder: &std::path::Path) {
+fn algebra<T: Number>(dice: &mut Dice, comm: &Comm, folder: &std::path::Path) {
     let tree = Tree::new(1 + [dice.below(6), dice.below(150)][dice.below(3).min(1)], 1 + dice.below(20));
     let rank = dice.below(9);
     let (matrix, dense) = dice.hbs::<T>(comm, tree, rank);
@@ -135,7 +142,7 @@ fn algebra<T: Scalar>(dice: &mut Dice, comm: &Comm, folder: &std::path::Path) {
     check_factorization(dice, &inverse, &dense);
 }
 
-fn compression<T: Scalar>(dice: &mut Dice, comm: &Comm) {
+fn compression<T: Number>(dice: &mut Dice, comm: &Comm) {
     let (size, leaf_size, rank) = (1 + dice.below(260), 1 + dice.below(30), dice.below(5));
     let (_, mut dense) = dice.hbs::<T>(&Comm::serial(), Tree::new(size, leaf_size), rank);
     let mut options = [Options::rank(2 * rank + 3 + dice.below(4)), Options::tolerance(1e-11)][dice.below(2)].clone();
@@ -159,8 +166,8 @@ fn compression<T: Scalar>(dice: &mut Dice, comm: &Comm) {
     check_matrix(dice, &matrix, &dense, 1e-10);
 }
 
-/// A strong factorization refuses what only an HBS matrix can do, or does it slowly. A search for one ends too.
-fn strong<T: Scalar>(dice: &mut Dice, comm: &Comm) {
+/// A strong factorization refuses what only an HBS matrix can do. A search for one ends too.
+fn strong<T: Number>(dice: &mut Dice, comm: &Comm) {
     let (size, layout) = (150, Layout::even(comm, 150));
     let dense =
         Mat::from_fn(size, size, |i, j| T::ONE * (f64::from(i == j) + 1.0 / (2 + i.abs_diff(j) + i / 50) as f64));
@@ -168,19 +175,19 @@ fn strong<T: Scalar>(dice: &mut Dice, comm: &Comm) {
     options.strong = true;
     options.points = Some(Mat::from_fn(layout.rows(), 1, |i, _| layout.index(i) as f64));
     let matrix = hbs::compress(&Dense::new(comm, dense.get(layout.range(), ..)).unwrap(), &options).unwrap();
-    let own = matrix.to_dense().unwrap();
-    assert!((&own - &dense).norm_max() < 0.05);
-    assert!(layout.range().zip(matrix.diagonal()).all(|(i, entry)| entry == own[(i, i)]));
+    // No entry of the error exceeds its 2-norm, which is below 2.5 times the estimate.
+    let bound = 2.5 * matrix.report().estimated_error.unwrap().max(1e-15) * dense.singular_values().unwrap()[0];
+    assert!((matrix.to_dense().unwrap() - &dense).norm_max() < bound.min(0.05));
     let refusals = [
-        matrix.try_diagonal().err(),
+        matrix.diagonal().err(),
         matrix.trace().err(),
         matrix.entries(&[0], &[0]).err(),
         matrix.truncate(0.1).err(),
-        matrix.cholesky(T::ZERO, None).err(),
+        matrix.cholesky(T::ZERO.into()).err(),
         matrix.count_below(1.0).err(),
         matrix.eigenpairs(1.0, 1).err(),
-        matrix.function(hbs::MatrixFunction::Exp, 0.1).err(),
-        matrix.factor_with(T::ZERO, Some(&vec![T::ONE; layout.rows()])).err(),
+        matrix.function(hbs::MatrixFunction::Exp, 1.0, 0.0, 0.1).err(),
+        matrix.factor(Factoring { diagonal: Some(&vec![T::ONE; layout.rows()]), ..T::ZERO.into() }).err(),
         matrix.factor(T::ZERO).unwrap().to_matrix(None).err(),
         matrix.factor(T::ZERO).unwrap().cholesky().err(),
     ];
@@ -190,7 +197,7 @@ fn strong<T: Scalar>(dice: &mut Dice, comm: &Comm) {
 }
 
 /// Swaps the halves of the vector: every diagonal block is zero. Or, with `singular`, loses one entry.
-fn swap<T: Scalar>(dice: &mut Dice, comm: &Comm, singular: bool) {
+fn swap<T: Number>(dice: &mut Dice, comm: &Comm, singular: bool) {
     let dense = Mat::from_fn(48, 48, |i, j| if (i + 24) % 48 == j && !(singular && i == 7) { T::ONE } else { T::ZERO });
     let mut options = Options::tolerance(1e-12);
     options.leaf_size = Some(3);

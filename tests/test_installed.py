@@ -31,6 +31,11 @@ def test_the_header_declares_what_the_library_exports(prefix):
     assert set(exported) == set(re.findall(r"\b(hbs_\w+)\(", (prefix / "include/hbs.h").read_text()))
 
 
+def test_a_program_asks_for_the_soname(valgrind, prefix):
+    assert "[libhbs.so.1]" in run("readelf", "-d", "a.out").stdout
+    assert (prefix / "lib/libhbs.so").resolve().name == "libhbs.so.1"
+
+
 @pytest.fixture
 def valgrind(examples):
     """The command, once the test of the C interface is built as `a.out`."""
@@ -39,14 +44,15 @@ def valgrind(examples):
     return ["valgrind", "--leak-check=full", "--show-leak-kinds=definite,indirect"]
 
 
-def test_the_c_interface(valgrind):
+@pytest.mark.parametrize("under_valgrind", [False, large(True)])
+def test_the_c_interface(valgrind, under_valgrind):
     place = np.arange(150) * 37 % 150 / 150
     gap = np.subtract.outer(place, place)
     sign, log = np.linalg.slogdet((2.5 + 1j) * np.eye(150) + (1 + 1j * place[:, None] + gap) * np.exp(-abs(gap)) / 150)
-    strict = ["--error-exitcode=9", "--errors-for-leak-kinds=definite,indirect"]
+    strict = [*valgrind, "--error-exitcode=9", "--errors-for-leak-kinds=definite,indirect"] * under_valgrind
     spread = run("./a.out", n=4)
     Path("S.h5").unlink()
-    for result in (spread, run(*valgrind, *strict, "./a.out", "alone")):
+    for result in (spread, run(*strict, "./a.out", "alone")):
         assert figures(result.stdout) == pytest.approx(
             {"log_abs": log, "sign_re": sign.real, "sign_im": sign.imag}, abs=1e-8
         )
@@ -128,7 +134,8 @@ def test_the_rest_of_fortran_with_traps(examples):
     assert run("./a.out", n=3).stderr.count("Continuing from 20 saved columns") == 1
 
 
-@pytest.mark.parametrize("n", [large(1), 3])
+@pytest.mark.large
+@pytest.mark.parametrize("n", [1, 3])
 def test_fmm3dpy(examples, n):
     found = figures(run(sys.executable, examples / "python/fmm_curve.py", 800, n=n).stdout)
     assert found["error"] < 1e-8 and found["error_with_entries"] < 1e-8
@@ -143,9 +150,10 @@ def test_the_preconditioner(examples):
 
 
 def test_rust():
-    assert figures(run(Path(HBS).parent.parent / "debug/examples/distributed", n=3).stdout)["error"] < 1e-11
+    assert figures(run(Path(HBS).parent.parent / "checked/release/examples/distributed", n=3).stdout)["error"] < 1e-11
 
 
+@pytest.mark.large
 def test_the_capacitance_of_a_sphere(examples):
     found = figures(run(sys.executable, examples / "python/capacitance.py", 1200, n=2).stdout)
     assert found["products"] == 308 and found["iterations"] <= 6 and found["true_residual"] <= 1e-8
@@ -180,6 +188,7 @@ def test_a_gaussian_process_in_the_plane(examples):
     assert white.var() == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.large
 def test_ngsolve(examples):
     found = figures(run(sys.executable, examples / "python/ngsolve_part.py", 0.12).stdout)
     assert found["jacobi_iterations"] >= 3 * found["iterations"] and found["true_residual"] <= 1e-8

@@ -9,7 +9,7 @@ import pytest
 
 import hbs as package
 import oracles
-from harness import HBS, compress, datasets, hbs, refused, run
+from harness import HBS, TOP, compress, datasets, hbs, refused, run
 
 
 def kinds(report):
@@ -17,14 +17,16 @@ def kinds(report):
 
 
 def test_each_option_is_a_flag_a_key_and_an_argument():
-    for of_iteration, command, function in [
-        (False, "compress", package.compress),
-        (True, "solve", package.Matrix.solve),
-    ]:
-        flags = run(HBS, command, "--help").stdout
-        for name, _, _ in package._native.declared_options(of_iteration):
-            assert name in inspect.signature(function).parameters and f"{name}:" in function.__doc__
-            assert re.search(rf"--{name.replace('_', '-')}\b", flags) or name == "progress"
+    # The manual's table and Python's signature are written by hand, and the flags are generated.
+    table = (TOP / "docs/commands.md").read_text().split("## Options of `compress`")[1].split("\n## ")[0]
+    listed = set(re.findall(r"`--([a-z-]+)", table))
+    assert listed <= set(re.findall(r"--([a-z-]+)", run(HBS, "compress", "--help").stdout))
+    of_files = {"shift", "add-diagonal", "point-columns", "points-at", "no-balance", "balance-by", "dry-run"}
+    names = {name.replace("-", "_") for name in listed - of_files}
+    for function in package.compress, package.compress_sketch, package.skeletonize, package.petsc.PC:
+        parameters = inspect.signature(function).parameters.values()
+        assert names <= {parameter.name for parameter in parameters}
+        assert all(own.kind != own.VAR_KEYWORD and own.annotation != own.empty for own in parameters)
     a = oracles.kernel(300)
     options = {"tol": 1e-6, "leaf_size": 30, "columns": 60, "max_columns": 200, "seed": 5, "check": True}
     package.compress(a, **options).save("python.h5")
@@ -44,7 +46,7 @@ def test_bad_options():
     ]:
         Path("c.toml").write_text(text)
         refused("compress c.toml --problem bie --size 99 --output A.h5", 2, cause, n=2)
-    with pytest.raises(TypeError, match="leafsize.*leaf_size"):
+    with pytest.raises(TypeError, match="leafsize"):
         package.compress(np.eye(9), rank=1, leafsize=3)
 
 

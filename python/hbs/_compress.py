@@ -30,19 +30,34 @@ def _finished(native: _native.Matrix, rows: Rows) -> Matrix:
     return Matrix(native, rows)
 
 
-@COMPRESSION.shown
+@COMPRESSION.described
 def compress(
     A: Any,
     *,
     points: ArrayLike | None = None,
     entries: Entries | bool | None = None,
+    tol: float | None = None,
+    rank: int | None = None,
+    products: int | None = None,
+    strong: bool = False,
+    hermitian: bool = False,
+    symmetric: bool = False,
     balance: ArrayLike | None = None,
+    verify: bool | None = None,
+    per_point: int | None = None,
+    leaf_size: int | None = None,
+    columns: int | None = None,
+    max_columns: int | None = None,
+    seed: int | None = None,
+    check: bool = False,
+    keep_sketch: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    batch: int | None = None,
+    progress: bool = False,
     comm: Intracomm | None = None,
     distributed: bool = False,
     indices: ArrayLike | None = None,
-    batch: int | None = None,
     threads: int | None = None,
-    **options: Any,
 ) -> Matrix:
     """Compresses a square array, SciPy sparse matrix or ``LinearOperator``, from its products.
 
@@ -66,9 +81,10 @@ def compress(
         batch: The most vectors in one call of ``A``, and so those that ``keep_sketch`` saves at a time.
         threads: Threads in each process; by default its share of the host's cores.
     """
+    options = COMPRESSION.given(locals(), "entries", "threads") | {"batch": batch or None}
     processes = Processes(comm)
     with processes.together():
-        request = Request.of(options | {"entries": entries, "batch": batch or None, "balance": balance})
+        request = Request.of(options | {"entries": entries})
         callback = Callback(operator := square_operator(A))
         is_kernel = isinstance(A, Kernel) and not callable(entries)
         if entries and not callable(entries):
@@ -76,7 +92,7 @@ def compress(
     if any(processes.gather(callable(entries) and bool(request.options.get("strong")))):
         layout: dict[str, Any] = {"comm": comm, "distributed": distributed, "indices": indices, "threads": threads}
         source = A if is_kernel else entries
-        return skeletonize(source, points, operator=A, batch=batch or None, balance=balance, **layout, **options)
+        return skeletonize(source, points, operator=A, **layout, **options)
     rows = Rows(processes, operator.shape[0], distributed, indices, threads)
     request.lacks_diagonal = any(processes.gather(lacks_diagonal(A)))
     if points is None and not request.options.get("strong"):
@@ -89,17 +105,35 @@ def compress(
     return _finished(native, rows)
 
 
-@COMPRESSION.shown
+@COMPRESSION.described
 def compress_sketch(
     sketch: str | os.PathLike[str] | Sequence[ArrayLike | None],
     *,
     points: ArrayLike | None = None,
+    entries: bool = False,
+    tol: float | None = None,
+    rank: int | None = None,
+    products: int | None = None,
+    strong: bool = False,
+    hermitian: bool = False,
+    symmetric: bool = False,
+    balance: ArrayLike | None = None,
+    verify: bool | None = None,
+    per_point: int | None = None,
+    leaf_size: int | None = None,
+    columns: int | None = None,
+    max_columns: int | None = None,
+    seed: int | None = None,
+    check: bool = False,
+    keep_sketch: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    batch: int | None = None,
+    progress: bool = False,
     comm: Intracomm | None = None,
     distributed: bool = False,
     rows: int | None = None,
     indices: ArrayLike | None = None,
     threads: int | None = None,
-    **options: Any,
 ) -> Matrix:
     """Compresses from products that were computed before. The options are those of ``compress``; one that needs the
     operator is refused, or gets a warning.
@@ -111,7 +145,7 @@ def compress_sketch(
         distributed: The arrays are this process's own rows, and so are vectors and points.
         rows: For a file, the number of this process's own rows. Without it or ``indices``, vectors are whole.
     """
-    processes = Processes(comm)
+    options, processes = COMPRESSION.given(locals(), "threads"), Processes(comm)
     with processes.together():
         request = Request.of(options)
     if isinstance(sketch, str | bytes | os.PathLike):

@@ -7,18 +7,19 @@ import os
 import pickle
 import tempfile
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse.linalg import LinearOperator
 
 from . import _native
+from ._callback import Callback
 from ._cholesky import Cholesky
 from ._indexing import places, take
 from ._iterate import ComplexTrace, Monitor, RealTrace, iterate, trace_solve
-from ._native import Factorization as NativeFactorization
 from ._native import Matrix as NativeMatrix
 from ._operator import Compiled
 from ._options import ITERATION
@@ -29,6 +30,18 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 _OF_SOLVE = ("iterations", "residuals", "true_residual", "shift_added", "solve_residual", "solution_error")
+_Factors = TypeVar("_Factors")
+
+
+@dataclass
+class _Factoring:
+    """What is factored, as the compiled code reads it."""
+
+    shift: tuple[float, float]
+    diagonal: NDArray[Any] | None
+    source: object
+    has_diagonal: bool
+    is_preconditioner: bool
 
 
 class _Operator(Compiled):
@@ -84,7 +97,7 @@ class Factorization:
         """The inverse, which can be the ``M`` of SciPy's iterative solvers."""
         return self._inverse
 
-    @ITERATION.shown
+    @ITERATION.described
     def solve(
         self,
         b: ArrayLike,
@@ -94,7 +107,10 @@ class Factorization:
         x0: ArrayLike | None = None,
         nullspace: ArrayLike | None = None,
         callback: Monitor | None = None,
-        **options: Any,
+        rtol: float | None = None,
+        max_steps: int | None = None,
+        restart: int | None = None,
+        add_shift: bool | None = None,
     ) -> NDArray[Any]:
         """Solves for one vector, or for each column. With ``adjoint``, with the conjugate transpose.
 
@@ -110,6 +126,7 @@ class Factorization:
                 The solution is orthogonal to them. It needs no ``operator``.
             callback: ``f(step, residual)`` is called after each step, with the largest relative residual.
         """
+        options = ITERATION.given(locals())
         if operator is None:
             given = [name for name, value in [("x0", x0), ("callback", callback)] if value is not None]
             for name in [*ITERATION.converted(options), *given]:
@@ -160,16 +177,21 @@ class Matrix(_Operator):
     _native: _native.Matrix
     _factorization: Factorization | None = None
     # Of a strong factorization from entries: it reads them again for a shift.
-    _factor_again: Callable[[tuple[float, float]], NativeFactorization] | None = None
+    _source: tuple[object, Callback] | None = None
 
     def __copy__(self) -> Matrix:
         copy = Matrix(self._native, self._rows)
-        copy._factor_again, copy.report = self._factor_again, dict(self.report)
+        copy._source, copy.report = self._source, dict(self.report)
         return copy
 
-    def _given(self, shift: ArrayLike | None) -> NativeMatrix:
-        """A shift of 0 says that a singular kernel's diagonal is meant to be that."""
-        return self._native if shift is None else self._native.with_diagonal()
+    def _shifted(
+        self, work: Callable[[object], _Factors], shift: ArrayLike | None, is_preconditioner: bool = False
+    ) -> _Factors:
+        """A shift of 0 says that a singular kernel's diagonal is meant to be that. Collective."""
+        number, diagonal = self._added(shift)
+        source, callback = self._source if self._source and any(number) else (None, Callback(None))
+        with callback.raising(self._rows.processes):
+            return work(_Factoring(number, diagonal, source, shift is not None, is_preconditioner))
 
     def _added(self, shift: ArrayLike | None) -> tuple[tuple[float, float], NDArray[Any] | None]:
         """The real and imaginary part of a number, and this process's rows of a diagonal. Collective."""
@@ -195,33 +217,27 @@ class Matrix(_Operator):
         if that is singular, and gives an ``AccuracyWarning`` if the compression's error leaves no correct digit in a
         solution. A strong factorization from ``skeletonize`` reads its entries again for a number, so those must not
         have changed."""
-        number, diagonal = self._added(shift)
-        again = self._factor_again if diagonal is None and any(number) else None
-        return _factorization(again(number) if again else self._given(shift).factor(number, diagonal), self._rows)
+        return _factorization(self._shifted(self._native.factor, shift), self._rows)
 
     def preconditioner(self, shift: ArrayLike | None = None) -> Factorization:
         """Like ``factor``, for an iteration, so it gives no warning and refuses no solve for its error. A singular
         matrix is factored with a tiny shift more: its ``inverse`` serves as the ``M`` of SciPy's solvers, and its
         ``solve`` needs ``operator`` or ``nullspace``."""
-        number, diagonal = self._added(shift)
-        again = self._factor_again if diagonal is None and any(number) else None
-        native = again(number) if again else self._given(shift).preconditioner(number, diagonal)
-        factorization = Factorization(_Operator(native, self._rows))
+        factorization = Factorization(_Operator(self._shifted(self._native.factor, shift, True), self._rows))
         factorization._is_preconditioner = True
         return factorization
 
     def cholesky(self, shift: ArrayLike | None = None) -> Cholesky:
         """``W`` with ``W @ W.H`` equal to this Hermitian matrix plus the shift, which is as in ``factor``. If that is
         not positive definite, the ``LinAlgError`` names a shift that is enough."""
-        number, diagonal = self._added(shift)
-        again = self._factor_again if diagonal is None and any(number) else None
-        native = self.factor(shift)._native.cholesky() if again else self._given(shift).cholesky(number, diagonal)
+        native = self._shifted(self._native.cholesky, shift)
+        warn(native.warnings())
         return Cholesky(native, self._rows, (Matrix.cholesky, (self, None if shift is None else np.array(shift))))
 
     def inv(self, tol: float | None = None, shift: ArrayLike | None = None) -> Matrix:
         """The inverse of the matrix plus the shift, which is as in ``factor``. That of a positive definite matrix is
         exact. Any other is compressed from solves, to ``tol`` or else nearly to rounding."""
-        factorization = self._given(shift).factor(*self._added(shift))
+        factorization = self._shifted(self._native.factor, shift)
         return self._derived(factorization.to_matrix(None if tol is None else float(tol)))
 
     def function(self, name: str, tol: float = 1e-10, *, scale: float = 1.0, shift: float = 0.0) -> Matrix:
@@ -255,7 +271,7 @@ class Matrix(_Operator):
             self.report["log_det_error"] = self._factorization.report["log_det_error"]
         return self._factorization
 
-    @ITERATION.shown
+    @ITERATION.described
     def solve(
         self,
         b: ArrayLike,
@@ -265,7 +281,10 @@ class Matrix(_Operator):
         x0: ArrayLike | None = None,
         nullspace: ArrayLike | None = None,
         callback: Monitor | None = None,
-        **options: Any,
+        rtol: float | None = None,
+        max_steps: int | None = None,
+        restart: int | None = None,
+        add_shift: bool | None = None,
     ) -> NDArray[Any]:
         """As ``Factorization.solve``. The first call factors, and later ones reuse that.
 
@@ -276,8 +295,13 @@ class Matrix(_Operator):
                 The solution is orthogonal to them. It needs no ``operator``.
             callback: ``f(step, residual)`` is called after each step, with the largest relative residual.
         """
-        given = {"operator": operator, "x0": x0, "nullspace": nullspace, "callback": callback}
-        x = self._factored.solve(b, adjoint=adjoint, **given, **options)
+        given = ITERATION.given(locals()) | {
+            "operator": operator,
+            "x0": x0,
+            "nullspace": nullspace,
+            "callback": callback,
+        }
+        x = self._factored.solve(b, adjoint=adjoint, **given)
         self.report.update({key: self._factored.report[key] for key in _OF_SOLVE})
         return x
 

@@ -37,10 +37,12 @@ class Table:
     def __init__(self, of_iteration: bool) -> None:
         self._options = {name: (kind, words) for name, kind, words in _native.declared_options(of_iteration)}
 
+    def given(self, arguments: dict[str, Any], *others: str) -> dict[str, Any]:
+        """The options among a function's arguments, but for these others."""
+        return {name: arguments[name] for name in self._options if name not in others}
+
     def converted(self, given: dict[str, Any]) -> dict[str, Any]:
         """With the types that the compiled code expects. ``None`` is the default of each."""
-        for name in given.keys() - self._options.keys():
-            raise TypeError(f"got an unexpected keyword argument {name!r}; the options are {', '.join(self._options)}.")
         return {name: self._convert(name, value) for name, value in given.items() if value is not None}
 
     def kinds(self) -> list[tuple[str, str]]:
@@ -49,18 +51,13 @@ class Table:
     def _convert(self, name: str, value: Any) -> Any:
         return _CONVERSIONS[self._options[name][0]](value, name)
 
-    def shown(self, function: _Function) -> _Function:
-        """Puts the options in place of a function's ``**options``, in its signature and at the end of its docstring."""
-        signature = inspect.signature(function)
-        *parameters, _ = signature.parameters.values()
-        lines = [inspect.cleandoc(function.__doc__ or "")]
-        for name, (kind, words) in self._options.items():
-            if name not in signature.parameters:
-                default = False if kind == "Switch" else None
-                parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default))
-                lines.append(textwrap.fill(f"{name}: {words}", 116, initial_indent=" " * 4, subsequent_indent=" " * 8))
-        function.__doc__ = "\n".join(lines)
-        function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    def described(self, function: _Function) -> _Function:
+        """Ends a function's docstring with the library's words on each option that it does not describe itself."""
+        text, parameters = inspect.cleandoc(function.__doc__ or ""), inspect.signature(function).parameters
+        for name, (_, words) in self._options.items():
+            if name in parameters and f"\n    {name}:" not in text:
+                text += "\n" + textwrap.fill(f"{name}: {words}", 116, initial_indent=" " * 4, subsequent_indent=" " * 8)
+        function.__doc__ = text
         return function
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -34,19 +35,36 @@ class _Source:
     complex: bool
 
 
-@COMPRESSION.shown
+@COMPRESSION.described
 def skeletonize(
     entries: Any,
     points: ArrayLike | None = None,
     *,
     size: int | None = None,
     operator: Any = None,
+    tol: float | None = None,
+    rank: int | None = None,
+    products: int | None = None,
+    strong: bool = False,
+    hermitian: bool = False,
+    symmetric: bool = False,
+    balance: ArrayLike | None = None,
+    verify: bool | None = None,
+    per_point: int | None = None,
+    leaf_size: int | None = None,
+    columns: int | None = None,
+    max_columns: int | None = None,
+    seed: int | None = None,
+    check: bool = False,
+    keep_sketch: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    batch: int | None = None,
+    progress: bool = False,
     comm: Intracomm | None = None,
     distributed: bool = False,
     indices: ArrayLike | None = None,
     any_rows: bool = False,
     threads: int | None = None,
-    **options: Any,
 ) -> Matrix:
     """Makes a compressed matrix, or with ``strong`` a strong factorization, from entries alone. It needs no adjoint.
 
@@ -66,6 +84,7 @@ def skeletonize(
         any_rows: With ``distributed``, the function can give any rows, which saves messages.
         threads: Threads in each process; by default its share of the host's cores.
     """
+    options = COMPRESSION.given(locals(), "entries", "threads")
     processes, kernel = Processes(comm), entries if isinstance(entries, Kernel) else None
     with processes.together():
         request = Request.of(options)
@@ -97,13 +116,8 @@ def skeletonize(
         native = _native.skeletonize(source, request)
     warn(native.warnings())
     matrix = Matrix(native, rows)
-
-    def factor_again(shift: tuple[float, float]) -> _native.Factorization:
-        with callback.raising(processes):
-            return _native.factor_from(source, native, shift)
-
     if matrix.report["strong"]:
-        matrix._factor_again = factor_again
+        matrix._source = source, callback
     return matrix
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 import warnings
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse.linalg import LinearOperator
 
+from ._callback import Entries
 from ._compress import compress
 from ._matrix import Matrix
 from ._options import COMPRESSION
@@ -32,13 +34,37 @@ def _translated(message: object) -> str:
 class PC:
     """Compresses the preconditioner's matrix, and solves with that. ``matrix`` is the result, unless that has failed.
 
-    Args:
-        points: The coordinates of this process's rows. A reset forgets them.
-        options: Those of ``hbs.compress``. The database overrides them, as with ``-pc_hbs_tol 1e-8``.
+    ``points`` are the coordinates of this process's rows, and a reset forgets them. The other arguments are those of
+    ``hbs.compress``. The options database overrides them, as with ``-pc_hbs_tol 1e-8``.
     """
 
-    def __init__(self, points: ArrayLike | None = None, **options: Any) -> None:
-        self.points, self.options = points, options
+    def __init__(
+        self,
+        points: ArrayLike | None = None,
+        *,
+        tol: float | None = None,
+        rank: int | None = None,
+        products: int | None = None,
+        strong: bool | None = None,
+        hermitian: bool | None = None,
+        symmetric: bool | None = None,
+        balance: ArrayLike | None = None,
+        verify: bool | None = None,
+        per_point: int | None = None,
+        leaf_size: int | None = None,
+        columns: int | None = None,
+        max_columns: int | None = None,
+        seed: int | None = None,
+        check: bool | None = None,
+        keep_sketch: str | os.PathLike[str] | None = None,
+        resume: bool | None = None,
+        batch: int | None = None,
+        progress: bool | None = None,
+        entries: Entries | bool | None = None,
+        threads: int | None = None,
+    ) -> None:
+        self.options = {name: value for name, value in COMPRESSION.given(locals()).items() if value is not None}
+        self.points = points
         self.matrix: Matrix | None = None
         self._inverse: LinearOperator[Any] | None = None
         self._state: list[tuple[int, int]] | None = None

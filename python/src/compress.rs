@@ -1,21 +1,21 @@
-//! Compressing, through a callback or from a sketch.
+//! Compressing, through a callback or from a sketch, and skeletonizing.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use hbs::faer::{MatMut, MatRef};
-use hbs::operator::{AnyOperator, Calling, coupling};
+use hbs::operator::Calling;
 use hbs::options::{COMPRESSION, PROGRESS};
-use hbs::{Comm, Either, Layout, Meter, Mode, Options, Scalar, Sketch, c64};
-use numpy::{Element, PyArray1, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2};
+use hbs::{Comm, Either, Layout, Meter, Options, Sketch, c64, either};
+use numpy::{PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use crate::convert::{filled, interruptible, raise, raised, view};
+use crate::convert::{Number, interruptible, raise, view};
 use crate::matrix::Matrix;
 use crate::options::settings;
 use crate::rows::Rows;
+use crate::source::{Source, evaluate, wrap};
 
 /// What a compression is asked for, as attributes of a Python object.
 #[derive(FromPyObject)]
@@ -52,44 +52,7 @@ impl Request<'_> {
     }
 }
 
-/// `callback(x, adjoint)` as an operator. Collective.
-pub fn wrap<'a, T: Scalar + Element>(
-    callback: &'a Py<PyAny>,
-    layout: &Layout,
-    calling: Calling,
-) -> hbs::Result<AnyOperator<'a, T>> {
-    // The callback gets a copy, which it may keep or overwrite.
-    let call = |mode: Mode, x: MatRef<'_, T>, mut y: MatMut<'_, T>| {
-        let outcome = Python::attach(|py| {
-            let input = filled(py, x.shape(), |mut to| {
-                coupling(|| to.copy_from(x));
-                Ok(())
-            })?;
-            let output = callback.call1(py, (input, mode == Mode::Adjoint))?;
-            let output = output.extract::<PyReadonlyArray2<'_, T>>(py)?;
-            coupling(|| y.copy_from(view(&output)));
-            Ok(())
-        });
-        outcome.map_err(|error| raised("operator", &error))
-    };
-    calling.wrap(layout, call)
-}
-
-/// Fills the block from `function(rows, cols)`.
-pub fn evaluate<T: Scalar + Element>(
-    function: &Py<PyAny>,
-    indices: [&[usize]; 2],
-    mut block: MatMut<'_, T>,
-) -> hbs::Result<()> {
-    let outcome = Python::attach(|py| {
-        let [rows, cols] = indices.map(|indices| PyArray1::from_iter(py, indices.iter().map(|&index| index as i64)));
-        block.copy_from(view(&function.call1(py, (rows, cols))?.extract::<PyReadonlyArray2<'_, T>>(py)?));
-        Ok(())
-    });
-    outcome.map_err(|error| raised("entries", &error))
-}
-
-fn through<T: Scalar + Element>(
+fn through<T: Number>(
     (callback, entries): (&Py<PyAny>, Option<&Py<PyAny>>),
     layout: &Layout,
     options: &Options,
@@ -126,11 +89,7 @@ pub fn compress(
     .map(Matrix)
 }
 
-fn from_arrays<T: Scalar + Element>(
-    arrays: &Bound<'_, PyAny>,
-    layout: &Layout,
-    options: &Options,
-) -> PyResult<hbs::Matrix<T>> {
+fn from_arrays<T: Number>(arrays: &Bound<'_, PyAny>, layout: &Layout, options: &Options) -> PyResult<hbs::Matrix<T>> {
     let held = arrays.extract::<Vec<PyReadonlyArray2<'_, T>>>()?;
     let sketch = match held.iter().map(view).collect::<Vec<_>>()[..] {
         [omega, y] => Sketch::forward(omega, y),
@@ -156,4 +115,17 @@ pub fn compress_file(py: Python<'_>, path: PathBuf, rows: &Rows, request: Reques
         false => hbs::compress_sketch_file(&rows.0, path, &options).map(Either::Real),
     })
     .map(Matrix)
+}
+
+#[pyfunction]
+pub fn skeletonize(py: Python<'_>, source: Source, request: Request<'_>) -> PyResult<Matrix> {
+    let (comm, mut calling) = (source.layout.get().0.comm(), Calling::default());
+    let options = request.options(comm)?;
+    (calling.batch, calling.hermitian, calling.symmetric) =
+        (options.batch.unwrap_or(0), options.hermitian, options.symmetric);
+    interruptible(py, comm, || {
+        Ok(Matrix(
+            either!(map source.operators(calling)?, (entries, operator) => hbs::skeletonize(&*entries, operator.as_deref(), &options)?),
+        ))
+    })
 }

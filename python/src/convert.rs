@@ -1,7 +1,7 @@
 //! Errors and arrays on their way between the library and Python.
 
-use hbs::faer::{MatMut, MatRef};
-use hbs::{Comm, Error};
+use hbs::faer::{MatMut, MatRef, traits::ComplexField};
+use hbs::{Comm, Error, Mode, Operator, Scalar};
 use numpy::{Element, PyArray2, PyArrayMethods, PyReadonlyArray2, PyUntypedArrayMethods};
 use pyo3::exceptions::{PyKeyboardInterrupt, PyMemoryError, PyOSError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
@@ -11,6 +11,10 @@ use crate::options::as_argument;
 
 pyo3::import_exception!(numpy.linalg, LinAlgError);
 pyo3::import_exception!(hbs, AccuracyError);
+
+/// A scalar that NumPy and faer know too.
+pub trait Number: Scalar + Element + ComplexField {}
+impl<T: Scalar + Element + ComplexField> Number for T {}
 
 pub fn raise(error: Error) -> PyErr {
     let text = error.spelled(as_argument);
@@ -67,4 +71,25 @@ pub fn filled<'py, T: Element>(
     let array = PyArray2::<T>::zeros(py, [rows, cols], true);
     fill(MatMut::from_column_major_slice_mut(array.readwrite().as_slice_mut()?, rows, cols))?;
     Ok(array.into_any())
+}
+
+pub fn multiply<'py, T: Number>(
+    operator: &(impl Operator<T> + Sync),
+    x: &Bound<'py, PyAny>,
+    adjoint: bool,
+    is_slow: bool,
+) -> PyResult<Bound<'py, PyAny>> {
+    let (py, x) = (x.py(), x.extract::<PyReadonlyArray2<'py, T>>()?);
+    let x = view(&x);
+    filled(py, x.shape(), |y| {
+        let (comm, work) = (operator.layout().comm(), || operator.multiply(Mode::adjoint_if(adjoint), x, y));
+        if is_slow { interruptible(py, comm, work) } else { released(py, comm, work) }
+    })
+}
+
+pub fn array<'py, T: Number>(py: Python<'py>, block: MatRef<'_, T>) -> PyResult<Bound<'py, PyAny>> {
+    filled(py, block.shape(), |mut to| {
+        to.copy_from(block);
+        Ok(())
+    })
 }

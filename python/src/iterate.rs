@@ -2,15 +2,15 @@
 
 use hbs::operator::Calling;
 use hbs::options::ITERATION;
-use hbs::{AnyFactorization, Either, Extras, Iteration, Mode, Operator, Probes, Report, Scalar, c64, either};
-use numpy::{Element, PyReadonlyArray2};
+use hbs::{AnyFactorization, Either, Extras, Iteration, Mode, Operator, Probes, Report, c64, either};
+use numpy::PyReadonlyArray2;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use crate::compress::wrap;
-use crate::convert::{filled, interruptible, raise, raised, view};
+use crate::convert::{Number, filled, interruptible, raise, raised, view};
 use crate::matrix::{Factorization, Matrix, messages};
 use crate::options::settings;
+use crate::source::wrap;
 
 /// What is solved, as attributes of a Python object. The arrays and the operator have one scalar.
 #[derive(FromPyObject)]
@@ -29,7 +29,7 @@ pub struct System<'py> {
 /// The solution, the report and the warnings of an iteration.
 type Iterated<'py> = (Bound<'py, PyAny>, String, Vec<String>);
 
-fn solve<'py, S: Scalar + Element>(factorization: &AnyFactorization, system: &System<'py>) -> PyResult<Iterated<'py>> {
+fn solve<'py, S: Number>(factorization: &AnyFactorization, system: &System<'py>) -> PyResult<Iterated<'py>> {
     let (py, layout) = (system.b.py(), either!(factorization, inverse => inverse.layout()));
     let iteration =
         layout.comm().agree(Iteration::from_settings(&settings(ITERATION, &system.options)?)).map_err(raise)?;
@@ -51,7 +51,7 @@ fn solve<'py, S: Scalar + Element>(factorization: &AnyFactorization, system: &Sy
             let mut extras = Extras::default();
             (extras.guess, extras.nullspace, extras.callback) = (guess, nullspace, Some(&callback as _));
             extras.lacks_diagonal = *lacks_diagonal;
-            either!(factorization, inverse => inverse.iterate_with(operator.as_deref(), mode, (b, x), &iteration, &extras))
+            either!(factorization, inverse => inverse.iterate(operator.as_deref(), mode, (b, x), &iteration, &extras))
         })?;
         Ok(())
     })?;

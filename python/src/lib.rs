@@ -7,7 +7,7 @@ mod iterate;
 mod matrix;
 mod options;
 mod rows;
-mod skeletonize;
+mod source;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -32,7 +32,7 @@ fn sketch_report(path: PathBuf) -> PyResult<String> {
 #[pyfunction]
 fn read_points<'py>(py: Python<'py>, path: PathBuf, at: Option<&str>) -> PyResult<(Bound<'py, PyAny>, Vec<String>)> {
     let (points, warning) = py.detach(|| hbs::read_points(path, at.map(str::parse).transpose()?)).map_err(raise)?;
-    Ok((matrix::array(py, points.as_ref())?, matrix::messages(warning.as_slice())))
+    Ok((convert::array(py, points.as_ref())?, matrix::messages(warning.as_slice())))
 }
 
 /// Fails unless this build has MPI, and that is running.
@@ -51,15 +51,14 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<rows::Processes>()?;
     module.add_class::<rows::Rows>()?;
-    module.add_class::<skeletonize::Kernel>()?;
+    module.add_class::<source::Kernel>()?;
     module.add_class::<matrix::Matrix>()?;
     module.add_class::<matrix::Factorization>()?;
     module.add_class::<matrix::Cholesky>()?;
     module.add_function(wrap_pyfunction!(compress::compress, module)?)?;
     module.add_function(wrap_pyfunction!(compress::compress_arrays, module)?)?;
     module.add_function(wrap_pyfunction!(compress::compress_file, module)?)?;
-    module.add_function(wrap_pyfunction!(skeletonize::skeletonize, module)?)?;
-    module.add_function(wrap_pyfunction!(skeletonize::factor_from, module)?)?;
+    module.add_function(wrap_pyfunction!(compress::skeletonize, module)?)?;
     module.add_function(wrap_pyfunction!(iterate::iterate, module)?)?;
     module.add_function(wrap_pyfunction!(iterate::trace_solve, module)?)?;
     module.add_function(wrap_pyfunction!(options::declared_options, module)?)?;

@@ -2,28 +2,15 @@
 
 use std::path::PathBuf;
 
-use hbs::faer::MatRef;
-use hbs::{AnyCholesky, AnyFactorization, AnyMatrix, Comm, Mode, Operator, Scalar, Warning, c64, either};
-use numpy::{Element, PyArray1, PyReadonlyArray1, PyReadonlyArray2};
+use hbs::operator::Calling;
+use hbs::{AnyCholesky, AnyFactoring, AnyFactorization, AnyMatrix, Comm, Operator, Scalar, Warning, c64, either};
+use numpy::{PyArray1, PyReadonlyArray1};
 use pyo3::prelude::*;
 
-use crate::convert::{filled, interruptible, raise, released, view};
+use crate::convert::{array, filled, interruptible, multiply, raise, released};
 use crate::options::as_argument;
 use crate::rows::Rows;
-
-pub fn multiply<'py, T: Scalar + Element>(
-    operator: &(impl Operator<T> + Sync),
-    x: &Bound<'py, PyAny>,
-    adjoint: bool,
-    is_slow: bool,
-) -> PyResult<Bound<'py, PyAny>> {
-    let (py, x) = (x.py(), x.extract::<PyReadonlyArray2<'py, T>>()?);
-    let x = view(&x);
-    filled(py, x.shape(), |y| {
-        let (comm, work) = (operator.layout().comm(), || operator.multiply(Mode::adjoint_if(adjoint), x, y));
-        if is_slow { interruptible(py, comm, work) } else { released(py, comm, work) }
-    })
-}
+use crate::source::Source;
 
 fn ordering<'py, T: Scalar>(
     py: Python<'py>,
@@ -33,15 +20,36 @@ fn ordering<'py, T: Scalar>(
     Ok(points.map(|points| PyArray1::from_slice(py, points.col_as_slice(0))))
 }
 
-pub fn array<'py, T: Scalar + Element>(py: Python<'py>, block: MatRef<'_, T>) -> PyResult<Bound<'py, PyAny>> {
-    filled(py, block.shape(), |mut to| {
-        to.copy_from(block);
-        Ok(())
-    })
-}
-
 pub fn messages(warnings: &[Warning]) -> Vec<String> {
     warnings.iter().map(|warning| warning.spelled(as_argument)).collect()
+}
+
+/// What is factored, as attributes of a Python object.
+#[derive(FromPyObject)]
+struct Shifted<'py> {
+    shift: (f64, f64),
+    diagonal: Option<PyReadonlyArray1<'py, c64>>,
+    source: Option<Source>,
+    has_diagonal: bool,
+    is_preconditioner: bool,
+}
+
+impl Shifted<'_> {
+    fn of<R: Send>(
+        &self,
+        py: Python<'_>,
+        matrix: &Matrix,
+        work: fn(&AnyMatrix, AnyFactoring<'_>) -> hbs::Result<R>,
+    ) -> PyResult<R> {
+        let &Self { shift: (re, im), ref source, has_diagonal, is_preconditioner, .. } = self;
+        let (shift, diagonal) = (c64::new(re, im), self.diagonal.as_ref().map(|own| own.as_slice()).transpose()?);
+        interruptible(py, matrix.comm(), || {
+            let own = source.as_ref().map(|source| source.operators(Calling::default())).transpose()?;
+            let entries =
+                own.as_ref().map(|own| either!(map own, (entries, products) => (&**entries, products.as_deref())));
+            work(&matrix.0, AnyFactoring { shift, diagonal, entries, has_diagonal, is_preconditioner })
+        })
+    }
 }
 
 #[pyclass(frozen)]
@@ -76,7 +84,7 @@ impl Matrix {
     }
 
     fn diagonal<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
-        either!(&self.0, matrix => Ok(PyArray1::from_vec(py, released(py, matrix.comm(), || matrix.try_diagonal())?).into_any()))
+        either!(&self.0, matrix => Ok(PyArray1::from_vec(py, released(py, matrix.comm(), || matrix.diagonal())?).into_any()))
     }
 
     fn trace(&self, py: Python<'_>) -> PyResult<(f64, f64)> {
@@ -105,46 +113,16 @@ impl Matrix {
         either!(&self.0, matrix => ordering(py, matrix))
     }
 
-    /// The same matrix, whose diagonal is meant as it is.
-    fn with_diagonal(&self) -> Self {
-        let mut copy = self.0.clone();
-        either!(&mut copy, matrix => matrix.set_lacks_diagonal(false));
-        Self(copy)
-    }
-
     fn truncate(&self, py: Python<'_>, tolerance: f64) -> PyResult<Self> {
         interruptible(py, self.comm(), || self.0.truncate(tolerance)).map(Self)
     }
 
-    fn factor(
-        &self,
-        py: Python<'_>,
-        shift: (f64, f64),
-        diagonal: Option<PyReadonlyArray1<'_, c64>>,
-    ) -> PyResult<Factorization> {
-        let diagonal = diagonal.as_ref().map(PyReadonlyArray1::as_slice).transpose()?;
-        interruptible(py, self.comm(), || self.0.factor_with(c64::new(shift.0, shift.1), diagonal)).map(Factorization)
+    fn factor(&self, py: Python<'_>, what: Shifted<'_>) -> PyResult<Factorization> {
+        what.of(py, self, AnyMatrix::factor).map(Factorization)
     }
 
-    fn preconditioner(
-        &self,
-        py: Python<'_>,
-        shift: (f64, f64),
-        diagonal: Option<PyReadonlyArray1<'_, c64>>,
-    ) -> PyResult<Factorization> {
-        let diagonal = diagonal.as_ref().map(PyReadonlyArray1::as_slice).transpose()?;
-        interruptible(py, self.comm(), || self.0.preconditioner(c64::new(shift.0, shift.1), diagonal))
-            .map(Factorization)
-    }
-
-    fn cholesky(
-        &self,
-        py: Python<'_>,
-        shift: (f64, f64),
-        diagonal: Option<PyReadonlyArray1<'_, c64>>,
-    ) -> PyResult<Cholesky> {
-        let diagonal = diagonal.as_ref().map(PyReadonlyArray1::as_slice).transpose()?;
-        interruptible(py, self.comm(), || self.0.cholesky(c64::new(shift.0, shift.1), diagonal)).map(Cholesky)
+    fn cholesky(&self, py: Python<'_>, what: Shifted<'_>) -> PyResult<Cholesky> {
+        what.of(py, self, AnyMatrix::cholesky).map(Cholesky)
     }
 
     fn function(&self, py: Python<'_>, name: &str, scale: f64, shift: f64, tolerance: f64) -> PyResult<Self> {

@@ -14,7 +14,7 @@ impl Processes {
     #[new]
     fn new(handle: Option<i32>) -> PyResult<Self> {
         // SAFETY: the handle comes from a live mpi4py communicator.
-        let comm = handle.map_or(Ok(Comm::serial()), |handle| unsafe { Comm::from_fortran(handle) });
+        let comm = handle.map_or(Ok(Comm::serial()), |handle| unsafe { Comm::from_raw(Comm::raw_of_fortran(handle)) });
         comm.map(|comm| Self(comm.with_interrupt(interrupt::FLAG.clone()))).map_err(raise)
     }
 

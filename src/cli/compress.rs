@@ -3,36 +3,30 @@
 use std::path::Path;
 
 use clap::ValueEnum;
+use hbs_files::Output;
 
 use super::config::Config;
 use super::flags::{OfSketch, Table};
 use super::run::Run;
-use crate::comm::show_bytes;
-use crate::driver::save_sketch;
-use crate::error::require;
-use crate::io::Output;
-use crate::options::{Name, PER_POINT, POINTS, Value};
-use crate::source::{Inner, Job, Opened, Outline, Prepared};
-use crate::{Report, Result, Warning, either};
+use crate::driver::{Outline, save_sketch};
+use crate::options::{PER_POINT, POINTS, Value};
+use crate::prelude::*;
+use crate::source::{Inner, Job, Opened};
+use crate::{Report, Warning};
 
 /// Collective.
-fn print_plan(run: &Run, Prepared { outline, demand, .. }: &Prepared<'_>) {
-    let Outline { tree, columns, products, grows } = *outline;
+fn print_plan(run: &Run, &Outline { tree, columns, products, grows, ref demand }: &Outline) {
     let outcome = match demand.check(&run.comm) {
         Ok(false) => "it fits.".into(),
         Ok(true) => format!("it fits in {}, by drawing the test vectors again.", show_bytes(demand.least)),
         Err(error) => format!("it does not fit: {error}"),
     };
-    run.console.answer(&format!(
-        "N = {}, leaf size {}, {} levels, {columns} columns, {products} products{}\nmemory: about {} a process on {} of them, and {} is free: {outcome}",
-        tree.size(),
-        tree.leaf_size(),
-        tree.depth(),
-        if grows { " in the first round; later rounds and higher ranks need more in proportion" } else { "" },
-        show_bytes(demand.usual),
-        run.comm.processes(),
-        show_bytes(run.comm.free_memory()),
-    ));
+    let (size, leaf_size, depth, processes) = (tree.size(), tree.leaf_size(), tree.depth(), run.comm.processes());
+    let later = if grows { " in the first round; later rounds and higher ranks need more in proportion" } else { "" };
+    let [needed, free] = [demand.usual, run.comm.free_memory()].map(show_bytes);
+    let plan = format!("N = {size}, leaf size {leaf_size}, {depth} levels, {columns} columns, {products} products");
+    let memory = format!("memory: about {needed} a process on {processes} of them, and {free} is free: {outcome}");
+    run.console.answer(&format!("{plan}{later}\n{memory}"));
 }
 
 /// Refuses a place for the sketch before the operator is built, and lets signals stop the run. Collective.
@@ -58,7 +52,7 @@ fn make(mut run: Run, config: &Config, skeletonizes: bool) -> Result<u8> {
     }
     let prepared = Job { spec: config.spec(), options, skeletonizes }.prepare(&run)?;
     let Some(output) = output else {
-        print_plan(&run, &prepared);
+        print_plan(&run, &prepared.outline);
         return Ok(0);
     };
     either!(prepared.compress(&run, &output)?, mut matrix => {
@@ -76,18 +70,13 @@ fn problem_name(config: &Config) -> Option<String> {
 pub(super) fn sketch(mut run: Run, config: &Config) -> Result<u8> {
     let mut options = crate::Options::for_sketch(&config.settings)?;
     let is_used = |name| [POINTS, PER_POINT].contains(&name) || OfSketch::options().any(|option| option.name == name);
-    let unused = config
-        .settings
-        .iter()
-        .filter(|&(name, value)| !is_used(name) && *value != Value::Bool(false))
-        .map(|(name, _)| name);
+    let given = config.settings.iter().filter(|(_, value)| **value != Value::Bool(false));
+    let unused = given.map(|(name, _)| name).filter(|&name| !is_used(name));
     for name in unused.chain(config.dry_run.then_some(Name("dry_run"))) {
         run.warn(&[Warning::ignored(name, "the config has it for `hbs compress`, and a sketch is only the products")]);
     }
-    require!(
-        config.spec().sketch.is_none(),
-        "a sketch cannot be sketched; give the operator, and --resume to add columns."
-    );
+    let is_operator = config.spec().sketch.is_none();
+    require!(is_operator, "a sketch cannot be sketched; give the operator, and --resume to add columns.");
     let path = config.output()?;
     prepare_to_save(&mut run, path)?;
     let opened = Opened::new(&run, config.spec())?;

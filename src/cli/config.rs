@@ -2,17 +2,16 @@
 
 use std::path::{Path, PathBuf};
 
-use serde::{Deserialize, Deserializer};
+use hbs_files::{Choice, read_text};
+use serde::Deserializer;
 use toml::de::{DeTable, ValueDeserializer};
 
 use super::args::{Common, Compress, Sampling, Solve, Source};
 use super::flags::{OfCompress, Table, keyed};
-use crate::error::{bad_input, require};
-use crate::io::formats::{Choice, read_text};
 use crate::options::{BALANCE, BALANCE_BY, HERMITIAN, PER_POINT, POINTS, RANK, SYMMETRIC, Settings, TOL, Value};
+use crate::prelude::*;
 use crate::source::{Context, Problem, Spec, rebase, written_scalar};
-use crate::symmetry::Symmetry;
-use crate::{Options, PointsAt, Result, c64};
+use crate::{Options, PointsAt};
 
 /// All settings of `compress`, `skeletonize` and `sketch`.
 #[derive(Default, Deserialize)]
@@ -54,7 +53,7 @@ fn split_columns(text: &str) -> Vec<String> {
     text.split(',').map(Into::into).collect()
 }
 
-fn column_list<'de, D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Vec<String>, D::Error> {
+fn column_list<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
     #[derive(Deserialize)]
     #[serde(untagged, expecting = "expected columns such as \"x,y,z\", [\"x\", \"y\"] or [1, 2, 3]")]
     enum Written {
@@ -79,15 +78,8 @@ impl Spec {
             || source.plugin.is_some()
         {
             let size = self.size.filter(|_| source.problem.is_some());
-            *self = Self {
-                problem: source.problem,
-                kernel: source.kernel,
-                matrix: source.matrix,
-                sketch: source.sketch,
-                plugin: source.plugin,
-                size,
-                ..Self::default()
-            };
+            let Source { problem, kernel, matrix, sketch, plugin, .. } = source;
+            *self = Self { problem, kernel, matrix, sketch, plugin, size, ..Self::default() };
         }
         self.size = source.size.or(self.size);
         self.wavenumber = source.wavenumber.or(self.wavenumber);
@@ -99,7 +91,7 @@ impl Spec {
 }
 
 impl Config {
-    fn parse(text: &str) -> std::result::Result<Self, toml::de::Error> {
+    fn parse(text: &str) -> Result<Self, toml::de::Error> {
         let (mut table, mut settings) = (DeTable::parse(text)?, Settings::default());
         for option in OfCompress::options() {
             if let Some(value) = table.get_mut().remove(&*option.name.with_hyphens()) {
@@ -125,11 +117,8 @@ impl Config {
             };
             bad_input!("{}, line {} ({line}): {cause}{hint}.", path.display(), number + 1)
         })?;
-        require!(
-            !(config.settings.has(TOL) && config.settings.has(RANK)),
-            "{} has both tol and rank; keep one.",
-            path.display()
-        );
+        let (name, has_both) = (path.display(), config.settings.has(TOL) && config.settings.has(RANK));
+        require!(!has_both, "{name} has both tol and rank; keep one.");
         let Self { problem, size, length, wavenumber, .. } = config;
         let (kernel, weights) = (config.kernel.take(), config.weights.take());
         let (matrix, schur, sketch, plugin) =
@@ -137,23 +126,13 @@ impl Config {
         let named = problem.is_some() || kernel.is_some() || matrix.is_some() || sketch.is_some() || plugin.is_some();
         require!(
             !named || config.operator.is_none(),
-            "{} names a source both inside and outside [operator]; keep one.",
-            path.display()
+            "{name} names a source both inside and outside [operator]; keep one."
         );
         let operator = config.operator.get_or_insert_default();
-        operator.overlay(Source {
-            problem,
-            size,
-            kernel,
-            length,
-            weights,
-            wavenumber,
-            matrix,
-            schur,
-            sketch,
-            plugin,
-            plugin_args: config.plugin_args.take(),
-        });
+        let plugin_args = config.plugin_args.take();
+        let source =
+            Source { problem, size, kernel, length, weights, wavenumber, matrix, schur, sketch, plugin, plugin_args };
+        operator.overlay(source);
         operator.shift = config.shift.or(operator.shift);
         operator.add_diagonal = config.add_diagonal.take().or(operator.add_diagonal.take());
         let folder = path.parent().unwrap_or(Path::new(""));
@@ -180,13 +159,8 @@ impl Config {
             [BALANCE, BALANCE_BY].into_iter().for_each(|name| config.settings.remove(name));
         }
         options.iter().for_each(|(name, value)| drop(config.settings.set(name, value.clone())));
-        Ok(Self {
-            output: flags.output.or(config.output),
-            threads: common.threads.or(config.threads),
-            quiet: common.quiet || config.quiet,
-            report: common.report.or(config.report),
-            ..config
-        })
+        (config.output, config.report) = (flags.output.or(config.output), common.report.or(config.report));
+        Ok(Self { threads: common.threads.or(config.threads), quiet: common.quiet || config.quiet, ..config })
     }
 
     pub fn for_compress(flags: Compress, common: Common) -> Result<Self> {
@@ -194,12 +168,8 @@ impl Config {
         let operator = config.operator.get_or_insert_default();
         operator.shift = flags.added.shift.or(operator.shift);
         operator.add_diagonal = flags.added.add_diagonal.or(operator.add_diagonal.take());
-        Ok(Self {
-            point_columns: flags.point_columns.as_deref().map_or(config.point_columns, split_columns),
-            points_at: flags.points_at.or(config.points_at),
-            dry_run: flags.dry_run || config.dry_run,
-            ..config
-        })
+        config.point_columns = flags.point_columns.as_deref().map_or(config.point_columns, split_columns);
+        Ok(Self { points_at: flags.points_at.or(config.points_at), dry_run: flags.dry_run || config.dry_run, ..config })
     }
 
     /// That of the true operator, if one is given.
@@ -247,14 +217,11 @@ impl Config {
 
     /// The library's options, without the points.
     pub fn options(&self) -> Result<Options> {
-        require!(
-            self.point_columns.is_empty() || self.settings.has(POINTS),
-            "--point-columns chooses among the columns of --points, which is not given."
-        );
-        require!(
-            self.points_at.is_none() || self.settings.has(POINTS),
-            "--points-at chooses the places on the mesh of --points, which is not given."
-        );
+        if !self.settings.has(POINTS) {
+            let (has_columns, has_places) = (!self.point_columns.is_empty(), self.points_at.is_some());
+            require!(!has_columns, "--point-columns chooses among the columns of --points, which is not given.");
+            require!(!has_places, "--points-at chooses the places on the mesh of --points, which is not given.");
+        }
         let options = Options::from_settings(&self.settings)?;
         options.check().map(|()| options)
     }

@@ -3,8 +3,8 @@
 use std::io::Write;
 use std::time::Duration;
 
-use crate::comm::show_bytes;
-use crate::{Meter, Progress, Report};
+use crate::prelude::*;
+use crate::{Meter, Report};
 
 /// Work that is done sooner shows no progress.
 const SHORT_WORK: Duration = Duration::from_secs(1);
@@ -138,8 +138,6 @@ pub(super) fn describe_run(report: &Report) -> String {
     let phases: String = phases.iter().map(|(phase, seconds)| format!(", {phase} {seconds:.2}")).collect();
     let (processes, threads) =
         (plural(report.processes, "process", "processes"), plural(report.threads, "thread", "threads"));
-    format!(
-        "  seconds   total {total:.2}{phases}\n  ran on    {processes} x {threads}, at most {} each",
-        show_bytes(report.peak_memory_bytes as f64)
-    )
+    let peak = show_bytes(report.peak_memory_bytes as f64);
+    format!("  seconds   total {total:.2}{phases}\n  ran on    {processes} x {threads}, at most {peak} each")
 }

@@ -3,13 +3,13 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use hbs_files::split_location;
+
 use super::args::Command;
 use super::config::Config;
-use crate::error::require;
-use crate::io::split_location;
-use crate::io::storage::Header;
 use crate::options::{BALANCE_BY, GUESS, KEEP_SKETCH, NULLSPACE, POINTS};
-use crate::{Comm, Result};
+use crate::prelude::*;
+use crate::storage::Header;
 
 #[derive(Default)]
 pub(super) struct Files {
@@ -101,16 +101,10 @@ impl Files {
                 let is_guess = |guess: &Path| number == 0 && split_location(guess).1 == split_location(output).1;
                 let guess = self.guess.iter().filter(|guess| !is_guess(guess));
                 let mut inputs = self.inputs.iter().chain(&self.stored).chain(&sketches).chain(guess);
-                require!(
-                    !inputs.any(|input| overlap(input, output)),
-                    "the output {} would overwrite an input; choose another name.",
-                    output.display()
-                );
-                require!(
-                    !outputs[..number].iter().any(|other| overlap(other, output)),
-                    "{} is named for two outputs; choose another name for one.",
-                    output.display()
-                );
+                let (name, is_input) = (output.display(), inputs.any(|input| overlap(input, output)));
+                require!(!is_input, "the output {name} would overwrite an input; choose another name.");
+                let is_taken = outputs[..number].iter().any(|other| overlap(other, output));
+                require!(!is_taken, "{name} is named for two outputs; choose another name for one.");
             }
             Ok(())
         })

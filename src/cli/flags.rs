@@ -4,9 +4,10 @@ use std::marker::PhantomData;
 
 use clap::builder::{BoolValueParser, BoolishValueParser, PathBufValueParser, TypedValueParser};
 use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches, value_parser};
-use serde::{Deserialize, Deserializer};
+use serde::Deserializer;
 
 use crate::options::{BALANCE_BY, COMPRESSION, Declared, ITERATION, Kind, RANK, Reach, Settings, TOL, Value};
+use crate::prelude::*;
 
 /// The options of one command.
 pub(super) trait Table {

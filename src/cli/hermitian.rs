@@ -2,14 +2,14 @@
 
 use std::path::Path;
 
+use hbs_files::ResultFile;
+
 use super::args::{Eigen, Sample};
 use super::run::Run;
 use super::stored::{conclude, inherited, write_list};
-use crate::dense::Block;
-use crate::error::require;
-use crate::io::formats::ResultFile;
-use crate::io::storage::Header;
-use crate::{Operator, Report, Result, either};
+use crate::prelude::*;
+use crate::storage::Header;
+use crate::{Operator, Report};
 
 pub(super) fn sample(run: Run, flags: &Sample) -> Result<u8> {
     require!(flags.count > 0, "--count is 0; it must be at least 1.");

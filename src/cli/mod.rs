@@ -17,7 +17,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-use crate::{Comm, Mpi, Result};
+use crate::prelude::*;
 use args::{Cli, Command};
 use config::Config;
 use console::print;
@@ -34,7 +34,7 @@ pub fn main() -> ExitCode {
 pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
     // A panic on one process would leave the others waiting.
     std::panic::set_hook(Box::new(|panic| {
-        if !crate::error::is_catching() {
+        if !is_catching() {
             print(std::io::stderr(), &format!("hbs: internal error: {panic}"));
             Mpi::abort(1);
         }

@@ -3,14 +3,16 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use hbs_files::Output;
+
 use super::args::Common;
 use super::console::{Console, describe, describe_run};
 use super::files::Files;
-use crate::io::Output;
-use crate::io::storage::Saving;
+use crate::prelude::*;
 use crate::report::Clock;
 use crate::source::Context;
-use crate::{Comm, Error, Matrix, Number, Progress, Report, Result};
+use crate::storage::Saving;
+use crate::{Matrix, Report};
 
 /// The exit status when a tolerance was not met.
 pub(super) const NOT_CONVERGED: u8 = 3;
@@ -58,18 +60,13 @@ impl Run {
     }
 
     /// Writes a new matrix, and tells what there is to know of it. Returns the exit status. Collective.
-    pub fn store<T: Number>(mut self, matrix: &Matrix<T>, output: Output) -> Result<u8> {
+    pub fn store<T: Scalar>(mut self, matrix: &Matrix<T>, output: Output) -> Result<u8> {
         let saving = self.clock.time("write", || Saving::begin(&output, matrix, None))?;
         let report = self.close(matrix.report().clone());
         saving.finish(&report)?;
         let mut summary = format!("Wrote {}\n{}", output.path().display(), describe(&report));
-        summary.extend(
-            report
-                .advice
-                .iter()
-                .filter(|_| report.converged != Some(false))
-                .map(|advice| format!("\n  advice    {advice}")),
-        );
+        let advice = report.advice.as_ref().filter(|_| report.converged != Some(false));
+        summary.extend(advice.map(|advice| format!("\n  advice    {advice}")));
         self.finish(&report, Some(output), &summary)?;
         self.warn(&report.warnings);
         Ok(if report.converged == Some(false) { NOT_CONVERGED } else { 0 })

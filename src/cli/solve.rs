@@ -2,21 +2,20 @@
 
 use std::path::PathBuf;
 
+use hbs_files::{Array, Output, Purpose, ResultFile};
+
 use super::args::{Factor, Solve};
 use super::config::Config;
 use super::console::{describe_factorization, describe_solution};
 use super::run::{NOT_CONVERGED, Run};
 use super::stored::{conclude, inherited, prepare, transform};
-use crate::dense::Block;
-use crate::error::{bad_input, require};
-use crate::io::formats::{Array, Purpose, ResultFile};
-use crate::io::storage::{Header, Saving};
 use crate::operator::Complexified;
 use crate::options::{GUESS, NULLSPACE};
+use crate::prelude::*;
 use crate::solve::solution_errors;
 use crate::source::{Added, Built, Inner, Opened};
-use crate::symmetry::Symmetry;
-use crate::{AnyFactorization, Either, Extras, Iteration, Mode, Number, Operator, Report, Result, c64, either};
+use crate::storage::{Header, Saving};
+use crate::{AnyFactorization, Extras, Iteration, Operator, Report};
 
 /// The factorization with its report, for a user who relies on it alone. Collective.
 fn assessed(run: &Run, header: &Header, added: &Added) -> Result<(AnyFactorization, Report)> {
@@ -29,7 +28,7 @@ fn assessed(run: &Run, header: &Header, added: &Added) -> Result<(AnyFactorizati
 
 pub(super) fn factor(mut run: Run, flags: &Factor) -> Result<u8> {
     let header = run.read(|| Header::open(&flags.matrix))?;
-    let output = flags.output.as_deref().map(|path| crate::io::Output::new(&run.comm, path)).transpose()?;
+    let output = flags.output.as_deref().map(|path| Output::new(&run.comm, path)).transpose()?;
     let (factorization, report) = assessed(&run, &header, &flags.added)?;
     run.warn(&either!(&factorization, f => [f.warnings(), f.lacks()].concat()));
     let begin =
@@ -37,10 +36,8 @@ pub(super) fn factor(mut run: Run, flags: &Factor) -> Result<u8> {
     let saving = output.as_ref().map(begin).transpose()?;
     let report = run.close(inherited(report));
     saving.map(|saving| saving.finish(&report)).transpose()?;
-    let done = flags
-        .output
-        .as_ref()
-        .map_or(format!("Factored {}", flags.matrix.display()), |path| format!("Wrote {}", path.display()));
+    let (verb, path) = flags.output.as_ref().map_or(("Factored", &flags.matrix), |path| ("Wrote", path));
+    let done = format!("{verb} {}", path.display());
     run.finish(&report, output, &format!("{done}\n{}", describe_factorization(&report))).map(|()| 0)
 }
 
@@ -58,7 +55,7 @@ pub(super) fn solve(run: Run, all: Solve, config: Option<Config>) -> Result<u8> 
     let files = prepare(&run, flags, &header)?;
     let (factorization, mut report) = assessed(&run, &header, added)?;
     either!(&factorization, f => f.check_solution().map(|()| run.warn(&f.warnings())))?;
-    fn solved<T: Number>(
+    fn solved<T: Scalar>(
         run: &Run,
         [inverse, matrix]: [&dyn Operator<T>; 2],
         norm: f64,
@@ -97,14 +94,14 @@ fn true_operator(run: &mut Run, flags: &Solve, header: &Header, config: &Config)
 }
 
 /// The files of an iteration.
-struct Files {
+struct Vectors {
     vectors: Array,
     /// The guess and the null space.
     extras: [Option<Array>; 2],
     result: ResultFile,
 }
 
-impl Files {
+impl Vectors {
     /// Collective.
     fn open(run: &Run, flags: &Solve, header: &Header) -> Result<Self> {
         let [guess, nullspace] = [GUESS, NULLSPACE].map(|name| flags.options.0.get::<PathBuf>(name));
@@ -116,7 +113,7 @@ impl Files {
     }
 
     /// Collective.
-    fn solve<S: Number>(
+    fn solve<S: Scalar>(
         &self,
         run: &Run,
         factorization: &AnyFactorization,
@@ -128,11 +125,8 @@ impl Files {
         let (b, mut x) = (read(&self.vectors)?, Block::tall(layout.rows(), self.vectors.cols));
         let [guess, nullspace] = self.extras.each_ref().map(|array| array.as_ref().map(read).transpose());
         let (guess, nullspace, blocks) = (guess?, nullspace?, (b.view(), x.view_mut()));
-        let extras = Extras {
-            guess: guess.as_ref().map(Block::view),
-            nullspace: nullspace.as_ref().map(Block::view),
-            ..Extras::default()
-        };
+        let [guess, nullspace] = [&guess, &nullspace].map(|block| block.as_ref().map(Block::view));
+        let extras = Extras { guess, nullspace, ..Extras::default() };
         let report = either!(factorization, f => f.iterate_on(&run.clock, how, blocks, iteration, &extras))?;
         run.clock.time("write", || self.result.write(layout, x.view(), self.vectors.flat)).map(|()| report)
     }
@@ -140,7 +134,7 @@ impl Files {
 
 /// Solves with the config's operator, or else with a null space, and the file's factorization as the preconditioner.
 fn iterate(mut run: Run, mut flags: Solve, header: &Header, mut config: Option<Config>) -> Result<u8> {
-    let (mut iteration, files) = (Iteration::from_settings(&flags.options.0)?, Files::open(&run, &flags, header)?);
+    let (mut iteration, files) = (Iteration::from_settings(&flags.options.0)?, Vectors::open(&run, &flags, header)?);
     if let Some(spec) = config.as_mut().and_then(|config| config.operator.as_mut()) {
         (iteration.add_shift != Some(false)).then(|| flags.added.pass_to(spec, header));
         iteration.add_shift = iteration.add_shift.or(spec.is_built_in().then_some(true));

@@ -1,19 +1,15 @@
 //! The commands that work with a stored matrix: `apply`, `truncate`, `extract` and `info`.
 
-use faer::MatRef;
+use hbs_files::{Array, Output, Purpose, ResultFile};
 
 use super::args::{Apply, Extract, Info, Truncate};
 use super::console::{describe, describe_factorization, describe_run};
 use super::run::{NOT_CONVERGED, Run};
-use crate::dense::{Block, largest};
-use crate::error::require;
-use crate::io::formats::{Array, Purpose, ResultFile};
-use crate::io::storage::{Header, Keep, SketchFile};
 use crate::operator::Complexified;
+use crate::prelude::*;
 use crate::source::Added;
-use crate::{
-    AnyFactorization, AnyMatrix, Either, Error, Layout, Mode, Number, Operator, Probes, Report, Result, Trace, either,
-};
+use crate::storage::{Header, Keep, SketchFile};
+use crate::{AnyFactorization, AnyMatrix, Operator, Probes, Report, Trace};
 
 /// The report of the matrix, without what belongs to the run that made it.
 pub(super) fn inherited(report: Report) -> Report {
@@ -30,7 +26,7 @@ pub(super) fn prepare(run: &Run, flags: &Apply, header: &Header) -> Result<(Arra
 }
 
 /// Multiplies the vectors, writes the result, and returns both. Collective.
-pub(super) fn transform<T: Number>(
+pub(super) fn transform<T: Scalar>(
     run: &Run,
     phase: &str,
     operator: &dyn Operator<T>,
@@ -41,7 +37,7 @@ pub(super) fn transform<T: Number>(
     let (input, mut output) =
         (run.read(|| vectors.read::<T>(layout.range()))?, Block::tall(layout.rows(), vectors.cols));
     run.clock.together(&run.comm, phase, || operator.multiply(mode, input.view(), output.view_mut()))?;
-    if !run.comm.reduce(largest(output.view()), f64::max).is_finite() {
+    if !run.comm.is_finite(output.view()) {
         return Err(Error::Operator(format!("the result overflows; scale {}.", vectors.name)));
     }
     run.clock.time("write", || result.write(layout, output.view(), vectors.flat))?;
@@ -67,7 +63,7 @@ pub(super) fn apply(run: Run, flags: &Apply) -> Result<u8> {
 pub(super) fn truncate(run: Run, flags: &Truncate) -> Result<u8> {
     crate::options::check_tolerance(flags.tol)?;
     let header = run.stored_matrix(&flags.matrix)?;
-    let output = crate::io::Output::new(&run.comm, &flags.output)?;
+    let output = Output::new(&run.comm, &flags.output)?;
     either!(run.load(&header)?, matrix => {
         let mut truncated = run.clock.time("compress", || matrix.truncate(flags.tol))?;
         *truncated.report_mut() = inherited(truncated.report().clone());
@@ -113,7 +109,7 @@ pub(super) fn extract(run: Run, flags: &Extract) -> Result<u8> {
         }
         _ if flags.trace => write_list(&run, &result, &[run.clock.time("apply", || matrix.trace())?])?,
         _ => {
-            let diagonal = run.clock.time("apply", || matrix.try_diagonal())?;
+            let diagonal = run.clock.time("apply", || matrix.diagonal())?;
             run.clock.time("write", || result.write(matrix.layout(), MatRef::from_column_major_slice(&diagonal, diagonal.len(), 1), true))?;
         }
     });
@@ -122,7 +118,7 @@ pub(super) fn extract(run: Run, flags: &Extract) -> Result<u8> {
 }
 
 /// Writes numbers that every process has. Collective.
-pub(super) fn write_list<T: Number>(run: &Run, result: &ResultFile, values: &[T]) -> Result<()> {
+pub(super) fn write_list<T: Scalar>(run: &Run, result: &ResultFile, values: &[T]) -> Result<()> {
     let layout = Layout::even(&run.comm, values.len());
     run.clock.time("write", || {
         result.write(&layout, MatRef::from_column_major_slice(&values[layout.range()], layout.rows(), 1), true)
@@ -137,10 +133,8 @@ pub(super) fn info(mut run: Run, flags: &Info) -> Result<u8> {
         let report = file.report();
         let Report { size, scalar, columns, products, .. } = &report;
         let seed = file.origin.map_or(String::new(), |origin| format!(", seed {}", origin.seed));
-        let words = format!(
-            "{} is a sketch\n  sketch    N = {size}, {scalar}, {columns} columns, {products} products{seed}",
-            path.display()
-        );
+        let figures = format!("N = {size}, {scalar}, {columns} columns, {products} products{seed}");
+        let words = format!("{} is a sketch\n  sketch    {figures}", path.display());
         let text = if flags.json { report.to_json() } else { words };
         (report, text)
     } else {
@@ -155,12 +149,8 @@ pub(super) fn info(mut run: Run, flags: &Info) -> Result<u8> {
             ),
             None => (AnyMatrix::from_header(comm, &header, Keep::Shapes).map(|_| "compressed matrix")?, String::new()),
         };
-        let words = format!(
-            "{} is a {kind}, and its checksums hold\n{}\n{more}{}",
-            path.display(),
-            describe(&header.report),
-            describe_run(&header.report)
-        );
+        let (matrix, made) = (describe(&header.report), describe_run(&header.report));
+        let words = format!("{} is a {kind}, and its checksums hold\n{matrix}\n{more}{made}", path.display());
         let text = if flags.json { header.report_json().into() } else { words };
         (header.report, text)
     };

@@ -1,17 +1,15 @@
 //! The verdict of a compression: why a tolerance was not met, and what would serve better, in words.
 
-use faer::MatRef;
-
-use super::disagreement::{Difference, tell};
-use super::moments::Findings;
+use super::disagreement::tell;
 use super::plan::{Plan, is_blind};
 use super::search::Ending;
+use super::survey::Findings;
 use crate::accuracy::{Accuracy, Distance, SAFETY};
-use crate::dense::Block;
-use crate::matrix::{Form, Hbs};
-use crate::options::{MAX_COLUMNS, POINTS, PRODUCTS, STRONG};
-use crate::strong::dimension;
-use crate::{Number, Shortfall, Warning};
+use crate::matrix::Form;
+use crate::options::{MAX_COLUMNS, POINTS, PRODUCTS};
+use crate::prelude::*;
+use crate::verify::{Disagreement, SLIGHT};
+use crate::{Shortfall, Warning};
 
 /// A mismatch of the two sides above this is more than rounding.
 const NOTABLE_MISMATCH: f64 = 100.0 * f64::EPSILON;
@@ -25,7 +23,7 @@ pub(super) struct Outcome {
     /// Nothing with a fixed rank.
     pub ending: Option<Ending>,
     /// Whether the entries cannot be relied on, with how far they are off if that is why.
-    pub doubt: Option<Option<Difference>>,
+    pub doubt: Option<Option<Disagreement>>,
 }
 
 impl Outcome {
@@ -34,13 +32,13 @@ impl Outcome {
     }
 
     /// For a compression without a tolerance, which no difference can make fail.
-    pub fn note(&mut self, difference: Difference) {
-        self.doubt = self.doubt.or(difference.is_more_than_rounding().then_some(Some(difference)));
+    pub fn note(&mut self, difference: Disagreement) {
+        self.doubt = self.doubt.or((difference.relative > SLIGHT).then_some(Some(difference)));
     }
 
     /// Adds the verdict and the advice to a result's accuracy, and returns the warning about its entries. The points are in
     /// the order of the tree. Collective.
-    pub fn judge<T: Number>(
+    pub fn judge<T: Scalar>(
         &self,
         plan: &Plan,
         form: &Form<T>,
@@ -54,16 +52,13 @@ impl Outcome {
                 accuracy.miss(tolerance, error, shortfall, &cause(plan, shortfall, columns, [error, self.mismatch]));
                 accuracy.verdict.iter_mut().for_each(|verdict| verdict.columns_needed = columns_needed);
             }
-            (.., None) if matches!(form, Form::Hbs(matrix) if is_blind(matrix.extent.max_rank, self.columns, matrix.symmetry)) =>
-            {
+            (.., None) if is_blind(form.extent().max_rank, self.columns, form.symmetry()) => {
                 accuracy.distance = Some(Distance::Estimated(1.0));
             }
             _ => {}
         }
-        accuracy.add_operator_error(plan.operator_error, || form.in_order().flatness(form.in_order().norm()));
-        if let (Form::Hbs(matrix), Some(points)) = (form, points) {
-            advise_on_surfaces(matrix, accuracy, points.view());
-        }
+        accuracy.add_operator_error(plan.operator_error, || form.flatness(form.norm()));
+        points.inspect(|points| form.advise(accuracy, points.view()));
         tell(self.doubt?, accuracy)
     }
 }
@@ -78,9 +73,9 @@ fn cause(plan: &Plan, shortfall: Shortfall, [columns, needed]: [usize; 2], [esti
                 Some(_) => format!("{PRODUCTS} to {}", needed * plan.symmetry.sides()),
                 None => format!("{MAX_COLUMNS} if it is set"),
             };
+            let more = needed - columns;
             format!(
-                "{columns} columns are too few. Compute about {} more columns ({needed} in all), raising {limit}",
-                needed - columns
+                "{columns} columns are too few. Compute about {more} more columns ({needed} in all), raising {limit}"
             )
         }
         Shortfall::Memory => {
@@ -103,38 +98,5 @@ fn cause(plan: &Plan, shortfall: Shortfall, [columns, needed]: [usize; 2], [esti
              high rank; products cannot tell which. For noise, make the products more accurate, or ask for {reachable:.0e}. \
              For structure, {further} to go on"
         ),
-    }
-}
-
-/// Names the strong factorization, if the points fill a surface and the ranks show it: they grow towards the root, or
-/// were too low. The points are in the order of the tree. Collective.
-pub(crate) fn advise_on_surfaces<T: Number>(matrix: &Hbs<T>, accuracy: &mut Accuracy, points: MatRef<'_, f64>) {
-    /// Over these levels the ranks of a surface grow fourfold, and those of a curve by a few.
-    const SPAN: usize = 4;
-    const GROWTH: f64 = 2.0;
-    /// Below this rank a strong factorization takes more products.
-    const LEAST_RANK: usize = 40;
-    /// Between a curve and a surface.
-    const DIMENSION: f64 = 1.5;
-    let (partition, depth) = (&matrix.partition, matrix.partition.tree().depth() as usize);
-    if depth <= SPAN || points.ncols() < 2 {
-        return;
-    }
-    let mut sums = vec![0; depth + 1];
-    partition.nodes().zip(&*matrix.nodes).for_each(|(node, own)| sums[node.level as usize] += own.shape.row_rank);
-    let sums = partition.comm.reduce(sums, |a, b| a.iter().zip(b).map(|(a, b)| a + b).collect());
-    let mean = |level: usize| sums[level] as f64 / (1u64 << level) as f64;
-    let shortfall = accuracy.verdict.and_then(|verdict| verdict.shortfall);
-    let grow =
-        matrix.extent.max_rank >= LEAST_RANK && (1..=depth - SPAN).any(|top| mean(top) >= GROWTH * mean(top + SPAN));
-    let too_low = matches!(shortfall, Some(Shortfall::Columns | Shortfall::Memory | Shortfall::NoStructure));
-    // Half way down, boxes are small enough to be flat, and still have many points.
-    let top = (depth - SPAN).div_ceil(2);
-    if (grow || too_low || Warning::large_residual(accuracy).is_some())
-        && dimension(partition, points, [top, top + SPAN]) > DIMENSION
-    {
-        accuracy.advise(&format!(
-            "The points fill a surface or more, where ranks and products grow with N. With {STRONG} they do not."
-        ));
     }
 }

@@ -2,47 +2,24 @@
 //! one the search goes on without entries, with the columns that it has.
 
 use super::input::Input;
-use super::moments::{CHECK_COLUMNS, Findings, SLIGHT, is_gross};
+use super::survey::Findings;
 use crate::accuracy::Accuracy;
-use crate::dense::{Block, frobenius, product};
-use crate::error::require;
-use crate::matrix::Frame;
+use crate::geometry::Frame;
 use crate::operator::{InOrder, MODES, Request, combine};
 use crate::options::ENTRIES;
-use crate::scalar::ratio;
-use crate::{Number, Result, Warning, WarningKind};
-
-pub(crate) const ENTRY_FAULTS: &str =
-    "Look for a missing weight, a transposed block, another diagonal, or indices that do not count from 0";
-
-/// How far one column of the entries is from the products.
-#[derive(Clone, Copy)]
-pub(super) struct Difference {
-    column: usize,
-    pub norm: f64,
-    /// Over the norm of the column, or of a typical one if that is larger.
-    relative: f64,
-}
-
-impl Difference {
-    pub fn is_more_than_rounding(&self) -> bool {
-        self.relative > SLIGHT
-    }
-
-    fn in_words(&self) -> String {
-        format!("the entries disagree with the products, by {:.1e} of column {}", self.relative, self.column)
-    }
-}
+use crate::prelude::*;
+use crate::verify::{CHECK_COLUMNS, Disagreement, ENTRY_FAULTS, rows_apart};
+use crate::{Warning, WarningKind};
 
 /// Reads the column in which the matrix is worst, and compares it with the held-out products. A gross
 /// difference above `allowed` is an error. It takes no product. Collective.
-pub(super) fn probe<T: Number>(
+pub(super) fn probe<T: Scalar>(
     frame: &Frame,
     matrix: &dyn InOrder<T>,
     input: &mut Input<'_, T>,
     findings: &Findings,
     [norm, allowed]: [f64; 2],
-) -> Result<Difference> {
+) -> Result<Disagreement> {
     let symmetry = matrix.symmetry();
     let (partition, comm, side) = (&frame.partition, &frame.partition.comm, symmetry.sides() - 1);
     let rows = partition.rows.len();
@@ -59,24 +36,18 @@ pub(super) fn probe<T: Number>(
 
     let mut read = [Request::new((0..rows).map(|row| frame.order.index(row)).collect(), vec![column])];
     input.read(&mut read)?;
-    let entries = read[0].block.view();
-    let mut found = partition.sum(|rows| product(symmetry.mirror(entries.get(rows.clone(), ..)), test.get(rows, ..)));
-    combine(found.view_mut(), T::ONE, -T::ONE, wanted.view());
+    let distance = rows_apart(partition, (&read[0].block, symmetry), test, &wanted);
     let unit = findings.spread[side] * (CHECK_COLUMNS as f64).sqrt();
-    let [distance, size] = [found, wanted].map(|block| frobenius(block.view()) / unit);
+    let [distance, size] = [distance / unit, frobenius(wanted.view()) / unit];
     let typical = findings.frobenius / (frame.order.size() as f64).sqrt();
-    let difference = Difference { column, norm: distance, relative: ratio(distance, size.max(typical)) };
-    require!(
-        distance <= allowed || !is_gross(difference.relative, ratio(distance, norm)),
-        "{}. {ENTRY_FAULTS}, or leave out {ENTRIES}.",
-        difference.in_words()
-    );
-    Ok(difference)
+    let difference =
+        Disagreement { column: Some(column), norm: distance, relative: ratio(distance, size.max(typical)) };
+    difference.check([norm, allowed], &format!(", or leave out {ENTRIES}")).map(|()| difference)
 }
 
 /// The warning for a result with its verdict, whose entries differ so much, or else were left since more columns did
 /// not help. It also goes into the advice on a failure.
-pub(super) fn tell(difference: Option<Difference>, accuracy: &mut Accuracy) -> Option<Warning> {
+pub(super) fn tell(difference: Option<Disagreement>, accuracy: &mut Accuracy) -> Option<Warning> {
     let message = match difference {
         Some(difference) if accuracy.verdict.is_none() => {
             format!("{}, and the matrix is no better than that. {ENTRY_FAULTS}.", difference.in_words())

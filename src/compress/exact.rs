@@ -2,26 +2,20 @@
 //!
 //! The columns of Ω that are there count among them: the others are an orthonormal basis of their complement.
 
-use faer::MatRef;
+use std::sync::Arc;
 
 use super::advice::Outcome;
 use super::method::overflow;
-use super::moments::{CHECK_COLUMNS, Findings, Moments, check_adjoint};
 use super::plan::Plan;
-use super::search::Ending;
+use super::search::{Ending, usable_columns};
+use super::survey::{Findings, check_adjoint};
 use crate::accuracy::{Accuracy, Residual, SAFETY};
-use crate::comm::{Partition, Route};
-use crate::dense::{Block, Factor, copy, frobenius, lq, product, solve_lower};
 use crate::matrix::{Form, Hbs};
 use crate::operator::InOrder;
-use crate::random::{Stream, fill_gaussian};
-use crate::scalar::ratio;
+use crate::prelude::*;
 use crate::sketch::Source;
-use crate::symmetry::Symmetry;
-use crate::{Factors, Layout, Number, Result, Shortfall};
-
-/// The most columns of Ω that are used, as a share of N. Its condition number is then below 40.
-pub(super) const DENSE_SHARE: f64 = 0.9;
+use crate::verify::{CHECK_COLUMNS, Moments};
+use crate::{Factors, Shortfall};
 
 /// All blocks lie on process 0, and are empty elsewhere.
 pub(crate) struct Exact<T> {
@@ -35,12 +29,7 @@ pub(crate) struct Exact<T> {
     condition: f64,
 }
 
-/// The columns of a sketch that count towards N.
-pub(super) fn usable_columns(size: usize, columns: usize) -> usize {
-    columns.min((DENSE_SHARE * size as f64) as usize)
-}
-
-impl<T: Number> Exact<T> {
+impl<T: Scalar> Exact<T> {
     /// The memory of process 0, with that of the truncation.
     pub fn bytes(size: usize) -> f64 {
         5.0 * (size as f64).powi(2) * size_of::<T>() as f64
@@ -63,14 +52,8 @@ impl<T: Number> Exact<T> {
             copy(image.view_mut().subcols_mut(0, known), Factor::adjoint(&y));
         }
         let aspect = (known as f64 / size as f64).sqrt();
-        Ok(Self {
-            partition: partition.clone(),
-            to_first,
-            basis,
-            image,
-            known,
-            condition: (1.0 + aspect) / (1.0 - aspect),
-        })
+        let condition = (1.0 + aspect) / (1.0 - aspect);
+        Ok(Self { partition: partition.clone(), to_first, basis, image, known, condition })
     }
 
     /// The products that are still missing.
@@ -130,9 +113,7 @@ impl<T: Number> Exact<T> {
             .ok_or(Shortfall::Noise);
         outcome.ending = Some(Ending { norm, estimate, bound, columns_needed: None });
         outcome.mismatch = ratio(mismatch, frobenius);
-        Ok((
-            Form::Hbs(matrix),
-            Accuracy { residual: Residual(ratio(asymmetry / 2.0, frobenius)), ..Accuracy::default() },
-        ))
+        let residual = Residual(ratio(asymmetry / 2.0, frobenius));
+        Ok((Arc::new(matrix), Accuracy { residual, ..Accuracy::default() }))
     }
 }

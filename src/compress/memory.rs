@@ -5,8 +5,8 @@ use super::plan::Plan;
 use super::search::Kind;
 use crate::operator::BATCH;
 use crate::options::{PRODUCTS, Target};
+use crate::prelude::*;
 use crate::strong::Sizes;
-use crate::{Comm, Number, Result};
 
 /// The share of a sketch that stays if the test matrices are drawn again: the samples, and the threads' panels.
 const WITHOUT_TESTS: f64 = 0.57;
@@ -40,7 +40,7 @@ impl Demand {
 
 /// Whether a search can go from `held` columns to `goal`. It sets `redraws` if that takes forgetting the test matrices.
 /// Collective.
-pub(super) fn has_room<T: Number>(
+pub(super) fn has_room<T: Scalar>(
     plan: &Plan,
     comm: &Comm,
     kind: Kind,
@@ -68,7 +68,7 @@ pub(super) fn has_room<T: Number>(
 
 impl Plan {
     /// Of a compression that takes its products from an operator, apart from the operator's own.
-    pub fn demand<T: Number>(&self, processes: usize) -> Demand {
+    pub fn demand<T: Scalar>(&self, processes: usize) -> Demand {
         if self.starts_exact {
             let size = self.tree.size();
             let remedy =
@@ -81,7 +81,7 @@ impl Plan {
 
     /// The bytes of the first round's sketch and of the factors on one of `processes`. With a tolerance
     /// the ranks are not known yet, and both are the least to expect.
-    pub fn bytes<T: Number>(&self, processes: usize) -> [f64; 2] {
+    pub fn bytes<T: Scalar>(&self, processes: usize) -> [f64; 2] {
         let leaf = self.tree.largest_leaf() as f64;
         let leaves = self.tree.leaves().div_ceil(processes) as f64;
         let rank = if let Target::Rank(rank) = self.target {
@@ -99,7 +99,7 @@ impl Plan {
     }
 
     /// The memory of a process with the sketch in memory, apart from the operator's own.
-    pub fn memory<T: Number>(&self, processes: usize) -> f64 {
+    pub fn memory<T: Scalar>(&self, processes: usize) -> f64 {
         let [sketch, factors] = self.bytes::<T>(processes);
         // A strong factorization overwrites its sketch, so a search works on a copy, beside its best result. With
         // entries, a level holds up to a copy.
@@ -108,7 +108,7 @@ impl Plan {
     }
 
     /// The same if the test matrices are drawn again instead of held. One batch of them is there for a moment.
-    fn least_memory<T: Number>(&self, processes: usize) -> f64 {
+    fn least_memory<T: Scalar>(&self, processes: usize) -> f64 {
         if self.strong || self.entries {
             return self.memory::<T>(processes);
         }
@@ -118,7 +118,7 @@ impl Plan {
     }
 
     /// The workspace of a thread: about eight blocks the size of a node's part of the sketch.
-    pub fn node_bytes<T: Number>(&self) -> f64 {
+    pub fn node_bytes<T: Scalar>(&self) -> f64 {
         8.0 * self.columns.min(self.tree.size()) as f64 * (self.columns * size_of::<T>()) as f64
     }
 }

@@ -1,15 +1,15 @@
 //! What the loop of rounds asks of a way to compress.
 
 use super::input::Input;
-use super::moments::Findings;
 use super::search::{Figures, Order};
+use super::survey::Findings;
 use crate::accuracy::Accuracy;
 use crate::matrix::Form;
 use crate::operator::InOrder;
-use crate::{Error, Number, Result};
+use crate::prelude::*;
 
 /// It holds the matrix of its last whole pass. All methods are collective.
-pub(super) trait Method<T: Number> {
+pub(super) trait Method<T: Scalar> {
     /// The one pass of a compression with a fixed rank.
     fn with_rank(&mut self, input: &mut Input<'_, T>, rank: usize) -> Result<Findings>;
 

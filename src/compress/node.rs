@@ -1,27 +1,21 @@
 //! One node of the paper's Algorithm 2.
 
-use faer::{MatRef, reborrow::*};
-use serde::{Deserialize, Serialize};
+use hbs_base::workers::share;
 
-use super::moments::{CHECK_COLUMNS, Moments};
-use crate::dense::{
-    Block, Factor, add_product, average, copy, is_large, lq, product, scale, set_product, solve_lower_from_right,
-    sub_product,
-};
+use crate::Factors;
+use crate::prelude::*;
 use crate::sketch::{DEPENDENT_ROWS, check_independent};
-use crate::symmetry::Symmetry;
-use crate::workers::share;
-use crate::{Factors, Number, Result};
+use crate::verify::{CHECK_COLUMNS, Moments};
 
 /// One side of a node's sketch: Ω above Y, or Ψ above Z.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-pub(super) struct Side<T: Number> {
+pub(super) struct Side<T: Scalar> {
     pub block: Block<T>,
     pub test_rows: usize,
 }
 
-impl<T: Number> Side<T> {
+impl<T: Scalar> Side<T> {
     pub fn parts(&self) -> (MatRef<'_, T>, MatRef<'_, T>) {
         self.block.view().split_at_row(self.test_rows)
     }
@@ -53,10 +47,8 @@ impl<T: Number> Side<T> {
     fn stacked(left: &Self, right: &Self) -> Self {
         let ((left_test, left_sample), (right_test, right_sample)) = (left.parts(), right.parts());
         let block = Block::scratch(left.block.rows() + right.block.rows(), left.block.cols());
-        Self {
-            block: block.filled(&[left_test, right_test, left_sample, right_sample]),
-            test_rows: left.test_rows + right.test_rows,
-        }
+        let test_rows = left.test_rows + right.test_rows;
+        Self { block: block.filled(&[left_test, right_test, left_sample, right_sample]), test_rows }
     }
 }
 
@@ -66,7 +58,7 @@ pub(super) struct Rotated<T> {
     test_rows: usize,
 }
 
-impl<T: Number> Rotated<T> {
+impl<T: Scalar> Rotated<T> {
     pub fn new(side: &Side<T>, columns: std::ops::Range<usize>) -> Result<Self> {
         let (mut block, test_rows) = (Block::copied(side.block.view().get(.., columns)), side.test_rows);
         lq(block.view_mut(), test_rows);
@@ -101,7 +93,7 @@ pub(super) enum Choice<T> {
 }
 
 /// The side that the parent sees: [V* 0; −U* D, U*] times Ω above Y, or the same for the adjoint.
-fn reduce<T: Number>(side: &Side<T>, test_basis: &Block<T>, sample_basis: &Block<T>, projected: &Block<T>) -> Side<T> {
+fn reduce<T: Scalar>(side: &Side<T>, test_basis: &Block<T>, sample_basis: &Block<T>, projected: &Block<T>) -> Side<T> {
     /// Up to this many rows fill one register, and the zero block costs nothing.
     const NARROW: usize = 8;
     let (test_rows, (test, sample)) = (test_basis.rows(), side.parts());
@@ -124,7 +116,7 @@ fn reduce<T: Number>(side: &Side<T>, test_basis: &Block<T>, sample_basis: &Block
 }
 
 /// The node's factors, and the sketch that its parent sees. What it fails to reproduce is added to `misfits`.
-pub(super) fn compress_node<T: Number>(
+pub(super) fn compress_node<T: Scalar>(
     sides: Vec<Side<T>>,
     choice: Choice<T>,
     symmetry: Symmetry,
@@ -175,7 +167,7 @@ pub(super) fn compress_node<T: Number>(
 }
 
 /// Takes D Ω from Y, and D* Ψ from Z. What remains is a sample of the rest of the block row, or column.
-pub(super) fn subtract_diagonal<T: Number>(sides: &mut [Side<T>], d: Factor<'_, T>) {
+pub(super) fn subtract_diagonal<T: Scalar>(sides: &mut [Side<T>], d: Factor<'_, T>) {
     for (side, d) in sides.iter_mut().zip([d, Factor::adjoint(d)]) {
         let (test, sample) = side.block.view_mut().split_at_row_mut(side.test_rows);
         sub_product(sample, d, test.rb());
@@ -183,7 +175,7 @@ pub(super) fn subtract_diagonal<T: Number>(sides: &mut [Side<T>], d: Factor<'_, 
 }
 
 /// The sides that the parent sees, from those without D.
-pub(super) fn project<T: Number>(sides: &[Side<T>], factors: &Factors<T>) -> Vec<Side<T>> {
+pub(super) fn project<T: Scalar>(sides: &[Side<T>], factors: &Factors<T>) -> Vec<Side<T>> {
     let adjoints = [Factor::adjoint(factors.u()), factors.vh()];
     let project = |(number, side): (usize, &Side<T>)| {
         let ((test, sample), of_test, of_sample) = (side.parts(), adjoints[1 - number], adjoints[number]);

@@ -6,24 +6,22 @@
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
 use super::input::Input;
 use super::method::Method;
-use super::moments::{Findings, Survey, error_norms};
 use super::node::{Choice, Side, compress_node, project, subtract_diagonal};
 use super::pilot::{Compressed, Pilot};
 use super::plan::Plan;
 use super::policy::Policy;
 use super::search::{Figures, Order, Scope};
 use super::summary::Summary;
+use super::survey::{Findings, Survey, error_norms};
 use super::thresholds::Thresholds;
+use crate::Factors;
 use crate::accuracy::{Accuracy, Residual};
-use crate::comm::Partition;
 use crate::matrix::{Form, Hbs, Scratch, Spool};
 use crate::operator::InOrder;
+use crate::prelude::*;
 use crate::sketch::Source;
-use crate::{Factors, Node, Number, Result};
 
 /// A reduced sketch is only kept if it has at most this share of its subtree's rows, which bounds the memory. A sketch that
 /// cannot grow may stream from a file that exceeds the memory, and has the second share.
@@ -44,7 +42,7 @@ enum Role {
 /// What is known of a subtree.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(bound = "")]
-struct Record<T: Number> {
+struct Record<T: Scalar> {
     summary: Summary<T>,
     compressed: Compressed,
     /// The fewest columns of a fit in it.
@@ -56,7 +54,7 @@ struct Record<T: Number> {
 /// What a node passes to its parent. One that extends has only sides, and one that gathers or has stopped only a record.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-struct Child<T: Number> {
+struct Child<T: Scalar> {
     sides: Vec<Side<T>>,
     record: Option<Box<Record<T>>>,
     /// Whether it is to be kept.
@@ -64,25 +62,25 @@ struct Child<T: Number> {
 }
 
 /// A settled child, at its parent.
-struct Kept<T: Number> {
+struct Kept<T: Scalar> {
     sides: Vec<Side<T>>,
     record: Box<Record<T>>,
     thresholds: Thresholds,
 }
 
-struct State<T: Number> {
+struct State<T: Scalar> {
     role: Role,
     kept: [Option<Box<Kept<T>>>; 2],
 }
 
-impl<T: Number> Default for State<T> {
+impl<T: Scalar> Default for State<T> {
     fn default() -> Self {
         Self { role: Role::Fit, kept: [None, None] }
     }
 }
 
 /// The method that fits each D.
-pub(super) struct FromProducts<T: Number> {
+pub(super) struct FromProducts<T: Scalar> {
     plan: Plan,
     partition: Partition,
     /// Where factors wait, if not in memory.
@@ -94,7 +92,7 @@ pub(super) struct FromProducts<T: Number> {
     matrix: Option<(Hbs<T>, Residual)>,
 }
 
-impl<T: Number> FromProducts<T> {
+impl<T: Scalar> FromProducts<T> {
     pub fn new(plan: Plan, partition: &Partition, scratch: Option<Arc<Scratch>>) -> Self {
         let (states, nodes) = (partition.states(), partition.states());
         Self { plan, partition: partition.clone(), scratch, pilot: Pilot::of(plan.tree), states, nodes, matrix: None }
@@ -139,16 +137,9 @@ impl<T: Number> FromProducts<T> {
         if let Some((matrix, _)) = self.matrix.take() {
             self.nodes = Arc::unwrap_or_clone(matrix.nodes);
         }
-        let pass = Pass {
-            partition: &self.partition,
-            source,
-            columns,
-            policy,
-            stop,
-            plan: self.plan,
-            first_height: self.pilot.filter(|_| !is_pilot).map_or(0, |pilot| pilot.first_height(columns)),
-            spool: self.scratch.as_ref().map(Spool::new),
-        };
+        let first_height = self.pilot.filter(|_| !is_pilot).map_or(0, |pilot| pilot.first_height(columns));
+        let (plan, spool) = (self.plan, self.scratch.as_ref().map(Spool::new));
+        let pass = Pass { partition: &self.partition, source, columns, policy, stop, plan, first_height, spool };
         let mut both: Vec<_> = self.nodes.iter_mut().zip(&mut self.states).collect();
         let root = self.partition.try_up("compressing", &mut both, |node, (factors, state), children| {
             pass.step(node, factors, state, children)
@@ -163,13 +154,11 @@ impl<T: Number> FromProducts<T> {
     }
 }
 
-impl<T: Number> Method<T> for FromProducts<T> {
+impl<T: Scalar> Method<T> for FromProducts<T> {
     fn with_rank(&mut self, input: &mut Input<'_, T>, rank: usize) -> Result<Findings> {
         let columns = input.sketch.columns();
-        let summary = self
-            .run(input.sketch, columns, Policy::Rank(rank), false, f64::INFINITY)?
-            .expect("all nodes were fitted")
-            .summary;
+        let root = self.run(input.sketch, columns, Policy::Rank(rank), false, f64::INFINITY)?;
+        let summary = root.expect("all nodes were fitted").summary;
         let findings = summary.survey.as_ref().expect("the leaves took it").conclude(self.plan.tree.size(), columns);
         findings.check_adjoint(&self.plan)?;
         self.hold(summary.residual(&findings, columns)?);
@@ -198,7 +187,7 @@ impl<T: Number> Method<T> for FromProducts<T> {
 
     fn finish(self: Box<Self>) -> (Form<T>, Accuracy) {
         let (matrix, residual) = self.matrix.expect("a whole pass has been made");
-        (Form::Hbs(matrix), Accuracy { residual, ..Accuracy::default() })
+        (Arc::new(matrix), Accuracy { residual, ..Accuracy::default() })
     }
 }
 
@@ -215,7 +204,7 @@ struct Pass<'a, T> {
     spool: Option<Arc<Spool>>,
 }
 
-impl<T: Number> Pass<'_, T> {
+impl<T: Scalar> Pass<'_, T> {
     fn step(
         &self,
         node: &Node,
@@ -249,10 +238,8 @@ impl<T: Number> Pass<'_, T> {
     /// Each side's rows of a leaf, from this column on.
     fn leaf(&self, node: &Node, first: usize) -> Result<Vec<Side<T>>> {
         let side = |side| {
-            Ok(Side {
-                block: self.source.leaf(side, self.partition.local(node), first..self.columns)?,
-                test_rows: node.len,
-            })
+            let block = self.source.leaf(side, self.partition.local(node), first..self.columns)?;
+            Ok(Side { block, test_rows: node.len })
         };
         (0..self.plan.symmetry.sides()).map(side).collect()
     }
@@ -284,15 +271,8 @@ impl<T: Number> Pass<'_, T> {
                 let mut summary = Summary::new(sides.len(), self.policy);
                 let blocks = || sides.iter().map(|side| side.block.view()).collect::<Vec<_>>();
                 summary.survey = matches!(self.policy, Policy::Rank(_)).then(|| Survey::of(&blocks(), symmetry));
-                (
-                    sides,
-                    Box::new(Record {
-                        summary,
-                        compressed: Compressed::default(),
-                        columns: self.columns,
-                        has_stopped: false,
-                    }),
-                )
+                let (compressed, columns) = (Compressed::default(), self.columns);
+                (sides, Box::new(Record { summary, compressed, columns, has_stopped: false }))
             }
         };
         if let Some(children) = children.as_mut().filter(|_| record.has_stopped || self.is_hopeless(&record.summary)) {
@@ -335,7 +315,7 @@ impl<T: Number> Pass<'_, T> {
 }
 
 #[allow(clippy::boxed_local, reason = "the left box is used again")]
-fn joined<T: Number>(mut left: Box<Record<T>>, right: Box<Record<T>>) -> Box<Record<T>> {
+fn joined<T: Scalar>(mut left: Box<Record<T>>, right: Box<Record<T>>) -> Box<Record<T>> {
     left.summary.add(&right.summary);
     left.has_stopped |= right.has_stopped;
     (left.compressed, left.columns) = (left.compressed.merged(right.compressed), left.columns.min(right.columns));

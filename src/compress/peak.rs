@@ -1,11 +1,6 @@
 //! A guess at ‖A‖₂ from a sample alone, for the pilots to go by before any matrix is there.
 
-use faer::MatRef;
-use serde::{Deserialize, Serialize};
-
-use crate::Number;
-use crate::dense::{Block, Factor, average, frobenius, largest, product, scale};
-use crate::scalar::binade;
+use crate::prelude::*;
 
 /// With so many columns, a singular value stands out if it has a fifth of Σ σ⁴.
 pub(super) const PEAK_COLUMNS: usize = 32;
@@ -13,14 +8,14 @@ pub(super) const PEAK_COLUMNS: usize = 32;
 /// Y* Y of a subtree's rows, as the mean over its leaves.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-pub(super) struct Peak<T: Number> {
+pub(super) struct Peak<T: Scalar> {
     gram: Block<T>,
     /// That of Y, whose squares might overflow or vanish. It is 0 if Y is.
     unit: f64,
     leaves: usize,
 }
 
-impl<T: Number> Peak<T> {
+impl<T: Scalar> Peak<T> {
     pub fn of(sample: MatRef<'_, T>) -> Self {
         let (mut block, largest) = (Block::copied(sample), largest(sample));
         scale(block.view_mut(), 1.0 / binade(largest));

@@ -3,9 +3,7 @@
 //! The tree is cut into *patches* of one height. A pilot tries some that are spread evenly, so that each process has
 //! its share. They depend on the tree alone, and so do the bits.
 
-use serde::{Deserialize, Serialize};
-
-use crate::{Node, Tree};
+use crate::prelude::*;
 
 /// A patch has one to two times this many rows: six levels above the leaves, which are most of a pass's work. A smaller
 /// tree has patches of an eighth of its rows, and no pilots if that is under a quarter of this.

@@ -1,19 +1,17 @@
 //! The tree and the columns that follow from the options.
 
-use super::moments::{CHECK_COLUMNS, Findings};
 use super::pilot::Pilot;
 use super::search::{Goal, Kind};
+use crate::Warning;
 use crate::accuracy::{LOOSEST, OPERATOR_SHARE};
-use crate::error::require;
-use crate::matrix::Frame;
+use crate::geometry::Frame;
 use crate::operator::Lanczos;
-use crate::options::COLUMN_LIMIT;
-use crate::options::{BATCH, COLUMNS, ENTRIES, KEEP_SKETCH, MAX_COLUMNS, POINTS, RANK, STRONG, VERIFY};
-use crate::options::{Options, Target};
-use crate::scalar::binade;
+use crate::options::{
+    BATCH, COLUMN_LIMIT, COLUMNS, ENTRIES, KEEP_SKETCH, MAX_COLUMNS, Options, POINTS, RANK, STRONG, Target, VERIFY,
+};
+use crate::prelude::*;
 use crate::strong::Sizes;
-use crate::symmetry::Symmetry;
-use crate::{Layout, Number, Result, Tree, Warning};
+use crate::verify::CHECK_COLUMNS;
 
 /// Leaves of 13 to 24 rows store least for smooth kernels. Where ranks are higher, the lowest nodes
 /// store nothing, which acts like larger leaves.
@@ -87,10 +85,8 @@ impl Plan {
     pub fn new(size: usize, options: &Options, symmetry: Symmetry, sketch: Option<(&str, usize)>) -> Result<Self> {
         Layout::check_size(size)?;
         options.check()?;
-        require!(
-            sketch.is_none() || !options.entries,
-            "{ENTRIES} needs the operator, and a sketch has only its products."
-        );
+        let lacks_entries = sketch.is_some() && options.entries;
+        require!(!lacks_entries, "{ENTRIES} needs the operator, and a sketch has only its products.");
         require!(
             !(options.strong && options.entries),
             "a loop of the caller's own makes a strong factorization from products alone. Leave out {ENTRIES}, or skeletonize."
@@ -136,10 +132,8 @@ impl Plan {
                     "{}; rank {rank} with leaf size {leaf_size} needs {needed}. Add columns, or use {lower}.",
                     has(columns)
                 );
-                require!(
-                    limit.is_none_or(|most| columns <= most),
-                    "{columns} columns exceed the limit on columns or on products."
-                );
+                let is_allowed = limit.is_none_or(|most| columns <= most);
+                require!(is_allowed, "{columns} columns exceed the limit on columns or on products.");
                 (tree, columns, columns)
             }
             Target::Tolerance(_) | Target::Best => {
@@ -150,25 +144,16 @@ impl Plan {
                 let tree =
                     Tree::new(size, options.leaf_size.unwrap_or(LEAF_SIZE.min(most.saturating_sub(CHECK_COLUMNS) / 2)));
                 let needed = least_columns(tree);
-                require!(
-                    most >= needed || (allows_exact && size <= TINY),
-                    "{}; a search needs at least {needed} with leaves of {} rows.",
-                    has(most),
-                    tree.largest_leaf()
-                );
-                require!(
-                    given.is_some() || options.columns.is_none_or(|first| first <= most),
-                    "the first round's columns exceed the limit of {most}."
-                );
+                let (suffices, leaf) = (most >= needed || (allows_exact && size <= TINY), tree.largest_leaf());
+                require!(suffices, "{}; a search needs at least {needed} with leaves of {leaf} rows.", has(most));
+                let is_allowed = given.is_some() || options.columns.is_none_or(|first| first <= most);
+                require!(is_allowed, "the first round's columns exceed the limit of {most}.");
                 let (fitted, least) = match entries {
                     true => (FIRST_WITH_ENTRIES, LEAST_COLUMNS),
                     false => (tree.largest_leaf() + FIRST_SPARE, needed),
                 };
-                (
-                    tree,
-                    given.or(options.columns).unwrap_or(CHECK_COLUMNS + fitted).min(most).max(least),
-                    most.max(needed),
-                )
+                let first = given.or(options.columns).unwrap_or(CHECK_COLUMNS + fitted);
+                (tree, first.min(most).max(least), most.max(needed))
             }
         };
         Ok(Self {
@@ -209,18 +194,10 @@ impl Plan {
         Pilot::of(self.tree).is_some()
     }
 
-    /// What the search is after.
-    pub(super) fn goal<T: Number>(&self, findings: &Findings) -> Goal {
-        let (size, kind) = (
-            self.tree.size(),
-            if self.strong {
-                Kind::Strong
-            } else if self.entries {
-                Kind::Entries
-            } else {
-                Kind::Products
-            },
-        );
+    /// What the search is after, for an operator of which a survey has found these figures.
+    pub(super) fn goal<T: Scalar>(&self, [norm, likely_norm, mismatch]: [f64; 3]) -> Goal {
+        let (size, weak) = (self.tree.size(), if self.entries { Kind::Entries } else { Kind::Products });
+        let kind = if self.strong { Kind::Strong } else { weak };
         Goal {
             kind,
             tolerance: self.tolerance().unwrap_or(0.0),
@@ -232,9 +209,9 @@ impl Plan {
             has_operator: !self.sketched,
             has_pilots: kind == Kind::Products && self.has_pilots(),
             dense: self.may_be_exact().then_some(self.exact_sides),
-            norm: findings.norm,
-            likely_norm: findings.likely_norm,
-            mismatch: findings.mismatch / (2.0 * size as f64).sqrt(),
+            norm,
+            likely_norm,
+            mismatch: mismatch / (2.0 * size as f64).sqrt(),
             effort: Lanczos::<T>::effort(size, self.symmetry),
         }
     }
@@ -278,16 +255,13 @@ impl Plan {
         };
         let entries =
             if self.strong { "this strong factorization needs a sketch" } else { "a sketch has only products" };
+        let dense = "so few products only allow the dense matrix";
         let all = [
             (COLUMNS, options.columns.is_some_and(|columns| columns != self.columns) && !self.starts_exact, &*columns),
             (ENTRIES, options.offers_entries && !self.entries, entries),
             (VERIFY, options.verify.is_some(), "only a skeletonization has that choice"),
             (BATCH, options.batch.is_some() && self.sketched, "a given sketch takes no product"),
-            (
-                KEEP_SKETCH,
-                options.keep_sketch.is_some() && self.starts_exact,
-                "so few products only allow the dense matrix",
-            ),
+            (KEEP_SKETCH, options.keep_sketch.is_some() && self.starts_exact, dense),
         ];
         let ignored =
             all.into_iter().filter(|(_, is_ignored, _)| *is_ignored).map(|(name, _, why)| Warning::ignored(name, why));
@@ -295,11 +269,7 @@ impl Plan {
     }
 
     pub fn check_points(&self, has_points: bool) -> Result<()> {
-        require!(
-            !self.strong || has_points,
-            "{STRONG} needs the coordinates of the unknowns; give them with {POINTS}."
-        );
-        Ok(())
+        ensure!(!self.strong || has_points, "{STRONG} needs the coordinates of the unknowns; give them with {POINTS}.")
     }
 
     /// Orders the unknowns, and finds the way from the caller's rows to the tree's. Collective.
@@ -337,14 +307,9 @@ fn strong_sizes(
     let tree = Tree::new(size, options.leaf_size.unwrap_or(sizes.leaf_size()));
     // A box and one neighbour.
     let needed = dense.min(CHECK_COLUMNS + Sizes::columns_for(2 * tree.largest_leaf().max(sizes.leaf_size())));
-    require!(
-        columns >= needed,
-        "{}; a strong factorization of rank {} with leaves of {} rows needs at least {needed}, and on a surface {}.",
-        has(columns),
-        sizes.rank,
-        tree.largest_leaf(),
-        needed.max(CHECK_COLUMNS + Sizes::of_rank(sizes.rank).columns)
-    );
+    let what = format!("a strong factorization of rank {} with leaves of {} rows", sizes.rank, tree.largest_leaf());
+    let usual = needed.max(CHECK_COLUMNS + Sizes::of_rank(sizes.rank).columns);
+    require!(columns >= needed, "{}; {what} needs at least {needed}, and on a surface {usual}.", has(columns));
     require!(limit.is_none_or(|most| columns <= most), "{columns} columns exceed the limit on columns or on products.");
     let grows = given.is_none() && matches!(options.target, Target::Tolerance(_));
     Ok((tree, columns, if grows { limit.unwrap_or(DEFAULT_MAX_COLUMNS).min(dense).max(columns) } else { columns }))

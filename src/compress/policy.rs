@@ -1,11 +1,11 @@
 //! How a node chooses its bases: with the paper's fixed rank, or by thresholds.
 
-use super::moments::CHECK_COLUMNS;
+use hbs_base::workers::share;
+
 use super::node::{Choice, Rotated, Side};
 use super::thresholds::{Levels, Thresholds};
-use crate::dense::{Block, PivotedLq, orthonormal_rows};
-use crate::workers::share;
-use crate::{Node, Number, Result};
+use crate::prelude::*;
+use crate::verify::CHECK_COLUMNS;
 
 /// A parent of so few rows leaves them to its own parent, if that has columns to spare: its fit would take as long
 /// as one of twice the rows. Truncating the result finds its rank.
@@ -20,7 +20,7 @@ pub(super) enum Policy<'a> {
 }
 
 impl Policy<'_> {
-    pub fn choose<T: Number>(self, node: &Node, sides: &[Side<T>], levels: &mut Levels) -> Result<Choice<T>> {
+    pub fn choose<T: Scalar>(self, node: &Node, sides: &[Side<T>], levels: &mut Levels) -> Result<Choice<T>> {
         let rows = sides[0].test_rows.max(sides[0].sample_rows());
         let rotated = |first: usize| -> Result<Vec<_>> {
             let rotate = |side: &Side<T>| Rotated::new(side, first..side.block.cols());
@@ -45,7 +45,7 @@ impl Policy<'_> {
     }
 }
 
-fn basis_of_rank<T: Number>(side: &Rotated<T>, rank: usize) -> Block<T> {
+fn basis_of_rank<T: Scalar>(side: &Rotated<T>, rank: usize) -> Block<T> {
     if side.nullified().ncols() == rank {
         return orthonormal_rows(side.nullified());
     }

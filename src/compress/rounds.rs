@@ -3,25 +3,26 @@
 use std::sync::Arc;
 
 use super::advice::Outcome;
-use super::disagreement::{Difference, probe};
+use super::disagreement::probe;
 use super::exact::Exact;
-use super::input::{Entries, Input};
+use super::input::Input;
 use super::memory::has_room;
 use super::method::Method;
-use super::moments::{Findings, survey};
 use super::pass::FromProducts;
 use super::plan::Plan;
 use super::search::{Doubt, Ending, History, Kind, Step, Trial};
 use super::skeleton_pass::WithEntries;
 use super::strong::Strongly;
-use crate::accuracy::Accuracy;
-use crate::dense::Block;
-use crate::matrix::{Form, Frame, Scratch};
+use super::survey::{Findings, survey};
+use crate::accuracy::{Accuracy, Distance};
+use crate::geometry::{Frame, Neighbours};
+use crate::matrix::{Form, Scratch};
 use crate::operator::{Balance, InOrder, Lanczos, Request};
 use crate::options::Target;
+use crate::prelude::*;
 use crate::sketch::Source;
-use crate::strong::Neighbours;
-use crate::{Matrix, Number, Options, Report, Result, Shortfall};
+use crate::verify::{Disagreement, Entries};
+use crate::{Matrix, Options, Report, Shortfall};
 
 /// A tolerance that has to be tightened falls at least by this factor, so that the search comes to an end.
 const TIGHTER: f64 = 0.95;
@@ -37,7 +38,7 @@ pub(crate) enum Need<T> {
     Nothing,
 }
 
-pub(crate) struct Rounds<T: Number> {
+pub(crate) struct Rounds<T: Scalar> {
     pub need: Need<T>,
     /// Whether memory is too short to hold the test matrices.
     pub redraws: bool,
@@ -71,7 +72,8 @@ struct Tally {
 }
 
 /// Collective.
-fn method<T: Number>(
+#[inline(never)]
+fn method<T: Scalar>(
     plan: Plan,
     frame: &Frame,
     points: Option<&Block<f64>>,
@@ -89,14 +91,14 @@ fn method<T: Number>(
 
 /// The ending with the norm of A for that of L A R, if it is lower. No scale is below 1, so the error of A is within that of
 /// L A R. Collective.
-fn of_both<T: Number>(ending: Ending, matrix: &dyn InOrder<T>, balance: Option<&Balance>) -> Ending {
+fn of_both<T: Scalar>(ending: Ending, matrix: &dyn InOrder<T>, balance: Option<&Balance>) -> Ending {
     let Some(balance) = balance else { return ending };
     let norm = (matrix, Some(&balance.reversed())).norm();
     let error = ending.bound.unwrap_or(ending.estimate);
     Ending { norm: ending.norm.min((norm - error).max(norm.min(error) / 2.0)), ..ending }
 }
 
-impl<T: Number> Rounds<T> {
+impl<T: Scalar> Rounds<T> {
     /// With `scratch`, the factors wait in files there. Collective.
     pub fn new(plan: Plan, frame: &Frame, options: &Options, seed: u64, scratch: Option<Arc<Scratch>>) -> Self {
         let points = options.points.as_ref().map(|points| frame.points_in_order(points));
@@ -165,6 +167,7 @@ impl<T: Number> Rounds<T> {
     }
 
     /// Works with the source's columns. The last round of a strong factorization uses them up. Collective.
+    #[inline(never)]
     pub fn advance(&mut self, sketch: &mut dyn Source<T>, entries: Option<Entries<'_, T>>) -> Result<()> {
         self.outcome.columns = sketch.columns();
         self.deciding(Input::new(sketch, entries), |this, input| {
@@ -179,7 +182,8 @@ impl<T: Number> Rounds<T> {
             } else if this.search.is_none() {
                 let findings = survey(&this.frame.partition, &this.plan, input.sketch)?;
                 this.outcome.see(&findings);
-                this.search = Some((History::new(this.plan.goal::<T>(&findings)), findings));
+                let goal = this.plan.goal::<T>([findings.norm, findings.likely_norm, findings.mismatch]);
+                this.search = Some((History::new(goal), findings));
             }
             this.take_steps(input, None)
         })
@@ -210,7 +214,7 @@ impl<T: Number> Rounds<T> {
                     let findings = this.search.as_ref().map(|(_, findings)| findings);
                     let (form, _) = this.dense.insert(exact.finish(&this.plan, findings, &mut this.outcome)?);
                     for ending in this.outcome.ending.iter_mut() {
-                        *ending = of_both(*ending, form.in_order(), this.balance.as_ref());
+                        *ending = of_both(*ending, &**form as &dyn InOrder<T>, this.balance.as_ref());
                         let allowed = this.plan.tolerance().unwrap_or(0.0) * ending.norm;
                         ending.bound = ending
                             .bound
@@ -228,7 +232,7 @@ impl<T: Number> Rounds<T> {
         let (products, plan, partition) = (self.products(), self.plan, &self.frame.partition);
         let (history, findings) = self.search.as_mut().expect("the search has begun");
         (history.columns, history.products) = (self.outcome.columns, products);
-        let mut difference: Option<Difference> = None;
+        let mut difference: Option<Disagreement> = None;
         if let Some(lanczos) = &lanczos {
             history.last().verified = Some([lanczos.lower_bound(), lanczos.upper_bound()]);
         }
@@ -295,6 +299,7 @@ impl<T: Number> Rounds<T> {
 
     /// The result, once nothing more is needed. What a search has left of its tolerance goes into lower ranks.
     /// The sketch should be dropped first. Collective.
+    #[inline(never)]
     pub fn finish(self) -> Result<Matrix<T>> {
         let (products, comm) = (self.products(), self.frame.partition.comm.clone());
         let Self { plan, frame, scratch, points, method, dense, outcome, tally, .. } = self;
@@ -323,14 +328,13 @@ impl<T: Number> Rounds<T> {
 }
 
 /// The result of a search with its error, and for an HBS matrix with lower ranks. Collective.
-fn truncated<T: Number>(
+fn truncated<T: Scalar>(
     form: Form<T>,
     accuracy: Accuracy,
     (plan, Ending { norm, estimate, bound, .. }, is_dense): (&Plan, Ending, bool),
     scratch: Option<&Arc<Scratch>>,
 ) -> Result<(Form<T>, Accuracy)> {
-    let distance = crate::accuracy::Distance::Verified(crate::scalar::ratio(estimate, norm));
-    let Form::Hbs(matrix) = form else { return Ok((form, Accuracy { distance: Some(distance), ..accuracy })) };
+    let distance = Distance::Verified(ratio(estimate, norm));
     let spare = match bound {
         Ok(bound) => plan.tolerance().unwrap_or(0.0) * norm - bound,
         // With nothing to spare, a dense matrix still loses what is only its noise.
@@ -339,7 +343,9 @@ fn truncated<T: Number>(
         Err(_) if plan.tolerance().is_none() => 0.15 * estimate,
         Err(_) => -1.0,
     };
-    let (matrix, loss) = matrix.within(spare, scratch)?;
-    matrix.comm().agree(scratch.map_or(Ok(()), |scratch| scratch.check()))?;
-    Ok((Form::Hbs(matrix), loss.added_to(distance, accuracy.residual, norm)))
+    let Some((lower, loss)) = form.truncated(spare, scratch)? else {
+        return Ok((form, Accuracy { distance: Some(distance), ..accuracy }));
+    };
+    form.partition().comm.agree(scratch.map_or(Ok(()), |scratch| scratch.check()))?;
+    Ok((lower, loss.added_to(distance, accuracy.residual, norm)))
 }

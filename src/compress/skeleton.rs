@@ -4,14 +4,11 @@
 //! parent reads the blocks between its children, at a few of their rows and columns: their skeletons. The bases stay
 //! orthonormal, so that the misfits add up as they do without entries.
 
-use serde::{Deserialize, Serialize};
-
-use super::moments::{CHECK_COLUMNS, Moments};
 use super::node::{Side, project};
-use crate::dense::{Block, Factor, copy, product, pseudo_inverse, rows_to_fit, sub_product};
+use crate::Factors;
 use crate::operator::Request;
-use crate::symmetry::Symmetry;
-use crate::{Factors, Node, Number};
+use crate::prelude::*;
+use crate::verify::{CHECK_COLUMNS, Moments};
 
 /// A thinned skeleton has this share more rows than the rank. With none, a fit from it multiplies what the nodes below
 /// have dropped by about 50, and those errors compound on the way up.
@@ -22,7 +19,7 @@ const WORTH_THINNING: f64 = 1.15;
 /// The rows, or the columns, that stand in for all of a node's.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(bound = "")]
-pub(super) struct Skeleton<T: Number> {
+pub(super) struct Skeleton<T: Scalar> {
     /// The user's indices.
     indices: Vec<usize>,
     /// The node's whole basis at those, and the matrix that fits its coefficients from values there.
@@ -30,7 +27,7 @@ pub(super) struct Skeleton<T: Number> {
     inverse: Block<T>,
 }
 
-impl<T: Number> Skeleton<T> {
+impl<T: Scalar> Skeleton<T> {
     pub fn of_leaf(indices: Vec<usize>, basis: &Block<T>) -> Self {
         let len = indices.len();
         Self { indices, values: basis.clone(), inverse: Block::kept(Factor::adjoint(basis)) }.thinned(len)
@@ -68,13 +65,13 @@ impl<T: Number> Skeleton<T> {
 }
 
 /// The entries that a parent needs, from each side's skeleton of its two children.
-pub(super) fn requests<T: Number>(children: [&[Skeleton<T>]; 2]) -> impl Iterator<Item = Request<T>> {
+pub(super) fn requests<T: Scalar>(children: [&[Skeleton<T>]; 2]) -> impl Iterator<Item = Request<T>> {
     let last = children[0].len() - 1;
     (0..=last).map(move |row| Request::new(children[row][0].indices.clone(), children[1 - row][last].indices.clone()))
 }
 
 /// A parent's D, from the answers to its [`requests`].
-pub(super) fn coupling<T: Number>(children: [&[Skeleton<T>]; 2], read: &[Request<T>], symmetry: Symmetry) -> Block<T> {
+pub(super) fn coupling<T: Scalar>(children: [&[Skeleton<T>]; 2], read: &[Request<T>], symmetry: Symmetry) -> Block<T> {
     let last = read.len() - 1;
     let fitted = |row: usize| {
         let (rows, cols) = (&children[row][0].inverse, &children[1 - row][last].inverse);
@@ -90,7 +87,7 @@ pub(super) fn coupling<T: Number>(children: [&[Skeleton<T>]; 2], read: &[Request
 }
 
 /// The sides that the parent sees, from those without D. What the bases miss is added to `misfits`.
-pub(super) fn reduced<T: Number>(sides: &[Side<T>], factors: &Factors<T>, misfits: &mut [Moments<T>]) -> Vec<Side<T>> {
+pub(super) fn reduced<T: Scalar>(sides: &[Side<T>], factors: &Factors<T>, misfits: &mut [Moments<T>]) -> Vec<Side<T>> {
     let (reduced, bases) = (project(sides, factors), [factors.u().into(), Factor::adjoint(factors.vh())]);
     for ((side, reduced), (basis, misfits)) in sides.iter().zip(&reduced).zip(bases.into_iter().zip(misfits)) {
         let mut misfit = Block::copied(side.parts().1.subcols(0, CHECK_COLUMNS));

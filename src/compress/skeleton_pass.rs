@@ -5,25 +5,24 @@
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
 use super::input::Input;
 use super::method::Method;
-use super::moments::{CHECK_COLUMNS, Findings, survey};
 use super::node::{Side, subtract_diagonal};
 use super::plan::Plan;
 use super::policy::Policy;
 use super::search::{Figures, Order};
 use super::skeleton::{Skeleton, coupling, reduced, requests};
 use super::summary::{Passed, Summary, merged};
+use super::survey::{Findings, survey};
 use super::thresholds::{Levels, Sampled};
+use crate::Factors;
 use crate::accuracy::{Accuracy, Residual};
-use crate::dense::{Block, Factor, Spectrum};
-use crate::matrix::{Form, Frame, Hbs};
+use crate::geometry::Frame;
+use crate::matrix::{Form, Hbs};
 use crate::operator::{InOrder, Request};
+use crate::prelude::*;
 use crate::sketch::Source;
-use crate::symmetry::Symmetry;
-use crate::{Factors, Node, Number, Result};
+use crate::verify::CHECK_COLUMNS;
 
 /// Nodes near the root that lack columns keep all their rows instead, and the final truncation finds their ranks. Such
 /// a level may have this many rows times √N, which costs about fifteen entries for each unknown, and no more than one
@@ -34,7 +33,7 @@ const MOST_DENSE: f64 = 1024.0;
 const SAME_THRESHOLD: std::ops::RangeInclusive<f64> = 0.8..=4.0;
 
 /// What a node remembers of its last pass, beside its factors.
-struct State<T: Number> {
+struct State<T: Scalar> {
     skeletons: Vec<Skeleton<T>>,
     /// Its threshold, if more columns would not improve its bases.
     settled: Option<f64>,
@@ -42,14 +41,14 @@ struct State<T: Number> {
 }
 
 /// The method that reads each D.
-pub(super) struct WithEntries<T: Number> {
+pub(super) struct WithEntries<T: Scalar> {
     plan: Plan,
     frame: Frame,
     states: Vec<Option<State<T>>>,
     matrix: Option<(Hbs<T>, Residual)>,
 }
 
-impl<T: Number> WithEntries<T> {
+impl<T: Scalar> WithEntries<T> {
     pub fn new(plan: Plan, frame: &Frame) -> Self {
         Self { plan, frame: frame.clone(), states: frame.partition.states(), matrix: None }
     }
@@ -72,7 +71,7 @@ impl<T: Number> WithEntries<T> {
     }
 }
 
-impl<T: Number> Method<T> for WithEntries<T> {
+impl<T: Scalar> Method<T> for WithEntries<T> {
     fn with_rank(&mut self, input: &mut Input<'_, T>, rank: usize) -> Result<Findings> {
         let findings = survey(&self.frame.partition, &self.plan, input.sketch)?;
         self.run(input, &findings, input.sketch.columns(), Policy::Rank(rank)).map(|_| findings)
@@ -88,14 +87,14 @@ impl<T: Number> Method<T> for WithEntries<T> {
 
     fn finish(self: Box<Self>) -> (Form<T>, Accuracy) {
         let (matrix, residual) = self.matrix.expect("a pass has been made");
-        (Form::Hbs(matrix), Accuracy { residual, ..Accuracy::default() })
+        (Arc::new(matrix), Accuracy { residual, ..Accuracy::default() })
     }
 }
 
 /// What a node passes to its parent.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-struct Child<T: Number> {
+struct Child<T: Scalar> {
     passed: Passed<T>,
     skeletons: Vec<Skeleton<T>>,
     /// Whether its bases are those of the last pass.
@@ -103,7 +102,7 @@ struct Child<T: Number> {
 }
 
 /// A node's work.
-struct Job<'a, T: Number> {
+struct Job<'a, T: Scalar> {
     node: Node,
     children: Option<[Child<T>; 2]>,
     /// The entries for D; none if that of the last pass still holds.
@@ -122,7 +121,7 @@ struct SkeletonPass<'a> {
 
 impl SkeletonPass<'_> {
     /// Renews this process's factors and their states, and returns the root's summary. Collective.
-    fn run<T: Number>(
+    fn run<T: Scalar>(
         &self,
         input: &mut Input<'_, T>,
         nodes: &mut [Factors<T>],
@@ -168,7 +167,7 @@ impl SkeletonPass<'_> {
         self.frame.partition.local(leaf).map(|row| self.frame.order.index(row)).collect()
     }
 
-    fn leaf<T: Number>(&self, sketch: &dyn Source<T>, node: &Node) -> Result<Passed<T>> {
+    fn leaf<T: Scalar>(&self, sketch: &dyn Source<T>, node: &Node) -> Result<Passed<T>> {
         let (partition, count) = (&self.frame.partition, self.symmetry.sides());
         partition.comm.advance(node.len);
         let side =
@@ -176,7 +175,7 @@ impl SkeletonPass<'_> {
         Ok(((0..count).map(side).collect::<Result<_>>()?, Summary::new(count, self.policy)))
     }
 
-    fn step<T: Number>(&self, sketch: &dyn Source<T>, job: &mut Job<'_, T>) -> Result<Child<T>> {
+    fn step<T: Scalar>(&self, sketch: &dyn Source<T>, job: &mut Job<'_, T>) -> Result<Child<T>> {
         let (node, symmetry) = (job.node, self.symmetry);
         let ((mut sides, mut summary), below) = match job.children.take() {
             Some([left, right]) => (merged([left.passed, right.passed]), Some([left.skeletons, right.skeletons])),
@@ -210,11 +209,8 @@ impl SkeletonPass<'_> {
             };
             job.factors =
                 Factors::from_parts(symmetry, (&bases[0]).into(), symmetry.mirror(&bases[bases.len() - 1]), d.view());
-            State {
-                skeletons: bases.iter().enumerate().filter(|_| !node.is_root()).map(skeleton).collect(),
-                settled: is_settled.then_some(threshold),
-                floor,
-            }
+            let skeletons = bases.iter().enumerate().filter(|_| !node.is_root()).map(skeleton).collect();
+            State { skeletons, settled: is_settled.then_some(threshold), floor }
         });
         summary.levels.floor = summary.levels.floor.min(state.floor);
         let sides = reduced(&sides, &job.factors, &mut summary.misfits);
@@ -222,7 +218,7 @@ impl SkeletonPass<'_> {
     }
 
     /// Each side's basis. A square one is the identity.
-    fn bases<T: Number>(&self, node: &Node, sides: &[Side<T>], threshold: f64, levels: &Levels) -> Sampled<T> {
+    fn bases<T: Scalar>(&self, node: &Node, sides: &[Side<T>], threshold: f64, levels: &Levels) -> Sampled<T> {
         let each = |basis: &dyn Fn(&Side<T>) -> Block<T>| Sampled::given(sides.iter().map(basis).collect());
         match self.policy {
             _ if node.is_root() => each(&|side| Block::zeros(side.sample_rows(), 0)),
@@ -230,7 +226,7 @@ impl SkeletonPass<'_> {
                 rows if rows <= rank => Block::identity(rows),
                 _ => {
                     let spectrum = Spectrum::new(side.parts().1, 0.0, usize::MAX);
-                    Block::copied(Factor::adjoint(spectrum.basis(rank.min(spectrum.len()))))
+                    Block::copied(Factor::adjoint(spectrum.basis(rank.min(spectrum.count()))))
                 }
             }),
             Policy::Tolerance(_, spread) => {

@@ -4,18 +4,17 @@ use std::sync::Arc;
 
 use super::input::Input;
 use super::method::{Method, overflow};
-use super::moments::{CHECK_COLUMNS, Findings, Moments, error_norms, inverse_error, survey};
 use super::plan::Plan;
 use super::search::{Figures, Order};
+use super::survey::{Findings, error_norms, survey};
 use crate::accuracy::{Accuracy, Distance, Residual, SAFETY};
-use crate::comm::Partition;
-use crate::dense::{Block, largest};
+use crate::geometry::Neighbours;
 use crate::matrix::Form;
 use crate::operator::{InOrder, MODES, Use, combine};
-use crate::scalar::{binade, ratio};
+use crate::prelude::*;
 use crate::sketch::Source;
-use crate::strong::{Neighbours, Sizes, Strong, factor};
-use crate::{Number, Result};
+use crate::strong::{Sizes, Strong, factor};
+use crate::verify::{CHECK_COLUMNS, Moments, inverse_error};
 
 pub(super) struct Strongly<T> {
     plan: Plan,
@@ -24,7 +23,7 @@ pub(super) struct Strongly<T> {
     factored: Option<(Strong<T>, Accuracy)>,
 }
 
-impl<T: Number> Strongly<T> {
+impl<T: Scalar> Strongly<T> {
     pub fn new(plan: Plan, partition: &Partition, neighbours: Neighbours) -> Self {
         Self { plan, partition: partition.clone(), neighbours, factored: None }
     }
@@ -43,7 +42,7 @@ impl<T: Number> Strongly<T> {
     }
 }
 
-impl<T: Number> Method<T> for Strongly<T> {
+impl<T: Scalar> Method<T> for Strongly<T> {
     fn with_rank(&mut self, input: &mut Input<'_, T>, rank: usize) -> Result<Findings> {
         let findings = survey(&self.partition, &self.plan, input.sketch)?;
         let sizes = Sizes { rank, columns: input.sketch.columns() - CHECK_COLUMNS };
@@ -65,20 +64,20 @@ impl<T: Number> Method<T> for Strongly<T> {
 
     fn finish(self: Box<Self>) -> (Form<T>, Accuracy) {
         let (strong, accuracy) = self.factored.expect("a pass has been made");
-        (Form::Strong(Arc::new(strong), None), accuracy)
+        (Arc::new(strong), accuracy)
     }
 }
 
 /// The residual and the inverse error on the held-out columns, which are each side's test matrix above its sample, and
 /// the moments of each side's misfit. Collective.
-fn assess<T: Number>(strong: &Strong<T>, held_out: &[Block<T>]) -> Result<(Accuracy, Vec<Moments<T>>)> {
+fn assess<T: Scalar>(strong: &Strong<T>, held_out: &[Block<T>]) -> Result<(Accuracy, Vec<Moments<T>>)> {
     let (partition, rows) = (&strong.partition, strong.partition.rows.len());
     // How far what the factors make of one part of a side is from the other.
     let misfit = |side: usize, action: Use| {
         let ((test, sample), mut misfit) = (held_out[side].view().split_at_row(rows), Block::tall(rows, CHECK_COLUMNS));
         let (given, wanted) = if action == Use::Solve { (sample, test) } else { (test, sample) };
         strong.sweep(MODES[side], [action; 2], given, misfit.view_mut());
-        if !partition.comm.reduce(largest(misfit.view()), f64::max).is_finite() {
+        if !partition.comm.is_finite(misfit.view()) {
             return Err(overflow());
         }
         combine(misfit.view_mut(), T::ONE, -T::ONE, wanted);
@@ -97,14 +96,14 @@ fn assess<T: Number>(strong: &Strong<T>, held_out: &[Block<T>]) -> Result<(Accur
 }
 
 /// Each side's test matrix above its sample, in the columns that are not fitted. Collective.
-fn held_out<T: Number>(partition: &Partition, source: &dyn Source<T>, sides: usize) -> Result<Vec<Block<T>>> {
+fn held_out<T: Scalar>(partition: &Partition, source: &dyn Source<T>, sides: usize) -> Result<Vec<Block<T>>> {
     let side = |side| source.leaf(side, 0..partition.rows.len(), 0..CHECK_COLUMNS);
     partition.comm.agree((0..sides).map(side).collect())
 }
 
 /// Whether a sketch is the one that a strong factorization was made from, so that it has the same residual. The sketch's
 /// samples must have the factorization's shift. Collective.
-pub(crate) fn reproduces<T: Number>(
+pub(crate) fn reproduces<T: Scalar>(
     strong: &Strong<T>,
     Residual(residual): Residual,
     source: &dyn Source<T>,

@@ -1,20 +1,18 @@
 //! What a pass of either HBS method learns of a subtree, and passes up the tree.
 
-use serde::{Deserialize, Serialize};
-
 use super::method::overflow;
-use super::moments::{CHECK_COLUMNS, Findings, Moments, Survey, error_norms};
 use super::node::Side;
 use super::policy::Policy;
 use super::search::Figures;
+use super::survey::{Findings, Survey, error_norms};
 use super::thresholds::Levels;
 use crate::accuracy::Residual;
-use crate::scalar::ratio;
-use crate::{Number, Result};
+use crate::prelude::*;
+use crate::verify::{CHECK_COLUMNS, Moments};
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(bound = "")]
-pub(super) struct Summary<T: Number> {
+pub(super) struct Summary<T: Scalar> {
     /// For each side, what the factors fail to reproduce of the first columns.
     pub misfits: Vec<Moments<T>>,
     /// With a fixed rank, the survey may be taken along the way.
@@ -25,7 +23,7 @@ pub(super) struct Summary<T: Number> {
 /// A node's reduced sketch, and its subtree's summary.
 pub(super) type Passed<T> = (Vec<Side<T>>, Summary<T>);
 
-impl<T: Number> Summary<T> {
+impl<T: Scalar> Summary<T> {
     /// Of a leaf before its fit.
     pub fn new(sides: usize, policy: Policy<'_>) -> Self {
         let levels =
@@ -59,7 +57,7 @@ impl<T: Number> Summary<T> {
 }
 
 /// A parent's, from its children's.
-pub(super) fn merged<T: Number>([(left_sides, mut left), (right_sides, right)]: [Passed<T>; 2]) -> Passed<T> {
+pub(super) fn merged<T: Scalar>([(left_sides, mut left), (right_sides, right)]: [Passed<T>; 2]) -> Passed<T> {
     left.add(&right);
     (Side::of_parent(&left_sides, &right_sides), left)
 }

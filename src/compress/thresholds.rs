@@ -3,14 +3,10 @@
 //! What a node drops, and any error in the products, is noise in its fit of D. A fit of m rows from s columns
 //! multiplies that noise by about √(1 + m / (s − m)) on its way to the parent.
 
-use faer::MatRef;
-use serde::{Deserialize, Serialize};
+use hbs_base::workers::share;
 
 use super::node::{Choice, Rotated};
-use crate::dense::{Block, Factor, Spectrum, is_large};
-use crate::scalar::ratio;
-use crate::workers::share;
-use crate::{Node, Number};
+use crate::prelude::*;
 
 /// Each level may drop this much more than the one below, whose losses reach it multiplied by √2 where columns are ample,
 /// and by 2 where they are short.
@@ -90,7 +86,7 @@ impl Thresholds {
     }
 
     /// `spread` is the standard deviation of each side's test matrix.
-    pub fn choose<T: Number>(
+    pub fn choose<T: Scalar>(
         &self,
         node: &Node,
         rotated: Vec<Rotated<T>>,
@@ -145,7 +141,7 @@ pub(super) struct Sampled<T> {
     pub is_settled: bool,
 }
 
-impl<T: Number> Sampled<T> {
+impl<T: Scalar> Sampled<T> {
     pub fn given(bases: Vec<Block<T>>) -> Self {
         Self { bases, floor: f64::INFINITY, is_starved: false, is_settled: true }
     }
@@ -158,7 +154,8 @@ impl<T: Number> Sampled<T> {
             // After k vectors, a singular value σ shows as σ √(s − k), and their span misses σ √(s / (s − k)).
             let limit = |rank: usize| threshold * spread * (columns - rank) as f64 / (columns as f64).sqrt();
             let spectrum = Spectrum::new(sample, limit(rows.min(columns - 1)) / 2.0, usize::MAX);
-            let rank = (0..spectrum.len()).rfind(|&rank| spectrum.value(rank) > limit(rank)).map_or(0, |last| last + 1);
+            let rank =
+                (0..spectrum.count()).rfind(|&rank| spectrum.value(rank) > limit(rank)).map_or(0, |last| last + 1);
             this.floor = this.floor.max(ratio(trailing_level(&spectrum, rows, columns), spread));
             this.is_starved |= rank < rows && rank == columns;
             this.is_settled &= rank == rows || rank + OVERSAMPLING <= columns;
@@ -171,7 +168,7 @@ impl<T: Number> Sampled<T> {
 
 /// The rank up to `wanted` with the least error to expect: what it drops of the sample, corrected for the
 /// columns that the basis has used up, and multiplied as the parent's fit from its remaining columns will.
-fn best_rank<T: Number>(spectrum: &Spectrum<T>, wanted: usize, nullity: usize, most: f64) -> usize {
+fn best_rank<T: Scalar>(spectrum: &Spectrum<T>, wanted: usize, nullity: usize, most: f64) -> usize {
     let error = |rank: usize| {
         // The power ¾ stands for the parent's fit, which has ½, and for those above it.
         let free = 1.0 - rank as f64 / most;
@@ -183,7 +180,7 @@ fn best_rank<T: Number>(spectrum: &Spectrum<T>, wanted: usize, nullity: usize, m
 
 /// The size of Gaussian entries that would explain a sample's last singular values. The smallest of a
 /// Gaussian m × n block is near √n − √m.
-fn trailing_level<T: Number>(spectrum: &Spectrum<T>, rows: usize, nullity: usize) -> f64 {
-    let rank = spectrum.len().min(rows.saturating_sub(1)).min(nullity * 3 / 4);
+fn trailing_level<T: Scalar>(spectrum: &Spectrum<T>, rows: usize, nullity: usize) -> f64 {
+    let rank = spectrum.count().min(rows.saturating_sub(1)).min(nullity * 3 / 4);
     ratio(spectrum.tail(rank), ((rows - rank) as f64).sqrt() * ((nullity as f64).sqrt() - (rank as f64).sqrt()))
 }

@@ -4,16 +4,12 @@ use std::ops::Range;
 use std::path::Path;
 use std::rc::Rc;
 
-use crate::comm::Route;
-use crate::dense::{Block, largest, product, sub_product};
-use crate::io::storage::Parts;
 use crate::operator::{Balance, column_norms};
 use crate::options::{BALANCE, RESUME};
+use crate::prelude::*;
 use crate::report::Clock;
-use crate::scalar::ratio;
 use crate::sketch::{Batch, Sampler};
-use crate::symmetry::Symmetry;
-use crate::{Comm, Error, Layout, Number, Result};
+use crate::storage::Parts;
 
 /// The same operator gives the same product to this share, whatever the order of its sums.
 const SAME_PRODUCT: f64 = 1e-12;
@@ -36,7 +32,7 @@ pub(super) struct Checkpoint<T> {
     unconfirmed: Option<Batch<T>>,
 }
 
-impl<T: Number> Checkpoint<T> {
+impl<T: Scalar> Checkpoint<T> {
     /// Takes up an unfinished run, and with `resume` also a finished one.
     pub fn open(layout: &Layout, sampler: &Sampler, path: &Path, resume: bool, clock: Rc<Clock>) -> Result<Self> {
         let (files, comm) = (layout.unlabelled(), layout.comm().clone());
@@ -65,7 +61,7 @@ impl<T: Number> Checkpoint<T> {
     /// Takes the balance of this run, which must be that of any saved columns.
     pub fn adopt(&mut self, balance: Option<&Balance>) -> Result<()> {
         let own = balance.map(|own| self.routes.as_ref().map_or_else(|| own.clone(), |[there, _]| own.routed(there)));
-        if self.resumed > 0 && self.comm.reduce(own != self.parts.balance, |a, b| a || b) {
+        if self.resumed > 0 && self.comm.any(own != self.parts.balance) {
             return Err(self.parts.refusal(&format!("it differs in {BALANCE} or its scales")));
         }
         self.parts.balance = own;
@@ -109,7 +105,7 @@ impl<T: Number> Checkpoint<T> {
 
     /// Whether the batches have the same test vectors on all processes.
     pub fn same_tests(&self, saved: &Batch<T>, wanted: &Batch<T>) -> bool {
-        self.comm.reduce(saved.has_tests_of(wanted), |a, b| a && b)
+        self.comm.all(saved.has_tests_of(wanted))
     }
 
     /// Saved columns of the sketch.

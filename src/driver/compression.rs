@@ -3,29 +3,19 @@
 use std::rc::Rc;
 
 use super::checkpoint::Checkpoint;
+use super::plan::{plans, refuse_check};
 use super::watch::Watch;
-use crate::compress::{Entries, Need, Plan, Rounds};
-use crate::dense::Block;
-use crate::error::{bad_input, require};
-use crate::matrix::Frame;
+use crate::compress::{Need, Plan, Rounds};
+use crate::geometry::Frame;
 use crate::operator::{BATCH, Balanced, Kernel};
-use crate::options::{BALANCE, CHECK, PRODUCTS};
+use crate::prelude::*;
 use crate::report::Clock;
-use crate::sketch::{BALANCING_PRODUCTS, Balancing, Batch, Held, Sampler, Source, WATCHED_COLUMNS};
-use crate::symmetry::Symmetry;
-use crate::timing::Moment;
-use crate::{Error, Layout, Matrix, Number, Operator, Options, Result, c64};
-
-/// Compresses an operator. The result takes vectors in the operator's layout. A tolerance that was not
-/// met is no error: the best result is returned, and its report says why. With both [`Options::entries`] and
-/// [`Options::strong`] it is [`skeletonize`](super::skeletonize). Collective.
-#[inline(never)]
-pub fn compress<T: Number>(operator: &dyn Operator<T>, options: &Options) -> Result<Matrix<T>> {
-    Compression::run(operator, options, Rc::new(Clock::start()), 0.0)
-}
+use crate::sketch::{Balancing, Batch, Held, Sampler, Source, WATCHED_COLUMNS};
+use crate::verify::Entries;
+use crate::{Matrix, Operator, Options};
 
 /// What [`Options::check`] asks for. Collective.
-pub(super) fn measure<T: Number>(matrix: &mut Matrix<T>, operator: &dyn Operator<T>, clock: &Clock) -> Result<()> {
+pub(super) fn measure<T: Scalar>(matrix: &mut Matrix<T>, operator: &dyn Operator<T>, clock: &Clock) -> Result<()> {
     let comm = matrix.comm().clone();
     clock.time("check", || matrix.check_against(operator))?;
     // The paper also reports the time of one product with the result.
@@ -33,42 +23,6 @@ pub(super) fn measure<T: Number>(matrix: &mut Matrix<T>, operator: &dyn Operator
     let mut product = ones.clone();
     clock.together(&comm, "apply", || matrix.apply(ones.view(), product.view_mut()))?;
     matrix.report_mut().close(&comm, clock);
-    Ok(())
-}
-
-/// The plan for an operator with this error, and the one with the products that are left once scales have been found. Unless
-/// scales are asked for, there may be too few for that.
-pub(crate) fn plans(
-    size: usize,
-    options: &Options,
-    symmetry: Symmetry,
-    (exact_sides, error): (usize, f64),
-) -> Result<(Plan, Option<Plan>)> {
-    let plan = |options: &Options| Plan::for_operator(size, options, symmetry, exact_sides, error);
-    let after = |leaf_size: Option<usize>, products: usize| {
-        require!(
-            products > BALANCING_PRODUCTS,
-            "{BALANCE} alone may take {BALANCING_PRODUCTS} products; raise {PRODUCTS}."
-        );
-        plan(&Options { products: Some(products - BALANCING_PRODUCTS), leaf_size, ..options.clone() })
-    };
-    match options.products {
-        None => plan(options).map(|plan| (plan, Some(plan))),
-        Some(products) if options.balances() == Some(BALANCE) => {
-            after(options.leaf_size, products).map(|plan| (plan, Some(plan)))
-        }
-        Some(products) => {
-            let first = plan(options)?;
-            Ok((first, after(Some(first.tree.leaf_size()), products).ok().filter(|_| !first.starts_exact)))
-        }
-    }
-}
-
-pub(super) fn refuse_check(options: &Options, source: &str) -> Result<()> {
-    require!(
-        !options.check,
-        "{CHECK} needs the operator, and {source} gives only its products. The residual is measured without it."
-    );
     Ok(())
 }
 
@@ -86,12 +40,12 @@ pub(super) fn refuse_check(options: &Options, source: &str) -> Result<()> {
 ///         let (x, mut y) = batch.side(mode).unwrap();
 ///         y.copy_from(x); // A = I
 ///     }
-///     compression.submit()?;
+///     compression.submit(None)?;
 /// }
 /// assert_eq!(compression.finish()?.report().max_rank, 0);
 /// # Ok::<(), hbs::Error>(())
 /// ```
-pub struct Compression<T: Number> {
+pub struct Compression<T: Scalar> {
     frame: Frame,
     sampler: Sampler,
     /// The plan, and the one to take if the first products show that scales are needed.
@@ -114,7 +68,7 @@ pub struct Compression<T: Number> {
     clock: Rc<Clock>,
 }
 
-impl<T: Number> Compression<T> {
+impl<T: Scalar> Compression<T> {
     /// For an operator on vectors in this layout. Every process passes the same options, apart from
     /// its own points. Collective.
     pub fn new(layout: &Layout, options: &Options) -> Result<Self> {
@@ -123,7 +77,7 @@ impl<T: Number> Compression<T> {
         Self::begin(layout, options, Rc::new(Clock::start()), options.symmetry(T::COMPLEX).sides(), 0.0)
     }
 
-    /// [`compress`], with its time on this clock, for an operator that has this relative `error`. Without points, it takes
+    /// A whole compression, with its time on this clock, for an operator that has this relative `error`. Without points, it takes
     /// the operator's order. Collective.
     #[inline(never)]
     pub(crate) fn run(
@@ -133,11 +87,7 @@ impl<T: Number> Compression<T> {
         error: f64,
     ) -> Result<Matrix<T>> {
         let layout = operator.layout();
-        layout.comm().check_usable()?;
-        if layout.comm().reduce(options.skeletonizes(), |a, b| a || b) {
-            return super::skeletonize_on(clock, operator, Some(operator), options);
-        }
-        let given = layout.comm().reduce(options.points.is_some(), |a, b| a || b);
+        let given = layout.comm().any(options.points.is_some());
         let ordered = if given || options.strong { None } else { operator.ordering() };
         let ordered = ordered.map(|points| Options { points: Some(points), ..options.clone() });
         let mut this = Self::begin(layout, ordered.as_ref().unwrap_or(options), clock.clone(), 1, error)?;
@@ -147,14 +97,15 @@ impl<T: Number> Compression<T> {
         while this.wanted() > 0 {
             let outcome = this.request(options.batch.unwrap_or(operator.batch()))?.multiply(operator);
             outcome.map_err(|error| this.with_advice(error))?;
-            this.submit_with(operator)?;
+            this.submit(Some(operator))?;
         }
         let mut matrix = this.finish()?;
-        operator.as_kernel().is_some_and(Kernel::lacks_diagonal).then(|| matrix.set_lacks_diagonal(true));
+        Kernel::of(operator).is_some_and(Kernel::lacks_diagonal).then(|| matrix.set_lacks_diagonal(true));
         options.check.then(|| measure(&mut matrix, operator, &clock)).transpose()?;
         Ok(matrix)
     }
 
+    #[inline(never)]
     fn begin(layout: &Layout, options: &Options, clock: Rc<Clock>, exact_sides: usize, error: f64) -> Result<Self> {
         let options = &*options.for_rows(layout, T::NAME)?;
         let (mut watch, layout) = Watch::begin(layout, options);
@@ -245,6 +196,7 @@ impl<T: Number> Compression<T> {
 
     /// The next test vectors: at most `width`, and no more than are wanted. Most are random, but some depend on
     /// earlier products. Collective.
+    #[inline(never)]
     pub fn request(&mut self, width: usize) -> Result<&mut Batch<T>> {
         self.failure.clone().map_or(Ok(()), Err)?;
         let comm = self.frame.layout.comm();
@@ -273,8 +225,8 @@ impl<T: Number> Compression<T> {
     }
 
     /// A batch of these vectors for each side, which are in the order of the tree. Collective.
-    fn choose<'a>(&self, sides: impl Iterator<Item = faer::MatRef<'a, T>>) -> Batch<T> {
-        let side = |vectors: faer::MatRef<'_, T>| {
+    fn choose<'a>(&self, sides: impl Iterator<Item = MatRef<'a, T>>) -> Batch<T> {
+        let side = |vectors: MatRef<'_, T>| {
             let [mut test, sample] = [(); 2].map(|()| Block::tall(self.layout().rows(), vectors.ncols()));
             self.frame.route.backward(vectors, test.view_mut());
             [test, sample]
@@ -287,21 +239,15 @@ impl<T: Number> Compression<T> {
         self.requested.as_mut().map(|(batch, ..)| batch)
     }
 
-    /// Takes the products of the last request, and compresses if they complete a round. Collective.
-    pub fn submit(&mut self) -> Result<()> {
-        require!(!self.plan.entries, "a compression with entries takes its products by submit_with.");
-        self.take(None)
-    }
-
-    /// Like [`Compression::submit`]. With [`Options::entries`] it reads those of this operator, and asks it for no
-    /// product. Collective.
-    pub fn submit_with(&mut self, operator: &dyn Operator<T>) -> Result<()> {
+    /// Takes the products of the last request, and compresses if they complete a round. With [`Options::entries`] it reads
+    /// those of the operator, and asks it for no product. Collective.
+    #[inline(never)]
+    pub fn submit(&mut self, entries: Option<&dyn Operator<T>>) -> Result<()> {
+        require!(!self.plan.entries || entries.is_some(), "a compression with entries needs them with its products.");
+        let Some(operator) = entries else { return self.take(None) };
         let (size, clock) = (operator.layout().size(), self.clock.clone());
-        require!(
-            size == self.layout().size(),
-            "the operator has size {size}, and the layout {}.",
-            self.layout().size()
-        );
+        let own = self.layout().size();
+        require!(size == own, "the operator has size {size}, and the layout {own}.");
         // Entries are only read once the balance is known.
         let balance = self.balancing.balance.as_ref().filter(|_| self.plan.entries);
         let balanced = balance.map(|balance| Balanced::new(operator, balance, self.layout())).transpose()?;
@@ -388,6 +334,7 @@ impl<T: Number> Compression<T> {
     }
 
     /// The compressed matrix, once no more columns are wanted. Collective.
+    #[inline(never)]
     pub fn finish(self) -> Result<Matrix<T>> {
         self.failure.clone().map_or(Ok(()), Err)?;
         self.layout().comm().check_usable()?;

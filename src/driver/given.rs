@@ -3,26 +3,19 @@
 use std::ops::Range;
 use std::path::Path;
 
-use faer::MatRef;
+use hbs_files::Output;
 
-use super::compression::refuse_check;
+use super::plan::{SPOOL_BYTES, file_plan, sketch_plan};
 use super::watch::Watch;
-use crate::comm::Route;
 use crate::compress::{Demand, Plan, Rounds};
-use crate::dense::{Block, first_non_finite};
-use crate::error::{bad_input, require};
-use crate::io::Output;
-use crate::io::storage::SketchFile;
-use crate::matrix::{Frame, Scratch};
-use crate::options::COLUMN_LIMIT;
-use crate::options::{BALANCE, HERMITIAN, KEEP_SKETCH, SEED, SYMMETRIC};
+use crate::geometry::Frame;
+use crate::matrix::Scratch;
+use crate::options::{BALANCE, COLUMN_LIMIT, HERMITIAN, SEED, SYMMETRIC};
+use crate::prelude::*;
 use crate::report::Clock;
 use crate::sketch::{Batch, Held, NAMES, Source, check_columns, rows_to_check};
-use crate::symmetry::Symmetry;
-use crate::{Comm, Layout, Matrix, Number, Options, Report, Result, Warning};
-
-/// Factors of more bytes than this on a process wait in a scratch file.
-const SPOOL_BYTES: f64 = 64e6;
+use crate::storage::SketchFile;
+use crate::{Matrix, Options, Report, Warning};
 
 /// This process's rows of a sketch. The entries of Ω and Ψ must be independent, and for a tolerance of mean 0.
 pub struct Sketch<'a, T>(Vec<[MatRef<'a, T>; 2]>);
@@ -39,7 +32,7 @@ impl<'a, T> Sketch<'a, T> {
     }
 }
 
-impl<T: Number> Sketch<'_, T> {
+impl<T: Scalar> Sketch<'_, T> {
     fn check(&self, layout: &Layout, sides: usize) -> Result<usize> {
         require!(
             self.0.len() >= sides,
@@ -49,10 +42,8 @@ impl<T: Number> Sketch<'_, T> {
         require!((1..=COLUMN_LIMIT).contains(&columns), "omega has {columns} columns; it needs 1 to {COLUMN_LIMIT}.");
         for (&block, name) in self.0[..sides].iter().flatten().zip(NAMES.as_flattened()) {
             let (height, width) = block.shape();
-            require!(
-                (height, width) == (rows, columns),
-                "{name} is {height} x {width}; it must be {rows} x {columns}."
-            );
+            let fits = (height, width) == (rows, columns);
+            require!(fits, "{name} is {height} x {width}; it must be {rows} x {columns}.");
             if let Some((row, column)) = first_non_finite(block) {
                 return Err(bad_input!("{name} has a NaN or Inf in row {}, column {column}.", layout.index(row)));
             }
@@ -76,7 +67,7 @@ impl<T: Number> Sketch<'_, T> {
     }
 }
 
-impl<T: Number> Source<T> for Sketch<'_, T> {
+impl<T: Scalar> Source<T> for Sketch<'_, T> {
     fn columns(&self) -> usize {
         self.0[0][0].ncols()
     }
@@ -87,15 +78,8 @@ impl<T: Number> Source<T> for Sketch<'_, T> {
     }
 }
 
-/// For the sketch with this name and so many columns.
-fn plan(size: usize, options: &Options, symmetry: Symmetry, sketch: (&str, usize)) -> Result<Plan> {
-    refuse_check(options, "a sketch")?;
-    require!(options.keep_sketch.is_none(), "{KEEP_SKETCH} is of no use with a sketch that is given.");
-    Plan::new(size, options, symmetry, Some(sketch))
-}
-
 /// A warning for each option that a sketch with this seed cannot follow.
-fn ignored<T: Number>(plan: &Plan, options: &Options, seed: Option<u64>, is_balanced: bool) -> Vec<Warning> {
+fn ignored<T: Scalar>(plan: &Plan, options: &Options, seed: Option<u64>, is_balanced: bool) -> Vec<Warning> {
     let balance = options.balances().filter(|&name| !is_balanced || name != BALANCE);
     let balance = balance.map(|name| Warning::ignored(name, "scales must be known before a sketch is drawn"));
     let has_other_seed = options.seed != 0 && Some(options.seed) != seed;
@@ -105,15 +89,14 @@ fn ignored<T: Number>(plan: &Plan, options: &Options, seed: Option<u64>, is_bala
 
 /// Compresses from products that were computed before, in this layout. They are read in place unless rows have
 /// to move. Collective.
-#[inline(never)]
-pub fn compress_sketch<T: Number>(layout: &Layout, sketch: &Sketch<'_, T>, options: &Options) -> Result<Matrix<T>> {
+pub fn compress_sketch<T: Scalar>(layout: &Layout, sketch: &Sketch<'_, T>, options: &Options) -> Result<Matrix<T>> {
     let (clock, symmetry) = (Clock::start(), options.symmetry(T::COMPLEX));
     let options = &*options.for_rows(layout, T::NAME)?;
     let (mut watch, layout) = Watch::begin(layout, options);
     let (comm, sides) = (layout.comm(), symmetry.sides());
     let columns = comm.agree(sketch.check(&layout, sides))?;
     require!(comm.same(columns), "the processes passed sketches with different numbers of columns.");
-    let plan = plan(layout.size(), options, symmetry, ("the sketch", columns))?;
+    let plan = sketch_plan(layout.size(), options, symmetry, ("the sketch", columns))?;
     watch.warn(&ignored::<T>(&plan, options, None, false));
     let mut used =
         Sketch(sketch.0[..sides].iter().map(|side| side.map(|block| block.subcols(0, plan.columns))).collect());
@@ -137,8 +120,7 @@ pub fn compress_sketch<T: Number>(layout: &Layout, sketch: &Sketch<'_, T>, optio
 
 /// Compresses from the datasets `omega`, `y`, `psi` and `z` of an HDF5 file, as `keep_sketch` writes them.
 /// [`Report::of_sketch`] tells its size and scalar. The result takes vectors in this layout. Collective.
-#[inline(never)]
-pub fn compress_sketch_file<T: Number>(
+pub fn compress_sketch_file<T: Scalar>(
     layout: &Layout,
     path: impl AsRef<Path>,
     options: &Options,
@@ -156,29 +138,10 @@ impl Report {
     }
 }
 
-/// The plan for a file, and the memory that it needs. Reordered unknowns need the whole sketch in memory, twice while it
-/// moves. Only with an output to lie beside do large factors wait in a scratch file.
-pub(crate) fn file_plan<T: Number>(
-    comm: &Comm,
-    file: &SketchFile,
-    options: &Options,
-    [is_reordered, has_output]: [bool; 2],
-) -> Result<(Plan, Demand)> {
-    let plan = plan(file.size, options, file.symmetry, (&file.name, file.columns))?;
-    plan.check_points(is_reordered)?;
-    let [sketch, factors] = plan.bytes::<T>(comm.processes());
-    let bytes = 400.0 * plan.tree.nodes().div_ceil(comm.processes()) as f64
-        + plan.node_bytes::<T>() * comm.threads() as f64
-        + if plan.strong { factors } else { factors.min(SPOOL_BYTES) }
-        + if is_reordered { 1.5 * sketch } else { 0.0 }
-        + if has_output && !file.is_balanced() { 0.0 } else { factors };
-    Ok((plan, Demand::fixed(bytes)))
-}
-
 /// Given an `output` to lie beside, large factors go to a scratch file instead of memory, and the matrix is then
 /// only good for saving. Collective.
 #[inline(never)]
-pub(crate) fn from_file<T: Number>(
+pub(crate) fn from_file<T: Scalar>(
     layout: &Layout,
     file: &SketchFile,
     options: &Options,
@@ -225,7 +188,7 @@ pub(crate) fn from_file<T: Number>(
 }
 
 /// The file's first `columns`, in the order of the tree. Collective.
-pub(super) fn held_from_file<T: Number>(file: &SketchFile, frame: &Frame, columns: usize) -> Result<Held<T>> {
+pub(super) fn held_from_file<T: Scalar>(file: &SketchFile, frame: &Frame, columns: usize) -> Result<Held<T>> {
     let even = Layout::even(frame.layout.comm(), file.size);
     let batch = even.comm().agree(file.rows(even.range()))?;
     Ok(Held::new(batch.carried_in_runs(columns, &Route::new(&even, &frame.order)?)))

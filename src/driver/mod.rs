@@ -2,9 +2,11 @@
 //! from a sketch that is given, or from entries.
 
 mod checkpoint;
+mod choice;
 mod compression;
 mod given;
 mod inverse;
+mod plan;
 mod repair;
 mod sampling;
 mod shifting;
@@ -12,11 +14,14 @@ mod skeletonization;
 mod trace;
 mod watch;
 
-pub(crate) use compression::plans;
-pub use compression::{Compression, compress};
+pub use choice::compress;
+pub(crate) use choice::compress_on;
+pub use compression::Compression;
+pub(crate) use given::from_file;
 pub use given::{Sketch, compress_sketch, compress_sketch_file};
-pub(crate) use given::{file_plan, from_file};
+pub(crate) use plan::Outline;
 pub(crate) use sampling::save_sketch;
+pub use shifting::{Factoring, Skeletonized};
 pub use skeletonization::skeletonize;
 pub(crate) use skeletonization::skeletonize_on;
 pub use trace::{Probes, Trace};

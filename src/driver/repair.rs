@@ -3,21 +3,20 @@
 
 use std::rc::Rc;
 
-use faer::{Mat, MatMut, MatRef};
-
 use super::Compression;
-use crate::operator::{BATCH, Request};
+use crate::operator::{BATCH, pass_on};
 use crate::options::POINTS;
+use crate::prelude::*;
 use crate::report::Clock;
-use crate::skeleton::{Outcome, Plan, Reader, Witness};
-use crate::symmetry::Symmetry;
-use crate::{Error, Layout, Matrix, Mode, Number, Operator, Options, Result};
+use crate::skeleton::{Outcome, Plan};
+use crate::verify::{Reader, Witness};
+use crate::{Matrix, Operator, Options};
 
 /// A product that reads all entries takes so many vectors for about the price of one.
 const READING_BATCH: usize = 256;
 
 /// The operator, in the order of the tree.
-struct Joined<'a, T: Number> {
+struct Joined<'a, T: Scalar> {
     reader: Reader<'a, T>,
     entries: &'a dyn Operator<T>,
     layout: &'a Layout,
@@ -26,17 +25,15 @@ struct Joined<'a, T: Number> {
     batch: usize,
 }
 
-impl<T: Number> Operator<T> for Joined<'_, T> {
+impl<T: Scalar> Operator<T> for Joined<'_, T> {
+    pass_on!(self => self.entries; fill_entries);
+
     fn layout(&self) -> &Layout {
         self.layout
     }
 
     fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
         self.sides[usize::from(mode == Mode::Adjoint)].multiply(&self.reader, (mode, self.batch), x, y)
-    }
-
-    fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
-        self.entries.fill_entries(requests)
     }
 
     fn batch(&self) -> usize {
@@ -46,7 +43,7 @@ impl<T: Number> Operator<T> for Joined<'_, T> {
 
 /// The skeletonization, or a better matrix if it has failed and there is one. `entries` are those of the reader, by the
 /// user's indices. Collective.
-pub(super) fn repaired<T: Number>(
+pub(super) fn repaired<T: Scalar>(
     plan: &Plan,
     (reader, entries): (&Reader<'_, T>, &dyn Operator<T>),
     Outcome { matrix, remedy, is_small, products }: Outcome<'_, T>,
@@ -60,13 +57,8 @@ pub(super) fn repaired<T: Number>(
     }
     // The compression books the time of the products itself.
     let (unseen, positions) = (Clock::start(), frame.order.range());
-    let joined = Joined {
-        reader: reader.with_clock(&unseen),
-        entries,
-        layout: &frame.order,
-        sides,
-        batch: plan.batch.unwrap_or(usize::MAX),
-    };
+    let batch = plan.batch.unwrap_or(usize::MAX);
+    let joined = Joined { reader: reader.with_clock(&unseen), entries, layout: &frame.order, sides, batch };
     let options = Options {
         points: Some(Mat::from_fn(positions.len(), 1, |row, _| (positions.start + row) as f64)),
         products: Some(plan.products - products).filter(|_| plan.products < usize::MAX),

@@ -4,14 +4,13 @@ use std::path::Path;
 use std::rc::Rc;
 
 use super::checkpoint::Checkpoint;
+use crate::prelude::*;
 use crate::report::Clock;
 use crate::sketch::{Balancing, Batch, Sampler, WATCHED_COLUMNS};
-use crate::symmetry::Symmetry;
-use crate::timing::Moment;
-use crate::{Number, Operator, Options, Report, Result, Warning};
+use crate::{Operator, Options, Report, Warning};
 
 /// Saves a sketch with at least the columns of the options. Collective.
-pub(crate) fn save_sketch<T: Number>(
+pub(crate) fn save_sketch<T: Scalar>(
     operator: &dyn Operator<T>,
     options: &Options,
     symmetry: Symmetry,
@@ -21,10 +20,11 @@ pub(crate) fn save_sketch<T: Number>(
     let (layout, comm, sides) = (operator.layout(), operator.layout().comm(), symmetry.sides());
     let (sampler, columns) = (&Sampler::new(layout, options.seed, symmetry)?, options.columns.unwrap_or(0));
     let width = options.batch.unwrap_or(operator.batch()).min(columns);
+    let remedy = format!("Use a smaller {}, or more hosts.", crate::options::BATCH);
     comm.check_memory(
         5.0 * (width * size_of::<T>()) as f64 * layout.rows() as f64,
         "one batch of the sketch",
-        &format!("Use a smaller {}, or more hosts.", crate::options::BATCH),
+        &remedy,
     )?;
     let products = |balancing: &Balancing<T>, mut batch: Batch<T>| -> Result<Batch<T>> {
         comm.agree(comm.check_interrupt())?;

@@ -1,63 +1,113 @@
-//! Factoring a matrix of either kind. A strong one is factored already, and takes a shift from its sketch.
+//! The one route by which a matrix takes a shift. An HBS matrix is factored with it. A strong factorization is made again,
+//! from its sketch or from its entries.
 
+use std::any::Any;
 use std::path::Path;
 use std::sync::Arc;
 
 use super::given::held_from_file;
-use crate::compress::{CHECK_COLUMNS, Demand, Plan, Rounds, reproduces};
-use crate::error::bad_input;
-use crate::io::storage::SketchFile;
-use crate::matrix::{Form, KeptSketch};
+use crate::compress::{Demand, Plan, Rounds, reproduces};
+use crate::matrix::{KeptSketch, Solving};
 use crate::options::KEEP_SKETCH;
-use crate::solve::{Shift, Shifted};
+use crate::prelude::*;
+use crate::solve::Shift;
+use crate::storage::SketchFile;
 use crate::strong::Strong;
-use crate::symmetry::Symmetry;
-use crate::{Factorization, Matrix, Number, Options, Report, Result};
+use crate::verify::CHECK_COLUMNS;
+use crate::{Cholesky, Factorization, Matrix, Operator, Options, Report};
 
-fn way_out() -> String {
-    format!("Compress with {KEEP_SKETCH}, or put the shift on the operator.")
+fn without_sketch(fault: &str) -> Error {
+    bad_input!("{fault}. Compress with {KEEP_SKETCH}, or put the shift on the operator.")
 }
 
-impl<T: Number> Matrix<T> {
-    /// Factors A + `shift` · I, in O(N): by Cholesky's method if it is Hermitian and positive definite, and else by ULV.
-    /// It is an error if that is singular to working precision. The report has the errors of
-    /// its answers. A strong factorization takes a shift only if its sketch was kept in a file, which it then reads again.
-    /// One from entries takes it by [`Matrix::factor_from`].
-    /// Collective.
-    pub fn factor(&self, shift: T) -> Result<Factorization<T>> {
-        self.factor_with(shift, None)
+/// The entries of a skeletonization, and the operator that verifies it.
+pub type Skeletonized<'a, T> = (&'a dyn Operator<T>, Option<&'a dyn Operator<T>>);
+
+/// What [`Matrix::factor`] factors: A + `shift` · I + diag(d). A number converts into it, as the shift.
+#[derive(Clone, Copy)]
+pub struct Factoring<'a, T, E = Skeletonized<'a, T>> {
+    /// σ.
+    pub shift: T,
+    /// This process's rows of d. Only an HBS matrix takes it.
+    pub diagonal: Option<&'a [T]>,
+    /// The arguments of [`skeletonize`](super::skeletonize). A strong factorization from entries reads them again for another
+    /// shift, with the same tree and tolerance. It is an error if they have changed since.
+    pub entries: Option<E>,
+    /// Whether zeros on the diagonal of a singular kernel are meant.
+    pub has_diagonal: bool,
+    /// Whether it is for [`Factorization::iterate`] or another iteration, so that no solve is refused for its error. The entries
+    /// may then be other ones, and may have the shift already. A singular matrix is factored with a tiny shift more, and gets a
+    /// warning; that factorization has no determinant or condition number, and cannot be saved.
+    pub is_preconditioner: bool,
+}
+
+impl<T: Scalar, E> From<T> for Factoring<'_, T, E> {
+    fn from(shift: T) -> Self {
+        Self { shift, diagonal: None, entries: None, has_diagonal: false, is_preconditioner: false }
+    }
+}
+
+impl<T: Scalar> Matrix<T> {
+    /// Factors A plus a shift, in O(N): by Cholesky's method if it is Hermitian and positive definite, and else by ULV.
+    /// It is an error if that is singular to working precision. The report has the errors of its answers. A strong
+    /// factorization takes a shift only from a sketch that was kept in a file, or from its entries. Collective.
+    pub fn factor<'a>(&self, what: impl Into<Factoring<'a, T>>) -> Result<Factorization<T>> {
+        self.factored(what.into())
     }
 
-    /// Like [`Matrix::factor`], for A + `shift` · I + diag(d), with this process's rows of d. Collective.
-    #[inline(never)]
-    pub fn factor_with(&self, shift: T, diagonal: Option<&[T]>) -> Result<Factorization<T>> {
-        self.factor_for(shift, diagonal, false)
-    }
-
-    fn factor_for(&self, shift: T, diagonal: Option<&[T]>, is_preconditioner: bool) -> Result<Factorization<T>> {
-        let whole = Shift::new(self, shift, diagonal)?;
-        let mut factorization = match &self.form {
-            Form::Hbs(matrix) => Factorization::of_hbs(self, Shifted { matrix, shift: &whole }, is_preconditioner),
-            Form::Strong(strong, _) if strong.summary.shift == shift || strong.is_skeleton => {
-                strong.check_shift(shift).map(|()| Factorization::of_strong(self, strong))
-            }
-            Form::Strong(strong, Some(sketch)) => self.shifted_strong(strong, sketch, shift),
-            Form::Strong(_, None) => Err(bad_input!(
-                "a strong factorization takes a shift only from its sketch, and that was not kept. {}",
-                way_out()
-            )),
-        }?;
-        factorization.is_preconditioner = is_preconditioner;
-        Ok(factorization)
-    }
-
-    /// Like [`Matrix::factor_with`], for [`Factorization::iterate`] or another iteration, so no solve is refused
-    /// for its error. A singular matrix is no error: it
-    /// is factored with a tiny shift more, and gets a warning. That factorization has no determinant or condition number,
-    /// and cannot be saved. Collective.
-    #[inline(never)]
+    /// [`Matrix::factor`] with [`Factoring::is_preconditioner`]. Collective.
     pub fn preconditioner(&self, shift: T, diagonal: Option<&[T]>) -> Result<Factorization<T>> {
-        self.factor_for(shift, diagonal, true)
+        self.factor(Factoring { diagonal, is_preconditioner: true, ..shift.into() })
+    }
+
+    /// [`Matrix::factor`] with [`Factoring::entries`]. Collective.
+    pub fn factor_from(
+        &self,
+        entries: &dyn Operator<T>,
+        operator: Option<&dyn Operator<T>>,
+        shift: T,
+    ) -> Result<Factorization<T>> {
+        self.factor(Factoring { entries: Some((entries, operator)), ..shift.into() })
+    }
+
+    /// W with W W* = A plus a shift, in O(N), for a Hermitian matrix. If an HBS matrix is not positive definite, the error
+    /// names a shift that is enough. Collective.
+    #[inline(never)]
+    pub fn cholesky(&self, what: Factoring<'_, T>) -> Result<Cholesky<T>> {
+        match self.own_factors().map(Solving::root) {
+            None | Some(Ok(None)) => Cholesky::new(&self.meant(&what), &Shift::new(self, what.shift, what.diagonal)?),
+            Some(_) => self.factored(what)?.cholesky(),
+        }
+    }
+
+    fn meant(&self, what: &Factoring<'_, T>) -> Self {
+        let mut matrix = self.clone();
+        what.has_diagonal.then(|| matrix.set_lacks_diagonal(false));
+        matrix
+    }
+
+    #[inline(never)]
+    fn factored(&self, what: Factoring<'_, T>) -> Result<Factorization<T>> {
+        let (shift, mut matrix) = (Shift::new(self, what.shift, what.diagonal)?, self.meant(&what));
+        let strong = (&*self.form as &dyn Any).downcast_ref::<Strong<T>>();
+        if let Some(strong) = strong.filter(|strong| strong.summary.shift != what.shift) {
+            matrix = match (strong.is_skeleton, what.entries, &self.sketch) {
+                (true, Some(source), _) => matrix.read_again(strong, source, &shift, what.is_preconditioner),
+                (true, None, _) => Err(bad_input!(
+                    "a strong factorization from entries takes another shift only by reading them again. Give the operator \
+                     too, or skeletonize it with the shift."
+                )),
+                (false, _, Some(sketch)) => matrix.sketch_again(strong, sketch, what.shift),
+                (false, _, None) => Err(without_sketch(
+                    "a strong factorization takes a shift only from its sketch, and that was not kept",
+                )),
+            }?;
+            // It is one of A + σI, and is to stand for A.
+            let new =
+                Arc::get_mut(&mut matrix.form).and_then(|form| (form as &mut dyn Any).downcast_mut::<Strong<T>>());
+            new.expect("it is a new strong factorization").summary.shift = what.shift;
+        }
+        Factorization::of(&matrix, &shift, what.is_preconditioner)
     }
 
     /// The kept sketch as one of this matrix plus the shift, if it is still the same. Collective.
@@ -76,10 +126,8 @@ impl<T: Number> Matrix<T> {
                 && reproduces(strong, self.accuracy().residual, &held_from_file(&before, &self.frame, CHECK_COLUMNS)?)?;
             if !is_same {
                 let path = &sketch.path;
-                return Err(bad_input!(
-                    "{path} is no longer the sketch that this strong factorization was made from. {}",
-                    way_out()
-                ));
+                let fault = format!("{path} is no longer the sketch that this strong factorization was made from");
+                return Err(without_sketch(&fault));
             }
             with_shift(symmetry, shift)
         };
@@ -87,7 +135,8 @@ impl<T: Number> Matrix<T> {
         read_as(self.symmetry()).or_else(|error| read_as(Symmetry::Hermitian).map_err(|_| error))
     }
 
-    fn shifted_strong(&self, strong: &Strong<T>, sketch: &KeptSketch, shift: T) -> Result<Factorization<T>> {
+    /// A strong factorization of A plus the shift, from the sketch. Collective.
+    fn sketch_again(&self, strong: &Strong<T>, sketch: &KeptSketch, shift: T) -> Result<Self> {
         let (comm, file) = (self.comm(), self.reopened(strong, sketch, shift)?);
         let mut options = Options::rank(strong.ranks()[0]);
         options.strong = true;
@@ -102,14 +151,6 @@ impl<T: Number> Matrix<T> {
         shifted.keep_sketch(Some(sketch.clone()));
         let Report { products, problem, .. } = self.report().clone();
         (shifted.report_mut().products, shifted.report_mut().problem) = (products, problem);
-        Ok(shifted.into_shifted(shift))
-    }
-
-    /// A new strong factorization of an operator plus the shift, as one of that operator. Collective.
-    pub(super) fn into_shifted(mut self, shift: T) -> Factorization<T> {
-        let Form::Strong(strong, _) = &mut self.form else { unreachable!("the rounds were strong") };
-        Arc::get_mut(strong).expect("it is new").summary.shift = shift;
-        let strong = strong.clone();
-        Factorization::of_strong(&self, &strong)
+        Ok(shifted)
     }
 }

@@ -2,18 +2,12 @@
 
 use std::rc::Rc;
 
-use faer::Mat;
-
 use super::Compression;
-use crate::comm::Route;
-use crate::dense::{Block, largest};
-use crate::error::require;
-use crate::matrix::{Form, Hbs};
+use crate::matrix::Hbs;
 use crate::operator::BATCH;
-use crate::random::{Stream, fill_gaussian};
+use crate::prelude::*;
 use crate::report::Clock;
-use crate::symmetry::Symmetry;
-use crate::{Error, Factorization, Matrix, Mode, Number, Operator, Options, Result, Warning};
+use crate::{Factorization, Matrix, Operator, Options, Warning};
 
 /// A matrix on another tree is compressed again to a tenth of its error, within these limits.
 const AGAIN: [f64; 2] = [1e-12, 1e-4];
@@ -49,13 +43,13 @@ pub struct Trace<T> {
 /// Each takes a solve, and so many give three digits more than one.
 const MOST_PROBES: usize = 1_000_000;
 
-impl<T: Number> Matrix<T> {
+impl<T: Scalar> Matrix<T> {
     /// The same HBS matrix on the tree of another, with the warnings of compressing it again if that is needed. Collective.
     fn on_tree_of(&self, other: &Self) -> Result<(Hbs<T>, Vec<Warning>)> {
         let (hbs, [own, wanted]) = (self.hbs("an exact trace")?, [self, other].map(|matrix| &matrix.frame.order));
         let is_same = self.tree().depth() == other.tree().depth()
             && (0..own.rows()).all(|row| own.index(row) == wanted.index(row));
-        if self.comm().reduce(is_same, |a, b| a && b) {
+        if self.comm().all(is_same) {
             return Ok((hbs.clone(), Vec::new()));
         }
         let operator = self.clone().with_layout(wanted)?;
@@ -69,16 +63,18 @@ impl<T: Number> Matrix<T> {
     }
 }
 
-impl<T: Number> Factorization<T> {
+impl<T: Scalar> Factorization<T> {
     /// The trace of the inverse times `b`. For two HBS matrices it is as accurate as they are, and takes O(N) time. With a
     /// strong factorization on either side it is [`Factorization::estimate_trace`]. Collective.
     #[inline(never)]
     pub fn trace_solve(&self, b: &Matrix<T>, probes: &Probes) -> Result<Trace<T>> {
         b.comm().check_usable()?;
         b.check_digits("the trace", b.balanced_distance().likely())?;
-        let (Form::Hbs(_), Form::Hbs(_)) = (&self.matrix.form, &b.form) else { return self.estimate_trace(b, probes) };
+        if self.matrix.hbs("").and(b.hbs("")).is_err() {
+            return self.estimate_trace(b, probes);
+        }
         self.check_trace(b, probes)?;
-        let inverse = self.to_matrix_with(None, Some(self.matrix.tree().leaf_size()))?;
+        let inverse = self.to_matrix_in(None, Some(self.matrix.tree().leaf_size()))?;
         let (b, again) = b.on_tree_of(&inverse)?;
         let warnings = self.warnings().into_iter().chain(inverse.failure()).chain(again).collect();
         Ok(Trace { value: inverse.hbs("an exact trace")?.trace_with(&b), standard_error: 0.0, warnings })
@@ -89,14 +85,10 @@ impl<T: Number> Factorization<T> {
         let (comm, size, other) = (self.matrix.comm(), self.matrix.size(), b.layout().size());
         comm.check_usable()?;
         self.check_solution()?;
-        require!(
-            comm.same((probes.count, probes.seed)),
-            "the processes passed different probes; all must pass the same."
-        );
+        comm.check_same((probes.count, probes.seed), "probes")?;
         require!(probes.count > 1, "a standard error needs at least 2 probes.");
         require!(probes.count <= MOST_PROBES, "{} probes are too many; the limit is {MOST_PROBES}.", probes.count);
-        require!(other == size, "the factorization has size {size}, and the other matrix {other}.");
-        Ok(())
+        ensure!(other == size, "the factorization has size {size}, and the other matrix {other}.")
     }
 
     /// Hutchinson's estimate of the trace of the inverse times any operator, with its standard error. Collective.
@@ -116,7 +108,7 @@ impl<T: Number> Factorization<T> {
             }
             route.through(signs.view(), image.view_mut(), |x, y| b.apply(x, y))?;
             self.solve_in_order(Mode::Forward, image.view(), solved.view_mut());
-            if !comm.reduce(largest(solved.view()), f64::max).is_finite() {
+            if !comm.is_finite(solved.view()) {
                 return Err(Error::Operator(
                     "the operator returned NaN or Inf, or the solve with it overflows.".into(),
                 ));

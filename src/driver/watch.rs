@@ -2,12 +2,14 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
-use crate::matrix::{Form, KeptSketch};
+use crate::matrix::KeptSketch;
 use crate::options::PER_POINT;
+use crate::prelude::*;
 use crate::report::Clock;
-use crate::{Layout, Matrix, Number, Options, Progress, Warning, c64};
+use crate::{Matrix, Options, Warning};
 
 /// The matrix keeps the processes of its compression, but their progress is no longer wanted.
 struct Lent {
@@ -57,9 +59,9 @@ impl Watch {
     }
 
     /// Completes a result from so many columns with this seed. Collective.
-    pub fn end<T: Number>(self, mut matrix: Matrix<T>, (columns, seed): (usize, u64), clock: &Clock) -> Matrix<T> {
+    pub fn end<T: Scalar>(self, mut matrix: Matrix<T>, (columns, seed): (usize, u64), clock: &Clock) -> Matrix<T> {
         let comm = matrix.comm().clone();
-        if let (Form::Strong(..), Some((path, shift))) = (&matrix.form, &self.sketch) {
+        if let (Some(_), Some((path, shift))) = (matrix.own_factors(), &self.sketch) {
             let path = comm.on_first(|| Some(std::path::absolute(path).ok()?.to_str()?.to_owned()));
             matrix.keep_sketch(path.map(|path| KeptSketch { path, shift: *shift, columns, seed }));
         }

@@ -2,20 +2,16 @@
 
 use std::ffi::c_void;
 
-use faer::{MatMut, MatRef};
+use crate::prelude::*;
 
-use crate::error::{bad_input, require};
-use crate::{Comm, Layout, Result};
-
-pub(crate) fn count(value: i64, name: &str) -> Result<usize> {
-    usize::try_from(value)
-        .ok()
-        .filter(|&value| value <= crate::comm::MAX_SIZE)
-        .ok_or_else(|| bad_input!("{name} is {value}, which is out of range."))
+/// A count from C, which must not be negative.
+pub fn count(value: i64, name: &str) -> Result<usize> {
+    let count = usize::try_from(value).ok().filter(|&value| value <= MAX_SIZE);
+    count.ok_or_else(|| bad_input!("{name} is {value}, which is out of range."))
 }
 
 /// Checks a column-major block of the caller's. An empty one may be null.
-pub(crate) fn checked<T>(data: *const c_void, rows: usize, columns: usize, leading: i64, name: &str) -> Result<*mut T> {
+pub fn checked<T>(data: *const c_void, rows: usize, columns: usize, leading: i64, name: &str) -> Result<*mut T> {
     if rows == 0 || columns == 0 {
         return Ok(std::ptr::NonNull::dangling().as_ptr());
     }
@@ -28,7 +24,7 @@ pub(crate) fn checked<T>(data: *const c_void, rows: usize, columns: usize, leadi
 
 /// # Safety
 /// `data` is null or holds the block.
-pub(crate) unsafe fn block<'a, T>(
+pub unsafe fn block<'a, T>(
     data: *const c_void,
     rows: usize,
     columns: usize,
@@ -37,19 +33,14 @@ pub(crate) unsafe fn block<'a, T>(
 ) -> Result<MatRef<'a, T>> {
     // SAFETY: the caller vouches for what was not checked.
     Ok(unsafe {
-        MatRef::from_raw_parts(
-            checked(data, rows, columns, leading, name)?,
-            rows,
-            columns,
-            1,
-            if rows == 0 { 0 } else { leading as isize },
-        )
+        let stride = if rows == 0 { 0 } else { leading as isize };
+        MatRef::from_raw_parts(checked(data, rows, columns, leading, name)?, rows, columns, 1, stride)
     })
 }
 
 /// # Safety
 /// `data` is null or holds the block, and nothing else refers to it.
-pub(crate) unsafe fn block_mut<'a, T>(
+pub unsafe fn block_mut<'a, T>(
     data: *mut c_void,
     rows: usize,
     columns: usize,
@@ -58,13 +49,8 @@ pub(crate) unsafe fn block_mut<'a, T>(
 ) -> Result<MatMut<'a, T>> {
     // SAFETY: the caller vouches for what was not checked.
     Ok(unsafe {
-        MatMut::from_raw_parts_mut(
-            checked(data, rows, columns, leading, name)?,
-            rows,
-            columns,
-            1,
-            if rows == 0 { 0 } else { leading as isize },
-        )
+        let stride = if rows == 0 { 0 } else { leading as isize };
+        MatMut::from_raw_parts_mut(checked(data, rows, columns, leading, name)?, rows, columns, 1, stride)
     })
 }
 
@@ -72,9 +58,9 @@ pub(crate) unsafe fn block_mut<'a, T>(
 ///
 /// # Safety
 /// `indices` is null or holds `rows` numbers.
-pub(crate) unsafe fn layout(comm: &Comm, rows: i64, indices: *const i64) -> Result<Layout> {
+pub unsafe fn layout(comm: &Comm, rows: i64, indices: *const i64) -> Result<Layout> {
     let rows = comm.agree(count(rows, "the number of rows"))?;
-    if !comm.reduce(!indices.is_null(), |a, b| a || b) {
+    if !comm.any(!indices.is_null()) {
         return Ok(Layout::contiguous(comm, rows));
     }
     // SAFETY: as the caller promises.
@@ -83,7 +69,7 @@ pub(crate) unsafe fn layout(comm: &Comm, rows: i64, indices: *const i64) -> Resu
 
 /// # Safety
 /// `indices` is null or holds `length` numbers.
-pub(crate) unsafe fn index_list(indices: *const i64, length: usize, name: &str) -> Result<Vec<usize>> {
+pub unsafe fn index_list(indices: *const i64, length: usize, name: &str) -> Result<Vec<usize>> {
     // SAFETY: as the caller promises.
     let given = unsafe { block::<i64>(indices.cast(), length, 1, length as i64, name) }?;
     given.col(0).iter().map(|&index| count(index, "an index")).collect()

@@ -54,7 +54,7 @@ fn apart<R>(work: impl FnOnce() -> R) -> R {
 }
 
 /// Does our work, which must not unwind, in the default environment. Threads that it starts inherit that.
-pub(crate) fn as_guest<R>(work: impl FnOnce() -> R) -> R {
+pub fn as_guest<R>(work: impl FnOnce() -> R) -> R {
     let outer = HOSTS.replace(Some(exchange(None)));
     let result = apart(work);
     exchange(HOSTS.replace(outer));
@@ -62,7 +62,7 @@ pub(crate) fn as_guest<R>(work: impl FnOnce() -> R) -> R {
 }
 
 /// Calls the host's or a plugin's code in its own environment.
-pub(crate) fn as_host<R>(work: impl FnOnce() -> R) -> R {
+pub fn as_host<R>(work: impl FnOnce() -> R) -> R {
     exchange(HOSTS.get());
     let result = apart(work);
     HOSTS.set(Some(exchange(None)));

@@ -4,15 +4,13 @@
 
 use std::ffi::{c_char, c_int, c_void};
 
-use faer::{Mat, MatMut, MatRef};
-
 use super::blocks::{block, count, layout};
 use super::floats::as_host;
-use crate::error::{bad_input, require};
 use crate::operator::{AnyOperator, Calling, NoProducts};
-use crate::symmetry::Symmetry;
-use crate::{Comm, Either, Error, Layout, Mode, Number, RawComm, Result, c64};
+use crate::prelude::*;
 
+/// MPI's own type.
+///
 /// cbindgen:ignore
 pub type MPI_Comm = RawComm;
 
@@ -105,8 +103,8 @@ pub struct hbs_operator {
     /// If not null, a scale d for each row: D A D is then compressed, and the result still stands for A. The option
     /// "balance" finds scales instead.
     pub balance: *const f64,
-    /// Room for later fields; must be zero.
-    pub reserved: [i64; 5],
+    /// Only for `hbs_factor_from`: if not null, a number for each row, which is added to the diagonal.
+    pub diagonal: *const c_void,
 }
 
 /// The type of the function `hbs_plugin_init` that a plugin exports. It fills in the zeroed `op` and
@@ -115,11 +113,10 @@ pub struct hbs_operator {
 pub type hbs_plugin_entry =
     Option<unsafe extern "C" fn(comm: MPI_Comm, arguments: *const c_char, op: *mut hbs_operator) -> c_int>;
 
-pub(crate) fn mode(value: c_int) -> Result<Mode> {
-    require!(
-        value == HBS_FORWARD || value == HBS_ADJOINT,
-        "the mode is {value}; it must be HBS_FORWARD or HBS_ADJOINT."
-    );
+/// From `HBS_FORWARD` or `HBS_ADJOINT`.
+pub fn mode(value: c_int) -> Result<Mode> {
+    let is_known = value == HBS_FORWARD || value == HBS_ADJOINT;
+    require!(is_known, "the mode is {value}; it must be HBS_FORWARD or HBS_ADJOINT.");
     Ok(Mode::adjoint_if(value == HBS_ADJOINT))
 }
 
@@ -128,30 +125,19 @@ impl hbs_operator {
     ///
     /// # Safety
     /// The pointers are as the fields say.
-    pub(crate) unsafe fn geometry(&self, comm: &Comm, per_point: usize) -> Result<(Layout, Option<Mat<f64>>)> {
-        let own = (
-            self.scalar,
-            self.structure,
-            self.batch,
-            self.dimension,
-            self.serial != 0,
-            self.entries.is_some(),
-            self.any_rows != 0,
-        );
+    pub unsafe fn geometry(&self, comm: &Comm, per_point: usize) -> Result<(Layout, Option<Mat<f64>>)> {
+        let Self { scalar, structure, batch, dimension, .. } = *self;
+        let own = (scalar, structure, batch, dimension, self.serial != 0, self.entries.is_some(), self.any_rows != 0);
         require!(
             comm.same(own),
             "the processes differ in the operator's scalar, structure, batch, dimension or serial, or in giving entries."
         );
         require!(
-            [HBS_REAL, HBS_COMPLEX].contains(&self.scalar),
-            "the scalar is {}; it must be HBS_REAL or HBS_COMPLEX.",
-            self.scalar
+            matches!(scalar, HBS_REAL | HBS_COMPLEX),
+            "the scalar is {scalar}; it must be HBS_REAL or HBS_COMPLEX."
         );
-        require!(
-            (HBS_GENERAL..=HBS_SYMMETRIC).contains(&self.structure),
-            "the structure is {}; it must be HBS_GENERAL, HBS_HERMITIAN or HBS_SYMMETRIC.",
-            self.structure
-        );
+        let is_known = (HBS_GENERAL..=HBS_SYMMETRIC).contains(&structure);
+        require!(is_known, "the structure is {structure}; it must be HBS_GENERAL, HBS_HERMITIAN or HBS_SYMMETRIC.");
         count(self.batch, "the batch")?;
         // SAFETY: as the caller promises.
         let layout = unsafe { layout(comm, self.rows, self.indices) }?;
@@ -161,13 +147,8 @@ impl hbs_operator {
             let (height, width) = if self.interleaved == 0 { (rows, axes) } else { (axes, rows) };
             // SAFETY: as the caller promises.
             let points = unsafe {
-                block::<f64>(
-                    self.points.cast(),
-                    height,
-                    width,
-                    if self.ldp == 0 { height as i64 } else { self.ldp },
-                    "points",
-                )
+                let leading = if self.ldp == 0 { height as i64 } else { self.ldp };
+                block::<f64>(self.points.cast(), height, width, leading, "points")
             }?;
             Ok((axes > 0).then(|| if self.interleaved == 0 { points } else { points.transpose() }.to_owned()))
         };
@@ -179,11 +160,11 @@ impl hbs_operator {
     ///
     /// # Safety
     /// As for [`hbs_operator::geometry`].
-    pub(crate) unsafe fn scales(&self, layout: &Layout) -> Result<Option<Vec<f64>>> {
+    pub unsafe fn scales(&self, layout: &Layout) -> Result<Option<Vec<f64>>> {
         let (comm, rows) = (layout.comm(), layout.rows());
         // SAFETY: as the caller promises.
         let read = || comm.agree(unsafe { block::<f64>(self.balance.cast(), rows, 1, rows as i64, "balance") });
-        let scales = comm.reduce(!self.balance.is_null(), |a, b| a || b).then(read).transpose()?;
+        let scales = comm.any(!self.balance.is_null()).then(read).transpose()?;
         Ok(scales.map(|scales| scales.col(0).iter().copied().collect()))
     }
 
@@ -191,10 +172,7 @@ impl hbs_operator {
     ///
     /// # Safety
     /// As for [`hbs_operator::geometry`] and [`hbs_operator::wrap`].
-    pub(crate) unsafe fn products(
-        &self,
-        comm: &Comm,
-    ) -> Result<Either<AnyOperator<'static, f64>, AnyOperator<'static, c64>>> {
+    pub unsafe fn products(&self, comm: &Comm) -> Result<Either<AnyOperator<'static, f64>, AnyOperator<'static, c64>>> {
         let op = Self { points: std::ptr::null(), dimension: 0, ..*self };
         // SAFETY: as the caller promises.
         unsafe {
@@ -215,7 +193,7 @@ impl hbs_operator {
     ///
     /// # Safety
     /// The callback and its context stay valid while the result lives, and take scalars `T`.
-    pub(crate) unsafe fn wrap<T: Number>(&self, layout: &Layout) -> Result<AnyOperator<'static, T>> {
+    pub unsafe fn wrap<T: Scalar>(&self, layout: &Layout) -> Result<AnyOperator<'static, T>> {
         let (comm, context) = (layout.comm(), self.context);
         let (multiply, process) =
             (comm.agree(self.multiply.ok_or_else(|| bad_input!("the operator's multiply is null.")))?, comm.process());
@@ -239,12 +217,12 @@ impl hbs_operator {
     ///
     /// # Safety
     /// As for [`hbs_operator::wrap`].
-    pub(crate) unsafe fn wrap_entries<T: Number>(&self, layout: &Layout) -> Result<AnyOperator<'static, T>> {
+    pub unsafe fn wrap_entries<T: Scalar>(&self, layout: &Layout) -> Result<AnyOperator<'static, T>> {
         // SAFETY: as the caller promises.
         unsafe { self.with_entries(Box::new(NoProducts(layout.clone()))) }
     }
 
-    unsafe fn with_entries<T: Number>(&self, operator: AnyOperator<'static, T>) -> Result<AnyOperator<'static, T>> {
+    unsafe fn with_entries<T: Scalar>(&self, operator: AnyOperator<'static, T>) -> Result<AnyOperator<'static, T>> {
         let Some(evaluate) = self.entries else { return Ok(operator) };
         let (context, process) = (self.context, operator.layout().comm().process());
         self.calling().with_entries(operator, move |rows, cols, block| {
@@ -262,13 +240,10 @@ impl hbs_operator {
         })
     }
 
-    pub(crate) fn calling(&self) -> Calling {
-        Calling {
-            batch: self.batch as usize,
-            serial: self.serial != 0,
-            any_rows: self.any_rows != 0,
-            hermitian: self.structure == HBS_HERMITIAN,
-            symmetric: self.structure == HBS_SYMMETRIC,
-        }
+    /// How its functions are to be called.
+    pub fn calling(&self) -> Calling {
+        let (hermitian, symmetric) = (self.structure == HBS_HERMITIAN, self.structure == HBS_SYMMETRIC);
+        let (serial, any_rows) = (self.serial != 0, self.any_rows != 0);
+        Calling { batch: self.batch as usize, serial, any_rows, hermitian, symmetric }
     }
 }

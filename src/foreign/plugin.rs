@@ -4,14 +4,11 @@ use std::ffi::CString;
 use std::path::Path;
 use std::rc::Rc;
 
-use faer::{Mat, MatMut, MatRef};
-
 use super::floats::as_host;
 use super::operator::{HBS_COMPLEX, hbs_operator, hbs_plugin_entry};
-use crate::comm::Route;
-use crate::error::bad_input;
-use crate::operator::{AnyOperator, Relaid, Request};
-use crate::{Comm, Error, Layout, Mode, Number, Operator, Result};
+use crate::Operator;
+use crate::operator::{AnyOperator, Relaid, pass_on};
+use crate::prelude::*;
 
 /// A plugin that has described its operator. Its library is never unloaded, since it may have started threads.
 pub(crate) struct Plugin {
@@ -38,21 +35,20 @@ impl Plugin {
             // SAFETY: the header gives the symbol this type.
             let entry = unsafe { library.get::<hbs_plugin_entry>(b"hbs_plugin_init") }.ok().and_then(|symbol| *symbol);
             let arguments = CString::new(arguments).map_err(|_| bad_input!("the plugin's arguments contain a NUL."))?;
-            Ok((
-                entry.ok_or_else(|| bad_input!("the plugin {name} does not export hbs_plugin_init; see hbs.h."))?,
-                arguments,
-            ))
+            let fault = || bad_input!("the plugin {name} does not export hbs_plugin_init; see hbs.h.");
+            Ok((entry.ok_or_else(fault)?, arguments))
         };
         let (entry, arguments) = comm.agree(find())?;
         // SAFETY: our communicator is live; zero is valid for every field; and the plugin keeps the header's contract.
         unsafe {
             let theirs = Comm::from_raw(comm.raw().expect("plugins run with MPI"))?;
-            let mut described: hbs_operator = std::mem::zeroed();
-            let status = as_host(|| entry(theirs.raw().expect("just duplicated"), arguments.as_ptr(), &mut described));
-            let failure = Error::Operator(format!(
-                "the plugin {name} failed to start, with status {status} on process {}.",
-                comm.process()
-            ));
+            // A plugin that was compiled with the header of another release may write a longer structure.
+            let mut room: [hbs_operator; 2] = std::mem::zeroed();
+            let status =
+                as_host(|| entry(theirs.raw().expect("just duplicated"), arguments.as_ptr(), room.as_mut_ptr()));
+            let described = room[0];
+            let how = format!("with status {status} on process {}", comm.process());
+            let failure = Error::Operator(format!("the plugin {name} failed to start, {how}."));
             comm.agree(if status == 0 { Ok(()) } else { Err(failure) })?;
             let (own, points) = described.geometry(comm, 1)?;
             let (layout, route) = (own.unlabelled(), Route::new(&own, &own.unlabelled())?);
@@ -65,12 +61,12 @@ impl Plugin {
         self.described.scalar == HBS_COMPLEX
     }
 
-    pub fn symmetry(&self) -> crate::symmetry::Symmetry {
+    pub fn symmetry(&self) -> Symmetry {
         self.described.symmetry()
     }
 
     /// `T` must be the plugin's scalar. Collective.
-    pub fn operator<T: Number>(self: &Rc<Self>) -> Result<AnyOperator<'static, T>> {
+    pub fn operator<T: Scalar>(self: &Rc<Self>) -> Result<AnyOperator<'static, T>> {
         assert_eq!(T::COMPLEX, self.is_complex(), "the plugin's scalar");
         // SAFETY: the result keeps the plugin alive.
         let operator = Relaid::new(unsafe { self.described.wrap::<T>(&self.own) }?, &self.layout)?;
@@ -92,20 +88,6 @@ struct Plugged<T> {
     _plugin: Rc<Plugin>,
 }
 
-impl<T: Number> Operator<T> for Plugged<T> {
-    fn layout(&self) -> &Layout {
-        self.operator.layout()
-    }
-
-    fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
-        self.operator.multiply(mode, x, y)
-    }
-
-    fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
-        self.operator.fill_entries(requests)
-    }
-
-    fn batch(&self) -> usize {
-        self.operator.batch()
-    }
+impl<T: Scalar> Operator<T> for Plugged<T> {
+    pass_on!(self => self.operator; layout, multiply, fill_entries, batch);
 }

@@ -1,15 +1,13 @@
 //! The paper's Algorithm 1, for A and A*, on blocks of vectors.
 
-use faer::{Mat, MatMut, MatRef, reborrow::*};
-
 use super::{Hbs, Matrix};
-use crate::comm::Partition;
-use crate::dense::{Block, add_product, copy, fetch_early, product, set_product};
-use crate::operator::{InOrder, Request, fill_each, no_entries};
-use crate::symmetry::Symmetry;
-use crate::{Layout, Mode, Number, Operator, Result};
+use crate::Operator;
+use crate::operator::{InOrder, Request, fill_each, no_entries, pass_on};
+use crate::prelude::*;
 
-impl<T: Number> Operator<T> for Matrix<T> {
+impl<T: Scalar> Operator<T> for Matrix<T> {
+    pass_on!(self => self.frame; ordering);
+
     fn layout(&self) -> &Layout {
         &self.frame.layout
     }
@@ -18,7 +16,7 @@ impl<T: Number> Operator<T> for Matrix<T> {
     fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
         self.frame.layout.check_blocks(x, y.shape())?;
         self.frame.route.through(x, y, |x, y| {
-            self.form.in_order().multiply_in_order(mode, x, y);
+            self.form.multiply_in_order(mode, x, y);
             Ok(())
         })
     }
@@ -30,10 +28,6 @@ impl<T: Number> Operator<T> for Matrix<T> {
             Ok(())
         })
     }
-
-    fn ordering(&self) -> Option<Mat<f64>> {
-        self.frame.ordering()
-    }
 }
 
 /// What a parent keeps between the sweeps.
@@ -44,13 +38,13 @@ pub(super) struct Gathered<T> {
     split: usize,
 }
 
-impl<T: Number> Default for Gathered<T> {
+impl<T: Scalar> Default for Gathered<T> {
     fn default() -> Self {
         Self { q: Block::default(), split: 0 }
     }
 }
 
-impl<T: Number> InOrder<T> for Hbs<T> {
+impl<T: Scalar> InOrder<T> for Hbs<T> {
     fn partition(&self) -> &Partition {
         &self.partition
     }
@@ -59,6 +53,7 @@ impl<T: Number> InOrder<T> for Hbs<T> {
         self.symmetry
     }
 
+    #[inline(never)]
     fn multiply_in_order(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) {
         let (partition, nodes) = (&self.partition, &self.nodes[..]);
         let mut states = partition.with_rows(partition.states::<Gathered<T>>(), y);
@@ -68,10 +63,8 @@ impl<T: Number> InOrder<T> for Hbs<T> {
             let factors = nodes[partition.slot(node)].fetched();
             if node.is_leaf() {
                 // The next leaf, and the parents before it.
-                nodes[partition.slot(node) + 1..]
-                    .iter()
-                    .take(partition.gap_after(node))
-                    .for_each(|next| fetch_early(next.reads(mode)[0]));
+                let next = nodes[partition.slot(node) + 1..].iter().take(partition.gap_after(node));
+                next.for_each(|next| fetch_early(next.reads(mode)[0]));
             }
             let q = match children {
                 Some([(left, split), (right, _)]) => {

@@ -6,11 +6,11 @@
 use std::sync::Arc;
 
 use super::compact::Blocks;
-use super::{Factors, Form, Hbs, Matrix};
+use super::{Factors, Hbs, Matrix};
 use crate::operator::{Balance, Way};
-use crate::{Number, Result};
+use crate::prelude::*;
 
-impl<T: Number> Hbs<T> {
+impl<T: Scalar> Hbs<T> {
     /// L A R for A, or the way back. It works in place, unless a clone shares the factors. Collective.
     pub fn rescaled(self, balance: &Balance, way: Way) -> Self {
         let (partition, symmetry, mut nodes) = (&self.partition, self.symmetry, Arc::unwrap_or_clone(self.nodes));
@@ -45,17 +45,11 @@ impl<T: Number> Hbs<T> {
     }
 }
 
-impl<T: Number> Matrix<T> {
+impl<T: Scalar> Matrix<T> {
     /// For a new matrix of L A R, with its balance in the order of the tree, if it has one: the same as one of A. Collective.
     pub(crate) fn unbalanced(mut self, balance: Option<Balance>) -> Self {
         let Some(balance) = balance else { return self };
-        self.form = match self.form {
-            Form::Hbs(hbs) => Form::Hbs(hbs.rescaled(&balance, Way::Back)),
-            Form::Strong(mut strong, sketch) => {
-                Arc::get_mut(&mut strong).expect("it is new").unbalance(&balance);
-                Form::Strong(strong, sketch)
-            }
-        };
+        self.form = self.form.unbalanced(&balance);
         self.with_balance(Some(balance))
     }
 
@@ -63,11 +57,5 @@ impl<T: Number> Matrix<T> {
     pub(crate) fn with_balance(mut self, balance: Option<Balance>) -> Self {
         (self.report.balanced, self.norms) = (balance.is_some(), Arc::default());
         Self { balance, ..self }
-    }
-
-    /// L A R again, for an HBS matrix that has a balance. Collective.
-    pub(super) fn balanced(&self) -> Option<Self> {
-        let (Form::Hbs(hbs), Some(balance)) = (&self.form, &self.balance) else { return None };
-        Some(Self { form: Form::Hbs(hbs.clone().rescaled(balance, Way::There)), ..self.clone() }.with_balance(None))
     }
 }

@@ -2,13 +2,8 @@
 
 use std::sync::Arc;
 
-use faer::reborrow::*;
-use serde::{Deserialize, Serialize};
-
 use super::{Factors, Hbs, Scratch, Spool};
-use crate::dense::{Block, Factor, copy, orthonormal_rows, product, set_product};
-use crate::symmetry::Symmetry;
-use crate::{Number, Result};
+use crate::prelude::*;
 
 /// A node that keeps more than this share of its rows stores less by leaving the work to its parent. The
 /// counts of floats cross at 0.5 if the parent has the same rank, and at 0.55 if it has √2 times that.
@@ -17,7 +12,7 @@ const WORTH_STORING: f64 = 0.55;
 /// What a node's change means for its parent.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-struct Change<T: Number> {
+struct Change<T: Scalar> {
     /// For each side, the old basis in the coordinates of the new one.
     coordinates: Vec<Block<T>>,
     /// D, if the node has given it up.
@@ -30,15 +25,13 @@ pub(super) struct Blocks<T> {
     pub d: Block<T>,
 }
 
-impl<T: Number> Blocks<T> {
+impl<T: Scalar> Blocks<T> {
     pub fn of(factors: &Factors<T>, symmetry: Symmetry) -> Self {
         let factors = factors.fetched();
         let factors = factors.explicit();
         let bases = [factors.u().into(), Factor::adjoint(factors.vh())];
-        Self {
-            bases: bases[..symmetry.sides()].iter().map(|&basis| Block::copied(basis)).collect(),
-            d: Block::copied(factors.d()),
-        }
+        let bases = bases[..symmetry.sides()].iter().map(|&basis| Block::copied(basis)).collect();
+        Self { bases, d: Block::copied(factors.d()) }
     }
 
     pub fn into_factors(mut self, symmetry: Symmetry) -> Factors<T> {
@@ -74,8 +67,9 @@ impl<T: Number> Blocks<T> {
     }
 }
 
-impl<T: Number> Hbs<T> {
+impl<T: Scalar> Hbs<T> {
     /// Works in place, unless a clone shares the factors. Collective.
+    #[inline(never)]
     pub fn compacted(self, scratch: Option<&Arc<Scratch>>) -> Result<Self> {
         let (symmetry, spool) = (self.symmetry, scratch.map(Spool::new));
         let mut nodes = Arc::unwrap_or_clone(self.nodes);

@@ -3,20 +3,13 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use faer::{Mat, MatMut, reborrow::*};
-use serde::{Deserialize, Serialize};
-
-use super::{Form, Hbs, Matrix};
-use crate::comm::Route;
-use crate::dense::{Block, add_product, copy, product};
-use crate::error::require;
-use crate::symmetry::Symmetry;
-use crate::{Layout, Number, Result};
+use super::{Hbs, Matrix};
+use crate::prelude::*;
 
 /// The wanted columns that lie in a node.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-struct Columns<T: Number> {
+struct Columns<T: Scalar> {
     /// Their places in the result, and their unit vectors in the node's coordinates.
     places: Vec<usize>,
     q: Block<T>,
@@ -24,22 +17,10 @@ struct Columns<T: Number> {
     row_rank: usize,
 }
 
-impl<T: Number> Matrix<T> {
-    /// Like [`Matrix::try_diagonal`]. Of a strong factorization it takes N products, and so O(N²) time. Collective.
-    ///
-    /// # Panics
-    /// If MPI has been finalized.
-    pub fn diagonal(&self) -> Vec<T> {
-        let diagonal = match &self.form {
-            Form::Hbs(_) => self.try_diagonal(),
-            Form::Strong(..) => self.diagonal_from_products(),
-        };
-        diagonal.unwrap_or_else(|error| panic!("{error}"))
-    }
-
+impl<T: Scalar> Matrix<T> {
     /// This process's rows of the diagonal, in O(N). A strong factorization refuses. Collective.
     #[inline(never)]
-    pub fn try_diagonal(&self) -> Result<Vec<T>> {
+    pub fn diagonal(&self) -> Result<Vec<T>> {
         let ordered = self.diagonal_in_order()?;
         let mut diagonal = Block::zeros(self.frame.layout.rows(), 1);
         self.frame.route.backward(ordered.view(), diagonal.view_mut());
@@ -96,11 +77,11 @@ impl<T: Number> Matrix<T> {
         let asked = xxhash_rust::xxh3::xxh3_64(bytemuck::cast_slice(&[&[rows.len()], rows, cols].concat()));
         require!(comm.same(asked), "the processes asked for different entries; all must pass the same indices.");
         let stray = rows.iter().chain(cols).find(|&&index| index >= size);
-        require!(
-            stray.is_none(),
-            "index {} is out of range: the matrix has size {size}, and indices count from 0.",
-            stray.unwrap_or(&0)
-        );
+        if let Some(index) = stray {
+            return Err(bad_input!(
+                "index {index} is out of range: the matrix has size {size}, and indices count from 0."
+            ));
+        }
         let bytes = 4.0 * size_of::<T>() as f64 * rows.len().div_ceil(comm.processes()) as f64 * cols.len() as f64;
         comm.check_memory(bytes, "this block of entries", "Ask for fewer at a time.")?;
         let mut block = self.block(hbs, rows, cols)?;

@@ -1,31 +1,26 @@
 //! How far a matrix is from its operator.
 
-use super::{Form, Matrix};
+use super::Matrix;
 use crate::accuracy::{Accuracy, Distance, NO_DIGIT};
 use crate::operator::{Balanced, InOrder, ROUGH_STEPS};
 use crate::options::{CHECK, TOL};
-use crate::scalar::ratio;
-use crate::symmetry::Symmetry;
-use crate::{Error, Number, Operator, Result, Shortfall, Warning, WarningKind, relative_error};
+use crate::prelude::*;
+use crate::{Operator, Shortfall, Warning, WarningKind, relative_error};
 
-impl<T: Number> Matrix<T> {
+impl<T: Scalar> Matrix<T> {
     pub(crate) fn accuracy(&self) -> &Accuracy {
         &self.accuracy
     }
 
     /// Also shows it in the report, with the warnings that follow from it. Collective.
     pub(crate) fn set_accuracy(&mut self, accuracy: Accuracy) {
-        let (size, is_hbs) = (self.size(), matches!(self.form, Form::Hbs(_)));
+        let (size, (kind, warning)) = (self.size(), self.form.warning(&accuracy, self.frame.coincidence()));
         let floats = (self.form.extent().scalars * T::FLOATS) as f64 / size as f64;
-        let has_fixed_rank = accuracy.distance.is_none() || (!is_hbs && accuracy.verdict.is_none());
-        let is_skeleton = matches!(&self.form, Form::Strong(strong, _) if strong.is_skeleton);
+        let has_fixed_rank =
+            accuracy.distance.is_none() || (self.own_factors().is_some() && accuracy.verdict.is_none());
         let report = &mut self.report;
         report.show_accuracy(&accuracy);
-        report.set_warning(
-            WarningKind::PoorInverse,
-            Warning::poor_inverse(&accuracy, is_skeleton, self.frame.coincidence()),
-        );
-        report.set_warning(WarningKind::LargeResidual, Warning::large_residual(&accuracy).filter(|_| is_hbs));
+        report.set_warning(kind, warning);
         let larger = Warning::larger_than_dense(size, floats, T::FLOATS, has_fixed_rank);
         report.set_warning(WarningKind::LargerThanDense, larger);
         self.accuracy = accuracy;
@@ -38,7 +33,7 @@ impl<T: Number> Matrix<T> {
 
     /// ‖L A R‖₂ from below, and an estimate of the Frobenius norm over that. Collective.
     pub(crate) fn norms(&self) -> [f64; 2] {
-        let balanced = (self.form.in_order(), self.balance.as_ref());
+        let balanced = (&*self.form as &dyn InOrder<T>, self.balance.as_ref());
         if let Some(&norms) = self.norms.get() {
             return norms;
         }
@@ -51,7 +46,7 @@ impl<T: Number> Matrix<T> {
     pub(crate) fn distance(&self) -> Distance {
         let balanced = self.balanced_distance();
         // No scale is below 1, so the error of A is at most that of L A R.
-        let plain = || Distance::Estimated(balanced.likely() * ratio(self.norms()[0], self.form.in_order().norm()));
+        let plain = || Distance::Estimated(balanced.likely() * ratio(self.norms()[0], self.form.norm()));
         if self.balance.is_some() { plain() } else { balanced }
     }
 
@@ -85,14 +80,7 @@ impl<T: Number> Matrix<T> {
 
     /// What the error is taken to be below, given that distance.
     pub(crate) fn ceiling(&self, distance: Distance) -> f64 {
-        // A node of rank r fits all of its samples but for an r × r block of D, which both sides give. Of one side
-        // alone, only the block's asymmetry is left. A root without children has all its spare columns.
-        let freedom = match (&self.form, self.symmetry()) {
-            (Form::Hbs(hbs), Symmetry::General) if hbs.extent.max_rank > 0 => hbs.extent.max_rank.pow(2),
-            (Form::Hbs(hbs), _) if hbs.extent.max_rank > 0 => hbs.extent.max_rank * (hbs.extent.max_rank - 1) / 2,
-            _ => self.size(),
-        };
-        self.accuracy.ceiling(distance, freedom)
+        self.accuracy.ceiling(distance, self.form.freedom().unwrap_or(self.size()))
     }
 
     /// Measures [`relative_error`] against the operator, with 80 products, and puts it in the report. A tolerance

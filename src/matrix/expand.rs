@@ -1,17 +1,13 @@
 //! The whole matrix as a dense one.
 
-use faer::{Mat, MatMut, reborrow::*};
-
 use super::Matrix;
-use crate::dense::{Block, copy};
-use crate::error::require;
-use crate::symmetry::Symmetry;
-use crate::{Number, Operator, Result};
+use crate::Operator;
+use crate::prelude::*;
 
 /// The unit vectors of one product: enough for the full speed, and little memory beside the result.
 const PANEL: usize = 64;
 
-impl<T: Number> Matrix<T> {
+impl<T: Scalar> Matrix<T> {
     /// All entries, on every process. A size that would not fit in memory is refused. Collective.
     pub fn to_dense(&self) -> Result<Mat<T>> {
         self.check_dense()?;
@@ -27,35 +23,18 @@ impl<T: Number> Matrix<T> {
         self.apply(units.view(), panel.view_mut()).map(|()| panel)
     }
 
-    /// Collective.
-    pub(super) fn diagonal_from_products(&self) -> Result<Vec<T>> {
-        let own: Vec<usize> = (0..self.layout().rows()).map(|row| self.layout().index(row)).collect();
-        let mut diagonal = vec![T::ZERO; own.len()];
-        for start in (0..self.size()).step_by(PANEL) {
-            let panel = self.panel(&own, start)?;
-            let within = own.iter().enumerate().filter(|(_, index)| (start..start + PANEL).contains(index));
-            within.for_each(|(row, index)| diagonal[row] = panel.col(index - start)[row]);
-        }
-        Ok(diagonal)
-    }
-
     /// Whether each process has the memory for all entries. Collective.
-    #[doc(hidden)]
     pub fn check_dense(&self) -> Result<()> {
         let bytes = size_of::<T>() as f64 * self.size() as f64 * (self.size() + 8 * PANEL) as f64;
         self.comm().check_memory(bytes, "the dense matrix", "Use products, or ask for a block of entries.")
     }
 
     /// Like [`Matrix::to_dense`], into the caller's memory. Collective.
-    #[doc(hidden)]
     #[inline(never)]
     pub fn write_dense(&self, mut dense: MatMut<'_, T>) -> Result<()> {
         let (layout, comm, size) = (&self.frame.layout, self.comm(), self.size());
         comm.check_usable()?;
-        require!(
-            comm.reduce(dense.shape() == (size, size), |a, b| a && b),
-            "the dense matrix must be {size} x {size}."
-        );
+        require!(comm.all(dense.shape() == (size, size)), "the dense matrix must be {size} x {size}.");
         let own: Vec<usize> = (0..layout.rows()).map(|row| layout.index(row)).collect();
         let indices = comm.gather(own.clone()).concat();
         for start in (0..size).step_by(PANEL) {

@@ -2,14 +2,10 @@
 
 use std::borrow::Cow;
 
-use faer::{MatMut, MatRef};
-use serde::{Deserialize, Serialize};
+use std::sync::Arc;
 
-use super::spool::Parked;
-use crate::dense::{Block, Factor, copy, storage_for};
-use crate::error::require;
-use crate::symmetry::Symmetry;
-use crate::{Mode, Number, Result};
+use super::spool::{Parked, Spool};
+use crate::prelude::*;
 
 /// The sizes of a node's blocks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -82,21 +78,34 @@ impl<T> Default for Factors<T> {
     }
 }
 
-impl<T: Number> Factors<T> {
+impl<T: Scalar> Factors<T> {
     /// U has the rows of D, and V has a row for each column of D. At the root both have no columns.
     pub fn new(u: MatRef<'_, T>, v: MatRef<'_, T>, d: MatRef<'_, T>) -> Result<Self> {
         let (rows, cols) = d.shape();
-        require!(
-            u.nrows() == rows && v.nrows() == cols,
-            "U has {} rows and V has {}, but D is {rows} x {cols}.",
-            u.nrows(),
-            v.nrows()
-        );
+        let (of_u, of_v) = (u.nrows(), v.nrows());
+        require!((of_u, of_v) == (rows, cols), "U has {of_u} rows and V has {of_v}, but D is {rows} x {cols}.");
         Ok(Self::from_parts(Symmetry::General, u.into(), Factor::adjoint(v), d))
     }
 
     pub(crate) fn with_data(shape: Shape, data: Vec<T>) -> Self {
         Self { shape, data, parked: None }
+    }
+
+    /// The same node with its data in the spool, if there is one.
+    pub(crate) fn parked_in(self, spool: Option<&Arc<Spool>>) -> Self {
+        let Some(spool) = spool.filter(|_| !self.data.is_empty()) else { return self };
+        Self { shape: self.shape, data: Vec::new(), parked: Some(spool.park(bytemuck::cast_slice(&self.data))) }
+    }
+
+    /// The same node with its data in memory.
+    #[inline]
+    pub(crate) fn fetched(&self) -> Cow<'_, Self> {
+        let Some(parked) = &self.parked else { return Cow::Borrowed(self) };
+        let mut data = vec![T::ZERO; self.shape.scalars()];
+        if parked.fetch(0, &mut data).is_err() {
+            data.fill(T::ZERO);
+        }
+        Cow::Owned(Self::with_data(self.shape, data))
     }
 
     /// V* is stored only where the symmetry does not give it.
@@ -133,12 +142,8 @@ impl<T: Number> Factors<T> {
             return Cow::Borrowed(self);
         }
         let Shape { rows, cols, .. } = self.shape;
-        Cow::Owned(Self::from_parts(
-            Symmetry::General,
-            (&Block::identity(rows)).into(),
-            (&Block::identity(cols)).into(),
-            Block::zeros(rows, cols).view(),
-        ))
+        let [u, vh] = [rows, cols].map(Block::identity);
+        Cow::Owned(Self::from_parts(Symmetry::General, (&u).into(), (&vh).into(), Block::zeros(rows, cols).view()))
     }
 
     #[inline]

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use super::{Factors, Shape};
-use crate::comm::Partition;
-use crate::error::require;
-use crate::symmetry::Symmetry;
-use crate::{Comm, Node, Number, Result, c64};
+use super::factors::{Factors, Shape};
+use super::representation::{Extent, Form, Loss, Representation};
+use super::spool::Scratch;
+use crate::accuracy::Accuracy;
+use crate::operator::{Balance, Way};
+use crate::prelude::*;
 
 /// Its vectors are in the order of the tree. Clones share the factors.
 #[derive(Clone)]
@@ -18,23 +19,7 @@ pub(crate) struct Hbs<T> {
     pub extent: Extent,
 }
 
-/// How much a matrix stores, on all processes together.
-#[derive(Clone, Copy)]
-pub(crate) struct Extent {
-    pub scalars: usize,
-    pub max_rank: usize,
-}
-
-impl Extent {
-    /// From the scalars and the rank of each of this process's nodes. Collective.
-    pub fn of(comm: &Comm, nodes: impl Iterator<Item = (usize, usize)>) -> Self {
-        let add = |a: (usize, usize), b: (usize, usize)| (a.0 + b.0, a.1.max(b.1));
-        let (scalars, max_rank) = comm.reduce(nodes.fold((0, 0), add), add);
-        Self { scalars, max_rank }
-    }
-}
-
-impl<T: Number> Hbs<T> {
+impl<T: Scalar> Hbs<T> {
     /// Collective.
     pub fn new(partition: &Partition, symmetry: Symmetry, nodes: Vec<Factors<T>>) -> Self {
         let sizes = nodes.iter().map(|Factors { shape, .. }| (shape.scalars(), shape.row_rank.max(shape.col_rank)));
@@ -75,8 +60,38 @@ impl<T: Number> Hbs<T> {
     }
 }
 
+impl<T: Scalar> Representation<T> for Hbs<T> {
+    fn extent(&self) -> Extent {
+        self.extent
+    }
+
+    fn to_complex(&self) -> Form<c64> {
+        Arc::new(Hbs::to_complex(self))
+    }
+
+    fn unbalanced(self: Arc<Self>, balance: &Balance) -> Form<T> {
+        Arc::new(Arc::unwrap_or_clone(self).rescaled(balance, Way::Back))
+    }
+
+    fn truncated(&self, allowance: f64, scratch: Option<&Arc<Scratch>>) -> Result<Option<(Form<T>, Loss)>> {
+        let (lower, loss) = self.clone().within(allowance, scratch)?;
+        Ok(Some((Arc::new(lower), loss)))
+    }
+
+    /// A node of rank r fits all of its samples but for an r × r block of D, which both sides give. Of one side alone, only
+    /// the block's asymmetry is left. A root without children has all its spare columns.
+    fn freedom(&self) -> Option<usize> {
+        let rank = Some(self.extent.max_rank).filter(|&rank| rank > 0)?;
+        Some(if self.symmetry == Symmetry::General { rank * rank } else { rank * (rank - 1) / 2 })
+    }
+
+    fn advise(&self, accuracy: &mut Accuracy, points: MatRef<'_, f64>) {
+        self.advise_on_surfaces(accuracy, points);
+    }
+}
+
 /// Checks that each node's blocks fit its children's. Collective.
-pub(crate) fn check_shapes<T: Number>(partition: &Partition, nodes: &[Factors<T>]) -> Result<()> {
+pub(crate) fn check_shapes<T: Scalar>(partition: &Partition, nodes: &[Factors<T>]) -> Result<()> {
     let step = |node: &Node, (): &mut (), children: Option<[(usize, usize); 2]>| {
         let Shape { rows, cols, row_rank, col_rank, .. } = nodes[partition.slot(node)].shape;
         let fits = children.map_or((node.len, node.len), |[left, right]| (left.0 + right.0, left.1 + right.1));

@@ -1,5 +1,6 @@
-//! The compressed matrix. Callers see one type, [`Matrix`], which holds either an [`Hbs`] or a [`Strong`].
+//! The compressed matrix. Callers see one type, [`Matrix`], which holds a [`Representation`] such as [`Hbs`].
 
+mod advice;
 mod apply;
 mod balance;
 mod compact;
@@ -7,28 +8,27 @@ mod entries;
 mod error;
 mod expand;
 mod factors;
-mod frame;
 mod hbs;
+mod representation;
 mod spool;
 mod trace;
 mod truncate;
 
+use std::any::Any;
 use std::sync::{Arc, OnceLock};
+
+use crate::Report;
+use crate::accuracy::Accuracy;
+use crate::geometry::Frame;
+use crate::operator::Balance;
+use crate::options::STRONG;
+use crate::prelude::*;
 
 pub use factors::Factors;
 pub(crate) use factors::{Kind, Shape};
-pub(crate) use frame::Frame;
-pub(crate) use hbs::{Extent, Hbs, check_shapes};
+pub(crate) use hbs::{Hbs, check_shapes};
+pub(crate) use representation::{Extent, Factored, Figures, Form, Representation, Root, Solving};
 pub(crate) use spool::{Scratch, Spool};
-
-use crate::accuracy::Accuracy;
-use crate::comm::Partition;
-use crate::error::bad_input;
-use crate::operator::{Balance, InOrder};
-use crate::options::STRONG;
-use crate::strong::{Atlas, Strong};
-use crate::symmetry::Symmetry;
-use crate::{Comm, Layout, Node, Number, Report, Result, Tree, c64};
 
 /// An HBS matrix or a strong factorization, spread over processes. It is an [`Operator`](crate::Operator), and clones share its factors.
 #[derive(Clone)]
@@ -43,17 +43,10 @@ pub struct Matrix<T> {
     norms: Arc<OnceLock<[f64; 2]>>,
     accuracy: Accuracy,
     report: Report,
-    /// The points of a strong factorization from entries, for another shift. A file does not have them.
-    pub(crate) atlas: Option<Arc<Atlas>>,
+    /// The file from which a strong factorization takes shifts.
+    pub(crate) sketch: Option<KeptSketch>,
     /// The entries of a built-in problem.
     pub(crate) kernel: Option<Kernel<T>>,
-}
-
-#[derive(Clone)]
-pub(crate) enum Form<T> {
-    Hbs(Hbs<T>),
-    /// With the sketch from which it takes shifts, if that is in a file.
-    Strong(Arc<Strong<T>>, Option<KeptSketch>),
 }
 
 /// How a strong factorization came from a file.
@@ -68,29 +61,9 @@ pub(crate) struct KeptSketch {
 }
 
 /// Fills the block with these rows and columns.
-type Kernel<T> = Arc<dyn Fn(&[usize], &[usize], faer::MatMut<'_, T>) + Send + Sync>;
+type Kernel<T> = Arc<dyn Fn(&[usize], &[usize], MatMut<'_, T>) + Send + Sync>;
 
-impl<T: Number> Form<T> {
-    pub fn in_order(&self) -> &dyn InOrder<T> {
-        match self {
-            Self::Hbs(hbs) => hbs,
-            Self::Strong(strong, _) => &**strong,
-        }
-    }
-
-    /// For a strong factorization it is collective.
-    pub fn extent(&self) -> Extent {
-        match self {
-            Self::Hbs(hbs) => hbs.extent,
-            Self::Strong(strong, _) => {
-                let scalars = strong.steps.iter().map(|step| (step.shape.scalars(strong.summary.symmetry), 0));
-                Extent { max_rank: strong.ranks()[1], ..Extent::of(&strong.partition.comm, scalars) }
-            }
-        }
-    }
-}
-
-impl<T: Number> Matrix<T> {
+impl<T: Scalar> Matrix<T> {
     /// Builds a matrix from given factors. `factors` is called for this process's nodes. Collective.
     pub fn from_factors(comm: &Comm, tree: Tree, factors: impl FnMut(Node) -> Result<Factors<T>>) -> Result<Self> {
         Layout::check_size(tree.size())?;
@@ -102,13 +75,8 @@ impl<T: Number> Matrix<T> {
 
     /// A matrix that is its own operator, for vectors in the order of the tree. Collective.
     pub(crate) fn exact(hbs: Hbs<T>) -> Result<Self> {
-        Ok(Self::restored(
-            Frame::plain(hbs.partition.clone())?,
-            Form::Hbs(hbs),
-            false,
-            Accuracy::default(),
-            Report::default(),
-        ))
+        let frame = Frame::plain(hbs.partition.clone())?;
+        Ok(Self::restored(frame, Arc::new(hbs), false, Accuracy::default(), Report::default()))
     }
 
     /// Completes the report of a run with what its result is, and how good. Collective.
@@ -126,14 +94,14 @@ impl<T: Number> Matrix<T> {
         accuracy: Accuracy,
         report: Report,
     ) -> Self {
-        let (tree, symmetry, extent) = (frame.partition.tree(), form.in_order().symmetry(), form.extent());
+        let (tree, symmetry, extent) = (frame.partition.tree(), form.symmetry(), form.extent());
         let is_symmetric = is_symmetric || symmetry.has_equal_transpose(T::COMPLEX);
         let report = Report {
             size: tree.size(),
             scalar: T::NAME.into(),
             hermitian: symmetry == Symmetry::Hermitian,
             symmetric: is_symmetric,
-            strong: matches!(form, Form::Strong(..)),
+            strong: form.clone().factors().is_some(),
             max_rank: extent.max_rank,
             leaf_size: tree.leaf_size(),
             levels: tree.depth(),
@@ -142,47 +110,39 @@ impl<T: Number> Matrix<T> {
             lacks_diagonal: frame.lacks_diagonal,
             ..report
         };
-        Self {
-            frame,
-            form,
-            is_symmetric,
-            balance: None,
-            norms: Arc::default(),
-            accuracy,
-            report,
-            atlas: None,
-            kernel: None,
-        }
+        let norms = Arc::default();
+        Self { frame, form, is_symmetric, balance: None, norms, accuracy, report, sketch: None, kernel: None }
     }
 
     /// The HBS matrix, which `what` needs. This is the one place that refuses a strong factorization.
     pub(crate) fn hbs(&self, what: &str) -> Result<&Hbs<T>> {
-        match &self.form {
-            Form::Hbs(hbs) => Ok(hbs),
-            Form::Strong(..) => Err(bad_input!(
+        (&*self.form as &dyn Any).downcast_ref().ok_or_else(|| {
+            bad_input!(
                 "{what} is not possible with a strong factorization, which only applies, solves and gives its determinant. \
                  Compress without {STRONG}."
-            )),
-        }
+            )
+        })
     }
 
-    /// Has a strong factorization remember where its sketch is. An HBS matrix has no use for that.
+    /// As [`Representation::factors`].
+    pub(crate) fn own_factors(&self) -> Option<Factored<T>> {
+        self.form.clone().factors()
+    }
+
+    /// Has it remember where its sketch is.
     pub(crate) fn keep_sketch(&mut self, sketch: Option<KeptSketch>) {
-        if let Form::Strong(_, kept) = &mut self.form {
-            self.report.sketch = sketch.as_ref().map(|sketch| sketch.path.clone());
-            self.report.sketch_shift = sketch.as_ref().map(|sketch| [sketch.shift.re, sketch.shift.im]);
-            *kept = sketch;
-        }
+        self.report.sketch = sketch.as_ref().map(|sketch| sketch.path.clone());
+        self.report.sketch_shift = sketch.as_ref().map(|sketch| [sketch.shift.re, sketch.shift.im]);
+        self.sketch = sketch;
     }
 
     /// Says whether the operator is a singular kernel without a diagonal. A user who means zeros there has given one.
-    #[doc(hidden)]
-    pub fn set_lacks_diagonal(&mut self, lacks: bool) {
+    pub(crate) fn set_lacks_diagonal(&mut self, lacks: bool) {
         (self.frame.lacks_diagonal, self.report.lacks_diagonal) = (lacks, lacks);
     }
 
     pub(crate) fn symmetry(&self) -> Symmetry {
-        self.form.in_order().symmetry()
+        self.form.symmetry()
     }
 
     /// N.
@@ -220,12 +180,8 @@ impl<T: Number> Matrix<T> {
 
     /// A complex copy, as a complex shift needs. For a strong factorization it is collective.
     pub fn to_complex(&self) -> Matrix<c64> {
-        let form = match &self.form {
-            Form::Hbs(hbs) => Form::Hbs(hbs.to_complex()),
-            Form::Strong(strong, sketch) => Form::Strong(Arc::new(strong.to_complex()), sketch.clone()),
-        };
-        let copy =
-            Matrix::restored(self.frame.clone(), form, self.is_symmetric, self.accuracy.clone(), self.report.clone());
-        Matrix { balance: self.balance.clone(), norms: self.norms.clone(), atlas: self.atlas.clone(), ..copy }
+        let (frame, form) = (self.frame.clone(), self.form.to_complex());
+        let copy = Matrix::restored(frame, form, self.is_symmetric, self.accuracy.clone(), self.report.clone());
+        Matrix { balance: self.balance.clone(), norms: self.norms.clone(), sketch: self.sketch.clone(), ..copy }
     }
 }

@@ -3,10 +3,11 @@
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
-use crate::{Error, Factors, Number, Result};
+use crate::prelude::*;
 
 /// Where spools lie, and how they have fared. A sweep goes on with zeros after a failure, so whoever
 /// owns this must call [`Scratch::check`] before it trusts a result.
@@ -63,35 +64,19 @@ impl Spool {
         let file = scratch.attempt(|| tempfile::tempfile_in(&scratch.folder));
         Arc::new(Self { file, end: 0.into(), scratch: scratch.clone() })
     }
+
+    pub fn park(self: &Arc<Self>, bytes: &[u8]) -> Parked {
+        let offset = self.end.fetch_add(bytes.len() as u64, Relaxed);
+        self.file.as_ref().and_then(|file| self.scratch.attempt(|| file.write_all_at(bytes, offset)));
+        Parked { spool: self.clone(), offset }
+    }
 }
 
 impl Parked {
     /// Fills `to` with the node's data, from scalar number `skip` on.
-    pub fn fetch<T: Number>(&self, skip: usize, to: &mut [T]) -> Result<()> {
+    pub fn fetch<T: Scalar>(&self, skip: usize, to: &mut [T]) -> Result<()> {
         let (Spool { file, scratch, .. }, offset) = (&*self.spool, self.offset + (skip * size_of::<T>()) as u64);
         file.as_ref().and_then(|file| scratch.attempt(|| file.read_exact_at(bytemuck::cast_slice_mut(to), offset)));
         scratch.check()
-    }
-}
-
-impl<T: Number> Factors<T> {
-    /// The same node with its data in the spool, if there is one.
-    pub(crate) fn parked_in(self, spool: Option<&Arc<Spool>>) -> Self {
-        let Some(spool) = spool.filter(|_| !self.data.is_empty()) else { return self };
-        let (bytes, scratch) = (bytemuck::cast_slice::<T, u8>(&self.data), &spool.scratch);
-        let offset = spool.end.fetch_add(bytes.len() as u64, Relaxed);
-        spool.file.as_ref().and_then(|file| scratch.attempt(|| file.write_all_at(bytes, offset)));
-        Self { shape: self.shape, data: Vec::new(), parked: Some(Parked { spool: spool.clone(), offset }) }
-    }
-
-    /// The same node with its data in memory.
-    #[inline]
-    pub(crate) fn fetched(&self) -> std::borrow::Cow<'_, Self> {
-        let Some(parked) = &self.parked else { return std::borrow::Cow::Borrowed(self) };
-        let mut data = vec![T::ZERO; self.shape.scalars()];
-        if parked.fetch(0, &mut data).is_err() {
-            data.fill(T::ZERO);
-        }
-        std::borrow::Cow::Owned(Self::with_data(self.shape, data))
     }
 }

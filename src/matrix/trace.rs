@@ -3,28 +3,25 @@
 //! Below a level, tr(X B) = tr(X' G B' H) + tr(X' F) + tr(B' K) + c, where X' and B' are what that level has left of the two
 //! matrices, and G, H, F and K have a block for each of its nodes. At the leaves G = H = I and F = K = 0.
 
-use serde::{Deserialize, Serialize};
-
 use super::Hbs;
-use crate::Number;
-use crate::dense::{Block, Factor, add_product, product};
+use crate::prelude::*;
 
 /// A node's blocks: G and H, F and K, and its part of c.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-struct Terms<T: Number> {
+struct Terms<T: Scalar> {
     links: [Block<T>; 2],
     weights: [Block<T>; 2],
     sum: T,
 }
 
 /// tr(A B).
-fn trace_of<T: Number>(a: faer::MatRef<'_, T>, b: &Block<T>) -> T {
+fn trace_of<T: Scalar>(a: MatRef<'_, T>, b: &Block<T>) -> T {
     let dot = |j: usize| a.row(j).iter().zip(b.col(j)).fold(T::ZERO, |sum, (&a, &b)| sum + a * b);
     (0..b.cols()).fold(T::ZERO, |sum, j| sum + dot(j))
 }
 
-impl<T: Number> Hbs<T> {
+impl<T: Scalar> Hbs<T> {
     /// tr(X B), for this X and a B on the same tree. Collective.
     pub fn trace_with(&self, other: &Self) -> T {
         let partition = &self.partition;

@@ -6,20 +6,15 @@
 
 use std::sync::Arc;
 
-use faer::MatRef;
-use serde::{Deserialize, Serialize};
-
 use super::compact::Blocks;
-use super::{Factors, Form, Hbs, Matrix, Scratch, Spool};
-use crate::accuracy::{Accuracy, Distance, Residual};
-use crate::dense::{Block, Factor, Spectrum, add_product, copy, frobenius, product, set_product};
-use crate::error::require;
-use crate::operator::{InOrder, Lanczos};
+use super::representation::Loss;
+use super::{Factors, Hbs, Matrix, Scratch, Spool};
+use crate::Shortfall;
+use crate::accuracy::Accuracy;
+use crate::operator::{InOrder, Lanczos, Way};
 use crate::options::{CHECK, TOL, check_tolerance};
+use crate::prelude::*;
 use crate::report::Clock;
-use crate::scalar::ratio;
-use crate::symmetry::Symmetry;
-use crate::{Number, Result, Shortfall};
 
 /// Thresholds that are tried before the matrix is left as it is.
 const ATTEMPTS: usize = 3;
@@ -33,7 +28,7 @@ const AIMING_STEPS: usize = 6;
 /// What a parent hands to a child.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-struct Inherited<T: Number> {
+struct Inherited<T: Scalar> {
     /// The child's diagonal block of the parent's D.
     diagonal: Block<T>,
     /// For each side, the adjoint of the combinations of its basis that remain, and their weights.
@@ -49,24 +44,7 @@ struct State {
     dropped: f64,
 }
 
-/// How far a truncated matrix is from the original.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Loss {
-    /// An upper bound in the 2-norm.
-    pub absolute: f64,
-    /// Relative, in the Frobenius norm.
-    pub residual: f64,
-}
-
-impl Loss {
-    /// The errors after it, of a matrix with this norm that was so far from its operator.
-    pub fn added_to(self, distance: Distance, Residual(residual): Residual, norm: f64) -> Accuracy {
-        let (distance, residual) = (distance.plus(ratio(self.absolute, norm)), Residual(residual.hypot(self.residual)));
-        Accuracy { distance: Some(distance), residual, ..Accuracy::default() }
-    }
-}
-
-impl<T: Number> Matrix<T> {
+impl<T: Scalar> Matrix<T> {
     /// The matrix with the lowest ranks that keep it within `tolerance` of the operator that was compressed,
     /// relative and in the 2-norm. It takes no product. If this matrix is not known to be that accurate itself, the result
     /// has lost nothing, and its report says so. If the unknowns have scales, the tolerance is of the balanced matrix too.
@@ -75,12 +53,11 @@ impl<T: Number> Matrix<T> {
     pub fn truncate(&self, tolerance: f64) -> Result<Self> {
         let (hbs, comm) = (self.hbs("truncating")?, self.comm());
         comm.agree(check_tolerance(tolerance))?;
-        require!(comm.same(tolerance), "the processes passed different tolerances; all must pass the same.");
+        comm.check_same(tolerance, "tolerances")?;
         comm.check_memory(2.0 * hbs.bytes(), "this truncation", "Use more processes on more hosts.")?;
-        match self.balanced() {
-            Some(balanced) => Ok(balanced.truncated(tolerance, hbs.norm())?.unbalanced(self.balance.clone())),
-            None => self.truncated(tolerance, f64::INFINITY),
-        }
+        let Some(balance) = &self.balance else { return self.truncated(tolerance, f64::INFINITY) };
+        let balanced = Self { form: Arc::new(hbs.clone().rescaled(balance, Way::There)), ..self.clone() };
+        Ok(balanced.with_balance(None).truncated(tolerance, hbs.norm())?.unbalanced(self.balance.clone()))
     }
 
     /// What it loses is held to the smaller of its norm and this one. Collective.
@@ -108,14 +85,14 @@ impl<T: Number> Matrix<T> {
             accuracy.miss(tolerance, distance.likely(), Shortfall::Noise, &cause);
         }
         let (frame, report) = (self.frame.clone(), self.report.clone());
-        let mut matrix = Self::restored(frame, Form::Hbs(lower), self.is_symmetric, Accuracy::default(), report);
+        let mut matrix = Self::restored(frame, Arc::new(lower), self.is_symmetric, Accuracy::default(), report);
         matrix.set_accuracy(accuracy);
         matrix.report.close(comm, &clock);
         Ok(matrix)
     }
 }
 
-impl<T: Number> Hbs<T> {
+impl<T: Scalar> Hbs<T> {
     /// Bounds on the 2-norm distance from below and above, close enough to tell it from `limit` if that can
     /// be done. Collective.
     fn distance(&self, other: &Self, limit: f64) -> [f64; 2] {
@@ -151,6 +128,7 @@ impl<T: Number> Hbs<T> {
 
     /// Drops the singular values below `threshold` from every block row and column. Also returns the relative
     /// Frobenius norm of what was dropped. Collective.
+    #[inline(never)]
     fn cut(&self, threshold: f64, scratch: Option<&Arc<Scratch>>) -> Result<(Self, f64)> {
         let (partition, nodes, symmetry) = (&self.partition, &self.nodes[..], self.symmetry);
         let (mut states, spool) = (partition.states::<(State, Factors<T>)>(), scratch.map(Spool::new));
@@ -159,10 +137,8 @@ impl<T: Number> Hbs<T> {
             let shape = nodes[partition.slot(node)].shape;
             (shape.row_rank, shape.col_rank)
         });
-        let nothing = || Inherited {
-            diagonal: Block::default(),
-            sides: (0..symmetry.sides()).map(|_| Default::default()).collect(),
-        };
+        let no_sides = || (0..symmetry.sides()).map(|_| Default::default()).collect();
+        let nothing = || Inherited { diagonal: Block::default(), sides: no_sides() };
         partition.down(&mut states, root.map(|_| nothing()), |node, (state, factors), inherited: Inherited<T>| {
             let mut blocks = inherit(&nodes[partition.slot(node)], &inherited, symmetry);
             let children = (!node.is_leaf()).then(|| cut_children(&mut blocks, &inherited, state, threshold, symmetry));
@@ -183,7 +159,7 @@ impl<T: Number> Hbs<T> {
 }
 
 /// A node's blocks, with its share of the parent's D and with what remains of its bases.
-fn inherit<T: Number>(factors: &Factors<T>, inherited: &Inherited<T>, symmetry: Symmetry) -> Blocks<T> {
+fn inherit<T: Scalar>(factors: &Factors<T>, inherited: &Inherited<T>, symmetry: Symmetry) -> Blocks<T> {
     let kept = inherited.sides.iter().map(|[kept, _]| Factor::adjoint(kept));
     if factors.is_identity() {
         return Blocks { bases: kept.map(Block::copied).collect(), d: Block::copied(&inherited.diagonal) };
@@ -194,7 +170,7 @@ fn inherit<T: Number>(factors: &Factors<T>, inherited: &Inherited<T>, symmetry: 
 }
 
 /// Cuts the bases of a parent's children, and puts the parent's blocks into their new coordinates.
-fn cut_children<T: Number>(
+fn cut_children<T: Scalar>(
     blocks: &mut Blocks<T>,
     inherited: &Inherited<T>,
     state: &mut State,

@@ -1,25 +1,18 @@
 //! Operators made of other operators. The parts may have different layouts.
 
-use faer::{Mat, MatMut, MatRef, reborrow::*};
-
-use super::{AnyOperator, Mode, Operator, Request};
-use crate::comm::Route;
-use crate::dense::Block;
-use crate::error::{bad_input, require};
-use crate::{Layout, Number, Result, c64};
+use super::{AnyOperator, Operator, Request, pass_on};
+use crate::prelude::*;
 
 /// y = α y + β x.
-pub(crate) fn combine<T: Number>(mut y: MatMut<'_, T>, alpha: T, beta: T, x: MatRef<'_, T>) {
+pub(crate) fn combine<T: Scalar>(mut y: MatMut<'_, T>, alpha: T, beta: T, x: MatRef<'_, T>) {
     faer::zip!(y.rb_mut(), x).for_each(|faer::unzip!(y, x): faer::Zip!(&mut T, &T)| *y = alpha * *y + beta * *x);
 }
 
 /// A*.
 pub struct Adjoint<A>(pub A);
 
-impl<T: Number, A: Operator<T>> Operator<T> for Adjoint<A> {
-    fn layout(&self) -> &Layout {
-        self.0.layout()
-    }
+impl<T: Scalar, A: Operator<T>> Operator<T> for Adjoint<A> {
+    pass_on!(self => self.0; layout, ordering);
 
     fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
         self.0.multiply(mode.flipped(), x, y)
@@ -30,10 +23,6 @@ impl<T: Number, A: Operator<T>> Operator<T> for Adjoint<A> {
         let outcome = self.0.fill_entries(requests);
         requests.iter_mut().for_each(Request::mirror);
         outcome
-    }
-
-    fn ordering(&self) -> Option<Mat<f64>> {
-        self.0.ordering()
     }
 }
 
@@ -47,10 +36,8 @@ pub struct Affine<A, T> {
     pub shift: T,
 }
 
-impl<T: Number, A: Operator<T>> Operator<T> for Affine<A, T> {
-    fn layout(&self) -> &Layout {
-        self.operator.layout()
-    }
+impl<T: Scalar, A: Operator<T>> Operator<T> for Affine<A, T> {
+    pass_on!(self => self.operator; layout, ordering);
 
     fn multiply(&self, mode: Mode, x: MatRef<'_, T>, mut y: MatMut<'_, T>) -> Result<()> {
         self.operator.multiply(mode, x, y.rb_mut())?;
@@ -69,10 +56,6 @@ impl<T: Number, A: Operator<T>> Operator<T> for Affine<A, T> {
         }
         Ok(())
     }
-
-    fn ordering(&self) -> Option<Mat<f64>> {
-        self.operator.ordering()
-    }
 }
 
 /// The same operator for vectors in another layout.
@@ -84,7 +67,7 @@ pub struct Relaid<A> {
 
 impl<A> Relaid<A> {
     /// Collective.
-    pub fn new<T: Number>(operator: A, layout: &Layout) -> Result<Self>
+    pub fn new<T: Scalar>(operator: A, layout: &Layout) -> Result<Self>
     where
         A: Operator<T>,
     {
@@ -92,7 +75,9 @@ impl<A> Relaid<A> {
     }
 }
 
-impl<T: Number, A: Operator<T>> Operator<T> for Relaid<A> {
+impl<T: Scalar, A: Operator<T>> Operator<T> for Relaid<A> {
+    pass_on!(self => self.operator; fill_entries, batch);
+
     fn layout(&self) -> &Layout {
         &self.layout
     }
@@ -100,14 +85,6 @@ impl<T: Number, A: Operator<T>> Operator<T> for Relaid<A> {
     fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
         self.layout.check_blocks(x, y.shape())?;
         self.route.through(x, y, |x, y| self.operator.multiply(mode, x, y))
-    }
-
-    fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
-        self.operator.fill_entries(requests)
-    }
-
-    fn batch(&self) -> usize {
-        self.operator.batch()
     }
 
     fn ordering(&self) -> Option<Mat<f64>> {
@@ -122,25 +99,16 @@ impl<T: Number, A: Operator<T>> Operator<T> for Relaid<A> {
 pub struct Complexified<A>(pub A);
 
 impl<A: Operator<f64>> Operator<c64> for Complexified<A> {
-    fn layout(&self) -> &Layout {
-        self.0.layout()
-    }
+    pass_on!(self => self.0; layout, ordering);
 
     fn multiply(&self, mode: Mode, x: MatRef<'_, c64>, y: MatMut<'_, c64>) -> Result<()> {
         self.layout().check_blocks(x, y.shape())?;
-        let parts =
-            Block::from_fn(
-                x.nrows(),
-                2 * x.ncols(),
-                |i, j| if j % 2 == 0 { x[(i, j / 2)].re } else { x[(i, j / 2)].im },
-            );
+        let parts = Block::from_fn(x.nrows(), 2 * x.ncols(), |i, j| [x[(i, j / 2)].re, x[(i, j / 2)].im][j % 2]);
         let mut result = Block::tall(x.nrows(), 2 * x.ncols());
         self.0.multiply(mode, parts.view(), result.view_mut())?;
         for (j, column) in y.col_iter_mut().enumerate() {
-            column
-                .iter_mut()
-                .zip(result.col(2 * j).iter().zip(result.col(2 * j + 1)))
-                .for_each(|(y, (&re, &im))| *y = c64::new(re, im));
+            let parts = result.col(2 * j).iter().zip(result.col(2 * j + 1));
+            column.iter_mut().zip(parts).for_each(|(y, (&re, &im))| *y = c64::new(re, im));
         }
         Ok(())
     }
@@ -153,24 +121,19 @@ impl<A: Operator<f64>> Operator<c64> for Complexified<A> {
         }
         Ok(())
     }
-
-    fn ordering(&self) -> Option<Mat<f64>> {
-        self.0.ordering()
-    }
 }
 
 /// Checks that a part of a sum or product has the size of the first.
 pub(crate) fn check_part(what: &str, first: usize, number: usize, size: usize) -> Result<()> {
-    require!(
+    let number = number + 1;
+    ensure!(
         size == first,
-        "the operators of a {what} differ in size: number 1 has {first}, and number {} has {size}.",
-        number + 1
-    );
-    Ok(())
+        "the operators of a {what} differ in size: number 1 has {first}, and number {number} has {size}."
+    )
 }
 
 /// The parts, all in the layout of the first. Collective.
-fn aligned<'a, T: Number>(parts: Vec<AnyOperator<'a, T>>, what: &str) -> Result<Vec<Relaid<AnyOperator<'a, T>>>> {
+fn aligned<'a, T: Scalar>(parts: Vec<AnyOperator<'a, T>>, what: &str) -> Result<Vec<Relaid<AnyOperator<'a, T>>>> {
     let layout = parts.first().ok_or_else(|| bad_input!("a {what} needs at least one operator."))?.layout().clone();
     let align = |(number, part): (usize, AnyOperator<'a, T>)| {
         check_part(what, layout.size(), number, part.layout().size())?;
@@ -182,14 +145,14 @@ fn aligned<'a, T: Number>(parts: Vec<AnyOperator<'a, T>>, what: &str) -> Result<
 /// A₁ + A₂ + …
 pub struct Sum<'a, T>(Vec<Relaid<AnyOperator<'a, T>>>);
 
-impl<'a, T: Number> Sum<'a, T> {
+impl<'a, T: Scalar> Sum<'a, T> {
     /// Collective.
     pub fn new(terms: Vec<AnyOperator<'a, T>>) -> Result<Self> {
         aligned(terms, "sum").map(Self)
     }
 }
 
-impl<T: Number> Operator<T> for Sum<'_, T> {
+impl<T: Scalar> Operator<T> for Sum<'_, T> {
     fn layout(&self) -> &Layout {
         &self.0[0].layout
     }
@@ -225,14 +188,14 @@ impl<T: Number> Operator<T> for Sum<'_, T> {
 /// A₁ A₂ …, so that the last factor acts first.
 pub struct Product<'a, T>(Vec<Relaid<AnyOperator<'a, T>>>);
 
-impl<'a, T: Number> Product<'a, T> {
+impl<'a, T: Scalar> Product<'a, T> {
     /// Collective.
     pub fn new(factors: Vec<AnyOperator<'a, T>>) -> Result<Self> {
         aligned(factors, "product").map(Self)
     }
 }
 
-impl<T: Number> Operator<T> for Product<'_, T> {
+impl<T: Scalar> Operator<T> for Product<'_, T> {
     fn layout(&self) -> &Layout {
         &self.0[0].layout
     }

@@ -2,15 +2,8 @@
 
 use std::sync::Arc;
 
-use faer::{MatMut, MatRef, reborrow::*};
-use serde::{Deserialize, Serialize};
-
-use super::{InOrder, Mode, Operator, Request};
-use crate::comm::{Partition, Route};
-use crate::dense::Block;
-use crate::scalar::binade;
-use crate::symmetry::Symmetry;
-use crate::{Comm, Layout, Number, Result};
+use super::{InOrder, Operator, Request, pass_on};
+use crate::prelude::*;
 
 /// This process's rows of the positive diagonals L and R, which make L A R of A. With a symmetry they are equal.
 #[derive(Clone, PartialEq)]
@@ -46,11 +39,11 @@ impl Balance {
     }
 
     /// From L and R as the columns of a block.
-    pub fn of_block<T: Number>(block: MatRef<'_, T>) -> Self {
+    pub fn of_block<T: Scalar>(block: MatRef<'_, T>) -> Self {
         Self([0, 1].map(|side| block.col(side).iter().map(|scale| scale.to_c64().re).collect()))
     }
 
-    pub fn block<T: Number>(&self) -> Block<T> {
+    pub fn block<T: Scalar>(&self) -> Block<T> {
         Block::from_fn(self.0[0].len(), 2, |i, side| T::ONE * self.0[side][i])
     }
 
@@ -60,7 +53,7 @@ impl Balance {
     }
 
     /// Scales the result of a product in this mode. Its input is scaled as the result of the other mode is.
-    pub fn scale<T: Number>(&self, mode: Mode, way: Way, block: MatMut<'_, T>) {
+    pub fn scale<T: Scalar>(&self, mode: Mode, way: Way, block: MatMut<'_, T>) {
         let scales = &self.0[usize::from(mode == Mode::Adjoint)];
         for column in block.col_iter_mut() {
             column.iter_mut().zip(&**scales).for_each(|(entry, &scale)| *entry = *entry * way.factor(scale));
@@ -68,7 +61,7 @@ impl Balance {
     }
 
     /// Makes a product with A one with L A R, or the way back. A solve takes the other mode, and the other way.
-    pub fn around<T: Number, R>(
+    pub fn around<T: Scalar, R>(
         &self,
         (mode, way): (Mode, Way),
         x: MatRef<'_, T>,
@@ -76,7 +69,7 @@ impl Balance {
         work: impl FnOnce(MatRef<'_, T>, MatMut<'_, T>) -> R,
     ) -> R {
         let mut scaled = Block::tall(x.nrows(), x.ncols());
-        crate::dense::copy(scaled.view_mut(), x);
+        copy(scaled.view_mut(), x);
         self.scale(mode.flipped(), way, scaled.view_mut());
         let result = work(scaled.view(), y.rb_mut());
         self.scale(mode, way, y);
@@ -84,7 +77,7 @@ impl Balance {
     }
 
     /// [`Balance::around`], or just the work.
-    pub fn if_any<T: Number, R>(
+    pub fn if_any<T: Scalar, R>(
         balance: Option<&Self>,
         how: (Mode, Way),
         x: MatRef<'_, T>,
@@ -107,14 +100,14 @@ impl Balance {
 }
 
 /// L A R, with its entries if A has them.
-pub(crate) struct Balanced<'a, T: Number> {
+pub(crate) struct Balanced<'a, T: Scalar> {
     operator: &'a dyn Operator<T>,
     /// For the operator's rows, and for consecutive ones, where an index finds its scale.
     own: Balance,
     consecutive: Balance,
 }
 
-impl<'a, T: Number> Balanced<'a, T> {
+impl<'a, T: Scalar> Balanced<'a, T> {
     /// From a balance for the rows of any layout. Collective.
     pub fn new(operator: &'a dyn Operator<T>, balance: &Balance, layout: &Layout) -> Result<Self> {
         let routed = |to: &Layout| Route::new(layout, to).map(|route| balance.routed(&route));
@@ -122,10 +115,8 @@ impl<'a, T: Number> Balanced<'a, T> {
     }
 }
 
-impl<T: Number> Operator<T> for Balanced<'_, T> {
-    fn layout(&self) -> &Layout {
-        self.operator.layout()
-    }
+impl<T: Scalar> Operator<T> for Balanced<'_, T> {
+    pass_on!(self => self.operator; layout, batch);
 
     fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
         self.own.around((mode, Way::There), x, y, |x, y| self.operator.multiply(mode, x, y))
@@ -147,14 +138,10 @@ impl<T: Number> Operator<T> for Balanced<'_, T> {
         }
         Ok(())
     }
-
-    fn batch(&self) -> usize {
-        self.operator.batch()
-    }
 }
 
 /// L A R, for a matrix and its balance in the order of the tree, or A if it has none.
-impl<T: Number> InOrder<T> for (&dyn InOrder<T>, Option<&Balance>) {
+impl<T: Scalar> InOrder<T> for (&dyn InOrder<T>, Option<&Balance>) {
     fn partition(&self) -> &Partition {
         self.0.partition()
     }
@@ -169,7 +156,7 @@ impl<T: Number> InOrder<T> for (&dyn InOrder<T>, Option<&Balance>) {
 }
 
 /// Adds the size of each row of the samples to `sums`. With Gaussian test vectors it tells the norm of that row of A.
-pub(crate) fn add_row_sizes<T: Number>(sums: &mut [f64], samples: MatRef<'_, T>) {
+pub(crate) fn add_row_sizes<T: Scalar>(sums: &mut [f64], samples: MatRef<'_, T>) {
     for column in samples.col_iter() {
         sums.iter_mut().zip(column.iter()).for_each(|(sum, x)| *sum += x.to_c64().l1_norm());
     }
@@ -198,12 +185,8 @@ impl Spread {
 
     pub fn with(self, other: Self) -> Self {
         let range = self.range.into_iter().chain(other.range).reduce(|a, b| [a[0].min(b[0]), a[1].max(b[1])]);
-        Self {
-            count: self.count + other.count,
-            sum: self.sum + other.sum,
-            squares: self.squares + other.squares,
-            range,
-        }
+        let Self { count, sum, squares, .. } = self;
+        Self { count: count + other.count, sum: sum + other.sum, squares: squares + other.squares, range }
     }
 
     /// With those of the other processes. Collective.

@@ -1,9 +1,7 @@
 //! An operator from a function in another language, as its owner describes it.
 
-use faer::{MatMut, MatRef};
-
-use super::{AnyOperator, ByColumns, Function, Mode, WithEntries};
-use crate::{Comm, Layout, Number, Result};
+use super::{AnyOperator, ByColumns, Function, WithEntries};
+use crate::prelude::*;
 
 /// How a function is to be called. Start from the default, and set fields.
 #[derive(Clone, Copy, Debug, Default)]
@@ -23,7 +21,7 @@ pub struct Calling {
 
 impl Calling {
     /// The function as an operator on vectors in this layout. Collective.
-    pub fn wrap<'a, T: Number>(
+    pub fn wrap<'a, T: Scalar>(
         self,
         layout: &Layout,
         function: impl Fn(Mode, MatRef<'_, T>, MatMut<'_, T>) -> Result<()> + 'a,
@@ -37,7 +35,7 @@ impl Calling {
 
     /// The operator from [`Calling::wrap`], with a function for its entries. Unless it is serial or takes any rows, a process is only
     /// asked for rows that it holds. Collective.
-    pub fn with_entries<'a, T: Number>(
+    pub fn with_entries<'a, T: Scalar>(
         self,
         operator: AnyOperator<'a, T>,
         function: impl Fn(&[usize], &[usize], MatMut<'_, T>) -> Result<()> + 'a,

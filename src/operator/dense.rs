@@ -1,13 +1,8 @@
 //! A dense matrix, by rows across the processes.
 
-use faer::{MatMut, MatRef, reborrow::*};
-
 use super::entries::fill_by_rows;
-use super::{Mode, Operator, Request};
-use crate::comm::{Holders, Route};
-use crate::dense::{Block, Factor, add_chained_product, copy};
-use crate::error::require;
-use crate::{Layout, Number, Result};
+use super::{Operator, Request};
+use crate::prelude::*;
 
 /// Rows or columns in one job for a thread.
 const STRIP: usize = 128;
@@ -20,25 +15,17 @@ pub struct Dense<T> {
     rows: Block<T>,
 }
 
-impl<T: Number> Dense<T> {
+impl<T: Scalar> Dense<T> {
     /// From this process's rows, which follow those of the process before. Collective.
-    pub fn new(comm: &crate::Comm, rows: MatRef<'_, T>) -> Result<Self> {
+    pub fn new(comm: &Comm, rows: MatRef<'_, T>) -> Result<Self> {
         let mut block = Block::tall(rows.nrows(), rows.ncols());
         copy(block.view_mut(), rows);
         Self::from_block(&Layout::contiguous(comm, rows.nrows()), block)
     }
 
     pub(crate) fn from_block(layout: &Layout, rows: Block<T>) -> Result<Self> {
-        let check = || {
-            require!(
-                rows.cols() == layout.size(),
-                "the matrix is {} x {}; it must be square.",
-                layout.size(),
-                rows.cols()
-            );
-            Ok(())
-        };
-        layout.comm().agree(check())?;
+        let (size, cols) = (layout.size(), rows.cols());
+        layout.comm().agree(ensure!(cols == size, "the matrix is {size} x {cols}; it must be square."))?;
         Ok(Self { layout: layout.clone(), rows })
     }
 
@@ -92,7 +79,7 @@ pub(super) fn strips<T>(mut rest: MatMut<'_, T>) -> Vec<(usize, MatMut<'_, T>)> 
     strips
 }
 
-impl<T: Number> Operator<T> for Dense<T> {
+impl<T: Scalar> Operator<T> for Dense<T> {
     fn layout(&self) -> &Layout {
         &self.layout
     }

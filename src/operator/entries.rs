@@ -1,72 +1,13 @@
-//! Blocks of an operator's entries: what is asked, and how the question reaches the rows that answer it.
+//! Operators that give entries, and how a request reaches the processes that hold its rows.
 
 use std::collections::BTreeMap;
 
-use faer::{Mat, MatMut, MatRef};
-
-use super::{Mode, Operator, coupling};
-use crate::comm::Holders;
-use crate::dense::{Block, Factor};
-use crate::error::{bad_input, require};
-use crate::options::ENTRIES;
-use crate::{Error, Layout, Number, Result};
-
-/// A block A(rows, cols) that is wanted. Indices are the user's own, from 0.
-pub struct Request<T> {
-    pub(crate) rows: Vec<usize>,
-    pub(crate) cols: Vec<usize>,
-    pub(crate) block: Block<T>,
-}
-
-impl<T: Number> Request<T> {
-    /// With zeros for its entries.
-    pub fn new(rows: Vec<usize>, cols: Vec<usize>) -> Self {
-        Self { block: Block::zeros(rows.len(), cols.len()), rows, cols }
-    }
-
-    /// The rows, the columns, and the place for the entries, whose columns are contiguous.
-    pub fn parts(&mut self) -> (&[usize], &[usize], MatMut<'_, T>) {
-        (&self.rows, &self.cols, self.block.view_mut())
-    }
-
-    /// The same block, for another operator to fill.
-    pub(super) fn blank<S: Number>(&self) -> Request<S> {
-        Request::new(self.rows.clone(), self.cols.clone())
-    }
-
-    /// Makes it the block of the adjoint.
-    pub(super) fn mirror(&mut self) {
-        std::mem::swap(&mut self.rows, &mut self.cols);
-        self.block = Block::kept(Factor::adjoint(&self.block));
-    }
-}
-
-pub(crate) fn no_entries() -> Error {
-    bad_input!(
-        "{ENTRIES} or a skeletonization needs an operator that gives entries: a dense or sparse matrix, a kernel, bie, \
-         helmholtz, a function for them in your own code, or a sum of those. This one gives only products."
-    )
-}
-
-pub(super) fn check_indices<T>(size: usize, requests: &[Request<T>]) -> Result<()> {
-    let stray = requests.iter().flat_map(|request| request.rows.iter().chain(&request.cols)).find(|&&at| at >= size);
-    require!(stray.is_none(), "index {} is out of range: the operator has size {size}.", stray.unwrap_or(&0));
-    Ok(())
-}
-
-/// Answers on this process alone. `evaluate` gets no empty block.
-pub(crate) fn fill_each<T: Number>(
-    size: usize,
-    requests: &mut [Request<T>],
-    evaluate: impl Fn(&[usize], &[usize], MatMut<'_, T>) -> Result<()>,
-) -> Result<()> {
-    check_indices(size, requests)?;
-    let mut parts = requests.iter_mut().map(Request::parts).filter(|(rows, cols, _)| rows.len() * cols.len() > 0);
-    parts.try_for_each(|(rows, cols, block)| evaluate(rows, cols, block))
-}
+use super::request::check_indices;
+use super::{Operator, Request, coupling, fill_each, pass_on};
+use crate::prelude::*;
 
 /// Has each row evaluated by the process that holds it. Collective.
-pub(super) fn fill_by_rows<T: Number>(
+pub(super) fn fill_by_rows<T: Scalar>(
     (layout, holders): (&Layout, &Holders),
     requests: &mut [Request<T>],
     evaluate: impl Fn(&[usize], &[usize], MatMut<'_, T>) -> Result<()>,
@@ -108,7 +49,7 @@ pub(super) fn fill_by_rows<T: Number>(
 /// An operator on vectors in this layout that has no products. [`WithEntries`] gives it entries.
 pub struct NoProducts(pub Layout);
 
-impl<T: Number> Operator<T> for NoProducts {
+impl<T: Scalar> Operator<T> for NoProducts {
     fn layout(&self) -> &Layout {
         &self.0
     }
@@ -128,7 +69,7 @@ pub struct WithEntries<A, F> {
 
 impl<A, F> WithEntries<A, F> {
     /// Every process can evaluate any entry.
-    pub fn new<T: Number>(operator: A, function: F) -> Self
+    pub fn new<T: Scalar>(operator: A, function: F) -> Self
     where
         A: Operator<T>,
         F: Fn(&[usize], &[usize], MatMut<'_, T>) -> Result<()>,
@@ -137,7 +78,7 @@ impl<A, F> WithEntries<A, F> {
     }
 
     /// A process is only asked for rows that it holds, and for any columns. Collective.
-    pub fn by_rows<T: Number>(operator: A, function: F) -> Result<Self>
+    pub fn by_rows<T: Scalar>(operator: A, function: F) -> Result<Self>
     where
         A: Operator<T>,
         F: Fn(&[usize], &[usize], MatMut<'_, T>) -> Result<()>,
@@ -146,30 +87,16 @@ impl<A, F> WithEntries<A, F> {
     }
 }
 
-impl<T: Number, A: Operator<T>, F> Operator<T> for WithEntries<A, F>
+impl<T: Scalar, A: Operator<T>, F> Operator<T> for WithEntries<A, F>
 where
     F: Fn(&[usize], &[usize], MatMut<'_, T>) -> Result<()>,
 {
-    fn layout(&self) -> &Layout {
-        self.operator.layout()
-    }
-
-    fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
-        self.operator.multiply(mode, x, y)
-    }
+    pass_on!(self => self.operator; layout, multiply, batch, ordering);
 
     fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
         match &self.holders {
             Some(holders) => fill_by_rows((self.layout(), holders), requests, &self.function),
             None => fill_each(self.layout().size(), requests, &self.function),
         }
-    }
-
-    fn batch(&self) -> usize {
-        self.operator.batch()
-    }
-
-    fn ordering(&self) -> Option<Mat<f64>> {
-        self.operator.ordering()
     }
 }

@@ -1,10 +1,7 @@
 //! An operator from a caller's function.
 
-use faer::{MatMut, MatRef, reborrow::*};
-
-use super::{BATCH, Mode, Operator, coupling};
-use crate::dense::{Block, Factor, copy};
-use crate::{Comm, Layout, Number, Result};
+use super::{BATCH, Operator, coupling};
+use crate::prelude::*;
 
 /// An operator whose products a function computes, on each process's own rows. The function may fail
 /// on some processes only. It gets blocks with contiguous columns.
@@ -40,7 +37,7 @@ impl<F> Function<F> {
         Self { hermitian: true, ..self }
     }
 
-    fn call<T: Number>(&self, mode: Mode, x: MatRef<'_, T>, mut y: MatMut<'_, T>) -> Result<()>
+    fn call<T: Scalar>(&self, mode: Mode, x: MatRef<'_, T>, mut y: MatMut<'_, T>) -> Result<()>
     where
         F: Fn(Mode, MatRef<'_, T>, MatMut<'_, T>) -> Result<()>,
     {
@@ -58,7 +55,7 @@ impl<F> Function<F> {
     }
 }
 
-impl<T: Number, F: Fn(Mode, MatRef<'_, T>, MatMut<'_, T>) -> Result<()>> Operator<T> for Function<F> {
+impl<T: Scalar, F: Fn(Mode, MatRef<'_, T>, MatMut<'_, T>) -> Result<()>> Operator<T> for Function<F> {
     fn layout(&self) -> &Layout {
         &self.layout
     }

@@ -1,14 +1,7 @@
 //! An operator on vectors in the order of a tree, as both kinds of matrix are, and its norms.
 
-use faer::{MatMut, MatRef};
-
-use super::{Lanczos, MODES, Mode};
-use crate::Number;
-use crate::comm::Partition;
-use crate::dense::{Block, frobenius, largest, scale};
-use crate::random::{Stream, fill_gaussian};
-use crate::scalar::{binade, ratio};
-use crate::symmetry::Symmetry;
+use super::{Lanczos, MODES};
+use crate::prelude::*;
 
 /// Lanczos steps for a norm. At N = 1e6 they find a singular value that stands out by half from the rest.
 const NORM_STEPS: usize = 12;
@@ -28,7 +21,7 @@ pub(crate) enum Use {
 }
 
 /// Sums go up the tree, so no bit depends on the processes. All methods with vectors or norms are collective.
-pub(crate) trait InOrder<T: Number> {
+pub(crate) trait InOrder<T: Scalar> {
     fn partition(&self) -> &Partition;
 
     fn symmetry(&self) -> Symmetry;
@@ -58,11 +51,12 @@ pub(crate) trait InOrder<T: Number> {
     }
 
     /// The same from at most so many Lanczos steps. It is infinite if a product is not finite.
+    #[inline(never)]
     fn norm_after(&self, steps: usize) -> f64 {
         let mut lanczos = Lanczos::new(self.partition(), self.symmetry(), 0, 0);
         while lanczos.steps() < steps && !lanczos.is_exact() {
             let products = self.multiply_sides(lanczos.vectors());
-            if !self.partition().comm.reduce(largest(products.view()), f64::max).is_finite() {
+            if !self.partition().comm.is_finite(products.view()) {
                 return f64::INFINITY;
             }
             lanczos.step(products.view());
@@ -71,6 +65,7 @@ pub(crate) trait InOrder<T: Number> {
     }
 
     /// An estimate of ‖A‖_F / ‖A‖₂, which lies between 1 and √N, given the latter.
+    #[inline(never)]
     fn flatness(&self, norm: f64) -> f64 {
         let partition = self.partition();
         let [mut x, mut y] = [(); 2].map(|()| Block::tall(partition.rows.len(), PROBES));

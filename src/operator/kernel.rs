@@ -1,15 +1,12 @@
 //! The matrix of a built-in kernel on a table of points.
 
-use faer::{Mat, MatMut, MatRef, reborrow::*};
+use std::any::Any;
 
 use super::dense::strips;
-use super::entries::check_indices;
-use super::{Mode, Operator, Radial, Request};
-use crate::comm::{Route, check_points};
-use crate::dense::{Block, Factor, add_chained_product, vectorized};
-use crate::error::{bad_input, require};
-use crate::symmetry::Symmetry;
-use crate::{Layout, Number, Result};
+use super::request::check_indices;
+use super::{Operator, Radial, Request};
+use crate::geometry::check_points;
+use crate::prelude::*;
 
 /// A point's record has the weight of its column, its diagonal entry, the user's index, and then its coordinates.
 const WEIGHT: usize = 0;
@@ -35,11 +32,11 @@ pub struct Kernel<T> {
     scalar: std::marker::PhantomData<T>,
 }
 
-fn number<T: Number>(record: &[f64], field: usize) -> T {
+fn number<T: Scalar>(record: &[f64], field: usize) -> T {
     T::from_parts(record[field], record[field + 1])
 }
 
-impl<T: Number> Kernel<T> {
+impl<T: Scalar> Kernel<T> {
     /// The points, the weights and the diagonal to add have a row for each of this process's rows of the layout. A solve
     /// with a singular kernel needs a diagonal, if only of zeros, or a shift. Collective.
     #[inline(never)]
@@ -55,22 +52,18 @@ impl<T: Number> Kernel<T> {
         let axes = check_points(layout, points)?;
         let check = || {
             radial.check(axes)?;
-            require!(
-                T::COMPLEX || !radial.is_complex(),
-                "the kernel is complex, which is not the scalar that was asked for."
-            );
+            let fits = T::COMPLEX || !radial.is_complex();
+            require!(fits, "the kernel is complex, which is not the scalar that was asked for.");
             for (name, values) in [("weights", weights), ("diagonal", diagonal)] {
                 let length = values.map_or(rows, <[T]>::len);
                 require!(length == rows, "the kernel has {rows} points, and {length} numbers in its {name}.");
-                require!(
-                    values.into_iter().flatten().all(|x| x.finite()),
-                    "the kernel has a NaN or Inf in its {name}."
-                );
+                let is_finite = values.into_iter().flatten().all(|x| x.finite());
+                require!(is_finite, "the kernel has a NaN or Inf in its {name}.");
             }
             Ok(())
         };
         comm.agree(check())?;
-        require!(comm.same(format!("{radial:?}")), "the processes passed different kernels; all must pass the same.");
+        comm.check_same(format!("{radial:?}"), "kernels")?;
         let weight = |row: usize| weights.map_or(T::ONE, |weights| weights[row]).to_c64();
         let own = if radial.is_singular() { 0.0 } else { 1.0 };
         let on_diagonal = |row: usize| weight(row) * own + diagonal.map_or(T::ZERO, |values| values[row]).to_c64();
@@ -93,9 +86,14 @@ impl<T: Number> Kernel<T> {
             records: Block::kept(Route::new(layout, &homes)?.carry(table).view().transpose()),
             homes,
             symmetry: Symmetry::new(is_even && is_real, is_even, T::COMPLEX),
-            lacks_diagonal: comm.reduce(radial.is_singular() && diagonal.is_none(), |a, b| a && b),
+            lacks_diagonal: comm.all(radial.is_singular() && diagonal.is_none()),
             scalar: std::marker::PhantomData,
         })
+    }
+
+    /// The operator as a kernel, if it is one.
+    pub(crate) fn of(operator: &dyn Operator<T>) -> Option<&Self> {
+        operator.as_any()?.downcast_ref()
     }
 
     pub(crate) fn symmetry(&self) -> Symmetry {
@@ -142,12 +140,8 @@ impl<T: Number> Kernel<T> {
             let meetings = square_distances(&targets, cols, real);
             self.radial.evaluate(axes, real, imaginary);
             for (j, col) in cols.iter().enumerate() {
-                let to = block
-                    .rb_mut()
-                    .col_mut(group * width + j)
-                    .try_as_col_major_mut()
-                    .expect("it has columns")
-                    .as_slice_mut();
+                let column = block.rb_mut().col_mut(group * width + j);
+                let to = column.try_as_col_major_mut().expect("it has columns").as_slice_mut();
                 let (real, imaginary, weight) =
                     (&real[j * height..][..to.len()], &imaginary[j * height..][..to.len()], number::<T>(col, WEIGHT));
                 let is_complex = T::COMPLEX && self.radial.is_complex();
@@ -222,7 +216,7 @@ fn square_distances(targets: &Block<f64>, sources: &[&[f64]], to: &mut [f64]) ->
     (0..if some_meet { to.len() } else { 0 }).filter(|&at| to[at] < f64::MIN_POSITIVE).collect()
 }
 
-impl<T: Number> Operator<T> for Kernel<T> {
+impl<T: Scalar> Operator<T> for Kernel<T> {
     fn layout(&self) -> &Layout {
         &self.layout
     }
@@ -265,7 +259,7 @@ impl<T: Number> Operator<T> for Kernel<T> {
         self.points_in(&self.layout).ok()
     }
 
-    fn as_kernel(&self) -> Option<&Self> {
+    fn as_any(&self) -> Option<&dyn Any> {
         Some(self)
     }
 }

@@ -5,15 +5,8 @@
 //! polynomials qⱼ are orthonormal in the weights of the start vector, so an eigenvalue λ has a weight of at
 //! most 1 / Σ qⱼ(λ)². A Gaussian start rarely gives it a tiny weight, and that bounds λ from above.
 
-use faer::MatRef;
-
-use crate::Number;
 use crate::accuracy::RISK;
-use crate::comm::Partition;
-use crate::dense::{Block, Factor, copy, largest, scale};
-use crate::random::{Stream, fill_gaussian};
-use crate::scalar::binade;
-use crate::symmetry::Symmetry;
+use crate::prelude::*;
 
 /// A new vector that is this small, relative to the one it came from, is rounding.
 const BREAKDOWN: f64 = 1e-14;
@@ -31,12 +24,12 @@ pub(crate) struct Lanczos<T> {
 
 /// The value of Σ qⱼ² at which an eigenvalue is ruled out. It escapes only if two, or for a real Hermitian
 /// operator one, or for a complex general one four, of the start's Gaussian coordinates are all small.
-fn ruled_out<T: Number>(size: usize, symmetry: Symmetry) -> f64 {
+fn ruled_out<T: Scalar>(size: usize, symmetry: Symmetry) -> f64 {
     let coordinates = (T::FLOATS * symmetry.sides()) as f64;
     size as f64 * coordinates * RISK.powf(-2.0 / coordinates)
 }
 
-impl<T: Number> Lanczos<T> {
+impl<T: Scalar> Lanczos<T> {
     /// Collective.
     pub fn new(partition: &Partition, symmetry: Symmetry, seed: u64, attempt: usize) -> Self {
         let (rows, sides) = (&partition.rows, symmetry.sides());
@@ -128,12 +121,12 @@ impl<T: Number> Lanczos<T> {
 }
 
 /// y ← y − factor · x.
-fn subtract<T: Number>(y: &mut Block<T>, factor: f64, x: &Block<T>) {
+fn subtract<T: Scalar>(y: &mut Block<T>, factor: f64, x: &Block<T>) {
     (0..y.cols()).for_each(|j| y.col_mut(j).iter_mut().zip(x.col(j)).for_each(|(y, &x)| *y -= x * factor));
 }
 
 /// The real part of the inner product of all entries. Collective.
-fn dot<T: Number>(partition: &Partition, a: &Block<T>, b: &Block<T>) -> f64 {
+fn dot<T: Scalar>(partition: &Partition, a: &Block<T>, b: &Block<T>) -> f64 {
     let sum = partition.up(&mut partition.states(), |node, (): &mut (), children: Option<[f64; 2]>| match children {
         Some([left, right]) => left + right,
         None => {

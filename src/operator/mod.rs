@@ -7,25 +7,24 @@ mod dense;
 mod entries;
 mod function;
 mod in_order;
-mod interior;
 mod kernel;
 mod lanczos;
 mod norm;
 mod radial;
-mod scaling;
+mod request;
 mod serial;
 mod sparse;
 
-use faer::{Mat, MatMut, MatRef};
+use std::any::Any;
+
+use crate::prelude::*;
 
 pub use algebra::{Adjoint, Affine, Complexified, Product, Relaid, Sum};
 pub(crate) use algebra::{check_part, combine};
 pub(crate) use balance::{Balance, Balanced, Spread, Way, add_row_sizes};
-#[doc(hidden)]
 pub use callback::Calling;
 pub use dense::Dense;
-pub use entries::{NoProducts, Request, WithEntries};
-pub(crate) use entries::{fill_each, no_entries};
+pub use entries::{NoProducts, WithEntries};
 pub use function::Function;
 pub(crate) use function::in_batches;
 pub(crate) use in_order::{InOrder, ROUGH_STEPS, Use};
@@ -34,11 +33,11 @@ pub(crate) use lanczos::Lanczos;
 pub use norm::relative_error;
 pub(crate) use norm::{column_norms, power_iteration};
 pub use radial::Radial;
+pub use request::Request;
+pub(crate) use request::{fill_each, no_entries};
 pub use serial::ByColumns;
-pub use sparse::{Schur, Triplets};
-
-pub use crate::timing::coupling;
-use crate::{Layout, Number, Result};
+pub use sparse::Schur;
+pub use {hbs_base::coupling, hbs_files::Triplets};
 
 /// Vectors in one product, unless the operator asks otherwise: enough for matrix-matrix speed.
 pub(crate) const BATCH: usize = 32;
@@ -46,45 +45,18 @@ pub(crate) const BATCH: usize = 32;
 /// The two sides of a sketch. A Hermitian or symmetric sketch has only the first.
 pub(crate) const MODES: [Mode; 2] = [Mode::Forward, Mode::Adjoint];
 
-/// A or its conjugate transpose.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
-    /// A.
-    Forward,
-    /// A*.
-    Adjoint,
-}
-
-impl Mode {
-    /// `Adjoint` if the flag is set.
-    pub fn adjoint_if(adjoint: bool) -> Self {
-        if adjoint { Self::Adjoint } else { Self::Forward }
-    }
-
-    /// The other mode.
-    pub fn flipped(self) -> Self {
-        Self::adjoint_if(self == Self::Forward)
-    }
-
-    /// How a scalar factor of A appears in this mode.
-    pub(crate) fn scalar<T: Number>(self, factor: T) -> T {
-        if self == Self::Adjoint { factor.conjugate() } else { factor }
-    }
-}
-
 /// A square matrix that is known by its products.
-pub trait Operator<T: Number> {
+pub trait Operator<T: Scalar> {
     /// Which process holds which rows of `x` and `y`.
     fn layout(&self) -> &Layout;
 
     /// Overwrites `y` with A x or A* x, for any number of columns. Collective: a failure must be
-    /// returned on all processes, which [`Comm::agree`](crate::Comm::agree) sees to.
+    /// returned on all processes, which [`Comm::agree`] sees to.
     fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()>;
 
     /// Fills in blocks of entries, for [`skeletonize`](crate::skeletonize) or [`Options::entries`](crate::Options::entries).
-    /// By default
-    /// there are none; [`WithEntries`] adds them from a function. All processes call it together, each with its own
-    /// requests, if any. It need not communicate, and may fail on some processes only.
+    /// By default there are none; [`WithEntries`] adds them from a function. All processes call it together, each with its
+    /// own requests, if any. It need not communicate, and may fail on some processes only.
     fn fill_entries(&self, _requests: &mut [Request<T>]) -> Result<()> {
         Err(no_entries())
     }
@@ -100,14 +72,12 @@ pub trait Operator<T: Number> {
         None
     }
 
-    /// Itself, if it is a built-in kernel.
-    #[doc(hidden)]
-    fn as_kernel(&self) -> Option<&Kernel<T>> {
+    /// Itself, if it wants to be recognised behind a `dyn Operator`, as a built-in kernel does.
+    fn as_any(&self) -> Option<&dyn Any> {
         None
     }
 
     /// Whether it holds its entries, as a dense or sparse matrix does, so that its products are cheap and exact.
-    #[doc(hidden)]
     fn is_stored(&self) -> bool {
         false
     }
@@ -126,32 +96,27 @@ pub trait Operator<T: Number> {
 /// An operator of any kind.
 pub type AnyOperator<'a, T> = Box<dyn Operator<T> + 'a>;
 
-macro_rules! operator_behind {
-    ($pointer:ty) => {
-        impl<T: Number, A: Operator<T> + ?Sized> Operator<T> for $pointer {
-            fn layout(&self) -> &Layout {
-                (**self).layout()
-            }
-            fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
-                (**self).multiply(mode, x, y)
-            }
-            fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
-                (**self).fill_entries(requests)
-            }
-            fn batch(&self) -> usize {
-                (**self).batch()
-            }
-            fn ordering(&self) -> Option<Mat<f64>> {
-                (**self).ordering()
-            }
-            fn as_kernel(&self) -> Option<&Kernel<T>> {
-                (**self).as_kernel()
-            }
-            fn is_stored(&self) -> bool {
-                (**self).is_stored()
-            }
-        }
+/// Within an adapter's `impl Operator<T>`: these methods are those of the operator that it holds.
+macro_rules! pass_on {
+    ($this:ident => $inner:expr; $($method:ident),+) => { $(pass_on!(@$method $this $inner);)+ };
+    (@layout $this:ident $inner:expr) => { fn layout(&$this) -> &Layout { $inner.layout() } };
+    (@batch $this:ident $inner:expr) => { fn batch(&$this) -> usize { $inner.batch() } };
+    (@ordering $this:ident $inner:expr) => { fn ordering(&$this) -> Option<Mat<f64>> { $inner.ordering() } };
+    (@is_stored $this:ident $inner:expr) => { fn is_stored(&$this) -> bool { $inner.is_stored() } };
+    (@as_any $this:ident $inner:expr) => { fn as_any(&$this) -> Option<&dyn Any> { $inner.as_any() } };
+    (@fill_entries $this:ident $inner:expr) => {
+        fn fill_entries(&$this, requests: &mut [$crate::operator::Request<T>]) -> Result<()> { $inner.fill_entries(requests) }
+    };
+    (@multiply $this:ident $inner:expr) => {
+        fn multiply(&$this, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> { $inner.multiply(mode, x, y) }
     };
 }
-operator_behind!(&A);
-operator_behind!(Box<A>);
+pub(crate) use pass_on;
+
+impl<T: Scalar, A: Operator<T> + ?Sized> Operator<T> for &A {
+    pass_on!(self => **self; layout, multiply, fill_entries, batch, ordering, as_any, is_stored);
+}
+
+impl<T: Scalar, A: Operator<T> + ?Sized> Operator<T> for Box<A> {
+    pass_on!(self => **self; layout, multiply, fill_entries, batch, ordering, as_any, is_stored);
+}

@@ -1,25 +1,20 @@
 //! Norms of distributed vectors and of operators.
 
-use faer::{MatMut, MatRef};
-
-use super::{Affine, Mode, Operator, Sum};
-use crate::dense::{Block, scale};
-use crate::random::{Stream, fill_gaussian};
-use crate::scalar::{binade, ratio};
-use crate::{Comm, Error, Number, Result};
+use super::{Affine, Operator, Sum};
+use crate::prelude::*;
 
 /// Steps of power iteration in the paper's error measure.
 const STEPS: usize = 20;
 
 /// The 2-norm of each column. Collective.
-pub(crate) fn column_norms<T: Number>(comm: &Comm, x: MatRef<'_, T>) -> Vec<f64> {
+pub(crate) fn column_norms<T: Scalar>(comm: &Comm, x: MatRef<'_, T>) -> Vec<f64> {
     let own: Vec<f64> = x.col_iter().map(T::column_norm).collect();
     comm.reduce(own, |left, right| left.iter().zip(right).map(|(a, b)| a.hypot(b)).collect())
 }
 
 /// A lower bound on ‖B‖₂ from `steps` products with B and with B*, where `multiply` computes them
 /// on `rows` consecutive rows from `first`. It is not finite if a product was not. Collective.
-pub(crate) fn power_iteration<T: Number>(
+pub(crate) fn power_iteration<T: Scalar>(
     comm: &Comm,
     (first, rows): (usize, usize),
     steps: usize,
@@ -45,7 +40,7 @@ pub(crate) fn power_iteration<T: Number>(
 }
 
 /// ‖A − Ã‖₂ / ‖A‖₂ as the paper measures it, with 20 steps of power iteration for each norm. Collective.
-pub fn relative_error<T: Number>(exact: &dyn Operator<T>, approximation: &dyn Operator<T>) -> Result<f64> {
+pub fn relative_error<T: Scalar>(exact: &dyn Operator<T>, approximation: &dyn Operator<T>) -> Result<f64> {
     let negated = Affine { operator: approximation, scale: -T::ONE, shift: T::ZERO };
     let difference = Sum::new(vec![Box::new(exact), Box::new(negated)])?;
     let (layout, comm) = (exact.layout(), exact.layout().comm());

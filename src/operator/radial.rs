@@ -2,10 +2,7 @@
 
 use std::f64::consts::PI;
 
-use crate::Result;
-use crate::dense::{Hankel, cis, exp, ln, vectorized};
-use crate::error::{bad_input, require};
-use crate::message::Name;
+use crate::prelude::*;
 
 const LENGTH: Name = Name("length");
 const WAVENUMBER: Name = Name("wavenumber");
@@ -61,11 +58,8 @@ impl Radial {
             Self::Laplace => (LENGTH, 1.0),
         };
         require!(value > 0.0 && value.is_normal(), "{name} is {value}; it must be a positive number.");
-        require!(
-            !self.is_singular() || axes == 2 || axes == 3,
-            "this kernel needs points with two or three coordinates, and these have {axes}."
-        );
-        Ok(())
+        let fits = !self.is_singular() || axes == 2 || axes == 3;
+        ensure!(fits, "this kernel needs points with two or three coordinates, and these have {axes}.")
     }
 
     /// Whether it is infinite at the distance 0.

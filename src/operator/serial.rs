@@ -1,11 +1,7 @@
 //! A serial operator that serves many processes, by whole columns.
 
-use faer::{MatMut, MatRef, reborrow::*};
-
-use super::{BATCH, Mode, Operator, Relaid, Request, coupling};
-use crate::dense::{Block, copy};
-use crate::error::require;
-use crate::{Layout, Number, Result};
+use super::{BATCH, Operator, Relaid, coupling, pass_on};
+use crate::prelude::*;
 
 /// The most columns in a group.
 pub(super) const GROUP: usize = 8;
@@ -23,7 +19,7 @@ pub struct ByColumns<A> {
 
 impl<A> ByColumns<A> {
     /// `whole` lives on [`Comm::serial`](crate::Comm::serial), and `layout` has consecutive rows. Collective.
-    pub fn new<T: Number>(whole: A, layout: &Layout) -> Result<Self>
+    pub fn new<T: Scalar>(whole: A, layout: &Layout) -> Result<Self>
     where
         A: Operator<T>,
     {
@@ -31,8 +27,7 @@ impl<A> ByColumns<A> {
         let check = || {
             require!(layout.indices().is_none(), "a serial operator needs consecutive rows on each process.");
             require!(whole.layout().rows() == size, "a serial operator must hold all its rows on each process.");
-            require!(size == layout.size(), "the serial operator has size {size}, and the layout {}.", layout.size());
-            Ok(())
+            ensure!(size == layout.size(), "the serial operator has size {size}, and the layout {}.", layout.size())
         };
         comm.agree(check())?;
         let (group, groups) = (whole.batch().min(GROUP), comm.reduce(comm.threads(), usize::max));
@@ -40,7 +35,7 @@ impl<A> ByColumns<A> {
     }
 
     /// Like [`ByColumns::new`], for a layout that may be indexed. Collective.
-    pub fn in_any_layout<T: Number>(whole: A, layout: &Layout) -> Result<Relaid<Self>>
+    pub fn in_any_layout<T: Scalar>(whole: A, layout: &Layout) -> Result<Relaid<Self>>
     where
         A: Operator<T>,
     {
@@ -48,7 +43,9 @@ impl<A> ByColumns<A> {
     }
 }
 
-impl<T: Number, A: Operator<T>> Operator<T> for ByColumns<A> {
+impl<T: Scalar, A: Operator<T>> Operator<T> for ByColumns<A> {
+    pass_on!(self => self.whole; is_stored, fill_entries);
+
     fn layout(&self) -> &Layout {
         &self.layout
     }
@@ -86,14 +83,6 @@ impl<T: Number, A: Operator<T>> Operator<T> for ByColumns<A> {
             });
         }
         Ok(())
-    }
-
-    fn is_stored(&self) -> bool {
-        self.whole.is_stored()
-    }
-
-    fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
-        self.whole.fill_entries(requests)
     }
 
     fn batch(&self) -> usize {

@@ -2,21 +2,14 @@
 
 use std::sync::OnceLock;
 
-use faer::sparse::Triplet;
-use faer::{MatMut, MatRef};
+use hbs_sparse::{Solver, Triplet};
 
-use super::interior::Interior;
-use super::{ByColumns, Mode, Operator, Request, fill_each};
-use crate::dense::{Block, copy};
-use crate::error::require;
+use super::{ByColumns, Operator, Request, Triplets, fill_each};
 use crate::options::ENTRIES;
-use crate::{Comm, Layout, Result, Scalar};
+use crate::prelude::*;
 
 /// Columns in one sparse solve. Wider solves are hardly faster, and each column has the length of the interior.
 const GROUP: usize = 4;
-
-/// A sparse matrix as (row, column, value). Repeated entries add up.
-pub type Triplets<T> = Vec<(usize, usize, T)>;
 
 /// C₃₃ − C₃₁ C₁₁⁻¹ C₁₃ for a sparse C, where 3 stands for the kept indices and 1 for the others.
 pub struct Schur<T> {
@@ -29,7 +22,7 @@ pub struct Schur<T> {
     /// C₁₃ and C₃₁.
     inward: Triplets<T>,
     outward: Triplets<T>,
-    interior: Option<Interior<T>>,
+    interior: Option<Solver<T>>,
     interior_size: usize,
 }
 
@@ -46,10 +39,8 @@ impl<T: Scalar> Schur<T> {
         let mut kept_at = vec![None; size];
         for (place, &index) in indices.iter().enumerate() {
             require!(index < size, "index {index} is out of range: the matrix has {size} rows, counted from 0.");
-            require!(
-                kept_at[index].replace(place).is_none(),
-                "index {index} is listed twice for the Schur complement."
-            );
+            let is_new = kept_at[index].replace(place).is_none();
+            require!(is_new, "index {index} is listed twice for the Schur complement.");
         }
         let mut interior_size = 0;
         let mut place = |kept: Option<usize>| {
@@ -68,7 +59,7 @@ impl<T: Scalar> Schur<T> {
             }
         }
         drop(places);
-        let interior = (interior_size > 0).then(|| Interior::new(interior_size, inner)).transpose()?;
+        let interior = (interior_size > 0).then(|| hbs_sparse::factor(interior_size, inner)).transpose()?;
         let layout = Layout::even(&Comm::serial(), indices.len());
         Ok(Self { layout, comm: comm.clone(), kept, sorted: OnceLock::new(), inward, outward, interior, interior_size })
     }
@@ -81,7 +72,7 @@ impl<T: Scalar> Schur<T> {
                 if mode == Mode::Forward { (&self.inward, &self.outward) } else { (&self.outward, &self.inward) };
             let mut inner = Block::zeros(self.interior_size, x.cols());
             add_sparse_product(&mut inner, 1.0, first, mode, &x);
-            interior.solve(mode, &mut inner);
+            interior(mode, &mut inner);
             add_sparse_product(&mut result, -1.0, second, mode, &inner);
         }
         copy(y, &result);

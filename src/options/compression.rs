@@ -4,28 +4,20 @@ use std::borrow::Cow;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use faer::Mat;
-
 use super::declare::declare;
 use super::{Name, Settings};
-use crate::error::{bad_input, require};
-use crate::symmetry::Symmetry;
-use crate::{Comm, Layout, Progress, Result};
+use crate::prelude::*;
 
 /// The largest rank, leaf size or column count. Products of two stay far from overflow.
 pub(crate) const COLUMN_LIMIT: usize = 1 << 24;
 
 pub(crate) fn check_tolerance(tolerance: f64) -> Result<()> {
-    require!(
-        tolerance > 0.0 && tolerance < 1.0,
-        "the tolerance is {tolerance}; it must lie between 0 and 1, as 1e-10 does."
-    );
-    Ok(())
+    let is_share = tolerance > 0.0 && tolerance < 1.0;
+    ensure!(is_share, "the tolerance is {tolerance}; it must lie between 0 and 1, as 1e-10 does.")
 }
 
 pub(crate) fn check_per_point(size: usize, each: usize) -> Result<()> {
-    require!(each > 0 && size.is_multiple_of(each), "{PER_POINT} is {each}, which does not divide the size {size}.");
-    Ok(())
+    ensure!(each > 0 && size.is_multiple_of(each), "{PER_POINT} is {each}, which does not divide the size {size}.")
 }
 
 /// When a node is compressed enough.
@@ -57,13 +49,11 @@ declare! {
         /// The products were computed in single precision, so that asking for more digits gets a warning.
         pub single_precision: bool = false,
         /// The operator that verifies a skeletonization is known to have adjoint products too.
-        #[doc(hidden)]
         pub has_adjoint: bool = false,
         /// The operator is a singular kernel that was given no diagonal.
-        #[doc(hidden)]
         pub lacks_diagonal: bool = false,
         /// The operator has entries, which are used where the method can, and else left out with a warning.
-        pub(crate) offers_entries: bool = false,
+        pub offers_entries: bool = false,
     }
 
     /// The options of a compression.
@@ -144,30 +134,24 @@ impl Options {
         Self { products: Some(products), ..Self::new(Target::Best) }
     }
 
-    /// The options for whichever of the three a user has given. Products may also limit one of the other two.
-    pub fn choose(tolerance: Option<f64>, rank: Option<usize>, products: Option<usize>) -> Option<Self> {
-        let target = match (tolerance, rank) {
-            (Some(tolerance), None) => Target::Tolerance(tolerance),
-            (None, Some(rank)) => Target::Rank(rank),
-            (None, None) if products.is_some() => Target::Best,
-            _ => return None,
-        };
-        Some(Self { products, ..Self::new(target) })
-    }
-
     fn new(target: Target) -> Self {
         Self { target, ..Self::filled(&Settings::default()) }
     }
 
     /// From the values of [`COMPRESSION`], without the points and the progress.
-    #[doc(hidden)]
     pub fn from_settings(settings: &Settings) -> Result<Self> {
-        let chosen = Self::choose(settings.get(TOL), settings.get(RANK), settings.get(PRODUCTS)).ok_or_else(|| {
+        let target = match (settings.get(TOL), settings.get(RANK)) {
+            (Some(tolerance), None) => Some(Target::Tolerance(tolerance)),
+            (None, Some(rank)) => Some(Target::Rank(rank)),
+            (None, None) => settings.has(PRODUCTS).then_some(Target::Best),
+            _ => None,
+        };
+        let fault = || {
             bad_input!(
                 "give exactly one of the tolerance and rank, as {TOL} or {RANK}, or a budget of {PRODUCTS} alone."
             )
-        })?;
-        Ok(Self { target: chosen.target, ..Self::filled(settings) })
+        };
+        Ok(Self { target: target.ok_or_else(fault)?, ..Self::filled(settings) })
     }
 
     /// Those of them that a sketch alone has.
@@ -197,7 +181,7 @@ impl Options {
         let (Some(each @ 2..), Some(points)) = (self.per_point, &self.points) else { return Ok(Cow::Borrowed(self)) };
         let (comm, rows) = (layout.comm(), layout.rows());
         check_per_point(layout.size(), each)?;
-        if comm.reduce(points.nrows() == rows, |a, b| a && b) {
+        if comm.all(points.nrows() == rows) {
             return Ok(Cow::Borrowed(self));
         }
         let fault =
@@ -218,37 +202,22 @@ impl Options {
         // For a real operator, either symmetry may stand for the other.
         let mut written = self.written();
         written.retain(|(name, _)| ![HERMITIAN, SYMMETRIC].contains(name));
-        let own = (
-            scalar,
-            self.target,
-            self.points.is_some(),
-            self.balance_by.is_some(),
-            [self.offers_entries, self.has_adjoint, self.lacks_diagonal],
-            self.symmetry(scalar != "f64"),
-            written,
-        );
-        require!(
-            comm.same(format!("{own:?}")),
-            "the processes passed different options, or only some passed points or scales; all must pass the same."
-        );
+        let (points, scales) = (self.points.is_some(), self.balance_by.is_some());
+        let marks = [points, scales, self.offers_entries, self.has_adjoint, self.lacks_diagonal];
+        let own = (scalar, self.target, marks, self.symmetry(scalar != "f64"), written);
+        comm.check_same(format!("{own:?}"), "options, or only some passed points or scales")?;
         Ok(())
     }
 
     /// Checks what can be checked without the operator.
     pub(crate) fn check(&self) -> Result<()> {
-        let rank = if let Target::Rank(rank) = self.target { Some(rank) } else { None };
+        let rank = if let Target::Rank(rank) = self.target { rank } else { 0 };
         self.asked_tolerance().map_or(Ok(()), check_tolerance)?;
-        require!(
-            !self.resume || self.keep_sketch.is_some(),
-            "{RESUME} continues the sketch of {KEEP_SKETCH}, which is not given."
-        );
+        let lacks_sketch = self.resume && self.keep_sketch.is_none();
+        require!(!lacks_sketch, "{RESUME} continues the sketch of {KEEP_SKETCH}, which is not given.");
         require!(self.target != Target::Best || self.products.is_some(), "the best matrix needs a limit on products.");
         require!(self.products != Some(0), "the number of products is 0; it must be at least 1.");
-        require!(
-            rank.is_none_or(|rank| rank <= COLUMN_LIMIT),
-            "the rank is {}; the limit is {COLUMN_LIMIT}.",
-            rank.unwrap_or(0)
-        );
+        require!(rank <= COLUMN_LIMIT, "the rank is {rank}; the limit is {COLUMN_LIMIT}.");
         self.check_sizes()
     }
 
@@ -258,10 +227,10 @@ impl Options {
         for (name, value) in
             [("leaf size", self.leaf_size), ("number of columns", self.columns), ("limit on columns", self.max_columns)]
         {
+            let value = value.unwrap_or(1);
             require!(
-                value.is_none_or(|value| (1..=COLUMN_LIMIT).contains(&value)),
-                "the {name} is {}; it must be from 1 to {COLUMN_LIMIT}.",
-                value.unwrap_or(0)
+                (1..=COLUMN_LIMIT).contains(&value),
+                "the {name} is {value}; it must be from 1 to {COLUMN_LIMIT}."
             );
         }
         Ok(())

@@ -4,9 +4,7 @@ use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
-use crate::Result;
-use crate::error::bad_input;
-use crate::message::Name;
+use crate::prelude::*;
 
 /// What an option takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -191,8 +189,8 @@ macro_rules! declare {
             $($(#[doc = $help])+ pub $field: $type,)*
         }
 
-        $($(#[doc = $other_help])+ pub const $OTHER: $crate::message::Name = $crate::message::Name(stringify!($other));)*
-        $($(#[doc = $help])+ pub const $NAME: $crate::message::Name = $crate::message::Name(stringify!($field));)*
+        $($(#[doc = $other_help])+ pub const $OTHER: Name = Name(stringify!($other));)*
+        $($(#[doc = $help])+ pub const $NAME: Name = Name(stringify!($field));)*
 
         $(#[$table_attribute])*
         pub static $table: &[$crate::options::Declared] = &[
@@ -207,7 +205,7 @@ macro_rules! declare {
             }
 
             /// The fields as text, for comparing the processes'. They may reach a file by different names.
-            fn written(&self) -> Vec<($crate::message::Name, String)> {
+            fn written(&self) -> Vec<(Name, String)> {
                 let text = |kind, text: String| match kind {
                     $crate::options::Kind::Path => (text == "None").to_string(),
                     _ => text,

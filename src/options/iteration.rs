@@ -4,8 +4,7 @@ use std::path::PathBuf;
 
 use super::Settings;
 use super::declare::declare;
-use crate::error::require;
-use crate::{Comm, Result};
+use crate::prelude::*;
 
 declare! {
     /// When an iteration ends, and which system it solves. Start from [`Iteration::new`].
@@ -44,30 +43,22 @@ impl Iteration {
     }
 
     /// From the values of [`ITERATION`].
-    #[doc(hidden)]
     pub fn from_settings(settings: &Settings) -> Result<Self> {
         let iteration = Self::filled(settings);
         iteration.check().map(|()| iteration)
     }
 
     fn check(&self) -> Result<()> {
-        require!(
-            self.rtol > 0.0 && self.rtol < 1.0,
-            "{RTOL} is {}; it must lie between 0 and 1, as 1e-10 does.",
-            self.rtol
-        );
+        let rtol = self.rtol;
+        require!(rtol > 0.0 && rtol < 1.0, "{RTOL} is {rtol}; it must lie between 0 and 1, as 1e-10 does.");
         require!(self.max_steps > 0, "{MAX_STEPS} must be at least 1.");
-        require!(self.restart > 0, "{RESTART} must be at least 1.");
-        Ok(())
+        ensure!(self.restart > 0, "{RESTART} must be at least 1.")
     }
 
     /// Checks it, and that all processes have passed the same, for the same mode. Collective.
     pub(crate) fn check_together(&self, comm: &Comm, is_adjoint: bool) -> Result<()> {
         comm.agree(self.check())?;
-        require!(
-            comm.same(format!("{:?}", (self.written(), is_adjoint))),
-            "the processes passed different settings of the iteration; all must pass the same."
-        );
+        comm.check_same(format!("{:?}", (self.written(), is_adjoint)), "settings of the iteration")?;
         Ok(())
     }
 }

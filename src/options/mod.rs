@@ -4,12 +4,10 @@
 mod compression;
 mod declare;
 mod iteration;
-mod points;
 
 pub use compression::*;
 pub use declare::{Declared, Kind, Reach, Settings, Value};
+pub use hbs_base::{Name, Spelling};
 pub use iteration::*;
-pub use points::*;
 
-pub use crate::message::{Name, Spelling};
 pub(crate) use declare::in_folder;

@@ -2,7 +2,7 @@
 
 use std::f64::consts::PI;
 
-use crate::c64;
+use crate::prelude::*;
 
 /// z(t) = e^{it} + `RIPPLE` (e^{6it} + e^{−4it}).
 const RIPPLE: f64 = 0.15;
@@ -29,12 +29,8 @@ impl Contour {
     pub fn new(size: usize) -> Self {
         let bits = size.ilog2().div_ceil(2);
         let turn = |k: usize| c64::cis(PI * k as f64 / size as f64);
-        Self {
-            size,
-            coarse: (0..=size >> bits).map(|k| turn(k << bits)).collect(),
-            fine: (0..1 << bits).map(turn).collect(),
-            bits,
-        }
+        let coarse = (0..=size >> bits).map(|k| turn(k << bits)).collect();
+        Self { size, coarse, fine: (0..1 << bits).map(turn).collect(), bits }
     }
 
     /// e^{iπk/N} for |k| ≤ N. Up to N/2 its imaginary part has full relative accuracy.
@@ -65,13 +61,8 @@ impl Contour {
         let acceleration = -(terms[0] + terms[1] * 36.0 + terms[2] * 16.0);
         let speed = velocity.norm_sqr().sqrt();
         let curvature = (velocity.conj() * acceleration).im / speed.powi(3);
-        Point {
-            index,
-            terms,
-            normal: -c64::I * velocity / speed,
-            weight: speed * 2.0 * PI / self.size as f64,
-            curvature,
-        }
+        let (normal, weight) = (-c64::I * velocity / speed, speed * 2.0 * PI / self.size as f64);
+        Point { index, terms, normal, weight, curvature }
     }
 
     /// x − y from the difference of the parameters. Subtracting nearby points would leave noise that lifts the ranks.

@@ -3,7 +3,7 @@
 use std::f64::consts::PI;
 
 use super::contour::Point;
-use crate::{Number, c64};
+use crate::prelude::*;
 
 /// Kapur and Rokhlin's sixth-order corrections to the trapezoidal weights at distances 1 to 6 from a logarithmic singularity.
 const CORRECTIONS: [f64; 6] = [
@@ -16,7 +16,7 @@ const CORRECTIONS: [f64; 6] = [
 ];
 
 pub(super) trait Kernel: Send + Sync + 'static {
-    type Entry: Number;
+    type Entry: Scalar;
 
     fn diagonal(&self, x: &Point) -> Self::Entry;
 

@@ -4,9 +4,9 @@ mod contour;
 mod kernels;
 mod nystrom;
 
-use crate::error::require;
+use crate::Matrix;
 use crate::operator::{ByColumns, Product, Schur, Triplets};
-use crate::{Comm, Layout, Matrix, Result, Scalar, c64};
+use crate::prelude::*;
 use contour::Contour;
 use kernels::{CombinedField, DoubleLayer, SingleLayer};
 use nystrom::skeletonize;
@@ -23,18 +23,14 @@ pub(crate) const HELMHOLTZ_BYTES: f64 = 4000.0;
 /// Checks a contour's size, and that its skeletons, of about `bytes` for each unknown, fit. Collective.
 fn contour(comm: &Comm, size: usize, bytes: f64) -> Result<Contour> {
     Layout::check_size(size)?;
-    comm.check_memory(
-        bytes * size as f64 / comm.processes() as f64,
-        "this problem",
-        "Use a smaller size, or more hosts.",
-    )?;
+    let own = bytes * size as f64 / comm.processes() as f64;
+    comm.check_memory(own, "this problem", "Use a smaller size, or more hosts.")?;
     Ok(Contour::new(size))
 }
 
 /// The corrections reach six points to each side, which must be distinct.
 fn check_corrections(size: usize) -> Result<()> {
-    require!(size >= 13, "the size is {size}; the Kapur-Rokhlin quadrature needs at least 13 points.");
-    Ok(())
+    ensure!(size >= 13, "the size is {size}; the Kapur-Rokhlin quadrature needs at least 13 points.")
 }
 
 /// Section 5.1: I/2 plus the double layer with the paper's factor 1/(4π), on r(t) = 1 + 0.3 cos 5t. Collective.
@@ -61,11 +57,8 @@ pub fn helmholtz(comm: &Comm, size: usize, wavenumber: f64) -> Result<Matrix<c64
 /// Section 5.3: the Schur complement of the five-point Laplacian on an N × 51 grid onto its middle column. Collective.
 pub fn frontal<T: Scalar>(comm: &Comm, size: usize) -> Result<ByColumns<Schur<T>>> {
     Layout::check_size(size)?;
-    comm.check_memory(
-        FRONTAL_BYTES * (T::FLOATS * size) as f64,
-        "this problem",
-        "Use a smaller size, or fewer processes a host and more threads.",
-    )?;
+    let remedy = "Use a smaller size, or fewer processes a host and more threads.";
+    comm.check_memory(FRONTAL_BYTES * (T::FLOATS * size) as f64, "this problem", remedy)?;
     let width = 2 * SUBDOMAIN_WIDTH + 1;
     let mut entries: Triplets<T> = Vec::with_capacity(5 * width * size);
     for at in 0..width * size {

@@ -2,19 +2,15 @@
 
 use std::sync::Arc;
 
-use faer::{MatMut, MatRef};
-
 use super::contour::{Contour, Point};
 use super::kernels::Kernel;
-use crate::comm::Partition;
-use crate::compress::Entries;
-use crate::matrix::{Form, Frame};
+use crate::geometry::{Frame, Geometry, Neighbours};
 use crate::operator::{NoProducts, Request};
+use crate::prelude::*;
 use crate::report::Clock;
-use crate::skeleton::{Geometry, Plan, Reader, to_rounding};
-use crate::strong::Neighbours;
-use crate::symmetry::Symmetry;
-use crate::{Comm, Layout, Matrix, Mode, Number, Operator, Options, Result};
+use crate::skeleton::{Plan, to_rounding};
+use crate::verify::{Entries, Reader};
+use crate::{Matrix, Operator, Options};
 
 /// The leaves differ from those of any usual compression, so that no result profits from a shared tree.
 const LEAF_SIZE: usize = 44;
@@ -39,8 +35,7 @@ pub(super) fn skeletonize<K: Kernel>(comm: &Comm, contour: Contour, kernel: K) -
     let mut matrix = {
         let (operator, clock) = (Formula { layout: &frame.layout, entries: &entries }, Clock::start());
         let reader = Reader::new(&frame, Entries { operator: &operator, clock: &clock }, true);
-        let Form::Hbs(hbs) = to_rounding(&plan, &geometry, &reader)? else { unreachable!("the plan is not strong") };
-        Matrix::exact(hbs)?
+        Matrix::exact(to_rounding(&plan, &geometry, &reader)?)?
     };
     matrix.kernel = Some(Arc::new(entries));
     Ok(matrix)
@@ -54,7 +49,7 @@ struct Formula<'a, T> {
     entries: &'a Evaluate<'a, T>,
 }
 
-impl<T: Number> Operator<T> for Formula<'_, T> {
+impl<T: Scalar> Operator<T> for Formula<'_, T> {
     fn layout(&self) -> &Layout {
         self.layout
     }

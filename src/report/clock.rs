@@ -4,8 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use crate::Comm;
-use crate::timing::Moment;
+use crate::prelude::*;
 
 /// Books time to phases. The time of a phase inside another counts only for the inner one.
 pub(crate) struct Clock {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
 
-use crate::Progress;
+use crate::prelude::*;
 
 /// The least time between two lines in a log.
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
@@ -40,12 +40,8 @@ impl Meter {
     /// Gives its lines, each with its end, to `log` instead. That is called from any thread.
     pub fn logging_to(log: impl Fn(&str) + Send + Sync + 'static) -> Self {
         let stage = Stage { name: String::new(), done: 0, total: 0, due: Instant::now(), bar: None };
-        Self {
-            terminal: std::io::stderr().is_terminal(),
-            is_terse: false,
-            log: Box::new(log),
-            stage: Mutex::new(stage),
-        }
+        let terminal = std::io::stderr().is_terminal();
+        Self { terminal, is_terse: false, log: Box::new(log), stage: Mutex::new(stage) }
     }
 
     /// Shows nothing of work that is done sooner. A line stays in a log, so there it also waits for as long as between two.
@@ -81,10 +77,8 @@ impl Progress for Meter {
             let style = ProgressStyle::with_template("{msg:>18} [{bar:40}] {percent}%")
                 .expect("the template is valid")
                 .progress_chars("=> ");
-            stage
-                .bar
-                .get_or_insert_with(|| ProgressBar::new(100).with_style(style).with_message(name))
-                .set_position(percent as u64);
+            let bar = stage.bar.get_or_insert_with(|| ProgressBar::new(100).with_style(style).with_message(name));
+            bar.set_position(percent as u64);
         } else if percent < 100 || !self.is_terse {
             (self.log)(&format!("hbs: {name} {percent}%\n"));
             stage.due = Instant::now() + LOG_INTERVAL;

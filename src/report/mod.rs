@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
+use crate::accuracy::{Accuracy, Distance, Errors, Shortfall};
+use crate::prelude::*;
 
 mod clock;
 mod meter;
@@ -11,12 +12,6 @@ mod warnings;
 pub(crate) use clock::Clock;
 pub use meter::Meter;
 pub use warnings::{Warning, WarningKind};
-
-use crate::Comm;
-use crate::accuracy::{Accuracy, Distance, Errors, Shortfall};
-use crate::comm::peak_memory;
-use crate::message::{as_flag, spelled};
-use crate::symmetry::Symmetry;
 
 /// The figures of a run; `docs/report.md` explains each. Maxima are over all processes, and times those of the slowest.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -138,11 +133,8 @@ pub struct Report {
 impl Report {
     /// An empty report on an operator with this symmetry.
     pub(crate) fn with_symmetry(symmetry: Symmetry, complex: bool) -> Self {
-        Self {
-            hermitian: symmetry == Symmetry::Hermitian,
-            symmetric: symmetry.has_equal_transpose(complex),
-            ..Self::default()
-        }
+        let symmetric = symmetry.has_equal_transpose(complex);
+        Self { hermitian: symmetry == Symmetry::Hermitian, symmetric, ..Self::default() }
     }
 
     /// The report as one JSON object.

@@ -1,13 +1,9 @@
 //! What a user should know before relying on a result. Every front end shows the same.
 
-use serde::{Deserialize, Serialize};
-
 use super::Report;
-use crate::Error;
 use crate::accuracy::{Accuracy, Distance};
-use crate::message::{Name, Spelling, as_flag, spelled};
 use crate::options::{COLUMNS, HERMITIAN, Options, POINTS, PRODUCTS, RANK, SYMMETRIC, TOL};
-use crate::symmetry::Symmetry;
+use crate::prelude::*;
 
 /// A residual above this gets a warning.
 const LARGE_RESIDUAL: f64 = 1e-3;
@@ -78,7 +74,6 @@ impl Warning {
     }
 
     /// The message, with options as a front end writes them.
-    #[doc(hidden)]
     pub fn spelled(&self, spelling: Spelling) -> String {
         spelled(self.unspelled.as_ref().unwrap_or(&self.message), spelling)
     }
@@ -94,10 +89,8 @@ impl Warning {
             Symmetry::Symmetric => (options.hermitian && !options.symmetric).then_some(HERMITIAN),
             Symmetry::General => options.hermitian.then_some(HERMITIAN),
         };
-        Some(Self::ignored(
-            lost?,
-            "a complex matrix has one symmetry at most, and its sketch or its shift may decide which",
-        ))
+        let why = "a complex matrix has one symmetry at most, and its sketch or its shift may decide which";
+        Some(Self::ignored(lost?, why))
     }
 
     /// For an input in single precision, unless the tolerance allows for that.

@@ -5,14 +5,9 @@
 
 use std::ops::Range;
 
-use serde::{Deserialize, Serialize};
-
 use super::Unknown;
-use super::geometry::Level;
-use crate::Number;
-use crate::comm::Boxes;
-use crate::dense::{Block, Factor};
-use crate::symmetry::Symmetry;
+use crate::geometry::Level;
+use crate::prelude::*;
 
 /// What other boxes see of a box.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -47,7 +42,7 @@ impl Front {
 /// A part of the block between the box that holds it and a partner.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(bound = "")]
-pub(super) struct Cell<T: Number> {
+pub(super) struct Cell<T: Scalar> {
     pub partner: usize,
     /// The holder's unknowns, and the partner's.
     pub halves: [Half; 2],
@@ -59,7 +54,7 @@ pub(super) struct Cell<T: Number> {
     is_flipped: bool,
 }
 
-impl<T: Number> Cell<T> {
+impl<T: Scalar> Cell<T> {
     pub fn new(partner: usize, has_entries: bool, symmetry: Symmetry, mut side: impl FnMut(usize) -> Block<T>) -> Self {
         let sides = [side(0), if symmetry.sides() > 1 { side(1) } else { Block::default() }];
         Self { partner, halves: [Half::Both; 2], has_entries, sides, is_flipped: false }
@@ -81,12 +76,12 @@ impl<T: Number> Cell<T> {
 }
 
 /// The cells of each box, and the boxes of other processes with which it has one, whoever holds that.
-pub(super) struct Holdings<T: Number> {
+pub(super) struct Holdings<T: Scalar> {
     pub cells: Vec<Vec<Cell<T>>>,
     pub partners: Vec<Vec<usize>>,
 }
 
-impl<T: Number> Holdings<T> {
+impl<T: Scalar> Holdings<T> {
     pub fn of_leaves(boxes: &Boxes, blocks: Vec<Block<T>>, symmetry: Symmetry) -> Self {
         let own = |(number, mut block): (usize, Block<T>)| {
             let mut adjoint =
@@ -105,12 +100,8 @@ impl<T: Number> Holdings<T> {
         };
         let wanted: Vec<Vec<usize>> = children.numbers.clone().zip(&cells).map(parents).collect();
         let (colours, mut letters) = (boxes.with_halo(colours.clone(), &wanted), Vec::new());
-        for (number, cell) in children
-            .numbers
-            .clone()
-            .zip(cells)
-            .flat_map(|(number, cells)| cells.into_iter().map(move |cell| (number, cell)))
-        {
+        let held = children.numbers.clone().zip(cells);
+        for (number, cell) in held.flat_map(|(number, cells)| cells.into_iter().map(move |cell| (number, cell))) {
             let (own, other, is_diagonal) = (number / 2, cell.partner / 2, number == cell.partner);
             let halves = [number, cell.partner].map(|child| if child % 2 == 0 { Half::Left } else { Half::Right });
             let cell = Cell { partner: other, halves, ..cell };

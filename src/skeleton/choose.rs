@@ -1,12 +1,8 @@
 //! A box's skeleton, and the matrix T that interpolates its other rows from it.
 
-use faer::MatRef;
-
 use super::Unknown;
 use super::row::Row;
-use crate::Number;
-use crate::dense::{Block, interpolate, narrowed};
-use crate::scalar::ratio;
+use crate::prelude::*;
 
 /// A child of the root may drop this share of the error that is aimed at, with which a first sweep has 0.1 to 0.3 of it.
 const TOP_SHARE: f64 = 0.035;
@@ -47,9 +43,9 @@ fn emphasis(count: f64) -> f64 {
 }
 
 /// Writes the block with each row and column times its factor. Returns the length of the longest row.
-fn weigh<T: Number>(to: &mut Block<T>, first: usize, from: (&Block<T>, usize), rows: &[f64], columns: &[f64]) -> f64 {
+fn weigh<T: Scalar>(to: &mut Block<T>, first: usize, from: (&Block<T>, usize), rows: &[f64], columns: &[f64]) -> f64 {
     let mut squares = vec![0.0; rows.len()];
-    crate::dense::vectorized(
+    vectorized(
         #[inline(always)]
         || {
             for (j, &factor) in columns.iter().enumerate() {
@@ -65,7 +61,7 @@ fn weigh<T: Number>(to: &mut Block<T>, first: usize, from: (&Block<T>, usize), r
     squares.into_iter().fold(0.0, f64::max).sqrt()
 }
 
-impl<T: Number> Skeleton<T> {
+impl<T: Scalar> Skeleton<T> {
     /// From each side of the box's row. One skeleton serves both, which keeps the pivot block a principal one. The
     /// columns take T as [`Symmetry::of_skeletons`](crate::symmetry::Symmetry::of_skeletons) says.
     pub fn new(row: &Row, sides: &[Block<T>], thresholds: &Thresholds, most: usize) -> Self {
@@ -152,7 +148,7 @@ impl<T: Number> Skeleton<T> {
 }
 
 /// These rows of the columns, in workspace.
-pub(super) fn pick<T: Number>(
+pub(super) fn pick<T: Scalar>(
     block: &Block<T>,
     rows: &[usize],
     columns: impl Iterator<Item = usize> + Clone,
@@ -165,9 +161,9 @@ pub(super) fn pick<T: Number>(
     picked
 }
 
-/// As [`largest`](crate::dense::largest), with each row and column times its factor.
-pub(super) fn largest_weighted<T: Number>(block: MatRef<'_, T>, rows: &[f64], columns: &[f64]) -> f64 {
+/// As [`largest`], with each row and column times its factor.
+pub(super) fn largest_weighted<T: Scalar>(block: MatRef<'_, T>, rows: &[f64], columns: &[f64]) -> f64 {
     let (from, mut to) = (Block::copied(block), Block::scratch(block.nrows(), block.ncols()));
     weigh(&mut to, 0, (&from, 0), rows, columns);
-    crate::dense::largest(to.view())
+    largest(to.view())
 }

@@ -1,15 +1,9 @@
 //! The elimination of all but a box's skeleton against its neighbours.
 
-use faer::MatRef;
-
 use super::choose::{Skeleton, largest_weighted, pick};
 use super::row::Row;
-use crate::dense::{Block, Determinant, Factor, PivotedLq, add_product, clear_upper, invert, largest, product};
-use crate::dense::{solve_lower_from_right, stable_cholesky, sub_product};
-use crate::scalar::binade;
+use crate::prelude::*;
 use crate::strong::{Blocks, Kind, Shape, Step};
-use crate::symmetry::Symmetry;
-use crate::{Error, Number, Result};
 
 /// A box that would lose less than this share of its unknowns leaves them to its parent, and causes no fill-in.
 const WORTH_ELIMINATING: f64 = 0.125;
@@ -31,7 +25,7 @@ struct Reduced<T> {
     rest: Vec<f64>,
 }
 
-impl<T: Number> Reduced<T> {
+impl<T: Scalar> Reduced<T> {
     fn new(row: &Row, sides: &[Block<T>], skeleton: &Skeleton<T>, symmetry: Symmetry) -> Self {
         let (kept, gone, t) = (skeleton.kept(), skeleton.gone(), &skeleton.t);
         let cleared = |side: usize, columns: &[usize]| {
@@ -45,12 +39,8 @@ impl<T: Number> Reduced<T> {
         sub_product(pivot.view_mut(), couplings[0].view().subcols(0, kept.len()), symmetry.of_skeletons().mirror(t));
         symmetry.impose(&mut pivot);
         let weight = |&column: &usize| row.columns[column].weight;
-        Self {
-            pivot,
-            couplings,
-            weights: gone.iter().map(weight).map(binade).collect(),
-            rest: columns.iter().map(weight).collect(),
-        }
+        let weights = gone.iter().map(weight).map(binade).collect();
+        Self { pivot, couplings, weights, rest: columns.iter().map(weight).collect() }
     }
 
     fn balanced(&self, block: &Block<T>) -> Block<T> {
@@ -107,7 +97,7 @@ impl<T: Number> Reduced<T> {
 
 /// The box's step, and the determinant of its pivot if it has one. The unknowns of a pivot that is too small join the
 /// skeleton. `error` is the relative one that is aimed at.
-pub(super) fn eliminate<T: Number>(
+pub(super) fn eliminate<T: Scalar>(
     row: &Row,
     sides: &[Block<T>],
     skeleton: &mut Skeleton<T>,
@@ -119,10 +109,8 @@ pub(super) fn eliminate<T: Number>(
     let mut shape = Shape { kind: Kind::Interpolated, size, kept: size, colour, near };
     let mut weakest = 1;
     while skeleton.gone().len() as f64 > WORTH_ELIMINATING * size as f64 {
-        let (reduced, order) = (
-            Reduced::new(row, sides, skeleton, symmetry),
-            Block::from_fn(size, 1, |i, _| T::ONE * skeleton.order[i] as f64),
-        );
+        let reduced = Reduced::new(row, sides, skeleton, symmetry);
+        let order = Block::from_fn(size, 1, |i, _| T::ONE * skeleton.order[i] as f64);
         let (order, turn, nothing) =
             ((&order).into(), (&skeleton.t).into(), MatRef::from_column_major_slice(&[], 0, 0).into());
         shape.kept = skeleton.kept().len();

@@ -6,27 +6,20 @@
 //! neighbours among what is interpolated, nothing is eliminated, and the same steps give an HBS matrix.
 
 mod cells;
-mod check;
 mod choose;
 mod eliminate;
-mod geometry;
 mod plan;
-mod probe;
-mod reader;
 mod rounds;
 mod row;
-mod samples;
 mod scales;
-mod suspects;
+mod strong;
 mod sweep;
+mod weak;
 
-pub(crate) use geometry::Geometry;
 pub(crate) use plan::Plan;
-pub(crate) use probe::Witness;
-pub(crate) use reader::Reader;
 pub(crate) use rounds::{Outcome, Rounds, to_rounding};
 
-use serde::{Deserialize, Serialize};
+use crate::prelude::*;
 
 /// A row and its column.
 #[derive(Clone, Copy, Serialize, Deserialize)]

@@ -1,10 +1,10 @@
 //! The tree and the limits of a skeletonization, from the options.
 
-use crate::compress::{CHECK_COLUMNS, Demand};
-use crate::error::require;
+use crate::Warning;
+use crate::compress::Demand;
 use crate::options::{COLUMNS, KEEP_SKETCH, Options, PRODUCTS, RANK, TOL, Target};
-use crate::symmetry::Symmetry;
-use crate::{Layout, Number, Result, Tree, Warning};
+use crate::prelude::*;
+use crate::verify::CHECK_COLUMNS;
 
 /// A box keeps no more unknowns unless the caller says so. Its work is then near that of a dense matrix.
 pub(super) const DEFAULT_MOST_RANK: usize = 2048;
@@ -39,31 +39,21 @@ impl Plan {
                 if options.strong { (-10.0 * tolerance.log10()).round().clamp(32.0, 128.0) as usize } else { 32 },
             ),
             Target::Best => {
-                return Err(crate::error::bad_input!(
+                return Err(bad_input!(
                     "a skeletonization needs {TOL} or {RANK}. It takes products only to check, so {PRODUCTS} is no budget for it."
                 ));
             }
         };
         let products = options.products.unwrap_or(usize::MAX);
-        require!(
-            !has_operator || options.verify == Some(false) || products >= CHECK_COLUMNS,
-            "the check of a skeletonization needs {CHECK_COLUMNS} products."
-        );
-        Ok(Self {
-            tree: Tree::new(size, options.leaf_size.unwrap_or(leaf_size)),
-            symmetry,
-            strong: options.strong,
-            tolerance: options.asked_tolerance(),
-            most_rank,
-            products,
-            batch: options.batch,
-            seed: options.seed,
-            verify: options.verify,
-        })
+        let suffices = !has_operator || options.verify == Some(false) || products >= CHECK_COLUMNS;
+        require!(suffices, "the check of a skeletonization needs {CHECK_COLUMNS} products.");
+        let Options { strong, batch, seed, verify, .. } = *options;
+        let (tree, tolerance) = (Tree::new(size, options.leaf_size.unwrap_or(leaf_size)), options.asked_tolerance());
+        Ok(Self { tree, symmetry, strong, tolerance, most_rank, products, batch, seed, verify })
     }
 
     /// The least that one of so many processes needs. The ranks are not known yet, so each level asks again.
-    pub fn demand<T: Number>(&self, processes: usize) -> Demand {
+    pub fn demand<T: Scalar>(&self, processes: usize) -> Demand {
         let scalars = LEAST_SCALARS + (self.symmetry.sides() * self.tree.largest_leaf()) as f64;
         let rows = self.tree.leaves().div_ceil(processes) * self.tree.largest_leaf();
         Demand::fixed(scalars * rows as f64 * size_of::<T>() as f64)

@@ -1,18 +1,17 @@
 //! Sweeps and their checks, until the tolerance is met or no remedy is left.
 
-use super::check::Check;
-use super::probe::{Probe, Witness};
+use std::sync::Arc;
+
 use super::scales::{Scales, read_leaves};
-use super::suspects::WorstRows;
 use super::sweep::Sweep;
-use super::{Aim, Geometry, Plan, Reader};
+use super::{Aim, Plan};
 use crate::accuracy::{Accuracy, SAFETY};
-use crate::compress::{CHECK_COLUMNS, ENTRY_FAULTS, is_gross};
-use crate::error::require;
-use crate::matrix::Form;
+use crate::geometry::Geometry;
+use crate::matrix::{Form, Hbs};
 use crate::options::{HERMITIAN, MAX_COLUMNS, POINTS, PRODUCTS, SYMMETRIC, VERIFY};
-use crate::scalar::ratio;
-use crate::{Matrix, Number, Operator, Report, Result, Shortfall, Warning, WarningKind};
+use crate::prelude::*;
+use crate::verify::{CHECK_COLUMNS, Check, Disagreement, ENTRY_FAULTS, Probe, Reader, Witness, WorstRows};
+use crate::{Matrix, Operator, Report, Shortfall, Warning, WarningKind};
 
 /// Each round costs a whole sweep. One or two serve but for operators that fool the samples.
 const ROUNDS: usize = 5;
@@ -43,8 +42,7 @@ const SMOOTH_EFFORT: f64 = 1.5;
 
 /// Why the rounds end without the tolerance.
 enum Failure {
-    /// The entries differ from the products by so much, relative to the worst rows.
-    Disagreement(f64),
+    Disagreement(Disagreement),
     Asymmetry,
     Products,
     Stalled,
@@ -52,7 +50,7 @@ enum Failure {
     Unchecked,
 }
 
-pub(crate) struct Outcome<'a, T: Number> {
+pub(crate) struct Outcome<'a, T: Scalar> {
     pub matrix: Matrix<T>,
     /// If the samples are what has failed: what can give products for another method.
     pub remedy: Option<Witness<'a, T>>,
@@ -61,7 +59,7 @@ pub(crate) struct Outcome<'a, T: Number> {
     pub products: usize,
 }
 
-pub(crate) struct Rounds<'a, T: Number> {
+pub(crate) struct Rounds<'a, T: Scalar> {
     pub plan: Plan,
     pub geometry: &'a Geometry,
     pub reader: &'a Reader<'a, T>,
@@ -72,14 +70,14 @@ pub(crate) struct Rounds<'a, T: Number> {
 
 /// One sweep to the rounding of the entries, with more samples and no check: for kernels that are known to be smooth
 /// away from the diagonal. Collective.
-pub(crate) fn to_rounding<T: Number>(plan: &Plan, geometry: &Geometry, reader: &Reader<'_, T>) -> Result<Form<T>> {
+pub(crate) fn to_rounding<T: Scalar>(plan: &Plan, geometry: &Geometry, reader: &Reader<'_, T>) -> Result<Hbs<T>> {
     let mut leaves = read_leaves(reader)?;
     let originals = &Scales::new(reader, &mut leaves, plan.symmetry, 0.0)?.unknowns;
     let aim = &Aim { error: SMOOTH_ERROR, effort: SMOOTH_EFFORT, seed: plan.seed, suspects: Vec::new() };
-    Sweep { plan, geometry, reader, originals, aim }.run(leaves)
+    Sweep { plan, geometry, reader, originals, aim }.weak(leaves)
 }
 
-impl<'a, T: Number> Rounds<'a, T> {
+impl<'a, T: Scalar> Rounds<'a, T> {
     /// Collective.
     pub fn run(&self) -> Result<Outcome<'a, T>> {
         let Self { plan, geometry, reader, .. } = *self;
@@ -90,11 +88,11 @@ impl<'a, T: Number> Rounds<'a, T> {
         let mut aim = Aim { error: tolerance.max(ROUNDING), effort: 1.0, seed: plan.seed, suspects: Vec::new() };
         let (mut estimates, mut products, mut read, mut is_in_doubt) = (Vec::new(), 0, 0, false);
         let (form, checks, failure, witness, sweep) = loop {
-            let form =
-                match (Sweep { plan: &plan, geometry, reader, originals: &scales.unknowns, aim: &aim }).run(leaves)? {
-                    Form::Hbs(matrix) => Form::Hbs(matrix.compacted_in(scales.balance.as_ref())?),
-                    strong => strong,
-                };
+            let sweep = Sweep { plan: &plan, geometry, reader, originals: &scales.unknowns, aim: &aim };
+            let form: Form<T> = match plan.strong {
+                true => Arc::new(sweep.strong(leaves)?),
+                false => Arc::new(sweep.weak(leaves)?.compacted_in(scales.balance.as_ref())?),
+            };
             let sweep = (reader.total() - read) as f64;
             let mut witness = self.witness(sweep, false);
             let (probes, checks, failed) = loop {
@@ -144,12 +142,9 @@ impl<'a, T: Number> Rounds<'a, T> {
             warnings: self.judge(&mut accuracy, &form, failure).into_iter().collect(),
             ..Report::default()
         };
-        Ok(Outcome {
-            matrix: Matrix::new(reader.frame.clone(), form, accuracy, report).with_balance(scales.balance),
-            remedy: (is_stalled && !is_rounding && !matches!(witness, Witness::Part(_))).then_some(witness),
-            products,
-            is_small: self.is_small(WHOLE[0] * sweep),
-        })
+        let matrix = Matrix::new(reader.frame.clone(), form, accuracy, report).with_balance(scales.balance);
+        let remedy = (is_stalled && !is_rounding && !matches!(witness, Witness::Part(_))).then_some(witness);
+        Ok(Outcome { matrix, remedy, products, is_small: self.is_small(WHOLE[0] * sweep) })
     }
 
     fn is_small(&self, entries: f64) -> bool {
@@ -180,7 +175,8 @@ impl<'a, T: Number> Rounds<'a, T> {
     ) -> Result<(Vec<Probe<T>>, Vec<Check<T>>)> {
         let (reader, tolerance) = (self.reader, self.plan.tolerance.unwrap_or(1.0));
         reader.entries.clock.time("check", || {
-            let probes = Probe::draw(reader, witness, scales.balance.as_ref(), (&self.plan, round))?;
+            let batch = self.plan.batch.unwrap_or(usize::MAX);
+            let probes = Probe::draw(reader, witness, scales.balance.as_ref(), (self.plan.seed, round), batch)?;
             let check = |(number, probe): (usize, &Probe<T>)| {
                 let likely_norm = if number == 0 { scales.norm } else { f64::INFINITY };
                 probe.check((reader, form), [tolerance, likely_norm], number + 1 == probes.len())
@@ -201,17 +197,11 @@ impl<'a, T: Number> Rounds<'a, T> {
     ) -> Result<Option<Failure>> {
         let (tolerance, is_plain) = (self.plan.tolerance.unwrap_or(0.0), probe.balance.is_none());
         let (allowed, mut excess) = (tolerance * check.norm, check.excess(tolerance));
-        let (rows, has_products) =
-            (WorstRows::read(self.reader, form.in_order(), probe, check)?, matches!(witness, Witness::Operator(_)));
-        if has_products && is_plain {
-            require!(
-                rows.disagreement <= allowed || !is_gross(rows.relative, ratio(rows.disagreement, check.norm)),
-                "the entries disagree with the products, by {:.1e} of some rows. {ENTRY_FAULTS}.",
-                rows.relative
-            );
-        }
+        let rows = WorstRows::read(self.reader, &**form, probe, check)?;
+        let has_products = matches!(witness, Witness::Operator(_));
+        (has_products && is_plain).then(|| rows.disagreement.check([check.norm, allowed], "")).transpose()?;
         if has_products && rows.explained > EXPLAINED && aim.error > ROUNDING {
-            return Ok(Some(Failure::Disagreement(rows.relative)));
+            return Ok(Some(Failure::Disagreement(rows.disagreement)));
         } else if excess > EXCESS[0] {
             let (suspects, share) = rows.suspects(self.reader, &scales.unknowns, check);
             aim.suspects.extend(suspects);
@@ -250,16 +240,14 @@ impl<'a, T: Number> Rounds<'a, T> {
             accuracy.meet(tolerance);
             return None;
         };
-        let reachable = 2.0 * SAFETY * error;
+        let (reachable, most) = (2.0 * SAFETY * error, self.plan.most_rank);
         let (shortfall, cause) = match failure {
-            Failure::Disagreement(share) if share > NEAR_ROUNDING => {
-                let words = format!("the entries disagree with the products, by {share:.1e} of some rows");
+            Failure::Disagreement(found) if found.relative > NEAR_ROUNDING => {
+                let words = found.in_words();
                 let cause = format!("{words}. Make both more accurate, or ask for {reachable:.0e}");
                 accuracy.miss(tolerance, error, Shortfall::Noise, &cause);
-                return Some(Warning::new(
-                    WarningKind::EntriesDisagree,
-                    &format!("{words}. {ENTRY_FAULTS}, or at the operator's own error."),
-                ));
+                let message = format!("{words}. {ENTRY_FAULTS}, or at the operator's own error.");
+                return Some(Warning::new(WarningKind::EntriesDisagree, &message));
             }
             Failure::Unchecked => (
                 Shortfall::NoStructure,
@@ -280,12 +268,9 @@ impl<'a, T: Number> Rounds<'a, T> {
             Failure::Products => {
                 (Shortfall::Columns, format!("no products are left for a further check; raise {PRODUCTS}"))
             }
-            _ if form.extent().max_rank >= self.plan.most_rank => (
+            _ if form.extent().max_rank >= most => (
                 Shortfall::Columns,
-                format!(
-                    "a box needs more than {} unknowns. Order them with {POINTS}, or raise {MAX_COLUMNS}",
-                    self.plan.most_rank
-                ),
+                format!("a box needs more than {most} unknowns. Order them with {POINTS}, or raise {MAX_COLUMNS}"),
             ),
             _ => (
                 if error < 1e-3 { Shortfall::Noise } else { Shortfall::NoStructure },

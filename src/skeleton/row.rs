@@ -5,16 +5,11 @@
 
 use std::ops::Range;
 
-use faer::MatMut;
-
 use super::Unknown;
 use super::cells::{Cell, Front, Half};
-use crate::Number;
-use crate::comm::Halo;
-use crate::dense::{Block, Factor, copy, product, sub_product};
 use crate::operator::{MODES, Request, combine};
+use crate::prelude::*;
 use crate::strong::{Blocks, Kind, Step};
-use crate::symmetry::Symmetry;
 
 /// All that a box may look at, on its level.
 #[derive(Clone, Copy)]
@@ -30,14 +25,12 @@ pub(super) struct Fill<'a, T> {
     right: Factor<'a, T>,
 }
 
-impl<'a, T: Number> Fill<'a, T> {
+impl<'a, T: Scalar> Fill<'a, T> {
     pub fn new(step: &'a Step<T>, symmetry: Symmetry, side: usize, rows: Range<usize>) -> Self {
         let Blocks { pivot, lower, upper, .. } = step.blocks(symmetry, MODES[side]);
         let lower = Factor { view: lower.view.get(rows, ..), ..lower };
-        Self {
-            left: if step.shape.kind == Kind::Definite { Block::copied(lower) } else { product(lower, pivot) },
-            right: upper,
-        }
+        let left = if step.shape.kind == Kind::Definite { Block::copied(lower) } else { product(lower, pivot) };
+        Self { left, right: upper }
     }
 
     /// From the block whose columns begin at this place in the rest.
@@ -53,7 +46,7 @@ fn used<T>(step: &Step<T>) -> impl Iterator<Item = (usize, Range<usize>)> {
     near.filter_map(|(&(number, rows), start)| Some((number, start?..start? + rows)))
 }
 
-impl<T: Number> View<'_, T> {
+impl<T: Scalar> View<'_, T> {
     /// Brings the cells that a box holds at the end of its level up to date. Of a pair, the box with the later turn holds
     /// it, or else the one with the lower number.
     pub fn close(&self, number: usize, near: &[usize], cells: &mut Vec<Cell<T>>) {
@@ -104,7 +97,7 @@ pub(super) struct Row {
 
 impl Row {
     /// The boxes that it takes whole: its neighbours, and those with which it has a cell or fill-in.
-    pub fn new<T: Number>(
+    pub fn new<T: Scalar>(
         view: View<'_, T>,
         number: usize,
         near: &[usize],
@@ -147,7 +140,7 @@ impl Row {
     }
 
     /// The entries that no cell has: one block on each side for each half of the box, or one for both.
-    pub fn requests<T: Number>(&mut self, view: View<'_, T>, cells: &[Cell<T>]) -> Vec<Request<T>> {
+    pub fn requests<T: Scalar>(&mut self, view: View<'_, T>, cells: &[Cell<T>]) -> Vec<Request<T>> {
         let missing = |own: Half| {
             let mut missing = Vec::new();
             for Part { number, columns } in &self.parts {
@@ -158,11 +151,8 @@ impl Row {
                     })
                 };
                 let unknown = [Half::Left, Half::Right].into_iter().filter(|&half| !is_known(half));
-                missing.extend(
-                    unknown
-                        .map(|half| view.fronts[*number].range(half))
-                        .map(|half| columns.start + half.start..columns.start + half.end),
-                );
+                let halves = unknown.map(|half| view.fronts[*number].range(half));
+                missing.extend(halves.map(|half| columns.start + half.start..columns.start + half.end));
             }
             missing.push(self.columns.len() - self.stands_for.len()..self.columns.len());
             missing.retain(|columns| !columns.is_empty());
@@ -191,7 +181,7 @@ impl Row {
     }
 
     /// A(box, columns) as it is now, or for the second side A(columns, box)*, from the answers to its requests.
-    pub fn assemble<T: Number>(
+    pub fn assemble<T: Scalar>(
         &self,
         view: View<'_, T>,
         side: usize,

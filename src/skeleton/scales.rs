@@ -3,16 +3,11 @@
 //! They hold an error both to the norm of A, as the tolerance asks, and to that of A with a unit diagonal, so that small
 //! panels and small units get as many digits as large ones.
 
-use faer::MatRef;
-
-use super::{Reader, Unknown};
-use crate::dense::{Block, Factor, frobenius, product, scale};
-use crate::error::require;
+use super::Unknown;
 use crate::operator::{Balance, Request};
 use crate::options::{HERMITIAN, SYMMETRIC};
-use crate::scalar::ratio;
-use crate::symmetry::Symmetry;
-use crate::{Number, Result};
+use crate::prelude::*;
+use crate::verify::Reader;
 
 /// The diagonal gives the scale unless an entry beside it is then this much larger.
 const DOMINANCE: f64 = 4.0;
@@ -45,7 +40,7 @@ pub(super) struct Scales {
 }
 
 /// The diagonal blocks of this process's leaves. Collective.
-pub(super) fn read_leaves<T: Number>(reader: &Reader<'_, T>) -> Result<Vec<Block<T>>> {
+pub(super) fn read_leaves<T: Scalar>(reader: &Reader<'_, T>) -> Result<Vec<Block<T>>> {
     let partition = &reader.frame.partition;
     let indices = |leaf| partition.local(&leaf).map(|row| reader.index(row)).collect::<Vec<_>>();
     let leaves = partition.nodes().filter(|node| node.is_leaf());
@@ -55,7 +50,7 @@ pub(super) fn read_leaves<T: Number>(reader: &Reader<'_, T>) -> Result<Vec<Block
 }
 
 /// For each unknown, the root of the size of its entries: of its diagonal one, unless that is small. It is 0 if all are.
-fn roots<T: Number>(block: &Block<T>) -> Vec<f64> {
+fn roots<T: Scalar>(block: &Block<T>) -> Vec<f64> {
     let size = block.rows();
     let mut roots: Vec<f64> = (0..size).map(|i| block.col(i)[i].modulus().sqrt()).collect();
     let entry = |i: usize, j: usize| block.col(j)[i].to_c64().l1_norm();
@@ -78,18 +73,18 @@ fn roots<T: Number>(block: &Block<T>) -> Vec<f64> {
 }
 
 /// The block with each row and column over its root.
-fn balanced<T: Number>(block: &Block<T>, roots: &[f64]) -> Block<T> {
+fn balanced<T: Scalar>(block: &Block<T>, roots: &[f64]) -> Block<T> {
     let factors: Vec<f64> = roots.iter().map(|root| root.recip()).collect();
     Block::from_fn(block.rows(), block.cols(), |i, j| block.col(j)[i] * factors[i] * factors[j])
 }
 
-fn longest_column<T: Number>(block: MatRef<'_, T>) -> f64 {
+fn longest_column<T: Scalar>(block: MatRef<'_, T>) -> f64 {
     block.col_iter().map(|column| frobenius(column.as_mat())).fold(0.0, f64::max)
 }
 
 /// The norm of the smooth part of a matrix, from a sample whose rows each stand for so many. Rough entries do not add up
 /// that way, so what they alone would give is taken off.
-fn smooth_norm<T: Number>(sample: &Block<T>, stands_for: f64) -> f64 {
+fn smooth_norm<T: Scalar>(sample: &Block<T>, stands_for: f64) -> f64 {
     let mut x = Block::from_fn(sample.rows(), 1, |i, _| T::ONE * (1.0 + (i % 3) as f64));
     let mut norm = frobenius(x.view());
     for factor in [sample.into(), Factor::adjoint(sample)].into_iter().cycle().take(STEPS) {
@@ -103,7 +98,7 @@ fn smooth_norm<T: Number>(sample: &Block<T>, stands_for: f64) -> f64 {
 
 /// The powers of the roots that divide the rows and the columns. The diagonal cannot tell whose scales they are, but a
 /// balanced sample can: with the wrong powers it is larger.
-fn powers<T: Number>(balanced: &Block<T>, roots: &[f64]) -> [i32; 2] {
+fn powers<T: Scalar>(balanced: &Block<T>, roots: &[f64]) -> [i32; 2] {
     let size = |tilt: i32| {
         let entry = |i: usize, j: usize| balanced.col(j)[i] * (roots[j] / roots[i]).powi(tilt);
         frobenius(Block::from_fn(roots.len(), roots.len(), entry).view()) * if tilt == 0 { 1.0 } else { ONE_SIDED }
@@ -114,7 +109,7 @@ fn powers<T: Number>(balanced: &Block<T>, roots: &[f64]) -> [i32; 2] {
 
 impl Scales {
     /// It gives the leaves' blocks the symmetry, unless they are far from it. Collective.
-    pub fn new<T: Number>(
+    pub fn new<T: Scalar>(
         reader: &Reader<'_, T>,
         leaves: &mut [Block<T>],
         symmetry: Symmetry,
@@ -166,10 +161,8 @@ impl Scales {
         // The sample leaves out what lies near the diagonal.
         let (norm, even) =
             (Some(norm + smooth[0]).filter(|&norm| norm > 0.0).unwrap_or(1.0), even.max(1.0) + smooth[1]);
-        let unknown = |(row, root): (usize, &f64)| Unknown {
-            index: reader.index(row),
-            weight: (root * even.sqrt()).min(norm.sqrt()).recip(),
-        };
+        let weight = |root: &f64| (root * even.sqrt()).min(norm.sqrt()).recip();
+        let unknown = |(row, root)| Unknown { index: reader.index(row), weight: weight(root) };
         let wider = |a: [f64; 2], b: [f64; 2]| [a[0].min(b[0]), a[1].max(b[1])];
         let [least, most] = comm.reduce(roots.iter().map(|&root| [root; 2]).fold([f64::INFINITY, 0.0], wider), wider);
         let side = |power: i32| Balance::side(comm, roots.iter().map(|root| (most / root).powi(power)).collect());

@@ -2,23 +2,21 @@
 
 use super::cells::{Cell, Front, Holdings};
 use super::choose::{Skeleton, Thresholds, pick};
-use super::eliminate::eliminate;
-use super::geometry::{Geometry, Level};
-use super::row::{Fill, Row, View};
-use super::samples::{Sampler, Samples, Wish};
-use super::{Aim, Plan, Reader, Unknown};
-use crate::dense::{Block, Determinant};
-use crate::matrix::{Form, Hbs};
+use super::row::{Row, View};
+use super::{Aim, Plan, Unknown};
+use crate::Factors;
+use crate::geometry::{Geometry, Level, Sampler, Samples, Wish};
 use crate::operator::Request;
 use crate::options::STRONG;
-use crate::strong::{Step, Strong};
-use crate::{Error, Factors, Number, Result};
+use crate::prelude::*;
+use crate::strong::Step;
+use crate::verify::Reader;
 
 /// The entries that a thread reads at a time, so that they stay in its cache. Several processes read more, since they wait
 /// for each other each time.
 const AT_ONCE: [usize; 2] = [1 << 17, 1 << 21];
 
-pub(super) struct Sweep<'a, T: Number> {
+pub(super) struct Sweep<'a, T: Scalar> {
     pub plan: &'a Plan,
     pub geometry: &'a Geometry,
     pub reader: &'a Reader<'a, T>,
@@ -27,17 +25,40 @@ pub(super) struct Sweep<'a, T: Number> {
     pub aim: &'a Aim,
 }
 
+/// What a method does with a box's skeleton. All other steps are shared.
+pub(super) trait Method<T: Scalar>: Sync {
+    /// Whether the neighbours are left out of what the skeleton interpolates, and so need the box's step.
+    fn spares_neighbours(&self) -> bool;
+
+    /// The box's part of the result, from each side of its row. The box comes with its colour.
+    fn reduce(&self, row: (&Row, &[Block<T>]), skeleton: &mut Skeleton<T>, place: (&Node, usize)) -> Result<Made<T>>;
+
+    /// Takes that part out of the skeleton's rows of a side, which begin with their own block.
+    fn update(&self, made: &Made<T>, side: usize, rows: MatMut<'_, T>);
+}
+
+/// A box's part of the result: an elimination with the determinant of its pivot, or a node of an HBS matrix.
+pub(super) struct Made<T> {
+    pub step: Step<T>,
+    pub determinant: Option<Determinant<T>>,
+    pub factors: Factors<T>,
+}
+
+impl<T: Scalar> Default for Made<T> {
+    fn default() -> Self {
+        Self { step: Step::default(), determinant: None, factors: Factors::default() }
+    }
+}
+
 /// What a box's turn leaves.
-struct Outcome<T: Number> {
+struct Outcome<T: Scalar> {
     front: Front,
     cells: Vec<Cell<T>>,
-    step: Step<T>,
-    determinant: Option<Determinant<T>>,
-    factors: Factors<T>,
+    made: Made<T>,
 }
 
 /// A box on the way through its turn.
-struct Turn<T: Number> {
+struct Turn<T: Scalar> {
     place: usize,
     cells: Vec<Cell<T>>,
     row: Row,
@@ -48,6 +69,7 @@ struct Turn<T: Number> {
 /// What the boxes of a level share, on any thread.
 #[derive(Clone, Copy)]
 struct Stage<'a, T> {
+    method: &'a dyn Method<T>,
     plan: &'a Plan,
     geometry: &'a Geometry,
     aim: &'a Aim,
@@ -57,7 +79,7 @@ struct Stage<'a, T> {
     original: &'a (dyn Fn(usize) -> Unknown + Sync),
 }
 
-impl<T: Number> Stage<'_, T> {
+impl<T: Scalar> Stage<'_, T> {
     fn boxes(&self) -> &Level {
         &self.geometry.levels[self.level]
     }
@@ -66,7 +88,7 @@ impl<T: Number> Stage<'_, T> {
     fn begin(&self, turn: &mut Turn<T>) {
         let (Level { boxes, near, .. }, view) = (self.boxes(), self.view);
         let (node, number) = (&boxes.nodes[turn.place], boxes.numbers.start + turn.place);
-        let mut row = Row::new(view, number, &near[number], &turn.cells, self.plan.strong);
+        let mut row = Row::new(view, number, &near[number], &turn.cells, self.method.spares_neighbours());
         let mut whole: Vec<_> = row.parts.iter().map(|part| self.geometry.range_of(self.level, part.number)).collect();
         whole.sort_unstable_by_key(|range| range.end);
         let is_distant = |position: usize| {
@@ -93,28 +115,15 @@ impl<T: Number> Stage<'_, T> {
         let (node, colour) = (&boxes.nodes[*place], colours[*place]);
         boxes.comm.advance(size);
         let sides: Vec<_> = (0..symmetry.sides()).map(|side| row.assemble(self.view, side, cells, read)).collect();
-        let thresholds = Thresholds::new(self.aim.error, node.level, self.plan.strong);
+        let thresholds = Thresholds::new(self.aim.error, node.level, self.method.spares_neighbours());
         let mut skeleton = Skeleton::new(row, &sides, &thresholds, self.plan.most_rank);
-        let (mut step, mut determinant, mut factors) = (Step::default(), None, Factors::default());
-        if self.plan.strong {
-            (step, determinant) =
-                eliminate(row, &sides, &mut skeleton, (colour, node.is_root()), (symmetry, self.aim.error))?;
-        } else {
-            let (basis, mut d) = (skeleton.basis(), Block::copied(sides[0].view().subcols(0, size)));
-            symmetry.impose(&mut d);
-            factors = Factors::from_parts(symmetry, (&basis).into(), symmetry.of_skeletons().mirror(&basis), d.view());
-        }
+        let made = self.method.reduce((row, &sides), &mut skeleton, (node, colour))?;
 
-        // What is left of the row. An HBS matrix has the box's own block in D.
+        // What is left of the row.
         let (kept, whole) = (skeleton.kept(), row.columns.len() - row.stands_for.len());
         let left = |(number, side): (usize, &Block<T>)| {
             let mut left = pick(side, kept, kept.iter().copied().chain(size..whole));
-            if !self.plan.strong {
-                left.view_mut().subcols_mut(0, kept.len()).fill(T::ZERO);
-            } else if step.shape.gone() > 0 {
-                Fill::new(&step, symmetry, number, 0..kept.len())
-                    .subtract(left.view_mut().subcols_mut(0, step.shape.rest()), 0);
-            }
+            self.method.update(&made, number, left.view_mut());
             left
         };
         let (left, mut cells): (Vec<_>, _) =
@@ -130,25 +139,20 @@ impl<T: Number> Stage<'_, T> {
         }
         let front =
             Front { colour, unknowns: skeleton.unknowns(&row.columns[..size]), split: kept.len(), places: kept.into() };
-        Ok(Outcome { front, cells, step, determinant, factors })
+        Ok(Outcome { front, cells, made })
     }
 }
 
-impl<T: Number> Sweep<'_, T> {
-    /// From the diagonal blocks of this process's leaves. An HBS matrix comes with the bases of the interpolation.
-    /// Collective.
-    pub fn run(&self, leaves: Vec<Block<T>>) -> Result<Form<T>> {
+impl<T: Scalar> Sweep<'_, T> {
+    /// From the diagonal blocks of this process's leaves to what its nodes have made, in pre-order. Collective.
+    pub fn run(&self, method: &dyn Method<T>, leaves: Vec<Block<T>>) -> Result<Vec<Made<T>>> {
         let (partition, levels, symmetry) = (&self.reader.frame.partition, &self.geometry.levels, self.plan.symmetry);
-        let (mut steps, mut nodes) = (Vec::new(), Vec::new());
-        if self.plan.strong {
-            steps = partition.states()
-        } else {
-            nodes = partition.states()
-        }
+        let (mut made, &Aim { error, effort, seed, .. }) = (partition.states(), self.aim);
         let bottom = &levels[levels.len() - 1].boxes;
         let mut unknowns: Vec<_> =
             bottom.nodes.iter().map(|leaf| [self.originals[partition.local(leaf)].to_vec(), Vec::new()]).collect();
-        let (atlas, mut sampler) = (self.geometry.atlas.as_deref(), Sampler::new(partition, self.geometry, self.aim));
+        let (atlas, mut sampler) =
+            (self.geometry.atlas.as_deref(), Sampler::new(partition, self.geometry, [error, effort], seed));
         let of_leaf = |leaf| atlas.map_or(Vec::new(), |atlas| atlas.points_of(partition, leaf));
         let mut points: Vec<Vec<f64>> = bottom.nodes.iter().map(of_leaf).collect();
         let mut holdings = Holdings::of_leaves(bottom, leaves, symmetry);
@@ -160,12 +164,9 @@ impl<T: Number> Sweep<'_, T> {
             };
             let samples = sampler.samples(boxes.nodes.iter().enumerate().map(wish).collect());
             let (outcomes, mut skeletons, mut cells) =
-                (self.level(level, unknowns, holdings, &samples)?, vec![], vec![]);
+                (self.level((method, level), unknowns, holdings, &samples)?, vec![], vec![]);
             for ((node, outcome), points) in boxes.nodes.iter().zip(outcomes).zip(&points) {
-                match self.plan.strong {
-                    true => steps[partition.slot(node)] = (outcome.step, outcome.determinant),
-                    false => nodes[partition.slot(node)] = outcome.factors,
-                }
+                made[partition.slot(node)] = outcome.made;
                 let kept = atlas.map_or(Vec::new(), |atlas| atlas.pick(points, &outcome.front.places));
                 skeletons.push((outcome.front.unknowns, kept));
                 cells.push(outcome.cells);
@@ -175,10 +176,7 @@ impl<T: Number> Sweep<'_, T> {
             (unknowns, points) = boxes.pair(skeletons).into_iter().map(joined).unzip();
             holdings = Holdings::of_parents(boxes, cells, parents);
         }
-        Ok(match self.plan.strong {
-            true => Form::Strong(Strong::of_steps(partition, steps, symmetry, 1.0).into(), None),
-            false => Form::Hbs(Hbs::new(partition, symmetry, nodes)),
-        })
+        Ok(made)
     }
 
     /// Refuses a level with boxes of these sizes that cannot be worked on. Collective.
@@ -205,7 +203,7 @@ impl<T: Number> Sweep<'_, T> {
     /// From the unknowns that each box has from its children. Collective.
     fn level(
         &self,
-        level: usize,
+        (method, level): (&dyn Method<T>, usize),
         unknowns: Vec<[Vec<Unknown>; 2]>,
         holdings: Holdings<T>,
         samples: &[Samples],
@@ -240,7 +238,7 @@ impl<T: Number> Sweep<'_, T> {
         let (mut fronts, mut steps) =
             (boxes.with_halo(fronts, &met), boxes.with_halo(vec![Step::default(); near.len()], near));
 
-        let mut results: Vec<_> = near.iter().map(|_| (None, Factors::default())).collect();
+        let mut results: Vec<_> = near.iter().map(|_| Made::default()).collect();
         for colour in 0..comm.reduce(colours.iter().max().map_or(0, |last| last + 1), usize::max) {
             let places = (0..near.len()).filter(|&place| colours[place] == colour);
             let turn = |place: usize| Turn {
@@ -252,8 +250,8 @@ impl<T: Number> Sweep<'_, T> {
             };
             let view = View { fronts: &fronts, steps: &steps, symmetry: plan.symmetry };
             let mut leaving = Vec::new();
-            for (place, outcome) in self.turns(
-                Stage { plan, geometry, aim, level, view, samples, original: &original },
+            for (place, mut outcome) in self.turns(
+                Stage { method, plan, geometry, aim, level, view, samples, original: &original },
                 places.map(turn).collect(),
             )? {
                 for cell in outcome.cells {
@@ -262,27 +260,19 @@ impl<T: Number> Sweep<'_, T> {
                         false => cells[place].push(cell),
                     }
                 }
-                (fronts.own[place], steps.own[place]) = (outcome.front, outcome.step);
-                results[place] = (outcome.determinant, outcome.factors);
+                (fronts.own[place], steps.own[place]) = (outcome.front, std::mem::take(&mut outcome.made.step));
+                results[place] = outcome.made;
             }
             boxes.deliver(leaving.into_iter()).into_iter().for_each(|(to, cell)| cells[to - first].push(cell));
             fronts.publish(comm, &|place| colours[place] == colour);
-            plan.strong.then(|| steps.publish(comm, &|place| colours[place] == colour));
+            method.spares_neighbours().then(|| steps.publish(comm, &|place| colours[place] == colour));
         }
         let view = View { fronts: &fronts, steps: &steps, symmetry: plan.symmetry };
         comm.for_each(cells.iter_mut().enumerate().collect(), |(place, cells)| {
             view.close(first + place, &near[place], cells)
         });
         let all = fronts.own.into_iter().zip(cells).zip(steps.own).zip(results);
-        Ok(all
-            .map(|(((front, cells), step), (determinant, factors))| Outcome {
-                front,
-                cells,
-                step,
-                determinant,
-                factors,
-            })
-            .collect())
+        Ok(all.map(|(((front, cells), step), made)| Outcome { front, cells, made: Made { step, ..made } }).collect())
     }
 
     /// The turns of one colour, a few at a time, since only the calling thread may read entries. Collective.
@@ -290,7 +280,7 @@ impl<T: Number> Sweep<'_, T> {
         let (Level { boxes, near, .. }, mut outcomes) = (stage.boxes(), Vec::with_capacity(turns.len()));
         let (comm, mut waiting) = (&boxes.comm, turns.into_iter());
         let at_once = AT_ONCE[usize::from(comm.processes() > 1 || comm.threads() > 1)];
-        while comm.reduce(waiting.len() > 0, |a, b| a || b) {
+        while comm.any(waiting.len() > 0) {
             let (mut some, mut entries) = (Vec::new(), 0);
             while (entries < at_once || some.len() % comm.threads() != 0)
                 && let Some(turn) = waiting.next()
@@ -303,11 +293,8 @@ impl<T: Number> Sweep<'_, T> {
             let mut read: Vec<_> = some.iter_mut().flat_map(|turn| std::mem::take(&mut turn.requests)).collect();
             self.reader.read(&mut read)?;
             let mut rest = &read[..];
-            let jobs = some
-                .iter_mut()
-                .zip(counts)
-                .filter_map(|(turn, count)| Some((turn, rest.split_off(..count)?)))
-                .collect();
+            let shares = some.iter_mut().zip(counts);
+            let jobs = shares.filter_map(|(turn, count)| Some((turn, rest.split_off(..count)?))).collect();
             comm.for_each(jobs, |(turn, read): (&mut Turn<T>, _)| turn.outcome = Some(stage.finish(turn, read)));
             outcomes
                 .extend(some.into_iter().filter_map(|turn| Some(turn.outcome?.map(|outcome| (turn.place, outcome)))));

@@ -3,13 +3,10 @@
 //! Unless the caller has decided, the sketch's own first columns tell whether it needs any, so an even operator pays nothing.
 
 use super::{Batch, Sampler};
-use crate::dense::{Block, Factor, frobenius, largest, product, sub_product};
-use crate::error::{bad_input, require};
+use crate::Options;
 use crate::operator::{Balance, MODES, Spread, Way, add_row_sizes};
 use crate::options::{BALANCE, BALANCE_BY, COLUMN_LIMIT};
-use crate::scalar::{binade, ratio};
-use crate::symmetry::Symmetry;
-use crate::{Layout, Number, Options, Result};
+use crate::prelude::*;
 
 /// The vectors of a round, for each side. They give a row's norm to a quarter.
 pub(crate) const COLUMNS: usize = 8;
@@ -51,7 +48,7 @@ pub(crate) struct Balancing<T> {
     surplus: usize,
 }
 
-impl<T: Number> Balancing<T> {
+impl<T: Scalar> Balancing<T> {
     /// `saved` is what an earlier run has found for the same sketch. Without a word from the caller, it watches so many of
     /// the first columns: those of a sketch, or all of the dense matrix.
     pub fn new(
@@ -131,7 +128,7 @@ impl<T: Number> Balancing<T> {
         let Some(balance) = &self.balance else { return Vec::new() };
         let lend = |([test, _], mode): (&mut [Block<T>; 2], crate::Mode)| {
             let mut original = Block::tall(test.rows(), test.cols());
-            crate::dense::copy(original.view_mut(), &*test);
+            copy(original.view_mut(), &*test);
             balance.scale(mode.flipped(), Way::There, test.view_mut());
             original
         };
@@ -154,7 +151,7 @@ impl<T: Number> Balancing<T> {
         for ((sizes, blocks), side) in round.sizes.iter_mut().zip(&mut round.blocks).zip(&batch.sides) {
             add_row_sizes(sizes, side[1].view().subcols(0, width));
             for (to, from) in blocks.iter_mut().zip(side).filter(|_| columns <= COLUMNS) {
-                crate::dense::copy(to.widen(width), from.view().subcols(0, width));
+                copy(to.widen(width), from.view().subcols(0, width));
             }
         }
         round.columns += batch.width();

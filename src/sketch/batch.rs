@@ -2,12 +2,9 @@
 
 use std::ops::Range;
 
-use faer::{MatMut, MatRef};
-
-use crate::comm::Route;
-use crate::dense::{Block, copy, fetch_early, first_non_finite};
+use crate::Operator;
 use crate::operator::{BATCH, MODES};
-use crate::{Error, Layout, Mode, Number, Operator, Result};
+use crate::prelude::*;
 
 /// The test matrix and the sample of each side, as files and messages name them.
 pub(crate) const NAMES: [[&str; 2]; 2] = [["omega", "y"], ["psi", "z"]];
@@ -24,7 +21,7 @@ pub struct Batch<T> {
     pub(crate) random: bool,
 }
 
-impl<T: Number> Batch<T> {
+impl<T: Scalar> Batch<T> {
     /// The number of vectors.
     pub fn width(&self) -> usize {
         self.sides[0][1].cols()
@@ -100,10 +97,8 @@ impl<T: Number> Batch<T> {
         let are_near = |own: &Block<T>, other: &Block<T>| {
             (0..own.cols()).all(|j| own.col(j).iter().zip(other.col(j)).all(is_near))
         };
-        self.sides
-            .iter()
-            .zip(&other.sides)
-            .all(|([own, _], [other, _])| own.view().shape() == other.view().shape() && are_near(own, other))
+        let mut sides = self.sides.iter().zip(&other.sides);
+        sides.all(|([own, _], [other, _])| own.view().shape() == other.view().shape() && are_near(own, other))
     }
 
     /// Copies what it has of `columns`, on `rows`, to the matching columns of `to`.

@@ -3,12 +3,8 @@
 use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
 
-use faer::reborrow::*;
-
 use super::batch::{Batch, Source};
-use crate::dense::{Block, copy};
-use crate::random::{Stream, TILE, fill_gaussian};
-use crate::{Layout, Number, Result};
+use crate::prelude::*;
 
 /// Reordered rows are scattered over the generators' tiles, and a panel costs all that they touch. So the panels of a
 /// process's threads are then as long as this share of its rows together.
@@ -29,7 +25,7 @@ struct Redrawn<T> {
     panels: Vec<Mutex<[Option<Panel<T>>; 2]>>,
 }
 
-impl<T: Number> Redrawn<T> {
+impl<T: Scalar> Redrawn<T> {
     /// A panel that begins with these rows.
     fn panel(&self, side: usize, rows: Range<usize>, columns: Range<usize>) -> Panel<T> {
         let (first, all) = (self.order.range().start, self.order.rows());
@@ -52,8 +48,8 @@ impl<T: Number> Redrawn<T> {
         Panel { rows, columns, block }
     }
 
-    fn fill(&self, side: usize, rows: Range<usize>, columns: Range<usize>, to: faer::MatMut<'_, T>) {
-        let thread = crate::workers::thread_number() % self.panels.len();
+    fn fill(&self, side: usize, rows: Range<usize>, columns: Range<usize>, to: MatMut<'_, T>) {
+        let thread = hbs_base::workers::thread_number() % self.panels.len();
         let held = &mut self.panels[thread].lock().unwrap_or_else(PoisonError::into_inner)[side];
         let covers =
             |panel: &Panel<T>| panel.rows.start <= rows.start && rows.end <= panel.rows.end && panel.columns == columns;
@@ -69,7 +65,7 @@ pub(crate) struct Held<T> {
     redrawn: Option<Redrawn<T>>,
 }
 
-impl<T: Number> Held<T> {
+impl<T: Scalar> Held<T> {
     pub fn new(batches: Vec<Batch<T>>) -> Self {
         Self { batches, redrawn: None }
     }
@@ -89,7 +85,7 @@ impl<T: Number> Held<T> {
     }
 }
 
-impl<T: Number> Source<T> for Held<T> {
+impl<T: Scalar> Source<T> for Held<T> {
     fn columns(&self) -> usize {
         self.batches.last().map_or(0, |batch| batch.columns().end)
     }

@@ -2,15 +2,8 @@
 
 use std::ops::Range;
 
-use faer::MatRef;
-
 use super::batch::Batch;
-use crate::comm::Route;
-use crate::dense::{Block, largest, lq, scale};
-use crate::error::require;
-use crate::random::{Stream, fill_gaussian};
-use crate::symmetry::Symmetry;
-use crate::{Layout, Number, Result};
+use crate::prelude::*;
 
 const PAGE_BYTES: usize = 4096;
 
@@ -31,7 +24,7 @@ impl Sampler {
     }
 
     /// These columns of the test matrices, with zeros for the samples. Collective.
-    pub fn draw<T: Number>(&self, columns: Range<usize>) -> Batch<T> {
+    pub fn draw<T: Scalar>(&self, columns: Range<usize>) -> Batch<T> {
         let (first, rows) = (self.drawn.range().start, self.drawn.rows());
         let side = |side| {
             let [mut test, mut sample] = [(); 2].map(|()| Block::tall(rows, columns.len()));
@@ -40,10 +33,8 @@ impl Sampler {
             self.drawn.comm().for_each(both.zip(columns.clone()).collect(), |((test, sample), column)| {
                 fill_gaussian(&mut test[..rows], Stream::test(self.seed, side, column), first);
                 // Fresh memory costs more than a cheap product. It is ours to pay for, not the operator's.
-                sample
-                    .iter_mut()
-                    .step_by(PAGE_BYTES / size_of::<T>())
-                    .for_each(|entry| *entry = std::hint::black_box(T::ZERO));
+                let one_a_page = sample.iter_mut().step_by(PAGE_BYTES / size_of::<T>());
+                one_a_page.for_each(|entry| *entry = std::hint::black_box(T::ZERO));
             });
             [self.route.carry(test), sample]
         };
@@ -55,14 +46,13 @@ impl Sampler {
 pub(crate) const DEPENDENT_ROWS: f64 = 1e-13;
 
 /// Refuses rows of a test matrix, given their triangular factor, if a pivot is below `least` times another.
-pub(crate) fn check_independent<T: Number>(triangle: MatRef<'_, T>, least: f64) -> Result<()> {
+pub(crate) fn check_independent<T: Scalar>(triangle: MatRef<'_, T>, least: f64) -> Result<()> {
     let pivots = triangle.diagonal().column_vector().iter().map(|pivot| pivot.modulus());
     let (low, high) = pivots.fold((f64::INFINITY, 0.0), |(low, high), pivot| (pivot.min(low), pivot.max(high)));
-    require!(
+    ensure!(
         low > least * high,
         "some neighbouring rows of the sketch's test matrices are linearly dependent. Draw all entries independently at random."
-    );
-    Ok(())
+    )
 }
 
 /// The rows that [`check_columns`] wants to see.
@@ -72,14 +62,14 @@ pub(crate) fn rows_to_check(size: usize, columns: usize) -> usize {
 
 /// Refuses a test matrix, given its first rows, if a column adds nothing. Such a column would pass
 /// for oversampling, and hide a rank that is too low.
-pub(crate) fn check_columns<T: Number>(test: MatRef<'_, T>, name: &str) -> Result<()> {
+pub(crate) fn check_columns<T: Scalar>(test: MatRef<'_, T>, name: &str) -> Result<()> {
     /// With this many spare rows, random columns, even of signs, are far from dependent.
     const SPARE_ROWS: usize = 24;
     /// A repeat that went through single precision still counts.
     const DEPENDENT: f64 = 1e-6;
     let (rows, columns) = test.shape();
     let mut factored = Block::copied(test.transpose());
-    let unit = crate::scalar::binade(largest(factored.view()));
+    let unit = binade(largest(factored.view()));
     scale(factored.view_mut(), 1.0 / unit);
     let idle = if rows >= columns + SPARE_ROWS {
         lq(factored.view_mut(), columns);
@@ -88,10 +78,9 @@ pub(crate) fn check_columns<T: Number>(test: MatRef<'_, T>, name: &str) -> Resul
         let repeats = |j: usize| largest(test.subcols(j, 1)) == 0.0 || (0..j).any(|k| test.col(k) == test.col(j));
         (0..columns).find(|&j| rows >= SPARE_ROWS && repeats(j))
     };
-    require!(
+    ensure!(
         idle.is_none(),
         "column {} of {name} is zero, or repeats or depends on earlier columns. Draw every column independently at random.",
         idle.unwrap_or(0)
-    );
-    Ok(())
+    )
 }

@@ -1,34 +1,28 @@
 //! How far the answers of a factorization are from those of the original operator, and which of them are refused.
 
-use faer::{MatMut, MatRef};
-
-use super::{Factorization, Method, SINGULAR};
+use super::{Factorization, SINGULAR};
+use crate::Warning;
 use crate::accuracy::{Errors, NO_DIGIT, NO_DIGIT_IN_LOG};
-use crate::comm::Partition;
-use crate::error::require;
-use crate::message::Name;
 use crate::operator::{Balance, InOrder, ROUGH_STEPS, Way};
-use crate::symmetry::Symmetry;
-use crate::{Error, Mode, Number, Result, Warning};
+use crate::prelude::*;
 
 /// A solve is exact for a matrix within about this share of the norm.
 const BACKWARD_ERROR: f64 = 2.0 * f64::EPSILON;
 
 /// Refuses a solve with a singular kernel that has no diagonal.
 pub(super) fn check_diagonal(is_lacking: bool) -> Result<()> {
-    require!(
+    ensure!(
         !is_lacking,
         "the kernel is infinite at the distance 0, so a solve needs its diagonal. Add that as a vector or a shift, or give {} \
          if zeros are meant.",
         Name("shift").set_to(0)
-    );
-    Ok(())
+    )
 }
 
 /// The inverse of L (A + σI) R.
-pub(super) struct BalancedInverse<'a, T: Number>(&'a Factorization<T>);
+pub(super) struct BalancedInverse<'a, T: Scalar>(&'a Factorization<T>);
 
-impl<T: Number> InOrder<T> for BalancedInverse<'_, T> {
+impl<T: Scalar> InOrder<T> for BalancedInverse<'_, T> {
     fn partition(&self) -> &Partition {
         &self.0.matrix.frame.partition
     }
@@ -44,7 +38,7 @@ impl<T: Number> InOrder<T> for BalancedInverse<'_, T> {
     }
 }
 
-impl<T: Number> Factorization<T> {
+impl<T: Scalar> Factorization<T> {
     pub(crate) fn is_hermitian(&self) -> bool {
         self.matrix.symmetry() == Symmetry::Hermitian && self.shift.is_real()
     }
@@ -99,7 +93,7 @@ impl<T: Number> Factorization<T> {
 
     /// Adds the rounding of the logarithms' sum.
     pub(crate) fn with_errors(self, errors: Errors) -> Self {
-        let terms = self.matrix.size() as f64 + self.method.determinant().1.abs();
+        let terms = self.matrix.size() as f64 + self.factors.figures().determinant.1.abs();
         Self { errors: Errors { log_det: errors.log_det.max(BACKWARD_ERROR * terms), ..errors }, ..self }
     }
 
@@ -132,10 +126,10 @@ impl<T: Number> Factorization<T> {
         if self.refusal.is_some() {
             return vec![Warning::singular()];
         }
-        let warning = match self.method {
+        let warning = match self.matrix.own_factors() {
             // One that was made for a shift has no report that the user has seen.
-            Method::Strong(_) => self.matrix.failure().filter(|_| !self.shift.is_zero()),
-            _ => self.check_solution().err().filter(|_| !self.is_preconditioner).and_then(Warning::no_correct_digit),
+            Some(_) => self.matrix.failure().filter(|_| !self.shift.is_zero()),
+            None => self.check_solution().err().filter(|_| !self.is_preconditioner).and_then(Warning::no_correct_digit),
         };
         warning.into_iter().collect()
     }

@@ -3,20 +3,12 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use faer::{MatMut, MatRef, reborrow::*};
-use serde::{Deserialize, Serialize};
-
 use super::Shifted;
 use super::front::{Front, triangulated};
-use crate::comm::Partition;
-use crate::dense::{
-    Block, Determinant, Factor, add_product, copy, fetch_early, largest, product, scale, solve_lower,
-    solve_lower_adjoint, storage_for, sub_product,
-};
-use crate::matrix::Hbs;
-use crate::operator::Use;
-use crate::symmetry::Symmetry;
-use crate::{Factors, Number, Result};
+use crate::Factors;
+use crate::matrix::{Figures, Form, Hbs, Root, Solving};
+use crate::operator::{Balance, Use, Way};
+use crate::prelude::*;
 
 #[derive(Clone)]
 pub(crate) struct Triangular<T> {
@@ -44,7 +36,7 @@ impl<T> Default for Pivots<T> {
     }
 }
 
-impl<T: Number> Pivots<T> {
+impl<T: Scalar> Pivots<T> {
     /// Without its data, from the node's rank, and the `kept` of its children or else its number of indices.
     pub fn new(rank: usize, children: Option<[usize; 2]>, len: usize) -> Self {
         let [left, right] = children.unwrap_or([0, len]);
@@ -151,13 +143,13 @@ impl<T: Number> Pivots<T> {
 /// What is left of a subtree, with the logarithm of the determinant of what was eliminated, and its largest pivot.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-struct Remainder<T: Number> {
+struct Remainder<T: Scalar> {
     front: Front<T>,
     log_det: f64,
     largest_pivot: f64,
 }
 
-fn eliminate<T: Number>(mut system: Remainder<T>, pivots: &mut Pivots<T>) -> Option<Remainder<T>> {
+fn eliminate<T: Scalar>(mut system: Remainder<T>, pivots: &mut Pivots<T>) -> Option<Remainder<T>> {
     /// The logarithm is taken of products of pivots, before they leave this range.
     const SAFE: std::ops::Range<f64> = 1e-100..1e100;
     let (kept, gone) = (pivots.kept, pivots.gone());
@@ -189,15 +181,18 @@ fn eliminate<T: Number>(mut system: Remainder<T>, pivots: &mut Pivots<T>) -> Opt
     Some(system)
 }
 
-/// The factorization of a Hermitian matrix and a lower bound on its norm, if it is positive definite. Collective.
-pub(crate) fn factor<T: Number>(shifted: Shifted<'_, T>) -> Result<Option<(Triangular<T>, f64)>> {
+/// The factorization of a Hermitian matrix and a lower bound on its norm, if it is positive definite. If it is L A L with these
+/// scales, the determinant is that of A. Collective.
+pub(crate) fn factor<T: Scalar>(
+    shifted: Shifted<'_, T>,
+    balance: Option<&Balance>,
+) -> Result<Option<(Triangular<T>, f64)>> {
     let (Shifted { matrix, shift }, unit, has_failed) = (shifted, shifted.unit(), AtomicBool::new(false));
     let (partition, mut nodes) = (&matrix.partition, matrix.partition.states::<Pivots<T>>());
-    let step = |node: &crate::Node, pivots: &mut Pivots<T>, children: Option<[Remainder<T>; 2]>| {
-        let (log_det, largest_pivot) = children
-            .iter()
-            .flatten()
-            .fold((0.0, 0.0), |(sum, most), child| (sum + child.log_det, child.largest_pivot.max(most)));
+    let step = |node: &Node, pivots: &mut Pivots<T>, children: Option<[Remainder<T>; 2]>| {
+        let below = || children.iter().flatten();
+        let log_det = below().fold(0.0, |sum, child| sum + child.log_det);
+        let largest_pivot = below().fold(0.0, |most, child| child.largest_pivot.max(most));
         let fronts = children.map(|pair| pair.map(|child| child.front));
         let sizes = fronts.as_ref().map(|pair| pair.each_ref().map(Front::size));
         *pivots = Pivots::new(matrix.nodes[partition.slot(node)].shape.row_rank, sizes, node.len);
@@ -214,18 +209,17 @@ pub(crate) fn factor<T: Number>(shifted: Shifted<'_, T>) -> Result<Option<(Trian
             Ok(result)
         })?;
     Ok(root.map(|root| {
-        let determinant = (T::ONE, root.log_det + matrix.size() as f64 * unit.ln());
-        (
-            Triangular { partition: partition.clone(), determinant, nodes: Arc::new(nodes), unit },
-            (root.largest_pivot * unit).max(shift.size()),
-        )
+        let scales = balance.map_or(0.0, |balance| balance.log_determinant(partition));
+        let determinant = (T::ONE, root.log_det + matrix.size() as f64 * unit.ln() - scales);
+        let norm = (root.largest_pivot * unit).max(shift.size());
+        (Triangular { partition: partition.clone(), determinant, nodes: Arc::new(nodes), unit }, norm)
     }))
 }
 
-impl<T: Number> Triangular<T> {
+impl<T: Scalar> Triangular<T> {
     /// One sweep up and one down, for vectors in the order of the tree. Returns whether this process's rows of the
     /// result are finite. Collective.
-    pub(super) fn sweep(&self, [up, down]: [Use; 2], x: MatRef<'_, T>, y: MatMut<'_, T>) -> bool {
+    fn sweep(&self, [up, down]: [Use; 2], x: MatRef<'_, T>, y: MatMut<'_, T>) -> bool {
         let partition = &self.partition;
         let factor = |how: Use| match how {
             Use::Nothing => 1.0,
@@ -247,10 +241,8 @@ impl<T: Number> Triangular<T> {
         let (finite, factor) = (AtomicBool::new(true), factor(up) * factor(down));
         partition.down(&mut states, root, |node, (gone, y), kept| {
             let pivots = &nodes[partition.slot(node)];
-            nodes
-                .get(partition.slot(node) + 1)
-                .filter(|_| down != Use::Nothing)
-                .inspect(|next| fetch_early(&next.data));
+            let next = nodes.get(partition.slot(node) + 1).filter(|_| down != Use::Nothing);
+            next.inspect(|next| fetch_early(&next.data));
             let mut rows = pivots.down(down, kept, std::mem::take(gone).view());
             if !node.is_leaf() {
                 return Some(rows.split(pivots.left));
@@ -264,13 +256,36 @@ impl<T: Number> Triangular<T> {
         });
         finite.into_inner()
     }
+}
 
-    /// Collective.
-    pub fn inverse(&self) -> Hbs<T> {
-        let partition = &self.partition;
-        let mut inverse = partition.states::<Factors<T>>();
-        let jobs = inverse.iter_mut().zip(self.nodes.iter().zip(partition.nodes())).collect();
+impl<T: Scalar> Solving<T> for Triangular<T> {
+    fn figures(&self) -> Figures<T> {
+        Figures { method: "cholesky", own_shift: T::ZERO, unit: self.unit, determinant: self.determinant }
+    }
+
+    fn stored(&self) -> Vec<&[T]> {
+        self.nodes.iter().map(|node| &node.data[..]).collect()
+    }
+
+    fn solve(&self, _: Mode, b: MatRef<'_, T>, x: MatMut<'_, T>) -> bool {
+        self.sweep([Use::Solve; 2], b, x)
+    }
+
+    fn root(self: Arc<Self>) -> Result<Option<Root<T>>> {
+        Ok(Some(Arc::new(move |uses, x, y| _ = self.sweep(uses, x, y))))
+    }
+
+    fn inverse(&self, balance: Option<&Balance>) -> Result<Option<Form<T>>> {
+        /// With a larger entry in a basis it gets orthonormal ones, since later work would lose its square.
+        const LARGEST_IN_BASIS: f64 = 3.0;
+        let (partition, mut nodes) = (&self.partition, self.partition.states::<Factors<T>>());
+        let jobs = nodes.iter_mut().zip(self.nodes.iter().zip(partition.nodes())).collect();
         partition.comm.for_each(jobs, |(factors, (pivots, node))| *factors = pivots.inverse(self.unit, node.is_root()));
-        Hbs::new(partition, Symmetry::Hermitian, inverse)
+        let own = nodes.iter().filter(|node| !node.is_identity()).map(|node| largest(node.u())).fold(0.0, f64::max);
+        let mut inverse = Hbs::new(partition, Symmetry::Hermitian, nodes);
+        if partition.comm.reduce(own, f64::max) > LARGEST_IN_BASIS {
+            inverse = inverse.compacted(None)?;
+        }
+        Ok(Some(Arc::new(balance.into_iter().fold(inverse, |inverse, balance| inverse.rescaled(balance, Way::There)))))
     }
 }

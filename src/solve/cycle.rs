@@ -1,15 +1,13 @@
 //! The steps of GMRES for one right-hand side, and the sums that they need.
 
 use super::SINGULAR;
-use crate::Number;
-use crate::comm::Partition;
-use crate::scalar::ratio;
+use crate::prelude::*;
 
 /// With a fair preconditioner each image is near a new unit vector. Below this share of one, it may be only rounding.
 const DEPENDENT: f64 = 1e-2;
 
 /// The inner product of each pair. Collective.
-pub(super) fn dots<T: Number>(partition: &Partition, pairs: &[(&[T], &[T])]) -> Vec<T> {
+pub(super) fn dots<T: Scalar>(partition: &Partition, pairs: &[(&[T], &[T])]) -> Vec<T> {
     let sums =
         partition.up(&mut partition.states(), |node, (): &mut (), children: Option<[Vec<T>; 2]>| match children {
             Some([mut left, right]) => {
@@ -28,13 +26,13 @@ pub(super) fn dots<T: Number>(partition: &Partition, pairs: &[(&[T], &[T])]) -> 
 }
 
 /// Collective.
-pub(super) fn norms<T: Number>(partition: &Partition, vectors: &[Vec<T>]) -> Vec<f64> {
+pub(super) fn norms<T: Scalar>(partition: &Partition, vectors: &[Vec<T>]) -> Vec<f64> {
     let pairs: Vec<_> = vectors.iter().map(|vector| (&vector[..], &vector[..])).collect();
     dots(partition, &pairs).into_iter().map(|square| square.modulus().sqrt()).collect()
 }
 
 /// y ← y + factor · x.
-pub(super) fn add<T: Number>(y: &mut [T], factor: T, x: &[T]) {
+pub(super) fn add<T: Scalar>(y: &mut [T], factor: T, x: &[T]) {
     y.iter_mut().zip(x).for_each(|(y, &x)| *y += factor * x);
 }
 
@@ -61,7 +59,7 @@ pub(super) struct Cycle<T> {
     pub goal: f64,
 }
 
-impl<T: Number> Cycle<T> {
+impl<T: Scalar> Cycle<T> {
     pub fn new(residual: &[T], norm: f64, goal: f64) -> Self {
         Self {
             basis: vec![residual.iter().map(|&x| x * (1.0 / norm)).collect()],

@@ -2,13 +2,9 @@
 
 use std::sync::Arc;
 
-use faer::{MatMut, MatRef, reborrow::*};
-use serde::{Deserialize, Serialize};
-
 use super::Shifted;
-use crate::dense::{Block, Determinant, Factor, copy, lq, product, scale, set_product, storage_for};
 use crate::matrix::{Factors, Hbs};
-use crate::{Error, Number, Result};
+use crate::prelude::*;
 
 #[derive(Clone)]
 pub(crate) struct Ulv<T> {
@@ -38,14 +34,8 @@ impl Sizes {
     pub fn new(row_rank: usize, col_rank: usize, children: Option<[(usize, usize); 2]>, len: usize) -> Self {
         let [left, right] = children.unwrap_or([(0, 0), (len, 0)]);
         let size = left.0 + right.0;
-        Self {
-            size,
-            kept: row_rank.min(size),
-            col_rank,
-            known: left.1 + right.1,
-            left_size: left.0,
-            left_known: left.1,
-        }
+        let (kept, known) = (row_rank.min(size), left.1 + right.1);
+        Self { size, kept, col_rank, known, left_size: left.0, left_known: left.1 }
     }
 
     pub fn eliminated(&self) -> usize {
@@ -88,7 +78,7 @@ pub(super) struct Blocks<M> {
     pub w: M,
 }
 
-impl<T: Number> Elimination<T> {
+impl<T: Scalar> Elimination<T> {
     #[inline]
     pub(super) fn blocks(&self) -> Blocks<MatRef<'_, T>> {
         let mut rest = &self.data[..];
@@ -112,7 +102,7 @@ impl<T: Number> Elimination<T> {
 /// What is left of a subtree.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-struct Remainder<T: Number> {
+struct Remainder<T: Scalar> {
     /// B above Ṽ*.
     bv: Block<T>,
     u: Block<T>,
@@ -124,7 +114,7 @@ struct Remainder<T: Number> {
     largest_pivot: f64,
 }
 
-impl<T: Number> Remainder<T> {
+impl<T: Scalar> Remainder<T> {
     fn size(&self) -> usize {
         self.bv.cols()
     }
@@ -140,7 +130,7 @@ impl<T: Number> Remainder<T> {
 }
 
 /// The factorization, and a lower bound on the norm of A + σI. Collective.
-pub(super) fn factor<T: Number>(shifted: Shifted<'_, T>) -> Result<(Ulv<T>, f64)> {
+pub(super) fn factor<T: Scalar>(shifted: Shifted<'_, T>) -> Result<(Ulv<T>, f64)> {
     let (Shifted { matrix, shift }, unit) = (shifted, shifted.unit());
     let partition = &matrix.partition;
 
@@ -164,7 +154,7 @@ pub(super) fn factor<T: Number>(shifted: Shifted<'_, T>) -> Result<(Ulv<T>, f64)
     Ok((factors, (root.largest_pivot * unit).max(shift.size())))
 }
 
-fn leaf<T: Number>(factors: &Factors<T>, unit: f64, shift: impl Iterator<Item = T>) -> Remainder<T> {
+fn leaf<T: Scalar>(factors: &Factors<T>, unit: f64, shift: impl Iterator<Item = T>) -> Remainder<T> {
     let (size, plain, factors) = (factors.shape.rows, factors.is_identity(), factors.explicit());
     let mut bv = Block::scratch(size + factors.shape.col_rank, size);
     let (mut b, vh) = bv.view_mut().split_at_row_mut(size);
@@ -176,7 +166,7 @@ fn leaf<T: Number>(factors: &Factors<T>, unit: f64, shift: impl Iterator<Item = 
 }
 
 /// A parent's system: its D between its children's bases, plus their blocks on the diagonal.
-fn merge<T: Number>(
+fn merge<T: Scalar>(
     factors: &Factors<T>,
     unit: f64,
     children: [Remainder<T>; 2],
@@ -195,18 +185,13 @@ fn merge<T: Number>(
         at += own;
     }
     let [left, right] = children;
-    Remainder {
-        bv,
-        u,
-        plain: factors.is_identity() && left.plain && right.plain,
-        sign: left.sign * right.sign,
-        log_abs_det: left.log_abs_det + right.log_abs_det,
-        largest_pivot: left.largest_pivot.max(right.largest_pivot),
-    }
+    let (sign, log_abs_det) = (left.sign * right.sign, left.log_abs_det + right.log_abs_det);
+    let plain = factors.is_identity() && left.plain && right.plain;
+    Remainder { bv, u, plain, sign, log_abs_det, largest_pivot: left.largest_pivot.max(right.largest_pivot) }
 }
 
 /// A parent's B above Ṽ*, without its children's blocks, and its Ũ. It also fills the coupling.
-fn coupled<T: Number>(
+fn coupled<T: Scalar>(
     factors: &Factors<T>,
     unit: f64,
     children: &[Remainder<T>; 2],
@@ -238,7 +223,7 @@ fn coupled<T: Number>(
 }
 
 /// The same for U = V = I and D = 0.
-fn side_by_side<T: Number>([left, right]: &[Remainder<T>; 2], mut coupling: MatMut<'_, T>) -> [Block<T>; 2] {
+fn side_by_side<T: Scalar>([left, right]: &[Remainder<T>; 2], mut coupling: MatMut<'_, T>) -> [Block<T>; 2] {
     let size = left.size() + right.size();
     (0..coupling.ncols()).for_each(|j| coupling[(size + j, j)] = T::ONE);
     let mut u = Block::cleared(size, left.u.cols() + right.u.cols());
@@ -253,7 +238,7 @@ fn side_by_side<T: Number>([left, right]: &[Remainder<T>; 2], mut coupling: MatM
     [bv, u]
 }
 
-fn eliminate<T: Number>(mut system: Remainder<T>, elimination: &mut Elimination<T>) -> Result<Remainder<T>> {
+fn eliminate<T: Scalar>(mut system: Remainder<T>, elimination: &mut Elimination<T>) -> Result<Remainder<T>> {
     let (Sizes { size, kept, .. }, gone) = (elimination.sizes, elimination.sizes.eliminated());
     if gone == 0 {
         return Ok(system);

@@ -3,24 +3,18 @@
 //! The rest of the matrix meets the node's block B through a basis Ũ. A unitary Q turns all but `kept` unknowns away
 //! from Ũ. Their block is then a true principal one, and its Schur complement goes to the parent.
 
-use faer::{MatRef, reborrow::*};
-use serde::{Deserialize, Serialize};
-
 use super::Shifted;
-use crate::dense::{
-    Block, Factor, add_product, clear_upper, copy, lq, product, scale, set_product, solve_lower, stable_cholesky,
-};
-use crate::{Node, Number};
+use crate::prelude::*;
 
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-pub(crate) struct Front<T: Number> {
+pub(crate) struct Front<T: Scalar> {
     pub b: Block<T>,
     /// Ũ, unless it is the identity.
     pub u: Option<Block<T>>,
 }
 
-impl<T: Number> Front<T> {
+impl<T: Scalar> Front<T> {
     /// Of the matrix over `unit`.
     pub fn new(Shifted { matrix, shift }: Shifted<'_, T>, unit: f64, node: &Node, children: Option<[Self; 2]>) -> Self {
         let partition = &matrix.partition;
@@ -86,7 +80,7 @@ impl<T: Number> Front<T> {
 }
 
 /// The children's Ũ along the diagonal, times `right`.
-fn expanded<T: Number>(children: &[Front<T>; 2], right: Factor<'_, T>) -> Block<T> {
+fn expanded<T: Scalar>(children: &[Front<T>; 2], right: Factor<'_, T>) -> Block<T> {
     let mut result = Block::scratch(children[0].size() + children[1].size(), right.view.ncols());
     let (upper, lower) = result.view_mut().split_at_row_mut(children[0].size());
     let (first, second) = right.view.split_at_row(children[0].rank());
@@ -100,7 +94,7 @@ fn expanded<T: Number>(children: &[Front<T>; 2], right: Factor<'_, T>) -> Block<
 }
 
 /// From the rows [B₂₁ B₂₂] of `sign` times B, makes [L⁻¹B₂₁ L], where B₂₂ = L L*. None if that is not positive definite.
-pub(crate) fn triangulated<T: Number>(rows: MatRef<'_, T>, sign: f64) -> Option<Block<T>> {
+pub(crate) fn triangulated<T: Scalar>(rows: MatRef<'_, T>, sign: f64) -> Option<Block<T>> {
     /// Pivots are relative to the largest entry; one below this would overflow a solve.
     const ZERO_PIVOT: f64 = 1e-50;
     let mut block = Block::copied(rows);

@@ -7,14 +7,10 @@ use super::cycle::{Cycle, add, dots, norms};
 use super::nullspace::{DEPENDENT, Vectors};
 use super::problem::Problem;
 use super::{Factorization, ROUNDING};
-use crate::comm::{Partition, Route};
-use crate::dense::{Block, largest};
-use crate::error::require;
 use crate::operator::Way;
+use crate::prelude::*;
 use crate::report::Clock;
-use crate::scalar::{binade, ratio};
-use crate::timing::Moment;
-use crate::{Error, Iteration, Mode, Number, Operator, Result};
+use crate::{Iteration, Operator};
 
 /// The steps for which memory is asked at a time. Where there is none, the iteration begins again early.
 const STEPS_A_CHECK: usize = 10;
@@ -96,7 +92,7 @@ impl<T> System<T> {
 }
 
 /// All methods are collective.
-pub(super) struct Solver<'a, T: Number, S> {
+pub(super) struct Solver<'a, T: Scalar, S> {
     pub problem: Problem<'a, T, S>,
     /// With the way from the order of the tree to its rows. Without it, the factorization's matrix is the operator.
     operator: Option<(&'a dyn Operator<S>, Route)>,
@@ -110,7 +106,7 @@ pub(super) struct Solver<'a, T: Number, S> {
     clock: &'a Clock,
 }
 
-impl<'a, T: Number, S: Number> Solver<'a, T, S> {
+impl<'a, T: Scalar, S: Scalar> Solver<'a, T, S> {
     pub fn new(
         (factorization, mode): (&'a Factorization<T>, Mode),
         operator: Option<(&'a dyn Operator<S>, Route)>,
@@ -174,7 +170,7 @@ impl<'a, T: Number, S: Number> Solver<'a, T, S> {
     fn plain(&mut self, vectors: &[Vec<S>]) -> Result<Vec<Vec<S>>> {
         let (comm, rows) = (&self.partition().comm, self.partition().rows.len());
         let x = Block::from_fn(rows, vectors.len(), |i, j| vectors[j][i]);
-        let is_finite = |block: &Block<S>| comm.reduce(largest(block.view()), f64::max).is_finite();
+        let is_finite = |block: &Block<S>| comm.is_finite(block.view());
         if !is_finite(&x) {
             return Err(super::overflow());
         }
@@ -213,10 +209,8 @@ impl<'a, T: Number, S: Number> Solver<'a, T, S> {
             let solutions: Vectors<S> = systems.iter().map(|system| system.state.x.clone()).collect();
             let zeros = vec![vec![S::ZERO; self.partition().rows.len()]; systems.len()];
             let mut residuals = self.balanced(self.shifted(zeros, &solutions));
-            residuals
-                .iter_mut()
-                .zip(systems)
-                .for_each(|(residual, system)| add(residual, S::ONE, &system.state.residual));
+            let pairs = residuals.iter_mut().zip(systems);
+            pairs.for_each(|(residual, system)| add(residual, S::ONE, &system.state.residual));
             let mut all = norms(self.partition(), &residuals).into_iter().zip(systems);
             all.any(|(residual, system)| residual > self.iteration.rtol * system.norms[0])
         }
@@ -336,11 +330,8 @@ impl<'a, T: Number, S: Number> Solver<'a, T, S> {
                 break;
             } else if step % STEPS_A_CHECK == 0 {
                 let bytes = (2 * STEPS_A_CHECK + 6) * running.len() * self.partition().rows.len() * size_of::<S>();
-                match self.partition().comm.check_memory(
-                    bytes as f64,
-                    "this iteration",
-                    "Take fewer vectors at a time.",
-                ) {
+                let comm = &self.partition().comm;
+                match comm.check_memory(bytes as f64, "this iteration", "Take fewer vectors at a time.") {
                     Err(_) if step > 0 => break,
                     outcome => outcome?,
                 }
@@ -403,7 +394,7 @@ impl<'a, T: Number, S: Number> Solver<'a, T, S> {
     fn systems(&self, b: &Block<S>) -> Result<Vec<System<S>>> {
         let balanced = self.balanced((0..b.cols()).map(|j| b.col(j).to_vec()).collect());
         let system = |mut b: Vec<S>| {
-            let size = largest(faer::MatRef::from_column_major_slice(&b, b.len(), 1));
+            let size = largest(MatRef::from_column_major_slice(&b, b.len(), 1));
             let size = self.partition().comm.reduce(size, f64::max);
             require!(size.is_finite(), "the right-hand side has a NaN or Inf.");
             b.iter_mut().for_each(|x| *x = *x * (1.0 / binade(size)));

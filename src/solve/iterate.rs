@@ -1,18 +1,14 @@
 //! A solve that iterates: what the caller gives, and what they are told.
 
-use faer::{MatMut, MatRef};
-
 use super::assessment::check_diagonal;
 use super::gmres::{Adding, Solver, Stall, System};
 use super::nullspace::Basis;
 use super::{Factorization, overflow};
-use crate::comm::Route;
-use crate::dense::{Block, largest};
-use crate::error::require;
 use crate::operator::Kernel;
 use crate::options::{ADD_SHIFT, GUESS, MAX_STEPS, NULLSPACE, RESTART};
+use crate::prelude::*;
 use crate::report::Clock;
-use crate::{Error, Iteration, Mode, Number, Operator, Report, Result, Shortfall};
+use crate::{Iteration, Operator, Report, Shortfall};
 
 /// Without the operator the steps only undo a tiny shift, and end at rounding.
 const ALONE: (f64, usize) = (1e-14, 20);
@@ -34,7 +30,6 @@ pub struct Extras<'a, S> {
     /// Hears each step's number, from 1, and the largest relative residual after it. An error ends the solve everywhere.
     pub callback: Option<&'a dyn Fn(usize, f64) -> Result<()>>,
     /// The operator is a singular kernel that was given no diagonal.
-    #[doc(hidden)]
     pub lacks_diagonal: bool,
 }
 
@@ -44,7 +39,7 @@ impl<S> Default for Extras<'_, S> {
     }
 }
 
-impl<T: Number> Factorization<T> {
+impl<T: Scalar> Factorization<T> {
     /// Solves with the operator that was compressed, or with its adjoint, by GMRES with this factorization as the
     /// preconditioner. [`Iteration::add_shift`] says whether the factorization's shift is added to the operator. The
     /// operator may have any layout, and may be complex where the factorization is real. For a singular one, begin with
@@ -53,23 +48,11 @@ impl<T: Number> Factorization<T> {
     /// A residual that was not reached is no error: `x` is the best that was found, and the report says why. Its
     /// `iterations`, `residuals`, `true_residual`, `solution_error`, `shift_added`, `products` and `converged` are those of
     /// this solve. Collective.
-    #[inline(never)]
-    pub fn iterate<S: Number>(
-        &self,
-        operator: &dyn Operator<S>,
-        mode: Mode,
-        b: MatRef<'_, S>,
-        x: MatMut<'_, S>,
-        iteration: &Iteration,
-    ) -> Result<Report> {
-        self.iterate_with(Some(operator), mode, (b, x), iteration, &Extras::default())
-    }
-
-    /// [`Factorization::iterate`] with a guess, a null space or a callback. Without an operator it solves with the compressed
-    /// matrix, as well as that allows, whatever `iteration` asks for. The report then has `solve_residual`, and `converged`
-    /// says whether the right-hand side is in the range. It is an error if that x may have no correct digit. Collective.
-    #[inline(never)]
-    pub fn iterate_with<S: Number>(
+    ///
+    /// Without an operator it solves with the compressed matrix, as well as that allows, whatever `iteration` asks for. The
+    /// report then has `solve_residual`, and `converged` says whether the right-hand side is in the range. It is an error if
+    /// that x may have no correct digit.
+    pub fn iterate<S: Scalar>(
         &self,
         operator: Option<&dyn Operator<S>>,
         mode: Mode,
@@ -80,8 +63,9 @@ impl<T: Number> Factorization<T> {
         self.iterate_on(&Clock::start(), (operator, mode), blocks, iteration, extras)
     }
 
-    /// [`Factorization::iterate_with`], with its time on this clock.
-    pub(crate) fn iterate_on<S: Number>(
+    /// [`Factorization::iterate`], with its time on this clock.
+    #[inline(never)]
+    pub(crate) fn iterate_on<S: Scalar>(
         &self,
         clock: &Clock,
         (operator, mode): (Option<&dyn Operator<S>>, Mode),
@@ -101,7 +85,7 @@ impl<T: Number> Factorization<T> {
             Some(false) => Adding::No,
             None => Adding::Open,
         };
-        let is_bare = |operator: &dyn Operator<S>| operator.as_kernel().is_some_and(Kernel::lacks_diagonal);
+        let is_bare = |operator: &dyn Operator<S>| Kernel::of(operator).is_some_and(Kernel::lacks_diagonal);
         check_diagonal(adding == Adding::No && (extras.lacks_diagonal || operator.is_some_and(is_bare)))?;
         let routed =
             operator.map(|operator| Ok((operator, Route::new(&frame.order, operator.layout())?))).transpose()?;
@@ -112,7 +96,7 @@ impl<T: Number> Factorization<T> {
             let (b, mut report) = (frame.route.forward(b), self.report());
             let systems = solver.solve(&b, guess.as_ref())?;
             let solution = Block::from_fn(frame.order.rows(), systems.len(), |i, j| systems[j].x()[i] * systems[j].unit);
-            if !comm.reduce(largest(solution.view()), f64::max).is_finite() {
+            if !comm.is_finite(solution.view()) {
                 return Err(overflow());
             }
             require!(
@@ -140,7 +124,7 @@ impl<T: Number> Factorization<T> {
     }
 
     /// Returns how far the columns are from null vectors. Collective.
-    fn take_nullspace<S: Number>(&self, solver: &mut Solver<'_, T, S>, columns: &Block<S>) -> Result<f64> {
+    fn take_nullspace<S: Scalar>(&self, solver: &mut Solver<'_, T, S>, columns: &Block<S>) -> Result<f64> {
         let basis = Basis::of_columns(&self.matrix.frame.partition, columns)?;
         if basis.0.is_empty() {
             return Ok(0.0);
@@ -156,7 +140,7 @@ impl<T: Number> Factorization<T> {
     }
 
     /// Judges solutions with the compressed matrix, whose null vectors have this misfit if there are any. Collective.
-    fn conclude_alone<S: Number>(
+    fn conclude_alone<S: Scalar>(
         &self,
         report: &mut Report,
         (solver, systems): (&Solver<'_, T, S>, &[System<S>]),
@@ -189,7 +173,7 @@ impl<T: Number> Factorization<T> {
     }
 
     /// `b` comes with the shape of the solution. Collective.
-    fn check_given<S: Number>(
+    fn check_given<S: Scalar>(
         &self,
         operator: Option<&dyn Operator<S>>,
         (b, shape): (MatRef<'_, S>, (usize, usize)),
@@ -197,32 +181,19 @@ impl<T: Number> Factorization<T> {
     ) -> Result<()> {
         let (layout, size) =
             (&self.matrix.frame.layout, operator.map_or(self.matrix.size(), |given| given.layout().size()));
-        require!(
-            S::COMPLEX || !T::COMPLEX,
-            "the factorization is complex, so the operator and the vectors must be too."
-        );
+        let fits = S::COMPLEX || !T::COMPLEX;
+        require!(fits, "the factorization is complex, so the operator and the vectors must be too.");
         require!(size == self.matrix.size(), "the operator has size {size}, and the matrix {}.", self.matrix.size());
         layout.check_blocks(b, shape)?;
-        require!(
-            layout.comm().same((
-                operator.is_some(),
-                extras.guess.is_some(),
-                extras.nullspace.map(|block| block.ncols())
-            )),
-            "the processes differ in giving an operator, a guess or a null space; all must pass the same."
-        );
+        let given = (operator.is_some(), extras.guess.is_some(), extras.nullspace.map(|block| block.ncols()));
+        layout.comm().check_same(given, "choices of an operator, a guess and a null space")?;
         let check = || {
             let (rows, cols) = extras.guess.map_or(shape, |guess| guess.shape());
-            require!(
-                (rows, cols) == shape,
-                "{GUESS} is {rows} x {cols}, and the right-hand side {} x {}.",
-                shape.0,
-                shape.1
-            );
+            let (height, width) = shape;
+            require!((rows, cols) == shape, "{GUESS} is {rows} x {cols}, and the right-hand side {height} x {width}.");
             require!(extras.guess.is_none_or(|guess| largest(guess).is_finite()), "{GUESS} has a NaN or Inf.");
             let rows = extras.nullspace.map_or(shape.0, |block| block.nrows());
-            require!(rows == shape.0, "{NULLSPACE} has {rows} rows, and the right-hand side {}.", shape.0);
-            Ok(())
+            ensure!(rows == shape.0, "{NULLSPACE} has {rows} rows, and the right-hand side {}.", shape.0)
         };
         layout.comm().agree(check())
     }

@@ -12,7 +12,6 @@ mod factor;
 mod front;
 mod gmres;
 mod iterate;
-mod method;
 mod nullspace;
 mod problem;
 mod root;
@@ -21,25 +20,20 @@ mod substitute;
 
 use std::sync::Arc;
 
-use faer::{Mat, MatMut, MatRef, reborrow::*};
+use crate::accuracy::Errors;
+use crate::matrix::Factored;
+use crate::operator::{Balance, InOrder, ROUGH_STEPS, Way, column_norms, pass_on, power_iteration};
+use crate::prelude::*;
+use crate::{Matrix, Operator, Report};
 
 pub(crate) use cholesky::{Pivots, Triangular};
 pub(crate) use factor::{Elimination, Sizes, Ulv};
 pub(crate) use front::{Front, triangulated};
 pub(crate) use gmres::CLEARLY;
 pub use iterate::Extras;
-pub(crate) use method::Method;
 pub use root::Cholesky;
 pub(crate) use root::ROUNDING;
 pub(crate) use shift::{Scaled, Shift, Shifted, WithShift};
-
-use crate::accuracy::Errors;
-use crate::dense::{Block, largest};
-use crate::matrix::Form;
-use crate::operator::{Balance, InOrder, ROUGH_STEPS, Way, column_norms, power_iteration};
-use crate::scalar::ratio;
-use crate::strong::Strong;
-use crate::{Error, Layout, Matrix, Mode, Number, Operator, Report, Result};
 
 /// At this condition number rounding alone, in the compression and the solve, leaves no correct digit.
 const SINGULAR: f64 = 1e14;
@@ -47,14 +41,14 @@ const SINGULAR: f64 = 1e14;
 /// alone, and the rounding of a right-hand side small. A zero eigenvalue that lacks eigenvectors needs more.
 const NUDGES: [f64; 4] = [1e-12, 1e-9, 1e-6, 1e-3];
 /// Steps of power iteration in [`Factorization::condition`]. At N = 1e6 each norm is then within a factor of 2.
-pub(crate) const CONDITION_STEPS: usize = 6;
+const CONDITION_STEPS: usize = 6;
 
 /// A factored A + σI, perhaps plus a diagonal. As an [`Operator`] it is the inverse. Clones share the factors.
 #[derive(Clone)]
-pub struct Factorization<T: Number> {
+pub struct Factorization<T: Scalar> {
     pub(crate) matrix: Matrix<T>,
     pub(crate) shift: Shift<T>,
-    pub(crate) method: Method<T>,
+    pub(crate) factors: Factored<T>,
     /// The scales of the unknowns. The factors of an HBS matrix are then those of L (A + σI) R.
     pub(crate) balance: Option<Balance>,
     pub(crate) errors: Errors,
@@ -66,37 +60,38 @@ pub struct Factorization<T: Number> {
     refusal: Option<Error>,
 }
 
-fn norm<T: Number>(a: &dyn Operator<T>, steps: usize) -> Result<f64> {
-    let layout = a.layout();
-    power_iteration(layout.comm(), (layout.range().start, layout.rows()), steps, |mode, x, y| a.multiply(mode, x, y))
+type Solve<'a, T> = &'a dyn Fn(Mode, MatRef<'_, T>, MatMut<'_, T>) -> bool;
+
+/// The 2-norm of an inverse, from below, by solves in the order of the tree. Collective.
+pub(crate) fn inverse_norm<T: Scalar>(Partition { comm, rows, .. }: &Partition, solve: Solve<'_, T>) -> Result<f64> {
+    power_iteration(comm, (rows.start, rows.len()), CONDITION_STEPS, |mode, b, x| {
+        solve(mode, b, x);
+        Ok(())
+    })
 }
 
 fn overflow() -> Error {
     Error::Singular("the solution overflows; scale the matrix or the right-hand side.".into())
 }
 
-impl<T: Number> Factorization<T> {
+impl<T: Scalar> Factorization<T> {
     /// It gives no answers until it is [`Factorization::assessed`].
-    pub(crate) fn new(matrix: &Matrix<T>, shift: &Shift<T>, method: Method<T>, balance: Option<Balance>) -> Self {
-        Self {
-            matrix: matrix.clone(),
-            shift: shift.clone(),
-            method,
-            balance,
-            errors: Errors { solution: f64::MAX, log_det: f64::MAX },
-            condition: None,
-            is_preconditioner: false,
-            refusal: None,
-        }
+    pub(crate) fn new(matrix: &Matrix<T>, shift: &Shift<T>, factors: Factored<T>, balance: Option<Balance>) -> Self {
+        let (matrix, shift, errors) = (matrix.clone(), shift.clone(), Errors { solution: f64::MAX, log_det: f64::MAX });
+        Self { matrix, shift, factors, balance, errors, condition: None, is_preconditioner: false, refusal: None }
     }
 
-    /// Factors the HBS matrix of `matrix` plus the shift. A singular one is refused, but for a preconditioner. Collective.
-    pub(crate) fn of_hbs(matrix: &Matrix<T>, shifted: Shifted<'_, T>, is_preconditioner: bool) -> Result<Self> {
-        let scaled = Scaled::new(shifted, matrix.balance.as_ref());
+    /// Factors the matrix plus the shift, unless it is its own factorization and has that shift. A singular one is refused,
+    /// but for a preconditioner. Collective.
+    pub(crate) fn of(matrix: &Matrix<T>, shift: &Shift<T>, is_preconditioner: bool) -> Result<Self> {
+        if let Some(own) = Self::own(matrix).filter(|own| own.shift.scalar == shift.scalar) {
+            return Ok(Self { is_preconditioner, ..own });
+        }
+        let scaled = Scaled::new(Shifted { matrix: matrix.hbs("a shift")?, shift }, matrix.balance.as_ref());
         let factored = |nudge: f64| -> Result<(Self, f64)> {
             let nudged = Shifted { shift: &scaled.shifted().shift.plus(T::ONE * nudge), ..scaled.shifted() };
-            let ((method, norm), balance) = (nudged.factor()?, scaled.balance.clone());
-            let this = Self::new(matrix, shifted.shift, method.unbalanced(balance.as_ref()), balance);
+            let (factors, norm) = nudged.factor(scaled.balance.as_ref())?;
+            let this = Self::new(matrix, shift, factors, scaled.balance.clone());
             let inverse_norm = this.inverse_norm(norm)?;
             Ok((Self { is_preconditioner, ..this }, inverse_norm))
         };
@@ -123,24 +118,25 @@ impl<T: Number> Factorization<T> {
     }
 
     /// The same for complex vectors. An HBS matrix is factored again. Collective.
-    pub(crate) fn to_complex(&self) -> Result<Factorization<crate::c64>> {
+    pub(crate) fn to_complex(&self) -> Result<Factorization<c64>> {
         self.check_regular()?;
-        let (matrix, shift) = (self.matrix.to_complex(), self.shift.to_complex());
-        let complex = match &matrix.form {
-            Form::Hbs(hbs) => Factorization::of_hbs(&matrix, Shifted { matrix: hbs, shift: &shift }, false)?,
-            Form::Strong(strong, _) => Factorization::of_strong(&matrix, strong),
-        };
+        let complex = Factorization::of(&self.matrix.to_complex(), &self.shift.to_complex(), false)?;
         Ok(Factorization { errors: self.errors, ..complex })
     }
 
-    /// For a matrix that is this strong factorization. Collective.
-    pub(crate) fn of_strong(matrix: &Matrix<T>, strong: &Arc<Strong<T>>) -> Self {
-        let (shift, method) = (Shift::of(strong.summary.shift), Method::Strong(strong.clone()));
-        let this = Self::new(matrix, &shift, method, matrix.balance.clone());
-        match matrix.accuracy().inverse {
+    /// The matrix, if it is its own factorization. Collective.
+    pub(crate) fn own(matrix: &Matrix<T>) -> Option<Self> {
+        let factors = matrix.own_factors()?;
+        let this = Self::new(matrix, &Shift::of(factors.figures().own_shift), factors, matrix.balance.clone());
+        Some(match matrix.accuracy().inverse {
             Some(inverse) => this.with_errors(inverse.errors),
             None => this.reassessed(),
-        }
+        })
+    }
+
+    /// The scales that the factors lack.
+    fn scales(&self) -> Option<&Balance> {
+        self.balance.as_ref().filter(|_| self.matrix.own_factors().is_none())
     }
 
     /// A, without the shift.
@@ -156,7 +152,7 @@ impl<T: Number> Factorization<T> {
     /// The determinant, as its sign or phase and the logarithm of its modulus. It is an error if that may be off by more than
     /// 1 from the operator's.
     pub fn log_determinant(&self) -> Result<(T, f64)> {
-        self.check_determinant().map(|()| self.method.determinant())
+        self.check_determinant().map(|()| self.factors.figures().determinant)
     }
 
     /// The same factorization for vectors in another layout. Collective.
@@ -176,16 +172,16 @@ impl<T: Number> Factorization<T> {
         self.solve_in(Mode::Adjoint, b, x)
     }
 
-    /// Collective.
-    pub(crate) fn solve_in(&self, mode: Mode, b: MatRef<'_, T>, x: MatMut<'_, T>) -> Result<()> {
+    /// Either of the two. Collective.
+    pub fn solve_in(&self, mode: Mode, b: MatRef<'_, T>, x: MatMut<'_, T>) -> Result<()> {
         (!self.is_preconditioner).then(|| self.check_solution()).transpose()?;
         self.multiply(mode, b, x)
     }
 
     /// For vectors in the order of the tree. Returns whether this process's rows of the solution are finite. Collective.
     pub(crate) fn solve_in_order(&self, mode: Mode, b: MatRef<'_, T>, mut x: MatMut<'_, T>) -> bool {
-        let balance = self.balance.as_ref().filter(|_| !matches!(self.method, Method::Strong(_)));
-        Balance::if_any(balance, (mode.flipped(), Way::There), b, x.rb_mut(), |b, x| self.method.solve(mode, b, x))
+        let balance = self.scales();
+        Balance::if_any(balance, (mode.flipped(), Way::There), b, x.rb_mut(), |b, x| self.factors.solve(mode, b, x))
             && (balance.is_none() || largest(x.rb()).is_finite())
     }
 
@@ -193,14 +189,8 @@ impl<T: Number> Factorization<T> {
     #[inline(never)]
     pub fn condition(&self) -> Result<f64> {
         self.check_regular()?;
-        let crate::comm::Partition { comm, rows, .. } = &self.matrix.frame.partition;
-        let inverse_norm = || {
-            power_iteration(comm, (rows.start, rows.len()), CONDITION_STEPS, |mode, b, x| {
-                self.solve_in_order(mode, b, x);
-                Ok(())
-            })
-        };
-        let estimate = || Ok(self.norm()? * inverse_norm()?);
+        let solve: Solve<'_, T> = &|mode, b, x| self.solve_in_order(mode, b, x);
+        let estimate = || Ok(self.norm()? * inverse_norm(&self.matrix.frame.partition, solve)?);
         let condition = self.condition.map_or_else(estimate, Ok)?;
         // With scales, only the balanced matrix has to be regular.
         let decisive = match &self.balance {
@@ -224,7 +214,7 @@ impl<T: Number> Factorization<T> {
         let mut report = Report {
             shift: parts(self.shift.scalar),
             added_diagonal: self.shift.diagonal.is_some(),
-            method: Some(self.method.name().into()),
+            method: Some(self.factors.figures().method.into()),
             det_sign: determinant.and_then(|(sign, _)| parts(sign)),
             log_abs_det: determinant.map(|(_, log)| log),
             ..self.matrix.report().clone()
@@ -240,21 +230,21 @@ impl<T: Number> Factorization<T> {
     }
 
     /// Adds what it is shifted by, times x, to y. Both are in the order of the tree.
-    fn add_shift<S: Number>(&self, mode: Mode, x: &[S], y: &mut [S]) {
+    fn add_shift<S: Scalar>(&self, mode: Mode, x: &[S], y: &mut [S]) {
         let shift = |row: usize| mode.scalar(S::from_c64(self.shift.at(row).to_c64()));
         y.iter_mut().zip(x).enumerate().for_each(|(row, (y, &x))| *y += shift(row) * x);
     }
 
     /// ‖A + σI‖₂, from below. Collective.
     pub(crate) fn norm(&self) -> Result<f64> {
-        norm(&self.shifted(), CONDITION_STEPS)
+        let (layout, a) = (self.layout(), self.shifted());
+        let rows = (layout.range().start, layout.rows());
+        power_iteration(layout.comm(), rows, CONDITION_STEPS, |mode, x, y| a.multiply(mode, x, y))
     }
 }
 
-impl<T: Number> Operator<T> for Factorization<T> {
-    fn layout(&self) -> &Layout {
-        self.matrix.layout()
-    }
+impl<T: Scalar> Operator<T> for Factorization<T> {
+    pass_on!(self => self.matrix; layout, ordering);
 
     #[inline(never)]
     fn multiply(&self, mode: Mode, b: MatRef<'_, T>, mut x: MatMut<'_, T>) -> Result<()> {
@@ -264,20 +254,16 @@ impl<T: Number> Operator<T> for Factorization<T> {
             finite = self.solve_in_order(mode, b, x);
             Ok(())
         })?;
-        match self.matrix.comm().reduce(finite, |a, b| a && b) {
+        match self.matrix.comm().all(finite) {
             true => Ok(()),
-            false if self.matrix.comm().reduce(largest(b), f64::max).is_finite() => Err(overflow()),
+            false if self.matrix.comm().is_finite(b) => Err(overflow()),
             false => Err(Error::Input("the right-hand side has a NaN or Inf.".into())),
         }
-    }
-
-    fn ordering(&self) -> Option<Mat<f64>> {
-        self.matrix.ordering()
     }
 }
 
 /// The largest ‖A x − b‖ / ‖b‖ and ‖A x − b‖ / (‖A‖ ‖x‖) over the columns, for an A of this norm. Collective.
-pub(crate) fn solution_errors<T: Number>(
+pub(crate) fn solution_errors<T: Scalar>(
     (a, norm): (&dyn Operator<T>, f64),
     mode: Mode,
     x: MatRef<'_, T>,
@@ -289,4 +275,17 @@ pub(crate) fn solution_errors<T: Number>(
     let misfits = column_norms(comm, misfit.view());
     let worst = |by| misfits.iter().zip(column_norms(comm, by)).map(|(&r, size)| ratio(r, size)).fold(0.0, f64::max);
     Ok([worst(b), worst(x) / norm])
+}
+
+impl<T: Scalar> Shifted<'_, T> {
+    /// Its factors, however near to singular it is, and a lower bound on its norm. If it is L A R with these scales, the
+    /// determinant is that of A. Collective.
+    pub fn factor(self, balance: Option<&Balance>) -> Result<(Factored<T>, f64)> {
+        if let Some((factors, norm)) = if self.is_hermitian() { cholesky::factor(self, balance)? } else { None } {
+            return Ok((Arc::new(factors), norm));
+        }
+        let (mut factors, norm) = factor::factor(self)?;
+        factors.determinant.1 -= balance.map_or(0.0, |balance| balance.log_determinant(&self.matrix.partition));
+        Ok((Arc::new(factors), norm))
+    }
 }

@@ -2,12 +2,8 @@
 //! orthogonal to V. W spans the null space of the adjoint, so W λ is the part of b that lies outside the range.
 
 use super::cycle::{add, dots, norms};
-use crate::comm::Partition;
-use crate::dense::{Block, invert, largest};
-use crate::error::require;
 use crate::options::NULLSPACE;
-use crate::scalar::binade;
-use crate::{Number, Result};
+use crate::prelude::*;
 
 /// A column of which no more than this share is new depends on the others, and is left out.
 pub(super) const DEPENDENT: f64 = 1e-10;
@@ -18,7 +14,7 @@ pub(super) type Vectors<S> = Vec<Vec<S>>;
 #[derive(Clone)]
 pub(super) struct Basis<S>(pub Vectors<S>);
 
-impl<S: Number> Basis<S> {
+impl<S: Scalar> Basis<S> {
     /// The span of the columns that a user has given.
     pub fn of_columns(partition: &Partition, columns: &Block<S>) -> Result<Self> {
         let mut this = Self(Vec::new());
@@ -39,7 +35,7 @@ impl<S: Number> Basis<S> {
 
     /// Adds a vector, and returns true, if more than this share of it is new.
     pub fn push(&mut self, partition: &Partition, vector: &[S], least: f64) -> bool {
-        let size = largest(faer::MatRef::from_column_major_slice(vector, vector.len(), 1));
+        let size = largest(MatRef::from_column_major_slice(vector, vector.len(), 1));
         let unit = binade(partition.comm.reduce(size, f64::max));
         let mut vector = [vector.iter().map(|&x| x * (1.0 / unit)).collect()];
         let before = norms(partition, &vector)[0];
@@ -76,7 +72,7 @@ pub(super) struct Border<S> {
     corrections: Vectors<S>,
 }
 
-impl<S: Number> Border<S> {
+impl<S: Scalar> Border<S> {
     pub fn none() -> Self {
         Self { right: Basis(Vec::new()), left: Basis(Vec::new()), corrections: Vec::new() }
     }
@@ -85,8 +81,7 @@ impl<S: Number> Border<S> {
         let Basis(solved) = Basis::new(partition, &solve(left.0.clone()));
         let pairs: Vec<_> = solved.iter().flat_map(|z| right.0.iter().map(move |v| (&v[..], &z[..]))).collect();
         let (count, found) = (right.0.len(), dots(partition, &pairs));
-        let inverse =
-            (solved.len() == count).then(|| invert(faer::MatRef::from_column_major_slice(&found, count, count)).0);
+        let inverse = (solved.len() == count).then(|| invert(MatRef::from_column_major_slice(&found, count, count)).0);
         let combination = |weights: &[S]| {
             let mut sum = vec![S::ZERO; partition.rows.len()];
             solved.iter().zip(weights).for_each(|(z, &weight)| add(&mut sum, weight, z));

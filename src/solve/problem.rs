@@ -2,20 +2,14 @@
 //!
 //! Residuals are times L, so that the equations count alike in any units. Solutions are as the caller has them.
 
-use faer::{MatMut, MatRef};
-
 use super::Factorization;
 use super::cycle::norms;
 use super::nullspace::{Basis, Border, Vectors};
-use crate::comm::Partition;
-use crate::dense::Block;
 use crate::operator::{ROUGH_STEPS, Way};
-use crate::random::{Stream, fill_gaussian};
-use crate::scalar::ratio;
-use crate::{Mode, Number};
+use crate::prelude::*;
 
 /// All methods but the plain ones are collective.
-pub(super) struct Problem<'a, T: Number, S> {
+pub(super) struct Problem<'a, T: Scalar, S> {
     pub factorization: &'a Factorization<T>,
     pub mode: Mode,
     pub border: Border<S>,
@@ -23,7 +17,7 @@ pub(super) struct Problem<'a, T: Number, S> {
     pub outside: Basis<S>,
 }
 
-impl<'a, T: Number, S: Number> Problem<'a, T, S> {
+impl<'a, T: Scalar, S: Scalar> Problem<'a, T, S> {
     pub fn new(factorization: &'a Factorization<T>, mode: Mode) -> Self {
         Self { factorization, mode, border: Border::none(), outside: Basis(Vec::new()) }
     }
@@ -52,7 +46,7 @@ impl<'a, T: Number, S: Number> Problem<'a, T, S> {
     /// A product or a solve of our own. A real one takes real and imaginary parts apart.
     fn in_parts(&self, vectors: &[Vec<S>], work: &dyn Fn(MatRef<'_, T>, MatMut<'_, T>)) -> Vectors<S> {
         let (rows, parts) = (self.partition().rows.len(), S::FLOATS / T::FLOATS);
-        let part = |x: crate::c64, j: usize| if j.is_multiple_of(parts) { T::from_c64(x) } else { T::ONE * x.im };
+        let part = |x: c64, j: usize| if j.is_multiple_of(parts) { T::from_c64(x) } else { T::ONE * x.im };
         let b = Block::from_fn(rows, parts * vectors.len(), |i, j| part(vectors[j / parts][i].to_c64(), j));
         let mut x = Block::tall(rows, b.cols());
         work(b.view(), x.view_mut());
@@ -65,7 +59,7 @@ impl<'a, T: Number, S: Number> Problem<'a, T, S> {
 
     /// The products with the compressed matrix, without the shift or the scales.
     pub fn compressed(&self, vectors: &[Vec<S>]) -> Vectors<S> {
-        self.in_parts(vectors, &|x, y| self.factorization.matrix.form.in_order().multiply_in_order(self.mode, x, y))
+        self.in_parts(vectors, &|x, y| self.factorization.matrix.form.multiply_in_order(self.mode, x, y))
     }
 
     fn solver(&self, mode: Mode) -> impl Fn(Vectors<S>) -> Vectors<S> {

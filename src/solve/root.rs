@@ -1,16 +1,12 @@
 //! The Cholesky factor as an operator, its samples, and what to say when there is none.
 
-use faer::{Mat, MatMut, MatRef, reborrow::*};
+use std::sync::Arc;
 
-use super::{Factorization, Method, Scaled, Shift, Shifted, cholesky};
-use crate::dense::Block;
-use crate::error::require;
-use crate::matrix::Form;
-use crate::operator::{InOrder, Use, Way};
-use crate::options::{HERMITIAN, TOL};
-use crate::random::{Stream, fill_gaussian};
-use crate::symmetry::Symmetry;
-use crate::{Error, Layout, Matrix, Mode, Number, Operator, Report, Result, Warning};
+use super::{Factorization, Scaled, Shift, Shifted, cholesky};
+use crate::matrix::Root;
+use crate::operator::{InOrder, Use, Way, pass_on};
+use crate::prelude::*;
+use crate::{Matrix, Operator, Report, Warning};
 
 /// Negative eigenvalues within this share of the norm may come from rounding.
 pub(crate) const ROUNDING: f64 = 16.0 * f64::EPSILON;
@@ -18,37 +14,29 @@ pub(crate) const ROUNDING: f64 = 16.0 * f64::EPSILON;
 /// A square W with W W* = A, or its inverse. It is a product of rotations or permutations and triangular blocks, and so neither
 /// triangular nor Hermitian. Clones share the factors.
 #[derive(Clone)]
-pub struct Cholesky<T: Number> {
+pub struct Cholesky<T: Scalar> {
     factorization: Factorization<T>,
+    root: Root<T>,
     is_inverse: bool,
 }
 
-impl<T: Number> Matrix<T> {
-    /// W with W W* = A + `shift` · I + diag(`diagonal`), in O(N), for a Hermitian matrix and this process's rows of the
-    /// diagonal. If that is not positive definite, the error names a shift that is enough. Collective.
-    #[inline(never)]
-    pub fn cholesky(&self, shift: T, diagonal: Option<&[T]>) -> Result<Cholesky<T>> {
-        Cholesky::new(self, &Shift::new(self, shift, diagonal)?)
-    }
-}
-
-impl<T: Number> Factorization<T> {
+impl<T: Scalar> Factorization<T> {
     /// [`Matrix::cholesky`] with the same shift. It takes no work if this is a Cholesky factorization. Collective.
     #[inline(never)]
     pub fn cholesky(&self) -> Result<Cholesky<T>> {
-        match self.method {
-            Method::Cholesky(_) if self.refusal.is_none() => {
-                Ok(Cholesky { factorization: self.clone(), is_inverse: false })
+        match self.factors.clone().root()? {
+            Some(root) if self.refusal.is_none() => {
+                Ok(Cholesky { factorization: self.clone(), root, is_inverse: false })
             }
             _ => Cholesky::new(&self.matrix, &self.shift),
         }
     }
 }
 
-impl<T: Number> Shifted<'_, T> {
+impl<T: Scalar> Shifted<'_, T> {
     /// Whether it is positive definite with so much more of a shift. Collective.
     pub fn is_definite(&self, more: f64) -> Result<bool> {
-        Ok(cholesky::factor(Shifted { shift: &self.shift.plus(T::ONE * more), ..*self })?.is_some())
+        Ok(cholesky::factor(Shifted { shift: &self.shift.plus(T::ONE * more), ..*self }, None)?.is_some())
     }
 
     /// The error for a matrix that `what` needs to be positive definite. `original` is the one that it is a multiple
@@ -80,55 +68,30 @@ impl<T: Number> Shifted<'_, T> {
     }
 }
 
-impl<T: Number> Cholesky<T> {
-    fn new(matrix: &Matrix<T>, shift: &Shift<T>) -> Result<Self> {
+impl<T: Scalar> Cholesky<T> {
+    /// Of an HBS matrix plus the shift. Collective.
+    pub(crate) fn new(matrix: &Matrix<T>, shift: &Shift<T>) -> Result<Self> {
         const WHAT: &str = "a Cholesky factor";
-        if let Form::Strong(strong, _) = &matrix.form
-            && strong.is_skeleton
-        {
-            strong.check_shift(shift.scalar)?;
-            require!(
-                strong.symmetry() == Symmetry::Hermitian,
-                "{WHAT} needs a Hermitian matrix. If this is one, skeletonize it with {HERMITIAN}."
-            );
-            if !strong.is_definite {
-                return Err(Error::Singular(format!(
-                    "the strong factorization is not positive definite, as {WHAT} needs. If the operator is, what was dropped \
-                     has cost it that: lower {TOL}, or add a shift."
-                )));
-            }
-            return Ok(Self { factorization: Factorization::of_strong(matrix, strong), is_inverse: false });
-        }
         let shifted = matrix.hermitian(shift, WHAT)?;
         let scaled = Scaled::new(shifted, matrix.balance.as_ref());
-        let Some((factors, _)) = cholesky::factor(scaled.shifted())? else {
+        let Some((factors, _)) = cholesky::factor(scaled.shifted(), scaled.balance.as_ref())? else {
             return Err(matrix.frame.explain(shifted.not_definite(WHAT, matrix)?));
         };
-        let method = Method::Cholesky(factors).unbalanced(scaled.balance.as_ref());
-        Ok(Self {
-            factorization: Factorization::new(matrix, shift, method, scaled.balance).reassessed(),
-            is_inverse: false,
-        })
+        Factorization::new(matrix, shift, Arc::new(factors), scaled.balance).reassessed().cholesky()
     }
 
     /// In the order of the tree. Collective.
     fn sweep(&self, uses: [Use; 2], x: MatRef<'_, T>, mut y: MatMut<'_, T>) {
-        match (&self.factorization.method, &self.factorization.balance) {
-            (Method::Cholesky(factors), None) => _ = factors.sweep(uses, x, y),
-            // W is L⁻¹ times the factor of L A L.
-            (Method::Cholesky(factors), Some(balance)) => {
-                let scale = |action: Use, block: MatMut<'_, T>| {
-                    let way = if action == Use::Solve { Way::There } else { Way::Back };
-                    (action != Use::Nothing).then(|| balance.scale(Mode::Forward, way, block));
-                };
-                let mut scaled = Block::kept(x);
-                scale(uses[0], scaled.view_mut());
-                factors.sweep(uses, scaled.view(), y.rb_mut());
-                scale(uses[1], y);
-            }
-            (Method::Strong(strong), _) => strong.sweep(Mode::Forward, uses, x, y),
-            (Method::Ulv(_), _) => unreachable!("it was made from another method"),
-        }
+        let Some(balance) = self.factorization.scales() else { return (self.root)(uses, x, y) };
+        // W is L⁻¹ times the factor of L A L.
+        let scale = |action: Use, block: MatMut<'_, T>| {
+            let way = if action == Use::Solve { Way::There } else { Way::Back };
+            (action != Use::Nothing).then(|| balance.scale(Mode::Forward, way, block));
+        };
+        let mut scaled = Block::kept(x);
+        scale(uses[0], scaled.view_mut());
+        (self.root)(uses, scaled.view(), y.rb_mut());
+        scale(uses[1], y);
     }
 
     /// W⁻¹, or of that W again. It is an error if A is singular to working precision; see [`Cholesky::warnings`] too.
@@ -136,12 +99,16 @@ impl<T: Number> Cholesky<T> {
     #[inline(never)]
     pub fn inverse(&self) -> Result<Self> {
         (!self.is_inverse).then(|| self.factorization.inverse_norm(self.factorization.size())).transpose()?;
-        Ok(Self { factorization: self.factorization.clone(), is_inverse: !self.is_inverse })
+        Ok(Self { is_inverse: !self.is_inverse, ..self.clone() })
     }
 
-    /// What to know before relying on W⁻¹.
+    /// What to know before relying on it.
     pub fn warnings(&self) -> Vec<Warning> {
-        if self.is_inverse { self.factorization.warnings() } else { Vec::new() }
+        if self.is_inverse || self.factorization.matrix.own_factors().is_some() {
+            self.factorization.warnings()
+        } else {
+            Vec::new()
+        }
     }
 
     /// That of the factorization of A.
@@ -150,7 +117,6 @@ impl<T: Number> Cholesky<T> {
     }
 
     /// Whether each process has the memory for so many samples. Collective.
-    #[doc(hidden)]
     pub fn check_samples(&self, count: usize) -> Result<()> {
         let bytes = 5.0 * size_of::<T>() as f64 * count as f64 * self.layout().rows() as f64;
         self.layout().comm().check_memory(bytes, "this number of samples", "Draw fewer at a time, with other seeds.")
@@ -163,7 +129,7 @@ impl<T: Number> Cholesky<T> {
     pub fn sample(&self, seed: u64, samples: MatMut<'_, T>) -> Result<()> {
         let (frame, comm) = (&self.factorization.matrix.frame, self.layout().comm());
         frame.layout.check_blocks(samples.as_ref(), samples.shape())?;
-        require!(comm.same(seed), "the processes passed different seeds; all must pass the same.");
+        comm.check_same(seed, "seeds")?;
         let matrix = &self.factorization.matrix;
         matrix.check_digits("the covariance of the samples", matrix.balanced_distance().likely())?;
         self.is_inverse.then(|| self.factorization.check_solution()).transpose()?;
@@ -177,10 +143,8 @@ impl<T: Number> Cholesky<T> {
     }
 }
 
-impl<T: Number> Operator<T> for Cholesky<T> {
-    fn layout(&self) -> &Layout {
-        self.factorization.layout()
-    }
+impl<T: Scalar> Operator<T> for Cholesky<T> {
+    pass_on!(self => self.factorization; layout, ordering);
 
     #[inline(never)]
     fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
@@ -196,9 +160,5 @@ impl<T: Number> Operator<T> for Cholesky<T> {
             self.sweep(uses, x, y);
             Ok(())
         })
-    }
-
-    fn ordering(&self) -> Option<Mat<f64>> {
-        self.factorization.ordering()
     }
 }

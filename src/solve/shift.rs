@@ -2,15 +2,11 @@
 
 use std::sync::Arc;
 
-use faer::{MatMut, MatRef, reborrow::*};
-
-use crate::dense::largest;
-use crate::error::require;
 use crate::matrix::Hbs;
-use crate::operator::{Balance, Way};
+use crate::operator::{Balance, Way, pass_on};
 use crate::options::HERMITIAN;
-use crate::symmetry::Symmetry;
-use crate::{Comm, Layout, Matrix, Mode, Number, Operator, Result, c64, scalar::binade};
+use crate::prelude::*;
+use crate::{Matrix, Operator};
 
 /// σI + diag(d).
 #[derive(Clone)]
@@ -22,7 +18,7 @@ pub(crate) struct Shift<T> {
     extent: [f64; 2],
 }
 
-impl<T: Number> Shift<T> {
+impl<T: Scalar> Shift<T> {
     pub fn of(scalar: T) -> Self {
         Self { scalar, diagonal: None, extent: [0.0; 2] }
     }
@@ -35,14 +31,10 @@ impl<T: Number> Shift<T> {
             require!(scalar.finite(), "the shift is NaN or Inf.");
             let length = diagonal.map_or(rows, <[T]>::len);
             require!(length == rows, "the diagonal to add has {length} entries, and the matrix has {rows} rows.");
-            require!(diagonal.into_iter().flatten().all(|x| x.finite()), "the diagonal to add has a NaN or Inf.");
-            Ok(())
+            ensure!(diagonal.into_iter().flatten().all(|x| x.finite()), "the diagonal to add has a NaN or Inf.")
         };
         comm.agree(check())?;
-        require!(
-            comm.same((scalar, diagonal.is_some())),
-            "the processes passed different shifts; all must pass the same."
-        );
+        comm.check_same((scalar, diagonal.is_some()), "shifts")?;
         let Some(diagonal) = diagonal else { return Ok(Self::of(scalar)) };
         matrix.hbs("adding a diagonal")?;
         let ordered = matrix.frame.route.forward(MatRef::from_column_major_slice(diagonal, rows, 1));
@@ -92,7 +84,7 @@ pub(crate) struct Shifted<'a, T> {
     pub shift: &'a Shift<T>,
 }
 
-impl<T: Number> Shifted<'_, T> {
+impl<T: Scalar> Shifted<'_, T> {
     /// A power of two near the largest entry of the blocks. Collective.
     pub fn unit(&self) -> f64 {
         let own = self.matrix.nodes.iter().filter(|node| !node.is_identity()).map(|node| largest(node.d()));
@@ -111,7 +103,7 @@ pub(crate) struct Scaled<T> {
     pub balance: Option<Balance>,
 }
 
-impl<T: Number> Scaled<T> {
+impl<T: Scalar> Scaled<T> {
     /// The matrix's own scales are lowered where the shift outweighs a small row. They follow from the factors alone, so a
     /// file need not hold them. Collective.
     pub fn new(Shifted { matrix, shift }: Shifted<'_, T>, balance: Option<&Balance>) -> Self {
@@ -137,14 +129,12 @@ impl<T: Number> Scaled<T> {
     }
 }
 
-impl<T: Number> Matrix<T> {
+impl<T: Scalar> Matrix<T> {
     /// The Hermitian HBS matrix plus the shift, which `what` needs.
     pub(crate) fn hermitian<'a>(&'a self, shift: &'a Shift<T>, what: &str) -> Result<Shifted<'a, T>> {
         let matrix = self.hbs(what)?;
-        require!(
-            matrix.symmetry == Symmetry::Hermitian,
-            "{what} needs a Hermitian matrix. If this is one, compress it with {HERMITIAN}."
-        );
+        let is_hermitian = matrix.symmetry == Symmetry::Hermitian;
+        require!(is_hermitian, "{what} needs a Hermitian matrix. If this is one, compress it with {HERMITIAN}.");
         require!(shift.is_real(), "{what} needs a Hermitian matrix, so the shift and the diagonal must be real.");
         Ok(Shifted { matrix, shift })
     }
@@ -156,20 +146,16 @@ pub(crate) struct WithShift<'a, T> {
     pub shift: &'a Shift<T>,
 }
 
-impl<T: Number> Operator<T> for WithShift<'_, T> {
-    fn layout(&self) -> &Layout {
-        self.matrix.layout()
-    }
+impl<T: Scalar> Operator<T> for WithShift<'_, T> {
+    pass_on!(self => self.matrix; layout);
 
     fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
         self.layout().check_blocks(x, y.shape())?;
         self.matrix.frame.route.through(x, y, |x, mut y| {
-            self.matrix.form.in_order().multiply_in_order(mode, x, y.rb_mut());
+            self.matrix.form.multiply_in_order(mode, x, y.rb_mut());
             for (x, y) in x.col_iter().zip(y.col_iter_mut()).filter(|_| !self.shift.is_zero()) {
-                y.iter_mut()
-                    .zip(x.iter())
-                    .enumerate()
-                    .for_each(|(row, (y, &x))| *y += mode.scalar(self.shift.at(row)) * x);
+                let rows = y.iter_mut().zip(x.iter()).enumerate();
+                rows.for_each(|(row, (y, &x))| *y += mode.scalar(self.shift.at(row)) * x);
             }
             Ok(())
         })

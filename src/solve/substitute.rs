@@ -2,19 +2,21 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use faer::{MatMut, MatRef, reborrow::*};
-
 use super::factor::Blocks;
 use super::{Elimination, Ulv};
-use crate::dense::{
-    Block, Factor, add_product, copy, fetch_early, largest, product, scale, set_product, solve_lower,
-    solve_lower_adjoint,
-};
-use crate::{Mode, Number};
+use crate::matrix::{Figures, Solving};
+use crate::prelude::*;
 
-impl<T: Number> Ulv<T> {
-    /// The solve for vectors in the order of the tree. Returns whether this process's rows are finite. Collective.
-    pub(super) fn solve(&self, mode: Mode, b: MatRef<'_, T>, x: MatMut<'_, T>) -> bool {
+impl<T: Scalar> Solving<T> for Ulv<T> {
+    fn figures(&self) -> Figures<T> {
+        Figures { method: "ulv", own_shift: T::ZERO, unit: self.unit, determinant: self.determinant }
+    }
+
+    fn stored(&self) -> Vec<&[T]> {
+        self.nodes.iter().map(|node| &node.data[..]).collect()
+    }
+
+    fn solve(&self, mode: Mode, b: MatRef<'_, T>, x: MatMut<'_, T>) -> bool {
         let matrix = &self.matrix;
         let (partition, nodes, unit) = (&matrix.partition, &self.nodes[..], self.unit);
         // Each node keeps its eliminated rows between the sweeps.
@@ -66,7 +68,7 @@ impl<T: Number> Ulv<T> {
     }
 }
 
-impl<T: Number> Elimination<T> {
+impl<T: Scalar> Elimination<T> {
     /// The data that a solve reads on its way up the tree, and on its way down.
     #[inline]
     fn reads(&self, mode: Mode) -> [&[T]; 2] {
@@ -145,7 +147,7 @@ impl<T: Number> Elimination<T> {
 }
 
 /// `rows` with the first `size` multiplied by the rotation, unless that is empty.
-fn rotated<T: Number>(rotation: Factor<'_, T>, rows: Block<T>, size: usize) -> Block<T> {
+fn rotated<T: Scalar>(rotation: Factor<'_, T>, rows: Block<T>, size: usize) -> Block<T> {
     if rotation.view.nrows() == 0 {
         return rows;
     }

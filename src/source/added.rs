@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 
 use super::{Built, Context, Spec, parse_scalar};
-use crate::error::require;
-use crate::io::storage::{Header, Keep, Recorded};
-use crate::{AnyCholesky, AnyFactorization, AnyMatrix, Operator, Result, c64, either};
+use crate::prelude::*;
+use crate::storage::{Header, Keep, Recorded};
+use crate::{AnyCholesky, AnyFactoring, AnyFactorization, AnyMatrix, Factoring, Operator};
 
 #[derive(clap::Args, Default, PartialEq)]
 pub(crate) struct Added {
@@ -44,18 +44,18 @@ impl Added {
         Ok(is_stored)
     }
 
-    /// Does `work` on the file's matrix, the shift and this process's rows of the diagonal. Collective.
+    /// Does `work` on the file's matrix, with what is added to it. Collective.
     fn with<R>(
         &self,
         run: &Context,
         header: &Header,
-        work: impl FnOnce(&AnyMatrix, c64, Option<&[c64]>) -> Result<R>,
+        work: impl FnOnce(&AnyMatrix, AnyFactoring<'_>) -> Result<R>,
     ) -> Result<R> {
-        let diagonal = run.diagonal(self.add_diagonal.as_deref(), header.tree.size())?;
-        let mut matrix = run.load(header)?;
-        self.shift.inspect(|_| either!(&mut matrix, matrix => matrix.set_lacks_diagonal(false)));
+        let (diagonal, matrix) = (run.diagonal(self.add_diagonal.as_deref(), header.tree.size())?, run.load(header)?);
         let diagonal = run.own_diagonal(diagonal.as_ref(), either!(&matrix, matrix => matrix.layout()))?;
-        run.clock.time("factor", || work(&matrix, self.shift.unwrap_or(c64::ZERO), diagonal.as_deref()))
+        let (diagonal, has_diagonal) = (diagonal.as_deref(), self.shift.is_some());
+        let what = Factoring { diagonal, has_diagonal, ..self.shift.unwrap_or_default().into() };
+        run.clock.time("factor", || work(&matrix, what))
     }
 
     /// Factors the file's matrix, or takes the factorization that is there. Collective.
@@ -67,7 +67,7 @@ impl Added {
                 self.shift.inspect(|_| either!(&mut stored, stored => stored.matrix.set_lacks_diagonal(false)));
                 Ok(stored)
             }
-            false => self.with(run, header, AnyMatrix::factor_with),
+            false => self.with(run, header, AnyMatrix::factor),
         }
     }
 
@@ -77,12 +77,9 @@ impl Added {
         if self.is_stored(header)? {
             return self.factorization(run, header);
         }
-        let Some(operator) = operator.filter(|_| header.is_skeleton() && self.add_diagonal.is_none()) else {
-            return self.with(run, header, AnyMatrix::preconditioner);
-        };
-        self.with(run, header, |matrix, shift, _| {
-            matrix.read_again(either!(map operator, entries => (entries as _, None)), shift, true)
-        })
+        let entries =
+            operator.filter(|_| header.is_skeleton()).map(|built| either!(map built, own => (own as _, None)));
+        self.with(run, header, |matrix, what| matrix.factor(Factoring { entries, is_preconditioner: true, ..what }))
     }
 
     /// Likewise its Cholesky factor. Collective.

@@ -2,22 +2,18 @@
 
 use std::rc::Rc;
 
-use faer::{MatMut, MatRef};
+use hbs_files::{Array, Points};
 
 use super::context::Context;
 use super::open::{Kind, Opened};
 use super::spec::Problem;
 use crate::any::converted;
 use crate::driver::from_file;
-use crate::io::formats::{Array, Points};
 use crate::operator::{Adjoint, Affine, AnyOperator, Complexified, Dense, Function, Product, Schur, Sum, WithEntries};
+use crate::prelude::*;
 use crate::solve::Shift;
 use crate::spectral::Evaluated;
-use crate::symmetry::Symmetry;
-use crate::{
-    AnyKernel, AnyMatrix, Either, Layout, MatrixFunction, Mode, Options, Result, Scalar, Warning, c64, compress,
-    either, problems,
-};
+use crate::{AnyKernel, AnyMatrix, Factoring, MatrixFunction, Options, Warning, compress, problems};
 
 const DEFAULT_WAVENUMBER: f64 = 10.0;
 /// An operator is compressed to this before it is inverted, unless it is an HBS matrix already.
@@ -70,10 +66,8 @@ impl Opened<'_> {
         let (Kind::Kernel(radial, points, weights), layout) = (&self.kind, Layout::even(&run.comm, self.size)) else {
             return Ok(None);
         };
-        let (points, weights) = (
-            run.clock.time("read", || points.read(&run.comm, layout.range()))?.points,
-            run.own_diagonal(weights.as_deref(), &layout)?,
-        );
+        let points = run.clock.time("read", || points.read(&run.comm, layout.range()))?.points;
+        let weights = run.own_diagonal(weights.as_deref(), &layout)?;
         let terms = [weights.as_deref(), diagonal];
         let kernel = run
             .clock
@@ -83,13 +77,12 @@ impl Opened<'_> {
 
     /// The HBS matrix of the operator without its adjoint, scale and shift, if it is one by nature.
     fn matrix(&self, run: &Context, inner: &Inner<'_>) -> Result<Option<AnyMatrix>> {
+        let wavenumber = self.spec.wavenumber.unwrap_or(DEFAULT_WAVENUMBER);
         Ok(Some(match &self.kind {
             Kind::Problem(Problem::Bie) => Either::Real(problems::bie(&run.comm, self.size)?),
-            Kind::Problem(Problem::Helmholtz) => Either::Complex(problems::helmholtz(
-                &run.comm,
-                self.size,
-                self.spec.wavenumber.unwrap_or(DEFAULT_WAVENUMBER),
-            )?),
+            Kind::Problem(Problem::Helmholtz) => {
+                Either::Complex(problems::helmholtz(&run.comm, self.size, wavenumber)?)
+            }
             Kind::Stored(header) => run.load(header)?,
             Kind::Sketch(file) => {
                 let layout = Layout::even(&run.comm, self.size);
@@ -126,13 +119,8 @@ impl Opened<'_> {
                 if parts.iter().any(Either::is_complex) {
                     Either::Complex(combined(parts.into_iter().map(complex).collect(), summed)?)
                 } else {
-                    Either::Real(combined(
-                        parts
-                            .into_iter()
-                            .filter_map(|part| if let Either::Real(part) = part { Some(part) } else { None })
-                            .collect(),
-                        summed,
-                    )?)
+                    let real = |part| if let Either::Real(part) = part { Some(part) } else { None };
+                    Either::Real(combined(parts.into_iter().filter_map(real).collect(), summed)?)
                 }
             }
             Kind::Inverse(operator) => operator.inverted(run, inner)?,
@@ -184,15 +172,11 @@ impl Opened<'_> {
         // (α A* + σ)⁻¹ is the adjoint of (A + conj(σ/α))⁻¹, over α.
         let moved = |number: c64| Mode::adjoint_if(adjoint).scalar(number.fdiv(scale));
         let diagonal: Option<Vec<c64>> = diagonal.map(|values| values.into_iter().map(moved).collect());
-        let inverse = matrix.factor_with(moved(shift), diagonal.as_deref())?;
+        let inverse = matrix.factor(Factoring { diagonal: diagonal.as_deref(), ..moved(shift).into() })?;
         let error = either!(&inverse, inverse => inverse.check_solution().map(|()| inverse.errors.solution))?;
         is_fresh.then(|| warn(run, error, "an inverse"));
-        Ok(modified(
-            either!(map inverse, inverse => Box::new(inverse) as _),
-            adjoint,
-            (scale != c64::ONE).then(|| scale.finv()),
-            None,
-        ))
+        let inverse = either!(map inverse, inverse => Box::new(inverse) as _);
+        Ok(modified(inverse, adjoint, (scale != c64::ONE).then(|| scale.finv()), None))
     }
 }
 

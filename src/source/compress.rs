@@ -2,16 +2,14 @@
 
 use std::rc::Rc;
 
+use hbs_files::{Output, Points};
+
 use super::spec::MODIFIED_SKETCH;
 use super::{Context, Inner, Opened, Spec};
-use crate::compress::{CHECK_COLUMNS, Demand, Plan};
-use crate::driver::{file_plan, from_file, plans, skeletonize_on};
-use crate::error::require;
-use crate::io::Output;
-use crate::io::formats::Points;
-use crate::io::storage::SketchFile;
-use crate::symmetry::Symmetry;
-use crate::{AnyMatrix, Compression, Either, Layout, Operator, Options, Result, Tree, c64, either, skeleton};
+use crate::driver::{Outline, compress_on, from_file, skeletonize_on};
+use crate::prelude::*;
+use crate::storage::SketchFile;
+use crate::{AnyMatrix, Operator, Options};
 
 /// What is asked for.
 pub(crate) struct Job<'a> {
@@ -21,34 +19,16 @@ pub(crate) struct Job<'a> {
     pub skeletonizes: bool,
 }
 
-/// The first round of a plan.
-pub(crate) struct Outline {
-    pub tree: Tree,
-    pub columns: usize,
-    pub products: usize,
-    /// Whether later rounds, or higher ranks, may need more.
-    pub grows: bool,
-}
-
-impl Outline {
-    fn of(plan: &Plan) -> Self {
-        let columns = if plan.starts_exact { plan.tree.size() } else { plan.columns };
-        Self { tree: plan.tree, columns, products: plan.first_products(), grows: plan.may_grow() && !plan.starts_exact }
-    }
-}
-
 #[allow(clippy::large_enum_variant, reason = "a run has one")]
 enum Input<'a> {
     Sketch(SketchFile),
-    Operator(Opened<'a>),
-    /// And whether its products are cheap, unlike those of a kernel.
-    Entries(Opened<'a>, bool),
+    /// For a skeletonization, also whether its products verify that. Those of a kernel are not cheap.
+    Operator(Opened<'a>, Option<bool>),
 }
 
 /// A job whose inputs are open and checked.
 pub(crate) struct Prepared<'a> {
     pub outline: Outline,
-    pub demand: Demand,
     options: Options,
     input: Input<'a>,
     points: Option<Rc<Points>>,
@@ -57,17 +37,17 @@ pub(crate) struct Prepared<'a> {
 impl<'a> Job<'a> {
     /// Collective.
     pub fn prepare(self, run: &Context) -> Result<Prepared<'a>> {
-        let (Self { spec, mut options, skeletonizes }, processes) = (self, run.comm.processes());
+        let Self { spec, mut options, skeletonizes } = self;
         if let Some(sketch) = &spec.sketch {
             require!(!skeletonizes, "a skeletonization needs entries, and a sketch has only products.");
             require!(spec.add_diagonal.is_none() && (options.strong || spec.shift.is_none()), "{MODIFIED_SKETCH}");
             let file = run.read(|| SketchFile::open(sketch, options.symmetry(true)))?;
             let file = file.shifted(spec.shift.unwrap_or(c64::ZERO));
             run.warn_if_single(&file.name, file.single);
-            let file_plan = if file.complex { file_plan::<c64> } else { file_plan::<f64> };
-            let (plan, demand) = file_plan(&run.comm, &file, &options, [run.points_file.is_some(), true])?;
+            let of_file = if file.complex { Outline::of_file::<c64> } else { Outline::of_file::<f64> };
+            let outline = of_file(&run.comm, &file, &options, run.points_file.is_some())?;
             let points = run.points(Some(file.size))?;
-            return Ok(Prepared { outline: Outline::of(&plan), demand, options, input: Input::Sketch(file), points });
+            return Ok(Prepared { outline, options, input: Input::Sketch(file), points });
         }
         let opened = Opened::new(run, spec)?;
         let symmetry = opened.symmetry(options.hermitian, options.symmetric);
@@ -75,40 +55,27 @@ impl<'a> Job<'a> {
         options.symmetric |= symmetry == Symmetry::Symmetric;
         options.points = opened.declared_points();
         let points = run.points(Some(opened.size))?;
-        if skeletonizes || options.skeletonizes() {
-            let has_products =
-                options.check || options.verify == Some(true) || !spec.any(&|spec| spec.kernel.is_some());
-            let plan = skeleton::Plan::new(opened.size, &options, symmetry, has_products)?;
-            let products = if has_products && options.verify != Some(false) { CHECK_COLUMNS } else { 0 };
-            options.has_adjoint = !skeletonizes || !spec.any(&|spec| spec.plugin.is_some());
-            let demand = if opened.complex { plan.demand::<c64>(processes) } else { plan.demand::<f64>(processes) };
-            let outline = Outline { tree: plan.tree, columns: products, products, grows: true };
-            return Ok(Prepared {
-                outline,
-                demand: demand.plus(opened.bytes),
-                options,
-                input: Input::Entries(opened, has_products),
-                points,
-            });
-        }
-        let plan = plans(opened.size, &options, symmetry, (1, 0.0))?.0;
-        plan.check_points(points.is_some() || options.points.is_some())?;
-        let demand = if opened.complex { plan.demand::<c64>(processes) } else { plan.demand::<f64>(processes) };
-        Ok(Prepared {
-            outline: Outline::of(&plan),
-            demand: demand.plus(opened.bytes),
-            options,
-            input: Input::Operator(opened),
-            points,
-        })
+        let has_products = (skeletonizes || options.skeletonizes())
+            .then(|| options.check || options.verify == Some(true) || !spec.any(&|spec| spec.kernel.is_some()));
+        options.has_adjoint = !skeletonizes || !spec.any(&|spec| spec.plugin.is_some());
+        let plan = match (has_products, opened.complex) {
+            (Some(_), true) => Outline::of_entries::<c64>,
+            (Some(_), false) => Outline::of_entries::<f64>,
+            (None, true) => Outline::of_products::<c64>,
+            (None, false) => Outline::of_products::<f64>,
+        };
+        let has = has_products.unwrap_or(points.is_some() || options.points.is_some());
+        let outline = plan(&run.comm, opened.size, &options, has)?;
+        let outline = Outline { demand: outline.demand.plus(opened.bytes), ..outline };
+        Ok(Prepared { outline, options, input: Input::Operator(opened, has_products), points })
     }
 }
 
 impl Prepared<'_> {
     /// The result is only good for saving to the output. Collective.
     pub fn compress(self, run: &Context, output: &Output) -> Result<AnyMatrix> {
-        let Self { demand, mut options, input, points, .. } = self;
-        demand.check(&run.comm)?;
+        let Self { outline, mut options, input, points } = self;
+        outline.demand.check(&run.comm)?;
         Ok(match input {
             Input::Sketch(file) => {
                 let layout = Layout::even(&run.comm, file.size);
@@ -119,18 +86,14 @@ impl Prepared<'_> {
                     true => Either::Complex(from_file(&layout, &file, &options, &run.clock, Some(output))?),
                 }
             }
-            Input::Entries(opened, has_products) => {
+            Input::Operator(opened, has_products) => {
                 either!(map opened.build(run, &Inner { points: points.as_deref() })?, operator => {
                     options.points = run.own_points(points.as_deref(), operator.layout())?.or(options.points);
                     options.balance_by = run.own_scales(operator.layout())?;
-                    skeletonize_on(run.clock.clone(), &operator, has_products.then_some(&operator as _), &options)?
-                })
-            }
-            Input::Operator(opened) => {
-                either!(map opened.build(run, &Inner { points: points.as_deref() })?, operator => {
-                    options.points = run.own_points(points.as_deref(), operator.layout())?.or(options.points);
-                    options.balance_by = run.own_scales(operator.layout())?;
-                    let matrix = Compression::run(&operator, &options, run.clock.clone(), run.operator_error.get())?;
+                    let matrix = match has_products {
+                        Some(has) => skeletonize_on(run.clock.clone(), &operator, has.then_some(&operator as _), &options),
+                        None => compress_on(run.clock.clone(), &operator, &options, run.operator_error.get()),
+                    }?;
                     run.clock.time("setup", || drop(operator));
                     matrix
                 })

@@ -4,15 +4,13 @@ use std::cell::{Cell, RefCell};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-use faer::Mat;
+use hbs_files::{Array, Budget, Choice, Points, Purpose};
 
-use crate::error::require;
-use crate::io::formats::{Array, Budget, Choice, Points, Purpose};
-use crate::io::storage::{Header, Keep};
 use crate::options::check_per_point;
+use crate::prelude::*;
 use crate::report::Clock;
-use crate::symmetry::Symmetry;
-use crate::{AnyMatrix, Comm, Layout, Report, Result, Warning, c64};
+use crate::storage::{Header, Keep};
+use crate::{AnyMatrix, PointsAt, Report, Warning};
 
 pub(crate) struct Context {
     pub comm: Comm,
@@ -117,12 +115,8 @@ impl Context {
     pub fn diagonal(&self, path: Option<&Path>, size: usize) -> Result<Option<Array>> {
         let Some(path) = path else { return Ok(None) };
         let array = self.array(path, Purpose::Vectors)?.with_length(size)?;
-        require!(
-            array.cols == 1,
-            "{} has {} columns; a diagonal is one vector, and so are weights and scales.",
-            array.name,
-            array.cols
-        );
+        let Array { name, cols, .. } = &array;
+        require!(*cols == 1, "{name} has {cols} columns; a diagonal is one vector, and so are weights and scales.");
         Ok(Some(array))
     }
 
@@ -162,4 +156,13 @@ impl Context {
         let read = self.clock.time("read", || points.read(&self.comm, first..rows.end.div_ceil(each)))?.points;
         Ok(Some(Mat::from_fn(rows.len(), read.ncols(), |i, j| read[((rows.start + i) / each - first, j)])))
     }
+}
+
+/// Reads the points in a table or an array, or on a mesh, with a row for each. Without `at`, a mesh gives its faces if it has
+/// any, and else its vertices. The warning says if the columns of a table may not all be coordinates.
+pub fn read_points(path: impl AsRef<Path>, at: Option<PointsAt>) -> Result<(Mat<f64>, Option<Warning>)> {
+    let (comm, choice) = (Comm::serial(), Choice { at, prefers_faces: true, ..Choice::default() });
+    let file = Points::open(path.as_ref(), &choice, None, &Budget::new(comm.free_memory()))?;
+    let found = file.read(&comm, 0..file.array.rows)?;
+    Ok((found.points, found.doubt.map(|doubt| Warning::doubtful_input(&file.array.name, &doubt))))
 }

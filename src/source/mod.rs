@@ -9,7 +9,8 @@ mod spec;
 
 pub(crate) use added::Added;
 pub(crate) use build::{Built, Inner};
-pub(crate) use compress::{Job, Outline, Prepared};
+pub(crate) use compress::Job;
 pub(crate) use context::Context;
+pub use context::read_points;
 pub(crate) use open::Opened;
 pub(crate) use spec::{Problem, Spec, parse_scalar, rebase, written_scalar};

@@ -2,18 +2,16 @@
 
 use std::rc::Rc;
 
-use faer::Mat;
+use hbs_files::{Array, Points, Purpose};
 
 use super::context::Context;
 use super::spec::{Problem, Spec};
-use crate::error::{bad_input, require};
 use crate::foreign::Plugin;
-use crate::io::formats::{Array, Points, Purpose};
-use crate::io::storage::{Header, SketchFile};
-use crate::operator::Radial;
+use crate::operator::{Radial, check_part};
 use crate::options::{PER_POINT, POINTS};
-use crate::symmetry::Symmetry;
-use crate::{Layout, MatrixFunction, Result, problems};
+use crate::prelude::*;
+use crate::storage::{Header, SketchFile};
+use crate::{MatrixFunction, problems};
 
 pub(super) enum Kind<'a> {
     Problem(Problem),
@@ -64,11 +62,8 @@ impl<'a> Opened<'a> {
             (Kind::Kernel(radial, points, weights.map(Box::new)), size, complex, 200.0 * size as f64 * share)
         } else if let Some(path) = &spec.matrix {
             if run.comm.on_first(|| Header::recognises(path)) {
-                require!(
-                    spec.schur.is_none(),
-                    "{} is a compressed matrix; a Schur complement needs a sparse one.",
-                    path.display()
-                );
+                let name = path.display();
+                require!(spec.schur.is_none(), "{name} is a compressed matrix; a Schur complement needs a sparse one.");
                 let header = run.stored_matrix(path)?;
                 let (size, complex, bytes) = (header.tree.size(), header.complex, header.recorded.bytes);
                 (Kind::Stored(Box::new(header)), size, complex, bytes * share)
@@ -76,13 +71,8 @@ impl<'a> Opened<'a> {
                 let declared = run.symmetry.as_ref().filter(|(file, _)| file == path);
                 let array = run.array(path, Purpose::Matrix(declared.map_or(Symmetry::General, |(_, own)| *own)))?;
                 let indices = spec.schur.as_deref().map(|path| run.indices(path)).transpose()?;
-                require!(
-                    array.rows == array.cols,
-                    "{} is {} x {}; the matrix must be square.",
-                    array.name,
-                    array.rows,
-                    array.cols
-                );
+                let Array { name, rows, cols, .. } = &array;
+                require!(rows == cols, "{name} is {rows} x {cols}; the matrix must be square.");
                 let (rows, complex) = (array.rows as f64, array.complex);
                 let bytes = if array.sparse || indices.is_some() {
                     200.0 * rows
@@ -112,18 +102,10 @@ impl<'a> Opened<'a> {
             let (size, complex, bytes) = (inner.size, inner.complex, 4.0 * inner.bytes);
             (Kind::Function(function.name, Box::new(inner)), size, complex, bytes)
         } else {
-            let parts: Vec<Self> = spec
-                .sum
-                .iter()
-                .chain(&spec.product)
-                .flatten()
-                .map(|part| Self::new(run, part))
-                .collect::<Result<_>>()?;
+            let listed = spec.sum.iter().chain(&spec.product).flatten();
+            let parts: Vec<Self> = listed.map(|part| Self::new(run, part)).collect::<Result<_>>()?;
             let (size, what) = (parts[0].size, if spec.sum.is_some() { "sum" } else { "product" });
-            parts
-                .iter()
-                .enumerate()
-                .try_for_each(|(number, part)| crate::operator::check_part(what, size, number, part.size))?;
+            (0..parts.len()).try_for_each(|number| check_part(what, size, number, parts[number].size))?;
             let (complex, bytes) = (parts.iter().any(|part| part.complex), parts.iter().map(|part| part.bytes).sum());
             (if spec.sum.is_some() { Kind::Sum(parts) } else { Kind::Product(parts) }, size, complex, bytes)
         };

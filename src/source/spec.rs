@@ -2,12 +2,12 @@
 
 use std::path::{Path, PathBuf};
 
-use serde::{Deserialize, Deserializer, de};
+use hbs_files::parse_number;
+use serde::{Deserializer, de};
 
-use crate::error::require;
-use crate::io::formats::parse_number;
+use crate::MatrixFunction;
 use crate::options::in_folder;
-use crate::{MatrixFunction, Result, c64};
+use crate::prelude::*;
 
 pub(super) const MODIFIED_SKETCH: &str = "a sketch cannot carry adjoint, scale, shift or add-diagonal, but for a shift with --strong. \
                                           Compress it, and put them on the stored matrix.";
@@ -31,7 +31,7 @@ pub(crate) enum Problem {
 impl TryFrom<String> for Problem {
     type Error = String;
 
-    fn try_from(name: String) -> std::result::Result<Self, String> {
+    fn try_from(name: String) -> Result<Self, String> {
         let any_case = true;
         clap::ValueEnum::from_str(name.trim(), any_case)
             .map_err(|_| format!("the problem \"{name}\" is not bie, ntd, frontal or helmholtz"))
@@ -73,7 +73,7 @@ pub(crate) struct Applied {
     pub of: Spec,
 }
 
-pub(crate) fn written_scalar<'de, D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Option<c64>, D::Error> {
+pub(crate) fn written_scalar<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<c64>, D::Error> {
     #[derive(Deserialize)]
     #[serde(untagged, expecting = "expected a number such as 0.5, \"0.5+2i\" or [0.5, 2]")]
     enum Written {
@@ -116,24 +116,10 @@ impl Spec {
     }
 
     pub fn rebase(&mut self, folder: &Path) {
-        rebase(
-            folder,
-            [
-                &mut self.matrix,
-                &mut self.schur,
-                &mut self.sketch,
-                &mut self.plugin,
-                &mut self.add_diagonal,
-                &mut self.weights,
-            ],
-        );
-        self.sum
-            .iter_mut()
-            .chain(&mut self.product)
-            .flatten()
-            .chain(self.inverse.as_deref_mut())
-            .chain(self.function.as_mut().map(|function| &mut function.of))
-            .for_each(|part| part.rebase(folder));
+        let Self { matrix, schur, sketch, plugin, add_diagonal, weights, sum, product, inverse, function, .. } = self;
+        rebase(folder, [matrix, schur, sketch, plugin, add_diagonal, weights]);
+        let single = inverse.as_deref_mut().into_iter().chain(function.as_mut().map(|function| &mut function.of));
+        sum.iter_mut().chain(product).flatten().chain(single).for_each(|part| part.rebase(folder));
     }
 
     pub fn check(&self, depth: usize) -> Result<()> {
@@ -160,34 +146,23 @@ impl Spec {
         );
         require!(kinds.len() == 1, "an operator has both {} and {}; it must be one of them.", kinds[0], kinds[1]);
         require!(self.problem.is_none() || self.size.is_some(), "a built-in problem needs its size: --size N.");
+        let (kind, is_kernel) = (kinds[0], self.kernel.is_some());
+        let is_sized = is_kernel || self.problem.is_some();
+        require!(is_sized || self.size.is_none(), "size belongs to a built-in problem or a kernel, not to {kind}.");
+        let has_waves = is_kernel || self.problem == Some(Problem::Helmholtz);
         require!(
-            self.problem.is_some() || self.kernel.is_some() || self.size.is_none(),
-            "size belongs to a built-in problem or a kernel, not to {}.",
-            kinds[0]
-        );
-        require!(
-            self.problem == Some(Problem::Helmholtz) || self.kernel.is_some() || self.wavenumber.is_none(),
+            has_waves || self.wavenumber.is_none(),
             "wavenumber belongs to the problem helmholtz, or to that kernel."
         );
-        require!(
-            self.kernel.is_some() || (self.length.is_none() && self.weights.is_none()),
-            "length and weights belong to a kernel, not to {}.",
-            kinds[0]
-        );
-        require!(self.matrix.is_some() || self.schur.is_none(), "schur belongs to a matrix, not to {}.", kinds[0]);
-        require!(
-            self.plugin.is_some() || self.plugin_args.is_none(),
-            "plugin-args belongs to a plugin, not to {}.",
-            kinds[0]
-        );
+        let is_plain = self.length.is_none() && self.weights.is_none();
+        require!(is_kernel || is_plain, "length and weights belong to a kernel, not to {kind}.");
+        require!(self.matrix.is_some() || self.schur.is_none(), "schur belongs to a matrix, not to {kind}.");
+        require!(kind == "plugin" || self.plugin_args.is_none(), "plugin-args belongs to a plugin, not to {kind}.");
         // The strong factorization takes a shift of the whole operator.
         let shifted = (self.shift.is_some() && depth > 0) || self.add_diagonal.is_some();
         require!(self.sketch.is_none() || !(self.adjoint || self.scale.is_some() || shifted), "{MODIFIED_SKETCH}");
-        require!(
-            !["sum", "product"].contains(&kinds[0]) || self.parts().next().is_some(),
-            "a {} needs at least one operator.",
-            kinds[0]
-        );
+        let is_empty = matches!(kind, "sum" | "product") && self.parts().next().is_none();
+        require!(!is_empty, "a {kind} needs at least one operator.");
         self.parts().try_for_each(|part| part.check(depth + 1))
     }
 }
@@ -197,7 +172,7 @@ pub(crate) fn rebase<const N: usize>(folder: &Path, paths: [&mut Option<PathBuf>
     paths.into_iter().flatten().for_each(|path| *path = in_folder(folder, path));
 }
 
-pub(crate) fn parse_scalar(text: &str) -> std::result::Result<c64, String> {
+pub(crate) fn parse_scalar(text: &str) -> Result<c64, String> {
     let number = parse_number(text).map(|(value, _)| value).filter(|value| value.is_finite());
     number.ok_or_else(|| format!("\"{text}\" is not a finite number such as 0.5 or 0.5+2i"))
 }

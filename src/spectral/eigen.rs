@@ -1,13 +1,10 @@
 //! The eigenpairs nearest to a value. Counts cut the spectrum into slices, and inverse iteration finds those of each.
 
-use faer::Mat;
-
 use super::inertia::{Counts, checked};
 use super::subspace::{Found, Slice, sorted};
-use crate::dense::Block;
-use crate::error::require;
+use crate::Matrix;
+use crate::prelude::*;
 use crate::solve::Shift;
-use crate::{Matrix, Number, Result};
 
 /// Eigenvalues within this share of the norm count as one: any vector from their space has a small residual.
 const NARROW: f64 = 1e-12;
@@ -28,14 +25,14 @@ pub struct Eigenpairs<T> {
     pub vectors: Mat<T>,
 }
 
-impl<T: Number> Matrix<T> {
+impl<T: Scalar> Matrix<T> {
     /// The `count` eigenpairs of a Hermitian matrix that are nearest to a value, repeated ones as often as they occur.
     /// Each residual is at most 1e-10 ‖A‖₂. Collective.
     #[inline(never)]
     pub fn eigenpairs(&self, near: f64, count: usize) -> Result<Eigenpairs<T>> {
         let (none, comm, size) = (Shift::of(T::ZERO), self.comm(), self.size());
         let shifted = checked(self, &none, near, "finding eigenpairs")?;
-        require!(comm.same(count), "the processes passed different counts; all must pass the same.");
+        comm.check_same(count, "counts")?;
         require!(count <= size, "{count} eigenpairs are asked for, and the matrix has only {size}.");
         let room = |vectors: usize| {
             let bytes = (size_of::<T>() * vectors) as f64 * self.frame.partition.rows.len().max(vectors) as f64;
@@ -63,7 +60,7 @@ impl<T: Number> Matrix<T> {
 }
 
 /// Slices that hold the nearest `count` eigenvalues, and few others. Collective.
-fn slices<T: Number>(counts: &mut Counts<'_, T>, near: f64, count: usize) -> Result<Vec<Slice>> {
+fn slices<T: Scalar>(counts: &mut Counts<'_, T>, near: f64, count: usize) -> Result<Vec<Slice>> {
     let (narrow, mut slices) = (NARROW * counts.norm, Vec::new());
     // Fewer than `count` lie within the inner radius, and enough within the outer one.
     let (mut inner, mut outer) = (0.0, 2.0 * counts.bound);
@@ -87,7 +84,7 @@ fn slices<T: Number>(counts: &mut Counts<'_, T>, near: f64, count: usize) -> Res
 }
 
 /// Halves the interval until inverse iteration converges quickly on each part. Collective.
-fn cut<T: Number>(counts: &mut Counts<'_, T>, ends: [f64; 2], slices: &mut Vec<Slice>) -> Result<()> {
+fn cut<T: Scalar>(counts: &mut Counts<'_, T>, ends: [f64; 2], slices: &mut Vec<Slice>) -> Result<()> {
     let [low, high] = ends;
     let (count, middle, reach) = (counts.between(low, high)?, (low + high) / 2.0, REACH * (high - low) / 2.0);
     if count == 0 {

@@ -6,8 +6,42 @@
 
 use std::f64::consts::PI;
 
-use super::MatrixFunction;
-use crate::c64;
+use crate::prelude::*;
+
+/// A function of a Hermitian matrix.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+#[non_exhaustive]
+pub enum MatrixFunction {
+    /// The square root, of a positive semidefinite matrix.
+    Sqrt,
+    /// Its inverse, of a positive definite matrix.
+    InvSqrt,
+    /// The logarithm, of a positive definite matrix.
+    Log,
+    /// The exponential.
+    Exp,
+}
+
+impl TryFrom<String> for MatrixFunction {
+    type Error = Error;
+
+    fn try_from(name: String) -> Result<Self> {
+        let all = [Self::Sqrt, Self::InvSqrt, Self::Log, Self::Exp];
+        let found = all.into_iter().find(|function| function.name().eq_ignore_ascii_case(name.trim()));
+        found.ok_or_else(|| bad_input!("the function \"{name}\" is not sqrt, invsqrt, log or exp."))
+    }
+}
+
+impl MatrixFunction {
+    pub(super) fn name(self) -> &'static str {
+        ["sqrt", "invsqrt", "log", "exp"][self as usize]
+    }
+
+    pub(super) fn of(self, x: f64) -> f64 {
+        [f64::sqrt, |x: f64| x.sqrt().recip(), f64::ln, f64::exp][self as usize](x)
+    }
+}
 
 /// Enough for rounding at a condition number of 1e15.
 const MOST_FRACTIONS: usize = 120;

@@ -2,20 +2,17 @@
 
 use std::rc::Rc;
 
-use faer::{Mat, MatMut, MatRef, reborrow::*};
-
-use super::fractions::Fractions;
+use super::fractions::{Fractions, MatrixFunction};
 use super::inertia::Counts;
 use crate::accuracy::NO_DIGIT;
-use crate::dense::Block;
-use crate::error::{bad_input, require};
-use crate::matrix::{Frame, Hbs};
-use crate::operator::{InOrder, power_iteration};
+use crate::geometry::Frame;
+use crate::matrix::{Factored, Hbs};
+use crate::operator::{InOrder, pass_on, power_iteration};
 use crate::options::check_tolerance;
+use crate::prelude::*;
 use crate::report::Clock;
-use crate::scalar::{binade, ratio};
-use crate::solve::{CONDITION_STEPS, Method, ROUNDING, Shift, Shifted};
-use crate::{Compression, Either, Error, Layout, Matrix, Mode, Number, Operator, Options, Result, c64};
+use crate::solve::{ROUNDING, Shift, Shifted, inverse_norm};
+use crate::{Compression, Matrix, Operator, Options};
 
 /// The share of the tolerance that the fractions may take.
 const FRACTIONS_SHARE: f64 = 0.03;
@@ -26,58 +23,15 @@ const NEAR_IDENTITY: f64 = 1e-10;
 /// The exponential of more than this, either way, is beyond the safe range of entries.
 const LARGEST_EXPONENT: f64 = 345.0;
 
-/// A function of a Hermitian matrix.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
-#[serde(try_from = "String")]
-#[non_exhaustive]
-pub enum MatrixFunction {
-    /// The square root, of a positive semidefinite matrix.
-    Sqrt,
-    /// Its inverse, of a positive definite matrix.
-    InvSqrt,
-    /// The logarithm, of a positive definite matrix.
-    Log,
-    /// The exponential.
-    Exp,
-}
-
-impl TryFrom<String> for MatrixFunction {
-    type Error = Error;
-
-    fn try_from(name: String) -> Result<Self> {
-        let all = [Self::Sqrt, Self::InvSqrt, Self::Log, Self::Exp];
-        let found = all.into_iter().find(|function| function.name().eq_ignore_ascii_case(name.trim()));
-        found.ok_or_else(|| bad_input!("the function \"{name}\" is not sqrt, invsqrt, log or exp."))
-    }
-}
-
-impl MatrixFunction {
-    fn name(self) -> &'static str {
-        ["sqrt", "invsqrt", "log", "exp"][self as usize]
-    }
-
-    pub(super) fn of(self, x: f64) -> f64 {
-        [f64::sqrt, |x: f64| x.sqrt().recip(), f64::ln, f64::exp][self as usize](x)
-    }
-}
-
-impl<T: Number> Matrix<T> {
-    /// A function of this Hermitian matrix, to a tolerance that is relative and in the 2-norm. The report says if that was
-    /// not met. An eigenvalue outside the function's domain is an error, and so is a result to which this matrix's
-    /// own error leaves no correct digit. Collective.
-    pub fn function(&self, function: MatrixFunction, tolerance: f64) -> Result<Self> {
-        self.function_of(function, 1.0, 0.0, tolerance)
-    }
-
-    /// The same of `scale` · A + `shift` · I. Collective.
+impl<T: Scalar> Matrix<T> {
+    /// A function of `scale` · A + `shift` · I for this Hermitian matrix, to a tolerance that is relative and in the 2-norm. The
+    /// report says if that was not met. An eigenvalue outside the function's domain is an error, and so is a result to which
+    /// this matrix's own error leaves no correct digit. Collective.
     #[inline(never)]
-    pub fn function_of(&self, function: MatrixFunction, scale: f64, shift: f64, tolerance: f64) -> Result<Self> {
+    pub fn function(&self, function: MatrixFunction, scale: f64, shift: f64, tolerance: f64) -> Result<Self> {
         let (shift, clock, comm) = (Shift::new(self, T::ONE * shift, None)?, Rc::new(Clock::start()), self.comm());
         let settings = (function.name().to_owned(), scale.to_bits(), tolerance.to_bits());
-        require!(
-            comm.same(settings),
-            "the processes passed different functions, scales or tolerances; all must pass the same."
-        );
+        comm.check_same(settings, "functions, scales or tolerances")?;
         require!(scale.is_finite(), "the scale is NaN or Inf.");
         check_tolerance(tolerance)?;
         let operator = clock.time("setup", || Evaluated::new(function, (self, scale, shift), tolerance))?;
@@ -96,7 +50,7 @@ struct Approximation {
 }
 
 /// For the functions of positive numbers. Collective.
-fn on_positive<T: Number>(
+fn on_positive<T: Scalar>(
     function: MatrixFunction,
     shifted: Shifted<'_, T>,
     original: &Matrix<T>,
@@ -106,8 +60,9 @@ fn on_positive<T: Number>(
     let (mut top, rounding, size) = (counts.bound, ROUNDING * counts.norm, shifted.matrix.size());
     let (mut least, mut lift) = (rounding, 0.0);
     if shifted.is_definite(-rounding)? {
+        let (factors, partition) = (shifted.factor(None)?.0, &shifted.matrix.partition);
         // A power of two, so that the last bits of the estimate, which depend on the processes, change nothing.
-        least = binade(0.6 / shifted.factor()?.0.inverse_norm(CONDITION_STEPS)?).max(rounding);
+        least = binade(0.6 / inverse_norm(partition, &|mode, b, x| factors.solve(mode, b, x))?).max(rounding);
         while least > rounding && !shifted.is_definite(-least)? {
             least /= 2.0;
         }
@@ -132,7 +87,7 @@ fn on_positive<T: Number>(
 }
 
 /// Collective.
-fn exponential<T: Number>(shifted: Shifted<'_, T>, aim: f64) -> Result<Approximation> {
+fn exponential<T: Scalar>(shifted: Shifted<'_, T>, aim: f64) -> Result<Approximation> {
     let mut counts = Counts::new(shifted)?;
     let (mut low, mut high) = (-counts.bound, counts.bound);
     while high - low > (ROUNDING * counts.norm).max(0.25) {
@@ -145,18 +100,14 @@ fn exponential<T: Number>(shifted: Shifted<'_, T>, aim: f64) -> Result<Approxima
     );
     let (fractions, error) = Fractions::new(MatrixFunction::Exp, 1.0, aim * (low - high).exp());
     let (size, most) = (low.exp(), high.exp());
-    Ok(Approximation {
-        fractions: fractions.moved([high, 1.0], [most, 0.0]),
-        error: error * most,
-        size,
-        sensitivity: most * counts.norm,
-    })
+    let fractions = fractions.moved([high, 1.0], [most, 0.0]);
+    Ok(Approximation { fractions, error: error * most, size, sensitivity: most * counts.norm })
 }
 
 /// The factorization for one fraction. That of the exponential is complex.
-type Solver<T> = Either<Method<T>, Method<c64>>;
+type Solver<T> = Either<Factored<T>, Factored<c64>>;
 
-pub(crate) struct Evaluated<T: Number> {
+pub(crate) struct Evaluated<T: Scalar> {
     frame: Frame,
     matrix: Hbs<T>,
     shift: Shift<T>,
@@ -169,7 +120,7 @@ pub(crate) struct Evaluated<T: Number> {
     pub inherited: f64,
 }
 
-impl<T: Number> Evaluated<T> {
+impl<T: Scalar> Evaluated<T> {
     /// The function of `scale` times the matrix, plus the shift. Collective.
     pub fn new(
         function: MatrixFunction,
@@ -182,16 +133,8 @@ impl<T: Number> Evaluated<T> {
         let Approximation { fractions, error, mut size, sensitivity } =
             if is_exp { exponential(shifted, aim)? } else { on_positive(function, shifted, original, aim)? };
         let complex = is_exp.then(|| (matrix.to_complex(), shift.to_complex()));
-        let mut this = Self {
-            frame: original.frame.clone(),
-            matrix,
-            shift,
-            complex,
-            fractions,
-            solvers: Vec::new(),
-            error: 0.0,
-            inherited: 0.0,
-        };
+        let (frame, solvers) = (original.frame.clone(), Vec::new());
+        let mut this = Self { frame, matrix, shift, complex, fractions, solvers, error: 0.0, inherited: 0.0 };
 
         // A factorization takes up to twice the matrix's floats, and a complex ULV one ten times. As much is left free.
         let (layout, terms) = (&original.frame.layout, &this.fractions.terms);
@@ -218,11 +161,8 @@ impl<T: Number> Evaluated<T> {
             _ => {}
         }
         if this.inherited > NO_DIGIT {
-            let fault = format!(
-                "{} of this matrix has no correct digit: its error may be {:.1e}",
-                function.name(),
-                this.inherited
-            );
+            let (name, error) = (function.name(), this.inherited);
+            let fault = format!("{name} of this matrix has no correct digit: its error may be {error:.1e}");
             return Err(original.no_digit(&fault, excess.min((this.inherited / NO_DIGIT).powi(2))));
         }
         this.error =
@@ -239,17 +179,19 @@ impl<T: Number> Evaluated<T> {
     /// Collective.
     fn solver(&self, t: c64) -> Result<Solver<T>> {
         Ok(match &self.complex {
-            Some((matrix, shift)) => Either::Complex(Shifted { matrix, shift: &shift.plus(t) }.factor()?.0),
-            None => Either::Real(Shifted { matrix: &self.matrix, shift: &self.shift.plus(T::from_c64(t)) }.factor()?.0),
+            Some((matrix, shift)) => Either::Complex(Shifted { matrix, shift: &shift.plus(t) }.factor(None)?.0),
+            None => {
+                Either::Real(Shifted { matrix: &self.matrix, shift: &self.shift.plus(T::from_c64(t)) }.factor(None)?.0)
+            }
         })
     }
 }
 
 /// y += `weight` times the solution for b. A real y takes the real part. Collective.
-fn add_solution<T: Number, S: Number>(
+fn add_solution<T: Scalar, S: Scalar>(
     y: MatMut<'_, T>,
     weight: c64,
-    (inverse, mode): (&Method<S>, Mode),
+    (inverse, mode): (&Factored<S>, Mode),
     b: MatRef<'_, S>,
 ) {
     let (mut x, weight) = (Block::tall(b.nrows(), b.ncols()), mode.scalar(S::from_c64(weight)));
@@ -259,7 +201,9 @@ fn add_solution<T: Number, S: Number>(
     }
 }
 
-impl<T: Number> Operator<T> for Evaluated<T> {
+impl<T: Scalar> Operator<T> for Evaluated<T> {
+    pass_on!(self => self.frame; ordering);
+
     fn layout(&self) -> &Layout {
         &self.frame.layout
     }
@@ -284,9 +228,5 @@ impl<T: Number> Operator<T> for Evaluated<T> {
             }
             Ok(())
         })
-    }
-
-    fn ordering(&self) -> Option<Mat<f64>> {
-        self.frame.ordering()
     }
 }

@@ -1,14 +1,10 @@
 //! Counting eigenvalues. By Sylvester's law, A − xI has as many negative ones as its pivots have.
 
-use faer::MatRef;
-
+use crate::Matrix;
 use crate::accuracy::NO_DIGIT;
-use crate::dense::{Block, Factor, copy, eigenpairs, frobenius, lq, product, scale, sub_product};
-use crate::error::require;
 use crate::operator::InOrder;
-use crate::scalar::{binade, ratio};
+use crate::prelude::*;
 use crate::solve::{Front, ROUNDING, Scaled, Shift, Shifted, triangulated};
-use crate::{Matrix, Number, Result};
 
 /// A pivot that would add more than this times the norm to the Schur complement goes to the parent instead. Rounding
 /// then moves no eigenvalue by more than about 1e-12 of the norm.
@@ -16,7 +12,7 @@ const GROWTH: f64 = 100.0;
 /// Bounds and cuts are no round multiples of the norm, so that the eigenvalues of a tidy matrix do not lie on them.
 const BEYOND_NORM: f64 = 1.127_309_6;
 
-impl<T: Number> Matrix<T> {
+impl<T: Scalar> Matrix<T> {
     /// The number of eigenvalues of a Hermitian matrix that are below `value`, in O(N). It is exact unless one lies
     /// within the matrix's error of it. It is an error if those are more than a tenth of the count. Collective.
     #[inline(never)]
@@ -43,7 +39,7 @@ impl<T: Number> Matrix<T> {
 }
 
 /// [`Matrix::hermitian`], for work near a value. Collective.
-pub(super) fn checked<'a, T: Number>(
+pub(super) fn checked<'a, T: Scalar>(
     matrix: &'a Matrix<T>,
     shift: &'a Shift<T>,
     value: f64,
@@ -52,16 +48,16 @@ pub(super) fn checked<'a, T: Number>(
     let comm = matrix.comm();
     comm.check_usable()?;
     let shifted = matrix.hermitian(shift, what)?;
-    require!(comm.same(value.to_bits()), "the processes passed different values; all must pass the same.");
+    comm.check_same(value.to_bits(), "values")?;
     require!(!value.is_nan(), "the value for {what} is NaN.");
     Ok(shifted)
 }
 
 /// The eigenvalues below `value`, of a matrix with about this norm. Collective.
-fn count<T: Number>(shifted: Shifted<'_, T>, value: f64, norm: f64) -> Result<usize> {
+fn count<T: Scalar>(shifted: Shifted<'_, T>, value: f64, norm: f64) -> Result<usize> {
     let (partition, unit) = (&shifted.matrix.partition, binade(norm.max(value.abs())));
     let shifted = Shifted { shift: &shifted.shift.plus(T::ONE * -value), ..shifted };
-    let step = |node: &crate::Node, (): &mut (), children: Option<[(Front<T>, usize); 2]>| {
+    let step = |node: &Node, (): &mut (), children: Option<[(Front<T>, usize); 2]>| {
         let below: usize = children.iter().flatten().map(|child| child.1).sum();
         let mut front = Front::new(shifted, unit, node, children.map(|pair| pair.map(|child| child.0)));
         let own = eliminate(&mut front)?;
@@ -71,7 +67,7 @@ fn count<T: Number>(shifted: Shifted<'_, T>, value: f64, norm: f64) -> Result<us
 }
 
 /// Leaves the kept unknowns, and those whose pivots are too small. Returns the number of negative pivots.
-fn eliminate<T: Number>(front: &mut Front<T>) -> Result<usize> {
+fn eliminate<T: Scalar>(front: &mut Front<T>) -> Result<usize> {
     let (mut kept, size) = (front.kept(), front.size());
     if kept == size {
         return Ok(0);
@@ -102,7 +98,7 @@ fn eliminate<T: Number>(front: &mut Front<T>) -> Result<usize> {
 }
 
 /// Eliminates along those eigenvectors of the block after `kept` whose eigenvalues are large enough.
-fn eliminate_sound<T: Number>(b: &mut Block<T>, kept: usize) -> Result<usize> {
+fn eliminate_sound<T: Scalar>(b: &mut Block<T>, kept: usize) -> Result<usize> {
     let (values, vectors) = eigenpairs(b.view().get(kept.., kept..))?;
     let coupling = product(b.view().get(..kept, kept..), &vectors);
     let square = |j: usize| coupling.col(j).iter().map(|x| x.squared()).sum::<f64>();
@@ -137,7 +133,7 @@ pub(super) struct Counts<'a, T> {
     cuts: Vec<(f64, usize)>,
 }
 
-impl<'a, T: Number> Counts<'a, T> {
+impl<'a, T: Scalar> Counts<'a, T> {
     /// Collective.
     pub fn new(shifted: Shifted<'a, T>) -> Result<Self> {
         let size = shifted.matrix.size();

@@ -7,5 +7,5 @@ mod inertia;
 mod subspace;
 
 pub use eigen::Eigenpairs;
+pub use fractions::MatrixFunction;
 pub(crate) use function::Evaluated;
-pub use function::MatrixFunction;

@@ -2,17 +2,10 @@
 //!
 //! Vectors are in the order of the tree and sums go up the tree, so no bit depends on the processes.
 
-use faer::MatRef;
-
-use crate::comm::Partition;
-use crate::dense::{Block, Factor, add_chained_product, copy, eigenpairs, product, scale};
-use crate::matrix::Hbs;
+use crate::matrix::{Factored, Hbs};
 use crate::operator::InOrder;
-use crate::random::{Stream, fill_gaussian};
-use crate::scalar::ratio;
-use crate::solve::{Method, Shift, Shifted};
-use crate::symmetry::Symmetry;
-use crate::{Error, Mode, Number, Result};
+use crate::prelude::*;
+use crate::solve::{Shift, Shifted};
 
 /// The residuals over the norm that end the iteration: at once, and when they have stopped falling.
 const CONVERGED: f64 = 1e-12;
@@ -38,12 +31,12 @@ pub(super) struct Found<'a, T> {
 }
 
 /// A* B. Collective.
-fn inner<T: Number>(partition: &Partition, a: MatRef<'_, T>, b: MatRef<'_, T>) -> Block<T> {
+fn inner<T: Scalar>(partition: &Partition, a: MatRef<'_, T>, b: MatRef<'_, T>) -> Block<T> {
     partition.sum(|rows| product(Factor::adjoint(a.get(rows.clone(), ..)), b.get(rows, ..)))
 }
 
 /// The real part of its diagonal. Collective.
-fn dots<T: Number>(partition: &Partition, a: &Block<T>, b: &Block<T>) -> Vec<f64> {
+fn dots<T: Scalar>(partition: &Partition, a: &Block<T>, b: &Block<T>) -> Vec<f64> {
     let sums = partition.sum(|rows| {
         let pairs = |j: usize| a.col(j)[rows.clone()].iter().zip(&b.col(j)[rows.clone()]);
         Block::<f64>::from_fn(a.cols(), 1, |j, _| pairs(j).map(|(&a, &b)| (a.conjugate() * b).to_c64().re).sum())
@@ -51,13 +44,13 @@ fn dots<T: Number>(partition: &Partition, a: &Block<T>, b: &Block<T>) -> Vec<f64
     sums.col(0).to_vec()
 }
 
-fn combined<T: Number>(vectors: &Block<T>, weights: MatRef<'_, T>) -> Block<T> {
+fn combined<T: Scalar>(vectors: &Block<T>, weights: MatRef<'_, T>) -> Block<T> {
     let mut result = Block::tall(vectors.rows(), weights.ncols());
     add_chained_product(result.view_mut(), vectors, weights);
     result
 }
 
-impl<'a, T: Number> Found<'a, T> {
+impl<'a, T: Scalar> Found<'a, T> {
     pub fn new(matrix: &'a Hbs<T>, most: usize, norm: f64) -> Self {
         Self { matrix, norm, values: Vec::new(), vectors: Block::tall(matrix.partition.rows.len(), most) }
     }
@@ -97,9 +90,9 @@ impl<'a, T: Number> Found<'a, T> {
     }
 
     /// The factorization at a point within the slice, and that point. Collective.
-    fn factor(&self, [low, high]: [f64; 2]) -> Result<(Method<T>, f64)> {
+    fn factor(&self, [low, high]: [f64; 2]) -> Result<(Factored<T>, f64)> {
         for point in PLACES.map(|place| low + place * (high - low)) {
-            match (Shifted { matrix: self.matrix, shift: &Shift::of(T::ONE * -point) }).factor() {
+            match (Shifted { matrix: self.matrix, shift: &Shift::of(T::ONE * -point) }).factor(None) {
                 Err(Error::Singular(_)) => continue,
                 outcome => return outcome.map(|(inverse, _)| (inverse, point)),
             }

@@ -1,16 +1,8 @@
 //! One box of the strong factorization, from the sketch of it and its neighbours.
 
-use faer::MatRef;
-use serde::{Deserialize, Serialize};
-
 use super::step::{Blocks, Shape, Step};
-use crate::dense::{
-    Block, Determinant, Factor, Spectrum, add_product, average, cholesky, clear_upper, copy, frobenius, gram, invert,
-    largest, lq, product, solve_lower, solve_lower_from_right, sub_product,
-};
+use crate::prelude::*;
 use crate::sketch::check_independent;
-use crate::symmetry::Symmetry;
-use crate::{Error, Number, Result};
 
 /// The share of a sample's squared rows that rounding may take from them in the normal equations.
 const GRAM_ROUNDING: f64 = 1e-14;
@@ -25,12 +17,12 @@ const FIT_ROUNDING: f64 = 1e-13;
 /// A box's rows of the sketch, for each side.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-pub(super) struct Rows<T: Number> {
+pub(super) struct Rows<T: Scalar> {
     pub tests: Vec<Block<T>>,
     pub samples: Vec<Block<T>>,
 }
 
-impl<T: Number> Rows<T> {
+impl<T: Scalar> Rows<T> {
     pub fn size(&self) -> usize {
         self.tests[0].rows()
     }
@@ -39,14 +31,14 @@ impl<T: Number> Rows<T> {
 /// What an elimination takes from the samples of the neighbours.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
-pub(super) struct Update<T: Number> {
+pub(super) struct Update<T: Scalar> {
     /// For each side, the multipliers, and the sample of the eliminated unknowns.
     sides: Vec<[Block<T>; 2]>,
     /// The first row of the multipliers for each neighbour that is used.
     starts: Vec<Option<usize>>,
 }
 
-impl<T: Number> Update<T> {
+impl<T: Scalar> Update<T> {
     /// For the neighbour at this place.
     pub fn apply(&self, to: &mut Rows<T>, place: usize) {
         if let Some(&Some(start)) = self.starts.get(place) {
@@ -68,7 +60,7 @@ struct Fit<T> {
     tests: usize,
 }
 
-impl<T: Number> Fit<T> {
+impl<T: Scalar> Fit<T> {
     /// From the normal equations, in less than half the time. F is then only good to the root of the precision.
     fn quick(stack: &Block<T>, tests: usize) -> Option<Self> {
         let mut triangle = gram(stack.view());
@@ -123,7 +115,7 @@ impl<T: Number> Fit<T> {
 }
 
 /// The cheapest fit of each side's stack that resolves what the rank drops, and its [`rotation`].
-fn fitted<T: Number>(
+fn fitted<T: Scalar>(
     stacks: Vec<Block<T>>,
     tests: usize,
     rank: usize,
@@ -148,7 +140,7 @@ fn fitted<T: Number>(
 
 /// A unitary Q* whose first `rank` rows take most of the far field of all sides, and the norm of what they leave.
 /// One basis for rows and columns keeps the pivot block a principal one; a complex symmetric matrix gets a real one.
-fn rotation<T: Number>(fits: &[Fit<T>], rank: usize, symmetry: Symmetry) -> (Block<T>, f64) {
+fn rotation<T: Scalar>(fits: &[Fit<T>], rank: usize, symmetry: Symmetry) -> (Block<T>, f64) {
     let (size, width) = fits[0].far().shape();
     let mut far = Block::scratch(size, fits.len() * width);
     fits.iter().enumerate().for_each(|(side, fit)| copy(far.view_mut().subcols_mut(side * width, width), fit.far()));
@@ -164,11 +156,11 @@ fn rotation<T: Number>(fits: &[Fit<T>], rank: usize, symmetry: Symmetry) -> (Blo
 }
 
 /// A unitary matrix whose first `count` rows are nearly the leading left singular vectors.
-fn leading_first<T: Number>(a: MatRef<'_, T>, count: usize) -> Block<T> {
+fn leading_first<T: Scalar>(a: MatRef<'_, T>, count: usize) -> Block<T> {
     /// Where the singular values fall slowly, a few more vectors let the leading ones stand out.
     const OVERSAMPLING: usize = 4;
     let spectrum = Spectrum::new(a, 0.0, count + OVERSAMPLING);
-    let found = spectrum.len().min(count);
+    let found = spectrum.count().min(count);
     let mut rows = Block::copied(spectrum.basis(found));
     lq(rows.view_mut(), found).adjoint_rows(a.nrows())
 }
@@ -182,7 +174,7 @@ struct Pivot<T> {
     multipliers: Vec<Block<T>>,
 }
 
-impl<T: Number> Pivot<T> {
+impl<T: Scalar> Pivot<T> {
     /// For the last rows of `qh`, from `kept` on.
     fn new(fits: &[Fit<T>], qh: &Block<T>, kept: usize, symmetry: Symmetry) -> Self {
         let (size, gone) = (qh.rows(), qh.rows() - kept);
@@ -215,13 +207,13 @@ impl<T: Number> Pivot<T> {
 }
 
 /// What a box's turn leaves.
-pub(super) struct Eliminated<T: Number> {
+pub(super) struct Eliminated<T: Scalar> {
     pub step: Step<T>,
     pub determinant: Determinant<T>,
     pub update: Update<T>,
 }
 
-impl<T: Number> Eliminated<T> {
+impl<T: Scalar> Eliminated<T> {
     fn nothing(mut shape: Shape) -> Self {
         shape.near.iter_mut().for_each(|(_, rows)| *rows = 0);
         let update = Update { sides: Vec::new(), starts: Vec::new() };
@@ -231,7 +223,7 @@ impl<T: Number> Eliminated<T> {
 
 /// Eliminates all but `shape.kept` of a box's unknowns, against the neighbours that `shape` uses, whose test matrices
 /// are in `near`. It keeps more if their pivots are too small. The box's rows become those of what is kept.
-pub(super) fn eliminate<T: Number>(
+pub(super) fn eliminate<T: Scalar>(
     own: &mut Rows<T>,
     near: &[&Vec<Block<T>>],
     mut shape: Shape,
@@ -285,7 +277,7 @@ pub(super) fn eliminate<T: Number>(
 }
 
 /// The real and the imaginary parts side by side.
-fn real_and_imaginary<T: Number>(block: MatRef<'_, T>) -> Block<T> {
+fn real_and_imaginary<T: Scalar>(block: MatRef<'_, T>) -> Block<T> {
     Block::from_fn(block.nrows(), 2 * block.ncols(), |i, j| {
         let entry = block[(i, j / 2)].to_c64();
         T::ONE * if j % 2 == 0 { entry.re } else { entry.im }

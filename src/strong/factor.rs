@@ -1,16 +1,12 @@
 //! The sweep that factors: from the leaves up, level by level and colour by colour.
 
-use faer::reborrow::*;
-
+use super::Strong;
 use super::eliminate::{Eliminated, Rows, Update, eliminate};
 use super::step::{Kind, Shape, Step};
-use super::{Neighbours, Strong};
-use crate::comm::{Boxes, Level, Partition, release_memory};
-use crate::dense::{Block, Determinant, copy, scale};
+use crate::geometry::Neighbours;
 use crate::options::STRONG;
+use crate::prelude::*;
 use crate::sketch::Source;
-use crate::symmetry::Symmetry;
-use crate::{Error, Number, Result};
 
 /// The share of the columns that a box and its neighbours may use up. The fit multiplies what the box drops by the
 /// root of share / (1 − share), at every level.
@@ -69,7 +65,7 @@ impl Sizes {
 
 /// Factors from the source's columns from `first` on. `units` are about the sizes of the entries of the test matrices
 /// and of the samples. With `spend`, the source is freed as it is read. Collective.
-pub(crate) fn factor<T: Number>(
+pub(crate) fn factor<T: Scalar>(
     (partition, neighbours): (&Partition, &Neighbours),
     (source, first, spend): (&mut dyn Source<T>, usize, bool),
     sizes: Sizes,
@@ -91,7 +87,7 @@ pub(crate) fn factor<T: Number>(
             || (unknowns > sizes.most_unknowns() && tree.size().div_ceil(1 << (level - 1)) > sizes.leaf_size())
         {
             let sizes = if level == 0 { Sizes { rank: 0, ..sizes } } else { sizes };
-            let level = Level::new(boxes, near.clone(), boxes.colours(near));
+            let level = Neighbourhood::new(boxes, near.clone(), boxes.colours(near));
             for colour in level.colours() {
                 let turn = |place: usize, own: &mut Rows<T>, tests: &[&Vec<Block<T>>]| {
                     comm.check_interrupt()?;
@@ -121,7 +117,7 @@ pub(crate) fn factor<T: Number>(
 }
 
 /// The leaves' rows of the sketch, scaled to about 1. Collective.
-fn leaves<T: Number>(
+fn leaves<T: Scalar>(
     partition: &Partition,
     leaves: &Boxes,
     (source, first, spend): (&mut dyn Source<T>, usize, bool),
@@ -132,7 +128,7 @@ fn leaves<T: Number>(
         leaves.nodes.iter().map(|_| Ok(Rows { tests: vec![], samples: vec![] })).collect();
     for run in source.runs() {
         let (columns, reading) = (run.start.max(first)..run.end.min(first + sizes.columns), &*source);
-        let fill = |rows: &mut Rows<T>, leaf: &crate::Node| -> Result<()> {
+        let fill = |rows: &mut Rows<T>, leaf: &Node| -> Result<()> {
             for side in 0..symmetry.sides() {
                 let both = reading.leaf(side, partition.local(leaf), columns.clone())?;
                 for (part, blocks) in [&mut rows.tests, &mut rows.samples].into_iter().enumerate() {
@@ -160,7 +156,7 @@ fn leaves<T: Number>(
 }
 
 /// Chooses the neighbours that the columns have room for, the nearest first, and eliminates against them.
-fn take_turn<T: Number>(
+fn take_turn<T: Scalar>(
     own: &mut Rows<T>,
     (numbers, tests): (&[usize], &[&Vec<Block<T>>]),
     colour: usize,
@@ -186,7 +182,7 @@ fn take_turn<T: Number>(
     eliminate(own, tests, shape, symmetry)
 }
 
-fn merged<T: Number>([left, right]: [Rows<T>; 2]) -> Rows<T> {
+fn merged<T: Scalar>([left, right]: [Rows<T>; 2]) -> Rows<T> {
     let stack = |upper: Vec<Block<T>>, lower: Vec<Block<T>>| {
         upper.iter().zip(&lower).map(|(upper, lower)| Block::kept_stack(upper.view(), lower.view())).collect()
     };

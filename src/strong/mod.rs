@@ -5,26 +5,23 @@
 //! compress it. So A = Q L ⋯ P ⋯ U Q*, with a block P for each box, and every factor is easy to invert.
 //! A skeletonization gives the same form, with an interpolation in the place of Q.
 
-mod atlas;
 mod eliminate;
 mod factor;
-mod geometry;
 mod step;
 mod substitute;
 
-pub(crate) use atlas::{Atlas, bounds_of};
 pub(crate) use factor::{Sizes, factor};
-pub(crate) use geometry::{Neighbours, dimension};
 pub(crate) use step::{Blocks, Kind, Shape, Step};
 
-use faer::{MatMut, MatRef, reborrow::*};
+use std::sync::Arc;
 
-use crate::comm::{Level, Partition};
-use crate::dense::Determinant;
-use crate::error::require;
-use crate::operator::{Balance, InOrder, combine};
-use crate::symmetry::Symmetry;
-use crate::{Mode, Number, Result, c64};
+use crate::accuracy::Accuracy;
+use crate::geometry::{Atlas, Neighbours};
+use crate::matrix::{Extent, Factored, Figures, Form, Representation, Root, Solving};
+use crate::operator::{Balance, InOrder, Use, Way, combine};
+use crate::options::{HERMITIAN, TOL};
+use crate::prelude::*;
+use crate::{Warning, WarningKind};
 
 /// What to do about a singular root.
 pub(crate) const SHIFT_IT: &str = "With one of 1e-8 times its norm, a solve that iterates with the operator itself still finds a \
@@ -50,24 +47,27 @@ pub(crate) struct Strong<T> {
     pub is_definite: bool,
     /// The steps are those of L (A + σI) R, if there is this.
     pub balance: Option<Balance>,
+    /// The points of one from entries, for another shift. A file does not have them.
+    pub atlas: Option<Arc<Atlas>>,
     /// From the root down, with the neighbours that the steps use.
-    levels: Vec<Level>,
+    levels: Vec<Neighbourhood>,
 }
 
-impl<T: Number> Strong<T> {
+impl<T: Scalar> Strong<T> {
     /// Collective.
     pub fn new(partition: &Partition, steps: Vec<Step<T>>, summary: Summary<T>) -> Self {
-        let level = |boxes: &crate::comm::Boxes| {
+        let level = |boxes: &Boxes| {
             let shapes = || boxes.nodes.iter().map(|node| &steps[partition.slot(node)].shape);
             let used = |shape: &Shape| shape.used().map(|(number, _)| number).collect();
-            Level::new(boxes, shapes().map(used).collect(), shapes().map(|shape| shape.colour).collect())
+            Neighbourhood::new(boxes, shapes().map(used).collect(), shapes().map(|shape| shape.colour).collect())
         };
         let is_skeleton = steps.iter().any(|step| step.shape.kind != Kind::Rotated);
         let is_definite = steps.iter().all(|step| step.shape.kind == Kind::Definite || step.shape.gone() == 0);
         let (is_skeleton, is_definite) =
             partition.comm.reduce((is_skeleton, is_definite), |a, b| (a.0 || b.0, a.1 && b.1));
         let levels = partition.levels().iter().map(level).collect();
-        Self { partition: partition.clone(), steps, summary, is_skeleton, is_definite, balance: None, levels }
+        let partition = partition.clone();
+        Self { partition, steps, summary, is_skeleton, is_definite, balance: None, atlas: None, levels }
     }
 
     /// From the steps of A / `unit`, each with the determinant of its pivot if it has one. Collective.
@@ -87,26 +87,10 @@ impl<T: Number> Strong<T> {
         Self::new(partition, steps, Summary { symmetry, shift: T::ZERO, unit, determinant })
     }
 
-    /// Makes a factorization of L A R one of A. Collective.
-    pub fn unbalance(&mut self, balance: &Balance) {
-        self.summary.determinant.1 -= balance.log_determinant(&self.partition);
-        self.balance = Some(balance.clone());
-    }
-
     /// The neighbours that it was made with, for another factorization on the same points.
     pub fn neighbours(&self) -> Neighbours {
         let list = |node| self.steps[self.partition.slot(node)].shape.near.iter().map(|near| near.0).collect();
         Neighbours(self.levels.iter().map(|level| level.boxes.nodes.iter().map(list).collect()).collect())
-    }
-
-    /// Refuses any shift but its own, for one from entries.
-    pub fn check_shift(&self, shift: T) -> Result<()> {
-        require!(
-            shift == self.summary.shift,
-            "a strong factorization from entries takes another shift only by reading them again. Give the operator too, or \
-             skeletonize it with the shift."
-        );
-        Ok(())
     }
 
     /// The least and the largest rank of a box, apart from the root. They differ by pivots that were passed on. Collective.
@@ -117,22 +101,10 @@ impl<T: Number> Strong<T> {
         let [least, most] = self.partition.comm.reduce(ranks.fold([usize::MAX, 0], widen), widen);
         [least.min(most), most]
     }
-
-    /// Collective.
-    pub fn to_complex(&self) -> Strong<c64> {
-        let Summary { symmetry, shift, unit, determinant: (sign, log) } = self.summary;
-        let convert = |step: &Step<T>| Step {
-            shape: step.shape.clone(),
-            data: step.data.iter().map(|entry| entry.to_c64()).collect(),
-        };
-        let summary = Summary { symmetry, shift: shift.to_c64(), unit, determinant: (sign.to_c64(), log) };
-        let steps = self.steps.iter().map(convert).collect();
-        Strong { balance: self.balance.clone(), ..Strong::new(&self.partition, steps, summary) }
-    }
 }
 
 /// It stands for A, without the shift that it has factored.
-impl<T: Number> InOrder<T> for Strong<T> {
+impl<T: Scalar> InOrder<T> for Strong<T> {
     fn partition(&self) -> &Partition {
         &self.partition
     }
@@ -146,5 +118,67 @@ impl<T: Number> InOrder<T> for Strong<T> {
         if self.summary.shift != T::ZERO {
             combine(y, T::ONE, -mode.scalar(self.summary.shift), x);
         }
+    }
+}
+
+impl<T: Scalar> Representation<T> for Strong<T> {
+    fn extent(&self) -> Extent {
+        let scalars = self.steps.iter().map(|step| (step.shape.scalars(self.summary.symmetry), 0));
+        Extent { max_rank: self.ranks()[1], ..Extent::of(&self.partition.comm, scalars) }
+    }
+
+    fn to_complex(&self) -> Form<c64> {
+        let Summary { symmetry, shift, unit, determinant: (sign, log) } = self.summary;
+        let data = |step: &Step<T>| step.data.iter().map(|entry| entry.to_c64()).collect();
+        let convert = |step: &Step<T>| Step { shape: step.shape.clone(), data: data(step) };
+        let summary = Summary { symmetry, shift: shift.to_c64(), unit, determinant: (sign.to_c64(), log) };
+        let steps = self.steps.iter().map(convert).collect();
+        let (balance, atlas) = (self.balance.clone(), self.atlas.clone());
+        Arc::new(Strong { balance, atlas, ..Strong::new(&self.partition, steps, summary) })
+    }
+
+    fn unbalanced(mut self: Arc<Self>, balance: &Balance) -> Form<T> {
+        let this = Arc::get_mut(&mut self).expect("it is new");
+        this.summary.determinant.1 -= balance.log_determinant(&this.partition);
+        this.balance = Some(balance.clone());
+        self
+    }
+
+    fn factors(self: Arc<Self>) -> Option<Factored<T>> {
+        Some(self)
+    }
+
+    fn warning(&self, accuracy: &Accuracy, cause: Option<String>) -> (WarningKind, Option<Warning>) {
+        (WarningKind::PoorInverse, Warning::poor_inverse(accuracy, self.is_skeleton, cause))
+    }
+}
+
+impl<T: Scalar> Solving<T> for Strong<T> {
+    fn figures(&self) -> Figures<T> {
+        let Summary { shift, unit, determinant, .. } = self.summary;
+        Figures { method: "strong", own_shift: shift, unit, determinant }
+    }
+
+    fn solve(&self, mode: Mode, b: MatRef<'_, T>, mut x: MatMut<'_, T>) -> bool {
+        let sweep = |b: MatRef<'_, T>, x: MatMut<'_, T>| self.sweep(mode, [Use::Solve; 2], b, x);
+        Balance::if_any(self.balance.as_ref(), (mode.flipped(), Way::There), b, x.rb_mut(), sweep);
+        largest(x.rb()).is_finite()
+    }
+
+    fn root(self: Arc<Self>) -> Result<Option<Root<T>>> {
+        if !self.is_skeleton {
+            return Ok(None);
+        }
+        require!(
+            self.symmetry() == Symmetry::Hermitian,
+            "a Cholesky factor needs a Hermitian matrix. If this is one, skeletonize it with {HERMITIAN}."
+        );
+        if !self.is_definite {
+            return Err(Error::Singular(format!(
+                "the strong factorization is not positive definite, as a Cholesky factor needs. If the operator is, what was \
+                 dropped has cost it that: lower {TOL}, or add a shift."
+            )));
+        }
+        Ok(Some(Arc::new(move |uses, x, y| self.sweep(Mode::Forward, uses, x, y))))
     }
 }

@@ -1,11 +1,6 @@
 //! One box's part of the strong factorization.
 
-use faer::{MatMut, MatRef};
-use serde::{Deserialize, Serialize};
-
-use crate::dense::{Factor, copy, storage_for};
-use crate::symmetry::Symmetry;
-use crate::{Mode, Number};
+use crate::prelude::*;
 
 /// How a step separates the unknowns that it keeps from those that it eliminates.
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -99,11 +94,11 @@ pub(crate) struct Blocks<M> {
 
 /// An entry of [`Blocks::order`].
 #[inline]
-pub(super) fn place<T: Number>(entry: &T) -> usize {
+pub(super) fn place<T: Scalar>(entry: &T) -> usize {
     entry.to_c64().re as usize
 }
 
-impl<T: Number> Step<T> {
+impl<T: Scalar> Step<T> {
     pub fn new(shape: Shape, symmetry: Symmetry, blocks: Blocks<Factor<'_, T>>) -> Self {
         let mut data = storage_for(shape.scalars(symmetry));
         let (mut rest, Blocks { order, turn, pivot, inverse, lower, upper }) = (&mut data[..], blocks);

@@ -1,16 +1,12 @@
 //! Products and solves with the strong factorization. Each takes the factors up the tree and down again.
 
-use faer::{MatMut, MatRef, reborrow::*};
-
 use super::Strong;
 use super::step::{self, Blocks, Kind, Step};
-use crate::comm::Level;
-use crate::dense::{Block, Factor, add_product, copy, product, scale, solve_lower, solve_lower_adjoint, sub_product};
 use crate::operator::{Balance, Use, Way};
-use crate::{Mode, Number};
+use crate::prelude::*;
 
 /// A box's rows of the vectors.
-struct Piece<T: Number> {
+struct Piece<T: Scalar> {
     /// Those that its neighbours see: all before its turn, and the kept ones after it.
     active: Block<T>,
     gone: Block<T>,
@@ -19,12 +15,12 @@ struct Piece<T: Number> {
 /// The way up or down of a product or solve, on one level.
 struct Sweep<'a, T> {
     strong: &'a Strong<T>,
-    level: &'a Level,
+    level: &'a Neighbourhood,
     mode: Mode,
     action: Use,
 }
 
-impl<T: Number> Sweep<'_, T> {
+impl<T: Scalar> Sweep<'_, T> {
     fn step(&self, place: usize) -> (&Step<T>, Blocks<Factor<'_, T>>) {
         let step = &self.strong.steps[self.strong.partition.slot(&self.level.boxes.nodes[place])];
         (step, step.blocks(self.strong.summary.symmetry, self.mode))
@@ -188,18 +184,11 @@ impl<T: Number> Sweep<'_, T> {
     }
 }
 
-impl<T: Number> Strong<T> {
+impl<T: Scalar> Strong<T> {
     /// y = (A + σI) x, or with the adjoint, in the order of the tree. Collective.
     pub fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) {
         Balance::if_any(self.balance.as_ref(), (mode, Way::Back), x, y, |x, y| {
             self.sweep(mode, [Use::Product; 2], x, y)
-        });
-    }
-
-    /// The same with the inverse. Collective.
-    pub fn solve(&self, mode: Mode, b: MatRef<'_, T>, x: MatMut<'_, T>) {
-        Balance::if_any(self.balance.as_ref(), (mode.flipped(), Way::There), b, x, |b, x| {
-            self.sweep(mode, [Use::Solve; 2], b, x)
         });
     }
 

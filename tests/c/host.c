@@ -33,7 +33,8 @@ static const hbs_operator op = {.rows = N, .multiply = multiply};
 
 static hbs_matrix *tridiagonal(void) {
     hbs_matrix *matrix;
-    CHECK(hbs_compress(comm, &op, &(hbs_options){.tolerance = 1e-10, .threads = 2}, &matrix) == HBS_OK);
+    hbs_options options = {.tolerance = 1e-10};
+    CHECK(hbs_set_option(&options, "threads", "2") == HBS_OK && hbs_compress(comm, &op, &options, &matrix) == HBS_OK);
     return matrix;
 }
 

@@ -18,6 +18,13 @@ static int process = 0, processes = 1, structure, fault, widest;
 static int64_t rows, indices[N];
 static double points[N];
 
+/* The options with one more by name, for one thread. */
+static hbs_options *with(hbs_options *options, const char *name, const char *value) {
+    CHECK(hbs_set_option(options, "threads", "1") == HBS_OK && hbs_set_option(options, name, value) == HBS_OK);
+    return options;
+}
+#define OPTIONS(...) with(&(hbs_options){__VA_ARGS__}, "seed", "0")
+
 /* The unknowns lie on a line, in scrambled order. */
 static double place(int64_t i) { return (double)(i * 37 % N) / N; }
 
@@ -137,7 +144,7 @@ static void check_faults(hbs_operator op, hbs_options options) {
     if (last) indices[0] = indices[1];
     REFUSED(hbs_compress(comm, &op, &options, &matrix), HBS_BAD_INPUT, "two rows");
     indices[0] = first;
-    options.tolerance = 1e-18, options.max_columns = 40;
+    with(&options, "max-columns", "40")->tolerance = 1e-18;
     REFUSED(hbs_compress(comm, &op, &options, &matrix), HBS_NOT_CONVERGED, "not met");
     Z x[LD] = {0}, y[LD];
     REFUSED(hbs_apply(matrix, 0, 1, x, last ? 1 : LD, y, LD), HBS_BAD_INPUT, "leading dimension");
@@ -167,7 +174,7 @@ static void check_entries(hbs_operator op, const hbs_options *options) {
 static void check_skeletons(hbs_operator op) {
     hbs_matrix *matrix;
     hbs_factorization *factors;
-    hbs_options options = {.tolerance = 1e-11, .leaf_size = 10, .threads = 1};
+    hbs_options options = *with(OPTIONS(.tolerance = 1e-11), "leaf-size", "10");
     REFUSED(hbs_skeletonize(comm, &op, &options, &matrix), HBS_BAD_INPUT, "entries");
     op.entries = evaluate;
     CHECK(hbs_skeletonize(comm, &op, &options, &matrix) == HBS_OK && reported(matrix, "verified") == 1);
@@ -198,7 +205,7 @@ static void check_skeletons(hbs_operator op) {
 
 static void check_options_by_name(hbs_operator op) {
     hbs_matrix *matrix;
-    hbs_options options = {.threads = 1}, copy;
+    hbs_options options = *OPTIONS(0), copy;
     CHECK(hbs_set_option(&options, "tol", "1e-11") == HBS_OK && hbs_set_option(&options, "leaf_size", "19") == HBS_OK);
     copy = options;
     CHECK(hbs_set_option(&copy, "check", "yes") == HBS_OK && hbs_set_option(&copy, "leaf-size", "10") == HBS_OK);
@@ -208,11 +215,14 @@ static void check_options_by_name(hbs_operator op) {
     REFUSED(hbs_set_option(&options, "leafsize", "3"), HBS_BAD_INPUT, "\"leaf-size\"");
     REFUSED(hbs_set_option(&options, "seed", "-1"), HBS_BAD_INPUT, "whole number");
     REFUSED(hbs_set_option(&options, "seed", NULL), HBS_BAD_INPUT, "null");
-    options.leaf_size = 20;
+    static char path[5000];
+    REFUSED(hbs_set_option(&options, "keep-sketch", memset(path, 'a', sizeof path - 1)), HBS_BAD_INPUT, "bytes");
+    for (int k = 0; k < 1000; k++) with(&options, "leaf-size", "20");
+    options.tolerance = 1e-3;
     REFUSED(hbs_compress(comm, &op, &options, &matrix), HBS_BAD_INPUT, "keep one");
-    REFUSED(hbs_compress(comm, &op, &(hbs_options){.rank = 3, .named = -5}, &matrix), HBS_BAD_INPUT, "Zero");
+    REFUSED(hbs_compress(comm, &op, &(hbs_options){.rank = 3, .named = "?"}, &matrix), HBS_BAD_INPUT, "Zero");
     op.entries = evaluate;
-    options = (hbs_options){.strong = 1, .products = 82, .threads = 1};
+    options = *with(OPTIONS(.strong = 1), "products", "82");
     for (int warned = 1; warned >= 0; warned--) {
         CHECK(hbs_compress(comm, &op, &options, &matrix) == HBS_OK && hbs_warnings() == warned);
         CHECK(!warned || (!strcmp(hbs_warning_kind(0), "ignored_option") && !strncmp(hbs_warning(0), "\"entries\"", 9)));
@@ -223,7 +233,7 @@ static void check_options_by_name(hbs_operator op) {
 
 static void check_budget_and_truncation(const hbs_operator *op) {
     hbs_matrix *matrix, *smaller, *same;
-    CHECK(hbs_compress(comm, op, &(hbs_options){.products = 90, .threads = 1}, &matrix) == HBS_OK);
+    CHECK(hbs_compress(comm, op, with(OPTIONS(0), "products", "90"), &matrix) == HBS_OK);
     CHECK(reported(matrix, "products") <= 90 && reported(matrix, "estimated_error") < 1e-12);
     check_matrix(matrix);
     hbs_factorization *factors;
@@ -249,11 +259,11 @@ static void check_budget_and_truncation(const hbs_operator *op) {
 static void check_sketches(const hbs_operator *op) {
     static Z omega[LD * 30], y[LD * 30], psi[LD * 30], z[LD * 30];
     hbs_matrix *matrix;
-    hbs_options options = {.rank = 10, .threads = 1, .keep_sketch = "S.h5"};
+    hbs_options options = *OPTIONS(.rank = 10, .keep_sketch = "S.h5");
     for (int turn = 0; turn < 3; turn++) {
-        options.resume = turn;
+        with(&options, "resume", turn ? "yes" : "no");
         if (turn < 2) CHECK(hbs_compress(comm, op, &options, &matrix) == HBS_OK);
-        else CHECK(hbs_compress_sketch_file(comm, "S.h5", op, &(hbs_options){.rank = 10, .threads = 1}, &matrix) == HBS_OK);
+        else CHECK(hbs_compress_sketch_file(comm, "S.h5", op, OPTIONS(.rank = 10), &matrix) == HBS_OK);
         CHECK(turn != 1 || widest == 1);
         check_matrix(matrix);
         hbs_matrix_free(matrix);
@@ -265,7 +275,7 @@ static void check_sketches(const hbs_operator *op) {
     product(HBS_ADJOINT, 30, psi, LD, z, LD, 0);
     hbs_sketch sketch = {30, LD, omega, y, psi, z};
     REFUSED(hbs_compress_sketch(comm, &sketch, op, &options, &matrix), HBS_BAD_INPUT, "keep-sketch");
-    options.keep_sketch = NULL, options.resume = 0;
+    options = *OPTIONS(.rank = 10);
     CHECK(hbs_compress_sketch(comm, &sketch, op, &options, &matrix) == HBS_OK);
     check_matrix(matrix);
     hbs_matrix_free(matrix);
@@ -286,7 +296,7 @@ static void check_extras(hbs_operator op) {
     Z b[LD], x[LD], back[LD];
     for (int i = 0; i < LD; i++) b[i] = cexp(I * (i + process)), x[i] = b[i] / 2, scales[i] = 1 + i % 2 / 4.0;
     op.balance = scales;
-    CHECK(hbs_compress(comm, &op, &(hbs_options){.rank = 1, .leaf_size = 10, .threads = 1}, &matrix) == HBS_OK);
+    CHECK(hbs_compress(comm, &op, with(OPTIONS(.rank = 1), "leaf-size", "10"), &matrix) == HBS_OK);
     CHECK(reported(matrix, "balanced") == 1 && hbs_precondition(matrix, 0, 0, &factors) == HBS_OK);
     hbs_extras extras = {.guess = x, .monitor = monitor, .context = &last, .residuals = residuals, .capacity = 20};
     hbs_iteration iteration = {.extras = &extras};
@@ -315,7 +325,7 @@ static void check_strong_and_iteration(const hbs_operator *op) {
     hbs_iteration iteration = {.rtol = 1e-12};
     Z b[LD], x[LD], back[LD];
     for (int i = 0; i < LD; i++) x[i] = b[i] = cexp(I * (i + process));
-    CHECK(hbs_compress(comm, op, &(hbs_options){.strong = 1, .rank = 1, .threads = 1}, &matrix) == HBS_OK);
+    CHECK(hbs_compress(comm, op, OPTIONS(.strong = 1, .rank = 1), &matrix) == HBS_OK);
     CHECK(reported(matrix, "strong") == 1 && reported(matrix, "inverse_error") < 0.1);
     REFUSED(hbs_truncate(matrix, 0.1, &none), HBS_BAD_INPUT, "strong");
     REFUSED(hbs_diagonal(matrix, back), HBS_BAD_INPUT, "strong");
@@ -324,7 +334,7 @@ static void check_strong_and_iteration(const hbs_operator *op) {
     CHECK(iteration.iterations > 1 && iteration.iterations < 9 && iteration.true_residual <= 1e-12);
     product(HBS_ADJOINT, 1, x, LD, back, LD, 0);
     for (int i = 0; i < rows; i++) CHECK(cabs(back[i] - b[i]) < 1e-10);
-    iteration.max_steps = 1;
+    CHECK(hbs_set_iteration_option(&iteration, "max-steps", "1") == HBS_OK);
     REFUSED(hbs_iterate(factors, op, &iteration, HBS_FORWARD, 1, b, LD, x, LD), HBS_NOT_CONVERGED, "max-steps");
     fault = 1;
     REFUSED(hbs_iterate(factors, op, &iteration, HBS_FORWARD, 1, b, LD, x, LD), HBS_FAILED, "status 5");
@@ -355,7 +365,8 @@ static void check_hermitian(hbs_operator op, const hbs_options *options) {
     hbs_root_free(root);
     hbs_root_free(inverse);
 
-    CHECK(hbs_factor_with_diagonal(matrix, 1, 0, HBS_REAL, d, &factors) == HBS_OK && hbs_invert(factors, 0, &derived) == HBS_OK);
+    CHECK(hbs_factor_from(matrix, &(hbs_operator){.rows = rows, .indices = indices, .diagonal = d}, 1, 0, &factors) == HBS_OK);
+    CHECK(hbs_invert(factors, 0, &derived) == HBS_OK);
     CHECK(hbs_apply(derived, HBS_FORWARD, 1, x, LD, back, LD) == HBS_OK && reported(derived, "products") == 0);
     for (int i = 0; i < rows; i++) CHECK(cabs(back[i] - y[i]) < 1e-12);
     hbs_factorization_free(factors);
@@ -379,7 +390,7 @@ static hbs_matrix *check_all(void) {
     for (int i = N - 1; i >= 0; i--)
         if ((processes == 1 ? 0 : 1 + i * i % 5 % (processes - 1)) == process) points[rows] = place(i), indices[rows++] = i;
     hbs_operator op = {.rows = rows, .scalar = HBS_COMPLEX, .multiply = multiply, .indices = indices, .points = points, .dimension = 1};
-    hbs_options options = {.tolerance = 1e-10, .threads = 1};
+    hbs_options options = *OPTIONS(.tolerance = 1e-10);
     hbs_matrix *matrix;
     hbs_factorization *factors;
     for (structure = HBS_SYMMETRIC; structure >= HBS_GENERAL; structure--) {

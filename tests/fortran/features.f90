@@ -146,7 +146,7 @@ contains
 
   subroutine check_hermitian()
     type(c_ptr) :: root, inverse
-    real(c_double) :: values(2), d(rows)
+    real(c_double), target :: values(2), d(rows)
     complex(c_double_complex) :: trace
     integer(c_int64_t) :: below
     d = 1
@@ -157,7 +157,7 @@ contains
     call expect(hbs_function(matrix, "log", 1d0, 0d0, 1d-8, smaller) == HBS_OK)
     call expect(hbs_apply(smaller, HBS_FORWARD, two, omega, rows, y, rows) == HBS_OK)
     call expect(maxval(abs(y(:, 1) - log(values(1))*omega(:, 1))) < 1d-6)
-    call expect(hbs_factor_with_diagonal(matrix, 0d0, 0d0, HBS_REAL, d, factors) == HBS_OK)
+    call expect(hbs_factor_from(matrix, hbs_operator(rows=rows, diagonal=c_loc(d)), 0d0, 0d0, factors) == HBS_OK)
     call expect(hbs_invert(factors, 0d0, smaller) == HBS_OK)
     call expect(hbs_cholesky(matrix, 1d0, root=root) == HBS_OK)
     call expect(hbs_root_inverse(root, inverse) == HBS_OK)

@@ -6,9 +6,10 @@ use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::canvas::{Area, Drawn, FONT};
-use crate::io::storage::Header;
+use crate::Report;
 use crate::matrix::Hbs;
-use crate::{Node, Number};
+use crate::prelude::*;
+use crate::storage::Header;
 
 pub(super) const SIZE: (u32, u32) = (800, 880);
 const SIDE: f64 = 768.0;
@@ -18,7 +19,7 @@ const LEVELS: u32 = 5;
 const DIAGONAL: RGBColor = RGBColor(230, 130, 110);
 
 /// The row and column ranks of the nodes that are drawn, by their numbers. Collective.
-pub(super) fn top_nodes<T: Number>(matrix: &Hbs<T>) -> BTreeMap<usize, (usize, usize)> {
+pub(super) fn top_nodes<T: Scalar>(matrix: &Hbs<T>) -> BTreeMap<usize, (usize, usize)> {
     let own = matrix.partition.nodes().zip(matrix.nodes.iter()).filter(|(node, _)| node.level <= LEVELS);
     let own: Vec<_> = own.map(|(node, factors)| (node.id, (factors.shape.row_rank, factors.shape.col_rank))).collect();
     matrix.comm().gather(own).into_iter().flatten().collect()
@@ -30,27 +31,17 @@ pub(super) fn draw(area: &Area<'_>, name: &str, header: &Header, ranks: &BTreeMa
         (FONT, size).into_font().color(color).pos(Pos::new(HPos::Center, VPos::Center))
     };
     area.draw_text(name, &centred(22.0, &BLACK), (400, 20))?;
-    let facts = format!(
-        "N = {}, {} levels, largest rank {}, {:.1} floats per unknown",
-        tree.size(),
-        tree.depth(),
-        report.max_rank,
-        report.floats_per_unknown
-    );
+    let Report { size, levels, max_rank, floats_per_unknown: floats, .. } = report;
+    let facts = format!("N = {size}, {levels} levels, largest rank {max_rank}, {floats:.1} floats per unknown");
     area.draw_text(&facts, &centred(17.0, &BLACK), (400, 48))?;
     let diagonal =
         if tree.depth() > LEVELS { format!("split for {} more levels", tree.depth() - LEVELS) } else { "dense".into() };
-    area.draw_text(
-        &format!("Blue blocks have the rank shown. Red blocks are {diagonal}."),
-        &centred(17.0, &BLACK),
-        (400, 858),
-    )?;
+    let legend = format!("Blue blocks have the rank shown. Red blocks are {diagonal}.");
+    area.draw_text(&legend, &centred(17.0, &BLACK), (400, 858))?;
 
     let at = |row: usize, col: usize| {
-        (
-            (CORNER.0 + SIDE * col as f64 / tree.size() as f64) as i32,
-            (CORNER.1 + SIDE * row as f64 / tree.size() as f64) as i32,
-        )
+        let along = |start: f64, index: usize| (start + SIDE * index as f64 / tree.size() as f64) as i32;
+        (along(CORNER.0, col), along(CORNER.1, row))
     };
     let block = |rows: &Node, cols: &Node, color: RGBColor| {
         let corners = [at(rows.start, cols.start), at(rows.range().end, cols.range().end)];

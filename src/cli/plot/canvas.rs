@@ -2,10 +2,10 @@
 
 use plotters::prelude::*;
 
-use crate::{Error, Result};
+use crate::prelude::*;
 
 pub(super) type Area<'a> = DrawingArea<SVGBackend<'a>, plotters::coord::Shift>;
-pub(super) type Drawn = std::result::Result<(), DrawingAreaErrorKind<std::io::Error>>;
+pub(super) type Drawn = Result<(), DrawingAreaErrorKind<std::io::Error>>;
 
 pub(super) const FONT: &str = "sans-serif";
 
@@ -17,10 +17,8 @@ pub(super) fn plain(text: &str) -> String {
 pub(super) fn render(size: (u32, u32), draw: impl FnOnce(&Area<'_>) -> Drawn) -> Result<String> {
     let mut picture = String::new();
     let area = SVGBackend::with_string(&mut picture, size).into_drawing_area();
-    area.fill(&WHITE)
-        .and_then(|()| draw(&area))
-        .and_then(|()| area.present())
-        .map_err(|cause| Error::Io(format!("drawing failed: {cause}.")))?;
+    let drawn = area.fill(&WHITE).and_then(|()| draw(&area)).and_then(|()| area.present());
+    drawn.map_err(|cause| Error::Io(format!("drawing failed: {cause}.")))?;
     drop(area);
     Ok(picture)
 }

@@ -4,23 +4,19 @@ mod blocks;
 mod canvas;
 mod panels;
 
-use canvas::{plain, render};
+use hbs_files::{Output, read_text};
 
 use super::args::Plot;
 use super::run::Run;
-use crate::error::{bad_input, require};
-use crate::io::Output;
-use crate::io::formats::read_text;
-use crate::io::storage::{Header, Keep};
-use crate::{AnyMatrix, Report, Result, either};
+use crate::prelude::*;
+use crate::storage::{Header, Keep};
+use crate::{AnyMatrix, Report};
+use canvas::{plain, render};
 
 pub(super) fn plot(run: Run, flags: &Plot) -> Result<u8> {
     let comm = &run.comm;
-    require!(
-        flags.output.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("svg")),
-        "the output {} must end in .svg.",
-        flags.output.display()
-    );
+    let is_svg = flags.output.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("svg"));
+    require!(is_svg, "the output {} must end in .svg.", flags.output.display());
     let output = Output::new(comm, &flags.output)?;
     let is_report =
         |path: &std::path::Path| path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("json"));
@@ -49,9 +45,7 @@ fn read_report(path: &std::path::Path) -> Result<Report> {
     }
     let report: Report = serde_json::from_str(&read_text(path)?)
         .map_err(|fault| bad_input!("{name} is not a report of hbs: {fault}."))?;
-    require!(
-        report.size > 0 && report.seconds.contains_key("compress"),
-        "{name} is not a report of `hbs compress`: it lacks size or seconds.compress."
-    );
+    let is_whole = report.size > 0 && report.seconds.contains_key("compress");
+    require!(is_whole, "{name} is not a report of `hbs compress`: it lacks size or seconds.compress.");
     Ok(report)
 }

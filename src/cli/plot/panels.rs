@@ -32,12 +32,8 @@ struct Curve {
 fn label(report: &Report) -> String {
     let target =
         report.tolerance.map_or(format!("r = {}", report.max_rank), |tolerance| format!("tolerance {tolerance:e}"));
-    format!(
-        "{}, {target}, {} x {} cores",
-        plain(report.problem.as_deref().unwrap_or("operator")),
-        report.processes,
-        report.threads
-    )
+    let problem = plain(report.problem.as_deref().unwrap_or("operator"));
+    format!("{problem}, {target}, {} x {} cores", report.processes, report.threads)
 }
 
 pub(super) fn draw(area: &Area<'_>, reports: &[Report]) -> Drawn {
@@ -96,46 +92,33 @@ fn panel(
     mut curves: Vec<Curve>,
     logarithmic: bool,
 ) -> Drawn {
-    curves
-        .iter_mut()
-        .flat_map(|curve| &mut curve.points)
-        .for_each(|(x, y)| (*x, *y) = (x.log10(), if logarithmic { y.log10() } else { *y }));
+    let points = curves.iter_mut().flat_map(|curve| &mut curve.points);
+    points.for_each(|(x, y)| (*x, *y) = (x.log10(), if logarithmic { y.log10() } else { *y }));
     let values = || curves.iter().flat_map(|curve| &curve.points).map(|point| point.1);
     let (low, high) = (values().reduce(f64::min).unwrap_or(0.0), values().reduce(f64::max).unwrap_or(0.0));
     let heights = if logarithmic { low.floor()..high.floor() + 1.0 } else { 0.0..1.15 * high.max(1.0) };
     let sizes = sizes.start.log10().floor()..sizes.end.log10().max(sizes.start.log10().floor() + 1.0);
     let decades = |range: &std::ops::Range<f64>| ((range.end - range.start) as usize + 1).min(12);
     let (x_labels, y_labels) = (decades(&sizes), if logarithmic { decades(&heights) } else { 8 });
-    let mut chart = ChartBuilder::on(area)
-        .caption(title, (FONT, 18))
-        .margin(14)
-        .x_label_area_size(42)
-        .y_label_area_size(56)
-        .build_cartesian_2d(sizes, heights)?;
+    let mut frame = ChartBuilder::on(area);
+    frame.caption(title, (FONT, 18)).margin(14).x_label_area_size(42).y_label_area_size(56);
+    let mut chart = frame.build_cartesian_2d(sizes, heights)?;
     let power = |exponent: &f64| {
         if (exponent - exponent.round()).abs() < 1e-9 { format!("1e{}", exponent.round() + 0.0) } else { String::new() }
     };
     let height = |value: &f64| if logarithmic { power(value) } else { format!("{value:.0}") };
     let mut mesh = chart.configure_mesh();
-    mesh.x_desc("N")
-        .x_labels(x_labels)
-        .y_labels(y_labels)
-        .x_label_formatter(&power)
-        .y_label_formatter(&height)
-        .label_style((FONT, 16))
-        .max_light_lines(0)
-        .draw()?;
+    mesh.x_desc("N").x_labels(x_labels).x_label_formatter(&power);
+    mesh.y_labels(y_labels).y_label_formatter(&height);
+    mesh.label_style((FONT, 16)).max_light_lines(0).draw()?;
     for Curve { points, color, dashed } in &curves {
         if *dashed {
             chart.draw_series(DashedLineSeries::new(points.iter().copied(), 5, 4, color.stroke_width(2)))?;
         } else {
             chart.draw_series(LineSeries::new(points.iter().copied(), color.stroke_width(2)))?;
         }
-        chart.draw_series(
-            points
-                .iter()
-                .map(|&point| Circle::new(point, 3, if *dashed { color.stroke_width(1) } else { color.filled() })),
-        )?;
+        let marker = if *dashed { color.stroke_width(1) } else { color.filled() };
+        chart.draw_series(points.iter().map(|&point| Circle::new(point, 3, marker)))?;
     }
     Ok(())
 }

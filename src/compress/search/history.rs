@@ -2,7 +2,11 @@
 
 use crate::accuracy::SAFETY;
 use crate::compress::thresholds::Thresholds;
-use crate::scalar::ratio;
+use crate::prelude::*;
+
+/// Lanczos steps are given up once the error is known to exceed this share of the limit, where they would
+/// need some forty in all.
+pub(super) const TOO_CLOSE: f64 = 0.9;
 
 /// The share of the tolerance that a search may use. The rest, at least, is left for truncating the result: it costs a
 /// column or two, and makes up for the low thresholds.
@@ -186,7 +190,7 @@ impl History {
 
     /// The limit over the likely error. Lanczos steps that have refuted a guess show by how much guesses are too low.
     pub(super) fn margin(&self, guess: f64) -> f64 {
-        let refuted = |trial: &Trial| Some(ratio(trial.verified?[0] / super::step::TOO_CLOSE, trial.figures.guess));
+        let refuted = |trial: &Trial| Some(ratio(trial.verified?[0] / TOO_CLOSE, trial.figures.guess));
         ratio(self.limit(), guess * self.trials.iter().rev().find_map(refuted).unwrap_or(1.0))
     }
 
@@ -210,12 +214,8 @@ impl History {
         };
         let stands =
             move |&(at, trial): &(usize, &Trial)| !self.trials[at + 1..].iter().any(|later| replaces(later, trial));
-        self.trials
-            .iter()
-            .enumerate()
-            .filter(stands)
-            .map(|(_, trial)| trial)
-            .filter(move |trial| trial.is_pilot() == pilots)
+        let standing = self.trials.iter().enumerate().filter(stands).map(|(_, trial)| trial);
+        standing.filter(move |trial| trial.is_pilot() == pilots)
     }
 
     /// The best whole pass of the run.

@@ -9,4 +9,4 @@ mod tests;
 mod trend;
 
 pub(super) use history::{Figures, Goal, History, Kind, Order, Scope, Trial};
-pub(super) use step::{Doubt, Ending, Step};
+pub(super) use step::{Doubt, Ending, Step, usable_columns};

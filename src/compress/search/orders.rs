@@ -3,7 +3,7 @@
 use super::history::{History, Kind, Order, Scope, Trial};
 use crate::accuracy::SAFETY;
 use crate::compress::thresholds::Thresholds;
-use crate::scalar::ratio;
+use crate::prelude::*;
 
 /// The threshold of the root's children, as a share of the error that is aimed at. The estimate of a pass that lacks no
 /// columns is two to four times that threshold, and a bound 2.5 times the estimate.
@@ -60,11 +60,8 @@ impl History {
 
         let factor = ratio(self.limit(), NOTABLE * SAFETY * figures.estimate).clamp(THRESHOLD, 0.5);
         let noise = if self.is_noise(old.noise) { old.noise } else { factor * old.noise };
-        let lower = Order {
-            thresholds: Thresholds { top: factor * old.top, noise },
-            tightening: factor * order.tightening,
-            ..order
-        };
+        let thresholds = Thresholds { top: factor * old.top, noise };
+        let lower = Order { thresholds, tightening: factor * order.tightening, ..order };
         let tried = || self.trials.iter().filter(|trial| trial.order.columns == order.columns && !trial.is_pilot());
         let changes_ranks = !old.is_noisy() || noise != old.noise;
         let has_lost = tried().any(|trial| trial.order.tightening < order.tightening);

@@ -1,16 +1,20 @@
 //! The next step.
 
-use super::history::{History, Kind, Order, Scope, Trial};
+use super::history::{History, Kind, Order, Scope, TOO_CLOSE, Trial};
 use super::trend::{COLUMNS_FOR_FLOOR, ROUNDING, VERIFIABLE};
 use crate::Shortfall;
 use crate::accuracy::SAFETY;
-use crate::compress::CHECK_COLUMNS;
-use crate::compress::exact::{DENSE_SHARE, usable_columns};
 use crate::strong::Sizes;
+use crate::verify::CHECK_COLUMNS;
 
-/// Lanczos steps are given up once the error is known to exceed this share of the limit, where they would
-/// need some forty in all.
-pub(super) const TOO_CLOSE: f64 = 0.9;
+/// The most columns of Ω that an exact matrix uses, as a share of N. Its condition number is then below 40.
+const DENSE_SHARE: f64 = 0.9;
+
+/// The columns of a sketch that count towards N.
+pub(crate) fn usable_columns(size: usize, columns: usize) -> usize {
+    columns.min((DENSE_SHARE * size as f64) as usize)
+}
+
 /// A pass stops at a subtree whose likely error is this many times the limit. A lower bound says little of the columns
 /// that are missing, so at 3 some operators take a quarter more products.
 const HOPELESS: f64 = 30.0;

@@ -3,9 +3,9 @@
 use super::history::{History, Kind, Trial};
 use crate::Shortfall;
 use crate::accuracy::SAFETY;
-use crate::compress::CHECK_COLUMNS;
-use crate::scalar::ratio;
+use crate::prelude::*;
 use crate::strong::Sizes;
+use crate::verify::CHECK_COLUMNS;
 
 /// The least ratio of the limit to the likely error at which Lanczos steps can prove it: about twenty of them then do.
 pub(super) const VERIFIABLE: f64 = 1.25;

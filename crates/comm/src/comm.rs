@@ -1,0 +1,290 @@
+//! A group of processes, each with its threads, and their collective calls.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use hbs_base::workers::Pool;
+use serde::de::DeserializeOwned;
+
+use crate::prelude::*;
+use crate::transport::{self, Mpi, RawComm, Transport};
+
+/// Anything that can travel between processes.
+pub trait Message: Serialize + DeserializeOwned + Send {}
+impl<M: Serialize + DeserializeOwned + Send> Message for M {}
+
+/// Hears how long work advances on this process. It is called from any of its threads.
+pub trait Progress: Send + Sync {
+    /// A stage of `total` units begins.
+    fn begin(&self, stage: &str, total: usize);
+    /// `units` more of the stage are done.
+    fn advance(&self, units: usize);
+    /// A sentence worth showing, such as that a run continues from saved products.
+    fn note(&self, _text: &str) {}
+    /// The compression that was given this in its options has ended, or failed.
+    fn end(&self) {}
+}
+
+impl std::fmt::Debug for dyn Progress {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str("Progress")
+    }
+}
+
+/// The processes that share a matrix, and the threads of this one. Clones share both.
+///
+/// A function marked *Collective* must be called by all these processes, in the same order and from
+/// one thread at a time. It returns the same error on all.
+#[derive(Clone, Default)]
+pub struct Comm {
+    transport: Option<Arc<Transport>>,
+    pub(crate) threads: Option<Arc<Pool>>,
+    pub(crate) denied_threads: bool,
+    progress: Option<Arc<dyn Progress>>,
+    interrupt: Option<Arc<AtomicBool>>,
+}
+
+impl Mpi {
+    /// All processes. Collective.
+    pub fn world(&self) -> Comm {
+        Comm::over(Some(self.transport()))
+    }
+}
+
+impl Comm {
+    /// This process alone, on one thread. It never touches MPI.
+    pub fn serial() -> Self {
+        Self::default()
+    }
+
+    fn over(transport: Option<Transport>) -> Self {
+        Self { transport: transport.map(Arc::new), ..Self::default() }
+    }
+
+    /// A duplicate of the caller's communicator, so that no message of ours matches theirs. `MPI_COMM_SELF` has no
+    /// messages and is not duplicated; before MPI is initialised it gives [`Comm::serial`]. Collective.
+    ///
+    /// # Safety
+    /// `raw` is a live communicator or `MPI_COMM_NULL`.
+    pub unsafe fn from_raw(raw: RawComm) -> Result<Self> {
+        // SAFETY: the caller vouches for the handle.
+        unsafe { Transport::from_raw(raw) }.map(Self::over)
+    }
+
+    /// The communicator for the integer handle that Fortran and mpi4py have. It is the null one unless MPI is running.
+    ///
+    /// # Safety
+    /// `handle` stands for a live communicator or `MPI_COMM_NULL`.
+    pub unsafe fn raw_of_fortran(handle: std::ffi::c_int) -> RawComm {
+        // SAFETY: the caller vouches for the handle.
+        unsafe { transport::raw_of_fortran(handle) }
+    }
+
+    /// Our own `MPI_Comm`, unless this process is alone without MPI.
+    pub fn raw(&self) -> Option<RawComm> {
+        self.transport.as_deref().map(Transport::raw)
+    }
+
+    /// Fails if these processes depend on an MPI that has been finalized, or that belongs to the parent of a fork.
+    pub fn check_usable(&self) -> Result<()> {
+        self.transport.as_deref().map_or(Ok(()), Transport::check_usable)
+    }
+
+    /// The processes on this host. Collective.
+    pub(crate) fn host(&self) -> Self {
+        Self::over(self.transport.as_deref().filter(|transport| transport.processes > 1).map(Transport::host))
+    }
+
+    /// Reports progress to `progress`.
+    pub fn with_progress(mut self, progress: Arc<dyn Progress>) -> Self {
+        self.progress = Some(progress);
+        self
+    }
+
+    /// Once `flag` is set on any process, long work ends with [`Error::Interrupted`] on all.
+    pub fn with_interrupt(mut self, flag: Arc<AtomicBool>) -> Self {
+        self.interrupt = Some(flag);
+        self
+    }
+
+    /// The number of this process, from 0.
+    pub fn process(&self) -> usize {
+        self.transport.as_ref().map_or(0, |transport| transport.process)
+    }
+
+    /// The number of processes.
+    pub fn processes(&self) -> usize {
+        self.transport.as_ref().map_or(1, |transport| transport.processes)
+    }
+
+    /// The number of threads in this process.
+    pub fn threads(&self) -> usize {
+        self.pool().map_or(1, Pool::threads)
+    }
+
+    pub(crate) fn pool(&self) -> Option<&Pool> {
+        self.threads.as_deref().filter(|pool| pool.is_running())
+    }
+
+    /// Whether several threads were asked for, which MPI's thread level forbids.
+    pub fn was_denied_threads(&self) -> bool {
+        self.denied_threads
+    }
+
+    /// The messages and bytes that this process has sent so far.
+    pub fn traffic(&self) -> [u64; 2] {
+        self.transport.as_ref().map_or([0, 0], |transport| transport.traffic())
+    }
+
+    pub fn begin(&self, stage: &str, total: usize) {
+        self.progress.iter().for_each(|progress| progress.begin(stage, total));
+    }
+
+    pub fn advance(&self, units: usize) {
+        self.progress.iter().for_each(|progress| progress.advance(units));
+    }
+
+    pub fn note(&self, text: &str) {
+        self.progress.iter().for_each(|progress| progress.note(text));
+    }
+
+    /// Fails if this process has been interrupted.
+    pub fn check_interrupt(&self) -> Result<()> {
+        match &self.interrupt {
+            Some(flag) if flag.load(Ordering::Relaxed) => Err(Error::Interrupted("stopped by a signal.".into())),
+            _ => Ok(()),
+        }
+    }
+
+    /// Does the jobs on this process's threads.
+    pub fn for_each<J: Send>(&self, jobs: Vec<J>, work: impl Fn(J) + Sync) {
+        match self.pool() {
+            Some(pool) if jobs.len() > 1 => pool.for_each(jobs, &work),
+            _ => jobs.into_iter().for_each(work),
+        }
+    }
+
+    fn transport(&self) -> &Transport {
+        self.transport.as_ref().expect("a lone process sends nothing")
+    }
+
+    /// Starts to send. The message is on its way until the result is dropped, which waits for it.
+    #[inline(never)]
+    pub fn post<M: Serialize>(&self, to: usize, message: &M) -> transport::Posted {
+        self.transport().post(to, postcard::to_allocvec(message).expect("messages have no unsized sequences"))
+    }
+
+    pub fn send<M: Message>(&self, to: usize, message: &M) {
+        drop(self.post(to, message));
+    }
+
+    #[inline(never)]
+    pub fn receive<M: Message>(&self, from: usize) -> M {
+        postcard::from_bytes(&self.transport().receive(from)).expect("all processes make the same collective calls")
+    }
+
+    /// The processes below this one in a binomial tree, nearest first.
+    fn followers(&self) -> impl DoubleEndedIterator<Item = usize> {
+        let (me, processes) = (self.process(), self.processes());
+        let levels = me.trailing_zeros().min(processes.next_power_of_two().ilog2());
+        (0..levels).map(move |level| me + (1 << level)).filter(move |&other| other < processes)
+    }
+
+    /// Gives all processes the value of process 0, which alone passes one. Collective.
+    #[inline(never)]
+    pub fn broadcast<M: Message>(&self, value: Option<M>) -> M {
+        let me = self.process();
+        let value = if me == 0 { value.expect("process 0 has the value") } else { self.receive(me & (me - 1)) };
+        self.followers().rev().for_each(|other| self.send(other, &value));
+        value
+    }
+
+    /// Combines the values of all processes, in their order. Collective.
+    pub fn reduce<M: Message>(&self, value: M, combine: impl Fn(M, M) -> M) -> M {
+        self.reduce_dynamic(value, &combine)
+    }
+
+    /// It is compiled once for each type of message.
+    #[inline(never)]
+    fn reduce_dynamic<M: Message>(&self, value: M, combine: &dyn Fn(M, M) -> M) -> M {
+        let me = self.process();
+        let value = self.followers().fold(value, |value, other| combine(value, self.receive(other)));
+        if me > 0 {
+            self.send(me & (me - 1), &value);
+        }
+        self.broadcast(Some(value))
+    }
+
+    /// Whether all processes hold the same value. Collective.
+    pub fn same<M: Message + PartialEq>(&self, value: M) -> bool {
+        self.reduce(Some(value), |a, b| a.filter(|a| Some(a) == b.as_ref())).is_some()
+    }
+
+    /// Refuses values that differ between the processes. `what` is their name in the plural. Collective.
+    pub fn check_same<M: Message + PartialEq>(&self, value: M, what: &str) -> Result<()> {
+        ensure!(self.same(value), "the processes passed different {what}; all must pass the same.")
+    }
+
+    /// Whether it holds on every process. Collective.
+    pub fn all(&self, holds: bool) -> bool {
+        self.reduce(holds, |a, b| a && b)
+    }
+
+    /// Whether it holds on some process. Collective.
+    pub fn any(&self, holds: bool) -> bool {
+        !self.all(!holds)
+    }
+
+    /// Whether no process has a NaN or Inf in its block. Collective.
+    pub fn is_finite<T: Scalar>(&self, block: MatRef<'_, T>) -> bool {
+        self.all(largest(block).is_finite())
+    }
+
+    /// The values of all processes, in their order. Collective.
+    pub fn gather<M: Message>(&self, value: M) -> Vec<M> {
+        self.reduce(vec![value], |mut left, right| {
+            left.extend(right);
+            left
+        })
+    }
+
+    /// The bytes of all processes, in their order. Collective.
+    pub fn gather_bytes(&self, bytes: Vec<u8>) -> Result<Vec<Vec<u8>>> {
+        self.check_usable()?;
+        Ok(self.gather(serde_bytes::ByteBuf::from(bytes)).into_iter().map(|bytes| bytes.into_vec()).collect())
+    }
+
+    /// Turns a failure on any process into the same failure on all: that of the lowest. Collective.
+    pub fn agree<T>(&self, result: Result<T>) -> Result<T> {
+        self.agree_on(result.as_ref().err()).and(result)
+    }
+
+    #[inline(never)]
+    fn agree_on(&self, failure: Option<&Error>) -> Result<()> {
+        self.check_usable()?;
+        self.reduce(failure.cloned(), Option::or).map_or(Ok(()), Err)
+    }
+
+    /// Does `work` on process 0 alone, and gives all processes its result. Collective.
+    pub fn on_first<M: Message>(&self, work: impl FnOnce() -> M) -> M {
+        self.broadcast((self.process() == 0).then(work))
+    }
+
+    /// Sends `lists[p]` to each process p, and returns the lists that came, by sender. Collective.
+    pub fn exchange<M: Message>(&self, mut lists: Vec<Vec<M>>) -> Vec<Vec<M>> {
+        if self.processes() == 1 {
+            return lists;
+        }
+        let mut own = std::mem::take(&mut lists[self.process()]);
+        let sending: Vec<bool> = lists.iter().map(|list| !list.is_empty()).collect();
+        let coming = self.transport().transpose(&sending);
+        let lists = lists.into_iter().enumerate().filter(|(to, _)| sending[*to]);
+        let _posted: Vec<_> = lists.map(|(to, list)| self.post(to, &list)).collect();
+        let take = |(from, comes)| match comes {
+            true => self.receive(from),
+            false if from == self.process() => std::mem::take(&mut own),
+            false => Vec::new(),
+        };
+        coming.into_iter().enumerate().map(take).collect()
+    }
+}

@@ -1,0 +1,130 @@
+//! Operators from Python: callbacks for products and entries, and the built-in kernels.
+
+use hbs::faer::{MatMut, MatRef};
+use hbs::operator::{AnyOperator, Calling, NoProducts, Radial, Request as Wanted, coupling};
+use hbs::{AnyKernel, Either, Layout, Mode, Operator, c64, either};
+use numpy::{PyArray1, PyReadonlyArray1, PyReadonlyArray2};
+use pyo3::prelude::*;
+
+use crate::convert::{Number, array, filled, multiply, raise, raised, released, view};
+use crate::rows::Rows;
+
+#[pyclass(frozen)]
+pub struct Kernel(AnyKernel);
+
+#[pymethods]
+impl Kernel {
+    /// The vectors are the weights and the diagonal.
+    #[new]
+    fn new(
+        rows: &Rows,
+        radial: (String, Option<f64>, Option<f64>),
+        points: PyReadonlyArray2<'_, f64>,
+        vectors: [Option<PyReadonlyArray1<'_, c64>>; 2],
+        is_complex: bool,
+    ) -> PyResult<Self> {
+        let radial = rows.0.comm().agree(Radial::named(&radial.0, radial.1, radial.2)).map_err(raise)?;
+        let [weights, diagonal] =
+            vectors.each_ref().map(|vector| vector.as_ref().map(PyReadonlyArray1::as_slice).transpose());
+        AnyKernel::new(&rows.0, (radial, is_complex), view(&points), [weights?, diagonal?], None)
+            .map(Self)
+            .map_err(raise)
+    }
+
+    fn is_complex(&self) -> bool {
+        self.0.is_complex()
+    }
+
+    fn lacks_diagonal(&self) -> bool {
+        either!(&self.0, kernel => kernel.lacks_diagonal())
+    }
+
+    fn multiply<'py>(&self, x: &Bound<'py, PyAny>, adjoint: bool) -> PyResult<Bound<'py, PyAny>> {
+        either!(&self.0, kernel => multiply(kernel, x, adjoint, true))
+    }
+
+    fn entries<'py>(&self, py: Python<'py>, rows: Vec<usize>, cols: Vec<usize>) -> PyResult<Bound<'py, PyAny>> {
+        either!(&self.0, kernel => {
+            let mut wanted = [Wanted::new(rows, cols)];
+            released(py, kernel.layout().comm(), || kernel.fill_entries(&mut wanted))?;
+            array(py, wanted[0].parts().2.as_ref())
+        })
+    }
+}
+
+/// What is skeletonized, as attributes of a Python object.
+#[derive(FromPyObject)]
+pub struct Source {
+    /// One of the two.
+    function: Option<Py<PyAny>>,
+    kernel: Option<Py<Kernel>>,
+    callback: Option<Py<PyAny>>,
+    pub layout: Py<Rows>,
+    serial: bool,
+    any_rows: bool,
+    complex: bool,
+}
+
+type Operators<'a, T> = (AnyOperator<'a, T>, Option<AnyOperator<'a, T>>);
+
+impl Source {
+    /// The entries, and the products. Collective.
+    fn of<'a, T: Number>(
+        &'a self,
+        kernel: Option<&'a hbs::operator::Kernel<T>>,
+        mut calling: Calling,
+    ) -> hbs::Result<Operators<'a, T>> {
+        (calling.serial, calling.any_rows) = (self.serial, self.any_rows);
+        let layout = &self.layout.get().0;
+        let entries: AnyOperator<'a, T> = match (kernel, &self.function) {
+            (Some(kernel), _) => Box::new(kernel),
+            (_, Some(function)) => calling
+                .with_entries(Box::new(NoProducts(layout.clone())), |rows, cols, block| {
+                    evaluate(function, [rows, cols], block)
+                })?,
+            _ => Box::new(NoProducts(layout.clone())),
+        };
+        Ok((entries, self.callback.as_ref().map(|callback| wrap(callback, layout, calling)).transpose()?))
+    }
+
+    pub fn operators(&self, calling: Calling) -> hbs::Result<Either<Operators<'_, f64>, Operators<'_, c64>>> {
+        Ok(match &self.kernel {
+            Some(kernel) => either!(map kernel.get().0.as_ref(), kernel => self.of(Some(kernel), calling)?),
+            None if self.complex => Either::Complex(self.of(None, calling)?),
+            None => Either::Real(self.of(None, calling)?),
+        })
+    }
+}
+
+/// `callback(x, adjoint)` as an operator. Collective.
+pub fn wrap<'a, T: Number>(
+    callback: &'a Py<PyAny>,
+    layout: &Layout,
+    calling: Calling,
+) -> hbs::Result<AnyOperator<'a, T>> {
+    // The callback gets a copy, which it may keep or overwrite.
+    let call = |mode: Mode, x: MatRef<'_, T>, mut y: MatMut<'_, T>| {
+        let outcome = Python::attach(|py| {
+            let input = filled(py, x.shape(), |mut to| {
+                coupling(|| to.copy_from(x));
+                Ok(())
+            })?;
+            let output = callback.call1(py, (input, mode == Mode::Adjoint))?;
+            let output = output.extract::<PyReadonlyArray2<'_, T>>(py)?;
+            coupling(|| y.copy_from(view(&output)));
+            Ok(())
+        });
+        outcome.map_err(|error| raised("operator", &error))
+    };
+    calling.wrap(layout, call)
+}
+
+/// Fills the block from `function(rows, cols)`.
+pub fn evaluate<T: Number>(function: &Py<PyAny>, indices: [&[usize]; 2], mut block: MatMut<'_, T>) -> hbs::Result<()> {
+    let outcome = Python::attach(|py| {
+        let [rows, cols] = indices.map(|indices| PyArray1::from_iter(py, indices.iter().map(|&index| index as i64)));
+        block.copy_from(view(&function.call1(py, (rows, cols))?.extract::<PyReadonlyArray2<'_, T>>(py)?));
+        Ok(())
+    });
+    outcome.map_err(|error| raised("entries", &error))
+}

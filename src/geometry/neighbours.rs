@@ -1,0 +1,80 @@
+//! Which boxes are neighbours. They are among the children of the parent's neighbours, so no process sees all boxes.
+
+use super::bounds::{Bounds, diameter, length, node_bounds};
+use crate::prelude::*;
+
+/// A box is a neighbour if the gap to it is at most this share of one's own diameter. Of a regular grid that
+/// takes the boxes that touch, down to those of a dozen points.
+const GAP: f64 = 0.35;
+/// Of boxes with about the same gap, the one with the nearer centre comes first.
+const CENTRE_WEIGHT: f64 = 0.1;
+/// More neighbours than a cube has would not fit the columns.
+const MOST_NEIGHBOURS: usize = 28;
+
+/// For each level, and each of this process's boxes there, the numbers of its neighbours, the nearest first.
+pub(crate) struct Neighbours(pub Vec<Vec<Vec<usize>>>);
+
+impl Neighbours {
+    /// Collective.
+    pub fn of_points(partition: &Partition, points: MatRef<'_, f64>) -> Self {
+        let levels = partition.levels();
+        let bounds = node_bounds(partition, points);
+        let mut lists = vec![vec![Vec::new(); levels[0].nodes.len()]];
+        for (level, boxes) in levels.iter().enumerate().skip(1) {
+            let candidates = candidates(boxes, (&levels[level - 1], &lists[level - 1]));
+            let own = boxes.nodes.iter().map(|node| bounds[partition.slot(node)].clone());
+            let known = boxes.with_halo(own.collect(), &candidates);
+            let choose = |(number, others): (usize, &Vec<usize>)| {
+                nearest((number, &known[number]), others.iter().map(|&other| (other, &known[other])))
+            };
+            lists.push(boxes.numbers.clone().zip(&candidates).map(choose).collect());
+        }
+        Self(lists)
+    }
+
+    /// For unknowns in the order of a line. It may be closed, so its ends are neighbours too.
+    pub fn of_line(partition: &Partition) -> Self {
+        let of_level = |(level, boxes): (usize, &Boxes)| {
+            let count = 1usize << level;
+            let beside =
+                |number: usize| [(number + 1) % count, (number + count - 1) % count][..(count - 1).min(2)].to_vec();
+            boxes.numbers.clone().map(beside).collect()
+        };
+        Self(partition.levels().iter().enumerate().map(of_level).collect())
+    }
+
+    /// Only those of which a box is a neighbour too. Collective.
+    pub fn mutual(mut self, levels: &[Boxes]) -> Self {
+        for (boxes, lists) in levels.iter().zip(&mut self.0) {
+            let theirs = boxes.with_halo(lists.clone(), lists);
+            for (number, list) in boxes.numbers.clone().zip(lists) {
+                list.retain(|&other| theirs[other].contains(&number));
+            }
+        }
+        self
+    }
+}
+
+/// For each box, the children of its parent and of that one's neighbours. Collective.
+fn candidates(boxes: &Boxes, (parents, near): (&Boxes, &[Vec<usize>])) -> Vec<Vec<usize>> {
+    let children = |(parent, near): (usize, &Vec<usize>)| {
+        let all: Vec<usize> = near.iter().chain([&parent]).flat_map(|n| [2 * n, 2 * n + 1]).collect();
+        [all.clone(), all]
+    };
+    boxes.unpair(parents.numbers.clone().zip(near).map(children).collect())
+}
+
+fn nearest<'a>((number, own): (usize, &Bounds), others: impl Iterator<Item = (usize, &'a Bounds)>) -> Vec<usize> {
+    let reach = GAP * diameter(own);
+    let rate = |(other, bounds): (usize, &Bounds)| {
+        let axes = || own.iter().zip(bounds);
+        let gap = length(axes().map(|(a, b)| (a[0] - b[1]).max(b[0] - a[1]).max(0.0)));
+        let near = other != number && !own.is_empty() && !bounds.is_empty() && gap <= reach;
+        near.then(|| (gap + CENTRE_WEIGHT * length(axes().map(|(a, b)| (a[0] - b[0] + a[1] - b[1]) / 2.0)), other))
+    };
+    let mut found: Vec<(f64, usize)> = others.filter_map(rate).collect();
+    // Where points repeat, their order is all that tells of their distance.
+    let in_order = |other: usize| (other.abs_diff(number), other);
+    found.sort_by(|a, b| a.0.total_cmp(&b.0).then(in_order(a.1).cmp(&in_order(b.1))));
+    found.into_iter().take(MOST_NEIGHBOURS).map(|(_, other)| other).collect()
+}

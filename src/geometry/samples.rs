@@ -1,0 +1,213 @@
+//! The distant unknowns that stand for all that a box does not take whole.
+//!
+//! The rest of the tree is cut into cells, and each cell gives at least one sample. The cell that looks largest from the
+//! box's own points is halved again and again, so a few points close by are not lost among the many further away.
+
+use std::collections::{BinaryHeap, HashMap};
+
+use super::atlas::{Atlas, bounds_of};
+use super::levels::Geometry;
+use crate::prelude::*;
+
+/// For each unknown of a box, and for each box in its neighbourhood: the cells that are made by halving. With half as many, a first
+/// sweep on a heavy-tailed cloud often misses its tolerance.
+const CELLS: f64 = 0.9;
+/// A box of low rank still needs to see all that lies around it in a plane or in space, as the tracks beside its own.
+const LEAST_CELLS: f64 = 192.0;
+/// For each unknown of a box, the samples that a node beside its neighbours gives however small it looks. A larger node gives
+/// the second figure over the levels between them, without points and with them. The rank of a field falls like the reciprocal
+/// of the logarithm of its distance, and so do those.
+const BESIDE: f64 = 0.35;
+const BEYOND: [f64; 2] = [0.2, 1.0];
+/// The samples serve for so many digits, and grow like the root of their number.
+const DIGITS: f64 = 4.0;
+/// A smaller box is sampled as if it had so many unknowns.
+const LEAST_SIZE: usize = 16;
+/// The square of a gap counts as at least this, in units of the largest coordinate, so that no score overflows.
+const LEAST_GAP: f64 = 1e-200;
+
+fn diameter(bounds: &[f64]) -> f64 {
+    bounds.as_chunks().0.iter().map(|[low, high]| (high - low).powi(2)).sum::<f64>().sqrt()
+}
+
+/// The square of the gap between some bounds and others.
+fn square_gap(bounds: &[f64], others: impl Iterator<Item = [f64; 2]>) -> f64 {
+    // Nothing is NaN, which `f64::max` takes time to allow for.
+    let max = |a: f64, b: f64| if a > b { a } else { b };
+    let along = |([low, high], [from, to]): (&[f64; 2], [f64; 2])| max(max(low - to, from - high), 0.0).powi(2);
+    bounds.as_chunks().0.iter().zip(others).map(along).sum()
+}
+
+/// A node of the tree, or a part of a leaf.
+#[derive(Clone, Copy)]
+struct Cell {
+    /// A part of a leaf has the leaf's number, and its own range.
+    node: Node,
+    /// Where the leaf begins.
+    origin: usize,
+    /// The samples for each unknown, however small the cell looks.
+    density: f64,
+}
+
+impl Cell {
+    fn halves(self) -> [Self; 2] {
+        if !self.node.is_leaf() {
+            return self.node.children().map(|node| Self { node, origin: node.start, ..self });
+        }
+        let (Node { start, len, .. }, half) = (self.node, self.node.len.div_ceil(2));
+        [(start, half), (start + half, len - half)]
+            .map(|(start, len)| Self { node: Node { start, len, ..self.node }, ..self })
+    }
+}
+
+/// What a box asks for.
+pub(crate) struct Wish<'a> {
+    pub node: &'a Node,
+    /// The unknowns that it still has, and their points if there is an atlas.
+    pub size: usize,
+    pub points: &'a [f64],
+}
+
+/// Positions, each with the number of unknowns that it stands for.
+pub(crate) type Samples = Vec<(usize, f64)>;
+
+/// The cells of one box, so far.
+struct Search<'a> {
+    wish: Wish<'a>,
+    bounds: Vec<f64>,
+    cells: Vec<Cell>,
+    /// The places of those that have no score yet, and the bits of the others' scores with their places.
+    unrated: Vec<usize>,
+    rated: BinaryHeap<(u64, usize)>,
+    most: usize,
+}
+
+/// The pages that a process has: its own, and those that it has fetched.
+pub(crate) struct Sampler<'a> {
+    partition: &'a Partition,
+    geometry: &'a Geometry,
+    seed: u64,
+    /// The factor on the usual number of samples.
+    effort: f64,
+    fetched: HashMap<usize, Vec<f64>>,
+}
+
+impl<'a> Sampler<'a> {
+    /// For this relative error, with so many times the usual samples.
+    pub fn new(partition: &'a Partition, geometry: &'a Geometry, [error, effort]: [f64; 2], seed: u64) -> Self {
+        let effort = effort * (-error.log10() / DIGITS).max(0.25).sqrt();
+        Self { partition, geometry, seed, effort, fetched: HashMap::new() }
+    }
+
+    fn page(&self, atlas: &'a Atlas, node: &Node) -> Option<&[f64]> {
+        match self.partition.ids.contains(&node.id) {
+            true => Some(&atlas.pages[self.partition.slot(node)]),
+            false => self.fetched.get(&node.id).map(Vec::as_slice),
+        }
+    }
+
+    /// Begins with the largest nodes that hold neither the box nor a neighbour. Without points, the neighbours of its
+    /// ancestors are all that tells what is close, so those are halved too.
+    fn begin<'b>(&self, wish: Wish<'b>) -> Search<'b> {
+        let (geometry, own) = (self.geometry, wish.node);
+        let (number, mut cells, mut waiting) = (|node: &Node| node.first_leaf >> node.height, Vec::new(), Vec::new());
+        let near = |level: u32| &geometry.levels[level as usize].near[number(own) >> (own.level - level)];
+        let (count, beyond) =
+            (self.effort * wish.size.max(LEAST_SIZE) as f64, BEYOND[usize::from(geometry.atlas.is_some())]);
+        waiting.extend((wish.size > 0).then(|| self.partition.tree().root()));
+        while let Some(node) = waiting.pop() {
+            let up = own.level - node.level;
+            let is_close = number(own) >> up == number(&node)
+                || match geometry.atlas {
+                    Some(_) => near(own.level).iter().any(|other| other >> up == number(&node)),
+                    None => near(node.level).contains(&number(&node)),
+                };
+            if is_close {
+                waiting.extend((up > 0).then(|| node.children()).into_iter().flatten());
+            } else if node.len > 0 {
+                let share = count * if up == 0 { BESIDE } else { beyond / f64::from(up + 1) };
+                cells.push(Cell { node, origin: node.start, density: share / node.len as f64 });
+            }
+        }
+        let mut bounds = Vec::new();
+        geometry.atlas.iter().for_each(|atlas| bounds_of(wish.points, atlas.axes, &mut bounds));
+        let least = if bounds.len() > 2 { LEAST_CELLS * self.effort } else { 0.0 };
+        let most = cells.len() + (CELLS * count * geometry.breadth).max(least) as usize;
+        Search { wish, bounds, unrated: (0..cells.len()).collect(), cells, rated: BinaryHeap::new(), most }
+    }
+
+    /// Halves cells until there are enough. Returns whether it has had the pages for that.
+    fn refine(&self, search: &mut Search<'_>) -> bool {
+        let Some(atlas) = &self.geometry.atlas else { return true };
+        let (axes, reach) = (atlas.axes, (diameter(&search.bounds) / 2.0).powi(2));
+        loop {
+            while let Some(&place) = search.unrated.last() {
+                let Cell { node, origin, .. } = search.cells[place];
+                if node.len > 1 {
+                    let Some(page) = self.page(atlas, &node) else { return false };
+                    let middle = if node.is_leaf() { node.start - origin + node.len.div_ceil(2) } else { 0 };
+                    let bounds = &page[2 * axes * middle..][..2 * axes];
+                    let mut gap = square_gap(bounds, search.bounds.as_chunks().0.iter().copied());
+                    if gap < reach {
+                        let to_point = |point: &[f64]| square_gap(bounds, point.iter().map(|&x| [x, x]));
+                        gap = search.wish.points.chunks(axes).map(to_point).fold(f64::INFINITY, f64::min);
+                    }
+                    // The field of a box changes fastest close to it, so the gap counts twice.
+                    search.rated.push(((diameter(bounds) / gap.max(LEAST_GAP)).to_bits(), place));
+                }
+                search.unrated.pop();
+            }
+            let Some((_, place)) = search.rated.pop().filter(|_| search.cells.len() < search.most) else { return true };
+            let [left, right] = search.cells[place].halves();
+            search.unrated.extend([place, search.cells.len()]);
+            search.cells[place] = left;
+            search.cells.push(right);
+        }
+    }
+
+    fn draw(&self, search: &Search<'_>) -> Samples {
+        let (mut strata, mut samples) = (Stream::far(self.seed, search.wish.node.id).strata(), Vec::new());
+        for Cell { node, density, .. } in &search.cells {
+            let count = ((density * node.len as f64).round() as usize).clamp(1, node.len);
+            samples.extend(strata.draw(count, node.len).map(|at| (node.start + at, node.len as f64 / count as f64)));
+        }
+        samples.sort_unstable_by_key(|(position, _)| *position);
+        samples
+    }
+
+    /// Fetches the pages that these searches lack, and those that their next steps may need. Collective.
+    fn fetch<'b>(&mut self, searches: impl Iterator<Item = &'b Search<'b>>) {
+        let (Some(atlas), comm, layout) = (&self.geometry.atlas, &self.partition.comm, self.partition.layout()) else {
+            return;
+        };
+        let cells = searches.flat_map(|search| &search.cells).filter(|cell| cell.node.len > 1);
+        let nodes = cells.flat_map(|&cell| [cell].into_iter().chain(cell.halves()));
+        let lacking = nodes.filter(|cell| cell.node.len > 1 && self.page(atlas, &cell.node).is_none());
+        let holders: std::collections::BTreeMap<usize, usize> =
+            lacking.map(|cell| (cell.node.id, layout.holder(cell.origin))).collect();
+        let mut asked = vec![Vec::new(); comm.processes()];
+        holders.into_iter().for_each(|(id, holder)| asked[holder].push(id));
+        let answer = |id: usize| (id, atlas.pages[id - self.partition.ids.start].clone());
+        let answers = comm.exchange(asked).into_iter().map(|ids| ids.into_iter().map(answer).collect()).collect();
+        self.fetched.extend(comm.exchange::<(usize, Vec<f64>)>(answers).into_iter().flatten());
+    }
+
+    /// For each of this process's boxes of a level, in ascending order. They do not depend on the processes. Collective.
+    pub fn samples(&mut self, wishes: Vec<Wish<'_>>) -> Vec<Samples> {
+        let (comm, mut all) = (&self.partition.comm, vec![Samples::new(); wishes.len()]);
+        let mut jobs: Vec<_> = wishes.into_iter().zip(&mut all).map(|(wish, to)| (Some(wish), None, to)).collect();
+        loop {
+            comm.for_each(jobs.iter_mut().collect(), |(wish, waiting, to): &mut (Option<Wish<'_>>, _, _)| {
+                *waiting = wish.take().map(|wish| self.begin(wish)).or(waiting.take()).and_then(|mut search| {
+                    self.refine(&mut search).then(|| **to = self.draw(&search)).is_none().then_some(search)
+                });
+            });
+            jobs.retain(|(_, waiting, _)| waiting.is_some());
+            if comm.all(jobs.is_empty()) {
+                drop(jobs);
+                return all;
+            }
+            self.fetch(jobs.iter().filter_map(|(_, waiting, _)| waiting.as_ref()));
+        }
+    }
+}

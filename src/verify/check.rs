@@ -1,0 +1,107 @@
+//! How far a matrix is from its operator, and where, as a probe shows it.
+
+use super::moments::{CHECK_COLUMNS, Moments, inverse_error};
+use super::probe::Probe;
+use super::reader::Reader;
+use crate::accuracy::{Accuracy, Distance, Residual, SAFETY};
+use crate::matrix::Form;
+use crate::operator::{InOrder, Lanczos, Way, combine};
+use crate::prelude::*;
+
+/// A real operator without symmetry gives half the random numbers of any other. With this factor its bound has the same
+/// risk for an error of rank one.
+const ONE_REAL_SIDE: f64 = 1.8;
+/// The most Lanczos steps for the norm. They end once they show the tolerance and the first share of the likely norm, or the
+/// step before had the second share of the last.
+const NORM_STEPS: usize = 12;
+const NEAR: f64 = 0.8;
+const SETTLED: f64 = 0.98;
+
+/// What a probe has shown of A, or with a balance of L A R. Errors are absolute.
+pub(crate) struct Check<T> {
+    pub misfit: Block<T>,
+    pub estimate: f64,
+    /// The 2-norm from below.
+    pub norm: f64,
+    pub accuracy: Accuracy,
+}
+
+impl<T> Check<T> {
+    /// The bound on the error over what a tolerance allows.
+    pub fn excess(&self, tolerance: f64) -> f64 {
+        ratio(SAFETY * self.estimate, tolerance * self.norm)
+    }
+}
+
+impl<T: Scalar> Probe<T> {
+    /// The norm is only measured as closely as the tolerance needs. The inverse is measured if that is wanted. Collective.
+    pub fn check(
+        &self,
+        (reader, form): (&Reader<'_, T>, &Form<T>),
+        [tolerance, likely_norm]: [f64; 2],
+        wants_inverse: bool,
+    ) -> Result<Check<T>> {
+        let matrix = (&**form as &dyn InOrder<T>, self.balance.as_ref());
+        let (partition, symmetry) = (matrix.partition(), matrix.symmetry());
+        let (mut misfit, mut sample) = (Block::tall(self.test.rows(), CHECK_COLUMNS), self.sample.clone());
+        form.multiply_in_order(Mode::Forward, self.test.view(), misfit.view_mut());
+        combine(misfit.view_mut(), -T::ONE, T::ONE, sample.view());
+        [&mut misfit, &mut sample].into_iter().for_each(|block| self.complete(reader, block));
+        let residual = ratio(norm_of(partition, misfit.view()), norm_of(partition, sample.view()));
+        if !partition.comm.is_finite(misfit.view()) {
+            return Err(Error::Operator(
+                "the entries are so large that the skeletonization overflows; scale them.".into(),
+            ));
+        }
+        let one_side = if !T::COMPLEX && symmetry == Symmetry::General { ONE_REAL_SIDE } else { 1.0 };
+        let estimate = one_side * Moments::of_rows(partition, misfit.view()).schatten(CHECK_COLUMNS);
+        let inverse = match form.clone().factors() {
+            Some(factors) if wants_inverse => {
+                // The products themselves also show the rounding of a solve, but a part has too few of their rows.
+                let (mut image, mut test) = (sample, self.test.clone());
+                let given = self.rows.as_ref().map_or(&self.sample, |_| &misfit);
+                let mut given = std::borrow::Cow::Borrowed(given);
+                if let (Some(balance), Some(_)) = (&self.balance, &self.rows) {
+                    balance.scale(Mode::Forward, Way::Back, given.to_mut().view_mut());
+                }
+                factors.solve(Mode::Forward, given.view(), image.view_mut());
+                self.rows.is_none().then(|| combine(image.view_mut(), T::ONE, -T::ONE, test.view()));
+                for (balance, block) in self.balance.iter().cycle().zip([&mut image, &mut test]) {
+                    balance.scale(Mode::Adjoint, Way::Back, block.view_mut());
+                }
+                Some(inverse_error(partition, test.view(), image.view()))
+            }
+            _ => None,
+        };
+
+        // A constant vector shows most of the norm of most kernels.
+        let ones = Block::from_fn(misfit.rows(), 1, |_, _| T::ONE);
+        let least =
+            norm_of(partition, matrix.multiply_sides(ones.view()).view()) / (partition.tree().size() as f64).sqrt();
+        let suffices = |norm: f64| SAFETY * estimate * (1.0 + tolerance) <= tolerance * norm;
+        let (mut lanczos, mut norm) = (Lanczos::new(partition, symmetry, 0, 0), least);
+        while !(norm > NEAR * likely_norm && suffices(norm)) && lanczos.steps() < NORM_STEPS && !lanczos.is_exact() {
+            let before = lanczos.lower_bound();
+            lanczos.step(matrix.multiply_sides(lanczos.vectors()).view());
+            norm = norm.max(lanczos.lower_bound());
+            if lanczos.steps() > 2 && before > SETTLED * lanczos.lower_bound() {
+                break;
+            }
+        }
+        // Where the bound leaves nothing of the norm, the tolerance is missed by far, and the figure only tells by how much.
+        let norm = (norm - SAFETY * estimate).max(norm.min(SAFETY * estimate) / 2.0);
+        let distance = if self.rows.is_none() { Distance::Verified } else { Distance::Estimated };
+        let distance = Some(distance(ratio(estimate, norm)));
+        let accuracy = Accuracy { residual: Residual(residual), distance, inverse, ..Accuracy::default() };
+        Ok(Check { misfit, estimate, norm, accuracy })
+    }
+}
+
+/// The Frobenius norm. Collective.
+pub(super) fn norm_of<T: Scalar>(partition: &Partition, block: MatRef<'_, T>) -> f64 {
+    let norm = partition.up(&mut partition.states(), |node, (): &mut (), children: Option<[f64; 2]>| match children {
+        Some([left, right]) => left.hypot(right),
+        None => frobenius(block.get(partition.local(node), ..)),
+    });
+    partition.comm.broadcast(norm)
+}
