@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lu_factor, lu_solve
 from scipy import sparse
 from scipy.sparse.linalg import svds
 from scipy.spatial.distance import cdist
@@ -111,7 +113,9 @@ def build(method: int, a: Array, points: Array, tolerance: float, hermitian: boo
 
 
 def answers(matrix: hbs.Matrix, a: Array, b: Array) -> Answers:
-    x, log = np.linalg.solve(a, b), np.linalg.slogdet(a)[1]
+    # NumPy's slogdet adds its logarithms one by one, and that rounding can exceed the error that is measured.
+    factors = lu_factor(a)
+    x, log = lu_solve(factors, b), math.fsum(np.log(abs(factors[0].diagonal())))
     solution = _unless_refused(lambda: max(np.linalg.norm(matrix.solve(b) - x, axis=0) / np.linalg.norm(x, axis=0)))
     log_det = _unless_refused(lambda: abs(matrix.slogdet()[1] - log))
     return Answers(matrix.report, solution, log_det, norm(matrix.preconditioner().inverse @ a - np.eye(len(a))))

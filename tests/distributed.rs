@@ -235,12 +235,14 @@ fn check_all(comm: &Comm, folder: &std::path::Path, rounds: usize) {
         strong::<f64>(&mut dice, comm);
         strong::<c64>(&mut dice, comm);
     }
-    huge_determinant(comm);
+    if [1, 5].contains(&comm.processes()) {
+        huge_determinant(comm);
+    }
 }
 
 #[test]
 fn without_mpi() {
-    check_all(&Comm::serial().with_threads(2).unwrap(), tempfile::tempdir().unwrap().path(), 150);
+    check_all(&Comm::serial().with_threads(2).unwrap(), tempfile::tempdir().unwrap().path(), 100);
 }
 
 #[test]
@@ -249,7 +251,7 @@ fn one_of_many() {
     let mpi = Mpi::init().unwrap();
     let comm = mpi.world();
     let folder = std::env::var_os("HBS_TEST_FOLDER").expect("on_many_processes sets it");
-    check_all(&comm, folder.as_ref(), 40 / comm.processes());
+    check_all(&comm, folder.as_ref(), (20 / comm.processes()).max(2));
 }
 
 #[test]

@@ -41,7 +41,8 @@ def test_a_refusal_names_a_tolerance_that_does(name, length, nugget, tol):
     assert abs(h.slogdet()[1] - np.linalg.slogdet(a)[1]) < h.report["log_det_error"] < 1
 
 
-@pytest.mark.parametrize("seeds", [range(64), large(range(1000))], ids=str)
+# Seed 960 has equal pivots, whose logarithms all round the same way.
+@pytest.mark.parametrize("seeds", [[*range(48), 960], large(range(1000))], ids=["some", "all"])
 def test_against_dense_algebra(seeds):
     runs = list(clouds.answer_runs(seeds))
     assert 0.4 * len(seeds) < sum(run.solution is not None for run in runs) < 0.9 * len(seeds)

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 import baseline
 import oracles
-from harness import HBS, TOP, compress, dense, hbs, run, through, write_h5
+from harness import HBS, TOP, compress, dense, hbs, large, run, through, write_h5
 from oracles import error, gaussian
 
 
@@ -30,7 +30,7 @@ def test_frontal_against_the_sine_transform():
 
 
 @pytest.mark.parametrize("problem, rank, columns", [("bie", 30, 90), ("frontal", 20, 60), ("helmholtz", 45, 150)])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, large(1), large(2)])
 def test_as_accurate_as_the_plain_algorithm(problem, rank, columns, seed):
     a = getattr(oracles, problem)(32 * rank - 7)
     omega, psi = gaussian((2, len(a), columns), np.iscomplexobj(a), seed)

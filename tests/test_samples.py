@@ -88,8 +88,14 @@ def test_another_method_takes_over():
     assert hbs(f"{line} --output B.h5")["converged"] and datasets("A.h5") == datasets("B.h5")
 
 
-@pytest.mark.parametrize("size", [3000, 12000, large(50000)])
-@pytest.mark.parametrize("name", skeletons.HIDDEN)
+@pytest.mark.parametrize(
+    "name, size",
+    [
+        (name, size) if size == 3000 or (name, size) == ("seam", 12000) else large(name, size)
+        for name in skeletons.HIDDEN
+        for size in (3000, 12000, 50000)
+    ],
+)
 def test_a_callback_makes_no_false_claim(name, size):
     report, share = skeletons.hidden_run(name, size, 1e-4 if size == 12000 else 1e-6)
     assert share <= 1 if report["converged"] else size > 3000

@@ -100,7 +100,7 @@ def test_what_a_strong_one_refuses():
 
 
 @pytest.mark.parametrize(
-    "row", [row if row[1] * row[4] < 2e7 else large(row) for row in skeletons.TARGETS], ids=lambda row: str(row[:3])
+    "row", [row if row[1] * row[4] < 1.5e7 else large(row) for row in skeletons.TARGETS], ids=lambda row: str(row[:3])
 )
 def test_the_costs_of_a_strong_one(row):
     name, size, tolerance, steps, entries, floats = row

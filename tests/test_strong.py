@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 import hbs as package
 import oracles
 import surfaces
-from harness import HBS, compress, datasets, dense, hbs, refused, run, through, write_h5
+from harness import HBS, compress, datasets, dense, hbs, large, refused, run, through, write_h5
 from oracles import error, gaussian
 
 
@@ -51,7 +51,7 @@ def test_all_that_it_does(kind, is_complex):
 
 
 @pytest.mark.parametrize(
-    "name, size, rank, most", [row for row in surfaces.TARGETS if row[1] <= 16384 and row[2] == 12]
+    "name, size, rank, most", [row if row[0] in ("plate", "cavity", "gap", "crowded") else large(*row) for row in surfaces.TARGETS if row[1] <= 16384 and row[2] == 12]
 )
 def test_steps_on_surfaces(name, size, rank, most):
     example = surfaces.make(name, size)

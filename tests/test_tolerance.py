@@ -71,7 +71,7 @@ def test_the_error_and_the_storage(name, seeds):
         assert share <= 1 and storage <= 1.3, digits
 
 
-@pytest.mark.parametrize("tolerance", [large(1e-3), 1e-10, large(1e-12)])
+@pytest.mark.parametrize("tolerance", [1e-3, large(1e-10), large(1e-12)])
 def test_a_large_matrix(tolerance):
     report = hbs(f"compress --problem bie --size 131072 --tol {tolerance} --check --output A.h5")
     assert report["converged"] and report["relative_error"] <= tolerance

@@ -91,9 +91,10 @@ impl<T: Scalar> Factorization<T> {
         Self { condition, ..self }
     }
 
-    /// Adds the rounding of the logarithms' sum.
+    /// Adds the rounding of the logarithms' sum. Those of a leaf are added one by one, and if they are alike, so are their errors.
     pub(crate) fn with_errors(self, errors: Errors) -> Self {
-        let terms = self.matrix.size() as f64 + self.factors.figures().determinant.1.abs();
+        let growth = 1.0 + self.matrix.tree().largest_leaf() as f64 / 8.0;
+        let terms = self.matrix.size() as f64 + growth * self.factors.figures().determinant.1.abs();
         Self { errors: Errors { log_det: errors.log_det.max(BACKWARD_ERROR * terms), ..errors }, ..self }
     }
 
