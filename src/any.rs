@@ -52,11 +52,7 @@ impl AnyMatrix {
     }
 
     pub(crate) fn from_header(comm: &Comm, header: &Header, keep: Keep) -> Result<Self> {
-        Ok(if header.complex {
-            Self::Complex(header.matrix(comm, keep)?)
-        } else {
-            Self::Real(header.matrix(comm, keep)?)
-        })
+        Ok(either!(if header.complex => header.matrix(comm, keep)?))
     }
 
     /// As [`Matrix::truncate`]. Collective.
@@ -163,10 +159,6 @@ impl AnyFactorization {
     }
 
     pub(crate) fn from_header(comm: &Comm, header: &Header, keep: Keep) -> Result<Self> {
-        Ok(if header.complex {
-            Self::Complex(header.factorization(comm, keep)?)
-        } else {
-            Self::Real(header.factorization(comm, keep)?)
-        })
+        Ok(either!(if header.complex => header.factorization(comm, keep)?))
     }
 }

@@ -10,9 +10,12 @@ pub enum Either<R, C> {
 }
 
 /// Evaluates the same expression for whichever side of an [`Either`] is there. With `map`, the result
-/// is an `Either` again.
+/// is an `Either` again. With `if`, it makes one: the complex side if the condition holds.
 #[macro_export]
 macro_rules! either {
+    (if $is_complex:expr => $body:expr) => {
+        if $is_complex { $crate::Either::Complex($body) } else { $crate::Either::Real($body) }
+    };
     ($value:expr, $inner:pat => $body:expr) => {
         match $value {
             $crate::Either::Real($inner) => $body,

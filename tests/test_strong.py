@@ -51,7 +51,12 @@ def test_all_that_it_does(kind, is_complex):
 
 
 @pytest.mark.parametrize(
-    "name, size, rank, most", [row if row[0] in ("plate", "cavity", "gap", "crowded") else large(*row) for row in surfaces.TARGETS if row[1] <= 16384 and row[2] == 12]
+    "name, size, rank, most",
+    [
+        row if row[0] in ("plate", "cavity", "gap", "crowded") else large(*row)
+        for row in surfaces.TARGETS
+        if row[1] <= 16384 and row[2] == 12
+    ],
 )
 def test_steps_on_surfaces(name, size, rank, most):
     example = surfaces.make(name, size)

@@ -81,7 +81,7 @@ def compress(
         batch: The most vectors in one call of ``A``, and so those that ``keep_sketch`` saves at a time.
         threads: Threads in each process; by default its share of the host's cores.
     """
-    options = COMPRESSION.given(locals(), "entries", "threads") | {"batch": batch or None}
+    options: dict[str, Any] = COMPRESSION.given(locals(), "entries", "threads") | {"batch": batch or None}
     processes = Processes(comm)
     with processes.together():
         request = Request.of(options | {"entries": entries})

@@ -295,13 +295,10 @@ class Matrix(_Operator):
                 The solution is orthogonal to them. It needs no ``operator``.
             callback: ``f(step, residual)`` is called after each step, with the largest relative residual.
         """
-        given = ITERATION.given(locals()) | {
-            "operator": operator,
-            "x0": x0,
-            "nullspace": nullspace,
-            "callback": callback,
-        }
-        x = self._factored.solve(b, adjoint=adjoint, **given)
+        options = ITERATION.given(locals())
+        x = self._factored.solve(
+            b, adjoint=adjoint, operator=operator, x0=x0, nullspace=nullspace, callback=callback, **options
+        )
         self.report.update({key: self._factored.report[key] for key in _OF_SOLVE})
         return x
 

@@ -88,25 +88,25 @@ def skeletonize(
     processes, kernel = Processes(comm), entries if isinstance(entries, Kernel) else None
     with processes.together():
         request = Request.of(options)
-        products = None if operator is None else square_operator(operator)
+        verifier = None if operator is None else square_operator(operator)
         is_function = callable(entries) and not hasattr(entries, "shape")
         whole = None if is_function else square_operator(entries)
         function = entries if is_function else None if kernel is not None else entries_of(entries, distributed)
-        length = _length(size, (points, request.options.get("per_point") or 1), indices, [whole, products])
-        if products is None and kernel is None:
-            products = whole
+        length = _length(size, (points, request.options.get("per_point") or 1), indices, [whole, verifier])
+        if verifier is None and kernel is None:
+            verifier = whole
     rows = Rows(processes, length, distributed, indices, threads)
-    dtypes = [np.dtype(given.dtype) for given in (whole, products) if given is not None]
+    dtypes = [np.dtype(given.dtype) for given in (whole, verifier) if given is not None]
     if is_function:
         dtypes += _first_dtype(entries, rows)
     request.describe(rows, dtypes, points)
-    request.has_adjoint = all(processes.gather(products is not None and has_adjoint(products)))
-    is_real = products is not None and np.dtype(products.dtype).kind != "c"
-    callback = Callback(products, in_parts=request.complex and is_real)
+    request.has_adjoint = all(processes.gather(verifier is not None and has_adjoint(verifier)))
+    is_real = verifier is not None and np.dtype(verifier.dtype).kind != "c"
+    callback = Callback(verifier, in_parts=request.complex and is_real)
     source = _Source(
         None if function is None else callback.checked(function, complex if request.complex else float),
         None if kernel is None else kernel.on(rows, request.complex),
-        None if products is None else callback,
+        None if verifier is None else callback,
         rows.native,
         rows.replicated,
         bool(any_rows),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use hbs::operator::Calling;
 use hbs::options::{COMPRESSION, PROGRESS};
-use hbs::{Comm, Either, Layout, Meter, Options, Sketch, c64, either};
+use hbs::{Comm, Layout, Meter, Options, Sketch, either};
 use numpy::{PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -82,11 +82,9 @@ pub fn compress(
     options.batch = calling.columns_at_once(rows.0.comm()).filter(|_| options.keep_sketch.is_some());
     let entries = request.entries.map(Bound::unbind);
     let functions = (&callback, entries.as_ref());
-    interruptible(py, rows.0.comm(), || match complex {
-        true => through(functions, &rows.0, &options, calling).map(Either::Complex),
-        false => through(functions, &rows.0, &options, calling).map(Either::Real),
+    interruptible(py, rows.0.comm(), || {
+        Ok(Matrix(either!(if complex => through(functions, &rows.0, &options, calling)?)))
     })
-    .map(Matrix)
 }
 
 fn from_arrays<T: Number>(arrays: &Bound<'_, PyAny>, layout: &Layout, options: &Options) -> PyResult<hbs::Matrix<T>> {
@@ -101,20 +99,16 @@ fn from_arrays<T: Number>(arrays: &Bound<'_, PyAny>, layout: &Layout, options: &
 
 #[pyfunction]
 pub fn compress_arrays(arrays: &Bound<'_, PyAny>, rows: &Rows, request: Request<'_>) -> PyResult<Matrix> {
-    Ok(Matrix(match request.complex {
-        true => Either::Complex(from_arrays::<c64>(arrays, &rows.0, &request.options(rows.0.comm())?)?),
-        false => Either::Real(from_arrays::<f64>(arrays, &rows.0, &request.options(rows.0.comm())?)?),
-    }))
+    let options = request.options(rows.0.comm())?;
+    Ok(Matrix(either!(if request.complex => from_arrays(arrays, &rows.0, &options)?)))
 }
 
 #[pyfunction]
 pub fn compress_file(py: Python<'_>, path: PathBuf, rows: &Rows, request: Request<'_>) -> PyResult<Matrix> {
     let (options, complex) = (request.options(rows.0.comm())?, request.complex);
-    interruptible(py, rows.0.comm(), || match complex {
-        true => hbs::compress_sketch_file(&rows.0, path, &options).map(Either::Complex),
-        false => hbs::compress_sketch_file(&rows.0, path, &options).map(Either::Real),
+    interruptible(py, rows.0.comm(), || {
+        Ok(Matrix(either!(if complex => hbs::compress_sketch_file(&rows.0, path, &options)?)))
     })
-    .map(Matrix)
 }
 
 #[pyfunction]

@@ -90,8 +90,7 @@ impl Source {
     pub fn operators(&self, calling: Calling) -> hbs::Result<Either<Operators<'_, f64>, Operators<'_, c64>>> {
         Ok(match &self.kernel {
             Some(kernel) => either!(map kernel.get().0.as_ref(), kernel => self.of(Some(kernel), calling)?),
-            None if self.complex => Either::Complex(self.of(None, calling)?),
-            None => Either::Real(self.of(None, calling)?),
+            None => either!(if self.complex => self.of(None, calling)?),
         })
     }
 }

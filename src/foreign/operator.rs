@@ -177,11 +177,7 @@ impl hbs_operator {
         // SAFETY: as the caller promises.
         unsafe {
             let (layout, _) = op.geometry(comm, 1)?;
-            Ok(if op.scalar == HBS_COMPLEX {
-                Either::Complex(op.wrap(&layout)?)
-            } else {
-                Either::Real(op.wrap(&layout)?)
-            })
+            Ok(either!(if op.scalar == HBS_COMPLEX => op.wrap(&layout)?))
         }
     }
 

@@ -31,17 +31,12 @@ impl<T: Scalar> Operator<T> for Matrix<T> {
 }
 
 /// What a parent keeps between the sweeps.
-pub(super) struct Gathered<T> {
+#[derive(Default)]
+pub(super) struct Gathered<T: Scalar> {
     /// Its children's q̂, one above the other.
     q: Block<T>,
     /// The rows of its output that go to the left child.
     split: usize,
-}
-
-impl<T: Scalar> Default for Gathered<T> {
-    fn default() -> Self {
-        Self { q: Block::default(), split: 0 }
-    }
 }
 
 impl<T: Scalar> InOrder<T> for Hbs<T> {

@@ -63,19 +63,13 @@ impl Shape {
 }
 
 /// U, V and D of one node. The bases need not be orthonormal, and their ranks may differ or be 0.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Factors<T> {
     pub(crate) shape: Shape,
     /// V*, U and D by columns, in the order in which a product reads them.
     pub(crate) data: Vec<T>,
     /// Where the data is instead, while a compression streams.
     pub(crate) parked: Option<Parked>,
-}
-
-impl<T> Default for Factors<T> {
-    fn default() -> Self {
-        Self { shape: Shape::default(), data: Vec::new(), parked: None }
-    }
 }
 
 impl<T: Scalar> Factors<T> {

@@ -38,16 +38,11 @@ pub(super) trait Method<T: Scalar>: Sync {
 }
 
 /// A box's part of the result: an elimination with the determinant of its pivot, or a node of an HBS matrix.
+#[derive(Default)]
 pub(super) struct Made<T> {
     pub step: Step<T>,
     pub determinant: Option<Determinant<T>>,
     pub factors: Factors<T>,
-}
-
-impl<T: Scalar> Default for Made<T> {
-    fn default() -> Self {
-        Self { step: Step::default(), determinant: None, factors: Factors::default() }
-    }
 }
 
 /// What a box's turn leaves.
@@ -58,6 +53,7 @@ struct Outcome<T: Scalar> {
 }
 
 /// A box on the way through its turn.
+#[derive(Default)]
 struct Turn<T: Scalar> {
     place: usize,
     cells: Vec<Cell<T>>,
@@ -241,13 +237,7 @@ impl<T: Scalar> Sweep<'_, T> {
         let mut results: Vec<_> = near.iter().map(|_| Made::default()).collect();
         for colour in 0..comm.reduce(colours.iter().max().map_or(0, |last| last + 1), usize::max) {
             let places = (0..near.len()).filter(|&place| colours[place] == colour);
-            let turn = |place: usize| Turn {
-                place,
-                cells: std::mem::take(&mut cells[place]),
-                row: Row::default(),
-                requests: Vec::new(),
-                outcome: None,
-            };
+            let turn = |place: usize| Turn { place, cells: std::mem::take(&mut cells[place]), ..Turn::default() };
             let view = View { fronts: &fronts, steps: &steps, symmetry: plan.symmetry };
             let mut leaving = Vec::new();
             for (place, mut outcome) in self.turns(

@@ -20,7 +20,7 @@ pub(crate) struct Triangular<T> {
 }
 
 /// One node of W.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(crate) struct Pivots<T> {
     /// The unknowns that reach it, those that it passes on, and the left child's share of the former.
     size: usize,
@@ -28,12 +28,6 @@ pub(crate) struct Pivots<T> {
     left: usize,
     /// By columns: M above L, and then X and V* of Q = I + V* X.
     pub data: Vec<T>,
-}
-
-impl<T> Default for Pivots<T> {
-    fn default() -> Self {
-        Self { size: 0, kept: 0, left: 0, data: Vec::new() }
-    }
 }
 
 impl<T: Scalar> Pivots<T> {

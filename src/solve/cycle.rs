@@ -37,6 +37,7 @@ pub(super) fn add<T: Scalar>(y: &mut [T], factor: T, x: &[T]) {
 }
 
 /// The steps of one right-hand side since its last true residual.
+#[derive(Default)]
 pub(super) struct Cycle<T> {
     /// Orthonormal vectors, and the solves with all but the last.
     pub basis: Vec<Vec<T>>,
@@ -61,19 +62,8 @@ pub(super) struct Cycle<T> {
 
 impl<T: Scalar> Cycle<T> {
     pub fn new(residual: &[T], norm: f64, goal: f64) -> Self {
-        Self {
-            basis: vec![residual.iter().map(|&x| x * (1.0 / norm)).collect()],
-            directions: Vec::new(),
-            rotations: Vec::new(),
-            triangle: Vec::new(),
-            target: vec![T::ONE * norm],
-            sizes: Vec::new(),
-            has_broken_down: false,
-            has_met_null: false,
-            null: None,
-            amplification: 1.0,
-            goal,
-        }
+        let basis = vec![residual.iter().map(|&x| x * (1.0 / norm)).collect()];
+        Self { basis, target: vec![T::ONE * norm], amplification: 1.0, goal, ..Self::default() }
     }
 
     pub fn estimate(&self) -> f64 {

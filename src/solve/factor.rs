@@ -55,16 +55,10 @@ impl Sizes {
 }
 
 /// One node of the factorization. Its four blocks lie by columns, in the order in which a solve reads them.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(crate) struct Elimination<T> {
     pub sizes: Sizes,
     pub data: Vec<T>,
-}
-
-impl<T> Default for Elimination<T> {
-    fn default() -> Self {
-        Self { sizes: Sizes::default(), data: Vec::new() }
-    }
 }
 
 /// Views of an [`Elimination`].

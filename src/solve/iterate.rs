@@ -19,7 +19,7 @@ const NOT_NULL: f64 = 1e-2;
 const OUTSIDE: f64 = 1e-2;
 
 /// What a solve may have beside its [`Iteration`]. Start from the default, and set fields. Blocks have this process's rows.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 #[non_exhaustive]
 pub struct Extras<'a, S> {
     /// A first guess for each right-hand side.
@@ -31,12 +31,6 @@ pub struct Extras<'a, S> {
     pub callback: Option<&'a dyn Fn(usize, f64) -> Result<()>>,
     /// The operator is a singular kernel that was given no diagonal.
     pub lacks_diagonal: bool,
-}
-
-impl<S> Default for Extras<'_, S> {
-    fn default() -> Self {
-        Self { guess: None, nullspace: None, callback: None, lacks_diagonal: false }
-    }
 }
 
 impl<T: Scalar> Factorization<T> {

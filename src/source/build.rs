@@ -87,10 +87,7 @@ impl Opened<'_> {
             Kind::Sketch(file) => {
                 let layout = Layout::even(&run.comm, self.size);
                 let options = inner.options(run, &layout, part_tolerance(run) / 10.0)?;
-                let matrix = match file.complex {
-                    false => Either::Real(from_file(&layout, file, &options, &run.clock, None)?),
-                    true => Either::Complex(from_file(&layout, file, &options, &run.clock, None)?),
-                };
+                let matrix = either!(if file.complex => from_file(&layout, file, &options, &run.clock, None)?);
                 warn(run, either!(&matrix, matrix => matrix.distance().likely()), &file.name);
                 matrix
             }
@@ -110,10 +107,8 @@ impl Opened<'_> {
         Ok(match self.kind {
             Kind::Problem(Problem::Ntd) => Either::Real(Box::new(problems::ntd(&run.comm, self.size)?)),
             Kind::Problem(_) => Either::Real(Box::new(problems::frontal(&run.comm, self.size)?)),
-            Kind::Array(array, indices) if array.complex => Either::Complex(from_array(run, *array, indices)?),
-            Kind::Array(array, indices) => Either::Real(from_array(run, *array, indices)?),
-            Kind::Plugin(plugin) if plugin.is_complex() => Either::Complex(plugin.operator()?),
-            Kind::Plugin(plugin) => Either::Real(plugin.operator()?),
+            Kind::Array(array, indices) => either!(if array.complex => from_array(run, *array, indices)?),
+            Kind::Plugin(plugin) => either!(if plugin.is_complex() => plugin.operator()?),
             Kind::Sum(parts) | Kind::Product(parts) => {
                 let parts: Vec<Built> = parts.into_iter().map(|part| part.build(run, inner)).collect::<Result<_>>()?;
                 if parts.iter().any(Either::is_complex) {

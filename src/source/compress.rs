@@ -81,10 +81,7 @@ impl Prepared<'_> {
                 let layout = Layout::even(&run.comm, file.size);
                 options.points = run.own_points(points.as_deref(), &layout)?;
                 options.balance_by = run.own_scales(&layout)?;
-                match file.complex {
-                    false => Either::Real(from_file(&layout, &file, &options, &run.clock, Some(output))?),
-                    true => Either::Complex(from_file(&layout, &file, &options, &run.clock, Some(output))?),
-                }
+                either!(if file.complex => from_file(&layout, &file, &options, &run.clock, Some(output))?)
             }
             Input::Operator(opened, has_products) => {
                 either!(map opened.build(run, &Inner { points: points.as_deref() })?, operator => {

@@ -66,17 +66,11 @@ impl Shape {
     }
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, Default)]
 pub(crate) struct Step<T> {
     pub shape: Shape,
     /// The blocks, by columns.
     pub data: Vec<T>,
-}
-
-impl<T> Default for Step<T> {
-    fn default() -> Self {
-        Self { shape: Shape::default(), data: Vec::new() }
-    }
 }
 
 /// After the turn, the matrix on the rest and the eliminated unknowns is [I `lower`; 0 I] [S 0; 0 P] [I 0; `upper` I].

@@ -73,9 +73,8 @@ pub unsafe extern "C" fn hbs_compress(
 ) -> c_int {
     // SAFETY: the header's contract.
     unsafe {
-        compressing(comm, (op, options), matrix, |op, layout, options| match op.scalar {
-            HBS_COMPLEX => compress(&op.wrap::<c64>(layout)?, options).map(Either::Complex),
-            _ => compress(&op.wrap::<f64>(layout)?, options).map(Either::Real),
+        compressing(comm, (op, options), matrix, |op, layout, options| {
+            Ok(either!(if op.scalar == HBS_COMPLEX => compress(&op.wrap(layout)?, options)?))
         })
     }
 }
@@ -94,12 +93,9 @@ pub unsafe extern "C" fn hbs_compress_sketch(
         compressing(comm, (op, options), matrix, |op, layout, options| {
             let (comm, rows) = (layout.comm(), layout.rows());
             let sketch = comm.agree(given(sketch, "the sketch"))?;
-            match op.scalar {
-                HBS_COMPLEX => {
-                    compress_sketch(layout, &comm.agree(sketch.blocks(rows, options))?, options).map(Either::Complex)
-                }
-                _ => compress_sketch(layout, &comm.agree(sketch.blocks(rows, options))?, options).map(Either::Real),
-            }
+            Ok(
+                either!(if op.scalar == HBS_COMPLEX => compress_sketch(layout, &comm.agree(sketch.blocks(rows, options))?, options)?),
+            )
         })
     }
 }
@@ -118,10 +114,7 @@ pub unsafe extern "C" fn hbs_compress_sketch_file(
     unsafe {
         compressing(comm, (op, options), matrix, |op, layout, options| {
             let path = layout.comm().agree(text(path, "the path"))?;
-            match op.scalar {
-                HBS_COMPLEX => compress_sketch_file(layout, path, options).map(Either::Complex),
-                _ => compress_sketch_file(layout, path, options).map(Either::Real),
-            }
+            Ok(either!(if op.scalar == HBS_COMPLEX => compress_sketch_file(layout, path, options)?))
         })
     }
 }

@@ -44,10 +44,8 @@ pub unsafe extern "C" fn hbs_session_begin(
             op.serial == 0,
             "a serial operator needs the callback; reverse communication hands out each process's own rows."
         );
-        let compression = match op.scalar {
-            HBS_COMPLEX => Either::Complex((Compression::new(&layout, &options)?, op.wrap_entries(&layout)?)),
-            _ => Either::Real((Compression::new(&layout, &options)?, op.wrap_entries(&layout)?)),
-        };
+        let compression =
+            either!(if op.scalar == HBS_COMPLEX => (Compression::new(&layout, &options)?, op.wrap_entries(&layout)?));
         *place = Box::into_raw(Box::new(hbs_session {
             compression: Some(compression),
             fills_psi: op.scalar == HBS_COMPLEX && options.symmetric && !options.hermitian,

@@ -69,9 +69,8 @@ unsafe fn from_entries(
     }
     // SAFETY: the header's contract.
     unsafe {
-        compressing(comm, described, matrix, |op, layout, options| match op.scalar {
-            HBS_COMPLEX => of(named, op, layout, options).map(Either::Complex),
-            _ => of(named, op, layout, options).map(Either::Real),
+        compressing(comm, described, matrix, |op, layout, options| {
+            Ok(either!(if op.scalar == HBS_COMPLEX => of(named, op, layout, options)?))
         })
     }
 }

@@ -18,6 +18,7 @@ pub trait Scalar:
     + Send
     + Sync
     + Debug
+    + Default
     + PartialEq
     + Add<Output = Self>
     + Sub<Output = Self>

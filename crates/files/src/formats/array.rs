@@ -10,8 +10,9 @@ use crate::pieces::{buffer_bytes, pieces};
 use crate::prelude::*;
 
 /// Whether the first row is the heading 0, 1, 2, … that pandas gives to columns without names.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub(super) enum Top {
+    #[default]
     Data,
     Unclear,
     Heading,
@@ -25,6 +26,13 @@ pub(super) enum Data {
     Entries(Triplets<c64>),
 }
 
+impl Default for Data {
+    fn default() -> Self {
+        Self::Columns(Vec::new())
+    }
+}
+
+#[derive(Default)]
 pub struct Array {
     pub name: String,
     pub rows: usize,
@@ -45,20 +53,7 @@ pub struct Array {
 
 impl Array {
     pub(super) fn new(rows: usize, cols: usize, data: Data) -> Self {
-        Self {
-            name: String::new(),
-            rows,
-            cols,
-            flat: false,
-            complex: false,
-            single: false,
-            sparse: false,
-            note: None,
-            doubt: None,
-            turned: false,
-            top: Top::Data,
-            data,
-        }
+        Self { rows, cols, data, ..Self::default() }
     }
 
     pub(super) fn binary(shape: &[usize], numbers: Binary, by_columns: bool) -> Parsed<Self> {
