@@ -68,7 +68,7 @@ test-vectors: build python
 lint: $(VENV)/ready
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --release --workspace --all-targets -- -D warnings
-	$(CARGO) clippy --release --no-default-features -p hbs-files -- -D warnings
+	$(CARGO) clippy --release --workspace --exclude hbs-c --no-default-features -- -D warnings
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy

@@ -10,7 +10,7 @@ import pytest
 from scipy.special import hankel1
 
 import oracles
-from harness import HBS, TOP, hbs, refused, run, through
+from harness import HBS, TOP, hbs, large, refused, run, through
 from oracles import Contour, error
 
 # The dense double layer divides the rounding of a point by the square of its distance h to the next, and weighs that
@@ -19,10 +19,11 @@ LAYER = 1999 * np.finfo(float).eps / 4
 
 
 @pytest.mark.parametrize("problem, allowed", [("bie", LAYER), ("ntd", 1e-12), ("helmholtz", LAYER), ("frontal", 1e-13)])
-def test_fast_products(problem, allowed):
-    a = getattr(oracles, problem)(1999)
+@pytest.mark.parametrize("size", [999, large(1999)])
+def test_fast_products(problem, allowed, size):
+    a = getattr(oracles, problem)(size)
     for n in (1, 3, 5):
-        hbs(f"sketch --problem {problem} --size 1999 --columns 3 --output S{n}.h5", n=n)
+        hbs(f"sketch --problem {problem} --size {size} --columns 3 --output S{n}.h5", n=n)
         with h5py.File(f"S{n}.h5") as file:
             assert error(file["y"][:], a @ file["omega"][:]) < allowed
             assert error(file["z"][:], a.conj().T @ file["psi"][:]) < allowed

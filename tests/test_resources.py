@@ -33,8 +33,15 @@ def test_large_blocks_have_the_same_bits_on_any_threads(target, is_complex):
     assert error(h @ np.eye(1700), a) < 1e-9 and error(h.solve(a @ a[0]), a[0]) < 1e-8
 
 
-@pytest.mark.parametrize("points", ["", "--points p.npy"])
-@pytest.mark.parametrize("target", ["--rank 12 --columns 200", "--tol 1e-9"])
+@pytest.mark.parametrize(
+    "target, points",
+    [
+        ("--rank 12 --columns 200", ""),
+        ("--tol 1e-9", "--points p.npy"),
+        large("--rank 12 --columns 200", "--points p.npy"),
+        large("--tol 1e-9", ""),
+    ],
+)
 def test_short_memory_gives_the_same_bits(target, points):
     size = 12000
     np.save("p.npy", np.roll(np.arange(size), 5000))

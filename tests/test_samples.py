@@ -113,7 +113,7 @@ def test_what_reads_how_much():
     assert [package.skeletonize(kernel, verify=on, **options).report["products"] for on in (None, True)] == [0, 8]
 
 
-@pytest.mark.parametrize("seeds", [range(60), large(range(2000))], ids=str)
+@pytest.mark.parametrize("seeds", [range(40), large(range(2000))], ids=str)
 def test_no_default_run_claims_what_it_misses(seeds):
     shares = [share for report, share in clouds.default_runs(seeds) if report["converged"] and report["verified"]]
     assert len(shares) >= 0.98 * len(seeds) and max(shares) <= 1

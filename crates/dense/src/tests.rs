@@ -42,9 +42,13 @@ fn for_some(count: usize, real: fn(&mut Cases), complex: fn(&mut Cases)) {
 
 fn plain<T: Scalar>(a: Factor<'_, T>, b: Factor<'_, T>) -> Block<T> {
     let at = |m: Factor<'_, T>, i, j| if m.conjugated { m.view[(i, j)].conjugate() } else { m.view[(i, j)] };
-    Block::from_fn(a.view.nrows(), b.view.ncols(), |i, j| {
-        (0..a.view.ncols()).fold(T::ZERO, |sum, k| sum + at(a, i, k) * at(b, k, j))
-    })
+    let left = Block::from_fn(a.view.nrows(), a.view.ncols(), |i, k| at(a, i, k));
+    let mut c = Block::zeros(a.view.nrows(), b.view.ncols());
+    for (j, k) in (0..c.cols()).flat_map(|j| (0..left.cols()).map(move |k| (j, k))) {
+        let factor = at(b, k, j);
+        c.col_mut(j).iter_mut().zip(left.col(k)).for_each(|(sum, &x)| *sum += x * factor);
+    }
+    c
 }
 
 fn assert_close<T: Scalar>(a: MatRef<'_, T>, b: MatRef<'_, T>) {
