@@ -16,7 +16,9 @@ build:
 	$(CARGO) build --release --locked
 	@scripts/build-petsc "$(BUILD)"
 
-run: build
+run:
+	@scripts/install-packages build
+	$(CARGO) build --release --locked --bin hbs
 	scripts/mpirun-local -n 2 "$(HBS)" compress configs/run.toml
 	yes 1 | head -n 100000 > b.txt
 	scripts/mpirun-local -n 2 "$(HBS)" solve bie.h5 b.txt --output x.txt
