@@ -50,8 +50,8 @@ fn default_threads(comm: &Comm) -> usize {
 }
 
 /// The tightest limit of this process's control group and those above it, as Slurm and containers set.
-fn group_limit() -> Option<u64> {
-    let groups = std::fs::read_to_string("/proc/self/cgroup").ok()?;
+fn group_limit() -> u64 {
+    let groups = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
     let files = groups.lines().filter_map(|line| match line.splitn(3, ':').collect::<Vec<_>>()[..] {
         [_, "", path] => Some((format!("/sys/fs/cgroup{path}"), "memory.max")),
         [_, "memory", path] => Some((format!("/sys/fs/cgroup/memory{path}"), "memory.limit_in_bytes")),
@@ -59,9 +59,9 @@ fn group_limit() -> Option<u64> {
     });
     let limit = |(folder, file): (String, &str)| {
         let read = |folder: &std::path::Path| std::fs::read_to_string(folder.join(file)).ok()?.trim().parse().ok();
-        std::path::Path::new(&folder).ancestors().filter_map(read).min()
+        std::path::Path::new(&folder).ancestors().filter_map(read).fold(u64::MAX, u64::min)
     };
-    files.filter_map(limit).min()
+    files.map(limit).fold(u64::MAX, u64::min)
 }
 
 /// A number of bytes for a person.
@@ -99,12 +99,9 @@ impl Comm {
             let limit: u64 = limits.split_whitespace().next()?.parse().ok()?;
             Some(limit.saturating_sub(kilobytes("/proc/self/status", "VmSize:")?))
         });
-        let limits = [
-            kilobytes("/proc/meminfo", "MemAvailable:").map(|free| free / neighbours),
-            group_limit().map(|limit| (limit / neighbours).saturating_sub(held)),
-            address_space,
-        ];
-        let free = variable("HBS_MEMORY_BYTES").or(limits.into_iter().flatten().min()).unwrap_or(u64::MAX);
+        let on_host = kilobytes("/proc/meminfo", "MemAvailable:").unwrap_or(u64::MAX) / neighbours;
+        let in_group = (group_limit() / neighbours).saturating_sub(held);
+        let free = variable("HBS_MEMORY_BYTES").unwrap_or(on_host.min(in_group).min(address_space.unwrap_or(u64::MAX)));
         self.reduce(free, u64::min) as f64
     }
 
