@@ -5,7 +5,7 @@
 module hbs
   use, intrinsic :: iso_c_binding
   implicit none
-  private :: c_string, from_c, to_int, to_comm, with_path
+  private :: c_string, from_c, to_int, to_comm, or_zero, with_path
 
   integer(c_int), parameter :: HBS_OK = 0, HBS_FAILED = 1, HBS_BAD_INPUT = 2, HBS_NOT_CONVERGED = 3
   integer(c_int), parameter :: HBS_REAL = 0, HBS_COMPLEX = 1
@@ -23,7 +23,18 @@ module hbs
     integer(c_int) :: interleaved = 0, serial = 0
     type(c_funptr) :: release = c_null_funptr, entries = c_null_funptr
     integer(c_int64_t) :: any_rows = 0
-    type(c_ptr) :: balance = c_null_ptr, diagonal = c_null_ptr
+    type(c_ptr) :: balance = c_null_ptr, diagonal = c_null_ptr, kernel = c_null_ptr
+  end type
+
+  type, bind(c) :: hbs_term
+    !> c_loc of a string that ends with c_null_char.
+    type(c_ptr) :: name = c_null_ptr
+    type(c_funptr) :: function = c_null_funptr
+    type(c_ptr) :: context = c_null_ptr
+    real(c_double) :: length = 0
+    type(c_ptr) :: lengths = c_null_ptr
+    real(c_double) :: nu = 0, wavenumber = 0, scale = 0
+    type(c_ptr) :: weights = c_null_ptr
   end type
 
   type, bind(c) :: hbs_options
@@ -93,6 +104,62 @@ module hbs
       type(hbs_options), intent(in) :: options
       type(c_ptr), intent(out) :: matrix
     end function
+
+    integer(c_int) function hbs_c_kernel_create(comm, op, count, terms, tolerance, threads, kernel) &
+        bind(c, name="hbs_kernel_create")
+      import
+      integer(c_intptr_t), value :: comm
+      type(hbs_operator), intent(in) :: op
+      integer(c_int64_t), value :: count, threads
+      type(hbs_term), intent(in) :: terms(*)
+      real(c_double), value :: tolerance
+      type(c_ptr), intent(out) :: kernel
+    end function
+
+    integer(c_int) function hbs_kernel_apply(kernel, mode, columns, x, ldx, y, ldy) bind(c)
+      import
+      type(c_ptr), value :: kernel
+      integer(c_int), value :: mode
+      integer(c_int64_t), value :: columns, ldx, ldy
+      type(*), intent(in) :: x(*)
+      type(*), intent(inout) :: y(*)
+    end function
+
+    integer(c_int) function hbs_kernel_at(kernel, targets, summation) bind(c)
+      import
+      type(c_ptr), value :: kernel
+      type(hbs_operator), intent(in) :: targets
+      type(c_ptr), intent(out) :: summation
+    end function
+
+    integer(c_int) function hbs_c_summation_create(comm, targets, sources, tolerance, threads, summation) &
+        bind(c, name="hbs_summation_create")
+      import
+      integer(c_intptr_t), value :: comm
+      type(hbs_operator), intent(in) :: targets, sources
+      real(c_double), value :: tolerance
+      integer(c_int64_t), value :: threads
+      type(c_ptr), intent(out) :: summation
+    end function
+
+    integer(c_int) function hbs_summation_apply(summation, mode, columns, x, ldx, y, ldy) bind(c)
+      import
+      type(c_ptr), value :: summation
+      integer(c_int), value :: mode
+      integer(c_int64_t), value :: columns, ldx, ldy
+      type(*), intent(in) :: x(*)
+      type(*), intent(inout) :: y(*)
+    end function
+
+    subroutine hbs_kernel_free(kernel) bind(c)
+      import
+      type(c_ptr), value :: kernel
+    end subroutine
+
+    subroutine hbs_summation_free(summation) bind(c)
+      import
+      type(c_ptr), value :: summation
+    end subroutine
 
     integer(c_int) function hbs_factor_from(matrix, op, shift_re, shift_im, factorization) bind(c)
       import
@@ -555,6 +622,35 @@ contains
     type(*), intent(in), optional :: weights(*), diagonal(*)
     hbs_skeletonize_kernel = hbs_c_skeletonize_kernel(to_comm(comm), c_string(name), parameter, weights, diagonal, &
                                                       op, options, matrix)
+  end function
+
+  integer(c_int) function hbs_kernel_create(comm, op, terms, kernel, tolerance, threads)
+    class(*), intent(in) :: comm
+    type(hbs_operator), intent(in) :: op
+    type(hbs_term), intent(in) :: terms(:)
+    type(c_ptr), intent(out) :: kernel
+    real(c_double), intent(in), optional :: tolerance
+    integer(c_int64_t), intent(in), optional :: threads
+    real(c_double) :: bound
+    bound = -1
+    if (present(tolerance)) bound = tolerance
+    hbs_kernel_create = hbs_c_kernel_create(to_comm(comm), op, size(terms, kind=c_int64_t), terms, bound, &
+                                            or_zero(threads), kernel)
+  end function
+
+  integer(c_int) function hbs_summation_create(comm, targets, sources, tolerance, summation, threads)
+    class(*), intent(in) :: comm
+    type(hbs_operator), intent(in) :: targets, sources
+    real(c_double), intent(in) :: tolerance
+    type(c_ptr), intent(out) :: summation
+    integer(c_int64_t), intent(in), optional :: threads
+    hbs_summation_create = hbs_c_summation_create(to_comm(comm), targets, sources, tolerance, or_zero(threads), summation)
+  end function
+
+  integer(c_int64_t) function or_zero(count)
+    integer(c_int64_t), intent(in), optional :: count
+    or_zero = 0
+    if (present(count)) or_zero = count
   end function
 
   integer(c_int) function hbs_session_begin(comm, op, options, handle, keep_sketch)

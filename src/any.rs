@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::operator::{Complexified, Kernel, Radial};
+use crate::operator::{Complexified, Kernel, Radial, Summation, Weights};
 use crate::prelude::*;
 use crate::storage::{Header, Keep};
 use crate::{Cholesky, Factoring, Factorization, Matrix, Operator, Probes, Skeletonized, Trace};
@@ -16,32 +16,31 @@ pub type AnyCholesky = Either<Cholesky<f64>, Cholesky<c64>>;
 
 /// A kernel of either scalar type.
 pub type AnyKernel = Either<Kernel<f64>, Kernel<c64>>;
+/// A summation of either scalar type.
+pub type AnySummation = Either<Summation<f64>, Summation<c64>>;
 /// A [`Factoring`] for a matrix of either scalar type.
 pub type AnyFactoring<'a> = Factoring<'a, c64, Either<Skeletonized<'a, f64>, Skeletonized<'a, c64>>>;
 
 impl AnyKernel {
-    /// As [`Kernel::new`], plus a shift. It is complex if any of its numbers is, or if it is to be. Collective.
+    /// As [`Kernel::sum`], with a tolerance for its products. It is complex if any of its numbers is, or if it is to be.
+    /// Collective.
     pub fn new(
         layout: &Layout,
-        (radial, is_complex): (Radial, bool),
+        terms: &[(Radial, Weights<'_, c64>)],
         points: MatRef<'_, f64>,
-        [weights, diagonal]: [Option<&[c64]>; 2],
-        shift: Option<c64>,
+        diagonal: Option<&[c64]>,
+        (tolerance, is_complex): (Option<f64>, bool),
     ) -> Result<Self> {
         layout.comm().check_usable()?;
-        let diagonal: Option<Vec<c64>> = match diagonal {
-            Some(values) => Some(values.iter().map(|value| value + shift.unwrap_or_default()).collect()),
-            None => shift.map(|shift| vec![shift; layout.rows()]),
-        };
-        let (diagonal, is_real) = (diagonal.as_deref(), !is_complex && !radial.is_complex());
-        let is_real = is_real && [weights, diagonal].into_iter().flatten().flatten().all(|x| x.im == 0.0);
-        Ok(match layout.comm().all(is_real) {
-            true => {
-                let [weights, diagonal] = [weights, diagonal].map(converted);
-                Self::Real(Kernel::new(layout, radial, points, weights.as_deref(), diagonal.as_deref())?)
-            }
-            false => Self::Complex(Kernel::new(layout, radial, points, weights, diagonal)?),
-        })
+        let is_real = !is_complex && terms.iter().all(|(radial, _)| !radial.is_complex());
+        let is_real =
+            is_real && terms.iter().map(|term| term.1).chain([diagonal]).flatten().flatten().all(|x| x.im == 0.0);
+        Ok(either!(if !layout.comm().all(is_real) => {
+            let weights: Vec<_> = terms.iter().map(|term| converted(term.1)).collect();
+            let terms: Vec<_> = terms.iter().zip(&weights).map(|(term, weights)| (term.0.clone(), weights.as_deref())).collect();
+            let kernel = Kernel::sum(layout, &terms, points, converted(diagonal).as_deref())?;
+            kernel.with_tolerance(tolerance.unwrap_or(Kernel::<f64>::TOLERANCE))?
+        }))
     }
 }
 

@@ -45,6 +45,7 @@ mod source;
 mod spectral;
 mod storage;
 mod strong;
+mod summation;
 mod verify;
 
 /// What nearly every file needs: faer's views, and the crates of errors, dense kernels and processes.
@@ -62,7 +63,7 @@ pub use hbs_dense::{Mode, Scalar, c64};
 pub use hbs_files::PointsAt;
 
 pub use accuracy::Shortfall;
-pub use any::{AnyCholesky, AnyFactoring, AnyFactorization, AnyKernel, AnyMatrix};
+pub use any::{AnyCholesky, AnyFactoring, AnyFactorization, AnyKernel, AnyMatrix, AnySummation};
 pub use driver::{Compression, Factoring, Probes, Skeletonized, Sketch, Trace};
 pub use driver::{compress, compress_sketch, compress_sketch_file, skeletonize};
 pub use either::Either;

@@ -13,6 +13,7 @@ from ._matrix import Factorization, Matrix, load, load_factorization
 from ._native import __version__
 from ._points import read_points
 from ._skeletonize import skeletonize
+from ._summation import Summation, summation
 from ._warnings import AccuracyError, AccuracyWarning
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "Factorization",
     "Kernel",
     "Matrix",
+    "Summation",
     "__version__",
     "compress",
     "compress_sketch",
@@ -30,4 +32,5 @@ __all__ = [
     "petsc",
     "read_points",
     "skeletonize",
+    "summation",
 ]

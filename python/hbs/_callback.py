@@ -133,17 +133,37 @@ class Callback:
             self.failure = failure
             raise
 
-    def watched(self, function: Callable[..., object]) -> Callable[..., None]:
+    def watched(self, function: Callable[..., object]) -> Callable[..., Any]:
         """Another function of the caller's, whose exception is kept too."""
 
-        def call(*arguments: object) -> None:
+        def call(*arguments: object) -> object:
             try:
-                function(*arguments)
+                return function(*arguments)
             except BaseException as failure:
                 self.failure = failure
                 raise
 
         return call
+
+    def radial(self, function: Callable[[NDArray[Any]], ArrayLike]) -> tuple[Callable[..., Any], bool]:
+        """A function of distances that returns complex numbers, and whether the caller's does."""
+
+        def own(r: NDArray[Any]) -> NDArray[Any]:
+            # It is asked for distances that may never occur, and for 0.
+            with np.errstate(all="ignore"):
+                values = np.asarray(function(r))
+            if values.shape not in ((), r.shape) or values.dtype.kind not in "biufc":
+                raise ValueError(f"the kernel's function must return a number for each distance, not {values!r:.60}.")
+            return np.broadcast_to(values, r.shape)
+
+        def complex_values(r: NDArray[Any]) -> NDArray[Any]:
+            values = np.array(own(r), complex)
+            if not is_complex and values.imag.any():
+                raise ValueError("the kernel's function is real at 0, and complex at other distances.")
+            return values
+
+        is_complex = np.iscomplexobj(own(np.zeros(2)))
+        return self.watched(complex_values), is_complex
 
     def checked(self, entries: Entries, dtype: type) -> Entries:
         def block(rows: NDArray[np.int64], cols: NDArray[np.int64]) -> NDArray[Any]:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from . import _native
 from ._callback import Callback, Entries, entries_of, square_operator
-from ._kernel import Kernel, lacks_diagonal
+from ._kernel import Kernel
 from ._matrix import Matrix
 from ._operator import stored_order
 from ._options import COMPRESSION
@@ -86,22 +86,20 @@ def compress(
     with processes.together():
         request = Request.of(options | {"entries": entries})
         callback = Callback(operator := square_operator(A))
-        is_kernel = isinstance(A, Kernel) and not callable(entries)
-        if entries and not callable(entries):
+        if entries and not callable(entries) and not isinstance(A, Kernel):
             entries = entries_of(A, distributed)
-    if any(processes.gather(callable(entries) and bool(request.options.get("strong")))):
+    if any(processes.gather(bool(entries) and bool(request.options.get("strong")))):
         layout: dict[str, Any] = {"comm": comm, "distributed": distributed, "indices": indices, "threads": threads}
-        source = A if is_kernel else entries
-        return skeletonize(source, points, operator=A, **layout, **options)
+        return skeletonize(entries if callable(entries) else A, points, operator=A, **layout, **options)
     rows = Rows(processes, operator.shape[0], distributed, indices, threads)
-    request.lacks_diagonal = any(processes.gather(lacks_diagonal(A)))
     if points is None and not request.options.get("strong"):
         points = stored_order(operator)
     request.describe(rows, [np.dtype(operator.dtype)], points)
     if callable(entries):
         request.entries = callback.checked(entries, complex if request.complex else float)
+    products = A.on(rows, request.complex) if all(processes.gather(isinstance(A, Kernel))) else callback
     with callback.raising(processes):
-        native = _native.compress(callback, rows.native, request, rows.replicated)
+        native = _native.compress(products, rows.native, request, rows.replicated)
     return _finished(native, rows)
 
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from . import _native
 from ._callback import Callback, Operator, square_operator
-from ._kernel import lacks_diagonal
+from ._kernel import Kernel
 from ._operator import Compiled
 from ._options import ITERATION
 from ._rows import viewable, whole_number
@@ -28,12 +28,11 @@ class _System:
     b: NDArray[Any] | None
     guess: NDArray[Any] | None
     nullspace: NDArray[Any] | None
-    operator: Callback | None
+    operator: Callback | _native.Kernel | None
     monitor: Monitor | None
     options: dict[str, Any]
     adjoint: bool
     serial: bool
-    lacks_diagonal: bool
 
 
 class RealTrace(float):
@@ -77,10 +76,11 @@ def iterate(
     callback = Callback(operator, in_parts=complex_vectors and not complex_operator)
     dtype = complex if complex_operator or complex_vectors else float
     b, guess, nullspace = (None if own is None else viewable(own, dtype) for own in blocks)
-    functions = None if operator is None else callback, None if monitor is None else callback.watched(monitor)
-    is_bare = any(rows.processes.gather(lacks_diagonal(matrix)))
+    is_kernel = all(rows.processes.gather(isinstance(matrix, Kernel)))
+    products = None if operator is None else matrix.on(rows, dtype is complex) if is_kernel else callback
+    functions = products, None if monitor is None else callback.watched(monitor)
     with callback.raising(rows.processes):
-        system = _System(b, guess, nullspace, *functions, options, adjoint, rows.replicated, is_bare)
+        system = _System(b, guess, nullspace, *functions, options, adjoint, rows.replicated)
         x, text, messages = _native.iterate(cast(_native.Factorization, inverse._native), system)
     return rows.for_caller(x).reshape(shape), json.loads(text), messages
 

@@ -1,92 +1,187 @@
-"""The built-in kernels."""
+"""Kernels on a table of points."""
 
 from __future__ import annotations
 
-from typing import Any
+import numbers
+import pickle
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import sparse
 
 from . import _native
-from ._operator import Multiplying
-from ._request import coordinates
-from ._rows import Processes, Rows, index_list, real_number, viewable
+from ._callback import Callback
+from ._operator import Spread
+from ._request import coordinates, own_points
+from ._rows import Processes, Rows, index_array, real_number
+from ._summation import Summation
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+Radial = Callable[[NDArray[np.float64]], ArrayLike]
 
 
-class Kernel(Multiplying):
-    """The matrix of a built-in kernel on these points, one in each row. ``skeletonize`` needs nothing else. Its
-    products take O(N²) time.
+@dataclass
+class _Term:
+    """One function of a kernel."""
+
+    radial: str | Radial
+    lengths: list[float]
+    nu: float | None = None
+    wavenumber: float | None = None
+    weights: NDArray[Any] | None = None
+    scale: complex = 1.0
+
+
+class Kernel(Spread):
+    """The matrix of a function of the distance between these points, one in each row. ``skeletonize`` needs nothing
+    else. Its products take O(N) time, after a build during the first. Multiples and sums on the same points are
+    kernels again.
 
     Args:
-        name: ``"exponential"``, ``"matern32"``, ``"matern52"`` or ``"gaussian"``, which take a ``length`` and are 1 on
-            the diagonal; or ``"laplace"`` or, with a ``wavenumber``, ``"helmholtz"``, for two or three coordinates,
-            which are 0 there.
+        name: ``"exponential"``, ``"matern32"``, ``"matern52"``, ``"matern"`` or ``"gaussian"``, which take a ``length``
+            and are 1 on the diagonal; the splines ``"linear"``, ``"thin_plate"`` or ``"cubic"``; ``"laplace"`` or
+            ``"helmholtz"``, for two or three coordinates, which are 0 on the diagonal; or any function of an array of
+            distances over the length, which is called only to fill a table.
+        length: A number, or one for each axis.
+        nu: The smoothness of ``"matern"``.
+        wavenumber: That of ``"helmholtz"``.
+        scale: A factor on the function.
         weights: A factor for each column, or one for all.
-        shift: A number or a vector, which is then added to the diagonal. A solve with ``"laplace"`` or ``"helmholtz"``
+        shift: A number or a vector, which is then added to the diagonal. A solve with a function that is infinite at 0
             needs one, if only 0.
+        tol: The bound on the relative error of a product with a random vector, in the 2-norm. 0 asks for the plain sum.
+        comm: An mpi4py communicator, whose processes share the products. Points and vectors are whole on every
+            process, unless ``distributed`` is set.
+        distributed: Points and vectors are this process's own rows, which follow those of the process before.
+        threads: Threads in each process; by default its share of the host's cores.
     """
 
     def __init__(
         self,
-        name: str,
+        name: str | Radial,
         points: ArrayLike,
         *,
-        length: float | None = None,
+        length: ArrayLike | None = None,
+        nu: float | None = None,
         wavenumber: float | None = None,
+        scale: complex = 1.0,
         weights: ArrayLike | None = None,
         shift: ArrayLike | None = None,
+        tol: float = 1e-12,
+        comm: Intracomm | None = None,
+        distributed: bool = False,
         threads: int | None = None,
     ) -> None:
-        size = len(np.atleast_1d(points))
-        self.points = coordinates(points, size).copy()
-        length = None if length is None else real_number(length, "length")
-        wavenumber = None if wavenumber is None else real_number(wavenumber, "wavenumber")
-        self._radial = str(name), length, wavenumber
-        self._vectors = [_vector(weights, size, "weights"), _vector(shift, size, "shift")]
-        self._threads = threads
-        self._whole: _native.Kernel | None = None
-        self._describe()
+        processes = Processes(comm)
+        with processes.together():
+            size = len(np.atleast_1d(points))
+            self.points = coordinates(points, size).copy()
+            if length is not None and (np.ndim(length) > 1 or np.size(length) == 0):
+                raise ValueError(f"length has shape {np.shape(length)}; it must be one number, or one for each axis.")
+            lengths = [] if length is None else [real_number(own, "length") for own in np.ravel(length)]
+            nu = None if nu is None else real_number(nu, "nu")
+            wavenumber = None if wavenumber is None else real_number(wavenumber, "wavenumber")
+            radial, vector = name if callable(name) else str(name), _vector(weights, size, "weights")
+            self._terms = [_Term(radial, lengths, nu, wavenumber, vector, complex(scale))]
+            self._shift, self._tol = _vector(shift, size, "shift"), real_number(tol, "tol")
+        self._compile(Rows(processes, size, distributed, None, threads))
 
-    def _describe(self) -> None:
-        # A process of a distributed run may have no points.
-        size = len(self.points)
-        is_complex = self._compiled.is_complex() if size else False
-        super().__init__(np.dtype(complex if is_complex else float), (size, size))  # type: ignore[call-arg]  # The stubs have only __new__
+    def _compile(self, rows: Rows) -> None:
+        self._callback = Callback(None)
+        self._placed: tuple[Rows, bool, _native.Kernel] | None = None
+        # A process of a distributed run may have no points, and no communicator yet.
+        native = self._made_on(rows, False) if len(self.points) or rows.processes.count > 1 else None
+        super().__init__(native, rows, rows, native is not None and native.is_complex())
+
+    def _made_on(self, rows: Rows, is_complex: bool) -> _native.Kernel:
+        """Collective."""
+
+        def own(vector: NDArray[Any] | None) -> NDArray[Any] | None:
+            return None if vector is None else vector[rows.own]
+
+        def described(term: _Term) -> SimpleNamespace:
+            radial, scale = term.radial, (term.scale.real, term.scale.imag)
+            name, function = (radial, None) if isinstance(radial, str) else (None, self._callback.radial(radial))
+            changes = {"name": name, "function": function, "scale": scale, "weights": own(term.weights)}
+            return SimpleNamespace(**vars(term) | changes)
+
+        with rows.processes.together():
+            terms = [described(term) for term in self._terms]
+        with self._callback.raising(rows.processes):
+            return _native.Kernel(rows.native, terms, self.points[rows.own], own(self._shift), (self._tol, is_complex))
 
     def on(self, rows: Rows, is_complex: bool) -> _native.Kernel:
-        """For the compiled code, on these rows. Collective."""
-        vectors = [None if vector is None else vector[rows.own] for vector in self._vectors]
-        return _native.Kernel(rows.native, self._radial, self.points[rows.own], vectors, is_complex)
-
-    @property
-    def _compiled(self) -> _native.Kernel:
-        if self._whole is None:
-            self._whole = self.on(Rows(Processes(None), len(self.points), False, None, self._threads), False)
-        return self._whole
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Without SciPy's own attributes, which differ between its versions."""
-        return {name: getattr(self, name) for name in ("points", "_radial", "_vectors", "_threads")}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _whole=None)
-        self._describe()
+        """For the compiled code, on these rows. Its fast product is kept for the next call. Collective."""
+        is_alone = rows.processes.count == self._rows.processes.count == 1 and rows.indices is None
+        if is_alone and (rows.threads, is_complex) == (self._rows.threads, self._complex) and len(self.points):
+            return self._native  # type: ignore[no-any-return]  # It is a kernel
+        if self._placed is None or self._placed[:2] != (rows, is_complex):
+            self._placed = rows, is_complex, self._made_on(rows, is_complex)
+        return self._placed[2]
 
     def entries(self, rows: ArrayLike, cols: ArrayLike) -> NDArray[Any]:
-        """The block with these indices, in any order and with repeats."""
-        return self._compiled.entries(index_list(rows, "rows"), index_list(cols, "cols"))
+        """The block with these indices, in any order and with repeats. With ``comm`` it is collective."""
+        with self._rows.processes.together():
+            indices = index_array(rows, "rows"), index_array(cols, "cols")
+        return np.asarray(self._native.entries(*indices))
 
-    def _multiply(self, vectors: ArrayLike, adjoint: bool) -> NDArray[Any]:
-        x = np.asarray(vectors.toarray() if sparse.issparse(vectors) else vectors)
-        if np.iscomplexobj(x) and not self._compiled.is_complex():
-            return np.asarray(self._multiply(x.real, adjoint) + 1j * self._multiply(x.imag, adjoint))
-        return self._compiled.multiply(viewable(x if x.ndim == 2 else x[:, None], self.dtype), adjoint).reshape(x.shape)
+    def at(self, targets: ArrayLike) -> Summation:
+        """The rows of the kernel at other points, without the shift. A source gives nothing to a target that lies on it
+        if the kernel is infinite there. With ``comm`` it is collective, and the targets are spread as the points are."""
+        own = self._rows
+        rows, points = own_points(targets, own.processes, not own.replicated, own.threads)
+        with self._callback.raising(own.processes):
+            return Summation(self._native.at(rows.native, points), rows, own)
 
+    def _with(self, terms: list[_Term], shift: NDArray[Any] | None, tol: float) -> Kernel:
+        kernel = Kernel.__new__(Kernel)
+        kernel.points, kernel._terms, kernel._shift, kernel._tol = self.points, terms, shift, tol
+        kernel._compile(self._rows)
+        return kernel
 
-def lacks_diagonal(operator: object) -> bool:
-    """Whether it is a singular kernel that was given no diagonal."""
-    return isinstance(operator, Kernel) and len(operator.points) > 0 and operator._compiled.lacks_diagonal()
+    def _times(self, factor: Any) -> Kernel:
+        terms = [replace(term, scale=term.scale * complex(factor)) for term in self._terms]
+        return self._with(terms, None if self._shift is None else complex(factor) * self._shift, self._tol)
+
+    def __mul__(self, other: Any) -> Any:
+        return self._times(other) if isinstance(other, numbers.Complex) else super().__mul__(other)
+
+    def __rmul__(self, other: Any) -> Any:
+        return self._times(other) if isinstance(other, numbers.Complex) else super().__rmul__(other)
+
+    def __truediv__(self, other: Any) -> Any:
+        return self._times(1 / other) if isinstance(other, numbers.Complex) else super().__truediv__(other)
+
+    def __neg__(self) -> Any:
+        return self._times(-1)
+
+    def __add__(self, other: Any) -> Any:
+        is_alike = isinstance(other, Kernel) and np.array_equal(self.points, other.points)
+        if not all(self._rows.processes.gather(is_alike)):
+            return super().__add__(other)
+        shifts = [shift for shift in (self._shift, other._shift) if shift is not None]
+        return self._with(self._terms + other._terms, sum(shifts) if shifts else None, min(self._tol, other._tol))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain values, without SciPy's own attributes, which differ between its versions."""
+        if self._rows.processes.count > 1:
+            raise pickle.PicklingError("a kernel that is spread over MPI processes cannot be pickled.")
+        terms, threads = [vars(term) for term in self._terms], self._rows.threads
+        return {"points": self.points, "terms": terms, "shift": self._shift, "tol": self._tol, "threads": threads}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_radial" in state:  # A pickle of one named function
+            (name, length, wavenumber), (weights, shift) = state["_radial"], state["_vectors"]
+            term = _Term(name, [] if length is None else [length], None, wavenumber, weights)
+            state = state | {"terms": [vars(term)], "shift": shift, "tol": 1e-12, "threads": state["_threads"]}
+        self.points, self._shift, self._tol = state["points"], state["shift"], state["tol"]
+        self._terms = [_Term(**term) for term in state["terms"]]
+        self._compile(Rows(Processes(None), len(self.points), False, None, state["threads"]))
 
 
 def _vector(values: ArrayLike | None, size: int, name: str) -> NDArray[Any] | None:

@@ -18,15 +18,27 @@ class Kernel:
     def __init__(
         self,
         rows: Layout,
-        radial: tuple[str, float | None, float | None],
+        terms: Sequence[object],
         points: NDArray[Any],
-        vectors: Sequence[NDArray[Any] | None],
+        diagonal: NDArray[Any] | None,
+        how: tuple[float, bool],
+    ) -> None: ...
+    def is_complex(self) -> bool: ...
+    def multiply(self, x: NDArray[Any], adjoint: bool) -> NDArray[Any]: ...
+    def entries(self, rows: NDArray[Any], cols: NDArray[Any]) -> NDArray[Any]: ...
+    def at(self, rows: Layout, targets: NDArray[Any]) -> Summation: ...
+
+class Summation:
+    def __init__(
+        self,
+        entries: Callable[..., object],
+        rows: tuple[Layout, Layout],
+        points: tuple[NDArray[Any], NDArray[Any]],
+        tol: float,
         is_complex: bool,
     ) -> None: ...
     def is_complex(self) -> bool: ...
-    def lacks_diagonal(self) -> bool: ...
     def multiply(self, x: NDArray[Any], adjoint: bool) -> NDArray[Any]: ...
-    def entries(self, rows: Sequence[int], cols: Sequence[int]) -> NDArray[Any]: ...
 
 class Matrix:
     @staticmethod
@@ -72,7 +84,7 @@ class Cholesky:
     def sample(self, count: int, seed: int) -> NDArray[Any]: ...
 
 def compress(
-    callback: Callable[[NDArray[Any], bool], NDArray[Any]],
+    products: Kernel | Callable[[NDArray[Any], bool], NDArray[Any]],
     rows: Layout,
     request: object,
     serial: bool,

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ._callback import Entries
 from ._options import COMPRESSION
-from ._rows import Rows, viewable
+from ._rows import Processes, Rows, viewable
 
 
 @dataclass
@@ -24,7 +24,6 @@ class Request:
     entries: Entries | None = None
     single_precision: bool = False
     has_adjoint: bool = False
-    lacks_diagonal: bool = False
     complex: bool = False
 
     @classmethod
@@ -39,14 +38,14 @@ class Request:
         self.complex = any(rows.processes.gather(any(dtype.kind == "c" for dtype in dtypes)))
         self.single_precision = any(dtype in (np.float16, np.float32, np.complex64) for dtype in dtypes)
         with rows.processes.together():
-            self.points = None if points is None else _own_points(points, rows, self.options.get("per_point") or 1)
+            self.points = None if points is None else _of_unknowns(points, rows, self.options.get("per_point") or 1)
             if self.balance is not None:
                 if self.balance.shape != (rows.length,) or self.balance.dtype.kind not in "iuf":
                     raise ValueError(f"balance must be True, or {rows.length} real numbers.")
                 self.balance = np.array(self.balance[rows.own], float)
 
 
-def _own_points(points: ArrayLike, rows: Rows, per_point: int) -> NDArray[Any]:
+def _of_unknowns(points: ArrayLike, rows: Rows, per_point: int) -> NDArray[Any]:
     """One for each of this process's rows, which may begin within a point."""
     if rows.length % per_point and not (rows.replicated or rows.processes.count == 1):
         return coordinates(points, rows.length)
@@ -55,6 +54,16 @@ def _own_points(points: ArrayLike, rows: Rows, per_point: int) -> NDArray[Any]:
     if per_point == 1 or np.shape(points)[:1] == (rows.length,):
         return coordinates(points, rows.length)[rows.own]
     return coordinates(points, rows.length // per_point)[np.arange(rows.own.start, rows.own.stop) // per_point]
+
+
+def own_points(
+    points: ArrayLike, processes: Processes, distributed: bool, threads: int | None
+) -> tuple[Rows, NDArray[Any]]:
+    """The rows of some points, and this process's points. Collective."""
+    with processes.together():
+        array = coordinates(points, len(np.atleast_1d(points)))
+    rows = Rows(processes, len(array), distributed, None, threads)
+    return rows, array[rows.own]
 
 
 def coordinates(points: ArrayLike, rows: int) -> NDArray[Any]:

@@ -6,7 +6,7 @@ import operator
 import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -77,11 +77,15 @@ def real_number(value: Any, name: str) -> float:
     return float(value)
 
 
-def index_list(values: ArrayLike, name: str) -> list[int]:
+def index_array(values: ArrayLike, name: str) -> NDArray[np.uintp]:
     array = np.asarray(values)
     if array.ndim != 1 or (array.size and (array.dtype.kind not in "iu" or array.min() < 0)):
         raise ValueError(f"{name} must be a one-dimensional list of integers, counted from 0.")
-    return [int(index) for index in array.tolist()]
+    return np.ascontiguousarray(array, np.uintp)
+
+
+def index_list(values: ArrayLike, name: str) -> list[int]:
+    return cast(list[int], index_array(values, name).tolist())
 
 
 def viewable(array: ArrayLike, dtype: Any) -> NDArray[Any]:

@@ -75,7 +75,7 @@ def skeletonize(
         points: Coordinates, one row for each unknown. Without them the unknowns are in the order of a line.
         size: The number of unknowns, if nothing else tells it.
         operator: The same matrix, as ``compress`` takes it. A few forward products then verify the error, as
-            those of an array or a sparse matrix do. A function or a ``Kernel`` alone is verified with all its entries
+            those of an array, a sparse matrix or a ``Kernel`` do. A function alone is verified with all its entries
             where that is cheap. Otherwise some of them give an estimate, and ``report["verified"]`` is false.
         comm: An mpi4py communicator. Everything is whole on every process, unless ``distributed`` is set.
         distributed: Points, vectors, ``size`` and the operator are of this process's own rows. The function gets global
@@ -88,7 +88,7 @@ def skeletonize(
     processes, kernel = Processes(comm), entries if isinstance(entries, Kernel) else None
     with processes.together():
         request = Request.of(options)
-        verifier = None if operator is None else square_operator(operator)
+        verifier = None if operator is None or operator is kernel else square_operator(operator)
         is_function = callable(entries) and not hasattr(entries, "shape")
         whole = None if is_function else square_operator(entries)
         function = entries if is_function else None if kernel is not None else entries_of(entries, distributed)

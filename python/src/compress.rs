@@ -15,7 +15,7 @@ use crate::convert::{Number, interruptible, raise, view};
 use crate::matrix::Matrix;
 use crate::options::settings;
 use crate::rows::Rows;
-use crate::source::{Source, evaluate, wrap};
+use crate::source::{Products, Source, evaluate};
 
 /// What a compression is asked for, as attributes of a Python object.
 #[derive(FromPyObject)]
@@ -26,7 +26,6 @@ pub struct Request<'py> {
     balance: Option<PyReadonlyArray1<'py, f64>>,
     single_precision: bool,
     has_adjoint: bool,
-    lacks_diagonal: bool,
     complex: bool,
 }
 
@@ -46,30 +45,29 @@ impl Request<'_> {
         options.points = self.points.as_ref().map(|points| view(points).to_owned());
         options.balance_by = self.balance.as_ref().map(|scales| scales.to_vec()).transpose()?;
         options.progress = settings.is_on(PROGRESS).then(|| Arc::new(Meter::logging_to(log)) as _);
-        options.single_precision = self.single_precision;
-        (options.has_adjoint, options.lacks_diagonal) = (self.has_adjoint, self.lacks_diagonal);
+        (options.single_precision, options.has_adjoint) = (self.single_precision, self.has_adjoint);
         Ok(options)
     }
 }
 
 fn through<T: Number>(
-    (callback, entries): (&Py<PyAny>, Option<&Py<PyAny>>),
+    (products, entries): (&Products, Option<&Py<PyAny>>),
     layout: &Layout,
     options: &Options,
     calling: Calling,
 ) -> hbs::Result<hbs::Matrix<T>> {
-    let mut operator = wrap(callback, layout, calling)?;
+    let mut operator = products.operator(layout, calling)?;
     if let Some(function) = entries {
         operator = calling.with_entries(operator, |rows, cols, block| evaluate(function, [rows, cols], block))?;
     }
     hbs::compress(&operator, options)
 }
 
-/// `callback(x, adjoint)` returns the product, in the shape and type of x.
+/// A callback returns the product in the shape and type of x.
 #[pyfunction]
 pub fn compress(
     py: Python<'_>,
-    callback: Py<PyAny>,
+    products: Products,
     rows: &Rows,
     request: Request<'_>,
     serial: bool,
@@ -80,8 +78,11 @@ pub fn compress(
     calling.hermitian = options.hermitian;
     calling.symmetric = options.symmetric;
     options.batch = calling.columns_at_once(rows.0.comm()).filter(|_| options.keep_sketch.is_some());
+    if let Products::Kernel(kernel) = &products {
+        options.lacks_diagonal = either!(&kernel.get().0, kernel => kernel.lacks_diagonal());
+    }
     let entries = request.entries.map(Bound::unbind);
-    let functions = (&callback, entries.as_ref());
+    let functions = (&products, entries.as_ref());
     interruptible(py, rows.0.comm(), || {
         Ok(Matrix(either!(if complex => through(functions, &rows.0, &options, calling)?)))
     })

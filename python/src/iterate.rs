@@ -10,7 +10,7 @@ use pyo3::types::PyDict;
 use crate::convert::{Number, filled, interruptible, raise, raised, view};
 use crate::matrix::{Factorization, Matrix, messages};
 use crate::options::settings;
-use crate::source::wrap;
+use crate::source::{Products, wrap};
 
 /// What is solved, as attributes of a Python object. The arrays and the operator have one scalar.
 #[derive(FromPyObject)]
@@ -18,12 +18,11 @@ pub struct System<'py> {
     b: Bound<'py, PyAny>,
     guess: Bound<'py, PyAny>,
     nullspace: Bound<'py, PyAny>,
-    operator: Option<Py<PyAny>>,
+    operator: Option<Products>,
     monitor: Option<Py<PyAny>>,
     options: Bound<'py, PyDict>,
     adjoint: bool,
     serial: bool,
-    lacks_diagonal: bool,
 }
 
 /// The solution, the report and the warnings of an iteration.
@@ -36,12 +35,12 @@ fn solve<'py, S: Number>(factorization: &AnyFactorization, system: &System<'py>)
     let b: PyReadonlyArray2<'py, S> = system.b.extract()?;
     let given: [Option<PyReadonlyArray2<'py, S>>; 2] = [system.guess.extract()?, system.nullspace.extract()?];
     let (b, [guess, nullspace]) = (view(&b), given.each_ref().map(|array| array.as_ref().map(view)));
-    let (System { operator, monitor, lacks_diagonal, .. }, mode) = (system, Mode::adjoint_if(system.adjoint));
+    let (System { operator, monitor, .. }, mode) = (system, Mode::adjoint_if(system.adjoint));
     let (mut report, mut calling) = (Report::default(), Calling::default());
     (calling.serial, calling.batch) = (system.serial, b.ncols());
     let x = filled(py, b.shape(), |x| {
         report = interruptible(py, layout.comm(), || {
-            let operator = operator.as_ref().map(|callback| wrap::<S>(callback, layout, calling)).transpose()?;
+            let operator = operator.as_ref().map(|products| products.operator::<S>(layout, calling)).transpose()?;
             let callback = |step: usize, residual: f64| {
                 let outcome = monitor
                     .iter()
@@ -50,7 +49,6 @@ fn solve<'py, S: Number>(factorization: &AnyFactorization, system: &System<'py>)
             };
             let mut extras = Extras::default();
             (extras.guess, extras.nullspace, extras.callback) = (guess, nullspace, Some(&callback as _));
-            extras.lacks_diagonal = *lacks_diagonal;
             either!(factorization, inverse => inverse.iterate(operator.as_deref(), mode, (b, x), &iteration, &extras))
         })?;
         Ok(())

@@ -4,6 +4,7 @@ mod compress;
 mod convert;
 mod interrupt;
 mod iterate;
+mod kernel;
 mod matrix;
 mod options;
 mod rows;
@@ -51,7 +52,8 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<rows::Processes>()?;
     module.add_class::<rows::Rows>()?;
-    module.add_class::<source::Kernel>()?;
+    module.add_class::<kernel::Kernel>()?;
+    module.add_class::<kernel::Summation>()?;
     module.add_class::<matrix::Matrix>()?;
     module.add_class::<matrix::Factorization>()?;
     module.add_class::<matrix::Cholesky>()?;

@@ -1,56 +1,14 @@
-//! Operators from Python: callbacks for products and entries, and the built-in kernels.
+//! Operators from Python: callbacks for products and entries.
 
 use hbs::faer::{MatMut, MatRef};
-use hbs::operator::{AnyOperator, Calling, NoProducts, Radial, Request as Wanted, coupling};
-use hbs::{AnyKernel, Either, Layout, Mode, Operator, c64, either};
-use numpy::{PyArray1, PyReadonlyArray1, PyReadonlyArray2};
+use hbs::operator::{AnyOperator, Calling, NoProducts, coupling};
+use hbs::{Either, Layout, Mode, c64, either};
+use numpy::{PyArray1, PyReadonlyArray2};
 use pyo3::prelude::*;
 
-use crate::convert::{Number, array, filled, multiply, raise, raised, released, view};
+use crate::convert::{Number, filled, raised, view};
+use crate::kernel::Kernel;
 use crate::rows::Rows;
-
-#[pyclass(frozen)]
-pub struct Kernel(AnyKernel);
-
-#[pymethods]
-impl Kernel {
-    /// The vectors are the weights and the diagonal.
-    #[new]
-    fn new(
-        rows: &Rows,
-        radial: (String, Option<f64>, Option<f64>),
-        points: PyReadonlyArray2<'_, f64>,
-        vectors: [Option<PyReadonlyArray1<'_, c64>>; 2],
-        is_complex: bool,
-    ) -> PyResult<Self> {
-        let radial = rows.0.comm().agree(Radial::named(&radial.0, radial.1, radial.2)).map_err(raise)?;
-        let [weights, diagonal] =
-            vectors.each_ref().map(|vector| vector.as_ref().map(PyReadonlyArray1::as_slice).transpose());
-        AnyKernel::new(&rows.0, (radial, is_complex), view(&points), [weights?, diagonal?], None)
-            .map(Self)
-            .map_err(raise)
-    }
-
-    fn is_complex(&self) -> bool {
-        self.0.is_complex()
-    }
-
-    fn lacks_diagonal(&self) -> bool {
-        either!(&self.0, kernel => kernel.lacks_diagonal())
-    }
-
-    fn multiply<'py>(&self, x: &Bound<'py, PyAny>, adjoint: bool) -> PyResult<Bound<'py, PyAny>> {
-        either!(&self.0, kernel => multiply(kernel, x, adjoint, true))
-    }
-
-    fn entries<'py>(&self, py: Python<'py>, rows: Vec<usize>, cols: Vec<usize>) -> PyResult<Bound<'py, PyAny>> {
-        either!(&self.0, kernel => {
-            let mut wanted = [Wanted::new(rows, cols)];
-            released(py, kernel.layout().comm(), || kernel.fill_entries(&mut wanted))?;
-            array(py, wanted[0].parts().2.as_ref())
-        })
-    }
-}
 
 /// What is skeletonized, as attributes of a Python object.
 #[derive(FromPyObject)]
@@ -92,6 +50,25 @@ impl Source {
             Some(kernel) => either!(map kernel.get().0.as_ref(), kernel => self.of(Some(kernel), calling)?),
             None => either!(if self.complex => self.of(None, calling)?),
         })
+    }
+}
+
+/// What gives products: a kernel with the scalar of the work, or `callback(x, adjoint)`.
+#[derive(FromPyObject)]
+pub enum Products {
+    Kernel(Py<Kernel>),
+    Callback(Py<PyAny>),
+}
+
+impl Products {
+    /// Collective.
+    pub fn operator<T: Number>(&self, layout: &Layout, calling: Calling) -> hbs::Result<AnyOperator<'_, T>> {
+        match self {
+            Self::Kernel(kernel) => {
+                Ok(Box::new(kernel.get().of::<T>().expect("the package makes it with that scalar")))
+            }
+            Self::Callback(callback) => wrap(callback, layout, calling),
+        }
     }
 }
 

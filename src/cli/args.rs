@@ -6,7 +6,8 @@ use clap::{Args, Parser, Subcommand};
 
 use super::flags::{Flags, OfCompress, OfSketch, OfSolve};
 use crate::PointsAt;
-use crate::source::{Added, Problem};
+use crate::prelude::c64;
+use crate::source::{Added, Lengths, Problem, parse_scalar};
 
 /// Compress any fast matrix-vector product into an HBS/HSS matrix, and solve with it.
 ///
@@ -47,7 +48,7 @@ pub(super) enum Command {
     Skeletonize(Compress),
     /// Compute the products for a later compression, and save them as they come
     Sketch(Sketch),
-    /// Multiply vectors by a stored matrix
+    /// Multiply vectors by a stored matrix or an operator, or sum a kernel at other points
     Apply(Apply),
     /// Factor a stored matrix; print its determinant and condition number
     Factor(Factor),
@@ -76,12 +77,22 @@ pub(super) struct Source {
     /// The size of the built-in operator
     #[arg(long, value_name = "N")]
     pub size: Option<usize>,
-    /// A built-in kernel on --points: exponential, matern32, matern52, gaussian, laplace or helmholtz
+    /// A built-in kernel on --points: exponential, matern32, matern52, matern, gaussian, linear, thin_plate, cubic, laplace
+    /// or helmholtz
     #[arg(long, group = "source", value_name = "NAME")]
     pub kernel: Option<String>,
-    /// The length of a correlation
-    #[arg(long, value_name = "L", allow_negative_numbers = true)]
-    pub length: Option<f64>,
+    /// The kernel's length, or one for each axis as in 0.1,0.3
+    #[arg(long, value_name = "L", allow_hyphen_values = true)]
+    pub length: Option<Lengths>,
+    /// The smoothness of matern
+    #[arg(long, value_name = "NU", allow_negative_numbers = true)]
+    pub nu: Option<f64>,
+    /// A factor on the operator, before the shift
+    #[arg(long, value_name = "S", value_parser = parse_scalar, allow_hyphen_values = true)]
+    pub scale: Option<c64>,
+    /// The relative error of a kernel's products; 0 asks for the plain sum [default: 1e-12]
+    #[arg(long, value_name = "E", allow_hyphen_values = true)]
+    pub product_tol: Option<f64>,
     /// The weights of the kernel's columns
     #[arg(long, value_name = "FILE")]
     pub weights: Option<PathBuf>,
@@ -145,14 +156,9 @@ pub(super) struct Compress {
     pub sampling: Sampling,
 }
 
+/// What `apply` and `solve` do with their vectors.
 #[derive(Args)]
-pub(super) struct Apply {
-    /// The stored matrix
-    #[arg(id = "stored", value_name = "A.h5")]
-    pub matrix: PathBuf,
-    /// One vector, or one in each column
-    #[arg(value_name = "X")]
-    pub vectors: PathBuf,
+pub(super) struct Outcome {
     /// The result: .npy, .h5, .mtx, .csv, .tsv, .txt or .dat
     #[arg(long, value_name = "FILE")]
     pub output: PathBuf,
@@ -161,27 +167,10 @@ pub(super) struct Apply {
     pub adjoint: bool,
 }
 
+/// An operator beside a stored matrix, or in its place.
 #[derive(Args)]
-pub(super) struct Factor {
-    /// The stored matrix
-    #[arg(value_name = "A.h5")]
-    pub matrix: PathBuf,
-    #[command(flatten)]
-    pub added: Added,
-    /// Store the factorization
-    #[arg(long, value_name = "F.h5")]
-    pub output: Option<PathBuf>,
-}
-
-#[derive(Args)]
-pub(super) struct Solve {
-    #[command(flatten)]
-    pub apply: Apply,
-    #[command(flatten)]
-    pub added: Added,
-    #[command(flatten)]
-    pub options: Flags<OfSolve>,
-    /// A config whose operator is the true one, with which the solve iterates
+pub(super) struct Given {
+    /// A config with the operator, which for a solve is the true one that it iterates with
     #[arg(long, value_name = "CONFIG.toml")]
     pub operator: Option<PathBuf>,
     /// The points of --kernel
@@ -198,6 +187,58 @@ pub(super) struct Solve {
     pub per_point: Option<u64>,
     #[command(flatten)]
     pub source: Source,
+}
+
+#[derive(Args)]
+pub(super) struct Apply {
+    /// The stored matrix, unless an operator is given; and then one vector, or one in each column
+    #[arg(required = true, value_name = "[A.h5] X")]
+    pub inputs: Vec<PathBuf>,
+    #[command(flatten)]
+    pub outcome: Outcome,
+    /// Sum the kernel at these points instead of its own. No shift is added there
+    #[arg(long, value_name = "FILE")]
+    pub targets: Option<PathBuf>,
+    /// Their columns [default: those with the headings of the points]
+    #[arg(long, value_name = "x,y,z", requires = "targets")]
+    pub target_columns: Option<String>,
+    /// Their places, if they are a mesh
+    #[arg(long, value_name = "PLACES", ignore_case = true, requires = "targets")]
+    pub targets_at: Option<PointsAt>,
+    #[command(flatten)]
+    pub added: Added,
+    #[command(flatten)]
+    pub given: Given,
+}
+
+#[derive(Args)]
+pub(super) struct Factor {
+    /// The stored matrix
+    #[arg(value_name = "A.h5")]
+    pub matrix: PathBuf,
+    #[command(flatten)]
+    pub added: Added,
+    /// Store the factorization
+    #[arg(long, value_name = "F.h5")]
+    pub output: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub(super) struct Solve {
+    /// The stored matrix
+    #[arg(id = "stored", value_name = "A.h5")]
+    pub matrix: PathBuf,
+    /// One vector, or one in each column
+    #[arg(value_name = "X")]
+    pub vectors: PathBuf,
+    #[command(flatten)]
+    pub outcome: Outcome,
+    #[command(flatten)]
+    pub added: Added,
+    #[command(flatten)]
+    pub options: Flags<OfSolve>,
+    #[command(flatten)]
+    pub given: Given,
 }
 
 #[derive(Args)]

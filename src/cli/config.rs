@@ -6,11 +6,11 @@ use hbs_files::{Choice, read_text};
 use serde::Deserializer;
 use toml::de::{DeTable, ValueDeserializer};
 
-use super::args::{Common, Compress, Sampling, Solve, Source};
+use super::args::{Common, Compress, Given, Sampling, Source};
 use super::flags::{OfCompress, Table, keyed};
 use crate::options::{BALANCE, BALANCE_BY, HERMITIAN, PER_POINT, POINTS, RANK, SYMMETRIC, Settings, TOL, Value};
 use crate::prelude::*;
-use crate::source::{Context, Problem, Spec, rebase, written_scalar};
+use crate::source::{Context, Lengths, Problem, Spec, rebase, written_scalar};
 use crate::{Options, PointsAt};
 
 /// All settings of `compress`, `skeletonize` and `sketch`.
@@ -37,7 +37,11 @@ pub(super) struct Config {
     problem: Option<Problem>,
     size: Option<usize>,
     kernel: Option<String>,
-    length: Option<f64>,
+    length: Option<Lengths>,
+    nu: Option<f64>,
+    #[serde(deserialize_with = "written_scalar")]
+    scale: Option<c64>,
+    product_tol: Option<f64>,
     weights: Option<PathBuf>,
     wavenumber: Option<f64>,
     matrix: Option<PathBuf>,
@@ -49,7 +53,7 @@ pub(super) struct Config {
     shift: Option<c64>,
 }
 
-fn split_columns(text: &str) -> Vec<String> {
+pub(super) fn split_columns(text: &str) -> Vec<String> {
     text.split(',').map(Into::into).collect()
 }
 
@@ -83,7 +87,9 @@ impl Spec {
         }
         self.size = source.size.or(self.size);
         self.wavenumber = source.wavenumber.or(self.wavenumber);
-        self.length = source.length.or(self.length);
+        self.length = source.length.or(self.length.take());
+        (self.nu, self.scale) = (source.nu.or(self.nu), source.scale.or(self.scale));
+        self.product_tol = source.product_tol.or(self.product_tol);
         self.weights = source.weights.or(self.weights.take());
         self.schur = source.schur.or(self.schur.take());
         self.plugin_args = source.plugin_args.or(self.plugin_args.take());
@@ -119,8 +125,8 @@ impl Config {
         })?;
         let (name, has_both) = (path.display(), config.settings.has(TOL) && config.settings.has(RANK));
         require!(!has_both, "{name} has both tol and rank; keep one.");
-        let Self { problem, size, length, wavenumber, .. } = config;
-        let (kernel, weights) = (config.kernel.take(), config.weights.take());
+        let Self { problem, size, nu, scale, product_tol, wavenumber, .. } = config;
+        let (kernel, length, weights) = (config.kernel.take(), config.length.take(), config.weights.take());
         let (matrix, schur, sketch, plugin) =
             (config.matrix.take(), config.schur.take(), config.sketch.take(), config.plugin.take());
         let named = problem.is_some() || kernel.is_some() || matrix.is_some() || sketch.is_some() || plugin.is_some();
@@ -130,8 +136,22 @@ impl Config {
         );
         let operator = config.operator.get_or_insert_default();
         let plugin_args = config.plugin_args.take();
-        let source =
-            Source { problem, size, kernel, length, weights, wavenumber, matrix, schur, sketch, plugin, plugin_args };
+        let source = Source {
+            problem,
+            size,
+            kernel,
+            length,
+            nu,
+            scale,
+            product_tol,
+            weights,
+            wavenumber,
+            matrix,
+            schur,
+            sketch,
+            plugin,
+            plugin_args,
+        };
         operator.overlay(source);
         operator.shift = config.shift.or(operator.shift);
         operator.add_diagonal = config.add_diagonal.take().or(operator.add_diagonal.take());
@@ -172,8 +192,8 @@ impl Config {
         Ok(Self { points_at: flags.points_at.or(config.points_at), dry_run: flags.dry_run || config.dry_run, ..config })
     }
 
-    /// That of the true operator, if one is given.
-    pub fn for_solve(flags: &Solve) -> Result<Option<Self>> {
+    /// That of the operator, if one is given.
+    pub fn of_given(flags: &Given) -> Result<Option<Self>> {
         if flags.operator.is_none() && flags.source == Source::default() && flags.points.is_none() {
             return Ok(None);
         }
@@ -190,12 +210,12 @@ impl Config {
     /// Tells a run what is known of its unknowns.
     pub fn describe(&self, context: &mut Context) {
         let is_strict = self.spec().any(&|spec| spec.kernel.is_some());
-        let choice =
-            Choice { columns: self.point_columns.clone(), at: self.points_at, prefers_faces: false, is_strict };
+        let choice = Choice { columns: self.point_columns.clone(), at: self.points_at, is_strict, ..Choice::default() };
         let symmetry = Symmetry::new(self.settings.is_on(HERMITIAN), self.settings.is_on(SYMMETRIC), true);
         context.symmetry = self.spec().matrix.clone().map(|file| (file, symmetry));
         context.points_file = self.points().map(|path| (path, choice));
         context.per_point = self.settings.get(PER_POINT).unwrap_or(1);
+        context.product_tolerance = self.spec().product_tol;
         context.scales_file = self.settings.get(BALANCE_BY);
     }
 

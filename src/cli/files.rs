@@ -48,14 +48,18 @@ impl Files {
     pub fn of(command: &Command) -> Self {
         let (stored, inputs, outputs) = match command {
             Command::Compress(_) | Command::Skeletonize(_) | Command::Sketch(_) => Default::default(),
-            Command::Apply(f) => (vec![f.matrix.clone()], vec![f.vectors.clone()], vec![f.output.clone()]),
+            Command::Apply(f) => {
+                let (stored, vectors) = f.inputs.split_at(f.inputs.len() - 1);
+                let inputs = list([vectors.first(), f.targets.as_ref(), f.added.add_diagonal.as_ref()]);
+                (stored.to_vec(), inputs, vec![f.outcome.output.clone()])
+            }
             Command::Factor(f) => {
                 (vec![f.matrix.clone()], list([f.added.add_diagonal.as_ref()]), list([f.output.as_ref()]))
             }
             Command::Solve(f) => {
                 let nullspace = f.options.0.get(NULLSPACE);
-                let inputs = list([Some(&f.apply.vectors), f.added.add_diagonal.as_ref(), nullspace.as_ref()]);
-                (vec![f.apply.matrix.clone()], inputs, vec![f.apply.output.clone()])
+                let inputs = list([Some(&f.vectors), f.added.add_diagonal.as_ref(), nullspace.as_ref()]);
+                (vec![f.matrix.clone()], inputs, vec![f.outcome.output.clone()])
             }
             Command::Truncate(f) => (vec![f.matrix.clone()], vec![], vec![f.output.clone()]),
             Command::Extract(f) => (

@@ -1,5 +1,6 @@
 //! The `hbs` program: parse, call the library, print.
 
+mod apply;
 mod args;
 mod compress;
 mod config;
@@ -18,7 +19,7 @@ use std::process::ExitCode;
 use clap::Parser;
 
 use crate::prelude::*;
-use args::{Cli, Command};
+use args::{Cli, Command, Common, Given};
 use config::Config;
 use console::print;
 use files::Files;
@@ -72,12 +73,14 @@ fn dispatch(Cli { command, common }: Cli, comm: Comm, mpi: &mut Option<Mpi>) -> 
     let config = match command {
         Command::Compress(flags) | Command::Skeletonize(flags) => Config::for_compress(flags, common),
         Command::Sketch(flags) => Config::for_sketch(flags.sampling, &flags.options.0, common),
-        Command::Apply(flags) => return stored::apply(Run::new(comm, &common, &files)?, &flags),
+        Command::Apply(flags) => {
+            let (run, config) = with_operator(comm, (&common, files), &flags.given, mpi)?;
+            return apply::apply(run, flags, config);
+        }
         Command::Factor(flags) => return solve::factor(Run::new(comm, &common, &files)?, &flags),
         Command::Solve(flags) => {
-            let config = comm.agree(Config::for_solve(&flags))?;
-            let comm = config.iter().try_fold(comm, |comm, config| for_plugins(comm, config, mpi))?;
-            return solve::solve(Run::new(comm, &common, &files.reading(config.as_ref()))?, flags, config);
+            let (run, config) = with_operator(comm, (&common, files), &flags.given, mpi)?;
+            return solve::solve(run, flags, config);
         }
         Command::Truncate(flags) => return stored::truncate(Run::new(comm, &common, &files)?, &flags),
         Command::Extract(flags) => return stored::extract(Run::new(comm, &common, &files)?, &flags),
@@ -91,6 +94,20 @@ fn dispatch(Cli { command, common }: Cli, comm: Comm, mpi: &mut Option<Mpi>) -> 
     let mut run = Run::new(for_plugins(comm, &config, mpi)?, &config.common(), &files)?;
     config.describe(&mut run.context);
     work(run, &config)
+}
+
+/// The run of a command that may be given an operator, and the config of that.
+fn with_operator(
+    comm: Comm,
+    (common, files): (&Common, Files),
+    given: &Given,
+    mpi: &mut Option<Mpi>,
+) -> Result<(Run, Option<Config>)> {
+    let config = comm.agree(Config::of_given(given))?;
+    let comm = config.iter().try_fold(comm, |comm, config| for_plugins(comm, config, mpi))?;
+    let mut run = Run::new(comm, common, &files.reading(config.as_ref()))?;
+    config.iter().for_each(|config| config.describe(&mut run.context));
+    Ok((run, config))
 }
 
 /// A plugin gets a communicator even when the program runs alone.

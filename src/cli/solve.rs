@@ -4,16 +4,17 @@ use std::path::PathBuf;
 
 use hbs_files::{Array, Output, Purpose, ResultFile};
 
+use super::apply::{build, prepare, transform};
 use super::args::{Factor, Solve};
 use super::config::Config;
 use super::console::{describe_factorization, describe_solution};
 use super::run::{NOT_CONVERGED, Run};
-use super::stored::{conclude, inherited, prepare, transform};
+use super::stored::{conclude, inherited};
 use crate::operator::Complexified;
 use crate::options::{GUESS, NULLSPACE};
 use crate::prelude::*;
 use crate::solve::solution_errors;
-use crate::source::{Added, Built, Inner, Opened};
+use crate::source::{Added, Built, Opened};
 use crate::storage::{Header, Saving};
 use crate::{AnyFactorization, Extras, Iteration, Operator, Report};
 
@@ -43,8 +44,7 @@ pub(super) fn factor(mut run: Run, flags: &Factor) -> Result<u8> {
 
 /// `config` has the true operator, if one is given.
 pub(super) fn solve(run: Run, all: Solve, config: Option<Config>) -> Result<u8> {
-    let Solve { apply: flags, added, .. } = &all;
-    let (header, mode) = (run.read(|| Header::open(&flags.matrix))?, Mode::adjoint_if(flags.adjoint));
+    let (header, mode) = (run.read(|| Header::open(&all.matrix))?, Mode::adjoint_if(all.outcome.adjoint));
     if let Some((name, _)) = all.options.0.iter().find(|&(name, _)| config.is_none() && name != NULLSPACE) {
         return Err(bad_input!(
             "{name} needs the true operator. Give it with --problem, --kernel, --matrix, --plugin or --operator CONFIG.toml."
@@ -52,8 +52,8 @@ pub(super) fn solve(run: Run, all: Solve, config: Option<Config>) -> Result<u8> 
     } else if config.is_some() || all.options.0.has(NULLSPACE) {
         return iterate(run, all, &header, config);
     }
-    let files = prepare(&run, flags, &header)?;
-    let (factorization, mut report) = assessed(&run, &header, added)?;
+    let files = prepare(&run, &all.vectors, &all.outcome, [header.tree.size(); 2])?;
+    let (factorization, mut report) = assessed(&run, &header, &all.added)?;
     either!(&factorization, f => f.check_solution().map(|()| run.warn(&f.warnings())))?;
     fn solved<T: Scalar>(
         run: &Run,
@@ -62,7 +62,7 @@ pub(super) fn solve(run: Run, all: Solve, config: Option<Config>) -> Result<u8> 
         mode: Mode,
         files: &(Array, ResultFile),
     ) -> Result<[f64; 2]> {
-        let [b, x] = transform(run, "solve", inverse, mode, files)?;
+        let [b, x] = transform(run, "solve", [inverse.layout(); 2], &|b, x| inverse.multiply(mode, b, x), files)?;
         run.clock.time("check", || solution_errors((matrix, norm), mode, x.view(), b.view()))
     }
     let norm = run.clock.time("check", || either!(&factorization, f => f.norm()))?;
@@ -81,16 +81,16 @@ pub(super) fn solve(run: Run, all: Solve, config: Option<Config>) -> Result<u8> 
 }
 
 /// The config's operator, for the stored matrix. Collective.
-fn true_operator(run: &mut Run, flags: &Solve, header: &Header, config: &Config) -> Result<Built> {
-    config.describe(&mut run.context);
+fn true_operator(run: &mut Run, flags: &Solve, header: &Header, config: &Config, is_complex: bool) -> Result<Built> {
     require!(config.spec().sketch.is_none(), "an iteration needs the operator, and a sketch has only its products.");
     let declared = Some(header.recorded.symmetry).filter(|&own| own != Symmetry::General);
     run.context.symmetry.iter_mut().for_each(|(_, own)| *own = declared.unwrap_or(*own));
-    let opened = Opened::new(run, config.spec())?;
-    let (name, size) = (flags.apply.matrix.display(), header.tree.size());
+    let mut opened = Opened::new(run, config.spec())?;
+    // The iteration sharpens the products of a kernel, which it must then recognise.
+    opened.complex |= is_complex && config.spec().is_kernel();
+    let (name, size) = (flags.matrix.display(), header.tree.size());
     require!(opened.size == size, "the operator has size {}, and {name} has {size}.", opened.size);
-    run.comm.check_memory(opened.bytes, "this operator", "Use more processes on more hosts.")?;
-    opened.build(run, &Inner { points: run.points(Some(size))?.as_deref() })
+    build(run, opened)
 }
 
 /// The files of an iteration.
@@ -105,7 +105,7 @@ impl Vectors {
     /// Collective.
     fn open(run: &Run, flags: &Solve, header: &Header) -> Result<Self> {
         let [guess, nullspace] = [GUESS, NULLSPACE].map(|name| flags.options.0.get::<PathBuf>(name));
-        let (vectors, result) = prepare(run, &flags.apply, header)?;
+        let (vectors, result) = prepare(run, &flags.vectors, &flags.outcome, [header.tree.size(); 2])?;
         let open = |path: Option<PathBuf>| {
             path.map(|path| run.array(&path, Purpose::Vectors)?.with_length(header.tree.size())).transpose()
         };
@@ -139,11 +139,11 @@ fn iterate(mut run: Run, mut flags: Solve, header: &Header, mut config: Option<C
         (iteration.add_shift != Some(false)).then(|| flags.added.pass_to(spec, header));
         iteration.add_shift = iteration.add_shift.or(spec.is_built_in().then_some(true));
     }
-    let operator = config.map(|config| true_operator(&mut run, &flags, header, &config)).transpose()?;
+    let is_complex = header.complex || files.extras.iter().flatten().chain([&files.vectors]).any(|array| array.complex);
+    let operator = config.map(|config| true_operator(&mut run, &flags, header, &config, is_complex)).transpose()?;
     let (factorization, mode) =
-        (flags.added.preconditioner(&run, header, operator.as_ref())?, Mode::adjoint_if(flags.apply.adjoint));
-    let is_complex =
-        factorization.is_complex() || files.extras.iter().flatten().chain([&files.vectors]).any(|array| array.complex);
+        (flags.added.preconditioner(&run, header, operator.as_ref())?, Mode::adjoint_if(flags.outcome.adjoint));
+    let is_complex = is_complex || factorization.is_complex();
     let report = match operator {
         Some(Either::Real(real)) if is_complex => {
             files.solve(&run, &factorization, (Some(&Complexified(real)), mode), &iteration)

@@ -1,11 +1,10 @@
-//! The commands that work with a stored matrix: `apply`, `truncate`, `extract` and `info`.
+//! The commands that work with a stored matrix: `truncate`, `extract` and `info`.
 
-use hbs_files::{Array, Output, Purpose, ResultFile};
+use hbs_files::{Output, ResultFile};
 
-use super::args::{Apply, Extract, Info, Truncate};
+use super::args::{Extract, Info, Truncate};
 use super::console::{describe, describe_factorization, describe_run};
 use super::run::{NOT_CONVERGED, Run};
-use crate::operator::Complexified;
 use crate::prelude::*;
 use crate::source::Added;
 use crate::storage::{Header, Keep, SketchFile};
@@ -16,48 +15,10 @@ pub(super) fn inherited(report: Report) -> Report {
     Report { messages: 0, bytes_sent: 0, ..report }
 }
 
-/// Opens the vectors and the result of `apply` or `solve`. Collective.
-pub(super) fn prepare(run: &Run, flags: &Apply, header: &Header) -> Result<(Array, ResultFile)> {
-    let result = ResultFile::new(&run.comm, &flags.output)?;
-    let vectors = run.array(&flags.vectors, Purpose::Vectors)?.with_length(header.tree.size())?;
-    let bytes = 100.0 * vectors.cols as f64 * vectors.rows as f64 / run.comm.processes() as f64;
-    run.comm.check_memory(bytes, &vectors.name, "Take fewer vectors at a time, or use more hosts.")?;
-    Ok((vectors, result))
-}
-
-/// Multiplies the vectors, writes the result, and returns both. Collective.
-pub(super) fn transform<T: Scalar>(
-    run: &Run,
-    phase: &str,
-    operator: &dyn Operator<T>,
-    mode: Mode,
-    (vectors, result): &(Array, ResultFile),
-) -> Result<[Block<T>; 2]> {
-    let layout = operator.layout();
-    let (input, mut output) =
-        (run.read(|| vectors.read::<T>(layout.range()))?, Block::tall(layout.rows(), vectors.cols));
-    run.clock.together(&run.comm, phase, || operator.multiply(mode, input.view(), output.view_mut()))?;
-    if !run.comm.is_finite(output.view()) {
-        return Err(Error::Operator(format!("the result overflows; scale {}.", vectors.name)));
-    }
-    run.clock.time("write", || result.write(layout, output.view(), vectors.flat))?;
-    Ok([input, output])
-}
-
 pub(super) fn conclude(mut run: Run, report: Report, result: ResultFile, details: &str) -> Result<u8> {
     let (report, summary) =
         (run.close(inherited(report)), format!("Wrote {}{details}", result.output.path().display()));
     run.finish(&report, Some(result.output), &summary).map(|()| 0)
-}
-
-pub(super) fn apply(run: Run, flags: &Apply) -> Result<u8> {
-    let (header, mode) = (run.stored_matrix(&flags.matrix)?, Mode::adjoint_if(flags.adjoint));
-    let files = prepare(&run, flags, &header)?;
-    match run.load(&header)? {
-        Either::Real(matrix) if files.0.complex => drop(transform(&run, "apply", &Complexified(matrix), mode, &files)?),
-        matrix => either!(matrix, matrix => drop(transform(&run, "apply", &matrix, mode, &files)?)),
-    }
-    conclude(run, header.report, files.1, "")
 }
 
 pub(super) fn truncate(run: Run, flags: &Truncate) -> Result<u8> {

@@ -86,9 +86,15 @@ impl<T: Scalar> Compression<T> {
         clock: Rc<Clock>,
         error: f64,
     ) -> Result<Matrix<T>> {
-        let layout = operator.layout();
+        // A kernel's fast product must not be the compression's noise.
+        let kernel = Kernel::of(operator).map(|kernel| kernel.within(options.asked_tolerance().unwrap_or(1.0) / 10.0));
+        let (operator, layout) = (kernel.as_ref().map_or(operator, |kernel| kernel), operator.layout());
         let given = layout.comm().any(options.points.is_some());
-        let ordered = if given || options.strong { None } else { operator.ordering() };
+        let ordered = match &kernel {
+            Some(kernel) if given => kernel.in_metric(options.points.as_ref().unwrap_or(&Mat::new()))?,
+            _ if given || options.strong => None,
+            _ => operator.ordering(),
+        };
         let ordered = ordered.map(|points| Options { points: Some(points), ..options.clone() });
         let mut this = Self::begin(layout, ordered.as_ref().unwrap_or(options), clock.clone(), 1, error)?;
         if this.plan.entries {

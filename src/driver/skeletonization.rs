@@ -15,13 +15,13 @@ use crate::report::Clock;
 use crate::skeleton::{Outcome, Plan, Rounds};
 use crate::solve::Shift;
 use crate::strong::Strong;
-use crate::verify::{Entries, Reader, check_unchanged, has_shift};
+use crate::verify::{CHECK_COLUMNS, Entries, Reader, check_unchanged, has_shift};
 use crate::{Matrix, Operator, Options};
 
 /// Makes an HBS matrix, or with [`Options::strong`] a strong factorization, from [`Operator::fill_entries`] alone. The
 /// unknowns lie at [`Options::points`], or else in the order of a line. A [`Kernel`] brings its points and its symmetry.
 ///
-/// Forward products verify the error: those of the `operator`, of a dense or sparse matrix, or of a kernel or of all entries
+/// Forward products verify the error: those of the `operator`, of a dense or sparse matrix or a kernel, or of all entries
 /// where that is cheap. Otherwise a submatrix gives an estimate, and the report says so. Where the points hide the structure,
 /// products make an HBS matrix instead. A tolerance that was not met is no error. The result takes vectors in the layout of the entries. Collective.
 ///
@@ -32,7 +32,8 @@ use crate::{Matrix, Operator, Options};
 ///
 /// let points = Mat::from_fn(900, 2, |i, axis| [i / 30, i % 30][axis] as f64);
 /// let layout = Layout::even(&Comm::serial(), 900);
-/// let kernel = Kernel::<f64>::new(&layout, Radial::Exponential(5.0), points.as_ref(), None, None)?;
+/// let radial = Radial::named("exponential", &[5.0], None, None)?;
+/// let kernel = Kernel::<f64>::new(&layout, radial, points.as_ref(), None, None)?;
 /// let mut options = Options::tolerance(1e-4);
 /// options.strong = true;
 /// let matrix = hbs::skeletonize(&kernel, None, &options)?;
@@ -71,8 +72,11 @@ pub(crate) fn skeletonize_on<T: Scalar>(
     plan.demand::<T>(comm.processes()).check(comm)?;
     watch.warn(&plan.ignored(options, T::COMPLEX));
     let (frame, points, geometry) = clock.together(comm, "setup", || {
-        let own = kernel.filter(|_| options.points.is_none()).map(|kernel| kernel.points_in(&layout)).transpose()?;
-        let points = options.points.as_ref().or(own.as_ref());
+        let own = match (kernel, &options.points) {
+            (Some(kernel), Some(given)) => kernel.in_metric(given)?,
+            _ => kernel.map(|kernel| kernel.points_in(&layout)).transpose()?,
+        };
+        let points = own.as_ref().or(options.points.as_ref());
         let lacks_diagonal = options.lacks_diagonal || kernel.is_some_and(Kernel::lacks_diagonal);
         let frame = Frame { lacks_diagonal, ..Frame::ordered(&layout, plan.tree, points, options.per_point)? };
         let (partition, points) = (&frame.partition, points.map(|points| frame.points_in_order(points)));
@@ -119,12 +123,19 @@ fn run<T: Scalar>(
 ) -> Result<Matrix<T>> {
     let kernel = Kernel::of(entries);
     let in_order = clock.time("setup", || kernel.map(|kernel| kernel.in_order(&frame.order)).transpose())?;
-    let all = [Some(in_order.as_ref().map_or(entries, |kernel| kernel)), operator, kernel.map(|_| entries)];
-    let shifted =
-        all.map(|operator| Some(Affine { operator: operator.filter(|_| shift != T::ZERO)?, scale: T::ONE, shift }));
-    let [source, operator, kernel] = [0, 1, 2].map(|at| shifted[at].as_ref().map_or(all[at], |shifted| Some(shifted)));
-    let reader = &Reader::new(frame, Entries { operator: source.unwrap_or(entries), clock }, in_order.is_some());
-    let outcome = clock.time("compress", || Rounds { plan, geometry, reader, operator, kernel }.run());
+    // A kernel that is its own operator needs only such products as the tolerance does.
+    let is_own = |kernel: &&Kernel<T>| {
+        operator.is_none_or(|operator| Kernel::of(operator).is_some_and(|other| other.is(kernel)))
+    };
+    let own =
+        kernel.filter(is_own).filter(|_| plan.products >= CHECK_COLUMNS).map(|kernel| kernel.witnesses(plan.tolerance));
+    let witnesses = own.iter().flatten().map(|kernel| kernel as _).chain(operator.filter(|_| own.is_none()));
+    let plain: Vec<&dyn Operator<T>> =
+        [in_order.as_ref().map_or(entries, |kernel| kernel)].into_iter().chain(witnesses).collect();
+    let shifted: Vec<_> = plain.iter().map(|&operator| Affine { operator, scale: T::ONE, shift }).collect();
+    let all = if shift == T::ZERO { plain } else { shifted.iter().map(|operator| operator as _).collect() };
+    let reader = &Reader::new(frame, Entries { operator: all[0], clock }, in_order.is_some());
+    let outcome = clock.time("compress", || Rounds { plan, geometry, reader, operators: &all[1..] }.run());
     conclude(reader, outcome.map_err(|error| frame.explain(error))?)
 }
 

@@ -6,7 +6,7 @@ use std::ffi::{c_char, c_int, c_void};
 
 use super::blocks::{block, count, layout};
 use super::floats::as_host;
-use crate::operator::{AnyOperator, Calling, NoProducts};
+use crate::operator::{AnyOperator, Calling, Kernel, NoProducts};
 use crate::prelude::*;
 
 /// MPI's own type.
@@ -103,9 +103,15 @@ pub struct hbs_operator {
     /// If not null, a scale d for each row: D A D is then compressed, and the result still stands for A. The option
     /// "balance" finds scales instead.
     pub balance: *const f64,
-    /// Only for `hbs_factor_from`: if not null, a number for each row, which is added to the diagonal.
+    /// Only for `hbs_factor_from` and `hbs_kernel_create`: if not null, a number for each row, which is added to the diagonal.
     pub diagonal: *const c_void,
+    /// If not null, this kernel gives the products and the entries, in the place of `multiply` and `entries`. It must have been
+    /// made with the same rows and scalar.
+    pub kernel: *const hbs_kernel,
 }
+
+/// The matrix of a kernel on a set of points.
+pub struct hbs_kernel(pub Either<Kernel<f64>, Kernel<c64>>);
 
 /// The type of the function `hbs_plugin_init` that a plugin exports. It fills in the zeroed `op` and
 /// returns 0, or fails with any other number. `arguments` is the text of `--plugin-args`. The communicator
@@ -127,10 +133,18 @@ impl hbs_operator {
     /// The pointers are as the fields say.
     pub unsafe fn geometry(&self, comm: &Comm, per_point: usize) -> Result<(Layout, Option<Mat<f64>>)> {
         let Self { scalar, structure, batch, dimension, .. } = *self;
-        let own = (scalar, structure, batch, dimension, self.serial != 0, self.entries.is_some(), self.any_rows != 0);
+        let own = (
+            scalar,
+            structure,
+            batch,
+            dimension,
+            self.serial != 0,
+            [self.entries.is_some(), self.kernel.is_null()],
+            self.any_rows != 0,
+        );
         require!(
             comm.same(own),
-            "the processes differ in the operator's scalar, structure, batch, dimension or serial, or in giving entries."
+            "the processes differ in the operator's scalar, structure, batch, dimension or serial, or in giving entries or a kernel."
         );
         require!(
             matches!(scalar, HBS_REAL | HBS_COMPLEX),
@@ -191,6 +205,10 @@ impl hbs_operator {
     /// The callback and its context stay valid while the result lives, and take scalars `T`.
     pub unsafe fn wrap<T: Scalar>(&self, layout: &Layout) -> Result<AnyOperator<'static, T>> {
         let (comm, context) = (layout.comm(), self.context);
+        // SAFETY: as the caller promises.
+        if let Some(kernel) = unsafe { self.own_kernel(layout) }? {
+            return Ok(kernel);
+        }
         let (multiply, process) =
             (comm.agree(self.multiply.ok_or_else(|| bad_input!("the operator's multiply is null.")))?, comm.process());
         let call = move |mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>| {
@@ -215,13 +233,34 @@ impl hbs_operator {
     /// As for [`hbs_operator::wrap`].
     pub unsafe fn wrap_entries<T: Scalar>(&self, layout: &Layout) -> Result<AnyOperator<'static, T>> {
         // SAFETY: as the caller promises.
-        unsafe { self.with_entries(Box::new(NoProducts(layout.clone()))) }
+        unsafe { self.own_kernel(layout)?.map_or_else(|| self.with_entries(Box::new(NoProducts(layout.clone()))), Ok) }
     }
 
-    unsafe fn with_entries<T: Scalar>(&self, operator: AnyOperator<'static, T>) -> Result<AnyOperator<'static, T>> {
-        let Some(evaluate) = self.entries else { return Ok(operator) };
-        let (context, process) = (self.context, operator.layout().comm().process());
-        self.calling().with_entries(operator, move |rows, cols, block| {
+    /// Collective.
+    unsafe fn own_kernel<T: Scalar>(&self, layout: &Layout) -> Result<Option<AnyOperator<'static, T>>> {
+        // SAFETY: as the callers promise.
+        let Some(hbs_kernel(any)) = (unsafe { self.kernel.as_ref() }) else { return Ok(None) };
+        let kernel = either!(any, kernel => (kernel as &dyn std::any::Any).downcast_ref::<Kernel<T>>());
+        Ok(Some(Box::new(
+            kernel.ok_or_else(|| bad_input!("the operator has another scalar than its kernel."))?.on(layout)?,
+        )))
+    }
+
+    /// Whether it gives entries.
+    pub fn has_entries(&self) -> bool {
+        self.entries.is_some() || !self.kernel.is_null()
+    }
+
+    /// Its entries as a function, if it has such.
+    ///
+    /// # Safety
+    /// As for [`hbs_operator::wrap`].
+    pub unsafe fn evaluation<T: Scalar>(
+        &self,
+        process: usize,
+    ) -> Option<impl Fn(&[usize], &[usize], MatMut<'_, T>) -> Result<()> + use<T>> {
+        let (evaluate, context) = (self.entries?, self.context);
+        Some(move |rows: &[usize], cols: &[usize], block: MatMut<'_, T>| {
             let [rows, cols] = [rows, cols].map(bytemuck::cast_slice::<usize, i64>);
             let (height, width, ld) = (rows.len() as i64, cols.len() as i64, block.col_stride() as i64);
             // SAFETY: a request has contiguous columns, and the caller vouches for the callback.
@@ -234,6 +273,14 @@ impl hbs_operator {
                 ))),
             }
         })
+    }
+
+    unsafe fn with_entries<T: Scalar>(&self, operator: AnyOperator<'static, T>) -> Result<AnyOperator<'static, T>> {
+        // SAFETY: as the callers promise.
+        match unsafe { self.evaluation(operator.layout().comm().process()) } {
+            Some(function) => self.calling().with_entries(operator, function),
+            None => Ok(operator),
+        }
     }
 
     /// How its functions are to be called.

@@ -3,7 +3,7 @@
 use crate::prelude::*;
 
 /// The least and the largest coordinate along each axis. A box without points has none.
-pub(super) type Bounds = Vec<[f64; 2]>;
+pub(crate) type Bounds = Vec<[f64; 2]>;
 
 pub(super) fn length(sides: impl Iterator<Item = f64>) -> f64 {
     sides.fold(0.0, f64::hypot)

@@ -35,13 +35,12 @@ impl Frame {
     pub fn ordered(layout: &Layout, tree: Tree, points: Option<&Mat<f64>>, per_point: Option<usize>) -> Result<Self> {
         let partition = Partition::new(layout.comm(), tree);
         let Some(points) = points else { return Self::new(partition.clone(), partition.layout(), layout) };
-        let order = order_points(layout, points.as_ref(), &partition.layout())?;
+        let (order, records) = order_points(layout, points.as_ref(), &partition.layout())?;
         let frame = Self::new(partition, order, layout)?;
-        let (points, point) = (frame.points_in_order(points), |row| frame.order.index(row) / per_point.unwrap_or(1));
+        let (points, point) = (records.view().get(1.., ..), |row| frame.order.index(row) / per_point.unwrap_or(1));
         // Equal points follow each other, unless a cut parts them.
         let rows = frame.partition.nodes().filter(Node::is_leaf).flat_map(|leaf| frame.partition.local(&leaf).skip(1));
-        let pairs =
-            rows.filter(|&row| points.view().row(row - 1) == points.view().row(row) && point(row - 1) != point(row));
+        let pairs = rows.filter(|&row| points.col(row - 1) == points.col(row) && point(row - 1) != point(row));
         let own: Vec<_> = pairs.map(|row| [row - 1, row].map(|row| frame.order.index(row))).take(NAMED_PAIRS).collect();
         let coincident = layout.comm().reduce(own, |a, b| a.into_iter().chain(b).take(NAMED_PAIRS).collect());
         Ok(Self { coincident, ..frame })

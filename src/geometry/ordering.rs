@@ -37,9 +37,33 @@ pub(crate) fn check_points(layout: &Layout, points: MatRef<'_, f64>) -> Result<u
     comm.agree(check()).map(|()| axes)
 }
 
+/// The first two indices whose points are the same, if there are any. Equal points meet on the process that their hash names.
+/// Collective.
+pub(crate) fn repeated_point(
+    comm: &Comm,
+    points: MatRef<'_, f64>,
+    index: &dyn Fn(usize) -> usize,
+) -> Option<[usize; 2]> {
+    let (mut lists, mut bytes) = (vec![Vec::new(); comm.processes()], Vec::new());
+    for (row, point) in points.row_iter().enumerate() {
+        bytes.clear();
+        point.iter().for_each(|x| bytes.extend((x + 0.0).to_le_bytes()));
+        let hash = xxhash_rust::xxh3::xxh3_128(&bytes);
+        lists[hash as usize % comm.processes()].push((hash, index(row)));
+    }
+    let mut all = comm.exchange(lists).concat();
+    all.sort_unstable();
+    let own = all.windows(2).filter(|pair| pair[0].0 == pair[1].0).map(|pair| [pair[0].1, pair[1].1]).min();
+    comm.reduce(own, |a, b| a.into_iter().chain(b).min())
+}
+
 /// Labels the rows of `positions` with the indices of the points that belong there. `points` has a
-/// row for each row of `layout`. Collective.
-pub(crate) fn order_points(layout: &Layout, points: MatRef<'_, f64>, positions: &Layout) -> Result<Layout> {
+/// row for each row of `layout`. Also returns a column for each position, with the index and the coordinates. Collective.
+pub(crate) fn order_points(
+    layout: &Layout,
+    points: MatRef<'_, f64>,
+    positions: &Layout,
+) -> Result<(Layout, Block<f64>)> {
     let (comm, axes) = (layout.comm(), check_points(layout, points)?);
     let table =
         Block::from_fn(
@@ -67,18 +91,61 @@ pub(crate) fn order_points(layout: &Layout, points: MatRef<'_, f64>, positions: 
             sort_in(middle(&node)..node.end, &mut nodes);
         }
     }
-    let mut order: Vec<usize> = (0..mine.len()).collect();
-    whole.iter().for_each(|node| points.bisect(&mut order[points.local(node)]));
-    Ok(positions.relabelled(order.into_iter().map(|i| points.key(i, 0).1).collect()))
+    for rows in whole.iter().map(|node| points.local(node)).collect::<Vec<_>>() {
+        let records = &mut points.records.storage_mut()[rows.start * (1 + axes)..rows.end * (1 + axes)];
+        bisect(comm, [&mut records.to_vec(), records], &mut vec![0; rows.len()], true);
+    }
+    Ok((positions.relabelled((0..mine.len()).map(|i| points.key(i, 0).1).collect()), points.records))
+}
+
+/// Orders records that are all on this process, with a key of room for each. They move to the second slice and back, and end
+/// there if it `is_home`.
+fn bisect(comm: &Comm, [from, to]: [&mut [f64]; 2], keys: &mut [u128], is_home: bool) {
+    /// Fewer points are not worth another thread.
+    const GRAIN: usize = 4096;
+    if keys.len() < 2 {
+        return if is_home {
+            to.copy_from_slice(from)
+        };
+    }
+    let (length, half) = (from.len() / keys.len(), keys.len().div_ceil(2));
+    let axis = longest_side((1..length).map(|field| extent(from[field..].iter().step_by(length))));
+    // Integers in the order of the keys compare without a branch.
+    let key = |record: &[f64]| {
+        let bits = (record[1 + axis] + 0.0).to_bits();
+        u128::from(bits ^ ((bits as i64 >> 63) as u64 | 1 << 63)) << 64 | u128::from(record[0].to_bits())
+    };
+    keys.iter_mut().zip(from.chunks_exact(length)).for_each(|(to, record)| *to = key(record));
+    let (median, mut next) = (*keys.select_nth_unstable(half).1, [0, half * length]);
+    for record in from.chunks_exact(length) {
+        let is_right = key(record) >= median;
+        let place = std::hint::select_unpredictable(is_right, next[1], next[0]);
+        next = [next[0] + length * usize::from(!is_right), next[1] + length * usize::from(is_right)];
+        match length {
+            3 => to[place..][..3].copy_from_slice(&record[..3]),
+            4 => to[place..][..4].copy_from_slice(&record[..4]),
+            _ => to[place..][..length].copy_from_slice(record),
+        }
+    }
+    let (from, to, keys) = (from.split_at_mut(half * length), to.split_at_mut(half * length), keys.split_at_mut(half));
+    let (halves, work) =
+        ([([to.0, from.0], keys.0), ([to.1, from.1], keys.1)], |(slices, keys)| bisect(comm, slices, keys, !is_home));
+    if half < GRAIN { halves.into_iter().for_each(work) } else { comm.for_each(halves.into(), work) }
+}
+
+fn extent<'a>(coordinates: impl Iterator<Item = &'a f64>) -> (f64, f64) {
+    // Nothing is NaN, which `f64::min` takes time to allow for.
+    let widen = |(low, high): (f64, f64), &x: &f64| (if x < low { x } else { low }, if x > high { x } else { high });
+    coordinates.fold((f64::INFINITY, f64::NEG_INFINITY), widen)
 }
 
 fn middle(node: &Range<usize>) -> usize {
     node.start + node.len().div_ceil(2)
 }
 
-fn longest_side(bounds: &[(f64, f64)]) -> usize {
-    let side = |axis: usize| bounds[axis].1 / 2.0 - bounds[axis].0 / 2.0;
-    (0..bounds.len()).fold(0, |best, axis| if side(axis) > side(best) { axis } else { best })
+fn longest_side(bounds: impl Iterator<Item = (f64, f64)>) -> usize {
+    let sides = bounds.map(|(low, high)| high / 2.0 - low / 2.0).enumerate();
+    sides.reduce(|best, next| if next.1 > best.1 { next } else { best }).map_or(0, |(axis, _)| axis)
 }
 
 /// Combines the processes' values for each node. Collective.
@@ -106,25 +173,8 @@ impl Points {
         node.start.max(mine.start) - mine.start..node.end.min(mine.end) - mine.start
     }
 
-    fn bounds(&self, points: impl Iterator<Item = usize>) -> Vec<(f64, f64)> {
-        let mut bounds = vec![(f64::INFINITY, f64::NEG_INFINITY); self.records.rows() - 1];
-        for point in points {
-            bounds.iter_mut().zip(&self.records.col(point)[1..]).for_each(|(b, &x)| *b = (b.0.min(x), b.1.max(x)));
-        }
-        bounds
-    }
-
-    /// Orders points that are all on this process.
-    fn bisect(&self, points: &mut [usize]) {
-        if points.len() > 1 {
-            let (axis, half) = (longest_side(&self.bounds(points.iter().copied())), points.len().div_ceil(2));
-            let compare =
-                |&a: &usize, &b: &usize| self.key(a, axis).partial_cmp(&self.key(b, axis)).expect("points are finite");
-            points.select_nth_unstable_by(half, compare);
-            let (left, right) = points.split_at_mut(half);
-            self.bisect(left);
-            self.bisect(right);
-        }
+    fn bounds(&self, node: &Range<usize>) -> Vec<(f64, f64)> {
+        self.records.view().get(1.., self.local(node)).row_iter().map(|axis| extent(axis.iter())).collect()
     }
 
     /// The first key of each node's right child, by quickselect on all nodes at once. Collective.
@@ -169,10 +219,9 @@ impl Points {
         let widen = |a: Vec<(f64, f64)>, b: Vec<(f64, f64)>| {
             a.iter().zip(b).map(|(a, b)| (a.0.min(b.0), a.1.max(b.1))).collect()
         };
-        let bounds =
-            by_node(&comm, nodes.iter().map(|node| (node.start, self.bounds(self.local(node)))).collect(), widen);
+        let bounds = by_node(&comm, nodes.iter().map(|node| (node.start, self.bounds(node))).collect(), widen);
         let keys_of = |node: &Range<usize>| {
-            let axis = longest_side(&bounds[&node.start]);
+            let axis = longest_side(bounds[&node.start].iter().copied());
             self.local(node).map(|point| self.key(point, axis)).collect()
         };
         let keys: Vec<Vec<Key>> = nodes.iter().map(keys_of).collect();

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::request::check_indices;
+use super::request::check_requests;
 use super::{Operator, Request, coupling, fill_each, pass_on};
 use crate::prelude::*;
 
@@ -16,7 +16,7 @@ pub(super) fn fill_by_rows<T: Scalar>(
     if comm.processes() == 1 {
         return fill_each(size, requests, evaluate);
     }
-    comm.agree(check_indices(size, requests))?;
+    comm.agree(check_requests(size, requests))?;
     // For each holder, the request and the rows in it that each piece stands for.
     let mut places = vec![Vec::new(); comm.processes()];
     let mut pieces: Vec<Vec<Request<T>>> = coupling(|| {

@@ -1,45 +1,59 @@
-//! The matrix of a built-in kernel on a table of points.
+//! The matrix of a kernel on a table of points: its entries and its products.
 
 use std::any::Any;
+use std::sync::{Arc, OnceLock};
 
-use super::dense::strips;
+use super::parts::{Part, Weights};
 use super::request::check_indices;
-use super::{Operator, Radial, Request};
-use crate::geometry::check_points;
+use super::summation::{at_home, check_tolerance};
+use super::{Operator, Radial, Request, Summation};
+use crate::geometry::{check_points, repeated_point};
 use crate::prelude::*;
+use crate::summation::{SHARPEST, Sites, Sum, Wish};
 
-/// A point's record has the weight of its column, its diagonal entry, the user's index, and then its coordinates.
-const WEIGHT: usize = 0;
-const DIAGONAL: usize = 2;
-const INDEX: usize = 4;
-const COORDINATES: usize = 5;
-/// So many entries are evaluated together, within the first-level cache.
-const AT_ONCE: usize = 2048;
-/// The points that a product takes from the other processes at a time.
-const SOURCES: usize = 512;
+/// A point's record has the user's index, what is added on the diagonal, its coordinates, and then a weight for each part.
+const INDEX: usize = 0;
+const DIAGONAL: usize = 1;
+const COORDINATES: usize = 3;
 
-/// K W + diag(d), where K has a [`Radial`] function of the distances between points, and W the weights of its columns.
-/// Its entries are cheap, and its products take O(N²) time.
+/// A fast product is built if it pays off within so many products: on the kernel's own points, and at other targets.
+const PRODUCTS: [f64; 2] = [4.0, 2.0];
+/// What a matrix of fixed rank is first taken to reach; the tolerance of the products that verify a matrix, over its own; and
+/// the factor from those to the next.
+const WITNESS: [f64; 3] = [1e-5, 0.1, 1e-4];
+
+/// Σ K W + diag(d), where each K has a [`Radial`] function of the distances between points, and W the weights of its columns.
+/// Its entries are cheap. Its products take O(N) time, after a build during the first of them, which clones share.
 #[derive(Clone)]
-pub struct Kernel<T> {
-    radial: Radial,
+pub struct Kernel<T: Scalar> {
     layout: Layout,
-    /// A column for each of this process's rows of `homes`, which are consecutive.
-    records: Block<f64>,
-    homes: Layout,
+    parts: Vec<Part>,
+    /// A column for each of this process's consecutive rows.
+    records: Arc<Block<f64>>,
+    axes: usize,
     symmetry: Symmetry,
     lacks_diagonal: bool,
-    scalar: std::marker::PhantomData<T>,
+    tolerance: f64,
+    /// Within that tolerance, and as close as rounding allows.
+    products: [Summation<T>; 2],
+    /// Two points of a singular kernel that are the same.
+    repeated: Arc<OnceLock<Option<[usize; 2]>>>,
 }
 
 fn number<T: Scalar>(record: &[f64], field: usize) -> T {
     T::from_parts(record[field], record[field + 1])
 }
 
+fn same_points([first, second]: [usize; 2]) -> Error {
+    bad_input!("points {first} and {second} are the same, and the kernel is infinite there.")
+}
+
 impl<T: Scalar> Kernel<T> {
+    /// The bound on the relative error of a product, unless [`Kernel::with_tolerance`] sets another.
+    pub const TOLERANCE: f64 = 1e-12;
+
     /// The points, the weights and the diagonal to add have a row for each of this process's rows of the layout. A solve
     /// with a singular kernel needs a diagonal, if only of zeros, or a shift. Collective.
-    #[inline(never)]
     pub fn new(
         layout: &Layout,
         radial: Radial,
@@ -47,14 +61,26 @@ impl<T: Scalar> Kernel<T> {
         weights: Option<&[T]>,
         diagonal: Option<&[T]>,
     ) -> Result<Self> {
+        Self::sum(layout, &[(radial, weights)], points, diagonal)
+    }
+
+    /// Likewise the sum of several functions, each with its weights. Collective.
+    #[inline(never)]
+    pub fn sum(
+        layout: &Layout,
+        terms: &[(Radial, Weights<'_, T>)],
+        points: MatRef<'_, f64>,
+        diagonal: Option<&[T]>,
+    ) -> Result<Self> {
         let (comm, rows) = (layout.comm(), layout.rows());
         Layout::check_size(layout.size())?;
         let axes = check_points(layout, points)?;
         let check = || {
-            radial.check(axes)?;
-            let fits = T::COMPLEX || !radial.is_complex();
+            require!(!terms.is_empty(), "a kernel needs at least one function.");
+            terms.iter().try_for_each(|(radial, _)| radial.check(axes))?;
+            let fits = T::COMPLEX || terms.iter().all(|(radial, _)| !radial.is_complex());
             require!(fits, "the kernel is complex, which is not the scalar that was asked for.");
-            for (name, values) in [("weights", weights), ("diagonal", diagonal)] {
+            for (name, values) in terms.iter().map(|term| ("weights", term.1)).chain([("diagonal", diagonal)]) {
                 let length = values.map_or(rows, <[T]>::len);
                 require!(length == rows, "the kernel has {rows} points, and {length} numbers in its {name}.");
                 let is_finite = values.into_iter().flatten().all(|x| x.finite());
@@ -63,37 +89,141 @@ impl<T: Scalar> Kernel<T> {
             Ok(())
         };
         comm.agree(check())?;
-        comm.check_same(format!("{radial:?}"), "kernels")?;
-        let weight = |row: usize| weights.map_or(T::ONE, |weights| weights[row]).to_c64();
-        let own = if radial.is_singular() { 0.0 } else { 1.0 };
-        let on_diagonal = |row: usize| weight(row) * own + diagonal.map_or(T::ZERO, |values| values[row]).to_c64();
-        let table = Block::from_fn(rows, COORDINATES + axes, |row, field| match field.checked_sub(COORDINATES) {
-            Some(axis) => points[(row, axis)],
-            None => {
-                [weight(row).re, weight(row).im, on_diagonal(row).re, on_diagonal(row).im, layout.index(row) as f64]
-                    [field]
-            }
-        });
+        comm.check_same(terms.iter().map(|(radial, _)| &*radial.description).collect::<String>(), "kernels")?;
+        let points = Block::from_fn(rows, axes, |row, axis| points[(row, axis)]);
+        let (parts, weights): (Vec<Part>, Vec<Vec<c64>>) = Part::group(comm, terms, points.view())?.into_iter().unzip();
 
-        let first = comm.reduce((rows > 0).then(|| weight(0)), Option::or);
-        let is_real = !radial.is_complex() && (0..rows).all(|row| weight(row).im == 0.0 && on_diagonal(row).im == 0.0);
-        let is_even = (0..rows).all(|row| Some(weight(row)) == first);
+        let added = |row: usize| diagonal.map_or(T::ZERO, |values| values[row]).to_c64();
+        let first = comm
+            .reduce((rows > 0).then(|| weights.iter().map(|own| own[0]).collect::<Vec<_>>()), Option::or)
+            .unwrap_or_default();
+        let is_even = weights.iter().zip(first).all(|(own, first)| own.iter().all(|&weight| weight == first));
+        let is_real = parts.iter().all(|part| !part.function.is_complex())
+            && weights.iter().flatten().copied().chain((0..rows).map(added)).all(|x| x.im == 0.0);
         let (is_real, is_even) = comm.reduce((is_real, is_even), |a, b| (a.0 && b.0, a.1 && b.1));
-        let homes = layout.unlabelled();
+        let lacks_diagonal = comm.all(parts.iter().any(Part::is_singular) && diagonal.is_none());
+
+        let part = |x: c64, field: usize| if field.is_multiple_of(2) { x.re } else { x.im };
+        let table = Block::from_fn(rows, COORDINATES + axes + 2 * parts.len(), |row, field| match field {
+            INDEX => layout.index(row) as f64,
+            ..COORDINATES => part(added(row), field - DIAGONAL),
+            _ => match (field - COORDINATES).checked_sub(axes) {
+                Some(field) => part(weights[field / 2][row], field),
+                None => points.col(field - COORDINATES)[row],
+            },
+        });
+        let records = Block::kept(Route::new(layout, &layout.unlabelled())?.carry(table).view().transpose());
+        let none = Summation { layouts: [layout.clone(), layout.clone()], sums: Vec::new() };
+        let symmetry = Symmetry::new(is_even && is_real, is_even, T::COMPLEX);
+        let (layout, products, records, repeated) =
+            (layout.clone(), [none.clone(), none], records.into(), Arc::default());
         Ok(Self {
-            radial,
-            layout: layout.clone(),
-            records: Block::kept(Route::new(layout, &homes)?.carry(table).view().transpose()),
-            homes,
-            symmetry: Symmetry::new(is_even && is_real, is_even, T::COMPLEX),
-            lacks_diagonal: comm.all(radial.is_singular() && diagonal.is_none()),
-            scalar: std::marker::PhantomData,
-        })
+            layout,
+            parts,
+            records,
+            axes,
+            symmetry,
+            lacks_diagonal,
+            tolerance: Self::TOLERANCE,
+            products,
+            repeated,
+        }
+        .with_sums())
+    }
+
+    /// With products for its records.
+    fn with_sums(mut self) -> Self {
+        let sums = (0..self.parts.len()).map(|part| {
+            let sum = Sum::new(
+                self.parts[part].function.clone(),
+                vec![self.sources(part)],
+                Wish { tolerance: 0.0, products: 0.0 },
+            );
+            (sum, self.weights(part))
+        });
+        self.products[0] = Summation { layouts: [self.layout.clone(), self.layout.clone()], sums: sums.collect() };
+        self.wishing(self.tolerance, PRODUCTS[0])
+    }
+
+    fn sources(&self, part: usize) -> Sites {
+        Sites { layout: self.layout.unlabelled(), points: self.parts[part].stretched(self.points()).into() }
+    }
+
+    /// Those of this process's consecutive rows, unless all are 1.
+    fn weights(&self, part: usize) -> Option<Arc<[T]>> {
+        let weights =
+            (0..self.records.cols()).map(|row| number(self.records.col(row), COORDINATES + self.axes + 2 * part));
+        weights.clone().any(|weight| weight != T::ONE).then(|| weights.collect())
+    }
+
+    fn points(&self) -> MatRef<'_, f64> {
+        self.records.view().transpose().subcols(COORDINATES, self.axes)
+    }
+
+    /// The same with a fast product of its own, which has this tolerance and pays off within so many products.
+    fn wishing(&self, tolerance: f64, products: f64) -> Self {
+        let Summation { layouts, sums } = &self.products[0];
+        let products = [tolerance, tolerance.min(SHARPEST)].map(|tolerance| {
+            let sums = sums.iter().map(|(sum, weights)| (sum.with_wish(Wish { tolerance, products }), weights.clone()));
+            Summation { layouts: layouts.clone(), sums: sums.collect() }
+        });
+        Self { tolerance, products, ..self.clone() }
+    }
+
+    /// With this bound on the relative error of a product with a random vector, in the 2-norm. 0 asks for the plain sum. Collective.
+    pub fn with_tolerance(&self, tolerance: f64) -> Result<Self> {
+        check_tolerance(self.layout.comm(), tolerance).map(|()| self.wishing(tolerance, PRODUCTS[0]))
+    }
+
+    /// Itself with ever sharper products, for a few that verify a matrix with this tolerance.
+    pub(crate) fn witnesses(&self, tolerance: Option<f64>) -> Vec<Self> {
+        let first = (tolerance.unwrap_or(WITNESS[0]) * WITNESS[1]).max(SHARPEST);
+        let sharper = |&last: &f64| (last > SHARPEST).then(|| (last * WITNESS[2]).max(SHARPEST));
+        let all = std::iter::successors(Some(if self.tolerance < SHARPEST { 0.0 } else { first }), sharper);
+        all.map(|tolerance| self.wishing(tolerance, PRODUCTS[0])).collect()
+    }
+
+    /// Itself if its products are within this tolerance, and else with products that are as close as rounding allows.
+    pub(crate) fn within(&self, tolerance: f64) -> Self {
+        match self.tolerance <= tolerance.max(SHARPEST) {
+            true => self.clone(),
+            false => Self { tolerance: SHARPEST, products: [1, 1].map(|at| self.products[at].clone()), ..self.clone() },
+        }
+    }
+
+    /// The same for another handle on its processes and rows.
+    pub(crate) fn on(&self, layout: &Layout) -> Result<Self> {
+        let is_same = layout.range() == self.layout.range() && layout.indices() == self.layout.indices();
+        require!(layout.comm().all(is_same), "the operator has other rows than those that its kernel was made with.");
+        Ok(Self { layout: layout.clone(), ..self.clone() })
+    }
+
+    /// Its rows at other points, one for each of this process's rows of the layout. The diagonal is not added, and a source
+    /// gives a target that lies on it nothing if the kernel is infinite there. Collective.
+    #[inline(never)]
+    pub fn at(&self, layout: &Layout, targets: MatRef<'_, f64>) -> Result<Summation<T>> {
+        let (targets, wish) =
+            (at_home(layout, targets, self.axes)?, Wish { tolerance: self.tolerance, products: PRODUCTS[1] });
+        let sum = |(number, part): (usize, &Part)| {
+            let sites = vec![
+                Sites { layout: layout.unlabelled(), points: part.stretched(targets.view()).into() },
+                self.sources(number),
+            ];
+            let function = part.function_for(layout.comm(), &[sites[0].points.view(), sites[1].points.view()])?.0;
+            Ok((Sum::new(function, sites, wish), self.weights(number)))
+        };
+        let sums = self.parts.iter().enumerate().map(sum).collect::<Result<_>>()?;
+        Ok(Summation { layouts: [layout.clone(), self.layout.clone()], sums })
     }
 
     /// The operator as a kernel, if it is one.
     pub(crate) fn of(operator: &dyn Operator<T>) -> Option<&Self> {
         operator.as_any()?.downcast_ref()
+    }
+
+    /// Whether the two have the same entries, by being clones.
+    pub(crate) fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.records, &other.records)
     }
 
     pub(crate) fn symmetry(&self) -> Symmetry {
@@ -105,115 +235,78 @@ impl<T: Scalar> Kernel<T> {
         self.lacks_diagonal
     }
 
-    /// This process's rows of the records, in another layout. Collective.
-    fn records_in(&self, layout: &Layout) -> Result<Block<f64>> {
-        Ok(Route::new(&self.homes, layout)?.forward(Block::kept(self.records.view().transpose()).view()))
+    /// This process's rows of some fields of the records, in another layout. Collective.
+    fn rows_in(&self, fields: MatRef<'_, f64>, layout: &Layout) -> Result<Block<f64>> {
+        Ok(Route::new(&self.layout.unlabelled(), layout)?.forward(fields))
     }
 
-    /// The same of the points. Collective.
+    /// The same of the points, in the metric of its lengths. Collective.
     pub(crate) fn points_in(&self, layout: &Layout) -> Result<Mat<f64>> {
-        Ok(self.records_in(layout)?.view().get(.., COORDINATES..).to_owned())
+        Ok(Part::in_mean_metric(&self.parts, self.rows_in(self.points(), layout)?.view()))
+    }
+
+    /// Its points in the metric of its lengths, if these are its points and that is another metric. Collective.
+    pub(crate) fn in_metric(&self, given: &Mat<f64>) -> Result<Option<Mat<f64>>> {
+        if self.parts.iter().all(Part::is_even) {
+            return Ok(None);
+        }
+        let own = self.rows_in(self.points(), &self.layout)?;
+        let are_own = self.layout.comm().all(own.rows() == 0 || given.as_ref() == own.view());
+        Ok(are_own.then(|| Part::in_mean_metric(&self.parts, own.view())))
     }
 
     /// The kernel whose indices are the positions in this order, so that a process holds the points of its own boxes.
     /// Collective.
     pub(crate) fn in_order(&self, order: &Layout) -> Result<Self> {
-        let (records, homes) = (Block::kept(self.records_in(order)?.view().transpose()), order.unlabelled());
-        Ok(Self { records, layout: homes.clone(), homes, ..*self })
+        let records = Block::kept(self.rows_in(self.records.view().transpose(), order)?.view().transpose());
+        Ok(Self { records: records.into(), layout: order.unlabelled(), ..self.clone() }.with_sums())
     }
 
-    /// Overwrites a block with contiguous columns.
+    /// Overwrites each block, whose columns must be contiguous, with the entries in these rows and columns. Collective.
+    #[inline(never)]
+    pub fn entries(&self, blocks: Vec<(&[usize], &[usize], MatMut<'_, T>)>) -> Result<()> {
+        let (homes, indices) =
+            (self.layout.unlabelled(), || blocks.iter().flat_map(|(rows, cols, _)| rows.iter().chain(*cols)).copied());
+        homes.comm().agree(check_indices(homes.size(), indices()))?;
+        let own = homes.range();
+        let mut foreign: Vec<usize> = indices().filter(|index| !own.contains(index)).collect();
+        foreign.sort_unstable();
+        foreign.dedup();
+        let found: Vec<Vec<f64>> = homes.look_up(&foreign, &|row| self.records.col(row).into());
+        let (records, length) = (self.records.storage(), self.records.rows());
+        let record = |&index: &usize| match own.contains(&index) {
+            true => &records[(index - own.start) * length..][..length],
+            false => &found[foreign.partition_point(|&other| other < index)][..],
+        };
+        let fill = |(rows, cols, block): (&[usize], &[usize], _)| {
+            self.fill(&rows.iter().map(record).collect::<Vec<_>>(), &cols.iter().map(record).collect::<Vec<_>>(), block)
+        };
+        homes.comm().map(blocks, fill).into_iter().collect()
+    }
+
     fn fill(&self, rows: &[&[f64]], cols: &[&[f64]], mut block: MatMut<'_, T>) -> Result<()> {
-        let (axes, height) = (self.records.rows() - COORDINATES, rows.len().next_multiple_of(4));
-        if rows.is_empty() {
-            return Ok(());
-        }
-        let mut targets = Block::<f64>::scratch(height, axes);
-        for axis in 0..axes {
-            let coordinates = rows.iter().chain(std::iter::repeat(&rows[0])).map(|record| record[COORDINATES + axis]);
-            targets.col_mut(axis).iter_mut().zip(coordinates).for_each(|(to, x)| *to = x);
-        }
-        let width = AT_ONCE.div_ceil(height);
-        let [mut real, mut imaginary] = [(); 2].map(|()| Block::<f64>::scratch(height * width, 1));
-        for (group, cols) in cols.chunks(width).enumerate() {
-            let (real, imaginary) = (&mut real.col_mut(0)[..height * cols.len()], imaginary.col_mut(0));
-            let meetings = square_distances(&targets, cols, real);
-            self.radial.evaluate(axes, real, imaginary);
-            for (j, col) in cols.iter().enumerate() {
-                let column = block.rb_mut().col_mut(group * width + j);
-                let to = column.try_as_col_major_mut().expect("it has columns").as_slice_mut();
-                let (real, imaginary, weight) =
-                    (&real[j * height..][..to.len()], &imaginary[j * height..][..to.len()], number::<T>(col, WEIGHT));
-                let is_complex = T::COMPLEX && self.radial.is_complex();
-                (0..to.len())
-                    .for_each(|i| to[i] = T::from_parts(real[i], if is_complex { imaginary[i] } else { 0.0 }) * weight);
-            }
-            for (i, j) in meetings.into_iter().map(|at| (at % height, at / height)).filter(|&(i, _)| i < rows.len()) {
-                let (row, col) = (rows[i][INDEX], cols[j][INDEX]);
-                if row == col {
-                    block[(i, group * width + j)] = number(cols[j], DIAGONAL);
-                } else if self.radial.is_singular() {
-                    let (first, second) = (row.min(col), row.max(col));
-                    return Err(bad_input!(
-                        "points {first} and {second} are the same, and the kernel is infinite there."
-                    ));
+        let (mut diagonal, mut outcome) = (Vec::new(), Ok(()));
+        for (place, part) in self.parts.iter().enumerate() {
+            let [targets, sources] =
+                [rows, cols].map(|records| part.gathered(records, COORDINATES..COORDINATES + self.axes));
+            let mut meets = |i: usize, j: usize| match (rows[i][INDEX] as usize, cols[j][INDEX] as usize) {
+                (row, col) if row == col => diagonal.extend((place == 0).then_some((i, j))),
+                (row, col) if part.is_singular() && outcome.is_ok() => {
+                    outcome = Err(same_points([row.min(col), row.max(col)]))
                 }
-            }
+                _ => {}
+            };
+            let weight = |j: usize| number(cols[j], COORDINATES + self.axes + 2 * place);
+            part.function.fill(
+                [targets.view(), sources.view()],
+                (&weight, place > 0),
+                block.rb_mut(),
+                Some(&mut meets),
+            );
         }
-        Ok(())
+        diagonal.into_iter().for_each(|(i, j)| block[(i, j)] += number(cols[j], DIAGONAL));
+        outcome
     }
-
-    /// y += A x or A* x, for the rows of `homes` and a stretch of the columns. Collective.
-    fn add_sources(&self, mode: Mode, sources: &[usize], x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
-        let found: Vec<(Vec<f64>, Vec<T>)> =
-            self.homes.look_up(sources, &|row| (self.records.col(row).into(), x.row(row).iter().copied().collect()));
-        let x = Block::from_fn(found.len(), x.ncols(), |i, j| found[i].1[j]);
-        let sources: Vec<&[f64]> = found.iter().map(|(record, _)| &record[..]).collect();
-        self.for_each(strips(y), |(start, y)| {
-            let own: Vec<&[f64]> = (start..start + y.nrows()).map(|row| self.records.col(row)).collect();
-            let (rows, cols) = if mode == Mode::Forward { (&own, &sources) } else { (&sources, &own) };
-            let mut block = Block::scratch(rows.len(), cols.len());
-            self.fill(rows, cols, block.view_mut())?;
-            add_chained_product(y, if mode == Mode::Forward { (&block).into() } else { Factor::adjoint(&block) }, &x);
-            Ok(())
-        })
-    }
-
-    /// Does jobs that may fail on this process's threads.
-    fn for_each<J: Send>(&self, jobs: Vec<J>, work: impl Fn(J) -> Result<()> + Sync) -> Result<()> {
-        let mut outcomes = vec![Ok(()); jobs.len()];
-        self.layout
-            .comm()
-            .for_each(jobs.into_iter().zip(&mut outcomes).collect(), |(job, outcome)| *outcome = work(job));
-        outcomes.into_iter().collect()
-    }
-}
-
-/// Fills `to` by columns. Returns the places where points meet.
-fn square_distances(targets: &Block<f64>, sources: &[&[f64]], to: &mut [f64]) -> Vec<usize> {
-    let some_meet = vectorized(
-        #[inline(always)]
-        || {
-            to.fill(0.0);
-            for axis in 0..targets.cols() {
-                let targets = targets.col(axis).as_chunks::<4>().0;
-                for (source, column) in sources.iter().zip(to.as_chunks_mut::<4>().0.chunks_exact_mut(targets.len())) {
-                    let y = source[COORDINATES + axis];
-                    for at in 0..targets.len() {
-                        let ([a, b, c, d], sum) = (targets[at], column[at]);
-                        let (a, b, c, d) = (a - y, b - y, c - y, d - y);
-                        column[at] = [sum[0] + a * a, sum[1] + b * b, sum[2] + c * c, sum[3] + d * d];
-                    }
-                }
-            }
-            let mut some_meet = false;
-            for &square in &*to {
-                some_meet |= square < f64::MIN_POSITIVE;
-            }
-            some_meet
-        },
-    );
-    (0..if some_meet { to.len() } else { 0 }).filter(|&at| to[at] < f64::MIN_POSITIVE).collect()
 }
 
 impl<T: Scalar> Operator<T> for Kernel<T> {
@@ -223,36 +316,26 @@ impl<T: Scalar> Operator<T> for Kernel<T> {
 
     #[inline(never)]
     fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
-        let (comm, size) = (self.layout.comm(), self.layout.size());
-        self.layout.check_blocks(x, y.shape())?;
-        Route::new(&self.layout, &self.homes)?.through(x, y, |x, mut y| {
-            y.fill(T::ZERO);
-            (0..size).step_by(SOURCES).try_for_each(|start| {
-                let sources: Vec<usize> = (start..size.min(start + SOURCES)).collect();
-                comm.agree(self.add_sources(mode, &sources, x, y.rb_mut()).and_then(|()| comm.check_interrupt()))
-            })
+        self.layout.comm().check_usable()?;
+        if self.parts.iter().any(Part::is_singular) {
+            let find =
+                || repeated_point(self.layout.comm(), self.points(), &|row| self.records.col(row)[INDEX] as usize);
+            self.repeated.get_or_init(find).map_or(Ok(()), |pair| Err(same_points(pair)))?;
+        }
+        self.products[0].multiply_and(mode, x, y, &|x, y| {
+            for j in 0..y.cols() {
+                let added = self
+                    .records
+                    .storage()
+                    .chunks(self.records.rows())
+                    .map(|record| mode.scalar(number::<T>(record, DIAGONAL)));
+                y.col_mut(j).iter_mut().zip(added).zip(x.col(j).iter()).for_each(|((y, added), &x)| *y += added * x);
+            }
         })
     }
 
-    #[inline(never)]
     fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
-        self.layout.comm().agree(check_indices(self.layout.size(), requests))?;
-        let (own, mut foreign) = (self.homes.range(), Vec::new());
-        for Request { rows, cols, .. } in &*requests {
-            foreign.extend(rows.iter().chain(cols).copied().filter(|index| !own.contains(index)));
-        }
-        foreign.sort_unstable();
-        foreign.dedup();
-        let found: Vec<Vec<f64>> = self.homes.look_up(&foreign, &|row| self.records.col(row).into());
-        let (records, length) = (self.records.storage(), self.records.rows());
-        let record = |&index: &usize| match own.contains(&index) {
-            true => &records[(index - own.start) * length..][..length],
-            false => &found[foreign.partition_point(|&other| other < index)][..],
-        };
-        self.for_each(requests.iter_mut().collect(), |request| {
-            let (rows, cols, block) = request.parts();
-            self.fill(&rows.iter().map(record).collect::<Vec<_>>(), &cols.iter().map(record).collect::<Vec<_>>(), block)
-        })
+        self.entries(requests.iter_mut().map(Request::parts).collect())
     }
 
     fn ordering(&self) -> Option<Mat<f64>> {

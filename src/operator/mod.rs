@@ -10,10 +10,12 @@ mod in_order;
 mod kernel;
 mod lanczos;
 mod norm;
+mod parts;
 mod radial;
 mod request;
 mod serial;
 mod sparse;
+mod summation;
 
 use std::any::Any;
 
@@ -32,11 +34,13 @@ pub use kernel::Kernel;
 pub(crate) use lanczos::Lanczos;
 pub use norm::relative_error;
 pub(crate) use norm::{column_norms, power_iteration};
+pub use parts::Weights;
 pub use radial::Radial;
 pub use request::Request;
 pub(crate) use request::{fill_each, no_entries};
 pub use serial::ByColumns;
 pub use sparse::Schur;
+pub use summation::Summation;
 pub use {hbs_base::coupling, hbs_files::Triplets};
 
 /// Vectors in one product, unless the operator asks otherwise: enough for matrix-matrix speed.

@@ -40,9 +40,13 @@ pub(crate) fn no_entries() -> Error {
     )
 }
 
-pub(super) fn check_indices<T>(size: usize, requests: &[Request<T>]) -> Result<()> {
-    let stray = requests.iter().flat_map(|request| request.rows.iter().chain(&request.cols)).find(|&&at| at >= size);
-    ensure!(stray.is_none(), "index {} is out of range: the operator has size {size}.", stray.unwrap_or(&0))
+pub(super) fn check_indices(size: usize, mut indices: impl Iterator<Item = usize>) -> Result<()> {
+    let stray = indices.find(|&at| at >= size);
+    ensure!(stray.is_none(), "index {} is out of range: the operator has size {size}.", stray.unwrap_or(0))
+}
+
+pub(super) fn check_requests<T>(size: usize, requests: &[Request<T>]) -> Result<()> {
+    check_indices(size, requests.iter().flat_map(|request| request.rows.iter().chain(&request.cols)).copied())
 }
 
 /// Answers on this process alone. `evaluate` gets no empty block.
@@ -51,7 +55,7 @@ pub(crate) fn fill_each<T: Scalar>(
     requests: &mut [Request<T>],
     evaluate: impl Fn(&[usize], &[usize], MatMut<'_, T>) -> Result<()>,
 ) -> Result<()> {
-    check_indices(size, requests)?;
+    check_requests(size, requests)?;
     let mut parts = requests.iter_mut().map(Request::parts).filter(|(rows, cols, _)| rows.len() * cols.len() > 0);
     parts.try_for_each(|(rows, cols, block)| evaluate(rows, cols, block))
 }

@@ -24,11 +24,12 @@ const NEAR_ROUNDING: f64 = 1e3 * f64::EPSILON;
 const EXCESS: [f64; 2] = [4.0, 30.0];
 /// The entries are taken to be the cause if they account for this share of the misfit in the worst rows.
 const EXPLAINED: f64 = 0.7;
+/// A kernel's fast product is made sharper if it accounts for this share.
+const BLURRED: f64 = 0.3;
 
-/// A check reads all entries if they are no more than this, or so many times those of a sweep. An entry of a built-in kernel
-/// takes a small part of the time that a sweep spends on it, so the second factor is for those.
+/// A check reads all entries if they are no more than this, or so many times those of a sweep.
 const SMALL: f64 = (1 << 24) as f64;
-const WHOLE: [f64; 2] = [4.0, 10.0];
+const WHOLE: f64 = 4.0;
 /// Once a part has shown entries that the samples miss, what is left of them may be too few for a part. So all are read, up
 /// to this many times those of a sweep.
 const WHOLE_IN_DOUBT: f64 = 128.0;
@@ -63,9 +64,8 @@ pub(crate) struct Rounds<'a, T: Scalar> {
     pub plan: Plan,
     pub geometry: &'a Geometry,
     pub reader: &'a Reader<'a, T>,
-    /// Products with the same matrix, if there are any; and those of a built-in kernel, which take O(N²) time.
-    pub operator: Option<&'a dyn Operator<T>>,
-    pub kernel: Option<&'a dyn Operator<T>>,
+    /// Products with the same matrix, if there are any. A kernel has them ever sharper, and they are built if needed.
+    pub operators: &'a [&'a dyn Operator<T>],
 }
 
 /// One sweep to the rounding of the entries, with more samples and no check: for kernels that are known to be smooth
@@ -87,6 +87,7 @@ impl<'a, T: Scalar> Rounds<'a, T> {
         scales.balance.take_if(|_| plan.products < 2 * CHECK_COLUMNS);
         let mut aim = Aim { error: tolerance.max(ROUNDING), effort: 1.0, seed: plan.seed, suspects: Vec::new() };
         let (mut estimates, mut products, mut read, mut is_in_doubt) = (Vec::new(), 0, 0, false);
+        let mut operators = self.operators;
         let (form, checks, failure, witness, sweep) = loop {
             let sweep = Sweep { plan: &plan, geometry, reader, originals: &scales.unknowns, aim: &aim };
             let form: Form<T> = match plan.strong {
@@ -94,21 +95,29 @@ impl<'a, T: Scalar> Rounds<'a, T> {
                 false => Arc::new(sweep.weak(leaves)?.compacted_in(scales.balance.as_ref())?),
             };
             let sweep = (reader.total() - read) as f64;
-            let mut witness = self.witness(sweep, false);
+            let mut witness = self.witness(operators, sweep, false);
             let (probes, checks, failed) = loop {
                 let (probes, checks) = self.check(&form, witness, &scales, estimates.len())?;
                 products += if let Witness::Operator(_) = witness { probes.len() * CHECK_COLUMNS } else { 0 };
                 let failed = checks.iter().position(|check| plan.tolerance.is_some() && check.excess(tolerance) > 1.0);
-                match (witness, self.witness(sweep, is_in_doubt)) {
-                    (Witness::Part(_), whole @ (Witness::Whole | Witness::Operator(_))) if failed.is_none() => {
-                        witness = whole
-                    }
+                // Without a tolerance, nothing tells beforehand how sharp the products must be.
+                let judged = failed.or(plan.tolerance.is_none().then_some(0));
+                let has_room = operators.len() > 1 && plan.products - products >= probes.len() * CHECK_COLUMNS;
+                if let (Witness::Operator(_), Some(at), true) = (witness, judged, has_room)
+                    && WorstRows::read(reader, &*form, &probes[at], &checks[at])?.explained > BLURRED
+                {
+                    operators = &operators[1..];
+                    witness = Witness::Operator(operators[0]);
+                    continue;
+                }
+                match (witness, self.witness(operators, sweep, is_in_doubt)) {
+                    (Witness::Part(_), Witness::Whole) if failed.is_none() => witness = Witness::Whole,
                     _ => break (probes, checks, failed),
                 }
             };
             let is_part = matches!(witness, Witness::Part(_)) && plan.verify != Some(false);
             let Some(failed) = failed else {
-                let is_unchecked = is_part && is_in_doubt && self.kernel.is_none();
+                let is_unchecked = is_part && is_in_doubt;
                 break (form, checks, is_unchecked.then_some(Failure::Unchecked), witness, sweep);
             };
             let (probe, check) = (&probes[failed], &checks[failed]);
@@ -144,7 +153,7 @@ impl<'a, T: Scalar> Rounds<'a, T> {
         };
         let matrix = Matrix::new(reader.frame.clone(), form, accuracy, report).with_balance(scales.balance);
         let remedy = (is_stalled && !is_rounding && !matches!(witness, Witness::Part(_))).then_some(witness);
-        Ok(Outcome { matrix, remedy, products, is_small: self.is_small(WHOLE[0] * sweep) })
+        Ok(Outcome { matrix, remedy, products, is_small: self.is_small(WHOLE * sweep) })
     }
 
     fn is_small(&self, entries: f64) -> bool {
@@ -152,15 +161,15 @@ impl<'a, T: Scalar> Rounds<'a, T> {
     }
 
     /// What checks a sweep that has read so many entries.
-    fn witness(&self, sweep: f64, is_in_doubt: bool) -> Witness<'a, T> {
+    fn witness(&self, operators: &[&'a dyn Operator<T>], sweep: f64, is_in_doubt: bool) -> Witness<'a, T> {
         let size = self.plan.tree.size();
         let part = |entries: f64| Witness::Part((entries.sqrt().ceil() as usize).clamp(1, size));
-        let factor = if is_in_doubt { WHOLE_IN_DOUBT } else { WHOLE[usize::from(self.kernel.is_some())] };
-        match (self.plan.verify, self.operator) {
+        let factor = if is_in_doubt { WHOLE_IN_DOUBT } else { WHOLE };
+        match (self.plan.verify, operators.first()) {
             (Some(false), _) => part(GLANCE * size as f64),
-            (_, Some(operator)) => Witness::Operator(operator),
+            (_, Some(&operator)) => Witness::Operator(operator),
             (None, None) if !self.is_small(factor * sweep) => part(PART * sweep),
-            _ => self.kernel.filter(|_| self.plan.products >= CHECK_COLUMNS).map_or(Witness::Whole, Witness::Operator),
+            _ => Witness::Whole,
         }
     }
 

@@ -1,10 +1,12 @@
 //! A solve that iterates: what the caller gives, and what they are told.
 
 use super::assessment::check_diagonal;
+use super::cycle::norms;
 use super::gmres::{Adding, Solver, Stall, System};
 use super::nullspace::Basis;
+use super::problem::Problem;
 use super::{Factorization, overflow};
-use crate::operator::Kernel;
+use crate::operator::{Kernel, Way};
 use crate::options::{ADD_SHIFT, GUESS, MAX_STEPS, NULLSPACE, RESTART};
 use crate::prelude::*;
 use crate::report::Clock;
@@ -29,8 +31,6 @@ pub struct Extras<'a, S> {
     pub nullspace: Option<MatRef<'a, S>>,
     /// Hears each step's number, from 1, and the largest relative residual after it. An error ends the solve everywhere.
     pub callback: Option<&'a dyn Fn(usize, f64) -> Result<()>>,
-    /// The operator is a singular kernel that was given no diagonal.
-    pub lacks_diagonal: bool,
 }
 
 impl<T: Scalar> Factorization<T> {
@@ -79,8 +79,10 @@ impl<T: Scalar> Factorization<T> {
             Some(false) => Adding::No,
             None => Adding::Open,
         };
-        let is_bare = |operator: &dyn Operator<S>| Kernel::of(operator).is_some_and(Kernel::lacks_diagonal);
-        check_diagonal(adding == Adding::No && (extras.lacks_diagonal || operator.is_some_and(is_bare)))?;
+        check_diagonal(adding == Adding::No && operator.and_then(Kernel::of).is_some_and(Kernel::lacks_diagonal))?;
+        let fitted = |kernel: &Kernel<S>| kernel.within(self.product_tolerance(mode, b, iteration.rtol));
+        let kernel = clock.time("solve", || operator.and_then(Kernel::of).map(fitted));
+        let operator = kernel.as_ref().map_or(operator, |kernel| Some(kernel));
         let routed =
             operator.map(|operator| Ok((operator, Route::new(&frame.order, operator.layout())?))).transpose()?;
         let mut solver = Solver::new((self, mode), routed, (iteration, adding), extras.callback, clock);
@@ -115,6 +117,19 @@ impl<T: Scalar> Factorization<T> {
         })?;
         report.close(comm, clock);
         Ok(report)
+    }
+
+    /// That of a fast product whose error stays below the residual. It is relative to the product with a random vector, and that
+    /// with a solution may be far smaller. Collective.
+    fn product_tolerance<S: Scalar>(&self, mode: Mode, b: MatRef<'_, S>, rtol: f64) -> f64 {
+        let (problem, b) = (Problem::<T, S>::new(self, mode), self.matrix.frame.route.forward(b));
+        let b = problem.scaled(mode, Way::There, (0..b.cols()).map(|j| b.col(j).to_vec()).collect());
+        let (mut x, mut noise) = (problem.precondition(b.clone()), vec![S::ZERO; problem.partition().rows.len()]);
+        fill_gaussian(&mut noise, Stream::probe(0), problem.partition().rows.start);
+        x.iter_mut().for_each(|x| x.iter_mut().zip(&noise).for_each(|(x, &by)| *x *= by));
+        let images = problem.scaled(mode, Way::There, problem.compressed(&x));
+        let shares = norms(problem.partition(), &b).into_iter().zip(norms(problem.partition(), &images));
+        rtol * shares.filter(|&(b, _)| b > 0.0).map(|(b, image)| b / image).fold(1.0, f64::min)
     }
 
     /// Returns how far the columns are from null vectors. Collective.

@@ -9,7 +9,9 @@ use super::open::{Kind, Opened};
 use super::spec::Problem;
 use crate::any::converted;
 use crate::driver::from_file;
-use crate::operator::{Adjoint, Affine, AnyOperator, Complexified, Dense, Function, Product, Schur, Sum, WithEntries};
+use crate::operator::{
+    Adjoint, Affine, AnyOperator, Complexified, Dense, Function, Product, Radial, Schur, Sum, WithEntries,
+};
 use crate::prelude::*;
 use crate::solve::Shift;
 use crate::spectral::Evaluated;
@@ -39,18 +41,21 @@ struct Modified {
     is_fresh: bool,
 }
 
+/// The functions of a kernel with their weights, and its diagonal.
+#[derive(Default)]
+struct Terms {
+    terms: Vec<(Radial, Option<Vec<c64>>)>,
+    diagonal: Option<Vec<c64>>,
+}
+
 impl Opened<'_> {
     /// Collective.
     pub fn build(self, run: &Context, inner: &Inner<'_>) -> Result<Built> {
         let (spec, layout) = (self.spec, Layout::even(&run.comm, self.size));
-        let (diagonal, is_complex) = (run.own_diagonal(self.diagonal.as_ref(), &layout)?, self.complex);
-        // A kernel takes them in, and so stays one.
-        if !spec.adjoint
-            && spec.scale.is_none()
-            && let Some(kernel) = self.kernel(run, diagonal.as_deref(), spec.shift)?
-        {
-            return Ok(kernel);
+        if spec.is_kernel() {
+            return Ok(either!(map self.kernel(run, true)?, kernel => Box::new(kernel) as _));
         }
+        let (diagonal, is_complex) = (run.own_diagonal(self.diagonal.as_ref(), &layout)?, self.complex);
         let plain = run.clock.together(&run.comm, "setup", || self.plain(run, inner))?;
         Ok(match (modified(plain, spec.adjoint, spec.scale, spec.shift), diagonal) {
             (operator, None) => operator,
@@ -61,18 +66,38 @@ impl Opened<'_> {
         })
     }
 
-    /// The kernel plus a diagonal and a shift, if the operator is one. Collective.
-    fn kernel(&self, run: &Context, diagonal: Option<&[c64]>, shift: Option<c64>) -> Result<Option<Built>> {
-        let (Kind::Kernel(radial, points, weights), layout) = (&self.kind, Layout::even(&run.comm, self.size)) else {
-            return Ok(None);
-        };
+    /// A kernel or a sum of such as one. It takes in its own scale, shift and diagonal if it is to be `modified`. Collective.
+    pub fn kernel(&self, run: &Context, modified: bool) -> Result<AnyKernel> {
+        let (layout, mut gathered) = (Layout::even(&run.comm, self.size), Terms::default());
+        let points = self.gather(run, &layout, modified.then_some(c64::ONE), &mut gathered)?;
         let points = run.clock.time("read", || points.read(&run.comm, layout.range()))?.points;
-        let weights = run.own_diagonal(weights.as_deref(), &layout)?;
-        let terms = [weights.as_deref(), diagonal];
-        let kernel = run
-            .clock
-            .time("setup", || AnyKernel::new(&layout, (*radial, self.complex), points.as_ref(), terms, shift))?;
-        Ok(Some(either!(map kernel, kernel => Box::new(kernel) as _)))
+        let terms: Vec<_> =
+            gathered.terms.iter().map(|(radial, weights)| (radial.clone(), weights.as_deref())).collect();
+        let (diagonal, how) = (gathered.diagonal.as_deref(), (run.product_tolerance, self.complex));
+        run.clock.time("setup", || AnyKernel::new(&layout, &terms, points.as_ref(), diagonal, how))
+    }
+
+    /// Adds the factor times this part of a kernel, or without one the part as it comes. Returns its points. Collective.
+    fn gather(&self, run: &Context, layout: &Layout, factor: Option<c64>, to: &mut Terms) -> Result<Rc<Points>> {
+        let (values, shift) = (run.own_diagonal(self.diagonal.as_ref(), layout)?, self.spec.shift);
+        if let Some(factor) = factor.filter(|_| values.is_some() || shift.is_some()) {
+            for (row, sum) in to.diagonal.get_or_insert_with(|| vec![c64::ZERO; layout.rows()]).iter_mut().enumerate() {
+                *sum += factor * (values.as_ref().map_or(c64::ZERO, |values| values[row]) + shift.unwrap_or_default());
+            }
+        }
+        let factor = factor.map_or(c64::ONE, |factor| factor * self.spec.scale.unwrap_or(c64::ONE));
+        match &self.kind {
+            Kind::Kernel(radial, points, weights) => {
+                to.terms.push((radial.clone().times(factor), run.own_diagonal(weights.as_deref(), layout)?));
+                Ok(points.clone())
+            }
+            Kind::Sum(parts) => Ok(parts
+                .iter()
+                .map(|part| part.gather(run, layout, Some(factor), to))
+                .collect::<Result<Vec<_>>>()?
+                .remove(0)),
+            _ => unreachable!("it is a kernel"),
+        }
     }
 
     /// The HBS matrix of the operator without its adjoint, scale and shift, if it is one by nature.
@@ -100,8 +125,8 @@ impl Opened<'_> {
         if let Some(matrix) = self.matrix(run, inner)? {
             return Ok(either!(map matrix, matrix => Box::new(matrix) as _));
         }
-        if let Some(kernel) = self.kernel(run, None, None)? {
-            return Ok(kernel);
+        if self.spec.kernel.is_some() {
+            return Ok(either!(map self.kernel(run, false)?, kernel => Box::new(kernel) as _));
         }
         let summed = self.spec.sum.is_some();
         Ok(match self.kind {

@@ -22,8 +22,8 @@ pub(crate) struct Job<'a> {
 #[allow(clippy::large_enum_variant, reason = "a run has one")]
 enum Input<'a> {
     Sketch(SketchFile),
-    /// For a skeletonization, also whether its products verify that. Those of a kernel are not cheap.
-    Operator(Opened<'a>, Option<bool>),
+    /// With whether it is skeletonized.
+    Operator(Opened<'a>, bool),
 }
 
 /// A job whose inputs are open and checked.
@@ -55,19 +55,18 @@ impl<'a> Job<'a> {
         options.symmetric |= symmetry == Symmetry::Symmetric;
         options.points = opened.declared_points();
         let points = run.points(Some(opened.size))?;
-        let has_products = (skeletonizes || options.skeletonizes())
-            .then(|| options.check || options.verify == Some(true) || !spec.any(&|spec| spec.kernel.is_some()));
+        let is_from_entries = skeletonizes || options.skeletonizes();
         options.has_adjoint = !skeletonizes || !spec.any(&|spec| spec.plugin.is_some());
-        let plan = match (has_products, opened.complex) {
-            (Some(_), true) => Outline::of_entries::<c64>,
-            (Some(_), false) => Outline::of_entries::<f64>,
-            (None, true) => Outline::of_products::<c64>,
-            (None, false) => Outline::of_products::<f64>,
+        let plan = match (is_from_entries, opened.complex) {
+            (true, true) => Outline::of_entries::<c64>,
+            (true, false) => Outline::of_entries::<f64>,
+            (false, true) => Outline::of_products::<c64>,
+            (false, false) => Outline::of_products::<f64>,
         };
-        let has = has_products.unwrap_or(points.is_some() || options.points.is_some());
+        let has = is_from_entries || points.is_some() || options.points.is_some();
         let outline = plan(&run.comm, opened.size, &options, has)?;
         let outline = Outline { demand: outline.demand.plus(opened.bytes), ..outline };
-        Ok(Prepared { outline, options, input: Input::Operator(opened, has_products), points })
+        Ok(Prepared { outline, options, input: Input::Operator(opened, is_from_entries), points })
     }
 }
 
@@ -83,13 +82,13 @@ impl Prepared<'_> {
                 options.balance_by = run.own_scales(&layout)?;
                 either!(if file.complex => from_file(&layout, &file, &options, &run.clock, Some(output))?)
             }
-            Input::Operator(opened, has_products) => {
+            Input::Operator(opened, is_from_entries) => {
                 either!(map opened.build(run, &Inner { points: points.as_deref() })?, operator => {
                     options.points = run.own_points(points.as_deref(), operator.layout())?.or(options.points);
                     options.balance_by = run.own_scales(operator.layout())?;
-                    let matrix = match has_products {
-                        Some(has) => skeletonize_on(run.clock.clone(), &operator, has.then_some(&operator as _), &options),
-                        None => compress_on(run.clock.clone(), &operator, &options, run.operator_error.get()),
+                    let matrix = match is_from_entries {
+                        true => skeletonize_on(run.clock.clone(), &operator, Some(&operator), &options),
+                        false => compress_on(run.clock.clone(), &operator, &options, run.operator_error.get()),
                     }?;
                     run.clock.time("setup", || drop(operator));
                     matrix

@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-use hbs_files::{Array, Budget, Choice, Points, Purpose};
+use hbs_files::{Array, Budget, Choice, POINT_COLUMNS, POINTS_AT, Points, Purpose};
 
 use crate::options::check_per_point;
 use crate::prelude::*;
@@ -12,11 +12,16 @@ use crate::report::Clock;
 use crate::storage::{Header, Keep};
 use crate::{AnyMatrix, PointsAt, Report, Warning};
 
+const TARGET_COLUMNS: Name = Name("target_columns");
+const TARGETS_AT: Name = Name("targets_at");
+
 pub(crate) struct Context {
     pub comm: Comm,
     pub clock: Rc<Clock>,
     /// The run's, if it has one.
     pub tolerance: Option<f64>,
+    /// That of a kernel's products, if the user has set it.
+    pub product_tolerance: Option<f64>,
     /// The relative error that functions of matrices bring into the operator.
     pub operator_error: Cell<f64>,
     /// The file of the run's points, with what is chosen in it, and those points once they are open.
@@ -39,6 +44,7 @@ impl Context {
             comm,
             clock: Rc::new(clock),
             tolerance: None,
+            product_tolerance: None,
             operator_error: Cell::new(0.0),
             points_file: None,
             points: RefCell::default(),
@@ -147,6 +153,22 @@ impl Context {
             self.clock.time("read", || points.read(&self.comm, Layout::even(&self.comm, points.array.rows).range()))?;
         self.remark(&points.array.name, Some(&read.note), read.doubt.as_ref());
         Ok(Some(self.points.borrow_mut().insert(Rc::new(points)).clone()))
+    }
+
+    /// The targets in a file, with the layout of this process's. Columns with the headings of the run's points are taken for
+    /// those. Collective.
+    pub fn targets(&self, path: &Path, mut choice: Choice) -> Result<(Layout, Mat<f64>)> {
+        let read = |points: &Points| {
+            let layout = Layout::even(&self.comm, points.array.rows);
+            Ok((self.clock.time("read", || points.read(&self.comm, layout.range()))?, layout))
+        };
+        choice.like =
+            self.points(None)?.as_deref().map(read).transpose()?.map(|(read, _)| read.headings).unwrap_or_default();
+        let as_targets = |error: Error| error.renamed(POINT_COLUMNS, TARGET_COLUMNS).renamed(POINTS_AT, TARGETS_AT);
+        let points = self.open(|budget| Points::open(path, &choice, None, budget)).map_err(as_targets)?;
+        let (found, layout) = read(&points).map_err(as_targets)?;
+        self.remark(&points.array.name, Some(&found.note), None);
+        Ok((layout, found.points))
     }
 
     /// The point of each of this process's consecutive rows. Collective.

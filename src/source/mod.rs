@@ -13,4 +13,4 @@ pub(crate) use compress::Job;
 pub(crate) use context::Context;
 pub use context::read_points;
 pub(crate) use open::Opened;
-pub(crate) use spec::{Problem, Spec, parse_scalar, rebase, written_scalar};
+pub(crate) use spec::{Lengths, Problem, Spec, parse_scalar, rebase, written_scalar};

@@ -13,6 +13,9 @@ use crate::prelude::*;
 use crate::storage::{Header, SketchFile};
 use crate::{MatrixFunction, problems};
 
+/// For each point of a kernel in the plane, with its fast product.
+const KERNEL_BYTES: f64 = 1500.0;
+
 pub(super) enum Kind<'a> {
     Problem(Problem),
     /// With its points and weights.
@@ -52,14 +55,14 @@ impl<'a> Opened<'a> {
             };
             (Kind::Problem(problem), size, problem == Problem::Helmholtz, bytes * size as f64)
         } else if let Some(name) = &spec.kernel {
-            let radial = Radial::named(name, spec.length, spec.wavenumber)?;
+            let radial = Radial::named(name, spec.length.as_ref().map_or(&[], |own| &own.0), spec.nu, spec.wavenumber)?;
             require!(run.per_point == 1, "a kernel has one unknown at each point; leave out {PER_POINT}.");
             let points = run
                 .points(spec.size)?
                 .ok_or_else(|| bad_input!("a kernel needs its points; give them with {POINTS}."))?;
             let (size, weights) = (points.array.rows, run.diagonal(spec.weights.as_deref(), points.array.rows)?);
             let complex = radial.is_complex() || weights.as_ref().is_some_and(|weights| weights.complex);
-            (Kind::Kernel(radial, points, weights.map(Box::new)), size, complex, 200.0 * size as f64 * share)
+            (Kind::Kernel(radial, points, weights.map(Box::new)), size, complex, KERNEL_BYTES * size as f64 * share)
         } else if let Some(path) = &spec.matrix {
             if run.comm.on_first(|| Header::recognises(path)) {
                 let name = path.display();
@@ -133,7 +136,8 @@ impl<'a> Opened<'a> {
         } else {
             self.plugin().map(Plugin::symmetry)
         };
-        let is_plain_kernel = matches!(self.kind, Kind::Kernel(_, _, None));
+        let is_plain_kernel = self.spec.kernel.is_some() || self.spec.is_kernel();
+        let is_plain_kernel = is_plain_kernel && !self.spec.any(&|spec| spec.weights.is_some());
         let declared = own
             .filter(|_| !self.spec.is_modified())
             .or(is_plain_kernel.then(|| Symmetry::new(false, true, self.complex)));

@@ -46,7 +46,9 @@ pub(crate) struct Spec {
     pub size: Option<usize>,
     pub wavenumber: Option<f64>,
     pub kernel: Option<String>,
-    pub length: Option<f64>,
+    pub length: Option<Lengths>,
+    pub nu: Option<f64>,
+    pub product_tol: Option<f64>,
     pub weights: Option<PathBuf>,
     pub matrix: Option<PathBuf>,
     pub schur: Option<PathBuf>,
@@ -63,6 +65,38 @@ pub(crate) struct Spec {
     #[serde(deserialize_with = "written_scalar")]
     pub shift: Option<c64>,
     pub add_diagonal: Option<PathBuf>,
+}
+
+/// One length, or one for each axis.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Lengths(pub Vec<f64>);
+
+impl std::str::FromStr for Lengths {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let lengths: Result<_, _> = text.split(',').map(|number| number.trim().parse()).collect();
+        lengths
+            .map(Self)
+            .map_err(|_| format!("\"{text}\" is not a length such as 0.1, or one for each axis such as 0.1,0.3"))
+    }
+}
+
+impl<'de> Deserialize<'de> for Lengths {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        #[derive(Deserialize)]
+        #[serde(untagged, expecting = "expected a length such as 0.1, or one for each axis such as [0.1, 0.3]")]
+        enum Written {
+            One(f64),
+            Each(Vec<f64>),
+            Text(String),
+        }
+        match Written::deserialize(deserializer)? {
+            Written::One(length) => Ok(Self(vec![length])),
+            Written::Each(lengths) => Ok(Self(lengths)),
+            Written::Text(text) => text.parse().map_err(de::Error::custom),
+        }
+    }
 }
 
 /// A function of an operator.
@@ -110,9 +144,18 @@ impl Spec {
         self.adjoint || self.scale.is_some() || self.shift.is_some() || self.add_diagonal.is_some()
     }
 
-    /// Whether it is a built-in operator as it comes, which therefore has no shift.
+    /// Whether it is a built-in operator or a multiple of one, which therefore has no shift.
     pub fn is_built_in(&self) -> bool {
-        (self.problem.is_some() || self.kernel.is_some()) && !self.is_modified()
+        (self.problem.is_some() || self.kernel.is_some())
+            && !self.adjoint
+            && self.shift.is_none()
+            && self.add_diagonal.is_none()
+    }
+
+    /// Whether it is a kernel, or a sum of such.
+    pub fn is_kernel(&self) -> bool {
+        !self.adjoint
+            && (self.kernel.is_some() || self.sum.as_ref().is_some_and(|parts| parts.iter().all(Self::is_kernel)))
     }
 
     pub fn rebase(&mut self, folder: &Path) {
@@ -154,8 +197,13 @@ impl Spec {
             has_waves || self.wavenumber.is_none(),
             "wavenumber belongs to the problem helmholtz, or to that kernel."
         );
-        let is_plain = self.length.is_none() && self.weights.is_none();
-        require!(is_kernel || is_plain, "length and weights belong to a kernel, not to {kind}.");
+        let is_plain = self.length.is_none() && self.nu.is_none() && self.weights.is_none();
+        require!(is_kernel || is_plain, "length, nu and weights belong to a kernel, not to {kind}.");
+        let has_products = depth == 0 && self.any(&|spec| spec.kernel.is_some());
+        require!(
+            has_products || self.product_tol.is_none(),
+            "product-tol belongs to a whole operator that has kernels."
+        );
         require!(self.matrix.is_some() || self.schur.is_none(), "schur belongs to a matrix, not to {kind}.");
         require!(kind == "plugin" || self.plugin_args.is_none(), "plugin-args belongs to a plugin, not to {kind}.");
         // The strong factorization takes a shift of the whole operator.

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::message::{Spelling, as_flag, spelled};
+use crate::message::{Name, Spelling, as_flag, spelled};
 
 /// What went wrong. The text names the thing, the cause and the way out. Show it with `Display`, which
 /// writes options as the program's flags; within the variants they stand between invisible marks.
@@ -83,7 +83,16 @@ impl Error {
     }
 
     /// The same error with one more sentence.
-    pub fn followed_by(mut self, sentence: &str) -> Self {
+    pub fn followed_by(self, sentence: &str) -> Self {
+        self.reworded(&|text| format!("{text} {sentence}"))
+    }
+
+    /// The same error, of another option.
+    pub fn renamed(self, from: Name, to: Name) -> Self {
+        self.reworded(&|text| text.replace(&from.opening(), &to.opening()))
+    }
+
+    fn reworded(mut self, words: &dyn Fn(&str) -> String) -> Self {
         let (Self::Input(text)
         | Self::Io(text)
         | Self::Operator(text)
@@ -91,7 +100,7 @@ impl Error {
         | Self::Accuracy(text)
         | Self::Memory(text)
         | Self::Interrupted(text)) = &mut self;
-        *text = format!("{text} {sentence}");
+        *text = words(text);
         self
     }
 }

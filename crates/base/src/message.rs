@@ -20,13 +20,17 @@ impl Name {
 
     /// The option with a value, for a message.
     pub fn set_to(self, value: impl Display) -> String {
-        format!("{OPEN}--{} {value}{CLOSE}", self.with_hyphens())
+        format!("{} {value}{CLOSE}", self.opening())
+    }
+
+    pub(crate) fn opening(self) -> String {
+        format!("{OPEN}--{}", self.with_hyphens())
     }
 }
 
 impl Display for Name {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{OPEN}--{}{CLOSE}", self.with_hyphens())
+        write!(formatter, "{}{CLOSE}", self.opening())
     }
 }
 

@@ -67,7 +67,7 @@ unsafe fn iterate<S: Scalar>(
         let room =
             comm.agree(room.and_then(|room| block_mut(extras.residuals.cast(), room, 1, room as i64, "residuals")))?;
         let report = on_blocks(
-            layout,
+            [layout; 2],
             (mode, columns),
             blocks,
             |mode, b, x| either!(factorization, f => f.iterate(operator, mode, (b, x), settings, &given)),

@@ -9,6 +9,7 @@ mod files;
 mod handles;
 mod hermitian;
 mod iterate;
+mod kernel;
 mod matrix;
 mod named;
 mod options;

@@ -13,18 +13,18 @@ use crate::prelude::*;
 /// cbindgen:ignore
 pub(super) type Blocks = ((*const c_void, i64), (*mut c_void, i64));
 
-/// Does `work` in the given mode on the caller's blocks. Collective.
+/// Does `work` in the given mode on the caller's blocks, which have these layouts. Collective.
 pub(super) unsafe fn on_blocks<T: Scalar, R>(
-    layout: &Layout,
+    [from, to]: [&Layout; 2],
     (mode, columns): (c_int, i64),
     ((x, ldx), (y, ldy)): Blocks,
     work: impl FnOnce(Mode, MatRef<'_, T>, MatMut<'_, T>) -> Result<R>,
 ) -> Result<R> {
-    let (comm, rows) = (layout.comm(), layout.rows());
+    let (comm, rows) = (to.comm(), to.rows());
     // SAFETY: the header's contract. An input that overlaps the result is copied before that is borrowed.
     let check = || unsafe {
         let columns = count(columns, "the number of columns")?;
-        let input = block::<T>(x, rows, columns, ldx, "the input block")?;
+        let input = block::<T>(x, from.rows(), columns, ldx, "the input block")?;
         foreign::checked::<T>(y, rows, columns, ldy, "the result block")?;
         let end = |start: usize, leading: i64| {
             start.saturating_add((leading.max(0) as usize).saturating_mul(columns * size_of::<T>()))
@@ -46,7 +46,7 @@ pub(super) unsafe fn multiply<T: Scalar>(
     y: (*mut c_void, i64),
 ) -> Result<()> {
     // SAFETY: the header's contract.
-    unsafe { on_blocks(operator.layout(), (mode, columns), (x, y), |mode, x, y| operator.multiply(mode, x, y)) }
+    unsafe { on_blocks([operator.layout(); 2], (mode, columns), (x, y), |mode, x, y| operator.multiply(mode, x, y)) }
 }
 
 /// y = A x or A* x, for column-major blocks with this process's rows. They may be the same block. Collective.
@@ -207,7 +207,7 @@ pub unsafe extern "C" fn hbs_solve(
     // SAFETY: the header's contract.
     guarded(|| unsafe {
         either!(&given(factorization, "the factorization")?.factorization, inverse => {
-            on_blocks(inverse.layout(), (mode, columns), ((b, ldb), (x, ldx)), |mode, b, x| inverse.solve_in(mode, b, x))
+            on_blocks([inverse.layout(); 2], (mode, columns), ((b, ldb), (x, ldx)), |mode, b, x| inverse.solve_in(mode, b, x))
         })
     })
 }

@@ -141,7 +141,7 @@ pub(super) unsafe fn prepare<'a>(
             op.geometry(&comm.with_threads(settings.get(THREADS).unwrap_or(0))?, options.per_point.unwrap_or(1))?;
         (options.points, options.balance_by) = (points, op.scales(&layout)?);
         options.progress = settings.is_on(PROGRESS).then(|| Arc::new(Meter::default()) as _);
-        options.offers_entries = op.entries.is_some() && settings.get::<bool>(ENTRIES).is_none();
+        options.offers_entries = op.has_entries() && settings.get::<bool>(ENTRIES).is_none();
         options.hermitian |= op.calling().hermitian;
         options.symmetric |= op.calling().symmetric;
         let at_once = op.calling().columns_at_once(layout.comm()).filter(|_| options.keep_sketch.is_some());

@@ -37,7 +37,7 @@ unsafe fn kernel<T: Scalar>(
     let read = || unsafe {
         let name = text(name, "the kernel's name")?.to_string_lossy();
         let (given, is_wave) = ((parameter != 0.0).then_some(parameter), name.trim().eq_ignore_ascii_case("helmholtz"));
-        let radial = Radial::named(&name, given.filter(|_| !is_wave), given.filter(|_| is_wave))?;
+        let radial = Radial::named(&name, given.filter(|_| !is_wave).as_slice(), None, given.filter(|_| is_wave))?;
         let vector = |data: *const c_void| {
             let values = (!data.is_null())
                 .then(|| block::<T>(data, layout.rows(), 1, layout.rows() as i64, "a vector of the kernel"));
@@ -76,7 +76,7 @@ unsafe fn from_entries(
 }
 
 /// Makes a matrix, or with `strong` a strong factorization, from the operator's `entries` alone. Its unknowns lie at its
-/// points, or else in the order of a line. If it has a `multiply`, forward products verify the error. Otherwise all
+/// points, or else in the order of a line. If it has a `multiply` or a `kernel`, forward products verify the error. Otherwise all
 /// entries do if they are few, and else some of them give an estimate; the report's "verified" is then 0. The rest is as in
 /// `hbs_compress`. Collective.
 #[unsafe(no_mangle)]
@@ -90,9 +90,9 @@ pub unsafe extern "C" fn hbs_skeletonize(
     unsafe { from_entries(comm, None, (op, options), matrix) }
 }
 
-/// Like `hbs_skeletonize`, with the entries of a built-in kernel on the operator's points. `name` is "exponential",
-/// "matern32", "matern52" or "gaussian", with the length as `parameter`; "helmholtz", with the wavenumber; or "laplace", with
-/// 0. The `weights` of its columns and a `diagonal` to add have this process's rows and the operator's scalar, or are null.
+/// Like `hbs_skeletonize`, with the entries of a built-in kernel on the operator's points. `parameter` is its length
+/// or its wavenumber, or else 0; `hbs_kernel_create` makes any other kernel.
+/// The `weights` of its columns and a `diagonal` to add have this process's rows and the operator's scalar, or are null.
 /// A solve with "laplace" or "helmholtz" needs a diagonal, if only of zeros, or a shift. Collective.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hbs_skeletonize_kernel(
@@ -132,7 +132,7 @@ pub unsafe extern "C" fn hbs_factor_from(
                 _ => (Either::Real(wrapped(op, &layout)?), own_diagonal::<f64>(comm, op.diagonal, op.rows)?),
             };
             let source = either!(map source.as_ref(), (entries, operator) => (&**entries, operator.as_deref()));
-            let (entries, diagonal) = (op.entries.map(|_| source), diagonal.as_deref());
+            let (entries, diagonal) = (op.has_entries().then_some(source), diagonal.as_deref());
             matrix.factor(Factoring { entries, diagonal, ..c64::new(shift_re, shift_im).into() })
         })
     }

@@ -164,6 +164,13 @@ impl Comm {
         }
     }
 
+    /// Likewise, with their results in their order.
+    pub fn map<J: Send, R: Send>(&self, jobs: Vec<J>, work: impl Fn(J) -> R + Sync) -> Vec<R> {
+        let mut results: Vec<Option<R>> = jobs.iter().map(|_| None).collect();
+        self.for_each(jobs.into_iter().zip(&mut results).collect(), |(job, result)| *result = Some(work(job)));
+        results.into_iter().flatten().collect()
+    }
+
     fn transport(&self) -> &Transport {
         self.transport.as_ref().expect("a lone process sends nothing")
     }

@@ -4,6 +4,7 @@
 
 mod boxes;
 mod comm;
+mod copies;
 mod host;
 mod launcher;
 mod layout;
@@ -17,6 +18,7 @@ mod tree;
 
 pub use boxes::{Boxes, Halo};
 pub use comm::{Comm, Message, Progress};
+pub use copies::Copies;
 pub use host::{peak_memory, release_memory, show_bytes};
 pub use layout::{Layout, MAX_SIZE};
 pub use limit::transfer_limit;

@@ -68,6 +68,12 @@ impl Partition {
         Layout::from_offsets(&self.comm, starts.chain([self.tree().size()]).collect())
     }
 
+    /// Which process holds which nodes, by their ids.
+    pub fn node_layout(&self) -> Layout {
+        let starts = (0..self.comm.processes()).map(|process| self.ownership.ids(process).start);
+        Layout::from_offsets(&self.comm, starts.chain([self.tree().nodes()]).collect())
+    }
+
     /// This process's nodes, in the order of their slots.
     pub fn nodes(&self) -> impl Iterator<Item = Node> + use<> {
         self.ownership.nodes(self.comm.process())

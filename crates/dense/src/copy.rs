@@ -87,6 +87,16 @@ impl<T: Scalar> Block<T> {
         self
     }
 
+    /// These of its rows, packed.
+    pub fn picked(&self, rows: &[usize]) -> Self {
+        let mut block = Self::zeros(rows.len(), self.cols());
+        for j in 0..self.cols() {
+            let from = self.col(j);
+            block.col_mut(j).iter_mut().zip(rows).for_each(|(to, &row)| *to = from[row]);
+        }
+        block
+    }
+
     /// The first `rows` rows and the others.
     #[inline]
     pub fn split(self, rows: usize) -> [Self; 2] {

@@ -1,12 +1,14 @@
 //! The interpolative decomposition, and the pseudo-inverse that fits from the rows that it picks.
 
+use pulp::Simd;
 use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
 use crate::prelude::*;
+use crate::simd::{Kernel, Lanes, Raw, dispatch, has_columns};
 use crate::{
     Block, Factor, PivotedLq, cholesky, clear_upper, gram, lq, product, solve_lower_adjoint, solve_lower_from_right,
-    sub_product, vectorized,
+    sub_product,
 };
 
 /// Each column goes into this many of a mixture's, so that two hardly ever meet in all.
@@ -16,27 +18,63 @@ const MIXED: f64 = 1.5;
 /// A fit to so few columns leaves about this much less of them than of all, so they are made as much larger.
 const OVERFIT: f64 = 1.5;
 
-/// Sums of the columns with random signs, the same in every run, if they are far fewer. Any combination of the rows keeps its
-/// length roughly: it is the sparse embedding of Kane and Nelson, J. ACM 61, 2014.
-fn mixture<T: Scalar>(wide: &Block<T>) -> Option<Block<T>> {
-    let part = (MIXED * wide.rows() as f64) as usize / COPIES + COPIES;
-    let mut mixed = (wide.cols() > 2 * COPIES * part).then(|| Block::cleared(wide.rows(), COPIES * part))?;
-    let (size, mut random) = (OVERFIT / (COPIES as f64).sqrt(), Xoshiro256PlusPlus::seed_from_u64(0));
-    vectorized(
-        #[inline(always)]
-        || {
-            for j in 0..wide.cols() {
-                for copy in 0..COPIES {
-                    let bits = random.next_u64();
-                    let (place, by) = (((bits >> 32) * part as u64) >> 32, if bits & 1 == 0 { size } else { -size });
-                    for (to, &from) in mixed.col_mut(copy * part + place as usize).iter_mut().zip(wide.col(j)) {
-                        *to += from * by;
+/// Sums of a block's columns with random signs, the same in every run. Any combination of the rows keeps its length roughly: it
+/// is the sparse embedding of Kane and Nelson, J. ACM 61, 2014.
+pub struct Mixture<T> {
+    pub sums: Block<T>,
+    random: Xoshiro256PlusPlus,
+}
+
+impl<T: Scalar> Mixture<T> {
+    /// For a block of this shape, if the sums are far fewer than its columns.
+    pub fn new(rows: usize, cols: usize) -> Option<Self> {
+        let width = COPIES * ((MIXED * rows as f64) as usize / COPIES + COPIES);
+        (cols > 2 * width)
+            .then(|| Self { sums: Block::cleared(rows, width), random: Xoshiro256PlusPlus::seed_from_u64(0) })
+    }
+
+    /// Takes in the next columns, each times its factor.
+    #[inline(never)]
+    pub fn add(&mut self, columns: MatRef<'_, T>, factor: &dyn Fn(usize) -> f64) {
+        assert!(columns.nrows() == self.sums.rows() && has_columns(columns), "shapes of a mixture");
+        dispatch(Mixing { mixture: self, columns, factor });
+    }
+}
+
+struct Mixing<'a, T> {
+    mixture: &'a mut Mixture<T>,
+    columns: MatRef<'a, T>,
+    factor: &'a dyn Fn(usize) -> f64,
+}
+
+impl<T: Scalar> Kernel<T> for Mixing<'_, T> {
+    type Output = ();
+
+    #[inline(always)]
+    fn run<S: Simd>(self, lanes: Lanes<S, T>) {
+        let (simd, width, rows, part) =
+            (lanes.0, Lanes::<S, T>::WIDTH, self.columns.nrows(), self.mixture.sums.cols() / COPIES);
+        let (from, sums, mask) =
+            (Raw::reading(self.columns), Raw::writing(self.mixture.sums.view_mut()), lanes.first(rows % width));
+        for j in 0..self.columns.ncols() {
+            let size = (self.factor)(j) * (OVERFIT / (COPIES as f64).sqrt());
+            let mut targets = [(sums.start, lanes.zero()); COPIES];
+            for (copy, target) in targets.iter_mut().enumerate() {
+                let bits = self.mixture.random.next_u64();
+                let (place, by) = (((bits >> 32) * part as u64) >> 32, f64::from_bits(size.to_bits() ^ bits << 63));
+                *target = (sums.in_column(0, copy * part + place as usize), simd.splat_f64s(by));
+            }
+            for row in (0..rows).step_by(width) {
+                // SAFETY: the last register of a column is masked, and workspace has whole registers.
+                unsafe {
+                    let x = lanes.load_if(row + width > rows, mask, from.in_column(row, j));
+                    for (to, by) in targets {
+                        lanes.store(to.add(row), simd.add_f64s(lanes.load(to.add(row)), simd.mul_f64s(x, by)));
                     }
                 }
             }
-        },
-    );
-    Some(mixed)
+        }
+    }
 }
 
 /// A square block whose rows interpolate each other as those of a wide one do. The largest row is at most `range` times as
@@ -60,7 +98,11 @@ pub fn narrowed<T: Scalar>(wide: Block<T>, range: f64) -> Block<T> {
             return square;
         }
     }
-    let mut wide = mixture(&wide).unwrap_or(wide);
+    let mixed = Mixture::new(rows, wide.cols()).map(|mut mixture| {
+        mixture.add(wide.view(), &|_| 1.0);
+        mixture.sums
+    });
+    let mut wide = mixed.unwrap_or(wide);
     lq(wide.view_mut(), rows);
     wide.truncate(rows);
     clear_upper(wide.view_mut());

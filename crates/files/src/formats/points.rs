@@ -34,6 +34,8 @@ struct Candidate {
 pub struct Choice {
     /// The names or numbers of the columns, or none.
     pub columns: Vec<String>,
+    /// Without those, the headings to take if it has them all.
+    pub like: Vec<String>,
     pub at: Option<PointsAt>,
     /// Whether a mesh gives its faces, if nothing else decides.
     pub prefers_faces: bool,
@@ -57,6 +59,8 @@ pub struct Points {
 /// This process's points, what the user should be told of them, and what is doubtful.
 pub struct Coordinates {
     pub points: Mat<f64>,
+    /// Those of the coordinates, unless one has none.
+    pub headings: Vec<String>,
     pub note: String,
     pub doubt: Option<String>,
 }
@@ -138,15 +142,20 @@ impl Points {
         let (wanted, is_strict) = (&choice.columns, choice.is_strict);
         let has_places = matches!(found, Found::Mesh(_)) || choice.at.is_none_or(|at| at == PointsAt::Vertices);
         demand!(has_places, "it is no mesh, so it has no faces or edges; leave out {POINTS_AT}");
-        let choose = |headings: &[String], width| {
-            if wanted.is_empty() { Ok(axes(headings)) } else { named_columns(wanted, headings, width) }
+        let like = |headings: &[String]| {
+            named_columns(&choice.like, headings, headings.len()).ok().filter(|own| !own.is_empty())
+        };
+        let choose = |headings: &[String], width| match wanted.is_empty() {
+            true => Ok(like(headings).unwrap_or_else(|| axes(headings))),
+            false => named_columns(wanted, headings, width),
         };
         let (array, headings, of_mesh, doubt) = match found {
             Found::Table(table) if table.rows > 1 || size.is_none_or(|size| size == 1) => {
                 let headings: Vec<String> = table.columns.iter().map(|column| column.heading.clone()).collect();
                 let chosen = choose(&headings, headings.len())?;
                 let (named, chosen) = (!chosen.is_empty(), if chosen.is_empty() { table.numeric() } else { chosen });
-                let left_out = left_out(&table, &chosen, is_strict).filter(|_| wanted.is_empty());
+                let left_out =
+                    left_out(&table, &chosen, is_strict).filter(|_| wanted.is_empty() && like(&headings).is_none());
                 let label = |number: usize| {
                     if headings[number].is_empty() { number.to_string() } else { format!("{:.40}", headings[number]) }
                 };
@@ -242,6 +251,13 @@ impl Points {
             return Err(bad_input!("{name}: {doubt}."));
         }
         let points = Mat::from_fn(rows.len(), used.len(), |i, j| block.col(used[j].0.place)[i]);
-        Ok(Coordinates { points, note, doubt })
+        let heading =
+            |(column, _): &(&Candidate, _)| Some(column.label.clone()).filter(|own| own.parse::<usize>().is_err());
+        Ok(Coordinates {
+            points,
+            headings: used.iter().map(heading).collect::<Option<_>>().unwrap_or_default(),
+            note,
+            doubt,
+        })
     }
 }

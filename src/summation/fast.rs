@@ -1,0 +1,203 @@
+//! The H² matrix and its product: charges go up the sources' tree, cross in the blocks, and come down the targets' tree.
+
+use std::collections::{BTreeSet, HashMap};
+
+use super::basis::Basis;
+use super::function::add_planes;
+use super::{Entries, Function};
+use crate::geometry::{Cloud, Forest, Interactions};
+use crate::prelude::*;
+
+/// The vectors of one pass.
+const COLUMNS: usize = 16;
+
+/// The blocks in the rows of one part. Parts are named by their places.
+struct Row<T> {
+    part: usize,
+    partners: Vec<usize>,
+    /// Those of a callback, side by side.
+    entries: Block<T>,
+}
+
+pub(super) struct Fast<T: Scalar> {
+    forest: Forest,
+    /// From the caller's rows to each tree's.
+    routes: Vec<Route>,
+    /// For each slot.
+    bases: Vec<Basis<T>>,
+    /// The points and the skeleton of each slot, and then the parts of other processes that meet them.
+    parts: Vec<Cloud>,
+    copies: Copies,
+    /// In the order of the whole matrix.
+    rows: Vec<Row<T>>,
+    /// The entries of the blocks that each of this process's parts meets, and all before it.
+    loads: Vec<usize>,
+    /// It gives the blocks, unless they are kept.
+    function: Option<Function>,
+}
+
+impl<T: Scalar> Fast<T> {
+    /// With the bases and the skeletons of the slots, for vectors in these layouts. Collective.
+    pub fn new(
+        (mut forest, Interactions { blocks, .. }): (Forest, Interactions),
+        (bases, skeletons): (Vec<Basis<T>>, Vec<Cloud>),
+        layouts: &[&Layout],
+        entries: Entries<'_, T>,
+    ) -> Result<Self> {
+        let mut parts: Vec<Cloud> =
+            std::mem::take(&mut forest.points).into_iter().zip(skeletons).flat_map(<[_; 2]>::from).collect();
+        let (comm, own) = (forest.comm(), parts.len());
+        let foreign: BTreeSet<usize> =
+            blocks.iter().flatten().copied().filter(|&part| place(&forest, part).is_none()).collect();
+        let copies = Copies::new(comm, foreign.into_iter(), |part| forest.owner(part / 2));
+        parts.extend(copies.fetch(&|part| &parts[place(&forest, part).expect("its owner is asked")]));
+        let foreign: HashMap<usize, usize> = copies.keys().zip(own..).collect();
+        let (mut rows, mut loads) = (Vec::new(), vec![0; parts.len()]);
+        for run in blocks.chunk_by(|a, b| a[0] == b[0]) {
+            let placed = |part: usize| {
+                Some(place(&forest, part).unwrap_or_else(|| foreign[&part])).filter(|&at| parts[at].len() > 0)
+            };
+            let Some(part) = placed(run[0][0]) else { continue };
+            let partners: Vec<usize> = run.iter().filter_map(|block| placed(block[1])).collect();
+            for &other in &partners {
+                let size = parts[part].len() * parts[other].len();
+                loads[part] += size;
+                loads[other] += if other == part { 0 } else { size };
+            }
+            rows.push(Row { part, partners, entries: Block::default() });
+        }
+        loads.truncate(own);
+        (1..own).for_each(|at| loads[at] += loads[at - 1]);
+        let function = if let Entries::Radial(function) = entries { Some(function.clone()) } else { None };
+        if function.is_none() {
+            let width = |row: &Row<T>| row.partners.iter().map(|&other| parts[other].len()).sum::<usize>();
+            let bytes = rows.iter().map(|row| parts[row.part].len() * width(row)).sum::<usize>() * size_of::<T>();
+            let remedy = "Ask for fewer digits, check that the points are those of the entries, or use more hosts.";
+            comm.check_memory(bytes as f64, "keeping the blocks of this sum", remedy)?;
+            let wanted = |at: usize| {
+                [parts[rows[at].part].clone(), Cloud::joined(rows[at].partners.iter().map(|&at| &parts[at]))]
+            };
+            let read = entries
+                .read((comm, rows.len(), false), &wanted, &|_, clouds, columns| columns(&clouds, 0..clouds[1].len()))?;
+            rows.iter_mut().zip(read).for_each(|(row, block)| row.entries = block);
+        }
+        let routes = layouts.iter().zip(&forest.sides).map(|(layout, side)| Route::new(layout, &side.order));
+        Ok(Self { routes: routes.collect::<Result<_>>()?, forest, bases, parts, copies, rows, loads, function })
+    }
+
+    /// The trees of the input and of the result.
+    fn sides(&self, is_transposed: bool) -> [usize; 2] {
+        if is_transposed { [0, self.routes.len() - 1] } else { [self.routes.len() - 1, 0] }
+    }
+
+    /// The rows of the sources and of the targets, in the order of their trees.
+    pub fn positions(&self) -> [Layout; 2] {
+        self.sides(false).map(|side| self.forest.sides[side].partition.layout())
+    }
+
+    /// y = K x or Kᵀ x. Collective.
+    pub fn multiply(&self, is_transposed: bool, x: MatRef<'_, T>, mut y: MatMut<'_, T>) -> Result<()> {
+        let [from, to] = self.sides(is_transposed).map(|side| &self.routes[side]);
+        (0..x.ncols()).step_by(COLUMNS).try_for_each(|start| {
+            let count = COLUMNS.min(x.ncols() - start);
+            let result = self.multiply_in_order(is_transposed, from.forward(x.subcols(start, count)).view());
+            to.backward(result.view(), y.rb_mut().subcols_mut(start, count));
+            self.forest.comm().agree(self.forest.comm().check_interrupt())
+        })
+    }
+
+    /// Collective.
+    #[inline(never)]
+    pub fn multiply_in_order(&self, is_transposed: bool, x: MatRef<'_, T>) -> Block<T> {
+        let [from, to] = self.sides(is_transposed).map(|side| &self.forest.sides[side]);
+        let mut inputs: Vec<[Block<T>; 2]> = self.bases.iter().map(|_| Default::default()).collect();
+        from.partition.up(
+            &mut inputs[from.slots.clone()],
+            |node, [points, skeleton], children: Option<[Block<T>; 2]>| {
+                let basis = &self.bases[from.slot(node)];
+                *skeleton = match children {
+                    Some([left, right]) => basis.restrict(&Block::stacked(left.view(), right.view())),
+                    None => {
+                        *points = Block::kept(x.get(from.partition.local(node), ..));
+                        basis.restrict(points)
+                    }
+                };
+                skeleton.clone()
+            },
+        );
+        let mut inputs = inputs.into_flattened();
+        inputs.extend(self.copies.fetch(&|part| &inputs[place(&self.forest, part).expect("its owner is asked")]));
+
+        // Each thread has its own parts. A block between those of two threads or processes is evaluated by both.
+        let mut sums: Vec<[Block<T>; 2]> = to.partition.states();
+        let (comm, own) = (self.forest.comm(), 2 * to.slots.start..2 * to.slots.end);
+        let (mut shares, mut rest, mut first) = (Vec::new(), sums.as_flattened_mut(), own.start);
+        for left in (1..=comm.threads()).rev() {
+            let (loads, before) = (&self.loads[first..own.end], first.checked_sub(1).map_or(0, |at| self.loads[at]));
+            let aim = before + loads.last().map_or(0, |all| all - before) / left;
+            let share;
+            (share, rest) = rest.split_at_mut(loads.partition_point(|&load| load <= aim));
+            let next = first + share.len();
+            shares.push((std::mem::replace(&mut first, next), share));
+        }
+        comm.for_each(shares, |(first, sums)| self.cross(&inputs, first, sums, x.ncols()));
+
+        let mut y = Block::tall(to.partition.rows.len(), x.ncols());
+        let mut states = to.partition.with_rows(sums, y.view_mut());
+        to.partition.down(&mut states, Some(Block::default()), |node, (sums, y), above: Block<T>| {
+            let (basis, [near, mut far]) = (&self.bases[to.slot(node)], std::mem::take(sums));
+            add(&mut far, &above);
+            let mut all = basis.extend(far);
+            add(&mut all, &near);
+            if node.is_leaf() {
+                copy(y.rb_mut(), &all);
+            }
+            (!node.is_leaf()).then(|| all.split(basis.left))
+        });
+        drop(states);
+        y
+    }
+
+    /// The products with the blocks, for the parts from the `first` on. Each adds them in the order of the whole matrix.
+    fn cross(&self, inputs: &[Block<T>], first: usize, sums: &mut [Block<T>], columns: usize) {
+        let own = first..first + sums.len();
+        sums.iter_mut().zip(&self.parts[own.clone()]).for_each(|(sum, part)| *sum = Block::zeros(part.len(), columns));
+        for &Row { part, ref partners, ref entries } in &self.rows {
+            let (is_own, receives) = (own.contains(&part), |other: usize| other != part && own.contains(&other));
+            let x = partners.iter().any(|&other| receives(other)).then(|| &inputs[part]);
+            let Some(function) = self.function.as_ref() else {
+                let mut start = 0;
+                for &other in partners {
+                    let block = entries.view().subcols(start, self.parts[other].len());
+                    is_own.then(|| add_product(sums[part - first].view_mut(), block, &inputs[other]));
+                    receives(other)
+                        .then(|| add_product(sums[other - first].view_mut(), block.transpose(), &inputs[part]));
+                    start += block.ncols();
+                }
+                continue;
+            };
+            if !is_own && x.is_none() {
+                continue;
+            }
+            let met = partners.iter().copied().filter(|&other| is_own || receives(other));
+            let (points, vectors) = (met.clone().map(|at| self.parts[at].points()), met.clone().map(|at| &inputs[at]));
+            let many = function.gathered(points, vectors, if is_own { columns } else { 0 });
+            let ([along, across], mut start) = (function.sums(self.parts[part].points(), x, &many), 0);
+            is_own.then(|| add_planes(&mut sums[part - first], &along, 0));
+            for other in met {
+                receives(other).then(|| add_planes(&mut sums[other - first], &across, start));
+                start += self.parts[other].len();
+            }
+        }
+    }
+}
+
+/// That of a part, if it is this process's.
+fn place(forest: &Forest, part: usize) -> Option<usize> {
+    forest.slot(part / 2).map(|slot| 2 * slot + part % 2)
+}
+
+/// The second may be empty.
+fn add<T: Scalar>(to: &mut Block<T>, from: &Block<T>) {
+    (0..from.cols()).for_each(|j| to.col_mut(j).iter_mut().zip(from.col(j)).for_each(|(to, &x)| *to += x));
+}
