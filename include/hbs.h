@@ -69,9 +69,19 @@
 #define HBS_ADJOINT 1
 
 /**
+ * The bound on the relative error of a product, unless [`Kernel::with_tolerance`] sets another.
+ */
+#define Kernel_TOLERANCE 1e-12
+
+/**
  * The factorization of a compressed matrix plus a shift. It stays valid after the matrix is freed.
  */
 typedef struct hbs_factorization hbs_factorization;
+
+/**
+ * The matrix of a kernel on a set of points.
+ */
+typedef struct hbs_kernel hbs_kernel;
 
 /**
  * A compressed matrix.
@@ -87,6 +97,11 @@ typedef struct hbs_root hbs_root;
  * A compression that is waiting for products.
  */
 typedef struct hbs_session hbs_session;
+
+/**
+ * A matrix with a row for each target and a column for each source, which only multiplies.
+ */
+typedef struct hbs_summation hbs_summation;
 
 /**
  * Overwrites y with A x (`HBS_FORWARD`) or A* x (`HBS_ADJOINT`). Both are column-major, with this
@@ -183,9 +198,14 @@ typedef struct hbs_operator {
    */
   const double *balance;
   /**
-   * Only for `hbs_factor_from`: if not null, a number for each row, which is added to the diagonal.
+   * Only for `hbs_factor_from` and `hbs_kernel_create`: if not null, a number for each row, which is added to the diagonal.
    */
   const void *diagonal;
+  /**
+   * If not null, this kernel gives the products and the entries, in the place of `multiply` and `entries`. It must have been
+   * made with the same rows and scalar.
+   */
+  const struct hbs_kernel *kernel;
 } hbs_operator;
 
 /**
@@ -327,6 +347,54 @@ typedef struct hbs_iteration {
    */
   char named[256];
 } hbs_iteration;
+
+/**
+ * Overwrites `values`, which have the operator's scalar, with a function at `count` distances `r`. A process calls it by
+ * itself, and only in `hbs_kernel_create` and `hbs_kernel_at`. It returns 0, or any other number for a failure.
+ */
+typedef int (*hbs_radial)(void *context, int64_t count, const double *r, void *values);
+
+/**
+ * One function of a kernel. Zero it, then set what applies.
+ */
+typedef struct hbs_term {
+  /**
+   * "exponential", "matern32", "matern52", "matern", "gaussian", "linear", "thin_plate", "cubic", "laplace" or "helmholtz".
+   */
+  const char *name;
+  /**
+   * Without a name, any function of the distance over the length. It and its context must live as long as the kernel.
+   */
+  hbs_radial function;
+  /**
+   * Passed to `function`.
+   */
+  void *context;
+  /**
+   * The length, if it has one for all axes.
+   */
+  double length;
+  /**
+   * If not null, a length for each axis instead.
+   */
+  const double *lengths;
+  /**
+   * The smoothness of "matern".
+   */
+  double nu;
+  /**
+   * That of "helmholtz".
+   */
+  double wavenumber;
+  /**
+   * A factor on the function; 0 means 1.
+   */
+  double scale;
+  /**
+   * If not null, a factor for each of this process's columns, in the operator's scalar.
+   */
+  const void *weights;
+} hbs_term;
 
 /**
  * The type of the function `hbs_plugin_init` that a plugin exports. It fills in the zeroed `op` and
@@ -567,6 +635,73 @@ int hbs_trace_solve(const struct hbs_factorization *factorization,
                     double *standard_error);
 
 /**
+ * Makes the sum of `count` terms on the points of `op`, with its rows, its scalar and its `diagonal`. All of those are copied.
+ * Set it as the `kernel` of `op` to skeletonize it, or to iterate with it. `tolerance` bounds the relative error of a product;
+ * 0 asks for the plain sum, and a negative one for the default, 1e-12. With 0 `threads`, a process takes its share of the
+ * cores. Collective.
+ */
+int hbs_kernel_create(MPI_Comm comm,
+                      const struct hbs_operator *op,
+                      int64_t count,
+                      const struct hbs_term *terms,
+                      double tolerance,
+                      int64_t threads,
+                      struct hbs_kernel **kernel);
+
+/**
+ * Like `hbs_apply`, in O(N) time. The first product also builds what the others need. Collective.
+ */
+int hbs_kernel_apply(const struct hbs_kernel *kernel,
+                     int mode,
+                     int64_t columns,
+                     const void *x,
+                     int64_t ldx,
+                     void *y,
+                     int64_t ldy);
+
+/**
+ * The kernel's rows at the points of `targets`, of which only the rows and the points are used. The diagonal is not added. The
+ * result stays valid after the kernel is freed. Collective.
+ */
+int hbs_kernel_at(const struct hbs_kernel *kernel,
+                  const struct hbs_operator *targets,
+                  struct hbs_summation **summation);
+
+/**
+ * A fast product from the `entries` of `targets`, which also has their scalar and the rows and points of the targets. Of
+ * `sources` only the rows and the points are used. Any process may be asked for any entries, and only during this call.
+ * `tolerance` and `threads` are as in `hbs_kernel_create`, but there is no default tolerance. Collective.
+ */
+int hbs_summation_create(MPI_Comm comm,
+                         const struct hbs_operator *targets,
+                         const struct hbs_operator *sources,
+                         double tolerance,
+                         int64_t threads,
+                         struct hbs_summation **summation);
+
+/**
+ * y = A x, with this process's sources as the rows of x and its targets as those of y; or A* x, the other way round.
+ * Collective.
+ */
+int hbs_summation_apply(const struct hbs_summation *summation,
+                        int mode,
+                        int64_t columns,
+                        const void *x,
+                        int64_t ldx,
+                        void *y,
+                        int64_t ldy);
+
+/**
+ * Like `hbs_matrix_free`.
+ */
+void hbs_kernel_free(struct hbs_kernel *kernel);
+
+/**
+ * Like `hbs_matrix_free`.
+ */
+void hbs_summation_free(struct hbs_summation *summation);
+
+/**
  * y = A x or A* x, for column-major blocks with this process's rows. They may be the same block. Collective.
  */
 int hbs_apply(const struct hbs_matrix *matrix,
@@ -697,7 +832,7 @@ void hbs_session_free(struct hbs_session *session);
 
 /**
  * Makes a matrix, or with `strong` a strong factorization, from the operator's `entries` alone. Its unknowns lie at its
- * points, or else in the order of a line. If it has a `multiply`, forward products verify the error. Otherwise all
+ * points, or else in the order of a line. If it has a `multiply` or a `kernel`, forward products verify the error. Otherwise all
  * entries do if they are few, and else some of them give an estimate; the report's "verified" is then 0. The rest is as in
  * `hbs_compress`. Collective.
  */
@@ -707,9 +842,9 @@ int hbs_skeletonize(MPI_Comm comm,
                     struct hbs_matrix **matrix);
 
 /**
- * Like `hbs_skeletonize`, with the entries of a built-in kernel on the operator's points. `name` is "exponential",
- * "matern32", "matern52" or "gaussian", with the length as `parameter`; "helmholtz", with the wavenumber; or "laplace", with
- * 0. The `weights` of its columns and a `diagonal` to add have this process's rows and the operator's scalar, or are null.
+ * Like `hbs_skeletonize`, with the entries of a built-in kernel on the operator's points. `parameter` is its length
+ * or its wavenumber, or else 0; `hbs_kernel_create` makes any other kernel.
+ * The `weights` of its columns and a `diagonal` to add have this process's rows and the operator's scalar, or are null.
  * A solve with "laplace" or "helmholtz" needs a diagonal, if only of zeros, or a shift. Collective.
  */
 int hbs_skeletonize_kernel(MPI_Comm comm,

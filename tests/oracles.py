@@ -4,7 +4,7 @@ import numpy as np
 from scipy.fft import dst
 from scipy.linalg import circulant, svdvals
 from scipy.spatial.distance import cdist
-from scipy.special import hankel1
+from scipy.special import gamma, hankel1, kv
 
 KAPUR_ROKHLIN = [
     4.967362978287758,
@@ -170,3 +170,21 @@ def definite(name, is_complex, n=330):
         a = np.exp(-r / 0.3) + (n == 1)
     tone = np.exp(0.3j * place) if is_complex else np.ones(n)
     return tone[:, None] * a * tone.conj(), points
+
+
+def radial_formula(name, points, length=None, wavenumber=None, nu=None, targets=None):
+    """The entries of a kernel, with 0 for what is infinite."""
+    length = np.asarray(1 if length is None else length)
+    r, planar = cdist((points if targets is None else targets) / length, points / length), points.shape[1] == 2
+    apart = np.where(r == 0, 1, r)
+    if callable(name):
+        return name(r)
+    if name in ("laplace", "helmholtz"):
+        flat = 0.25j * hankel1(0, wavenumber * apart) if wavenumber else -np.log(apart) / (2 * np.pi)
+        return (r > 0) * (flat if planar else (np.exp(1j * wavenumber * r) if wavenumber else 1) / (4 * np.pi * apart))
+    plain = {"gaussian": lambda: np.exp(-(r**2) / 2), "linear": lambda: -r, "cubic": lambda: r**3}
+    if name in (plain := plain | {"thin_plate": lambda: r**2 * np.log(apart)}):
+        return plain[name]()
+    nu = {"exponential": 0.5, "matern32": 1.5, "matern52": 2.5}.get(name, nu)
+    x = np.sqrt(2 * nu) * apart
+    return np.where(r == 0, 1, 2 ** (1 - nu) / gamma(nu) * x**nu * kv(nu, x))

@@ -128,6 +128,11 @@ def test_fortran(examples):
     assert found["log_det"] == pytest.approx(1500 * np.log(2) + np.log(1 + np.sum(np.sin(i) / i) / 2), abs=1e-8)
 
 
+def test_kernels_in_c(examples):
+    build(f"mpicc -O2 -Wall -Wextra -Werror {TOP}/tests/c/kernel.c $(pkg-config --cflags --libs hbs) -lm")
+    run("./a.out", n=3)
+
+
 def test_the_rest_of_fortran_with_traps(examples):
     flags = "-std=f2018 -ffpe-trap=invalid,zero,overflow -fcheck=all $(pkg-config --variable=fortran_source hbs)"
     build(f"mpifort {flags} {TOP}/tests/fortran/features.f90 $(pkg-config --libs hbs)")

@@ -96,7 +96,7 @@ def test_fortran_covers_the_header():
     for name, value in re.findall(r"#define (HBS_\w+) (\d+)", header):
         assert re.search(rf"\b{name} = {value}\b", fortran), name
     structures = re.findall(r"(?s)typedef struct (\w+) \{(.*?)\}", header)
-    assert len(structures) == 5
+    assert len(structures) == 6
     for name, body in structures:
         fields = re.findall(r"(\w+)(?:\[(\d+)\]|\)\(.*\))?;", body)
         declared = re.search(rf"(?s)type, bind\(c\) :: {name}\n(.*?)end type", fortran)[1]

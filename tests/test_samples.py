@@ -110,7 +110,7 @@ def test_what_reads_how_much():
     assert more["entries"] == pytest.approx(less["entries"] + size**2, rel=0.01)
     for key in "estimated_error", "solution_error":
         assert 0.5 < usual[key] / more[key] < 2
-    assert [package.skeletonize(kernel, verify=on, **options).report["products"] for on in (None, True)] == [0, 8]
+    assert [package.skeletonize(kernel, verify=on, **options).report["products"] for on in (False, None)] == [0, 8]
 
 
 @pytest.mark.parametrize("seeds", [range(40), large(range(2000))], ids=str)

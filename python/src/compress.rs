@@ -11,11 +11,12 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
+use crate::callback::evaluate;
 use crate::convert::{Number, interruptible, raise, view};
 use crate::matrix::Matrix;
 use crate::options::settings;
 use crate::rows::Rows;
-use crate::source::{Products, Source, evaluate};
+use crate::source::{Products, Source};
 
 /// What a compression is asked for, as attributes of a Python object.
 #[derive(FromPyObject)]

@@ -7,10 +7,11 @@ use numpy::PyReadonlyArray2;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
+use crate::callback::wrap;
 use crate::convert::{Number, filled, interruptible, raise, raised, view};
 use crate::matrix::{Factorization, Matrix, messages};
 use crate::options::settings;
-use crate::source::{Products, wrap};
+use crate::source::Products;
 
 /// What is solved, as attributes of a Python object. The arrays and the operator have one scalar.
 #[derive(FromPyObject)]

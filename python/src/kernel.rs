@@ -5,9 +5,9 @@ use hbs::{AnyKernel, AnySummation, Mode, Operator, c64, either};
 use numpy::{PyArray1, PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::prelude::*;
 
+use crate::callback::evaluate;
 use crate::convert::{Number, filled, interruptible, multiply, raise, raised, released, view};
 use crate::rows::Rows;
-use crate::source::evaluate;
 
 /// One function of a kernel, as attributes of a Python object.
 #[derive(FromPyObject)]
@@ -44,13 +44,6 @@ impl Term<'_> {
 
 #[pyclass(frozen)]
 pub struct Kernel(pub AnyKernel);
-
-impl Kernel {
-    /// Itself, if it has this scalar.
-    pub fn of<T: Number>(&self) -> Option<&hbs::operator::Kernel<T>> {
-        either!(&self.0, kernel => (kernel as &dyn std::any::Any).downcast_ref())
-    }
-}
 
 #[pymethods]
 impl Kernel {

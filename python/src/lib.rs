@@ -1,5 +1,6 @@
 //! The compiled part of the Python package. The package's Python code checks and converts arguments.
 
+mod callback;
 mod compress;
 mod convert;
 mod interrupt;

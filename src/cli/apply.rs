@@ -95,8 +95,10 @@ fn at_targets(run: Run, flags: &Apply, spec: &Spec, [vectors, targets]: [&Path; 
     require!(spec.is_kernel(), "--targets needs a kernel, or a sum of kernels.");
     let (mode, mut opened) = (Mode::adjoint_if(flags.outcome.adjoint), Opened::new(&run, spec)?);
     let columns = flags.target_columns.as_deref().map(split_columns).unwrap_or_default();
-    let (layout, targets) =
-        run.targets(targets, Choice { columns, at: flags.targets_at, is_strict: true, ..Choice::default() })?;
+    let (layout, targets) = run.targets(
+        targets,
+        Choice { columns, at: flags.targets_at, is_strict: true, may_be_empty: true, ..Choice::default() },
+    )?;
     let rows = if flags.outcome.adjoint { [layout.size(), opened.size] } else { [opened.size, layout.size()] };
     let files = prepare(&run, vectors, &flags.outcome, rows)?;
     opened.complex |= files.0.complex;

@@ -240,10 +240,9 @@ impl hbs_operator {
     unsafe fn own_kernel<T: Scalar>(&self, layout: &Layout) -> Result<Option<AnyOperator<'static, T>>> {
         // SAFETY: as the callers promise.
         let Some(hbs_kernel(any)) = (unsafe { self.kernel.as_ref() }) else { return Ok(None) };
-        let kernel = either!(any, kernel => (kernel as &dyn std::any::Any).downcast_ref::<Kernel<T>>());
-        Ok(Some(Box::new(
-            kernel.ok_or_else(|| bad_input!("the operator has another scalar than its kernel."))?.on(layout)?,
-        )))
+        let kernel =
+            any.of_scalar::<T>().ok_or_else(|| bad_input!("the operator has another scalar than its kernel."))?;
+        Ok(Some(Box::new(kernel.on(layout)?)))
     }
 
     /// Whether it gives entries.

@@ -309,6 +309,13 @@ impl<T: Scalar> Kernel<T> {
     }
 }
 
+impl Either<Kernel<f64>, Kernel<c64>> {
+    /// The kernel, if it has this scalar.
+    pub fn of_scalar<T: Scalar>(&self) -> Option<&Kernel<T>> {
+        either!(self, kernel => kernel.as_any()?.downcast_ref())
+    }
+}
+
 impl<T: Scalar> Operator<T> for Kernel<T> {
     fn layout(&self) -> &Layout {
         &self.layout

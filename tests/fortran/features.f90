@@ -140,9 +140,33 @@ program features
     call expect(hbs_solve(factors, HBS_FORWARD, two, omega, rows, y, rows) == HBS_OK)
     call expect(maxval(abs(times(y(:, :2)) + y(:, :2) - omega(:, :2))) < 1d-8)
   end block
+  call check_kernel()
   call MPI_Finalize()
 
 contains
+
+  ! All points are the same, so the kernel is the matrix of ones.
+  subroutine check_kernel()
+    character(kind=c_char, len=7), target :: name = "matern"//c_null_char
+    real(c_double), target :: points(rows), d(rows), far(1), z(rows, 2)
+    type(hbs_operator) :: sources, targets
+    type(c_ptr) :: kernel, summation
+    integer :: i
+    points = 0
+    far = 2
+    d = [(process*rows + i, i=1, int(rows))]
+    sources = hbs_operator(rows=rows, points=c_loc(points), dimension=1, diagonal=c_loc(d))
+    targets = hbs_operator(rows=1, points=c_loc(far), dimension=1)
+    call expect(hbs_kernel_create(comm, sources, [hbs_term(name=c_loc(name), length=2, nu=0.5d0)], kernel) == HBS_OK)
+    call expect(hbs_kernel_apply(kernel, HBS_FORWARD, two, omega, rows, y, rows) == HBS_OK)
+    call expect(maxval(abs(times(omega(:, :2)) - y(:, :2))) < 1d-11)
+    call expect(hbs_kernel_at(kernel, targets, summation) == HBS_OK)
+    call expect(hbs_summation_apply(summation, HBS_FORWARD, two, omega, rows, z, rows) == HBS_OK)
+    call expect(maxval(abs(z(1, :2)*exp(1d0) + d(1)*omega(1, :2) - y(1, :2))) < 1d-11)
+    call hbs_summation_free(summation)
+    call expect(hbs_summation_create(comm, targets, sources, 1d-6, summation) == HBS_BAD_INPUT)
+    call hbs_kernel_free(kernel)
+  end subroutine
 
   subroutine check_hermitian()
     type(c_ptr) :: root, inverse

@@ -14,11 +14,14 @@ const SPLIT: u32 = 4;
 /// The error of a piece, relative to the largest value from [`REACH`] pieces before it on: from r / 16 on.
 const ACCURACY: f64 = 1e-13;
 const REACH: usize = 256;
-/// What splitting does not improve is the function's own rounding, up to this times the largest distance over r.
+/// What splitting does not improve by the first factor is the function's own rounding. That may be the second figure times the
+/// largest distance over r.
+const GAIN: f64 = 100.0;
 const NOISE: f64 = 1e-11;
-/// Below this share of the largest distance, points need not occur and formulas cancel or overflow. A piece there is not
-/// split for long, and is NaN if its error exceeds the second figure.
+/// Below this share of the largest distance, points need not occur and formulas cancel or overflow. Only the last so many
+/// pieces there are split again. One that stays as it is becomes NaN if its error exceeds the second figure.
 const SHORT: [f64; 2] = [1e-4, 1e-6];
+const MOST_SHORT: usize = 256;
 /// There is a kink where a piece misses the middle of the next by this share of the values, and by so many times more than
 /// the pieces around them do.
 const ROUGH: [f64; 2] = [1e-10, 1e3];
@@ -119,6 +122,9 @@ impl Table {
         let (distance, fails) =
             (|fit: &Fit| f64::from_bits(fit.start).sqrt(), |fit: &Fit| fit.error > ACCURACY * size(fit));
         let is_short = |fit: &Fit| distance(fit) < SHORT[0] * longest;
+        let as_it_is = |fit: &Fit| {
+            if is_short(fit) && fit.error > SHORT[1] * size(fit) { Piece([f64::NAN; 8]) } else { fit.piece }
+        };
 
         let misses: Vec<f64> = fits.windows(2).map(|pair| pair[0].misses(&pair[1])).collect();
         let is_kink = |&at: &usize| {
@@ -136,11 +142,17 @@ impl Table {
             [Piece::constant(at_zero)].into_iter().chain(fits.iter().map(|fit| fit.piece)).collect();
         let mut failed: Vec<(usize, Fit)> = (1..).zip(fits).filter(|(_, fit)| fails(fit)).collect();
         for bits in (0..SHIFT / SPLIT).map(|depth| SHIFT - SPLIT * (depth + 1)) {
-            for (at, fit) in failed.extract_if(.., |(_, fit)| fit.error == f64::INFINITY) {
+            let is_first = bits + SPLIT == SHIFT;
+            let mut surplus = if is_first { 0 } else { failed.iter().filter(|(_, fit)| is_short(fit)).count() };
+            let is_given_up = |(_, fit): &mut (usize, Fit)| {
+                surplus = surplus.saturating_sub(1);
+                surplus >= MOST_SHORT || fit.error == f64::INFINITY
+            };
+            for (at, fit) in failed.extract_if(.., is_given_up) {
                 require!(is_short(&fit), "the kernel's function is NaN or infinite near {:.3e}.", distance(&fit));
-                pieces[at] = Piece([f64::NAN; 8]);
+                pieces[at] = as_it_is(&fit);
             }
-            let Some((_, worst)) = failed.iter().max_by(|a, b| a.1.error.total_cmp(&b.1.error)) else { break };
+            let Some((_, worst)) = failed.last() else { break };
             require!(
                 pieces.len() + (failed.len() << SPLIT) <= MOST_PIECES,
                 "the kernel's function cannot be tabulated: near {:.3e} it is rough or noisy by {:.0e}. It must be smooth \
@@ -152,17 +164,16 @@ impl Table {
             let mut all = fit(function, starts.collect(), bits)?.into_iter();
             for (at, whole) in std::mem::take(&mut failed) {
                 let parts: Vec<Fit> = all.by_ref().take(1 << SPLIT).collect();
-                let is_noise = parts.iter().filter(|part| fails(part)).count() > parts.len() / 2;
-                let allowed = if is_short(&whole) { SHORT[1] } else { NOISE * longest / distance(&whole) };
-                if is_noise && whole.error > allowed * size(&whole) && is_short(&whole) {
-                    pieces[at] = Piece([f64::NAN; 8]);
-                } else if !is_noise || whole.error > allowed * size(&whole) {
-                    pieces[at] = Piece::constant(f64::NAN);
-                    pieces[at].0[1] = pieces.len() as f64;
-                    for part in parts {
-                        pieces.push(part.piece);
-                        failed.extend(fails(&part).then_some((pieces.len() - 1, part)));
-                    }
+                let is_noise = parts.iter().filter(|part| GAIN * part.error > whole.error).count() > parts.len() / 2;
+                if is_noise && (is_short(&whole) || whole.error <= NOISE * longest / distance(&whole) * size(&whole)) {
+                    pieces[at] = as_it_is(&whole);
+                    continue;
+                }
+                pieces[at] = Piece([f64::NAN; 8]);
+                pieces[at].0[1] = pieces.len() as f64;
+                for part in parts {
+                    pieces.push(part.piece);
+                    failed.extend(fails(&part).then_some((pieces.len() - 1, part)));
                 }
             }
         }

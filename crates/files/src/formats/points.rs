@@ -7,8 +7,10 @@ use super::array::Top;
 use super::array::{Array, Data};
 use super::content::{Budget, Parsed, demand};
 use super::mesh::Places;
+use super::number::parse_number;
 use super::open::{Found, Purpose, open};
 use super::table::{INDEX_HEADINGS, Table};
+use super::text::read_text;
 use crate::formats::places::{POINT_COLUMNS, POINTS_AT, PointsAt};
 use crate::input::not_finite;
 use crate::prelude::*;
@@ -41,6 +43,8 @@ pub struct Choice {
     pub prefers_faces: bool,
     /// Whether the coordinates make the operator, so that a doubt about them is an error.
     pub is_strict: bool,
+    /// Whether an array without rows, or a table that has only its heading, means no points.
+    pub may_be_empty: bool,
 }
 
 pub struct Points {
@@ -124,7 +128,25 @@ fn named_columns(wanted: &[String], headings: &[String], width: usize) -> Parsed
 impl Points {
     /// For `size` unknowns, or else for as many as it has rows.
     pub fn open(location: &Path, choice: &Choice, size: Option<usize>, budget: &Budget) -> Result<Self> {
-        let this = open(location, Purpose::Vectors, budget, |found| Self::new(found, choice, size, budget))?;
+        let this = open(location, Purpose::Vectors, budget, |found| Self::new(found, choice, size, budget));
+        let is_heading = |text: String| {
+            let mut words = text.split([' ', '\t', ',', ';', '\r', '\n']);
+            text.trim().lines().count() == 1 && words.all(|word| parse_number(word).is_none())
+        };
+        if choice.may_be_empty
+            && this.as_ref().map_or_else(|_| read_text(location).is_ok_and(is_heading), |own| own.array.rows == 0)
+        {
+            let array = Array { name: location.display().to_string(), ..Array::new(0, 0, Data::Columns(Vec::new())) };
+            return Ok(Self {
+                array,
+                candidates: Vec::new(),
+                doubt: None,
+                named: true,
+                of_mesh: Some("rows, of which it has none"),
+                is_strict: false,
+            });
+        }
+        let this = this?;
         let array = this.array.named(location.display().to_string())?;
         require!(
             size.is_some() || array.top != Top::Unclear,
