@@ -31,6 +31,7 @@ import hbs  # noqa: E402
 import products as counts  # noqa: E402
 import skeleton_runs  # noqa: E402
 import strong_runs  # noqa: E402
+import sum_runs  # noqa: E402
 from timing import HBS, TOP, Report, best, run, seconds  # noqa: E402
 
 
@@ -311,6 +312,7 @@ if __name__ == "__main__":
         streaming,
         *strong_runs.ALL,
         *skeleton_runs.ALL,
+        *sum_runs.ALL,
     ]
     for benchmark in everything:
         if benchmark.__name__ in sys.argv[1:] or len(sys.argv) == 1:

@@ -85,6 +85,8 @@ def test_any_function(name):
         exact = np.broadcast_to(function(cdist(points, points)), (400, 400))
     exact, before = np.where(np.isfinite(exact), exact, 0), len(calls)
     close = {"rtol": 2e-13, "atol": 2e-13 * np.median(abs(exact).max(axis=0)) * (name not in ("singular", "complex"))}
+    # A phase is as uncertain as the distance that it comes from.
+    close["atol"] *= 300 / 20 if name == "waves" else 1
     assert kernel.dtype == np.result_type(exact, float)
     assert np.allclose(kernel.entries(range(400), range(400)), exact, **close)
     assert np.allclose(kernel @ np.eye(400), exact, **close) and len(calls) == before

@@ -141,6 +141,8 @@ impl<T: Scalar> Fast<T> {
             shares.push((std::mem::replace(&mut first, next), share));
         }
         comm.for_each(shares, |(first, sums)| self.cross(&inputs, first, sums, x.ncols()));
+        // One thread would take a twentieth of the product to free them.
+        comm.for_each(inputs.chunks_mut(1024).collect(), |some| some.fill_with(Block::default));
 
         let mut y = Block::tall(to.partition.rows.len(), x.ncols());
         let mut states = to.partition.with_rows(sums, y.view_mut());

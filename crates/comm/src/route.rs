@@ -19,14 +19,18 @@ impl Rows {
         }
     }
 
-    fn unpack<T: Scalar>(&self, packed: MatRef<'_, T>, mut y: MatMut<'_, T>) {
+    fn unpack<T: Scalar>(&self, packed: MatRef<'_, T>, y: MatMut<'_, T>) {
         match self {
             Self::Range(range) => copy(y.get_mut(range.clone(), ..), packed),
-            Self::List(list) => {
-                for j in 0..y.ncols() {
-                    list.iter().enumerate().for_each(|(i, &row)| y[(row, j)] = packed[(i, j)]);
-                }
-            }
+            Self::List(_) => self.place(0..packed.nrows(), packed, y),
+        }
+    }
+
+    /// Takes them from these rows of `x`.
+    fn place<T: Scalar>(&self, from: impl Iterator<Item = usize> + Clone, x: MatRef<'_, T>, mut y: MatMut<'_, T>) {
+        let Self::List(list) = self else { unreachable!("both sides of a route have lists, or neither") };
+        for j in 0..y.ncols() {
+            list.iter().zip(from.clone()).for_each(|(&row, i)| y[(row, j)] = x[(i, j)]);
         }
     }
 }
@@ -129,7 +133,7 @@ impl Route {
         for (process, rows) in &to.partners {
             match from.partners.iter().find(|(own, _)| *own == me && *process == me) {
                 Some((_, Rows::Range(own))) => rows.unpack(x.get(own.clone(), ..), y.rb_mut()),
-                Some((_, own)) => rows.unpack(own.pack(x).view(), y.rb_mut()),
+                Some((_, Rows::List(own))) => rows.place(own.iter().copied(), x, y.rb_mut()),
                 None => rows.unpack(self.comm.receive::<Block<T>>(*process).view(), y.rb_mut()),
             }
         }
