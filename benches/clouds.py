@@ -59,6 +59,7 @@ def _source(points: Array, rng: np.random.Generator) -> tuple[Any, Array, dict[s
         return kernel, whole(kernel), {}
     r = cdist(points, points)
     if kind < 6:
+        parameter: dict[str, Any]
         name, parameter = [("laplace", {}), ("helmholtz", {"wavenumber": 1 / length})][kind - 4]
         nearest = np.partition(r, 1, axis=1)[:, 1]
         kernel = hbs.Kernel(name, points, shift=1 / nearest if points.shape[1] == 3 else 2, threads=1, **parameter)

@@ -17,7 +17,7 @@ TARGETS = ["same", "inside", "hole", "far"]
 
 
 def wendland(r: Array) -> Array:
-    return np.maximum(0, 1 - r) ** 4 * (4 * r + 1)
+    return np.asarray(np.maximum(0, 1 - r) ** 4 * (4 * r + 1))
 
 
 # For a cloud that is a few units across.
@@ -66,5 +66,5 @@ def random_run(seed: int, size: int) -> Run:
     fast, plain = (kernel if targets is None else kernel.at(targets) for kernel in kernels)
     x, z = np.c_[rng.standard_normal(len(sources)), rng.random(len(sources))], rng.standard_normal(fast.shape[0])
     pairs = [*zip((fast @ x).T, (plain @ x).T, strict=True), *([] if targets is None else [(fast.H @ z, plain.H @ z)])]
-    errors = [float(np.linalg.norm(y - exact) / max(np.linalg.norm(exact), 1e-300)) / tolerance for y, exact in pairs]
+    errors = [float(np.linalg.norm(y - exact) / (np.linalg.norm(exact) or 1)) / tolerance for y, exact in pairs]
     return Run(f"{seed}: {name} on {shape} in {sources.shape[1]}D at {where}, {tolerance:.0e}", errors)

@@ -90,12 +90,17 @@ def test_any_function(name):
     assert kernel.dtype == np.result_type(exact, float)
     assert np.allclose(kernel.entries(range(400), range(400)), exact, **close)
     assert np.allclose(kernel @ np.eye(400), exact, **close) and len(calls) == before
-    assert np.allclose(kernel.at([[6 * 4096, 0]]) @ np.eye(400), function(cdist([[6, 0]], points)), rtol=1e-12, atol=1e-12)
+    assert np.allclose(
+        kernel.at([[6 * 4096, 0]]) @ np.eye(400), function(cdist([[6, 0]], points)), rtol=1e-12, atol=1e-12
+    )
 
 
 def test_a_function_that_cancels_at_short_distances():
     points = np.random.default_rng(4).random((300, 2))
-    kernel, r = package.Kernel(lambda r: np.where(r > 0, (1 - np.exp(-r)) / r, 1), points), cdist(points, points) + 1e-99
+    kernel, r = (
+        package.Kernel(lambda r: np.where(r > 0, (1 - np.exp(-r)) / r, 1), points),
+        cdist(points, points) + 1e-99,
+    )
     assert np.allclose(kernel @ np.eye(300), -np.expm1(-r) / r, rtol=1e-12, atol=0)
 
 
@@ -126,9 +131,10 @@ def test_multiples_and_sums_are_kernels():
     rng = np.random.default_rng(6)
     points, weights, x = 5e6 + rng.random((700, 2)), 1 + rng.random(700), gaussian(700)
     parts = [("gaussian", {"length": 1.0}), ("exponential", {"length": 0.1}), (wendland, {"length": [0.2, 0.5]})]
-    (a, b, c), (ka, kb, kc) = [formula(name, points - 5e6, **more) for name, more in parts], [
-        package.Kernel(name, points, shift=0.01, **more) for name, more in parts
-    ]
+    (a, b, c), (ka, kb, kc) = (
+        [formula(name, points - 5e6, **more) for name, more in parts],
+        [package.Kernel(name, points, shift=0.01, **more) for name, more in parts],
+    )
     weighted, unit = package.Kernel("laplace", points, weights=weights, scale=-2), 0.01 * np.eye(700)
     for kernel, exact in [
         (np.float64(2.5) * ka + kb / 2, 2.5 * a + b / 2 + 3 * unit),

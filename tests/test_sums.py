@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 import hbs as package
 from clouds import cloud
-from harness import TOP, hbs, large, refused, run, through
+from harness import hbs, large, refused, run, through
 from oracles import error, gaussian, radial_formula
 from sums import KERNELS, SHAPES, TARGETS, placed, random_run, sphere
 
@@ -159,7 +159,7 @@ def test_the_same_bits_on_any_processes_and_threads(n):
 
 
 def test_python_under_mpi():
-    script = f"""
+    script = """
         import numpy as np, hbs
         from mpi4py import MPI
         from scipy.spatial.distance import cdist
@@ -167,7 +167,7 @@ def test_python_under_mpi():
         comm, rng = MPI.COMM_WORLD, np.random.default_rng(0)
         points, targets, x = rng.random((9000, 2)), rng.random((8000, 2)), rng.random(9000)
         own, mine = (np.array_split(np.arange(size), [0, 10, 2000, 2001])[comm.rank] for size in (9000, 8000))
-        spread, options = {{"comm": comm, "distributed": True, "threads": 1}}, {{"length": [0.2, 0.4], "tol": 1e-4}}
+        spread, options = {"comm": comm, "distributed": True, "threads": 1}, {"length": [0.2, 0.4], "tol": 1e-4}
         alone, whole = (hbs.Kernel(lambda r: 1 / (1 + r), points, comm=c, threads=1, **options) for c in (None, comm))
         kernel = hbs.Kernel(lambda r: 1 / (1 + r), points[own], **spread, **options)
         assert np.array_equal(whole @ x, y := alone @ x) and np.array_equal((kernel + 0 * kernel).H @ x[own], y[own])
@@ -177,10 +177,15 @@ def test_python_under_mpi():
             return np.log(cdist(targets[rows], points[cols]))
 
         fast = hbs.summation(entries, targets[mine], points[own], tol=1e-4, **spread)
-        serial = comm.bcast(None if comm.rank else [(g := hbs.summation(entries, targets, points, tol=1e-4)) @ x, g.H @ x[:8000]])
+        first = None if comm.rank else hbs.summation(entries, targets, points, tol=1e-4)
+        serial = comm.bcast(None if comm.rank else [first @ x, first.H @ x[:8000]])
         assert np.array_equal(fast @ x[own], serial[0][mine]) and np.array_equal(fast.H @ x[mine], serial[1][own])
+
+        def failing(rows, cols):
+            return int("x") if comm.rank == 3 and len(rows) > 2 else entries(rows, cols)
+
         for fails in (
-            lambda: hbs.summation(lambda i, j: entries(i, j) / (comm.rank != 3 or len(i) < 3 or int("x")), targets, points, comm=comm),
+            lambda: hbs.summation(failing, targets, points, comm=comm),
             lambda: kernel.at(targets[mine, : 1 if comm.rank == 3 else 2]),
             lambda: hbs.Kernel("gaussian", points, length=-1 if comm.rank == 1 else 1, comm=comm),
         ):

@@ -97,9 +97,9 @@ def compress(
     request.describe(rows, [np.dtype(operator.dtype)], points)
     if callable(entries):
         request.entries = callback.checked(entries, complex if request.complex else float)
-    products = A.on(rows, request.complex) if all(processes.gather(isinstance(A, Kernel))) else callback
+    source = A.on(rows, request.complex) if all(processes.gather(isinstance(A, Kernel))) else callback
     with callback.raising(processes):
-        native = _native.compress(products, rows.native, request, rows.replicated)
+        native = _native.compress(source, rows.native, request, rows.replicated)
     return _finished(native, rows)
 
 

@@ -131,15 +131,15 @@ class Kernel(Spread):
         return np.asarray(self._native.entries(*indices))
 
     def at(self, targets: ArrayLike) -> Summation:
-        """The rows of the kernel at other points, without the shift. A source gives nothing to a target that lies on it
-        if the kernel is infinite there. With ``comm`` it is collective, and the targets are spread as the points are."""
+        """The rows of the kernel at other points, without the shift. A singular one gives nothing to a target from a
+        source in the same place. With ``comm`` it is collective, and the targets are spread as the points are."""
         own = self._rows
         rows, points = own_points(targets, own.processes, not own.replicated, own.threads)
         with self._callback.raising(own.processes):
             return Summation(self._native.at(rows.native, points), rows, own)
 
     def _with(self, terms: list[_Term], shift: NDArray[Any] | None, tol: float) -> Kernel:
-        kernel = Kernel.__new__(Kernel)
+        kernel = object.__new__(Kernel)
         kernel.points, kernel._terms, kernel._shift, kernel._tol = self.points, terms, shift, tol
         kernel._compile(self._rows)
         return kernel
@@ -165,7 +165,7 @@ class Kernel(Spread):
         if not all(self._rows.processes.gather(is_alike)):
             return super().__add__(other)
         shifts = [shift for shift in (self._shift, other._shift) if shift is not None]
-        return self._with(self._terms + other._terms, sum(shifts) if shifts else None, min(self._tol, other._tol))
+        return self._with(self._terms + other._terms, np.sum(shifts, 0) if shifts else None, min(self._tol, other._tol))
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain values, without SciPy's own attributes, which differ between its versions."""

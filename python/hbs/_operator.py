@@ -14,6 +14,8 @@ from . import _native
 from ._callback import Operator, parts_of
 from ._rows import Rows, viewable
 
+_Native = _native.Matrix | _native.Factorization | _native.Cholesky
+
 
 def stored_order(operator: object) -> NDArray[Any] | None:
     """The position of each row in the first reordered matrix that the operator is made of. Collective."""
@@ -79,8 +81,8 @@ class Spread(Operator):
 class Compiled(Spread):
     """The products of a compiled matrix, inverse or Cholesky factor."""
 
-    _native: _native.Matrix | _native.Factorization | _native.Cholesky
+    _native: _Native
 
-    def __init__(self, native: _native.Matrix | _native.Factorization | _native.Cholesky, rows: Rows) -> None:
+    def __init__(self, native: _Native, rows: Rows) -> None:
         self.report: dict[str, Any] = json.loads(native.report())
         super().__init__(native, rows, rows, self.report["scalar"] == "c64")

@@ -27,7 +27,7 @@ pub(super) fn transform<T: Scalar>(
     run: &Run,
     phase: &str,
     [from, to]: [&Layout; 2],
-    multiply: &dyn Fn(MatRef<'_, T>, MatMut<'_, T>) -> Result<()>,
+    multiply: impl FnOnce(MatRef<'_, T>, MatMut<'_, T>) -> Result<()>,
     (vectors, result): &(Array, ResultFile),
 ) -> Result<[Block<T>; 2]> {
     let (input, mut output) = (run.read(|| vectors.read::<T>(from.range()))?, Block::tall(to.rows(), vectors.cols));
@@ -82,7 +82,7 @@ pub(super) fn apply(run: Run, flags: Apply, config: Option<Config>) -> Result<u8
     either!(operator, operator => {
         let homes = operator.layout().unlabelled();
         let route = Route::new(&homes, operator.layout())?;
-        drop(transform(&run, "apply", [&homes; 2], &|x, y| route.through(x, y, |x, y| operator.multiply(mode, x, y)), &files)?)
+        drop(transform(&run, "apply", [&homes; 2], |x, y| route.through(x, y, |x, y| operator.multiply(mode, x, y)), &files)?)
     });
     conclude(run, report, files.1, "")
 }
@@ -104,7 +104,7 @@ fn at_targets(run: Run, flags: &Apply, spec: &Spec, [vectors, targets]: [&Path; 
     opened.complex |= files.0.complex;
     either!(opened.kernel(&run, true)?, kernel => {
         let sum = run.clock.time("setup", || kernel.at(&layout, targets.as_ref()))?;
-        drop(transform(&run, "apply", sum.layouts(mode), &|x, y| sum.multiply(mode, x, y), &files)?)
+        drop(transform(&run, "apply", sum.layouts(mode), |x, y| sum.multiply(mode, x, y), &files)?)
     });
     conclude(run, described(&opened), files.1, "")
 }

@@ -62,7 +62,7 @@ pub(super) fn solve(run: Run, all: Solve, config: Option<Config>) -> Result<u8> 
         mode: Mode,
         files: &(Array, ResultFile),
     ) -> Result<[f64; 2]> {
-        let [b, x] = transform(run, "solve", [inverse.layout(); 2], &|b, x| inverse.multiply(mode, b, x), files)?;
+        let [b, x] = transform(run, "solve", [inverse.layout(); 2], |b, x| inverse.multiply(mode, b, x), files)?;
         run.clock.time("check", || solution_errors((matrix, norm), mode, x.view(), b.view()))
     }
     let norm = run.clock.time("check", || either!(&factorization, f => f.norm()))?;

@@ -254,6 +254,7 @@ impl hbs_operator {
     ///
     /// # Safety
     /// As for [`hbs_operator::wrap`].
+    #[allow(clippy::type_complexity, reason = "a closure has no name")]
     pub unsafe fn evaluation<T: Scalar>(
         &self,
         process: usize,

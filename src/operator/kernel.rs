@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::parts::{Part, Weights};
 use super::request::check_indices;
-use super::summation::{at_home, check_tolerance};
+use super::summation::{Weighted, at_home, check_tolerance};
 use super::{Operator, Radial, Request, Summation};
 use crate::geometry::{check_points, repeated_point};
 use crate::prelude::*;
@@ -46,6 +46,31 @@ fn number<T: Scalar>(record: &[f64], field: usize) -> T {
 
 fn same_points([first, second]: [usize; 2]) -> Error {
     bad_input!("points {first} and {second} are the same, and the kernel is infinite there.")
+}
+
+/// Those of the kernel with these records: within the tolerance, and as close as rounding allows.
+fn products<T: Scalar>(
+    layout: &Layout,
+    parts: &[Part],
+    records: &Block<f64>,
+    axes: usize,
+    tolerance: f64,
+) -> [Summation<T>; 2] {
+    let numbers = |field: usize, neutral: T| {
+        let all = (0..records.cols()).map(|row| number(records.col(row), field));
+        all.clone().any(|own| own != neutral).then(|| all.collect())
+    };
+    let sum = |(place, part): (usize, &Part)| {
+        let points = part.stretched(records.view().transpose().subcols(COORDINATES, axes)).into();
+        let sum = Sum::new(part.function.clone(), vec![Sites { layout: layout.unlabelled(), points }], Wish::default());
+        (sum, numbers(COORDINATES + axes + 2 * place, T::ONE))
+    };
+    let (sums, diagonal) = (parts.iter().enumerate().map(sum).collect(), numbers(DIAGONAL, T::ZERO));
+    with_tolerances(&Summation { layouts: [layout.clone(), layout.clone()], sums, diagonal }, tolerance)
+}
+
+fn with_tolerances<T: Scalar>(sums: &Summation<T>, tolerance: f64) -> [Summation<T>; 2] {
+    [tolerance, tolerance.min(SHARPEST)].map(|tolerance| sums.with_wish(Wish { tolerance, products: PRODUCTS[0] }))
 }
 
 impl<T: Scalar> Kernel<T> {
@@ -106,73 +131,32 @@ impl<T: Scalar> Kernel<T> {
         let part = |x: c64, field: usize| if field.is_multiple_of(2) { x.re } else { x.im };
         let table = Block::from_fn(rows, COORDINATES + axes + 2 * parts.len(), |row, field| match field {
             INDEX => layout.index(row) as f64,
-            ..COORDINATES => part(added(row), field - DIAGONAL),
+            DIAGONAL..COORDINATES => part(added(row), field - DIAGONAL),
             _ => match (field - COORDINATES).checked_sub(axes) {
                 Some(field) => part(weights[field / 2][row], field),
                 None => points.col(field - COORDINATES)[row],
             },
         });
         let records = Block::kept(Route::new(layout, &layout.unlabelled())?.carry(table).view().transpose());
-        let none = Summation { layouts: [layout.clone(), layout.clone()], sums: Vec::new() };
         let symmetry = Symmetry::new(is_even && is_real, is_even, T::COMPLEX);
-        let (layout, products, records, repeated) =
-            (layout.clone(), [none.clone(), none], records.into(), Arc::default());
-        Ok(Self {
-            layout,
-            parts,
-            records,
-            axes,
-            symmetry,
-            lacks_diagonal,
-            tolerance: Self::TOLERANCE,
-            products,
-            repeated,
-        }
-        .with_sums())
-    }
-
-    /// With products for its records.
-    fn with_sums(mut self) -> Self {
-        let sums = (0..self.parts.len()).map(|part| {
-            let sum = Sum::new(
-                self.parts[part].function.clone(),
-                vec![self.sources(part)],
-                Wish { tolerance: 0.0, products: 0.0 },
-            );
-            (sum, self.weights(part))
-        });
-        self.products[0] = Summation { layouts: [self.layout.clone(), self.layout.clone()], sums: sums.collect() };
-        self.wishing(self.tolerance, PRODUCTS[0])
-    }
-
-    fn sources(&self, part: usize) -> Sites {
-        Sites { layout: self.layout.unlabelled(), points: self.parts[part].stretched(self.points()).into() }
-    }
-
-    /// Those of this process's consecutive rows, unless all are 1.
-    fn weights(&self, part: usize) -> Option<Arc<[T]>> {
-        let weights =
-            (0..self.records.cols()).map(|row| number(self.records.col(row), COORDINATES + self.axes + 2 * part));
-        weights.clone().any(|weight| weight != T::ONE).then(|| weights.collect())
+        let (products, layout, tolerance) =
+            (products(layout, &parts, &records, axes, Self::TOLERANCE), layout.clone(), Self::TOLERANCE);
+        let (records, repeated) = (records.into(), Arc::default());
+        Ok(Self { layout, parts, records, axes, symmetry, lacks_diagonal, tolerance, products, repeated })
     }
 
     fn points(&self) -> MatRef<'_, f64> {
         self.records.view().transpose().subcols(COORDINATES, self.axes)
     }
 
-    /// The same with a fast product of its own, which has this tolerance and pays off within so many products.
-    fn wishing(&self, tolerance: f64, products: f64) -> Self {
-        let Summation { layouts, sums } = &self.products[0];
-        let products = [tolerance, tolerance.min(SHARPEST)].map(|tolerance| {
-            let sums = sums.iter().map(|(sum, weights)| (sum.with_wish(Wish { tolerance, products }), weights.clone()));
-            Summation { layouts: layouts.clone(), sums: sums.collect() }
-        });
-        Self { tolerance, products, ..self.clone() }
+    /// The same with fast products of its own, which are not built yet.
+    fn wishing(&self, tolerance: f64) -> Self {
+        Self { tolerance, products: with_tolerances(&self.products[0], tolerance), ..self.clone() }
     }
 
     /// With this bound on the relative error of a product with a random vector, in the 2-norm. 0 asks for the plain sum. Collective.
     pub fn with_tolerance(&self, tolerance: f64) -> Result<Self> {
-        check_tolerance(self.layout.comm(), tolerance).map(|()| self.wishing(tolerance, PRODUCTS[0]))
+        check_tolerance(self.layout.comm(), tolerance).map(|()| self.wishing(tolerance))
     }
 
     /// Itself with ever sharper products, for a few that verify a matrix with this tolerance.
@@ -180,7 +164,7 @@ impl<T: Scalar> Kernel<T> {
         let first = (tolerance.unwrap_or(WITNESS[0]) * WITNESS[1]).max(SHARPEST);
         let sharper = |&last: &f64| (last > SHARPEST).then(|| (last * WITNESS[2]).max(SHARPEST));
         let all = std::iter::successors(Some(if self.tolerance < SHARPEST { 0.0 } else { first }), sharper);
-        all.map(|tolerance| self.wishing(tolerance, PRODUCTS[0])).collect()
+        all.map(|tolerance| self.wishing(tolerance)).collect()
     }
 
     /// Itself if its products are within this tolerance, and else with products that are as close as rounding allows.
@@ -204,16 +188,16 @@ impl<T: Scalar> Kernel<T> {
     pub fn at(&self, layout: &Layout, targets: MatRef<'_, f64>) -> Result<Summation<T>> {
         let (targets, wish) =
             (at_home(layout, targets, self.axes)?, Wish { tolerance: self.tolerance, products: PRODUCTS[1] });
-        let sum = |(number, part): (usize, &Part)| {
-            let sites = vec![
+        let sum = |(part, (own, weights)): (&Part, &Weighted<T>)| {
+            let sites = [
                 Sites { layout: layout.unlabelled(), points: part.stretched(targets.view()).into() },
-                self.sources(number),
+                own.sources().clone(),
             ];
-            let function = part.function_for(layout.comm(), &[sites[0].points.view(), sites[1].points.view()])?.0;
-            Ok((Sum::new(function, sites, wish), self.weights(number)))
+            let function = part.function_for(layout.comm(), &sites.each_ref().map(|own| own.points.view()))?.0;
+            Ok((Sum::new(function, sites.into(), wish), weights.clone()))
         };
-        let sums = self.parts.iter().enumerate().map(sum).collect::<Result<_>>()?;
-        Ok(Summation { layouts: [layout.clone(), self.layout.clone()], sums })
+        let sums = self.parts.iter().zip(&self.products[0].sums).map(sum).collect::<Result<_>>()?;
+        Ok(Summation { layouts: [layout.clone(), self.layout.clone()], sums, diagonal: None })
     }
 
     /// The operator as a kernel, if it is one.
@@ -259,7 +243,8 @@ impl<T: Scalar> Kernel<T> {
     /// Collective.
     pub(crate) fn in_order(&self, order: &Layout) -> Result<Self> {
         let records = Block::kept(self.rows_in(self.records.view().transpose(), order)?.view().transpose());
-        Ok(Self { records: records.into(), layout: order.unlabelled(), ..self.clone() }.with_sums())
+        let products = products(&order.unlabelled(), &self.parts, &records, self.axes, self.tolerance);
+        Ok(Self { records: records.into(), layout: order.unlabelled(), products, ..self.clone() })
     }
 
     /// Overwrites each block, whose columns must be contiguous, with the entries in these rows and columns. Collective.
@@ -329,16 +314,7 @@ impl<T: Scalar> Operator<T> for Kernel<T> {
                 || repeated_point(self.layout.comm(), self.points(), &|row| self.records.col(row)[INDEX] as usize);
             self.repeated.get_or_init(find).map_or(Ok(()), |pair| Err(same_points(pair)))?;
         }
-        self.products[0].multiply_and(mode, x, y, &|x, y| {
-            for j in 0..y.cols() {
-                let added = self
-                    .records
-                    .storage()
-                    .chunks(self.records.rows())
-                    .map(|record| mode.scalar(number::<T>(record, DIAGONAL)));
-                y.col_mut(j).iter_mut().zip(added).zip(x.col(j).iter()).for_each(|((y, added), &x)| *y += added * x);
-            }
-        })
+        self.products[0].multiply(mode, x, y)
     }
 
     fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use super::combine;
 use crate::geometry::check_points;
 use crate::prelude::*;
-use crate::summation::{Sites, Sum, Wish, not_finite};
+use crate::summation::{Callback, Sites, Sum, Wish, not_finite};
 
 /// A callback's blocks are kept in any case. Its fast product is built unless that reads more than so many times all entries.
 const READINGS: f64 = 2.0;
@@ -19,6 +20,8 @@ pub struct Summation<T: Scalar> {
     /// Those of the caller's targets and sources. The sums take each process's consecutive rows.
     pub(super) layouts: [Layout; 2],
     pub(super) sums: Vec<Weighted<T>>,
+    /// What is added to them, if the targets are the sources.
+    pub(super) diagonal: Option<Arc<[T]>>,
 }
 
 /// Checks the tolerance of a product.
@@ -45,7 +48,7 @@ impl<T: Scalar> Summation<T> {
     /// vector. Collective.
     #[inline(never)]
     pub fn new(
-        entries: &dyn Fn(&[usize], &[usize], MatMut<'_, T>) -> Result<()>,
+        entries: Callback<'_, T>,
         targets: (&Layout, MatRef<'_, f64>),
         sources: (&Layout, MatRef<'_, f64>),
         tolerance: f64,
@@ -57,7 +60,15 @@ impl<T: Scalar> Summation<T> {
         };
         let sum =
             Sum::of_callback(entries, vec![site(targets)?, site(sources)?], Wish { tolerance, products: READINGS })?;
-        Ok(Self { layouts: [targets.0.clone(), sources.0.clone()], sums: vec![(sum, None)] })
+        Ok(Self { layouts: [targets.0.clone(), sources.0.clone()], sums: vec![(sum, None)], diagonal: None })
+    }
+
+    /// The same with fast products of its own, which are not built yet.
+    pub(super) fn with_wish(&self, wish: Wish) -> Self {
+        Self {
+            sums: self.sums.iter().map(|(sum, weights)| (sum.with_wish(wish), weights.clone())).collect(),
+            ..self.clone()
+        }
     }
 
     /// Which process holds which rows of a product's input, and of its result.
@@ -69,50 +80,37 @@ impl<T: Scalar> Summation<T> {
     /// Overwrites `y` with A x or A* x, for any number of columns. Collective.
     #[inline(never)]
     pub fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
-        self.multiply_and(mode, x, y, &|_, _| ())
-    }
-
-    /// `finish` gets the consecutive rows of x and y. Collective.
-    pub(super) fn multiply_and(
-        &self,
-        mode: Mode,
-        x: MatRef<'_, T>,
-        y: MatMut<'_, T>,
-        finish: &dyn Fn(MatRef<'_, T>, &mut Block<T>),
-    ) -> Result<()> {
         let ([from, to], is_adjoint) = (self.layouts(mode), mode == Mode::Adjoint);
         from.check_blocks(x, (x.nrows(), y.ncols()))?;
         to.check_blocks(y.rb(), (y.nrows(), x.ncols()))?;
-        let x = Route::new(from, &from.unlabelled())?.forward(x);
-        let mut total: Option<Block<T>> = None;
+        let moved =
+            from.indices().map(|_| Route::new(from, &from.unlabelled())).transpose()?.map(|route| route.forward(x));
         // The adjoint is the transpose between two conjugations.
+        let conjugates = T::COMPLEX && is_adjoint;
+        let x = Factor { view: moved.as_ref().map_or(x, Block::view), conjugated: conjugates };
+        let weighted = |weights: Option<&[T]>| scale_rows(Block::copied(x), weights);
+        let mut total = self.diagonal.as_deref().map(|diagonal| weighted(Some(diagonal)));
         for (sum, weights) in &self.sums {
-            let (weigh, mut part) = (
-                |block: &mut Block<T>| weights.iter().for_each(|by| scale_rows(block, by)),
-                Block::tall(to.rows(), x.cols()),
-            );
-            let changed = (weights.is_some() && !is_adjoint || T::COMPLEX && is_adjoint).then(|| {
-                let mut input = Block::copied(Factor { view: x.view(), conjugated: is_adjoint });
-                (!is_adjoint).then(|| weigh(&mut input));
-                input
-            });
-            sum.multiply(is_adjoint, changed.as_ref().unwrap_or(&x).view(), part.view_mut())?;
-            is_adjoint.then(|| weigh(&mut part));
-            total.iter().for_each(|earlier| super::combine(part.view_mut(), T::ONE, T::ONE, earlier.view()));
+            let [before, after] = [!is_adjoint, is_adjoint].map(|counts| weights.as_deref().filter(|_| counts));
+            let (input, mut part) =
+                ((before.is_some() || conjugates).then(|| weighted(before)), Block::tall(to.rows(), y.ncols()));
+            sum.multiply(is_adjoint, input.as_ref().map_or(x.view, Block::view), part.view_mut())?;
+            part = scale_rows(part, after);
+            total.iter().for_each(|earlier| combine(part.view_mut(), T::ONE, T::ONE, earlier.view()));
             total = Some(part);
         }
         let mut total = total.expect("there is a sum");
-        if T::COMPLEX && is_adjoint {
-            total.storage_mut().iter_mut().for_each(|y| *y = y.conjugate());
-        }
-        if !to.comm().is_finite(total.view()) && to.comm().is_finite(x.view()) {
+        conjugates.then(|| total.storage_mut().iter_mut().for_each(|y| *y = y.conjugate()));
+        if !to.comm().is_finite(total.view()) && to.comm().is_finite(x.view) {
             return Err(not_finite());
         }
-        finish(x.view(), &mut total);
         Route::new(to, &to.unlabelled()).map(|route| route.backward(total.view(), y))
     }
 }
 
-fn scale_rows<T: Scalar>(block: &mut Block<T>, factors: &[T]) {
-    (0..block.cols()).for_each(|j| block.col_mut(j).iter_mut().zip(factors).for_each(|(x, &by)| *x *= by));
+fn scale_rows<T: Scalar>(mut block: Block<T>, factors: Option<&[T]>) -> Block<T> {
+    for j in 0..block.cols() {
+        block.col_mut(j).iter_mut().zip(factors.unwrap_or_default()).for_each(|(x, &by)| *x *= by);
+    }
+    block
 }

@@ -33,7 +33,7 @@ const WHOLE: usize = 256;
 const LEAST_BUILD: [f64; 2] = [1500.0, 300.0];
 
 /// What a fast product is built for.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Wish {
     pub tolerance: f64,
     /// The build must pay off within so many products.

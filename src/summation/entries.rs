@@ -12,6 +12,9 @@ pub(crate) type Callback<'a, T> = &'a dyn Fn(&[usize], &[usize], MatMut<'_, T>) 
 /// Gives some columns of the block between the clouds.
 pub(super) type Columns<'a, T> = &'a dyn Fn(&[Cloud; 2], Range<usize>) -> Block<T>;
 
+/// What is done with a block, given its number.
+type Work<'a, T, R> = &'a (dyn Fn(usize, [Cloud; 2], Columns<'_, T>) -> R + Sync);
+
 /// The time of a callback's entry, where that of a simple built-in one is 1.
 const CALLBACK_COST: f64 = 30.0;
 /// The blocks for each thread between two looks at the interrupt. Those of a callback are held together.
@@ -43,7 +46,7 @@ impl<T: Scalar> Entries<'_, T> {
         self,
         (comm, count, is_transposed): (&Comm, usize, bool),
         wanted: &(dyn Fn(usize) -> [Cloud; 2] + Sync),
-        work: &(dyn Fn(usize, [Cloud; 2], Columns<'_, T>) -> R + Sync),
+        work: Work<'_, T, R>,
     ) -> Result<Vec<R>> {
         let (mut results, size) = (Vec::new(), comm.threads() * BATCH[usize::from(matches!(self, Self::Callback(_)))]);
         let outcome = (0..count).step_by(size).try_for_each(|start| {

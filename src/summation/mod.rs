@@ -11,6 +11,6 @@ mod sum;
 
 pub(crate) use build::Wish;
 use entries::Entries;
-pub(crate) use entries::not_finite;
+pub(crate) use entries::{Callback, not_finite};
 pub(crate) use function::{Function, Term};
 pub(crate) use sum::{SHARPEST, Sites, Sum};

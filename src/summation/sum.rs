@@ -60,6 +60,10 @@ impl<T: Scalar> Sum<T> {
         Self { wish, fast: Arc::default(), ..self.clone() }
     }
 
+    pub fn sources(&self) -> &Sites {
+        &self.sites[self.sites.len() - 1]
+    }
+
     /// The largest coordinate. Collective.
     fn extent(sites: &[Sites]) -> f64 {
         sites[0].layout.comm().reduce(sites.iter().map(|own| largest(own.points.view())).fold(0.0, f64::max), f64::max)
@@ -76,7 +80,7 @@ impl<T: Scalar> Sum<T> {
         if let (None, Some(function)) = (self.fast.get(), &self.function) {
             let _ = self.fast.set(Self::fast(Entries::Radial(function), &self.sites, self.wish)?);
         }
-        let ends = [&self.sites[0], &self.sites[self.sites.len() - 1]];
+        let ends = [&self.sites[0], self.sources()];
         let (to, from) = (ends[usize::from(is_transposed)], ends[usize::from(!is_transposed)]);
         match (self.fast.get(), &self.function) {
             (Some(Some(fast)), _) => fast.multiply(is_transposed, x, y),

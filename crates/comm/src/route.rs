@@ -30,7 +30,14 @@ impl Rows {
     fn place<T: Scalar>(&self, from: impl Iterator<Item = usize> + Clone, x: MatRef<'_, T>, mut y: MatMut<'_, T>) {
         let Self::List(list) = self else { unreachable!("both sides of a route have lists, or neither") };
         for j in 0..y.ncols() {
-            list.iter().zip(from.clone()).for_each(|(&row, i)| y[(row, j)] = x[(i, j)]);
+            let pairs = list.iter().zip(from.clone());
+            match (x.col(j).try_as_col_major(), y.rb_mut().col_mut(j).try_as_col_major_mut()) {
+                (Some(x), Some(y)) => {
+                    let (x, y) = (x.as_slice(), y.as_slice_mut());
+                    pairs.for_each(|(&row, i)| y[row] = x[i]);
+                }
+                _ => pairs.for_each(|(&row, i)| y[(row, j)] = x[(i, j)]),
+            }
         }
     }
 }
