@@ -17,6 +17,8 @@ type Work<'a, T, R> = &'a (dyn Fn(usize, [Cloud; 2], Columns<'_, T>) -> R + Sync
 
 /// The time of a callback's entry, where that of a simple built-in one is 1.
 const CALLBACK_COST: f64 = 30.0;
+/// The most entries of one call, since a callback may need many times their memory.
+const CALL: usize = 1 << 18;
 /// The blocks for each thread between two looks at the interrupt. Those of a callback are held together.
 const BATCH: [usize; 2] = [128, 8];
 
@@ -37,7 +39,7 @@ impl<T: Scalar> Entries<'_, T> {
 
     /// The most samples of a box, for each that it hands down. Thinning them takes longer than a built-in entry.
     pub(super) fn oversampling(self) -> usize {
-        if let Self::Radial(_) = self { usize::MAX } else { 3 }
+        if let Self::Radial(_) = self { usize::MAX } else { 2 }
     }
 
     /// Works on so many blocks, each with its number and the clouds of its rows and columns. The rows are targets, or sources
@@ -76,7 +78,10 @@ impl<T: Scalar> Entries<'_, T> {
 fn call<T: Scalar>(function: Callback<'_, T>, [a, b]: &[Cloud; 2], is_transposed: bool) -> Result<Block<T>> {
     let [rows, cols] = if is_transposed { [b, a] } else { [a, b] }.map(Cloud::labels);
     let mut block = Block::zeros(rows.len(), cols.len());
-    (rows.len() * cols.len() > 0).then(|| function(&rows, &cols, block.view_mut())).transpose()?;
+    let width = CALL.div_ceil(rows.len().max(1));
+    for (cols, start) in cols.chunks(width).zip((0..).step_by(width)).filter(|_| !rows.is_empty()) {
+        function(&rows, cols, block.view_mut().subcols_mut(start, cols.len()))?;
+    }
     match first_non_finite(block.view()) {
         Some((i, j)) => Err(Error::Operator(format!("the entries have a NaN or Inf at ({}, {}).", rows[i], cols[j]))),
         None => Ok(if is_transposed { Block::kept(block.view().transpose()) } else { block }),

@@ -65,9 +65,9 @@ impl Pool {
     pub fn for_each<J: Send>(&self, jobs: Vec<J>, work: &(dyn Fn(J) + Sync)) {
         let jobs: Vec<_> = jobs.into_iter().map(|job| Mutex::new(Some(job))).collect();
         let take = |number: usize| jobs[number].lock().unwrap_or_else(PoisonError::into_inner).take();
-        self.install_task(&mut || {
-            spread(jobs.len(), usize::MAX, &|number| work(take(number).expect("it is taken once")))
-        });
+        // A stretch that has begun is not shared, so the others would wait for a long one at the end.
+        let longest = jobs.len().div_ceil(64 * self.threads());
+        self.install_task(&mut || spread(jobs.len(), longest, &|number| work(take(number).expect("it is taken once"))));
     }
 }
 
