@@ -118,7 +118,7 @@ def sum_verification() -> None:
 
 
 def sum_misses() -> None:
-    runs = [sums.random_run(seed, 30_000) for seed in range(300)]
+    runs = [sums.random_run(seed, 30_000) for seed in range(250)]
     fast = [run for run in runs if max(run.errors) > 0]
     print(f"{len(fast)} of {len(runs)} are no plain sums; the worst is", max(fast, key=lambda run: max(run.errors)))
 

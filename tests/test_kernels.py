@@ -95,6 +95,12 @@ def test_any_function(name):
     )
 
 
+@pytest.mark.parametrize("compare", [np.less, np.less_equal])
+def test_a_jump_exactly_at_distances_of_a_grid(compare):
+    grid = np.argwhere(np.ones((9, 9)))
+    assert np.array_equal(package.Kernel(lambda r: compare(r, 5), grid) @ np.eye(81), compare(cdist(grid, grid), 5))
+
+
 def test_a_function_that_cancels_at_short_distances():
     points = np.random.default_rng(4).random((300, 2))
     kernel, r = (
@@ -250,6 +256,8 @@ def test_bad_kernels():
     for wavenumber in np.complex128(1 + 1j), [1, 2]:
         with pytest.raises(TypeError, match="wavenumber is .* one real number"):
             package.Kernel("helmholtz", np.eye(3), wavenumber=wavenumber)
+    with pytest.raises(ValueError, match="has no points"):
+        package.Kernel("cubic", []).at([1])
     with pytest.raises(ValueError, match="weights has shape"):
         package.Kernel("laplace", np.eye(3), weights=[1, 2])
 

@@ -37,6 +37,15 @@ class _Term:
     scale: complex = 1.0
 
 
+class _NoPoints:
+    """A process of a distributed run may have no points, and no communicator yet."""
+
+    def _refuse(self, *_: object) -> None:
+        raise ValueError("the kernel has no points.")
+
+    multiply = entries = at = _refuse
+
+
 class Kernel(Spread):
     """The matrix of a function of the distance between these points, one in each row. ``skeletonize`` needs nothing
     else. Its products take O(N) time, after a build during the first. Multiples and sums on the same points are
@@ -94,9 +103,8 @@ class Kernel(Spread):
     def _compile(self, rows: Rows) -> None:
         self._callback = Callback(None)
         self._placed: tuple[Rows, bool, _native.Kernel] | None = None
-        # A process of a distributed run may have no points, and no communicator yet.
         native = self._made_on(rows, False) if len(self.points) or rows.processes.count > 1 else None
-        super().__init__(native, rows, rows, native is not None and native.is_complex())
+        super().__init__(native or _NoPoints(), rows, rows, native is not None and native.is_complex())
 
     def _made_on(self, rows: Rows, is_complex: bool) -> _native.Kernel:
         """Collective."""

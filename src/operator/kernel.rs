@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::parts::{Part, Weights};
 use super::request::check_indices;
-use super::summation::{Weighted, at_home, check_tolerance};
+use super::summation::{Weighted, at_home, checked_tolerance};
 use super::{Operator, Radial, Request, Summation};
 use crate::geometry::{check_points, repeated_point};
 use crate::prelude::*;
@@ -156,7 +156,7 @@ impl<T: Scalar> Kernel<T> {
 
     /// With this bound on the relative error of a product with a random vector, in the 2-norm. 0 asks for the plain sum. Collective.
     pub fn with_tolerance(&self, tolerance: f64) -> Result<Self> {
-        check_tolerance(self.layout.comm(), tolerance).map(|()| self.wishing(tolerance))
+        checked_tolerance(self.layout.comm(), tolerance).map(|tolerance| self.wishing(tolerance))
     }
 
     /// Itself with ever sharper products, for a few that verify a matrix with this tolerance.

@@ -24,13 +24,13 @@ pub struct Summation<T: Scalar> {
     pub(super) diagonal: Option<Arc<[T]>>,
 }
 
-/// Checks the tolerance of a product.
-pub(super) fn check_tolerance(comm: &Comm, tolerance: f64) -> Result<()> {
-    comm.check_same(tolerance.to_bits(), "tolerances of the product")?;
-    ensure!(
-        (0.0..1.0).contains(&tolerance),
-        "the product's tolerance is {tolerance}; it must be at least 0, and below 1."
-    )
+/// The tolerance for a product that is asked for with this one. Collective.
+pub(super) fn checked_tolerance(comm: &Comm, asked: f64) -> Result<f64> {
+    /// Below this, rounding leaves a fast product no margin for the rows that were not checked.
+    const LEAST: f64 = 1e-13;
+    comm.check_same(asked.to_bits(), "tolerances of the product")?;
+    require!((0.0..1.0).contains(&asked), "the product's tolerance is {asked}; it must be at least 0, and below 1.");
+    Ok(if asked < LEAST { 0.0 } else { asked })
 }
 
 /// Checks the targets for sources with so many coordinates, and returns each process's consecutive ones. Collective.
@@ -54,7 +54,7 @@ impl<T: Scalar> Summation<T> {
         tolerance: f64,
     ) -> Result<Self> {
         let (comm, axes) = (sources.0.comm(), check_points(sources.0, sources.1)?);
-        check_tolerance(comm, tolerance)?;
+        let tolerance = checked_tolerance(comm, tolerance)?;
         let site = |(layout, points): (&Layout, _)| {
             Ok(Sites { layout: layout.unlabelled(), points: at_home(layout, points, axes)?.into() })
         };

@@ -105,7 +105,8 @@ fn fit(function: Function<'_>, starts: Vec<u64>, bits: u32) -> Result<Vec<Fit>> 
         let is_finite = values.iter().all(|value| value.is_finite());
         let error = if is_finite { misses.fold(0.0, |most, miss| miss.abs().max(most)) } else { f64::INFINITY };
         let size = if is_finite { values.iter().fold(0.0, |most, value| value.abs().max(most)) } else { 0.0 };
-        Fit { start, piece, error, size }
+        // The last parts lie at a jump. On a grid, distances fall exactly on their starts.
+        Fit { start, piece: if bits < SPLIT { Piece::constant(values[8]) } else { piece }, error, size }
     };
     Ok(starts.into_iter().zip(values.chunks(steps.len())).map(of_piece).collect())
 }
