@@ -61,7 +61,9 @@ def _source(points: Array, rng: np.random.Generator) -> tuple[Any, Array, dict[s
     if kind < 6:
         name, wavenumber = [("laplace", None), ("helmholtz", 1 / length)][kind - 4]
         nearest = np.partition(r, 1, axis=1)[:, 1]
-        kernel = hbs.Kernel(name, points, shift=1 / nearest if points.shape[1] == 3 else 2, threads=1, wavenumber=wavenumber)
+        kernel = hbs.Kernel(
+            name, points, shift=1 / nearest if points.shape[1] == 3 else 2, threads=1, wavenumber=wavenumber
+        )
         return kernel, whole(kernel), {}
     a = 1 / (1 + (r / length) ** 2) if kind == 6 else np.maximum(0, 1 - r / length) ** 4 * (4 * r / length + 1)
     a = (a + nugget * np.eye(len(a))) * (weights := 1 + rng.integers(2) * rng.random(len(a)))
