@@ -1,9 +1,12 @@
 import os
+import tempfile
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Tests run side by side, so a waiting process must not hold a core.
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
+# Open MPI removes its folder at the end of a run, and so fails one that begins in another worker just then.
+os.environ["OMPI_MCA_orte_top_session_dir"] = f"{tempfile.gettempdir()}/ompi.tests.{os.getpid()}"
 # Looking for devices takes two fifths of a short MPI run.
 os.environ.setdefault("HWLOC_COMPONENTS", "-pci,-linuxio")
 os.environ.setdefault("HWLOC_PLUGINS_PATH", os.devnull)
