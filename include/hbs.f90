@@ -9,7 +9,7 @@ module hbs
 
   integer(c_int), parameter :: HBS_OK = 0, HBS_FAILED = 1, HBS_BAD_INPUT = 2, HBS_NOT_CONVERGED = 3
   integer(c_int), parameter :: HBS_REAL = 0, HBS_COMPLEX = 1
-  integer(c_int), parameter :: HBS_GENERAL = 0, HBS_HERMITIAN = 1, HBS_SYMMETRIC = 2
+  integer(c_int), parameter :: HBS_GENERAL = 0, HBS_HERMITIAN = 1, HBS_SYMMETRIC = 2, HBS_FORWARD_ONLY = 3
   integer(c_int), parameter :: HBS_FORWARD = 0, HBS_ADJOINT = 1
 
   type, bind(c) :: hbs_operator
@@ -24,6 +24,7 @@ module hbs
     type(c_funptr) :: release = c_null_funptr, entries = c_null_funptr
     integer(c_int64_t) :: any_rows = 0
     type(c_ptr) :: balance = c_null_ptr, diagonal = c_null_ptr, kernel = c_null_ptr
+    integer(c_int64_t) :: stored = 0
   end type
 
   type, bind(c) :: hbs_term
@@ -83,6 +84,61 @@ module hbs
       type(hbs_operator), intent(in) :: op
       type(hbs_options), intent(in) :: options
       type(c_ptr), intent(out) :: handle
+    end function
+
+    integer(c_int) function hbs_c_solve_operator(comm, op, options, columns, b, ldb, x, ldx) &
+        bind(c, name="hbs_solve_operator")
+      import
+      integer(c_intptr_t), value :: comm
+      type(hbs_operator), intent(in) :: op
+      type(hbs_options), intent(in) :: options
+      integer(c_int64_t), value :: columns, ldb, ldx
+      type(*), intent(in) :: b(*)
+      type(*), intent(inout) :: x(*)
+    end function
+
+    integer(c_int) function hbs_c_factor_operator(comm, op, options, handle) bind(c, name="hbs_factor_operator")
+      import
+      integer(c_intptr_t), value :: comm
+      type(hbs_operator), intent(in) :: op
+      type(hbs_options), intent(in) :: options
+      type(c_ptr), intent(out) :: handle
+    end function
+
+    integer(c_int) function hbs_c_precondition_operator(comm, op, options, handle) bind(c, name="hbs_precondition_operator")
+      import
+      integer(c_intptr_t), value :: comm
+      type(hbs_operator), intent(in) :: op
+      type(hbs_options), intent(in) :: options
+      type(c_ptr), intent(out) :: handle
+    end function
+
+    type(c_ptr) function hbs_c_answer_report() bind(c, name="hbs_answer_report")
+      import
+    end function
+
+    type(c_ptr) function hbs_c_answer_route() bind(c, name="hbs_answer_route")
+      import
+    end function
+
+    integer(c_int) function hbs_c_answer_number(key, value) bind(c, name="hbs_answer_number")
+      import
+      character(kind=c_char), intent(in) :: key(*)
+      real(c_double), intent(out) :: value
+    end function
+
+    integer(c_int) function hbs_factorization_root(factorization, root) bind(c)
+      import
+      type(c_ptr), value :: factorization
+      type(c_ptr), intent(out) :: root
+    end function
+
+    integer(c_int) function hbs_kernel_with_degree(kernel, degree, op, bordered) bind(c)
+      import
+      type(c_ptr), value :: kernel
+      integer(c_int64_t), value :: degree
+      type(hbs_operator), intent(in) :: op
+      type(c_ptr), intent(out) :: bordered
     end function
 
     integer(c_int) function hbs_c_skeletonize(comm, op, options, matrix) bind(c, name="hbs_skeletonize")
@@ -602,6 +658,48 @@ contains
     type(c_ptr), intent(out) :: handle
     character(*), intent(in), optional :: keep_sketch
     hbs_compress = with_path(hbs_c_compress, comm, op, options, handle, keep_sketch)
+  end function
+
+  integer(c_int) function hbs_solve_operator(comm, op, options, columns, b, ldb, x, ldx)
+    class(*), intent(in) :: comm
+    type(hbs_operator), intent(in) :: op
+    type(hbs_options), intent(in) :: options
+    integer(c_int64_t), intent(in) :: columns, ldb, ldx
+    type(*), intent(in) :: b(*)
+    type(*), intent(inout) :: x(*)
+    hbs_solve_operator = hbs_c_solve_operator(to_comm(comm), op, options, columns, b, ldb, x, ldx)
+  end function
+
+  integer(c_int) function hbs_factor_operator(comm, op, options, factorization)
+    class(*), intent(in) :: comm
+    type(hbs_operator), intent(in) :: op
+    type(hbs_options), intent(in) :: options
+    type(c_ptr), intent(out) :: factorization
+    hbs_factor_operator = hbs_c_factor_operator(to_comm(comm), op, options, factorization)
+  end function
+
+  integer(c_int) function hbs_precondition_operator(comm, op, options, factorization)
+    class(*), intent(in) :: comm
+    type(hbs_operator), intent(in) :: op
+    type(hbs_options), intent(in) :: options
+    type(c_ptr), intent(out) :: factorization
+    hbs_precondition_operator = hbs_c_precondition_operator(to_comm(comm), op, options, factorization)
+  end function
+
+  function hbs_answer_report() result(text)
+    character(:), allocatable :: text
+    text = from_c(hbs_c_answer_report())
+  end function
+
+  function hbs_answer_route() result(text)
+    character(:), allocatable :: text
+    text = from_c(hbs_c_answer_route())
+  end function
+
+  integer(c_int) function hbs_answer_number(key, value)
+    character(*), intent(in) :: key
+    real(c_double), intent(out) :: value
+    hbs_answer_number = hbs_c_answer_number(c_string(key), value)
   end function
 
   integer(c_int) function hbs_skeletonize(comm, op, options, matrix)

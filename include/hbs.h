@@ -34,6 +34,16 @@
 #define HBS_NOT_CONVERGED 3
 
 /**
+ * The tolerance of [`solve`] unless the options have one.
+ */
+#define SOLVE_TOLERANCE 1e-8
+
+/**
+ * Likewise that of [`factor`].
+ */
+#define FACTOR_TOLERANCE 1e-6
+
+/**
  * Scalars are `double`.
  */
 #define HBS_REAL 0
@@ -57,6 +67,11 @@
  * A equals its transpose. Likewise, also if it is complex.
  */
 #define HBS_SYMMETRIC 2
+
+/**
+ * Nothing is known of A, and `multiply` has no adjoint. `hbs_solve_operator` and its like then ask for none.
+ */
+#define HBS_FORWARD_ONLY 3
 
 /**
  * A product or a solve with A.
@@ -136,7 +151,7 @@ typedef struct hbs_operator {
    */
   int scalar;
   /**
-   * `HBS_GENERAL`, `HBS_HERMITIAN` or `HBS_SYMMETRIC`.
+   * `HBS_GENERAL`, `HBS_HERMITIAN`, `HBS_SYMMETRIC` or `HBS_FORWARD_ONLY`.
    */
   int structure;
   /**
@@ -158,7 +173,7 @@ typedef struct hbs_operator {
   /**
    * Coordinates of the rows, by which the unknowns are ordered inside: a column-major block of
    * `rows` x `dimension`, or with `interleaved` one of `dimension` x `rows`. With the option "per-point", `rows` over
-   * that stands for `rows`.
+   * that stands for `rows`. The rows of a border have no point, and do not count.
    */
   const double *points;
   /**
@@ -206,6 +221,11 @@ typedef struct hbs_operator {
    * made with the same rows and scalar.
    */
   const struct hbs_kernel *kernel;
+  /**
+   * Not 0 if `entries` only looks them up, as in an array. `hbs_solve_operator` counts on cheap entries then, and on products
+   * that take O(N²) time.
+   */
+  int64_t stored;
 } hbs_operator;
 
 /**
@@ -408,6 +428,55 @@ extern "C" {
 #endif // __cplusplus
 
 /**
+ * Solves A x = b by the cheapest way, so that the error of each column of x is at most `tolerance` times its norm; by default
+ * 1e-8. It uses whichever the operator has of `multiply`, `entries`, `kernel` and `points`. `options` may be null; "border" is
+ * among them. The blocks are column-major, with the operator's rows and scalar, and may be the same. The status is
+ * `HBS_NOT_CONVERGED` if the tolerance is missed, and x is then the best that was found. Where only rounding prevents it, there is
+ * a warning instead. Collective.
+ */
+int hbs_solve_operator(MPI_Comm comm,
+                       const struct hbs_operator *op,
+                       const struct hbs_options *options,
+                       int64_t columns,
+                       const void *b,
+                       int64_t ldb,
+                       void *x,
+                       int64_t ldx);
+
+/**
+ * Likewise factors the operator, so that every `hbs_solve` is within the tolerance; by default 1e-6. With `HBS_NOT_CONVERGED` the
+ * best factorization is returned all the same. From products alone, a surface is refused. Collective.
+ */
+int hbs_factor_operator(MPI_Comm comm,
+                        const struct hbs_operator *op,
+                        const struct hbs_options *options,
+                        struct hbs_factorization **factorization);
+
+/**
+ * Likewise the cheapest factorization with which an iteration takes only a few steps. It is as `hbs_precondition` gives them.
+ * Collective.
+ */
+int hbs_precondition_operator(MPI_Comm comm,
+                              const struct hbs_operator *op,
+                              const struct hbs_options *options,
+                              struct hbs_factorization **factorization);
+
+/**
+ * The report of the last of those three calls on this thread, as JSON; empty if that has failed. It lives until the next.
+ */
+const char *hbs_answer_report(void);
+
+/**
+ * Likewise what it chose, in a few words.
+ */
+const char *hbs_answer_route(void);
+
+/**
+ * Like `hbs_report_number`, of that report: "solution_error", for one.
+ */
+int hbs_answer_number(const char *key, double *value);
+
+/**
  * The number of warnings of the last call on this thread. Compressing, truncating, factoring and loading a
  * factorization can give some, and still succeed. Show them to the user: one says that a solution has no correct digit.
  */
@@ -540,6 +609,11 @@ void hbs_factorization_free(struct hbs_factorization *factorization);
 int hbs_cholesky(const struct hbs_matrix *matrix, double shift, const double *diagonal, struct hbs_root **root);
 
 /**
+ * The W of a positive definite factorization, which shares its factors. Collective.
+ */
+int hbs_factorization_root(const struct hbs_factorization *factorization, struct hbs_root **root);
+
+/**
  * The inverse of W, which shares its factors. See `hbs_warnings` before you rely on it. Collective.
  */
 int hbs_root_inverse(const struct hbs_root *root, struct hbs_root **inverse);
@@ -647,6 +721,16 @@ int hbs_kernel_create(MPI_Comm comm,
                       double tolerance,
                       int64_t threads,
                       struct hbs_kernel **kernel);
+
+/**
+ * A new kernel whose border is the polynomials up to this degree. Their coefficients are the last unknowns: 1 for the degree 0,
+ * and one more for each coordinate for the degree 1. `op` has the rows of the kernel, and those of the border anywhere among
+ * them; only its rows and indices are used. Collective.
+ */
+int hbs_kernel_with_degree(const struct hbs_kernel *kernel,
+                           int64_t degree,
+                           const struct hbs_operator *op,
+                           struct hbs_kernel **bordered);
 
 /**
  * Like `hbs_apply`, in O(N) time. The first product also builds what the others need. Collective.
@@ -781,7 +865,8 @@ int hbs_condition(const struct hbs_factorization *factorization, double *conditi
 
 /**
  * Sets any option of the program's `compress` by its name without the dashes, as "max-columns" to "4096" or "check" to
- * "yes". Also "threads" and "progress"; the points belong to the operator. The structure can still be copied,
+ * "yes". Also "threads" and "progress". "points" names a file, which takes the place of the operator's points.
+ * The structure can still be copied,
  * and needs no freeing.
  */
 int hbs_set_option(struct hbs_options *options, const char *name, const char *value);

@@ -152,5 +152,6 @@ PetscErrorCode describe_matrix(Mat A, Source *source, hbs_operator *op, PetscBoo
     PetscCall(PetscObjectTypeCompare((PetscObject)A, MATSHELL, &is_shell));
     if (is_shell && has) PetscCall(fit_entries(A, &source->scale, &source->shift, &has));
     if (is_whole && has) op->entries = evaluate;
+    op->stored = !is_shell;
     PetscFunctionReturn(0);
 }

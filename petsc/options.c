@@ -2,28 +2,29 @@
 
 static const struct {
     const char *name;
-    enum { REAL, COUNT, SWITCH } kind;
+    enum { REAL, COUNT, SWITCH, PATH } kind;
     const char *help;
 } OPTIONS[OPTION_COUNT] = {
     {"tol", REAL, "The relative error to stay below"},
     {"rank", COUNT, "The rank of every node, instead of a tolerance"},
     {"products", COUNT, "The most products"},
+    {"leaf_size", COUNT, "The most rows in a leaf"},
+    {"columns", COUNT, "The test vectors of the first round"},
+    {"max_columns", COUNT, "The most test vectors"},
     {"strong", SWITCH, "The strong factorization, for surfaces"},
     {"hermitian", SWITCH, "The matrix is Hermitian"},
     {"symmetric", SWITCH, "The matrix equals its transpose"},
     {"entries", SWITCH, "Use the entries; by default if the matrix has them"},
+    {"points", PATH, "A table of coordinates or a mesh, in the place of PCSetCoordinates()"},
+    {"per_point", COUNT, "The consecutive unknowns at each point of that file"},
     {"balance", SWITCH, "Scale the unknowns; by default if they are uneven"},
     {"verify", SWITCH, "Check a skeletonization with all entries"},
-    {"leaf_size", COUNT, "The most rows in a leaf"},
-    {"columns", COUNT, "The test vectors of the first round"},
-    {"max_columns", COUNT, "The most test vectors"},
     {"seed", COUNT, "Determines the test vectors"},
     {"threads", COUNT, "Threads in each process"},
     {"progress", SWITCH, "Show the progress"},
 };
 /* What PETSc does with a call. */
-static const char *const CALLS[][2] = {
-    {"points", "PCSetCoordinates()"}, {"per_point", "PCSetCoordinates()"}, {"shift", "MatShift()"}, {"balance_by", "MatDiagonalScale()"}};
+static const char *const CALLS[][2] = {{"points", " or PCSetCoordinates()"}, {"shift", "MatShift()"}, {"balance_by", "MatDiagonalScale()"}};
 
 const char *option_name(int option) { return OPTIONS[option].name; }
 
@@ -36,10 +37,11 @@ PetscErrorCode read_options(Items PetscOptionsObject, Values values) {
         PetscReal real = 0;
         PetscInt count = 0;
         PetscCall(PetscSNPrintf(name, sizeof name, "-pc_hbs_%s", OPTIONS[k].name));
-        if (OPTIONS[k].kind == REAL) PetscCall(PetscOptionsReal(name, OPTIONS[k].help, NULL, real, &real, &given));
+        if (OPTIONS[k].kind == PATH) PetscCall(PetscOptionsString(name, OPTIONS[k].help, NULL, values[k], values[k], sizeof values[k], &given));
+        else if (OPTIONS[k].kind == REAL) PetscCall(PetscOptionsReal(name, OPTIONS[k].help, NULL, real, &real, &given));
         else if (OPTIONS[k].kind == COUNT) PetscCall(PetscOptionsInt(name, OPTIONS[k].help, NULL, count, &count, &given));
         else PetscCall(PetscOptionsBool(name, OPTIONS[k].help, NULL, on, &on, &given));
-        if (!given) continue;
+        if (!given || OPTIONS[k].kind == PATH) continue;
         if (OPTIONS[k].kind == REAL) snprintf(values[k], VALUE_LENGTH, "%.15g", (double)real);
         else snprintf(values[k], VALUE_LENGTH, "%lld", OPTIONS[k].kind == COUNT ? (long long)count : (long long)on);
     }

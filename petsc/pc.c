@@ -1,5 +1,6 @@
 /* The preconditioner -pc_type hbs. docs/petsc.md describes it. */
 #include <hbs_petsc.h>
+#include <math.h>
 #include <petsc/private/kspimpl.h>
 #include <petsc/private/pcimpl.h>
 
@@ -10,16 +11,24 @@
 #define HbsCall(pc, call) \
     PetscCheck((call) == HBS_OK, PetscObjectComm((PetscObject)(pc)), PETSC_ERR_LIB, "hbs: %s", translated(hbs_message()))
 
-/* Without -pc_hbs_tol, -pc_hbs_rank or -pc_hbs_products. A strong factorization from products does best with a rank. */
+/* For a method of the user's own without -pc_hbs_tol, -pc_hbs_rank or -pc_hbs_products.
+ * A strong factorization from products does best with a rank. */
 static const char TOLERANCE[] = "1e-6", STRONG_TOLERANCE[] = "1e-2", STRONG_RANK[] = "12";
+/* What PCView shows of the report. */
+static const char *const KEYS[] = {"tolerance", "converged", "estimated_error", "inverse_error", "strong", "symmetric", "hermitian",
+                                   "balanced", "products", "entries", "max_rank", "floats_per_unknown", "seconds.total"};
+enum { KEY_COUNT = sizeof KEYS / sizeof *KEYS };
 
 typedef struct {
     Values values;
     double *points;
     PetscInt point_count, dimension;
-    hbs_matrix *matrix;
     /* Null if the set-up has failed, or there are no unknowns. */
     hbs_factorization *factors;
+    double figures[KEY_COUNT];
+    char route[2 * VALUE_LENGTH];
+    /* Whether no iteration follows, so that it must be accurate by itself. */
+    PetscBool is_solver;
     PetscBool used_amat;
     /* The state of the matrix at the set-up. */
     uint64_t mark;
@@ -27,9 +36,7 @@ typedef struct {
 
 static void free_factors(PC_HBS *own) {
     hbs_factorization_free(own->factors);
-    hbs_matrix_free(own->matrix);
     own->factors = NULL;
-    own->matrix = NULL;
 }
 
 static PetscErrorCode PCReset_HBS(PC pc) {
@@ -123,6 +130,58 @@ static PetscErrorCode fail(PC pc, const Source *source, int status, const char *
     PetscFunctionReturn(0);
 }
 
+/* Keeps what PCView shows: of this matrix, or without one of the call that has chosen its method itself. */
+static void keep_figures(PC_HBS *own, const hbs_matrix *matrix) {
+    for (int k = 0; k < KEY_COUNT; k++)
+        if (matrix ? hbs_report_number(matrix, KEYS[k], &own->figures[k]) : hbs_answer_number(KEYS[k], &own->figures[k])) own->figures[k] = NAN;
+    snprintf(own->route, sizeof own->route, "%s", matrix ? "" : hbs_answer_route());
+}
+
+/* With the method that the options ask for. */
+static PetscErrorCode compress(PC pc, MPI_Comm comm, const Source *source, hbs_operator *op, hbs_options *options) {
+    PC_HBS *own = (PC_HBS *)pc->data;
+    /* Without an adjoint, only entries or a symmetry can serve. The compression refuses a symmetry that does not hold. */
+    const PetscBool assumes_symmetry = (PetscBool)(op->structure == HBS_FORWARD_ONLY && !op->entries);
+    hbs_matrix *matrix;
+    int status;
+    PetscFunctionBegin;
+    if (!own->values[TOL][0] && !own->values[RANK][0] && !own->values[PRODUCTS][0]) {
+        if (own->values[STRONG][0] != '1') HbsCall(pc, hbs_set_option(options, "tol", TOLERANCE));
+        else HbsCall(pc, hbs_set_option(options, op->entries ? "tol" : "rank", op->entries ? STRONG_TOLERANCE : STRONG_RANK));
+    }
+    if (assumes_symmetry) op->structure = HBS_SYMMETRIC;
+    status = (op->structure == HBS_FORWARD_ONLY ? hbs_skeletonize : hbs_compress)(comm, op, options, &matrix);
+    if (status == HBS_OK || status == HBS_NOT_CONVERGED) {
+        PetscCall(warn(pc));
+        keep_figures(own, matrix);
+        status = hbs_precondition(matrix, 0, 0, &own->factors);
+        hbs_matrix_free(matrix);
+    }
+    if (status == HBS_OK) PetscCall(warn(pc));
+    else PetscCall(fail(pc, source, status,
+                        assumes_symmetry ? "the matrix has neither MatMultTranspose nor MatGetValues, so it was tried as symmetric: " : ""));
+    PetscFunctionReturn(0);
+}
+
+/* With the method that hbs chooses. Where that cannot stand in for a solver, a compression does as well as it can. */
+static PetscErrorCode choose(PC pc, MPI_Comm comm, const Source *source, hbs_operator *op, hbs_options *options) {
+    PC_HBS *own = (PC_HBS *)pc->data;
+    const int status = (own->is_solver ? hbs_factor_operator : hbs_precondition_operator)(comm, op, options, &own->factors);
+    PetscFunctionBegin;
+    if (own->factors) {
+        PetscCall(warn(pc));
+        keep_figures(own, NULL);
+    } else if (own->is_solver) PetscCall(compress(pc, comm, source, op, options));
+    else PetscCall(fail(pc, source, status, ""));
+    PetscFunctionReturn(0);
+}
+
+static PetscBool chooses(const PC_HBS *own) {
+    for (int k = 0; k < STRONG; k++)
+        if (own->values[k][0]) return PETSC_FALSE;
+    return own->values[STRONG][0] ? PETSC_FALSE : PETSC_TRUE;
+}
+
 static PetscErrorCode PCSetUp_HBS(PC pc) {
     PC_HBS *own = (PC_HBS *)pc->data;
     MPI_Comm comm = PetscObjectComm((PetscObject)pc);
@@ -130,9 +189,9 @@ static PetscErrorCode PCSetUp_HBS(PC pc) {
     hbs_options options = {0};
     Source source;
     Mat A;
-    PetscBool has_adjoint, assumes_symmetry;
+    PetscBool has_adjoint;
     PetscInt size;
-    int processes, status;
+    int processes;
     PetscFunctionBegin;
     free_factors(own);
     pc->failedreason = PC_NOERROR;
@@ -140,30 +199,14 @@ static PetscErrorCode PCSetUp_HBS(PC pc) {
     PetscCall(MatGetSize(A, &size, NULL));
     if (!size) PetscFunctionReturn(0);
     PetscCall(describe_matrix(A, &source, &op, &has_adjoint));
-    PetscCall(add_points(pc, &op, &options));
+    if (!own->values[POINTS][0]) PetscCall(add_points(pc, &op, &options));
     for (int k = 0; k < OPTION_COUNT; k++)
         if (own->values[k][0]) HbsCall(pc, hbs_set_option(&options, option_name(k), own->values[k]));
     if (own->values[ENTRIES][0] == '0') op.entries = NULL;
-    if (!own->values[TOL][0] && !own->values[RANK][0] && !own->values[PRODUCTS][0]) {
-        if (own->values[STRONG][0] != '1') HbsCall(pc, hbs_set_option(&options, "tol", TOLERANCE));
-        else HbsCall(pc, hbs_set_option(&options, op.entries ? "tol" : "rank", op.entries ? STRONG_TOLERANCE : STRONG_RANK));
-    }
-
-    /* Without an adjoint, only entries or a symmetry can serve. The compression refuses a symmetry that does not hold. */
-    has_adjoint = (PetscBool)(has_adjoint || own->values[HERMITIAN][0] == '1' || own->values[SYMMETRIC][0] == '1');
-    assumes_symmetry = (PetscBool)(!has_adjoint && !op.entries);
-    if (assumes_symmetry) op.structure = HBS_SYMMETRIC;
+    if (!has_adjoint && own->values[HERMITIAN][0] != '1' && own->values[SYMMETRIC][0] != '1') op.structure = HBS_FORWARD_ONLY;
     /* hbs duplicates any other communicator, and there may be thousands of blocks. */
     PetscCallMPI(MPI_Comm_size(comm, &processes));
-    status = (has_adjoint || assumes_symmetry ? hbs_compress : hbs_skeletonize)(processes > 1 ? comm : MPI_COMM_SELF, &op, &options,
-                                                                                &own->matrix);
-    if (status == HBS_OK || status == HBS_NOT_CONVERGED) {
-        PetscCall(warn(pc));
-        status = hbs_precondition(own->matrix, 0, 0, &own->factors);
-    }
-    if (status == HBS_OK) PetscCall(warn(pc));
-    else PetscCall(fail(pc, &source, status,
-                        assumes_symmetry ? "the matrix has neither MatMultTranspose nor MatGetValues, so it was tried as symmetric: " : ""));
+    PetscCall((chooses(own) ? choose : compress)(pc, processes > 1 ? comm : MPI_COMM_SELF, &source, &op, &options));
     /* Products may have changed a state. */
     PetscCall(choose_matrix(pc, &A, &own->mark));
     PetscFunctionReturn(0);
@@ -181,8 +224,16 @@ static PetscErrorCode refresh(PC pc) {
 
 /* The solver has taken over the failure of an earlier matrix by now. */
 static PetscErrorCode PCPreSolve_HBS(PC pc, KSP ksp, Vec b, Vec x) {
+    PC_HBS *own = (PC_HBS *)pc->data;
+    PetscBool is_alone;
     (void)b, (void)x;
     PetscFunctionBegin;
+    /* The solver of a block or a field is indented. */
+    PetscCall(PetscObjectTypeCompare((PetscObject)ksp, KSPPREONLY, &is_alone));
+    if (is_alone && !((PetscObject)ksp)->tablevel && !own->is_solver && chooses(own)) {
+        own->is_solver = PETSC_TRUE;
+        PetscCall(PCSetUp_HBS(pc));
+    }
     PetscCall(refresh(pc));
     if (ksp->reason == KSP_DIVERGED_PC_FAILED && !pc->failedreason) ksp->reason = KSP_CONVERGED_ITERATING;
     PetscFunctionReturn(0);
@@ -249,20 +300,16 @@ static PetscErrorCode PCMatApply_HBS(PC pc, Mat B, Mat X) {
 }
 
 static PetscErrorCode PCView_HBS(PC pc, PetscViewer viewer) {
-    static const char *const KEYS[] = {"tolerance", "converged", "estimated_error", "inverse_error", "strong", "symmetric", "hermitian",
-                                       "balanced", "products", "entries", "max_rank", "floats_per_unknown", "seconds.total"};
     PC_HBS *own = (PC_HBS *)pc->data;
     PetscBool is_text;
     PetscFunctionBegin;
     PetscCall(PetscObjectTypeCompare((PetscObject)viewer, PETSCVIEWERASCII, &is_text));
-    if (!is_text || !own->matrix) PetscFunctionReturn(0);
+    if (!is_text || !own->factors) PetscFunctionReturn(0);
     PetscCall(PetscViewerASCIIPrintf(viewer, "  hbs %s, of %s, with %s\n", hbs_version(), own->used_amat ? "Amat" : "Pmat",
-                                     own->dimension ? "coordinates" : "the order of the unknowns"));
-    for (size_t k = 0; k < sizeof KEYS / sizeof *KEYS; k++) {
-        double value;
-        if (hbs_report_number(own->matrix, KEYS[k], &value) == HBS_OK)
-            PetscCall(PetscViewerASCIIPrintf(viewer, "  %s: %.9g\n", KEYS[k], value));
-    }
+                                     own->dimension || own->values[POINTS][0] ? "coordinates" : "the order of the unknowns"));
+    if (own->route[0]) PetscCall(PetscViewerASCIIPrintf(viewer, "  route: %s\n", own->route));
+    for (int k = 0; k < KEY_COUNT; k++)
+        if (!isnan(own->figures[k])) PetscCall(PetscViewerASCIIPrintf(viewer, "  %s: %.9g\n", KEYS[k], own->figures[k]));
     PetscFunctionReturn(0);
 }
 

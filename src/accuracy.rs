@@ -12,6 +12,8 @@ pub(crate) const SAFETY: f64 = 2.5;
 const DISTRUST: f64 = 10.0;
 /// The error of an operator of our own may take this share of a tolerance.
 pub(crate) const OPERATOR_SHARE: f64 = 0.5;
+/// A relative error below this may be nothing but rounding.
+pub(crate) const NEAR_ROUNDING: f64 = 1e3 * f64::EPSILON;
 /// However wrong such an operator is, it is compressed at least this well.
 pub(crate) const LOOSEST: f64 = 0.1;
 
@@ -30,6 +32,8 @@ pub enum Shortfall {
     NoStructure,
     /// Of an iteration: the operator is singular, and the right-hand side is not in its range.
     Inconsistent,
+    /// Of an answer: the condition number allows no better, also in a dense solve. That is no failure.
+    Rounding,
 }
 
 /// ‖A − Ã‖₂ / ‖A‖₂, as far as it is known.
@@ -132,7 +136,7 @@ impl Accuracy {
 
     /// The advice, if the tolerance was missed.
     pub fn failure(&self) -> Option<&str> {
-        self.verdict?.shortfall.and(self.advice.as_deref())
+        self.verdict?.shortfall.filter(|&own| own != Shortfall::Rounding).and(self.advice.as_deref())
     }
 
     /// Records that a tolerance is met.

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::operator::{Complexified, Kernel, Radial, Summation, Weights};
+use crate::operator::{Border, Complexified, Kernel, Radial, Summation, Weights};
 use crate::prelude::*;
 use crate::storage::{Header, Keep};
 use crate::{Cholesky, Factoring, Factorization, Matrix, Operator, Probes, Skeletonized, Trace};
@@ -23,23 +23,29 @@ pub type AnyFactoring<'a> = Factoring<'a, c64, Either<Skeletonized<'a, f64>, Ske
 
 impl AnyKernel {
     /// As [`Kernel::sum`], with a tolerance for its products. It is complex if any of its numbers is, or if it is to be.
-    /// Collective.
+    /// With a degree and its factor, the layout has the rows of the polynomials too, as in [`Kernel::with_degree`]. Collective.
     pub fn new(
         layout: &Layout,
         terms: &[(Radial, Weights<'_, c64>)],
         points: MatRef<'_, f64>,
         diagonal: Option<&[c64]>,
         (tolerance, is_complex): (Option<f64>, bool),
+        degree: Option<(usize, f64)>,
     ) -> Result<Self> {
         layout.comm().check_usable()?;
+        layout.comm().check_same(degree.map(|own| own.0), "degrees")?;
+        let axes = layout.comm().reduce(points.ncols(), usize::max);
+        let inner = |(degree, _)| Ok(Border::new(layout, Kernel::<f64>::polynomials(degree, axes)?)?.inner);
+        let inner: Layout = degree.map_or(Ok(layout.clone()), inner)?;
         let is_real = !is_complex && terms.iter().all(|(radial, _)| !radial.is_complex());
         let is_real =
             is_real && terms.iter().map(|term| term.1).chain([diagonal]).flatten().flatten().all(|x| x.im == 0.0);
         Ok(either!(if !layout.comm().all(is_real) => {
             let weights: Vec<_> = terms.iter().map(|term| converted(term.1)).collect();
             let terms: Vec<_> = terms.iter().zip(&weights).map(|(term, weights)| (term.0.clone(), weights.as_deref())).collect();
-            let kernel = Kernel::sum(layout, &terms, points, converted(diagonal).as_deref())?;
-            kernel.with_tolerance(tolerance.unwrap_or(Kernel::<f64>::TOLERANCE))?
+            let kernel = Kernel::sum(&inner, &terms, points, converted(diagonal).as_deref())?;
+            let kernel = kernel.with_tolerance(tolerance.unwrap_or(Kernel::<f64>::TOLERANCE))?;
+            degree.map_or(Ok(kernel.clone()), |(degree, factor)| kernel.with_degree(degree, factor, Some(layout)))?
         }))
     }
 }

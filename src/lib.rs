@@ -18,7 +18,7 @@
 //! # Ok::<(), hbs::Error>(())
 //! ```
 //!
-//! [`skeletonize`] needs entries instead of products. [`operator::Function`] wraps a product of your own, and [`Mpi`] or [`Comm::from_raw`] gives a
+//! [`solve`] and [`factor`] choose the method and its tolerance by themselves. [`skeletonize`] needs entries instead of products. [`operator::Function`] wraps a product of your own, and [`Mpi`] or [`Comm::from_raw`] gives a
 //! [`Comm`] of many processes.
 
 #![deny(missing_docs, unsafe_op_in_unsafe_fn)]
@@ -27,6 +27,7 @@
 mod either;
 
 mod accuracy;
+mod answer;
 mod any;
 pub mod cli;
 mod compress;
@@ -63,6 +64,7 @@ pub use hbs_dense::{Mode, Scalar, c64};
 pub use hbs_files::PointsAt;
 
 pub use accuracy::Shortfall;
+pub use answer::{FACTOR_TOLERANCE, SOLVE_TOLERANCE, factor, precondition, solve};
 pub use any::{AnyCholesky, AnyFactoring, AnyFactorization, AnyKernel, AnyMatrix, AnySummation};
 pub use driver::{Compression, Factoring, Probes, Skeletonized, Sketch, Trace};
 pub use driver::{compress, compress_sketch, compress_sketch_file, skeletonize};

@@ -212,7 +212,9 @@ def test_the_program_at_targets():
     for none in "none.npy", "none.csv":
         assert through("apply", q, f"{kernel} --targets {none}", file="", n=2).shape == (0,)
     np.save("wide.npy", gaussian((9, 5)))
+    Path("stray.csv").write_text("Not Found\n")
     for line, causes in {
+        f"{kernel} --targets stray.csv": ["stray.csv"],
         f"{kernel} --targets T.csv --target-columns 0,1,2": ["3 coordinates, and the sources 2"],
         f"{kernel} --targets wide.npy": ["wide.npy", "--target-columns"],
         f"{kernel} --targets T.csv --adjoint": ["40 rows"],

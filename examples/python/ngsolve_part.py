@@ -1,20 +1,18 @@
-"""The capacitance of a flanged pipe, with NGSolve's single layer: its entries precondition its FMM.
+"""A flanged pipe at one volt, with NGSolve's single layer: its capacitance, and its potential on a plane.
 
 python ngsolve_part.py [MESH_SIZE]
 """
 
 import sys
-import time
-from typing import Any
 
+import matplotlib.pyplot as plt
 import ngsolve as ng
 import numpy as np
 from netgen import occ
 from netgen.meshing import MeshingStep
 from ngsolve import bem
 from numpy.typing import NDArray
-from scipy.sparse import diags
-from scipy.sparse.linalg import LinearOperator, aslinearoperator, gmres
+from scipy.sparse.linalg import LinearOperator
 
 import hbs
 
@@ -47,28 +45,23 @@ def entries(rows: NDArray[np.int64], cols: NDArray[np.int64]) -> NDArray[np.floa
 
 A = LinearOperator((space.ndof,) * 2, times, dtype=float)
 points = np.array(bem.GetDofClusteringData(space)[0])
+density, report = hbs.solve(A, areas, entries=entries, points=points, tol=1e-6, full_output=True)
 
+# The potential on the plane y = 0.1, from a point charge at each node of a quadrature rule.
+rule = ng.IntegrationRule(ng.TRIG, 5)
+nodes = ng.CF((ng.x, ng.y, ng.z))(mesh.MapToAllElements(rule, ng.BND))
+charges = np.outer(2 * areas * density, rule.weights).ravel()
+across, up = np.meshgrid(np.linspace(-1, 1, 300), np.linspace(-0.4, 1, 210))
+plane = np.c_[across.ravel(), np.full(across.size, 0.1), up.ravel()]
+potential = hbs.Kernel("laplace", nodes).at(plane) @ charges
 
-def solved(preconditioner: Any) -> tuple[NDArray[np.float64], int]:
-    """The charge density, and the steps of GMRES to a residual of 1e-8."""
-    steps: list[float] = []
-    y, _ = gmres(
-        A @ preconditioner, areas, rtol=1e-8, restart=300, maxiter=1, callback=steps.append, callback_type="pr_norm"
-    )
-    return preconditioner @ y, len(steps)
-
-
-# Two digits make a good preconditioner, and the iteration is its check.
-start = time.perf_counter()
-H = hbs.skeletonize(entries, points, tol=1e-2, strong=True, hermitian=True)
-density, steps = solved(H.factor().inverse)
-ours = time.perf_counter() - start
-
-diagonal = np.array([entries(index, index)[0, 0] for index in np.arange(space.ndof)[:, None]])
-start = time.perf_counter()
-plain_density, plain_steps = solved(aslinearoperator(diags(1 / diagonal)))
-theirs = time.perf_counter() - start
-
-print(f"unknowns {space.ndof}\niterations {steps}\njacobi_iterations {plain_steps}\nshare_of_time {ours / theirs:.2f}")
+np.savez("potential.npz", plane=plane, potential=potential)
+print(f"route: {report['route']}\nunknowns {space.ndof}\niterations {report['iterations']}")
 print(f"true_residual {np.linalg.norm(A @ density - areas) / np.linalg.norm(areas):.2e}")
-print(f"capacitance {areas @ density:.8f}\njacobi_capacitance {areas @ plain_density:.8f}")
+print(f"capacitance {areas @ density:.8f}")
+
+figure, axes = plt.subplots(figsize=(6.4, 3.8), layout="constrained", subplot_kw={"aspect": 1})
+levels = [*np.arange(0.3, 0.96, 0.05), 0.98, 0.997]
+figure.colorbar(axes.contourf(across, up, potential.reshape(across.shape), levels, extend="both"), label="volts")
+axes.set(title="potential on the plane y = 0.1", xlabel="x", ylabel="z")
+figure.savefig("potential.png", dpi=80)

@@ -1,11 +1,12 @@
 """Compress any fast matrix-vector product into an HBS/HSS matrix, and solve with it.
 
->>> H = hbs.compress(A, tol=1e-10)  # A: an array, a SciPy sparse matrix or a LinearOperator
->>> H = hbs.skeletonize(entries, points, tol=1e-8, strong=True)  # or from entries(rows, cols) alone
->>> x = H.solve(b)
+>>> x = hbs.solve(A, b, points=xyz)  # A: a Kernel, an array, a sparse matrix, a LinearOperator or entries(rows, cols)
+>>> F = hbs.factor(A, points=xyz, tol=1e-6)  # for many solves, the determinant and samples
+>>> H = hbs.compress(A, tol=1e-10)  # the matrix itself; or skeletonize, from entries
 """
 
 from . import petsc
+from ._answer import factor, solve
 from ._cholesky import Cholesky
 from ._compress import compress, compress_sketch
 from ._kernel import Kernel
@@ -27,10 +28,12 @@ __all__ = [
     "__version__",
     "compress",
     "compress_sketch",
+    "factor",
     "load",
     "load_factorization",
     "petsc",
     "read_points",
     "skeletonize",
+    "solve",
     "summation",
 ]

@@ -16,7 +16,7 @@ from ._kernel import Kernel
 from ._matrix import Matrix
 from ._operator import stored_order
 from ._options import COMPRESSION
-from ._request import Request
+from ._request import Points, Request
 from ._rows import Processes, Rows, viewable
 from ._skeletonize import skeletonize
 from ._warnings import warn
@@ -34,7 +34,7 @@ def _finished(native: _native.Matrix, rows: Rows) -> Matrix:
 def compress(
     A: Any,
     *,
-    points: ArrayLike | None = None,
+    points: Points | None = None,
     entries: Entries | bool | None = None,
     tol: float | None = None,
     rank: int | None = None,
@@ -45,6 +45,7 @@ def compress(
     balance: ArrayLike | None = None,
     verify: bool | None = None,
     per_point: int | None = None,
+    border: int | None = None,
     leaf_size: int | None = None,
     columns: int | None = None,
     max_columns: int | None = None,
@@ -84,7 +85,7 @@ def compress(
     options: dict[str, Any] = COMPRESSION.given(locals(), "entries", "threads") | {"batch": batch or None}
     processes = Processes(comm)
     with processes.together():
-        request = Request.of(options | {"entries": entries})
+        request = Request.of(options | {"entries": entries}, A)
         callback = Callback(operator := square_operator(A))
         if entries and not callable(entries) and not isinstance(A, Kernel):
             entries = entries_of(A, distributed)
@@ -92,7 +93,7 @@ def compress(
         layout: dict[str, Any] = {"comm": comm, "distributed": distributed, "indices": indices, "threads": threads}
         return skeletonize(entries if callable(entries) else A, points, operator=A, **layout, **options)
     rows = Rows(processes, operator.shape[0], distributed, indices, threads)
-    if points is None and not request.options.get("strong"):
+    if points is None and not (request.options.get("strong") or request.options.get("border")):
         points = stored_order(operator)
     request.describe(rows, [np.dtype(operator.dtype)], points)
     if callable(entries):
@@ -107,7 +108,7 @@ def compress(
 def compress_sketch(
     sketch: str | os.PathLike[str] | Sequence[ArrayLike | None],
     *,
-    points: ArrayLike | None = None,
+    points: Points | None = None,
     entries: bool = False,
     tol: float | None = None,
     rank: int | None = None,
@@ -118,6 +119,7 @@ def compress_sketch(
     balance: ArrayLike | None = None,
     verify: bool | None = None,
     per_point: int | None = None,
+    border: int | None = None,
     leaf_size: int | None = None,
     columns: int | None = None,
     max_columns: int | None = None,

@@ -16,13 +16,15 @@ from . import _native
 from ._callback import Callback
 from ._operator import Spread
 from ._request import coordinates, own_points
-from ._rows import Processes, Rows, index_array, real_number
+from ._rows import Processes, Rows, index_array, real_number, whole_number
 from ._summation import Summation
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 Radial = Callable[[NDArray[np.float64]], ArrayLike]
+# That of the polynomials, and the factor on them.
+_Degree = tuple[int, float] | None
 
 
 @dataclass
@@ -59,6 +61,9 @@ class Kernel(Spread):
         length: A number, or one for each axis.
         nu: The smoothness of ``"matern"``.
         wavenumber: That of ``"helmholtz"``.
+        degree: Borders the matrix with the polynomials up to this degree, as splines and universal kriging need. Their
+            coefficients are the last unknowns: 1 for the degree 0, and 3 for the degree 1 in the plane. With
+            ``distributed`` the last process has those rows.
         scale: A factor on the function.
         weights: A factor for each column, or one for all.
         shift: A number or a vector, which is then added to the diagonal. A solve with a function that is infinite at 0
@@ -78,6 +83,7 @@ class Kernel(Spread):
         length: ArrayLike | None = None,
         nu: float | None = None,
         wavenumber: float | None = None,
+        degree: int | None = None,
         scale: complex = 1.0,
         weights: ArrayLike | None = None,
         shift: ArrayLike | None = None,
@@ -98,10 +104,16 @@ class Kernel(Spread):
             radial, vector = name if callable(name) else str(name), _vector(weights, size, "weights")
             self._terms = [_Term(radial, lengths, nu, wavenumber, vector, complex(scale))]
             self._shift, self._tol = _vector(shift, size, "shift"), real_number(tol, "tol")
-        self._compile(Rows(processes, size, distributed, None, threads))
+            self._degree = None if degree is None else (whole_number(degree, "degree"), 1.0)
+        self._compile(processes, distributed, threads)
 
-    def _compile(self, rows: Rows) -> None:
-        self._callback = Callback(None)
+    def _compile(self, processes: Processes, distributed: bool, threads: int | None) -> None:
+        """Collective."""
+        axes, has_last = max(processes.gather(self.points.shape[1])), processes.native.number + 1 == processes.count
+        with processes.together():
+            self._border = 0 if self._degree is None else _native.polynomials(self._degree[0], axes)
+        length = len(self.points) + self._border * (has_last or not distributed)
+        rows, self._callback = Rows(processes, length, distributed, None, threads), Callback(None)
         self._placed: tuple[Rows, bool, _native.Kernel] | None = None
         native = self._made_on(rows, False) if len(self.points) or rows.processes.count > 1 else None
         super().__init__(native or _NoPoints(), rows, rows, native is not None and native.is_complex())
@@ -121,7 +133,8 @@ class Kernel(Spread):
         with rows.processes.together():
             terms = [described(term) for term in self._terms]
         with self._callback.raising(rows.processes):
-            return _native.Kernel(rows.native, terms, self.points[rows.own], own(self._shift), (self._tol, is_complex))
+            points, how = self.points[rows.own], (self._tol, is_complex)
+            return _native.Kernel(rows.native, terms, points, own(self._shift), how, self._degree)
 
     def on(self, rows: Rows, is_complex: bool) -> _native.Kernel:
         """For the compiled code, on these rows. Its fast product is kept for the next call. Collective."""
@@ -146,15 +159,19 @@ class Kernel(Spread):
         with self._callback.raising(own.processes):
             return Summation(self._native.at(rows.native, points), rows, own)
 
-    def _with(self, terms: list[_Term], shift: NDArray[Any] | None, tol: float) -> Kernel:
-        kernel = object.__new__(Kernel)
+    def _with(self, terms: list[_Term], shift: NDArray[Any] | None, tol: float, degree: _Degree) -> Kernel:
+        kernel, rows = object.__new__(Kernel), self._rows
         kernel.points, kernel._terms, kernel._shift, kernel._tol = self.points, terms, shift, tol
-        kernel._compile(self._rows)
+        kernel._degree = degree
+        kernel._compile(rows.processes, rows.processes.count > 1 and not rows.replicated, rows.threads)
         return kernel
 
-    def _times(self, factor: Any) -> Kernel:
+    def _times(self, factor: Any) -> Any:
+        if self._degree is not None and complex(factor).imag:
+            return super().__mul__(factor)
+        degree = None if self._degree is None else (self._degree[0], self._degree[1] * complex(factor).real)
         terms = [replace(term, scale=term.scale * complex(factor)) for term in self._terms]
-        return self._with(terms, None if self._shift is None else complex(factor) * self._shift, self._tol)
+        return self._with(terms, None if self._shift is None else complex(factor) * self._shift, self._tol, degree)
 
     def __mul__(self, other: Any) -> Any:
         return self._times(other) if isinstance(other, numbers.Complex) else super().__mul__(other)
@@ -170,17 +187,20 @@ class Kernel(Spread):
 
     def __add__(self, other: Any) -> Any:
         is_alike = isinstance(other, Kernel) and np.array_equal(self.points, other.points)
-        if not all(self._rows.processes.gather(is_alike)):
+        degrees = [own._degree for own in (self, other) if is_alike and own._degree is not None]
+        if not all(self._rows.processes.gather(is_alike and len({degree for degree, _ in degrees}) < 2)):
             return super().__add__(other)
         shifts = [shift for shift in (self._shift, other._shift) if shift is not None]
-        return self._with(self._terms + other._terms, np.sum(shifts, 0) if shifts else None, min(self._tol, other._tol))
+        degree = (degrees[0][0], sum(factor for _, factor in degrees)) if degrees else None
+        shift, tol = np.sum(shifts, 0) if shifts else None, min(self._tol, other._tol)
+        return self._with(self._terms + other._terms, shift, tol, degree)
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain values, without SciPy's own attributes, which differ between its versions."""
         if self._rows.processes.count > 1:
             raise pickle.PicklingError("a kernel that is spread over MPI processes cannot be pickled.")
-        terms, threads = [vars(term) for term in self._terms], self._rows.threads
-        return {"points": self.points, "terms": terms, "shift": self._shift, "tol": self._tol, "threads": threads}
+        state = {"points": self.points, "terms": [vars(term) for term in self._terms], "shift": self._shift}
+        return state | {"tol": self._tol, "degree": self._degree, "threads": self._rows.threads}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_radial" in state:  # A pickle of one named function
@@ -188,8 +208,8 @@ class Kernel(Spread):
             term = _Term(name, [] if length is None else [length], None, wavenumber, weights)
             state = state | {"terms": [vars(term)], "shift": shift, "tol": 1e-12, "threads": state["_threads"]}
         self.points, self._shift, self._tol = state["points"], state["shift"], state["tol"]
-        self._terms = [_Term(**term) for term in state["terms"]]
-        self._compile(Rows(Processes(None), len(self.points), False, None, state["threads"]))
+        self._terms, self._degree = [_Term(**term) for term in state["terms"]], state.get("degree")
+        self._compile(Processes(None), False, state["threads"])
 
 
 def _vector(values: ArrayLike | None, size: int, name: str) -> NDArray[Any] | None:

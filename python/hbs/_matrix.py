@@ -79,7 +79,8 @@ def _unpickled(stored: bytes, is_matrix: bool, indices: ArrayLike | None, thread
 
 
 class Factorization:
-    """The factorization of a compressed matrix plus a shift. With a communicator, its methods are collective."""
+    """From ``factor``, or that of a compressed matrix plus a shift.
+    With a communicator, its methods are collective."""
 
     # Whether it gives solutions however wrong they are.
     _is_preconditioner = False
@@ -158,6 +159,14 @@ class Factorization:
         real, imaginary, logarithm = self._native.log_determinant()
         return (complex(real, imaginary) if self._inverse._complex else real), logarithm
 
+    def cholesky(self) -> Cholesky:
+        """``W`` with ``W @ W.H`` equal to the matrix that was factored, if that is positive definite."""
+        return Cholesky(self._native.cholesky(), self._inverse._rows, (Factorization.cholesky, (self,)))
+
+    def sample(self, count: int, seed: int = 0) -> NDArray[Any]:
+        """Gaussian vectors, one in each column, whose covariance is that matrix."""
+        return self.cholesky().sample(count, seed)
+
     def condition(self) -> float:
         """An estimate, from below, of the 2-norm condition number."""
         return self._native.condition()
@@ -217,7 +226,7 @@ class Matrix(_Operator):
         if that is singular, and gives an ``AccuracyWarning`` if the compression's error leaves no correct digit in a
         solution. A strong factorization from ``skeletonize`` reads its entries again for a number, so those must not
         have changed."""
-        return _factorization(self._shifted(self._native.factor, shift), self._rows)
+        return factorization(self._shifted(self._native.factor, shift), self._rows)
 
     def preconditioner(self, shift: ArrayLike | None = None) -> Factorization:
         """Like ``factor``, for an iteration, so it gives no warning and refuses no solve for its error. A singular
@@ -343,9 +352,12 @@ class Matrix(_Operator):
         self._native.save(os.fspath(path))
 
 
-def _factorization(native: _native.Factorization, rows: Rows) -> Factorization:
+def factorization(native: _native.Factorization, rows: Rows, is_preconditioner: bool = False) -> Factorization:
+    """For the caller, with its warnings."""
     warn(native.warnings())
-    return Factorization(_Operator(native, rows))
+    made = Factorization(_Operator(native, rows))
+    made._is_preconditioner = is_preconditioner
+    return made
 
 
 def _stored_rows(
@@ -384,4 +396,4 @@ def load_factorization(
 ) -> Factorization:
     """Like ``load``, for a stored factorization."""
     layout = _stored_rows(os.fspath(path), comm, rows, indices, threads)
-    return _factorization(_native.Factorization.load(os.fspath(path), layout.native), layout)
+    return factorization(_native.Factorization.load(os.fspath(path), layout.native), layout)

@@ -129,6 +129,16 @@ class Rows:
             length = whole_number(rows, "rows") if rows is not None else size if indices is None else np.size(indices)
         return Rows(processes, length, rows is not None or indices is not None, indices, threads)
 
+    def before(self, border: int) -> int:
+        """How many of the caller's rows are not among the last so many of the matrix. Collective."""
+        counts = self.processes.gather(self.own.stop - self.own.start)
+        if border and border >= sum(counts):
+            raise ValueError(f"border is {border}, which leaves nothing of the {sum(counts)} unknowns.")
+        if self.indices is not None:
+            return int(np.count_nonzero(self.indices < sum(counts) - border))
+        first = 0 if self.replicated else sum(counts[: self.processes.native.number])
+        return min(max(sum(counts) - border - first, 0), self.length)
+
     def for_caller(self, part: NDArray[Any]) -> NDArray[Any]:
         """A result as the caller's vectors are. Collective."""
         return np.concatenate(self.processes.gather(part)) if self.replicated else part

@@ -7,7 +7,7 @@ from numpy.linalg import LinAlgError
 
 
 class AccuracyError(LinAlgError):
-    """An answer would have no correct digit."""
+    """An answer would have no correct digit, or misses the tolerance of ``solve`` or ``factor``."""
 
 
 class AccuracyWarning(RuntimeWarning):

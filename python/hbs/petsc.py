@@ -11,15 +11,19 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse.linalg import LinearOperator
 
+from ._answer import factor
 from ._callback import Entries
 from ._compress import compress
-from ._matrix import Matrix
+from ._matrix import Factorization, Matrix
 from ._options import COMPRESSION
 from ._petsc_mat import Source, state
+from ._request import Points
 from ._skeletonize import skeletonize
 
 # As in the library's own -pc_type hbs.
 _TOLERANCE, _STRONG_TOLERANCE, _STRONG_RANK = 1e-6, 1e-2, 12
+# The residual that a Krylov method is taken to aim at, and the options that ask for a method of the user's own.
+_RESIDUAL, _METHODS = 1e-8, {*"tol rank products strong leaf_size columns max_columns check keep_sketch resume".split()}
 _ASSUMED = "the matrix has neither multTranspose nor getValues, so it was tried as symmetric: "
 
 
@@ -28,19 +32,20 @@ def _translated(message: object) -> str:
     # A plain word without a value may be no option.
     names = "|".join(name if "_" in name or name == "tol" else f"{name}(?==)" for name, _ in COMPRESSION.kinds())
     text = re.sub(rf"\b({names})\b", r"-pc_hbs_\1", str(message))
-    return re.sub(r"(-pc_hbs_\w+)=", r"\1 ", text)
+    return re.sub(r"(-pc_hbs_\w+)=", r"\1 ", text).replace("give points", "give -pc_hbs_points or PC(points)")
 
 
 class PC:
-    """Compresses the preconditioner's matrix, and solves with that. ``matrix`` is the result, unless that has failed.
+    """Factors the preconditioner's matrix, as ``hbs.factor`` does with ``preconditioner``. ``report`` tells how.
 
-    ``points`` are the coordinates of this process's rows, and a reset forgets them. The other arguments are those of
-    ``hbs.compress``. The options database overrides them, as with ``-pc_hbs_tol 1e-8``.
+    ``points`` are the coordinates of this process's rows, and a reset forgets them; or a file with those of all rows.
+    The other arguments are those of ``hbs.compress``, and ``tol``, ``rank`` or ``strong`` ask for that instead. Its
+    result is then ``matrix``. The options database overrides them, as with ``-pc_hbs_tol 1e-8``.
     """
 
     def __init__(
         self,
-        points: ArrayLike | None = None,
+        points: Points | None = None,
         *,
         tol: float | None = None,
         rank: int | None = None,
@@ -51,6 +56,7 @@ class PC:
         balance: ArrayLike | None = None,
         verify: bool | None = None,
         per_point: int | None = None,
+        border: int | None = None,
         leaf_size: int | None = None,
         columns: int | None = None,
         max_columns: int | None = None,
@@ -66,6 +72,10 @@ class PC:
         self.options = {name: value for name, value in COMPRESSION.given(locals()).items() if value is not None}
         self.points = points
         self.matrix: Matrix | None = None
+        self.report: dict[str, Any] = {}
+        self._points_file: str | None = None
+        # Whether no iteration follows, so that it must be accurate by itself.
+        self._is_solver = False
         self._inverse: LinearOperator[Any] | None = None
         self._state: list[tuple[int, int]] | None = None
 
@@ -80,6 +90,7 @@ class PC:
         if given.keys() & {"tol", "rank"}:
             self.options |= {"tol": None, "rank": None}
         self.options |= given
+        self._points_file = database.getString("points") if "points" in database else self._points_file
 
     def reset(self, pc: Any) -> None:
         # petsc4py also resets a context that it has just been given.
@@ -92,16 +103,32 @@ class PC:
         amat, pmat = pc.getOperators()
         return amat if amat.getType() == "schurcomplement" or pc.getUseAmat() else pmat
 
-    def _build(self, pc: Any, source: Source) -> Matrix:
+    def _chooses(self) -> bool:
+        return all(self.options.get(name) is None for name in _METHODS) and np.ndim(self.options.get("balance")) == 0
+
+    def _build(self, pc: Any, source: Source) -> Factorization:
         options: dict[str, Any] = {name: True for name in [source.symmetry()] if name} | self.options
         entries = options.pop("entries", True)
         if not callable(entries):
             entries = source.entries if entries and source.has_entries() else None
+        comm = pc.getComm().tompi4py() if pc.getComm().getSize() > 1 else None
+        options |= {"points": self._points_file or self.points, "comm": comm, "distributed": True}
+        if self._chooses():
+            operator, tol = source.operator(source.has_adjoint()), _TOLERANCE if self._is_solver else _RESIDUAL
+            try:
+                return factor(operator, entries=entries, tol=tol, preconditioner=not self._is_solver, **options)
+            except np.linalg.LinAlgError:
+                # Where no factorization can stand in for a solver, a compression does as well as it can.
+                if not self._is_solver:
+                    raise
+        self.matrix = self._compressed(source, entries, options)
+        return self.matrix.preconditioner()
+
+    @staticmethod
+    def _compressed(source: Source, entries: Entries | None, options: dict[str, Any]) -> Matrix:
         if all(options.get(name) is None for name in ("tol", "rank", "products")):
             strong: dict[str, Any] = {"tol": _STRONG_TOLERANCE} if entries else {"rank": _STRONG_RANK}
             options |= strong if options.get("strong") else {"tol": _TOLERANCE}
-        comm = pc.getComm().tompi4py() if pc.getComm().getSize() > 1 else None
-        options |= {"points": self.points, "comm": comm, "distributed": True}
         # Without an adjoint, only entries or a symmetry can serve. The compression refuses one that does not hold.
         if options.get("hermitian") or options.get("symmetric") or source.has_adjoint():
             return compress(source.operator(True), entries=entries, **options)
@@ -116,12 +143,13 @@ class PC:
             raise ValueError(f"{_ASSUMED}{failure}") from None
 
     def setUp(self, pc: Any) -> None:
-        mat, self.matrix, self._inverse = self._chosen(pc), None, None
+        mat, self.matrix, self.report, self._inverse = self._chosen(pc), None, {}, None
         source = Source(mat)
         with warnings.catch_warnings(record=True) as told:
             try:
-                self.matrix = self._build(pc, source) if mat.getSize()[0] else None
-                self._inverse = None if self.matrix is None else self.matrix.preconditioner().inverse
+                if mat.getSize()[0]:
+                    factors = self._build(pc, source)
+                    self.report, self._inverse = factors.report, factors.inverse
             except (ValueError, RuntimeError, np.linalg.LinAlgError) as failure:
                 # Numbers that allow no factorization are a reason, so that SNES and TS can try again with others.
                 if not (source.total(1.0 * source.has_nan) or isinstance(failure, np.linalg.LinAlgError)):
@@ -135,6 +163,10 @@ class PC:
 
     def preSolve(self, pc: Any, ksp: Any, b: Any, x: Any) -> None:
         """PETSc watches only Pmat itself, and the solver has taken over the failure of an earlier matrix by now."""
+        # The solver of a block or a field is indented.
+        if ksp.getType() == "preonly" and not ksp.getTabLevel() and not self._is_solver and self._chooses():
+            self._is_solver = True
+            self.setUp(pc)
         if state(self._chosen(pc)) != self._state:
             # This way a preconditioner that is to be reused stays.
             pmat = pc.getOperators()[1]
@@ -163,6 +195,6 @@ class PC:
         x.getDenseArray()[:] = self._solve(b.getDenseArray())
 
     def view(self, pc: Any, viewer: Any) -> None:
-        if self.matrix is not None:
-            for key in ("tolerance", "converged", "products", "max_rank", "floats_per_unknown"):
-                viewer.printfASCII(f"  {key}: {self.matrix.report[key]}\n")
+        for key in ("route", "tolerance", "converged", "products", "max_rank", "floats_per_unknown"):
+            if self.report.get(key) is not None:
+                viewer.printfASCII(f"  {key}: {self.report[key]}\n")

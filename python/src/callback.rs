@@ -31,9 +31,24 @@ pub fn wrap<'a, T: Number>(
     calling.wrap(layout, call)
 }
 
-/// Fills the block from `function(rows, cols)`.
+/// Fills the block from an array, along whichever of its lines are contiguous.
+fn gather<T: Number>(array: MatRef<'_, T>, [rows, cols]: [&[usize]; 2], mut block: MatMut<'_, T>) {
+    if array.row_stride().abs() > array.col_stride().abs() {
+        return gather(array.transpose(), [cols, rows], block.transpose_mut());
+    }
+    for (column, &col) in block.as_mut().col_iter_mut().zip(cols) {
+        let from = array.col(col);
+        column.iter_mut().zip(rows).for_each(|(to, &row)| *to = from[row]);
+    }
+}
+
+/// Fills the block from `function(rows, cols)`, or from an array in its place.
 pub fn evaluate<T: Number>(function: &Py<PyAny>, indices: [&[usize]; 2], mut block: MatMut<'_, T>) -> hbs::Result<()> {
     let outcome = Python::attach(|py| {
+        if let Ok(array) = function.extract::<PyReadonlyArray2<'_, T>>(py) {
+            gather(view(&array), indices, block);
+            return Ok(());
+        }
         let [rows, cols] = indices.map(|indices| PyArray1::from_iter(py, indices.iter().map(|&index| index as i64)));
         block.copy_from(view(&function.call1(py, (rows, cols))?.extract::<PyReadonlyArray2<'_, T>>(py)?));
         Ok(())

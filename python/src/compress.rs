@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use hbs::operator::Calling;
 use hbs::options::{COMPRESSION, PROGRESS};
-use hbs::{Comm, Layout, Meter, Options, Sketch, either};
+use hbs::{Layout, Meter, Options, Sketch, either};
 use numpy::{PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -16,7 +16,7 @@ use crate::convert::{Number, interruptible, raise, view};
 use crate::matrix::Matrix;
 use crate::options::settings;
 use crate::rows::Rows;
-use crate::source::{Products, Source};
+use crate::source::{Products, Source, calling};
 
 /// What a compression is asked for, as attributes of a Python object.
 #[derive(FromPyObject)]
@@ -24,6 +24,7 @@ pub struct Request<'py> {
     options: Bound<'py, PyDict>,
     entries: Option<Bound<'py, PyAny>>,
     points: Option<PyReadonlyArray2<'py, f64>>,
+    points_file: Option<PathBuf>,
     balance: Option<PyReadonlyArray1<'py, f64>>,
     single_precision: bool,
     has_adjoint: bool,
@@ -40,10 +41,14 @@ fn log(line: &str) {
 }
 
 impl Request<'_> {
-    pub fn options(&self, comm: &Comm) -> PyResult<Options> {
+    /// Those of a compression, or of a call that is `for_answer`. Collective.
+    pub fn options(&self, layout: &Layout, for_answer: bool) -> PyResult<Options> {
         let settings = settings(COMPRESSION, &self.options)?;
-        let mut options = comm.agree(Options::from_settings(&settings)).map_err(raise)?;
+        let options = if for_answer { Ok(Options::for_answer(&settings)) } else { Options::from_settings(&settings) };
+        let mut options = layout.comm().agree(options).map_err(raise)?;
         options.points = self.points.as_ref().map(|points| view(points).to_owned());
+        self.points_file.as_ref().map(|path| options.read_points(layout, path)).transpose().map_err(raise)?;
+        options.lacks_adjoint = for_answer && !self.has_adjoint;
         options.balance_by = self.balance.as_ref().map(|scales| scales.to_vec()).transpose()?;
         options.progress = settings.is_on(PROGRESS).then(|| Arc::new(Meter::logging_to(log)) as _);
         (options.single_precision, options.has_adjoint) = (self.single_precision, self.has_adjoint);
@@ -73,11 +78,9 @@ pub fn compress(
     request: Request<'_>,
     serial: bool,
 ) -> PyResult<Matrix> {
-    let (mut options, mut calling, complex) = (request.options(rows.0.comm())?, Calling::default(), request.complex);
-    calling.batch = options.batch.unwrap_or(0);
+    let (mut options, complex) = (request.options(&rows.0, false)?, request.complex);
+    let mut calling = calling(&options);
     calling.serial = serial;
-    calling.hermitian = options.hermitian;
-    calling.symmetric = options.symmetric;
     options.batch = calling.columns_at_once(rows.0.comm()).filter(|_| options.keep_sketch.is_some());
     if let Products::Kernel(kernel) = &products {
         options.lacks_diagonal = either!(&kernel.get().0, kernel => kernel.lacks_diagonal());
@@ -101,13 +104,13 @@ fn from_arrays<T: Number>(arrays: &Bound<'_, PyAny>, layout: &Layout, options: &
 
 #[pyfunction]
 pub fn compress_arrays(arrays: &Bound<'_, PyAny>, rows: &Rows, request: Request<'_>) -> PyResult<Matrix> {
-    let options = request.options(rows.0.comm())?;
+    let options = request.options(&rows.0, false)?;
     Ok(Matrix(either!(if request.complex => from_arrays(arrays, &rows.0, &options)?)))
 }
 
 #[pyfunction]
 pub fn compress_file(py: Python<'_>, path: PathBuf, rows: &Rows, request: Request<'_>) -> PyResult<Matrix> {
-    let (options, complex) = (request.options(rows.0.comm())?, request.complex);
+    let (options, complex) = (request.options(&rows.0, false)?, request.complex);
     interruptible(py, rows.0.comm(), || {
         Ok(Matrix(either!(if complex => hbs::compress_sketch_file(&rows.0, path, &options)?)))
     })
@@ -115,13 +118,10 @@ pub fn compress_file(py: Python<'_>, path: PathBuf, rows: &Rows, request: Reques
 
 #[pyfunction]
 pub fn skeletonize(py: Python<'_>, source: Source, request: Request<'_>) -> PyResult<Matrix> {
-    let (comm, mut calling) = (source.layout.get().0.comm(), Calling::default());
-    let options = request.options(comm)?;
-    (calling.batch, calling.hermitian, calling.symmetric) =
-        (options.batch.unwrap_or(0), options.hermitian, options.symmetric);
-    interruptible(py, comm, || {
+    let (layout, options) = (&source.layout.get().0, request.options(&source.layout.get().0, false)?);
+    interruptible(py, layout.comm(), || {
         Ok(Matrix(
-            either!(map source.operators(calling)?, (entries, operator) => hbs::skeletonize(&*entries, operator.as_deref(), &options)?),
+            either!(map source.operators(calling(&options))?, (entries, operator) => hbs::skeletonize(&*entries, operator.as_deref(), &options)?),
         ))
     })
 }

@@ -26,10 +26,10 @@ pub struct System<'py> {
     serial: bool,
 }
 
-/// The solution, the report and the warnings of an iteration.
-type Iterated<'py> = (Bound<'py, PyAny>, String, Vec<String>);
+/// The solution, the report and the warnings.
+pub type Solved<'py> = (Bound<'py, PyAny>, String, Vec<String>);
 
-fn solve<'py, S: Number>(factorization: &AnyFactorization, system: &System<'py>) -> PyResult<Iterated<'py>> {
+fn solve<'py, S: Number>(factorization: &AnyFactorization, system: &System<'py>) -> PyResult<Solved<'py>> {
     let (py, layout) = (system.b.py(), either!(factorization, inverse => inverse.layout()));
     let iteration =
         layout.comm().agree(Iteration::from_settings(&settings(ITERATION, &system.options)?)).map_err(raise)?;
@@ -58,7 +58,7 @@ fn solve<'py, S: Number>(factorization: &AnyFactorization, system: &System<'py>)
 }
 
 #[pyfunction]
-pub fn iterate<'py>(factorization: &Factorization, system: System<'py>) -> PyResult<Iterated<'py>> {
+pub fn iterate<'py>(factorization: &Factorization, system: System<'py>) -> PyResult<Solved<'py>> {
     match system.b.extract::<PyReadonlyArray2<'py, c64>>().is_ok() {
         true => solve::<c64>(&factorization.0, &system),
         false => solve::<f64>(&factorization.0, &system),

@@ -42,12 +42,17 @@ impl Term<'_> {
     }
 }
 
+#[pyfunction]
+pub fn polynomials(degree: usize, axes: usize) -> PyResult<usize> {
+    hbs::operator::Kernel::<f64>::polynomials(degree, axes).map_err(raise)
+}
+
 #[pyclass(frozen)]
 pub struct Kernel(pub AnyKernel);
 
 #[pymethods]
 impl Kernel {
-    /// `how` has the tolerance, and whether it is to be complex.
+    /// `how` has the tolerance, and whether it is to be complex. The degree comes with its factor.
     #[new]
     fn new<'py>(
         rows: &Rows,
@@ -55,6 +60,7 @@ impl Kernel {
         points: PyReadonlyArray2<'py, f64>,
         diagonal: Option<PyReadonlyArray1<'py, c64>>,
         how: (f64, bool),
+        degree: Option<(usize, f64)>,
     ) -> PyResult<Self> {
         let (py, comm) = (points.py(), rows.0.comm());
         let radials =
@@ -62,7 +68,7 @@ impl Kernel {
         let weights = terms.iter().map(|term| term.weights.as_ref().map(PyReadonlyArray1::as_slice).transpose());
         let terms: Vec<_> = radials.into_iter().zip(weights.collect::<Result<Vec<_>, _>>()?).collect();
         let (points, diagonal) = (view(&points), diagonal.as_ref().map(PyReadonlyArray1::as_slice).transpose()?);
-        released(py, comm, || AnyKernel::new(&rows.0, &terms, points, diagonal, (Some(how.0), how.1))).map(Self)
+        released(py, comm, || AnyKernel::new(&rows.0, &terms, points, diagonal, (Some(how.0), how.1), degree)).map(Self)
     }
 
     fn is_complex(&self) -> bool {

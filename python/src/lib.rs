@@ -1,5 +1,6 @@
 //! The compiled part of the Python package. The package's Python code checks and converts arguments.
 
+mod answer;
 mod callback;
 mod compress;
 mod convert;
@@ -58,6 +59,9 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<matrix::Matrix>()?;
     module.add_class::<matrix::Factorization>()?;
     module.add_class::<matrix::Cholesky>()?;
+    module.add_function(wrap_pyfunction!(answer::solve, module)?)?;
+    module.add_function(wrap_pyfunction!(answer::factor, module)?)?;
+    module.add_function(wrap_pyfunction!(kernel::polynomials, module)?)?;
     module.add_function(wrap_pyfunction!(compress::compress, module)?)?;
     module.add_function(wrap_pyfunction!(compress::compress_arrays, module)?)?;
     module.add_function(wrap_pyfunction!(compress::compress_file, module)?)?;

@@ -42,7 +42,7 @@ pub(super) fn transform<T: Scalar>(
 /// Collective.
 pub(super) fn build(run: &Run, opened: Opened<'_>) -> Result<Built> {
     run.comm.check_memory(opened.bytes, "this operator", "Use more processes on more hosts.")?;
-    let points = run.points(Some(opened.size))?;
+    let points = opened.points(run)?;
     opened.build(run, &Inner { points: points.as_deref() })
 }
 
@@ -54,13 +54,12 @@ pub(super) fn apply(run: Run, flags: Apply, config: Option<Config>) -> Result<u8
             let is_plain = flags.added == Added::default() && flags.targets.is_none();
             require!(is_plain, "--targets, --shift and --add-diagonal go with an operator here, in the place of A.h5.");
             let header = run.stored_matrix(matrix)?;
-            let files = prepare(&run, vectors, &flags.outcome, [header.tree.size(); 2])?;
+            let files = prepare(&run, vectors, &flags.outcome, [header.size(); 2])?;
             (either!(map run.load(&header)?, matrix => Box::new(matrix) as _), files, header.report)
         }
         ([vectors], Some(config)) => {
             let mut spec = config.operator.unwrap_or_default();
-            spec.shift = flags.added.shift.or(spec.shift);
-            spec.add_diagonal = flags.added.add_diagonal.clone().or(spec.add_diagonal);
+            flags.added.lay_over(&mut spec);
             if let Some(targets) = &flags.targets {
                 return at_targets(run, &flags, &spec, [vectors, targets]);
             }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
-use super::flags::{Flags, OfCompress, OfSketch, OfSolve};
+use super::flags::{Flags, OfAnswer, OfCompress, OfSketch, OfSolve};
 use crate::PointsAt;
 use crate::prelude::c64;
 use crate::source::{Added, Lengths, Problem, parse_scalar};
@@ -17,7 +17,7 @@ use crate::source::{Added, Lengths, Problem, parse_scalar};
     name = "hbs",
     version,
     args_override_self = true,
-    after_help = "Example: hbs compress --problem bie --size 100000 --tol 1e-10 --output A.h5"
+    after_help = "Example: hbs solve --kernel matern32 --length 0.1 --shift 0.01 --points P.csv y.csv --output x.csv"
 )]
 pub(super) struct Cli {
     #[command(subcommand)]
@@ -50,9 +50,9 @@ pub(super) enum Command {
     Sketch(Sketch),
     /// Multiply vectors by a stored matrix or an operator, or sum a kernel at other points
     Apply(Apply),
-    /// Factor a stored matrix; print its determinant and condition number
+    /// Factor an operator so that every solve is accurate, or a stored matrix; print the determinant
     Factor(Factor),
-    /// Solve with a stored matrix or factorization
+    /// Solve with an operator, by the cheapest way; or with a stored matrix or factorization
     Solve(Solve),
     /// Lower the ranks of a stored matrix as far as a tolerance allows
     Truncate(Truncate),
@@ -87,6 +87,9 @@ pub(super) struct Source {
     /// The smoothness of matern
     #[arg(long, value_name = "NU", allow_negative_numbers = true)]
     pub nu: Option<f64>,
+    /// Border the kernel with the polynomials up to this degree, whose coefficients are the last unknowns
+    #[arg(long, value_name = "D")]
+    pub degree: Option<usize>,
     /// A factor on the operator, before the shift
     #[arg(long, value_name = "S", value_parser = parse_scalar, allow_hyphen_values = true)]
     pub scale: Option<c64>,
@@ -173,7 +176,7 @@ pub(super) struct Given {
     /// A config with the operator, which for a solve is the true one that it iterates with
     #[arg(long, value_name = "CONFIG.toml")]
     pub operator: Option<PathBuf>,
-    /// The points of --kernel
+    /// The points of --kernel, or the coordinates of the unknowns: N x d numbers, or a mesh
     #[arg(long, value_name = "FILE")]
     pub points: Option<PathBuf>,
     /// Their columns, by heading or by number from 0
@@ -213,32 +216,46 @@ pub(super) struct Apply {
 
 #[derive(Args)]
 pub(super) struct Factor {
-    /// The stored matrix
-    #[arg(value_name = "A.h5")]
-    pub matrix: PathBuf,
+    /// The stored matrix or a config, unless an operator is given
+    #[arg(value_name = "A.h5 | CONFIG.toml")]
+    pub stored: Option<PathBuf>,
     #[command(flatten)]
     pub added: Added,
     /// Store the factorization
     #[arg(long, value_name = "F.h5")]
     pub output: Option<PathBuf>,
+    #[command(flatten)]
+    pub asked: Flags<OfAnswer>,
+    #[command(flatten)]
+    pub given: Given,
 }
 
 #[derive(Args)]
 pub(super) struct Solve {
-    /// The stored matrix
-    #[arg(id = "stored", value_name = "A.h5")]
-    pub matrix: PathBuf,
-    /// One vector, or one in each column
-    #[arg(value_name = "X")]
-    pub vectors: PathBuf,
+    /// The stored matrix or a config, unless an operator is given; and then one vector, or one in each column
+    #[arg(required = true, value_name = "[A.h5 | CONFIG.toml] B")]
+    pub inputs: Vec<PathBuf>,
     #[command(flatten)]
     pub outcome: Outcome,
     #[command(flatten)]
     pub added: Added,
     #[command(flatten)]
+    pub asked: Flags<OfAnswer>,
+    #[command(flatten)]
     pub options: Flags<OfSolve>,
     #[command(flatten)]
     pub given: Given,
+}
+
+impl Solve {
+    /// The first of two inputs.
+    pub fn stored(&self) -> Option<&PathBuf> {
+        self.inputs.iter().rev().nth(1)
+    }
+
+    pub fn vectors(&self) -> &PathBuf {
+        &self.inputs[self.inputs.len() - 1]
+    }
 }
 
 #[derive(Args)]

@@ -56,11 +56,14 @@ fn make(mut run: Run, config: &Config, skeletonizes: bool) -> Result<u8> {
         return Ok(0);
     };
     either!(prepared.compress(&run, &output)?, mut matrix => {
-        let (report, spec) = (matrix.report_mut(), config.spec());
-        (report.problem, report.source_diagonal) = (problem_name(config), spec.add_diagonal.is_some());
-        report.source_shift = spec.shift.map(|shift| [shift.re, shift.im]);
+        record_source(matrix.report_mut(), config);
         run.store(&matrix, output)
     })
+}
+
+pub(super) fn record_source(report: &mut Report, config: &Config) {
+    (report.problem, report.source_diagonal) = (problem_name(config), config.spec().add_diagonal.is_some());
+    report.source_shift = config.spec().shift.map(|shift| [shift.re, shift.im]);
 }
 
 fn problem_name(config: &Config) -> Option<String> {
@@ -81,7 +84,7 @@ pub(super) fn sketch(mut run: Run, config: &Config) -> Result<u8> {
     prepare_to_save(&mut run, path)?;
     let opened = Opened::new(&run, config.spec())?;
     let symmetry = opened.symmetry(options.hermitian, options.symmetric);
-    let points = run.points(Some(opened.size))?;
+    let points = opened.points(&run)?;
     run.comm.check_memory(opened.bytes, "this operator", "Use more processes on more hosts.")?;
     let report = either!(opened.build(&run, &Inner { points: points.as_deref() })?, operator => {
         options.balance_by = run.own_scales(operator.layout())?;

@@ -8,9 +8,11 @@ use toml::de::{DeTable, ValueDeserializer};
 
 use super::args::{Common, Compress, Given, Sampling, Source};
 use super::flags::{OfCompress, Table, keyed};
-use crate::options::{BALANCE, BALANCE_BY, HERMITIAN, PER_POINT, POINTS, RANK, SYMMETRIC, Settings, TOL, Value};
+use crate::options::{
+    BALANCE, BALANCE_BY, BORDER, HERMITIAN, PER_POINT, POINTS, RANK, SYMMETRIC, Settings, TOL, Value,
+};
 use crate::prelude::*;
-use crate::source::{Context, Lengths, Problem, Spec, rebase, written_scalar};
+use crate::source::{Added, Context, Lengths, Problem, Spec, rebase, written_scalar};
 use crate::{Options, PointsAt};
 
 /// All settings of `compress`, `skeletonize` and `sketch`.
@@ -39,6 +41,7 @@ pub(super) struct Config {
     kernel: Option<String>,
     length: Option<Lengths>,
     nu: Option<f64>,
+    degree: Option<usize>,
     #[serde(deserialize_with = "written_scalar")]
     scale: Option<c64>,
     product_tol: Option<f64>,
@@ -89,6 +92,7 @@ impl Spec {
         self.wavenumber = source.wavenumber.or(self.wavenumber);
         self.length = source.length.or(self.length.take());
         (self.nu, self.scale) = (source.nu.or(self.nu), source.scale.or(self.scale));
+        self.degree = source.degree.or(self.degree);
         self.product_tol = source.product_tol.or(self.product_tol);
         self.weights = source.weights.or(self.weights.take());
         self.schur = source.schur.or(self.schur.take());
@@ -125,7 +129,7 @@ impl Config {
         })?;
         let (name, has_both) = (path.display(), config.settings.has(TOL) && config.settings.has(RANK));
         require!(!has_both, "{name} has both tol and rank; keep one.");
-        let Self { problem, size, nu, scale, product_tol, wavenumber, .. } = config;
+        let Self { problem, size, nu, degree, scale, product_tol, wavenumber, .. } = config;
         let (kernel, length, weights) = (config.kernel.take(), config.length.take(), config.weights.take());
         let (matrix, schur, sketch, plugin) =
             (config.matrix.take(), config.schur.take(), config.sketch.take(), config.plugin.take());
@@ -142,6 +146,7 @@ impl Config {
             kernel,
             length,
             nu,
+            degree,
             scale,
             product_tol,
             weights,
@@ -185,19 +190,44 @@ impl Config {
 
     pub fn for_compress(flags: Compress, common: Common) -> Result<Self> {
         let mut config = Self::for_sketch(flags.sampling, &flags.options.0, common)?;
-        let operator = config.operator.get_or_insert_default();
-        operator.shift = flags.added.shift.or(operator.shift);
-        operator.add_diagonal = flags.added.add_diagonal.or(operator.add_diagonal.take());
+        flags.added.lay_over(config.operator.get_or_insert_default());
         config.point_columns = flags.point_columns.as_deref().map_or(config.point_columns, split_columns);
         Ok(Self { points_at: flags.points_at.or(config.points_at), dry_run: flags.dry_run || config.dry_run, ..config })
     }
 
-    /// That of the operator, if one is given.
-    pub fn of_given(flags: &Given) -> Result<Option<Self>> {
-        if flags.operator.is_none() && flags.source == Source::default() && flags.points.is_none() {
+    /// That of `solve` or `factor` for an operator. Nothing if their first input is a stored matrix.
+    pub fn for_answer(
+        first: Option<&PathBuf>,
+        (given, added, asked): (&Given, &Added, &Settings),
+        common: &Common,
+    ) -> Result<Option<Self>> {
+        if let Some(stored) = first.filter(|path| !path.extension().is_some_and(|own| own.eq_ignore_ascii_case("toml")))
+        {
+            let fault = |(name, _)| {
+                bad_input!(
+                    "{name} goes with an operator in the place of {}, which was made with its own.",
+                    stored.display()
+                )
+            };
+            return asked.iter().next().map_or(Ok(None), |own| Err(fault(own)));
+        }
+        require!(first.is_none() || given.operator.is_none(), "two configs are given; keep one.");
+        let fault = || bad_input!("give a stored matrix, a config, or an operator such as --kernel or --matrix.");
+        let mut config = Self::of_given(given, first)?.ok_or_else(fault)?;
+        asked.has(TOL).then(|| config.settings.remove(RANK));
+        asked.iter().for_each(|(name, value)| drop(config.settings.set(name, value.clone())));
+        added.lay_over(config.operator.get_or_insert_default());
+        config.report = common.report.clone().or(config.report);
+        Ok(Some(Self { threads: common.threads.or(config.threads), quiet: common.quiet || config.quiet, ..config }))
+    }
+
+    /// That of the operator, if one is given. Its file may be this one instead of that of the flags.
+    pub fn of_given(flags: &Given, file: Option<&PathBuf>) -> Result<Option<Self>> {
+        let file = file.or(flags.operator.as_ref());
+        if file.is_none() && flags.source == Source::default() && flags.points.is_none() {
             return Ok(None);
         }
-        let mut config = Self::with_source(flags.operator.as_deref(), flags.source.clone())?;
+        let mut config = Self::with_source(file.map(PathBuf::as_path), flags.source.clone())?;
         if let Some(points) = &flags.points {
             config.settings.set(POINTS, Value::Path(points.clone()));
             config.point_columns = flags.point_columns.as_deref().map(split_columns).unwrap_or_default();
@@ -215,6 +245,7 @@ impl Config {
         context.symmetry = self.spec().matrix.clone().map(|file| (file, symmetry));
         context.points_file = self.points().map(|path| (path, choice));
         context.per_point = self.settings.get(PER_POINT).unwrap_or(1);
+        context.border = self.settings.get(BORDER).unwrap_or(0);
         context.product_tolerance = self.spec().product_tol;
         context.scales_file = self.settings.get(BALANCE_BY);
     }

@@ -84,6 +84,7 @@ pub(super) fn describe(report: &Report) -> String {
     };
     let strong = if report.strong { ", strong" } else { "" };
     let balanced = if report.balanced { ", balanced" } else { "" };
+    let border = if report.border > 0 { format!(", a border of {}", report.border) } else { String::new() };
     let entries = report.entries.map(|count| format!(", and {:.1} entries per unknown", count as f64 / *size as f64));
     let entries = entries.unwrap_or_default();
     let bytes = show_bytes(8.0 * floats * *size as f64);
@@ -100,7 +101,7 @@ pub(super) fn describe(report: &Report) -> String {
         format!("tolerance {tolerance:e} {verdict}")
     }));
     format!(
-        "  matrix    N = {size}, {scalar}{symmetry}{strong}{balanced}, leaf size {leaf_size}, {}\n  storage   largest rank {max_rank}, {floats:.1} floats per unknown, {bytes}\n  \
+        "  matrix    N = {size}, {scalar}{symmetry}{strong}{balanced}{border}, leaf size {leaf_size}, {}\n  storage   largest rank {max_rank}, {floats:.1} floats per unknown, {bytes}\n  \
          products  {products}{entries}\n  error     {}",
         plural(*levels as usize, "level", "levels"),
         errors.join(", ")
@@ -113,11 +114,26 @@ pub(super) fn describe_solution(report: &Report) -> Option<String> {
         .map(|error| format!("  solution  relative error about {error:.1e}, against the true operator"))
 }
 
+/// What a solve with an operator has chosen, and how it has fared.
+pub(super) fn describe_answer(report: &Report) -> String {
+    let lines = describe_route(report).into_iter().chain(describe_solution(report));
+    lines.collect::<Vec<_>>().join("\n")
+}
+
+fn describe_route(report: &Report) -> Option<String> {
+    let entries = report
+        .entries
+        .map_or(String::new(), |count| format!(", and {:.0} entries per unknown", count as f64 / report.size as f64));
+    let advice = report.advice.as_ref().filter(|_| report.converged == Some(true));
+    let advice = advice.map_or(String::new(), |advice| format!("\n  advice    {advice}"));
+    report.route.as_ref().map(|route| format!("  route     {route}\n  products  {}{entries}{advice}", report.products))
+}
+
 /// The determinant, the errors and the condition number, if the report has them.
 pub(super) fn describe_factorization(report: &Report) -> String {
     let number = |[re, im]: [f64; 2]| if im == 0.0 { format!("{re}") } else { format!("{re}{im:+}i") };
     let mut lines = Vec::new();
-    lines.extend(report.method.as_ref().map(|method| format!("  method    {method}")));
+    lines.extend(describe_route(report).or(report.method.as_ref().map(|method| format!("  method    {method}"))));
     lines.extend(report.added_diagonal.then(|| "  diagonal  added".to_owned()));
     lines.extend(report.shift.filter(|shift| *shift != [0.0; 2]).map(|shift| format!("  shift     {}", number(shift))));
     let within = report.log_det_error.map_or(String::new(), |error| format!(", within about {error:.1e}"));

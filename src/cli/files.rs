@@ -54,12 +54,12 @@ impl Files {
                 (stored.to_vec(), inputs, vec![f.outcome.output.clone()])
             }
             Command::Factor(f) => {
-                (vec![f.matrix.clone()], list([f.added.add_diagonal.as_ref()]), list([f.output.as_ref()]))
+                (list([f.stored.as_ref()]), list([f.added.add_diagonal.as_ref()]), list([f.output.as_ref()]))
             }
             Command::Solve(f) => {
                 let nullspace = f.options.0.get(NULLSPACE);
-                let inputs = list([Some(&f.vectors), f.added.add_diagonal.as_ref(), nullspace.as_ref()]);
-                (vec![f.matrix.clone()], inputs, vec![f.outcome.output.clone()])
+                let inputs = list([Some(f.vectors()), f.added.add_diagonal.as_ref(), nullspace.as_ref()]);
+                (list([f.stored()]), inputs, vec![f.outcome.output.clone()])
             }
             Command::Truncate(f) => (vec![f.matrix.clone()], vec![], vec![f.output.clone()]),
             Command::Extract(f) => (

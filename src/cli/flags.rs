@@ -6,7 +6,7 @@ use clap::builder::{BoolValueParser, BoolishValueParser, PathBufValueParser, Typ
 use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches, value_parser};
 use serde::Deserializer;
 
-use crate::options::{BALANCE_BY, COMPRESSION, Declared, ITERATION, Kind, RANK, Reach, Settings, TOL, Value};
+use crate::options::*;
 use crate::prelude::*;
 
 /// The options of one command.
@@ -14,9 +14,28 @@ pub(super) trait Table {
     fn options() -> impl Iterator<Item = &'static Declared>;
 }
 
+pub(super) struct OfAnswer;
 pub(super) struct OfCompress;
 pub(super) struct OfSketch;
 pub(super) struct OfSolve;
+
+/// The tolerance as `solve` and `factor` mean it.
+static OF_ANSWER: Declared = Declared {
+    name: TOL,
+    kind: Kind::Real,
+    placeholder: "E",
+    reach: Reach::Everywhere,
+    help: "With an operator: the relative error of x to stay below [default: 1e-8 for solve, 1e-6 for factor]",
+};
+
+impl Table for OfAnswer {
+    fn options() -> impl Iterator<Item = &'static Declared> {
+        let others = COMPRESSION
+            .iter()
+            .filter(|option| [BORDER, HERMITIAN, SYMMETRIC, VERIFY, SEED, BATCH].contains(&option.name));
+        [&OF_ANSWER].into_iter().chain(others)
+    }
+}
 
 impl Table for OfCompress {
     fn options() -> impl Iterator<Item = &'static Declared> {
@@ -52,7 +71,7 @@ fn flags(option: &Declared) -> Vec<Arg> {
 
 fn flag(option: &Declared, kind: Kind) -> Arg {
     let flag = Arg::new(option.name.0).long(option.name.with_hyphens()).help(option.help.trim_end_matches('.'));
-    let flag = if option.name == TOL { flag.conflicts_with(RANK.0) } else { flag };
+    let flag = if option.name == RANK { flag.conflicts_with(TOL.0) } else { flag };
     let valued = flag.clone().value_name(option.placeholder);
     match kind {
         Kind::Switch => flag.action(ArgAction::SetTrue).value_parser(BoolValueParser::new().map(Value::Bool)),

@@ -1,5 +1,6 @@
 //! The `hbs` program: parse, call the library, print.
 
+mod answer;
 mod apply;
 mod args;
 mod compress;
@@ -77,10 +78,32 @@ fn dispatch(Cli { command, common }: Cli, comm: Comm, mpi: &mut Option<Mpi>) -> 
             let (run, config) = with_operator(comm, (&common, files), &flags.given, mpi)?;
             return apply::apply(run, flags, config);
         }
-        Command::Factor(flags) => return solve::factor(Run::new(comm, &common, &files)?, &flags),
+        Command::Factor(flags) => {
+            let config =
+                Config::for_answer(flags.stored.as_ref(), (&flags.given, &flags.added, &flags.asked.0), &common);
+            let Some(mut config) = comm.agree(config)? else {
+                let is_alone = comm.agree(Config::of_given(&flags.given, None))?.is_none();
+                require!(is_alone, "factor takes a stored matrix or an operator, and not both.");
+                return solve::factor(Run::new(comm, &common, &files)?, &flags);
+            };
+            let files = if flags.output.is_some() { files } else { files.writing(&config, false) };
+            config.output = flags.output.or(config.output);
+            return answer::factor(begin(comm, (&config.common(), files), Some(&config), mpi)?, &config);
+        }
         Command::Solve(flags) => {
-            let (run, config) = with_operator(comm, (&common, files), &flags.given, mpi)?;
-            return solve::solve(run, flags, config);
+            require!(flags.inputs.len() <= 2, "solve takes one stored matrix or config, and one file of vectors.");
+            let config = Config::for_answer(flags.stored(), (&flags.given, &flags.added, &flags.asked.0), &common);
+            let Some(config) = comm.agree(config)? else {
+                let (run, config) = with_operator(comm, (&common, files), &flags.given, mpi)?;
+                return solve::solve(run, flags, config);
+            };
+            if let Some((name, _)) = flags.options.0.iter().next() {
+                return Err(bad_input!(
+                    "{name} belongs to an iteration with a stored matrix. With an operator alone, give --tol."
+                ));
+            }
+            let run = begin(comm, (&config.common(), files), Some(&config), mpi)?;
+            return answer::solve(run, &config, flags.vectors(), &flags.outcome);
         }
         Command::Truncate(flags) => return stored::truncate(Run::new(comm, &common, &files)?, &flags),
         Command::Extract(flags) => return stored::extract(Run::new(comm, &common, &files)?, &flags),
@@ -90,10 +113,15 @@ fn dispatch(Cli { command, common }: Cli, comm: Comm, mpi: &mut Option<Mpi>) -> 
         Command::Plot(flags) => return plot::plot(Run::new(comm, &common, &files)?, &flags),
     };
     let config = comm.agree(config)?;
-    let files = files.reading(Some(&config)).writing(&config, compresses);
-    let mut run = Run::new(for_plugins(comm, &config, mpi)?, &config.common(), &files)?;
-    config.describe(&mut run.context);
-    work(run, &config)
+    work(begin(comm, (&config.common(), files.writing(&config, compresses)), Some(&config), mpi)?, &config)
+}
+
+/// The run of a command with this config, if it has one.
+fn begin(comm: Comm, (common, files): (&Common, Files), config: Option<&Config>, mpi: &mut Option<Mpi>) -> Result<Run> {
+    let comm = config.iter().try_fold(comm, |comm, config| for_plugins(comm, config, mpi))?;
+    let mut run = Run::new(comm, common, &files.reading(config))?;
+    config.iter().for_each(|config| config.describe(&mut run.context));
+    Ok(run)
 }
 
 /// The run of a command that may be given an operator, and the config of that.
@@ -103,11 +131,8 @@ fn with_operator(
     given: &Given,
     mpi: &mut Option<Mpi>,
 ) -> Result<(Run, Option<Config>)> {
-    let config = comm.agree(Config::of_given(given))?;
-    let comm = config.iter().try_fold(comm, |comm, config| for_plugins(comm, config, mpi))?;
-    let mut run = Run::new(comm, common, &files.reading(config.as_ref()))?;
-    config.iter().for_each(|config| config.describe(&mut run.context));
-    Ok((run, config))
+    let config = comm.agree(Config::of_given(given, None))?;
+    Ok((begin(comm, (common, files), config.as_ref(), mpi)?, config))
 }
 
 /// A plugin gets a communicator even when the program runs alone.

@@ -1,4 +1,4 @@
-//! The commands `factor` and `solve`.
+//! The commands `factor` and `solve` with a stored matrix.
 
 use std::path::PathBuf;
 
@@ -28,7 +28,8 @@ fn assessed(run: &Run, header: &Header, added: &Added) -> Result<(AnyFactorizati
 }
 
 pub(super) fn factor(mut run: Run, flags: &Factor) -> Result<u8> {
-    let header = run.read(|| Header::open(&flags.matrix))?;
+    let stored = flags.stored.as_ref().expect("without it there is an operator");
+    let header = run.read(|| Header::open(stored))?;
     let output = flags.output.as_deref().map(|path| Output::new(&run.comm, path)).transpose()?;
     let (factorization, report) = assessed(&run, &header, &flags.added)?;
     run.warn(&either!(&factorization, f => [f.warnings(), f.lacks()].concat()));
@@ -37,14 +38,14 @@ pub(super) fn factor(mut run: Run, flags: &Factor) -> Result<u8> {
     let saving = output.as_ref().map(begin).transpose()?;
     let report = run.close(inherited(report));
     saving.map(|saving| saving.finish(&report)).transpose()?;
-    let (verb, path) = flags.output.as_ref().map_or(("Factored", &flags.matrix), |path| ("Wrote", path));
+    let (verb, path) = flags.output.as_ref().map_or(("Factored", stored), |path| ("Wrote", path));
     let done = format!("{verb} {}", path.display());
     run.finish(&report, output, &format!("{done}\n{}", describe_factorization(&report))).map(|()| 0)
 }
 
 /// `config` has the true operator, if one is given.
 pub(super) fn solve(run: Run, all: Solve, config: Option<Config>) -> Result<u8> {
-    let (header, mode) = (run.read(|| Header::open(&all.matrix))?, Mode::adjoint_if(all.outcome.adjoint));
+    let (header, mode) = (run.read(|| Header::open(&all.inputs[0]))?, Mode::adjoint_if(all.outcome.adjoint));
     if let Some((name, _)) = all.options.0.iter().find(|&(name, _)| config.is_none() && name != NULLSPACE) {
         return Err(bad_input!(
             "{name} needs the true operator. Give it with --problem, --kernel, --matrix, --plugin or --operator CONFIG.toml."
@@ -52,7 +53,7 @@ pub(super) fn solve(run: Run, all: Solve, config: Option<Config>) -> Result<u8> 
     } else if config.is_some() || all.options.0.has(NULLSPACE) {
         return iterate(run, all, &header, config);
     }
-    let files = prepare(&run, &all.vectors, &all.outcome, [header.tree.size(); 2])?;
+    let files = prepare(&run, all.vectors(), &all.outcome, [header.size(); 2])?;
     let (factorization, mut report) = assessed(&run, &header, &all.added)?;
     either!(&factorization, f => f.check_solution().map(|()| run.warn(&f.warnings())))?;
     fn solved<T: Scalar>(
@@ -81,14 +82,15 @@ pub(super) fn solve(run: Run, all: Solve, config: Option<Config>) -> Result<u8> 
 }
 
 /// The config's operator, for the stored matrix. Collective.
-fn true_operator(run: &mut Run, flags: &Solve, header: &Header, config: &Config, is_complex: bool) -> Result<Built> {
+fn true_operator(run: &mut Run, header: &Header, config: &Config, is_complex: bool) -> Result<Built> {
     require!(config.spec().sketch.is_none(), "an iteration needs the operator, and a sketch has only its products.");
     let declared = Some(header.recorded.symmetry).filter(|&own| own != Symmetry::General);
     run.context.symmetry.iter_mut().for_each(|(_, own)| *own = declared.unwrap_or(*own));
+    run.context.border = header.recorded.border;
     let mut opened = Opened::new(run, config.spec())?;
     // The iteration sharpens the products of a kernel, which it must then recognise.
     opened.complex |= is_complex && config.spec().is_kernel();
-    let (name, size) = (flags.matrix.display(), header.tree.size());
+    let (name, size) = (header.path.display(), header.size());
     require!(opened.size == size, "the operator has size {}, and {name} has {size}.", opened.size);
     build(run, opened)
 }
@@ -105,9 +107,9 @@ impl Vectors {
     /// Collective.
     fn open(run: &Run, flags: &Solve, header: &Header) -> Result<Self> {
         let [guess, nullspace] = [GUESS, NULLSPACE].map(|name| flags.options.0.get::<PathBuf>(name));
-        let (vectors, result) = prepare(run, &flags.vectors, &flags.outcome, [header.tree.size(); 2])?;
+        let (vectors, result) = prepare(run, flags.vectors(), &flags.outcome, [header.size(); 2])?;
         let open = |path: Option<PathBuf>| {
-            path.map(|path| run.array(&path, Purpose::Vectors)?.with_length(header.tree.size())).transpose()
+            path.map(|path| run.array(&path, Purpose::Vectors)?.with_length(header.size())).transpose()
         };
         Ok(Self { vectors, extras: [open(guess)?, open(nullspace)?], result })
     }
@@ -140,7 +142,7 @@ fn iterate(mut run: Run, mut flags: Solve, header: &Header, mut config: Option<C
         iteration.add_shift = iteration.add_shift.or(spec.is_built_in().then_some(true));
     }
     let is_complex = header.complex || files.extras.iter().flatten().chain([&files.vectors]).any(|array| array.complex);
-    let operator = config.map(|config| true_operator(&mut run, &flags, header, &config, is_complex)).transpose()?;
+    let operator = config.map(|config| true_operator(&mut run, header, &config, is_complex)).transpose()?;
     let (factorization, mode) =
         (flags.added.preconditioner(&run, header, operator.as_ref())?, Mode::adjoint_if(flags.outcome.adjoint));
     let is_complex = is_complex || factorization.is_complex();

@@ -100,15 +100,19 @@ pub(super) fn info(mut run: Run, flags: &Info) -> Result<u8> {
         (report, text)
     } else {
         let header = run.read(|| Header::open(path))?;
-        let (kind, more) = match header.shift() {
-            Some(_) if header.is_strong() => {
-                (AnyMatrix::from_header(comm, &header, Keep::Shapes).map(|_| "strong factorization")?, String::new())
-            }
-            Some(_) => (
-                AnyFactorization::from_header(comm, &header, Keep::Shapes).map(|_| "factorization")?,
+        let (kind, more) = match (header.own_kind(), header.shift()) {
+            (Some(kind), _) => (
+                AnyMatrix::from_header(comm, &header, Keep::Shapes).map(|_| format!("{kind} factorization"))?,
+                String::new(),
+            ),
+            (_, Some(_)) => (
+                AnyFactorization::from_header(comm, &header, Keep::Shapes).map(|_| "factorization".into())?,
                 describe_factorization(&header.report) + "\n",
             ),
-            None => (AnyMatrix::from_header(comm, &header, Keep::Shapes).map(|_| "compressed matrix")?, String::new()),
+            _ => (
+                AnyMatrix::from_header(comm, &header, Keep::Shapes).map(|_| "compressed matrix".into())?,
+                String::new(),
+            ),
         };
         let (matrix, made) = (describe(&header.report), describe_run(&header.report));
         let words = format!("{} is a {kind}, and its checksums hold\n{matrix}\n{more}{made}", path.display());

@@ -81,7 +81,7 @@ fn cause(plan: &Plan, shortfall: Shortfall, [columns, needed]: [usize; 2], [esti
         Shortfall::Memory => {
             format!("more than {columns} columns would not fit in memory. Use more processes, or a larger tolerance")
         }
-        Shortfall::NoStructure | Shortfall::Inconsistent => format!(
+        Shortfall::NoStructure | Shortfall::Inconsistent | Shortfall::Rounding => format!(
             "the operator shows no rank structure after {columns} columns. If its unknowns have coordinates, order them \
              with {POINTS}. Its ranks may also be finite but high: to try further, {further}"
         ),

@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use super::{Compression, skeletonize_on};
+use crate::operator::Border;
 use crate::prelude::*;
 use crate::report::Clock;
 use crate::{Matrix, Operator, Options};
@@ -24,8 +25,10 @@ pub(crate) fn compress_on<T: Scalar>(
 ) -> Result<Matrix<T>> {
     let comm = operator.layout().comm();
     comm.check_usable()?;
-    match comm.any(options.skeletonizes()) {
-        true => skeletonize_on(clock, operator, Some(operator), options),
-        false => Compression::run(operator, options, clock, error),
+    if comm.any(options.skeletonizes()) {
+        return skeletonize_on(clock, operator, Some(operator), options);
     }
+    let Some(border) = Border::of(operator, options)? else { return Compression::run(operator, options, clock, error) };
+    let inner = Compression::run(&*border.within(operator)?, &border.inner_options(options)?, clock.clone(), error)?;
+    border.conclude(&inner, (operator, options.entries || options.offers_entries), (Some(operator), options), &clock)
 }

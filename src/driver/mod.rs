@@ -1,6 +1,7 @@
 //! Whole compressions, as every front end runs them: from an operator, with its products saved as they come,
 //! from a sketch that is given, or from entries.
 
+mod border;
 mod checkpoint;
 mod choice;
 mod compression;
@@ -23,5 +24,6 @@ pub(crate) use plan::Outline;
 pub(crate) use sampling::save_sketch;
 pub use shifting::{Factoring, Skeletonized};
 pub use skeletonization::skeletonize;
-pub(crate) use skeletonization::skeletonize_on;
+pub(crate) use skeletonization::{Guide, frame_of, skeletonize_guided, skeletonize_on};
 pub use trace::{Probes, Trace};
+pub(crate) use watch::Watch;

@@ -1,7 +1,7 @@
 //! The plan of a run, for each kind of input. A dry run sees its outline, and the drivers follow it.
 
 use crate::compress::{Demand, Plan};
-use crate::options::{BALANCE, CHECK, KEEP_SKETCH, PRODUCTS};
+use crate::options::{BALANCE, BORDER, CHECK, KEEP_SKETCH, PRODUCTS};
 use crate::prelude::*;
 use crate::sketch::BALANCING_PRODUCTS;
 use crate::storage::SketchFile;
@@ -38,6 +38,7 @@ pub(super) fn plans(
 }
 
 pub(super) fn refuse_check(options: &Options, source: &str) -> Result<()> {
+    require!(options.border.unwrap_or(0) == 0, "{BORDER} needs the operator, and {source} gives only its products.");
     ensure!(
         !options.check,
         "{CHECK} needs the operator, and {source} gives only its products. The residual is measured without it."

@@ -8,11 +8,11 @@ use super::repair::repaired;
 use super::watch::Watch;
 use crate::accuracy::Verdict;
 use crate::geometry::{Atlas, Frame, Geometry, Neighbours};
-use crate::operator::{Affine, Kernel};
+use crate::operator::{Affine, Border, Kernel};
 use crate::options::CHECK;
 use crate::prelude::*;
 use crate::report::Clock;
-use crate::skeleton::{Outcome, Plan, Rounds};
+use crate::skeleton::{Budget, Outcome, Plan, Rounds};
 use crate::solve::Shift;
 use crate::strong::Strong;
 use crate::verify::{CHECK_COLUMNS, Entries, Reader, check_unchanged, has_shift};
@@ -57,6 +57,56 @@ pub(crate) fn skeletonize_on<T: Scalar>(
     operator: Option<&dyn Operator<T>>,
     options: &Options,
 ) -> Result<Matrix<T>> {
+    let Some(border) = Border::of(entries, options)? else {
+        return skeletonize_guided(clock, (entries, operator), options, Guide::default());
+    };
+    check_operator(entries, operator)?;
+    let products = operator.or((entries.is_stored() || Kernel::of(entries).is_some()).then_some(entries));
+    require!(!options.check || products.is_some(), "{CHECK} needs the operator's products.");
+    let (inner, within) = (border.within(entries)?, operator.map(|operator| border.within(operator)).transpose()?);
+    let guide = Guide { is_inner: true, ..Guide::default() };
+    let inner =
+        skeletonize_guided(clock.clone(), (&*inner, within.as_deref()), &border.inner_options(options)?, guide)?;
+    border.conclude(&inner, (entries, true), (products, options), &clock)
+}
+
+/// What a caller of ours knows or wants beside the options.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Guide<'a> {
+    /// As [`frame_of`] has given it, for any tree.
+    pub ordered: Option<&'a (Frame, Option<Mat<f64>>)>,
+    pub budget: Option<&'a Budget>,
+    /// As in the [`Plan`].
+    pub unchecked: Option<f64>,
+    pub effort: Option<f64>,
+    pub is_inner: bool,
+}
+
+/// The order of an operator's unknowns, with the points that have given it. Those of a kernel are in its metric. Collective.
+pub(crate) fn frame_of<T: Scalar>(
+    operator: &dyn Operator<T>,
+    layout: &Layout,
+    tree: Tree,
+    options: &Options,
+) -> Result<(Frame, Option<Mat<f64>>)> {
+    let kernel = Kernel::of(operator);
+    let own = match (kernel, &options.points) {
+        (Some(kernel), Some(given)) => kernel.in_metric(given)?,
+        _ => kernel.map(|kernel| kernel.points_in(layout)).transpose()?,
+    };
+    let points = own.or_else(|| options.points.clone());
+    let lacks_diagonal = options.lacks_diagonal || kernel.is_some_and(Kernel::lacks_diagonal);
+    Ok((Frame { lacks_diagonal, ..Frame::ordered(layout, tree, points.as_ref(), options.per_point)? }, points))
+}
+
+/// [`skeletonize_on`] for entries without a border. Collective.
+#[inline(never)]
+pub(crate) fn skeletonize_guided<T: Scalar>(
+    clock: Rc<Clock>,
+    (entries, operator): (&dyn Operator<T>, Option<&dyn Operator<T>>),
+    options: &Options,
+    Guide { ordered, budget, unchecked, effort, is_inner }: Guide<'_>,
+) -> Result<Matrix<T>> {
     let options = &*options.for_rows(entries.layout(), T::NAME)?;
     let (mut watch, layout) = Watch::begin(entries.layout(), options);
     let (comm, kernel) = (layout.comm(), Kernel::of(entries));
@@ -68,18 +118,20 @@ pub(crate) fn skeletonize_on<T: Scalar>(
         Symmetry::General => kernel.map_or(Symmetry::General, Kernel::symmetry),
         given => given,
     };
-    let plan = Plan::new(layout.size(), options, symmetry, operator.is_some())?;
+    let plan = Plan {
+        unchecked,
+        effort: effort.unwrap_or(1.0),
+        is_inner,
+        ..Plan::new(layout.size(), options, symmetry, operator.is_some())?
+    };
     plan.demand::<T>(comm.processes()).check(comm)?;
     watch.warn(&plan.ignored(options, T::COMPLEX));
     let (frame, points, geometry) = clock.together(comm, "setup", || {
-        let own = match (kernel, &options.points) {
-            (Some(kernel), Some(given)) => kernel.in_metric(given)?,
-            _ => kernel.map(|kernel| kernel.points_in(&layout)).transpose()?,
+        let (frame, points) = match ordered {
+            Some((frame, points)) => (frame.with_tree(plan.tree, &layout)?, points.clone()),
+            None => frame_of(entries, &layout, plan.tree, options)?,
         };
-        let points = own.as_ref().or(options.points.as_ref());
-        let lacks_diagonal = options.lacks_diagonal || kernel.is_some_and(Kernel::lacks_diagonal);
-        let frame = Frame { lacks_diagonal, ..Frame::ordered(&layout, plan.tree, points, options.per_point)? };
-        let (partition, points) = (&frame.partition, points.map(|points| frame.points_in_order(points)));
+        let (partition, points) = (&frame.partition, points.map(|points| frame.points_in_order(&points)));
         let neighbours = match &points {
             Some(points) => Neighbours::of_points(partition, points.view()),
             None => Neighbours::of_line(partition),
@@ -89,9 +141,10 @@ pub(crate) fn skeletonize_on<T: Scalar>(
         Ok((frame, points.filter(|_| !plan.strong), geometry))
     })?;
     let has_adjoint = options.has_adjoint || operator.is_none_or(Operator::is_stored);
-    let mut matrix = run((plan, &frame, &geometry), (entries, T::ZERO), operator, &clock, &|reader, outcome| {
-        repaired(&plan, (reader, entries), outcome, has_adjoint, &clock)
-    })?;
+    let mut matrix =
+        run((plan, &frame, &geometry, budget), (entries, T::ZERO), operator, &clock, &|reader, outcome| {
+            repaired(&plan, (reader, entries), outcome, has_adjoint, &clock)
+        })?;
     if let Some(points) = points.filter(|_| matrix.tree() == plan.tree) {
         let mut accuracy = matrix.accuracy().clone();
         matrix.form.advise(&mut accuracy, points.view());
@@ -115,7 +168,7 @@ type Conclusion<'a, T> = &'a dyn Fn(&Reader<'_, T>, Outcome<'_, T>) -> Result<Ma
 
 /// Of the entries plus the shift. Collective.
 fn run<T: Scalar>(
-    (plan, frame, geometry): (Plan, &Frame, &Geometry),
+    (plan, frame, geometry, budget): (Plan, &Frame, &Geometry, Option<&Budget>),
     (entries, shift): (&dyn Operator<T>, T),
     operator: Option<&dyn Operator<T>>,
     clock: &Clock,
@@ -135,7 +188,7 @@ fn run<T: Scalar>(
     let shifted: Vec<_> = plain.iter().map(|&operator| Affine { operator, scale: T::ONE, shift }).collect();
     let all = if shift == T::ZERO { plain } else { shifted.iter().map(|operator| operator as _).collect() };
     let reader = &Reader::new(frame, Entries { operator: all[0], clock }, in_order.is_some());
-    let outcome = clock.time("compress", || Rounds { plan, geometry, reader, operators: &all[1..] }.run());
+    let outcome = clock.time("compress", || Rounds { plan, geometry, reader, operators: &all[1..], budget }.run());
     conclude(reader, outcome.map_err(|error| frame.explain(error))?)
 }
 
@@ -168,7 +221,13 @@ impl<T: Scalar> Matrix<T> {
             is_preconditioner && has_shift(Entries { operator: entries, clock: &clock }, (frame, strong), shift)?;
         let missing = if is_there { T::ZERO } else { shift };
         let mut shifted =
-            run((plan, frame, &geometry), (entries, missing), operator, &clock, &|_, outcome| Ok(outcome.matrix))?;
+            run(
+                (plan, frame, &geometry, None),
+                (entries, missing),
+                operator,
+                &clock,
+                &|_, outcome| Ok(outcome.matrix),
+            )?;
         (!is_preconditioner).then(|| clock.time("check", || check_unchanged(self, (&shifted, shift)))).transpose()?;
         shifted.report_mut().close(self.comm(), &clock);
         Ok(shifted)

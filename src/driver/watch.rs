@@ -31,7 +31,7 @@ impl Progress for Lent {
     }
 }
 
-pub(super) struct Watch {
+pub(crate) struct Watch {
     lent: Option<Arc<Lent>>,
     warnings: Vec<Warning>,
     /// The file that holds the operator's sketch when the compression ends, and the shift that it is read with.
@@ -56,6 +56,10 @@ impl Watch {
 
     pub fn warn(&mut self, warnings: &[Warning]) {
         self.warnings.extend_from_slice(warnings);
+    }
+
+    pub fn into_warnings(mut self) -> Vec<Warning> {
+        std::mem::take(&mut self.warnings)
     }
 
     /// Completes a result from so many columns with this seed. Collective.

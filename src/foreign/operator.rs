@@ -26,6 +26,9 @@ pub const HBS_HERMITIAN: c_int = 1;
 /// A equals its transpose. Likewise, also if it is complex.
 pub const HBS_SYMMETRIC: c_int = 2;
 
+/// Nothing is known of A, and `multiply` has no adjoint. `hbs_solve_operator` and its like then ask for none.
+pub const HBS_FORWARD_ONLY: c_int = 3;
+
 /// A product or a solve with A.
 pub const HBS_FORWARD: c_int = 0;
 /// A product or a solve with the conjugate transpose of A.
@@ -69,7 +72,7 @@ pub struct hbs_operator {
     pub rows: i64,
     /// `HBS_REAL` or `HBS_COMPLEX`.
     pub scalar: c_int,
-    /// `HBS_GENERAL`, `HBS_HERMITIAN` or `HBS_SYMMETRIC`.
+    /// `HBS_GENERAL`, `HBS_HERMITIAN`, `HBS_SYMMETRIC` or `HBS_FORWARD_ONLY`.
     pub structure: c_int,
     /// The product. Reverse communication and a skeletonization need none.
     pub multiply: hbs_multiply,
@@ -81,7 +84,7 @@ pub struct hbs_operator {
     pub indices: *const i64,
     /// Coordinates of the rows, by which the unknowns are ordered inside: a column-major block of
     /// `rows` x `dimension`, or with `interleaved` one of `dimension` x `rows`. With the option "per-point", `rows` over
-    /// that stands for `rows`.
+    /// that stands for `rows`. The rows of a border have no point, and do not count.
     pub points: *const f64,
     /// The coordinates of a point; 0 if there are no points. All processes give the same.
     pub dimension: i64,
@@ -108,6 +111,9 @@ pub struct hbs_operator {
     /// If not null, this kernel gives the products and the entries, in the place of `multiply` and `entries`. It must have been
     /// made with the same rows and scalar.
     pub kernel: *const hbs_kernel,
+    /// Not 0 if `entries` only looks them up, as in an array. `hbs_solve_operator` counts on cheap entries then, and on products
+    /// that take O(N²) time.
+    pub stored: i64,
 }
 
 /// The matrix of a kernel on a set of points.
@@ -127,11 +133,12 @@ pub fn mode(value: c_int) -> Result<Mode> {
 }
 
 impl hbs_operator {
-    /// Checks the fields that all processes must agree on, and returns the layout and the points. Collective.
+    /// Checks the fields that all processes must agree on, and returns the layout and the points. Each of those has `per_point`
+    /// unknowns, and the `border` or a kernel's polynomials have none. Collective.
     ///
     /// # Safety
     /// The pointers are as the fields say.
-    pub unsafe fn geometry(&self, comm: &Comm, per_point: usize) -> Result<(Layout, Option<Mat<f64>>)> {
+    pub unsafe fn geometry(&self, comm: &Comm, [per_point, border]: [usize; 2]) -> Result<(Layout, Option<Mat<f64>>)> {
         let Self { scalar, structure, batch, dimension, .. } = *self;
         let own = (
             scalar,
@@ -150,13 +157,21 @@ impl hbs_operator {
             matches!(scalar, HBS_REAL | HBS_COMPLEX),
             "the scalar is {scalar}; it must be HBS_REAL or HBS_COMPLEX."
         );
-        let is_known = (HBS_GENERAL..=HBS_SYMMETRIC).contains(&structure);
-        require!(is_known, "the structure is {structure}; it must be HBS_GENERAL, HBS_HERMITIAN or HBS_SYMMETRIC.");
+        let is_known = (HBS_GENERAL..=HBS_FORWARD_ONLY).contains(&structure);
+        require!(
+            is_known,
+            "the structure is {structure}; it must be HBS_GENERAL, HBS_HERMITIAN, HBS_SYMMETRIC or HBS_FORWARD_ONLY."
+        );
         count(self.batch, "the batch")?;
         // SAFETY: as the caller promises.
         let layout = unsafe { layout(comm, self.rows, self.indices) }?;
+        // SAFETY: as the caller promises.
+        let kernel =
+            unsafe { self.kernel.as_ref() }.and_then(|own| either!(&own.0, own => Some(own.border()?.indices().len())));
+        let inner = layout.size().saturating_sub(kernel.unwrap_or(border));
         let points = || {
-            let (rows, axes) = (layout.rows() / per_point.max(1), count(self.dimension, "the dimension")?);
+            let rows = (0..layout.rows()).filter(|&row| layout.index(row) < inner).count();
+            let (rows, axes) = (rows / per_point.max(1), count(self.dimension, "the dimension")?);
             require!(axes > 0 || self.points.is_null(), "points are given, but their dimension is 0.");
             let (height, width) = if self.interleaved == 0 { (rows, axes) } else { (axes, rows) };
             // SAFETY: as the caller promises.
@@ -190,7 +205,7 @@ impl hbs_operator {
         let op = Self { points: std::ptr::null(), dimension: 0, ..*self };
         // SAFETY: as the caller promises.
         unsafe {
-            let (layout, _) = op.geometry(comm, 1)?;
+            let (layout, _) = op.geometry(comm, [1, 0])?;
             Ok(either!(if op.scalar == HBS_COMPLEX => op.wrap(&layout)?))
         }
     }
@@ -287,6 +302,6 @@ impl hbs_operator {
     pub fn calling(&self) -> Calling {
         let (hermitian, symmetric) = (self.structure == HBS_HERMITIAN, self.structure == HBS_SYMMETRIC);
         let (serial, any_rows) = (self.serial != 0, self.any_rows != 0);
-        Calling { batch: self.batch as usize, serial, any_rows, hermitian, symmetric }
+        Calling { batch: self.batch as usize, serial, any_rows, stored: self.stored != 0, hermitian, symmetric }
     }
 }

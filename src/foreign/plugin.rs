@@ -5,9 +5,9 @@ use std::path::Path;
 use std::rc::Rc;
 
 use super::floats::as_host;
-use super::operator::{HBS_COMPLEX, hbs_operator, hbs_plugin_entry};
+use super::operator::{HBS_COMPLEX, HBS_FORWARD_ONLY, hbs_operator, hbs_plugin_entry};
 use crate::Operator;
-use crate::operator::{AnyOperator, Relaid, pass_on};
+use crate::operator::{AnyOperator, Border, Relaid, pass_on};
 use crate::prelude::*;
 
 /// A plugin that has described its operator. Its library is never unloaded, since it may have started threads.
@@ -21,8 +21,8 @@ pub(crate) struct Plugin {
 }
 
 impl Plugin {
-    /// `comm` must have MPI. Collective.
-    pub fn load(comm: &Comm, path: &Path, arguments: &str) -> Result<Rc<Self>> {
+    /// `comm` must have MPI. The last so many unknowns have no point. Collective.
+    pub fn load(comm: &Comm, path: &Path, arguments: &str, border: usize) -> Result<Rc<Self>> {
         let name = path.display();
         let find = || {
             let file =
@@ -50,8 +50,10 @@ impl Plugin {
             let how = format!("with status {status} on process {}", comm.process());
             let failure = Error::Operator(format!("the plugin {name} failed to start, {how}."));
             comm.agree(if status == 0 { Ok(()) } else { Err(failure) })?;
-            let (own, points) = described.geometry(comm, 1)?;
-            let (layout, route) = (own.unlabelled(), Route::new(&own, &own.unlabelled())?);
+            let (own, points) = described.geometry(comm, [1, border])?;
+            let (layout, inner) = (own.unlabelled(), |whole: &Layout| Border::new(whole, border).map(|own| own.inner));
+            let route =
+                if border > 0 { Route::new(&inner(&own)?, &inner(&layout)?) } else { Route::new(&own, &layout) }?;
             let points = points.map(|points| route.forward(points.as_ref()).view().to_owned());
             Ok(Rc::new(Self { described, own, layout, points, _comm: theirs }))
         }
@@ -59,6 +61,10 @@ impl Plugin {
 
     pub fn is_complex(&self) -> bool {
         self.described.scalar == HBS_COMPLEX
+    }
+
+    pub fn lacks_adjoint(&self) -> bool {
+        self.described.structure == HBS_FORWARD_ONLY
     }
 
     pub fn symmetry(&self) -> Symmetry {
@@ -89,5 +95,5 @@ struct Plugged<T> {
 }
 
 impl<T: Scalar> Operator<T> for Plugged<T> {
-    pass_on!(self => self.operator; layout, multiply, fill_entries, batch);
+    pass_on!(self => self.operator; layout, multiply, fill_entries, batch, is_stored);
 }

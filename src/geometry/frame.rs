@@ -46,6 +46,23 @@ impl Frame {
         Ok(Self { coincident, ..frame })
     }
 
+    /// The same order in another tree, for another handle on the caller's rows. Collective.
+    pub fn with_tree(&self, tree: Tree, layout: &Layout) -> Result<Self> {
+        let partition = Partition::new(layout.comm(), tree);
+        let mut order = partition.layout();
+        if let Some(indices) = self.order.indices() {
+            let indices =
+                Route::new(&self.order.unlabelled(), &order)?
+                    .carry(Block::from_fn(indices.len(), 1, |row, _| indices[row] as f64));
+            order = order.relabelled(indices.col(0).iter().map(|&index| index as usize).collect());
+        }
+        Ok(Self {
+            coincident: self.coincident.clone(),
+            lacks_diagonal: self.lacks_diagonal,
+            ..Self::new(partition, order, layout)?
+        })
+    }
+
     /// A sentence that names the coincident points, if there are any.
     pub fn coincidence(&self) -> Option<String> {
         let pairs: Vec<String> = self.coincident.iter().map(|[a, b]| format!("{a} and {b}")).collect();
@@ -61,7 +78,9 @@ impl Frame {
     /// Adds that sentence to the error for a matrix that is singular, or nearly so.
     pub fn explain(&self, error: Error) -> Error {
         match (&error, self.coincidence()) {
-            (Error::Singular(_) | Error::Accuracy(_), Some(sentence)) => error.followed_by(&sentence),
+            (Error::Singular(text) | Error::Accuracy(text), Some(sentence)) if !text.contains(&sentence) => {
+                error.followed_by(&sentence)
+            }
             _ => error,
         }
     }

@@ -43,6 +43,22 @@ impl Neighbours {
         Self(partition.levels().iter().enumerate().map(of_level).collect())
     }
 
+    /// A box with its mutual neighbours, on average: 3 on a curve, 7 to 10 on a surface, and more in a volume. It is the most of
+    /// the lowest levels, since the boxes of a few points leave gaps. Collective.
+    pub fn breadth(self, partition: &Partition) -> f64 {
+        const LEVELS: usize = 3;
+        let links =
+            |lists: &Vec<Vec<usize>>| partition.comm.reduce(lists.iter().map(Vec::len).sum::<usize>(), |a, b| a + b);
+        let levels = self.mutual(&partition.levels()).0;
+        let means = levels
+            .iter()
+            .enumerate()
+            .rev()
+            .take(LEVELS)
+            .map(|(level, lists)| links(lists) as f64 / (1u64 << level) as f64);
+        1.0 + means.fold(0.0, f64::max)
+    }
+
     /// Only those of which a box is a neighbour too. Collective.
     pub fn mutual(mut self, levels: &[Boxes]) -> Self {
         for (boxes, lists) in levels.iter().zip(&mut self.0) {

@@ -26,6 +26,11 @@ impl<T: Scalar> Matrix<T> {
         self.accuracy = accuracy;
     }
 
+    /// Replaces both, where the caller has made the one show the other.
+    pub(crate) fn restate(&mut self, accuracy: Accuracy, report: crate::Report) {
+        (self.accuracy, self.report) = (accuracy, report);
+    }
+
     /// The warning of a tolerance that it has missed.
     pub(crate) fn failure(&self) -> Option<Warning> {
         self.accuracy.failure().map(|advice| Warning::new(WarningKind::NotConverged, advice))

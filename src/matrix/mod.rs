@@ -21,7 +21,7 @@ use crate::Report;
 use crate::accuracy::Accuracy;
 use crate::geometry::Frame;
 use crate::operator::Balance;
-use crate::options::STRONG;
+use crate::options::{BORDER, STRONG};
 use crate::prelude::*;
 
 pub use factors::Factors;
@@ -101,7 +101,7 @@ impl<T: Scalar> Matrix<T> {
             scalar: T::NAME.into(),
             hermitian: symmetry == Symmetry::Hermitian,
             symmetric: is_symmetric,
-            strong: form.clone().factors().is_some(),
+            strong: form.clone().factors().is_some_and(|factors| factors.figures().method == "strong"),
             max_rank: extent.max_rank,
             leaf_size: tree.leaf_size(),
             levels: tree.depth(),
@@ -114,12 +114,14 @@ impl<T: Scalar> Matrix<T> {
         Self { frame, form, is_symmetric, balance: None, norms, accuracy, report, sketch: None, kernel: None }
     }
 
-    /// The HBS matrix, which `what` needs. This is the one place that refuses a strong factorization.
+    /// The HBS matrix, which `what` needs. This is the one place that refuses the other kinds.
     pub(crate) fn hbs(&self, what: &str) -> Result<&Hbs<T>> {
         (&*self.form as &dyn Any).downcast_ref().ok_or_else(|| {
+            let kind = self.own_factors().map_or("", |factors| factors.figures().method);
+            let option = if self.report.border > 0 { BORDER } else { STRONG };
             bad_input!(
-                "{what} is not possible with a strong factorization, which only applies, solves and gives its determinant. \
-                 Compress without {STRONG}."
+                "{what} is not possible with a {kind} factorization, which only applies, solves and gives its determinant. \
+                 Compress without {option}."
             )
         })
     }

@@ -24,7 +24,9 @@ pub(crate) trait Representation<T: Scalar>: InOrder<T> + Any + Send + Sync {
     fn to_complex(&self) -> Form<c64>;
 
     /// Makes a new matrix of L A R one of A.
-    fn unbalanced(self: Arc<Self>, balance: &Balance) -> Form<T>;
+    fn unbalanced(self: Arc<Self>, _balance: &Balance) -> Form<T> {
+        unreachable!("only what a sketch gives is compressed with its scales")
+    }
 
     /// Itself, if it is its own factorization.
     fn factors(self: Arc<Self>) -> Option<Factored<T>> {

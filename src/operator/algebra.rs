@@ -12,7 +12,7 @@ pub(crate) fn combine<T: Scalar>(mut y: MatMut<'_, T>, alpha: T, beta: T, x: Mat
 pub struct Adjoint<A>(pub A);
 
 impl<T: Scalar, A: Operator<T>> Operator<T> for Adjoint<A> {
-    pass_on!(self => self.0; layout, ordering);
+    pass_on!(self => self.0; layout, ordering, is_stored, has_products);
 
     fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
         self.0.multiply(mode.flipped(), x, y)
@@ -37,7 +37,7 @@ pub struct Affine<A, T> {
 }
 
 impl<T: Scalar, A: Operator<T>> Operator<T> for Affine<A, T> {
-    pass_on!(self => self.operator; layout, ordering);
+    pass_on!(self => self.operator; layout, ordering, is_stored, has_products);
 
     fn multiply(&self, mode: Mode, x: MatRef<'_, T>, mut y: MatMut<'_, T>) -> Result<()> {
         self.operator.multiply(mode, x, y.rb_mut())?;
@@ -76,7 +76,7 @@ impl<A> Relaid<A> {
 }
 
 impl<T: Scalar, A: Operator<T>> Operator<T> for Relaid<A> {
-    pass_on!(self => self.operator; fill_entries, batch);
+    pass_on!(self => self.operator; fill_entries, batch, is_stored, has_products);
 
     fn layout(&self) -> &Layout {
         &self.layout
@@ -99,7 +99,7 @@ impl<T: Scalar, A: Operator<T>> Operator<T> for Relaid<A> {
 pub struct Complexified<A>(pub A);
 
 impl<A: Operator<f64>> Operator<c64> for Complexified<A> {
-    pass_on!(self => self.0; layout, ordering);
+    pass_on!(self => self.0; layout, ordering, is_stored, has_products);
 
     fn multiply(&self, mode: Mode, x: MatRef<'_, c64>, y: MatMut<'_, c64>) -> Result<()> {
         self.layout().check_blocks(x, y.shape())?;
@@ -182,6 +182,10 @@ impl<T: Scalar> Operator<T> for Sum<'_, T> {
 
     fn ordering(&self) -> Option<Mat<f64>> {
         self.0.iter().find_map(Operator::ordering)
+    }
+
+    fn is_stored(&self) -> bool {
+        self.0.iter().all(Operator::is_stored)
     }
 }
 

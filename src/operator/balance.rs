@@ -23,14 +23,30 @@ impl Way {
     }
 }
 
+/// Scales that differ by no more than this count as even: they would hardly change an error, and would double the products of a
+/// check.
+pub(crate) const EVEN: f64 = 16.0;
 /// The largest ratio of two scales, whose square must not overflow.
 const WIDEST: f64 = 1e140;
+
+/// The scales of a border's rows and of its columns. Each then is as long as the `unit`, which is a typical row of the balanced
+/// inner matrix. The lengths are those of their parts beside that.
+pub(crate) fn border_scales<T: Scalar>(unit: f64, lengths: [&[f64]; 2], corner: MatRef<'_, T>) -> [Vec<f64>; 2] {
+    let scale = |(at, length): (usize, &f64)| unit / length.max(unit.sqrt() * corner[(at, at)].modulus().sqrt());
+    lengths.map(|side| side.iter().enumerate().map(scale).map(|own| if own.is_normal() { own } else { 1.0 }).collect())
+}
 
 impl Balance {
     /// L or R, with the least scale between 1 and 2, so that the largest rows keep their size. Collective.
     pub fn side(comm: &Comm, scales: Vec<f64>) -> Arc<[f64]> {
         let unit = binade(comm.reduce(scales.iter().copied().fold(f64::INFINITY, f64::min), f64::min));
         scales.into_iter().map(|scale| (scale / unit).min(WIDEST)).collect()
+    }
+
+    /// From L and R in any units. Nothing if both are so even that they would hardly change an error. Collective.
+    pub fn if_uneven(comm: &Comm, sides: [Vec<f64>; 2]) -> Option<Self> {
+        let this = Self(sides.map(|side| Self::side(comm, side)));
+        comm.any(this.0.iter().flat_map(|side| side.iter()).any(|&scale| scale > EVEN)).then_some(this)
     }
 
     /// L⁻¹ and R⁻¹.

@@ -13,6 +13,8 @@ pub struct Calling {
     pub serial: bool,
     /// Every process can evaluate any entry, although the products are not serial.
     pub any_rows: bool,
+    /// As [`WithEntries::stored`].
+    pub stored: bool,
     /// As [`Function::hermitian`].
     pub hermitian: bool,
     /// As [`Function::symmetric`].
@@ -40,10 +42,11 @@ impl Calling {
         operator: AnyOperator<'a, T>,
         function: impl Fn(&[usize], &[usize], MatMut<'_, T>) -> Result<()> + 'a,
     ) -> Result<AnyOperator<'a, T>> {
-        Ok(Box::new(match self.serial || self.any_rows {
+        let operator = match self.serial || self.any_rows {
             true => WithEntries::new(operator, function),
             false => WithEntries::by_rows(operator, function)?,
-        }))
+        };
+        Ok(Box::new(operator.stored(self.stored)))
     }
 
     /// With a batch, the fewest columns that give every process its call: those to save at a time.

@@ -57,6 +57,10 @@ impl<T: Scalar> Operator<T> for NoProducts {
     fn multiply(&self, _: Mode, _: MatRef<'_, T>, _: MatMut<'_, T>) -> Result<()> {
         Err(bad_input!("the operator gives only entries, and no products."))
     }
+
+    fn has_products(&self) -> bool {
+        false
+    }
 }
 
 /// An operator with a function for its entries: `function(rows, cols, block)` overwrites the block with
@@ -65,6 +69,7 @@ pub struct WithEntries<A, F> {
     operator: A,
     function: F,
     holders: Option<Holders>,
+    is_stored: bool,
 }
 
 impl<A, F> WithEntries<A, F> {
@@ -74,7 +79,12 @@ impl<A, F> WithEntries<A, F> {
         A: Operator<T>,
         F: Fn(&[usize], &[usize], MatMut<'_, T>) -> Result<()>,
     {
-        Self { operator, function, holders: None }
+        Self { operator, function, holders: None, is_stored: false }
+    }
+
+    /// Says whether the function only looks its entries up, as [`Operator::is_stored`] tells.
+    pub fn stored(self, is_stored: bool) -> Self {
+        Self { is_stored, ..self }
     }
 
     /// A process is only asked for rows that it holds, and for any columns. Collective.
@@ -83,7 +93,7 @@ impl<A, F> WithEntries<A, F> {
         A: Operator<T>,
         F: Fn(&[usize], &[usize], MatMut<'_, T>) -> Result<()>,
     {
-        Ok(Self { holders: Some(Holders::new(operator.layout())?), operator, function })
+        Ok(Self { holders: Some(Holders::new(operator.layout())?), operator, function, is_stored: false })
     }
 }
 
@@ -91,7 +101,11 @@ impl<T: Scalar, A: Operator<T>, F> Operator<T> for WithEntries<A, F>
 where
     F: Fn(&[usize], &[usize], MatMut<'_, T>) -> Result<()>,
 {
-    pass_on!(self => self.operator; layout, multiply, batch, ordering);
+    pass_on!(self => self.operator; layout, multiply, batch, ordering, has_products);
+
+    fn is_stored(&self) -> bool {
+        self.is_stored && self.has_products()
+    }
 
     fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
         match &self.holders {

@@ -64,16 +64,34 @@ pub(crate) trait InOrder<T: Scalar> {
         lanczos.lower_bound()
     }
 
-    /// An estimate of ‖A‖_F / ‖A‖₂, which lies between 1 and √N, given the latter.
+    /// An estimate of ‖A‖_F / √N from so many Gaussian vectors.
     #[inline(never)]
-    fn flatness(&self, norm: f64) -> f64 {
+    fn typical_row(&self, probes: usize) -> f64 {
         let partition = self.partition();
-        let [mut x, mut y] = [(); 2].map(|()| Block::tall(partition.rows.len(), PROBES));
-        (0..PROBES).for_each(|j| fill_gaussian(x.col_mut(j), Stream::probe(j), partition.rows.start));
+        let (x, mut y) = (gaussian_probes(partition, probes), Block::tall(partition.rows.len(), probes));
         self.multiply_in_order(Mode::Forward, x.view(), y.view_mut());
-        scale(y.view_mut(), 1.0 / binade(norm));
-        let square = |rows| frobenius(y.view().get(rows, ..)).powi(2);
-        let sum = partition.sum(|rows| Block::from_fn(1, 1, |_, _| square(rows.clone()))).col(0)[0];
-        ratio((sum / PROBES as f64).sqrt(), norm / binade(norm)).clamp(1.0, (partition.tree().size() as f64).sqrt())
+        norm_of(partition, y.view()) / ((probes * partition.tree().size()) as f64).sqrt()
     }
+
+    /// An estimate of ‖A‖_F / ‖A‖₂, which lies between 1 and √N, given the latter.
+    fn flatness(&self, norm: f64) -> f64 {
+        let root = (self.partition().tree().size() as f64).sqrt();
+        (ratio(self.typical_row(PROBES), norm) * root).clamp(1.0, root)
+    }
+}
+
+/// This process's rows of them, in the order of the tree.
+pub(crate) fn gaussian_probes<T: Scalar>(partition: &Partition, count: usize) -> Block<T> {
+    let mut x = Block::tall(partition.rows.len(), count);
+    (0..count).for_each(|j| fill_gaussian(x.col_mut(j), Stream::probe(j), partition.rows.start));
+    x
+}
+
+/// The Frobenius norm. Collective.
+pub(crate) fn norm_of<T: Scalar>(partition: &Partition, block: MatRef<'_, T>) -> f64 {
+    let norm = partition.up(&mut partition.states(), |node, (): &mut (), children: Option<[f64; 2]>| match children {
+        Some([left, right]) => left.hypot(right),
+        None => frobenius(block.get(partition.local(node), ..)),
+    });
+    partition.comm.broadcast(norm)
 }

@@ -4,9 +4,10 @@ use std::any::Any;
 use std::sync::{Arc, OnceLock};
 
 use super::parts::{Part, Weights};
+use super::polynomials::{DEGREE, Polynomials, Trend};
 use super::request::check_indices;
 use super::summation::{Weighted, at_home, checked_tolerance};
-use super::{Operator, Radial, Request, Summation};
+use super::{Border, Operator, Radial, Request, Summation};
 use crate::geometry::{check_points, repeated_point};
 use crate::prelude::*;
 use crate::summation::{SHARPEST, Sites, Sum, Wish};
@@ -38,6 +39,8 @@ pub struct Kernel<T: Scalar> {
     products: [Summation<T>; 2],
     /// Two points of a singular kernel that are the same.
     repeated: Arc<OnceLock<Option<[usize; 2]>>>,
+    /// The polynomials of its border, with their values at its consecutive points. The rows above are then the inner ones.
+    trend: Option<(Border, Polynomials, Arc<Trend<T>>)>,
 }
 
 fn number<T: Scalar>(record: &[f64], field: usize) -> T {
@@ -66,7 +69,7 @@ fn products<T: Scalar>(
         (sum, numbers(COORDINATES + axes + 2 * place, T::ONE))
     };
     let (sums, diagonal) = (parts.iter().enumerate().map(sum).collect(), numbers(DIAGONAL, T::ZERO));
-    with_tolerances(&Summation { layouts: [layout.clone(), layout.clone()], sums, diagonal }, tolerance)
+    with_tolerances(&Summation { layouts: [layout.clone(), layout.clone()], sums, diagonal, trend: None }, tolerance)
 }
 
 fn with_tolerances<T: Scalar>(sums: &Summation<T>, tolerance: f64) -> [Summation<T>; 2] {
@@ -142,7 +145,39 @@ impl<T: Scalar> Kernel<T> {
         let (products, layout, tolerance) =
             (products(layout, &parts, &records, axes, Self::TOLERANCE), layout.clone(), Self::TOLERANCE);
         let (records, repeated) = (records.into(), Arc::default());
-        Ok(Self { layout, parts, records, axes, symmetry, lacks_diagonal, tolerance, products, repeated })
+        Ok(Self { layout, parts, records, axes, symmetry, lacks_diagonal, tolerance, products, repeated, trend: None })
+    }
+
+    /// The number of polynomials up to this degree in so many coordinates.
+    pub fn polynomials(degree: usize, axes: usize) -> Result<usize> {
+        Polynomials::count(degree, axes)
+    }
+
+    /// [K P; Pᵀ 0], where P is the factor times the monomials up to this degree, of coordinates that put the points between −1
+    /// and 1. Their coefficients are the last unknowns. The layout has the kernel's rows, and those anywhere among them; without
+    /// one, the last process has them. Collective.
+    #[inline(never)]
+    pub fn with_degree(&self, degree: usize, factor: f64, layout: Option<&Layout>) -> Result<Self> {
+        let (comm, size) = (self.layout.comm(), self.layout.size());
+        comm.check_same((degree, factor.to_bits()), "degrees")?;
+        let count = Polynomials::count(degree, self.axes)?;
+        require!(
+            count <= size,
+            "{DEGREE} {degree} gives {count} polynomials, and needs as many points; there are {size}."
+        );
+        let border = layout.map_or_else(|| Border::after(&self.layout, count), |layout| Border::new(layout, count))?;
+        let polynomials = Polynomials::new(comm, self.points(), degree, factor);
+        let trend = Trend::new(&polynomials, &self.layout, self.points())?.into();
+        let inner = self.without_border().on(&border.inner)?;
+        Ok(Self { trend: Some((border, polynomials, trend)), ..inner })
+    }
+
+    pub(crate) fn border(&self) -> Option<&Border> {
+        self.trend.as_ref().map(|(border, ..)| border)
+    }
+
+    pub(crate) fn without_border(&self) -> Self {
+        Self { trend: None, ..self.clone() }
     }
 
     fn points(&self) -> MatRef<'_, f64> {
@@ -163,8 +198,21 @@ impl<T: Scalar> Kernel<T> {
     pub(crate) fn witnesses(&self, tolerance: Option<f64>) -> Vec<Self> {
         let first = (tolerance.unwrap_or(WITNESS[0]) * WITNESS[1]).max(SHARPEST);
         let sharper = |&last: &f64| (last > SHARPEST).then(|| (last * WITNESS[2]).max(SHARPEST));
-        let all = std::iter::successors(Some(if self.tolerance < SHARPEST { 0.0 } else { first }), sharper);
-        all.map(|tolerance| self.wishing(tolerance)).collect()
+        std::iter::successors(Some(self.at_least(first)), |(_, last)| sharper(last).map(|next| self.at_least(next)))
+            .map(|own| own.0)
+            .collect()
+    }
+
+    /// With products of its own that are within this tolerance, unless the plain sum was asked for; and their tolerance.
+    pub(crate) fn at_least(&self, tolerance: f64) -> (Self, f64) {
+        let tolerance = if tolerance < Self::TOLERANCE / 3.0 { SHARPEST } else { tolerance };
+        let tolerance = if self.tolerance < SHARPEST { 0.0 } else { tolerance };
+        (self.wishing(tolerance), tolerance)
+    }
+
+    /// The relative error of a product, as measured against the plain sum. Collective.
+    pub(crate) fn product_error(&self) -> Result<f64> {
+        self.products[0].sums.iter().try_fold(0.0, |most, (sum, _)| Ok(sum.error()?.max(most)))
     }
 
     /// Itself if its products are within this tolerance, and else with products that are as close as rounding allows.
@@ -177,6 +225,11 @@ impl<T: Scalar> Kernel<T> {
 
     /// The same for another handle on its processes and rows.
     pub(crate) fn on(&self, layout: &Layout) -> Result<Self> {
+        if let Some((border, polynomials, trend)) = self.trend.clone() {
+            let border = Border::new(layout, border.indices().len())?;
+            let inner = self.without_border().on(&border.inner)?;
+            return Ok(Self { trend: Some((border, polynomials, trend)), ..inner });
+        }
         let is_same = layout.range() == self.layout.range() && layout.indices() == self.layout.indices();
         require!(layout.comm().all(is_same), "the operator has other rows than those that its kernel was made with.");
         Ok(Self { layout: layout.clone(), ..self.clone() })
@@ -197,7 +250,11 @@ impl<T: Scalar> Kernel<T> {
             Ok((Sum::new(function, sites.into(), wish), weights.clone()))
         };
         let sums = self.parts.iter().zip(&self.products[0].sums).map(sum).collect::<Result<_>>()?;
-        Ok(Summation { layouts: [layout.clone(), self.layout.clone()], sums, diagonal: None })
+        let trend = |(border, polynomials, _): &(Border, Polynomials, _)| {
+            Ok((border.clone(), Trend::new(polynomials, layout, targets.view())?.into()))
+        };
+        let trend = self.trend.as_ref().map(trend).transpose()?;
+        Ok(Summation { layouts: [layout.clone(), self.layout.clone()], sums, diagonal: None, trend })
     }
 
     /// The operator as a kernel, if it is one.
@@ -252,9 +309,9 @@ impl<T: Scalar> Kernel<T> {
     pub fn entries(&self, blocks: Vec<(&[usize], &[usize], MatMut<'_, T>)>) -> Result<()> {
         let (homes, indices) =
             (self.layout.unlabelled(), || blocks.iter().flat_map(|(rows, cols, _)| rows.iter().chain(*cols)).copied());
-        homes.comm().agree(check_indices(homes.size(), indices()))?;
-        let own = homes.range();
-        let mut foreign: Vec<usize> = indices().filter(|index| !own.contains(index)).collect();
+        homes.comm().agree(check_indices(self.layout().size(), indices()))?;
+        let (own, size) = (homes.range(), homes.size());
+        let mut foreign: Vec<usize> = indices().filter(|index| !own.contains(index) && *index < size).collect();
         foreign.sort_unstable();
         foreign.dedup();
         let found: Vec<Vec<f64>> = homes.look_up(&foreign, &|row| self.records.col(row).into());
@@ -263,8 +320,33 @@ impl<T: Scalar> Kernel<T> {
             true => &records[(index - own.start) * length..][..length],
             false => &found[foreign.partition_point(|&other| other < index)][..],
         };
-        let fill = |(rows, cols, block): (&[usize], &[usize], _)| {
-            self.fill(&rows.iter().map(record).collect::<Vec<_>>(), &cols.iter().map(record).collect::<Vec<_>>(), block)
+        let fill = |(rows, cols, mut block): (&[usize], &[usize], MatMut<'_, T>)| {
+            let records =
+                [rows, cols].map(|own| own.iter().filter(|&&index| index < size).map(record).collect::<Vec<_>>());
+            let shape = (records[0].len(), records[1].len());
+            let Some((_, polynomials, _)) = self.trend.as_ref().filter(|_| shape != block.shape()) else {
+                return self.fill(&records[0], &records[1], block);
+            };
+            let mut inner = Block::scratch(shape.0, shape.1);
+            self.fill(&records[0], &records[1], inner.view_mut())?;
+            let points = |own: &Vec<&[f64]>| Block::from_fn(own.len(), self.axes, |i, axis| own[i][COORDINATES + axis]);
+            let [left, right] = records.each_ref().map(|own| polynomials.at::<T>(points(own).view()));
+            let places = |own: &[usize]| -> Vec<Result<usize, usize>> {
+                let mut inside = 0..;
+                own.iter().map(|&index| if index < size { inside.next().ok_or(0) } else { Err(index - size) }).collect()
+            };
+            let rows = places(rows);
+            for (j, col) in places(cols).into_iter().enumerate() {
+                for (i, &row) in rows.iter().enumerate() {
+                    block[(i, j)] = match (row, col) {
+                        (Ok(row), Ok(col)) => inner.col(col)[row],
+                        (Ok(row), Err(number)) => left.col(number)[row],
+                        (Err(number), Ok(col)) => right.col(number)[col],
+                        (Err(_), Err(_)) => T::ZERO,
+                    };
+                }
+            }
+            Ok(())
         };
         homes.comm().map(blocks, fill).into_iter().collect()
     }
@@ -303,7 +385,7 @@ impl Either<Kernel<f64>, Kernel<c64>> {
 
 impl<T: Scalar> Operator<T> for Kernel<T> {
     fn layout(&self) -> &Layout {
-        &self.layout
+        self.border().map_or(&self.layout, |border| &border.whole)
     }
 
     #[inline(never)]
@@ -314,7 +396,16 @@ impl<T: Scalar> Operator<T> for Kernel<T> {
                 || repeated_point(self.layout.comm(), self.points(), &|row| self.records.col(row)[INDEX] as usize);
             self.repeated.get_or_init(find).map_or(Ok(()), |pair| Err(same_points(pair)))?;
         }
-        self.products[0].multiply(mode, x, y)
+        let Some((border, _, trend)) = &self.trend else { return self.products[0].multiply(mode, x, y) };
+        border.whole.check_blocks(x, y.shape())?;
+        let (inner, route) = (border.inner_rows(x), Route::new(&self.layout, &self.layout.unlabelled())?);
+        let mut image = Block::tall(inner.rows(), inner.cols());
+        self.products[0].multiply(mode, inner.view(), image.view_mut())?;
+        let mut sum = route.forward(image.view());
+        trend.add_to(&mut sum, &border.outer_rows(x));
+        route.backward(sum.view(), image.view_mut());
+        copy(y, &border.joined(image.view(), trend.moments(route.carry(inner).view()).view()));
+        Ok(())
     }
 
     fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
@@ -322,7 +413,7 @@ impl<T: Scalar> Operator<T> for Kernel<T> {
     }
 
     fn ordering(&self) -> Option<Mat<f64>> {
-        self.points_in(&self.layout).ok()
+        self.trend.is_none().then(|| self.points_in(&self.layout).ok())?
     }
 
     fn as_any(&self) -> Option<&dyn Any> {

@@ -2,6 +2,7 @@
 
 mod algebra;
 mod balance;
+mod border;
 mod callback;
 mod dense;
 mod entries;
@@ -11,6 +12,7 @@ mod kernel;
 mod lanczos;
 mod norm;
 mod parts;
+mod polynomials;
 mod radial;
 mod request;
 mod serial;
@@ -23,18 +25,20 @@ use crate::prelude::*;
 
 pub use algebra::{Adjoint, Affine, Complexified, Product, Relaid, Sum};
 pub(crate) use algebra::{check_part, combine};
-pub(crate) use balance::{Balance, Balanced, Spread, Way, add_row_sizes};
+pub(crate) use balance::{Balance, Balanced, EVEN, Spread, Way, add_row_sizes, border_scales};
+pub(crate) use border::{Border, Within};
 pub use callback::Calling;
 pub use dense::Dense;
 pub use entries::{NoProducts, WithEntries};
 pub use function::Function;
 pub(crate) use function::in_batches;
-pub(crate) use in_order::{InOrder, ROUGH_STEPS, Use};
+pub(crate) use in_order::{InOrder, ROUGH_STEPS, Use, gaussian_probes, norm_of};
 pub use kernel::Kernel;
 pub(crate) use lanczos::Lanczos;
 pub use norm::relative_error;
 pub(crate) use norm::{column_norms, power_iteration};
 pub use parts::Weights;
+pub(crate) use polynomials::{DEGREE, WIDEST_BORDER};
 pub use radial::Radial;
 pub use request::Request;
 pub(crate) use request::{fill_each, no_entries};
@@ -86,6 +90,11 @@ pub trait Operator<T: Scalar> {
         false
     }
 
+    /// Whether it multiplies at all, and does not only give entries.
+    fn has_products(&self) -> bool {
+        true
+    }
+
     /// y = A x. Collective.
     fn apply(&self, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
         self.multiply(Mode::Forward, x, y)
@@ -107,6 +116,7 @@ macro_rules! pass_on {
     (@batch $this:ident $inner:expr) => { fn batch(&$this) -> usize { $inner.batch() } };
     (@ordering $this:ident $inner:expr) => { fn ordering(&$this) -> Option<Mat<f64>> { $inner.ordering() } };
     (@is_stored $this:ident $inner:expr) => { fn is_stored(&$this) -> bool { $inner.is_stored() } };
+    (@has_products $this:ident $inner:expr) => { fn has_products(&$this) -> bool { $inner.has_products() } };
     (@as_any $this:ident $inner:expr) => { fn as_any(&$this) -> Option<&dyn Any> { $inner.as_any() } };
     (@fill_entries $this:ident $inner:expr) => {
         fn fill_entries(&$this, requests: &mut [$crate::operator::Request<T>]) -> Result<()> { $inner.fill_entries(requests) }
@@ -118,9 +128,9 @@ macro_rules! pass_on {
 pub(crate) use pass_on;
 
 impl<T: Scalar, A: Operator<T> + ?Sized> Operator<T> for &A {
-    pass_on!(self => **self; layout, multiply, fill_entries, batch, ordering, as_any, is_stored);
+    pass_on!(self => **self; layout, multiply, fill_entries, batch, ordering, as_any, is_stored, has_products);
 }
 
 impl<T: Scalar, A: Operator<T> + ?Sized> Operator<T> for Box<A> {
-    pass_on!(self => **self; layout, multiply, fill_entries, batch, ordering, as_any, is_stored);
+    pass_on!(self => **self; layout, multiply, fill_entries, batch, ordering, as_any, is_stored, has_products);
 }

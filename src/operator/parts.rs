@@ -18,7 +18,7 @@ pub(super) struct Part {
 }
 
 /// The least and the largest coordinate along each axis, and the least that is not 0 in modulus. Collective.
-fn extent(comm: &Comm, sets: &[MatRef<'_, f64>]) -> Vec<[f64; 3]> {
+pub(super) fn extent(comm: &Comm, sets: &[MatRef<'_, f64>]) -> Vec<[f64; 3]> {
     let widen = |a: [f64; 3], b: [f64; 3]| [a[0].min(b[0]), a[1].max(b[1]), a[2].min(b[2])];
     let of_axis = |axis: usize| {
         let all = sets.iter().flat_map(|points| points.col(axis).iter());

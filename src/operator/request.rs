@@ -27,7 +27,7 @@ impl<T: Scalar> Request<T> {
     }
 
     /// Makes it the block of the adjoint.
-    pub(super) fn mirror(&mut self) {
+    pub(crate) fn mirror(&mut self) {
         std::mem::swap(&mut self.rows, &mut self.cols);
         self.block = Block::kept(Factor::adjoint(&self.block));
     }

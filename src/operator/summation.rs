@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use super::combine;
+use super::polynomials::Trend;
+use super::{Border, combine};
 use crate::geometry::check_points;
 use crate::prelude::*;
-use crate::summation::{Callback, Sites, Sum, Wish, not_finite};
+use crate::summation::{Callback, LEAST, Sites, Sum, Wish, not_finite};
 
 /// A callback's blocks are kept in any case. Its fast product is built unless that reads more than so many times all entries.
 const READINGS: f64 = 2.0;
@@ -22,14 +23,15 @@ pub struct Summation<T: Scalar> {
     pub(super) sums: Vec<Weighted<T>>,
     /// What is added to them, if the targets are the sources.
     pub(super) diagonal: Option<Arc<[T]>>,
+    /// The border of a kernel's sources, and its polynomials at the targets.
+    pub(super) trend: Option<(Border, Arc<Trend<T>>)>,
 }
 
 /// The tolerance for a product that is asked for with this one. Collective.
 pub(super) fn checked_tolerance(comm: &Comm, asked: f64) -> Result<f64> {
-    /// Below this, rounding leaves a fast product no margin for the rows that were not checked.
-    const LEAST: f64 = 1e-13;
     comm.check_same(asked.to_bits(), "tolerances of the product")?;
     require!((0.0..1.0).contains(&asked), "the product's tolerance is {asked}; it must be at least 0, and below 1.");
+    // Below that, rounding leaves a fast product no margin for the rows that were not checked.
     Ok(if asked < LEAST { 0.0 } else { asked })
 }
 
@@ -60,7 +62,12 @@ impl<T: Scalar> Summation<T> {
         };
         let sum =
             Sum::of_callback(entries, vec![site(targets)?, site(sources)?], Wish { tolerance, products: READINGS })?;
-        Ok(Self { layouts: [targets.0.clone(), sources.0.clone()], sums: vec![(sum, None)], diagonal: None })
+        Ok(Self {
+            layouts: [targets.0.clone(), sources.0.clone()],
+            sums: vec![(sum, None)],
+            diagonal: None,
+            trend: None,
+        })
     }
 
     /// The same with fast products of its own, which are not built yet.
@@ -73,16 +80,38 @@ impl<T: Scalar> Summation<T> {
 
     /// Which process holds which rows of a product's input, and of its result.
     pub fn layouts(&self, mode: Mode) -> [&Layout; 2] {
-        let [targets, sources] = &self.layouts;
+        let (targets, sources) = (&self.layouts[0], self.trend.as_ref().map_or(&self.layouts[1], |own| &own.0.whole));
         if mode == Mode::Forward { [sources, targets] } else { [targets, sources] }
     }
 
     /// Overwrites `y` with A x or A* x, for any number of columns. Collective.
     #[inline(never)]
     pub fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
-        let ([from, to], is_adjoint) = (self.layouts(mode), mode == Mode::Adjoint);
+        let [from, to] = self.layouts(mode);
         from.check_blocks(x, (x.nrows(), y.ncols()))?;
         to.check_blocks(y.rb(), (y.nrows(), x.ncols()))?;
+        let Some((border, trend)) = &self.trend else { return self.sum(mode, x, y) };
+        let (targets, is_adjoint) = (&self.layouts[0], mode == Mode::Adjoint);
+        let (route, mut sums) = (
+            Route::new(targets, &targets.unlabelled())?,
+            Block::tall(self.layouts[usize::from(is_adjoint)].rows(), x.ncols()),
+        );
+        if is_adjoint {
+            self.sum(mode, x, sums.view_mut())?;
+            copy(y, &border.joined(sums.view(), trend.moments(route.forward(x).view()).view()));
+        } else {
+            self.sum(mode, border.inner_rows(x).view(), sums.view_mut())?;
+            sums = route.carry(sums);
+            trend.add_to(&mut sums, &border.outer_rows(x));
+            route.backward(sums.view(), y);
+        }
+        Ok(())
+    }
+
+    /// The same without the polynomials. Collective.
+    fn sum(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
+        let is_adjoint = mode == Mode::Adjoint;
+        let [from, to] = [!is_adjoint, is_adjoint].map(|of_sources| &self.layouts[usize::from(of_sources)]);
         let moved =
             from.indices().map(|_| Route::new(from, &from.unlabelled())).transpose()?.map(|route| route.forward(x));
         // The adjoint is the transpose between two conjugations.

@@ -50,6 +50,10 @@ declare! {
         pub single_precision: bool = false,
         /// The operator that verifies a skeletonization is known to have adjoint products too.
         pub has_adjoint: bool = false,
+        /// The operator is known to have no adjoint products, so that [`solve`](crate::solve) asks for none.
+        pub lacks_adjoint: bool = false,
+        /// [`solve`](crate::solve) and [`factor`](crate::factor) return an answer that misses its tolerance, and their report says so.
+        pub keeps_best: bool = false,
         /// The operator is a singular kernel that was given no diagonal.
         pub lacks_diagonal: bool = false,
         /// The operator has entries, which are used where the method can, and else left out with a warning.
@@ -96,6 +100,8 @@ declare! {
         VERIFY verify: Option<bool> = None, "", Everywhere;
         /// Each point has so many consecutive unknowns. By default 1.
         PER_POINT per_point: Option<usize> = None, "M", Everywhere;
+        /// The last so many unknowns have no point, and their rows and columns may be dense.
+        BORDER border: Option<usize> = None, "M", Everywhere;
         /// The most rows in a leaf. By default 24 with a tolerance, and twice a given rank.
         LEAF_SIZE leaf_size: Option<usize> = None, "M", Everywhere;
         /// The test vectors for each of A and A*; with a tolerance, those of the first round. For the rank r, by default
@@ -154,6 +160,12 @@ impl Options {
         Ok(Self { target: target.ok_or_else(fault)?, ..Self::filled(settings) })
     }
 
+    /// The same for [`solve`](crate::solve) or [`factor`](crate::factor), which have a tolerance by default.
+    pub fn for_answer(settings: &Settings) -> Self {
+        let target = settings.get(RANK).map(Target::Rank).or(settings.get(TOL).map(Target::Tolerance));
+        Self { target: target.unwrap_or(Target::Best), ..Self::filled(settings) }
+    }
+
     /// Those of them that a sketch alone has.
     pub(crate) fn for_sketch(settings: &Settings) -> Result<Self> {
         let options = Self::filled(settings);
@@ -197,13 +209,13 @@ impl Options {
     }
 
     /// Checks that all processes have passed the same, for the same scalar. Collective.
-    fn check_agreement(&self, comm: &Comm, scalar: &str) -> Result<()> {
+    pub(crate) fn check_agreement(&self, comm: &Comm, scalar: &str) -> Result<()> {
         comm.check_usable()?;
         // For a real operator, either symmetry may stand for the other.
         let mut written = self.written();
         written.retain(|(name, _)| ![HERMITIAN, SYMMETRIC].contains(name));
         let (points, scales) = (self.points.is_some(), self.balance_by.is_some());
-        let marks = [points, scales, self.offers_entries, self.has_adjoint, self.lacks_diagonal];
+        let marks = [points, scales, self.offers_entries, self.has_adjoint, self.lacks_adjoint, self.lacks_diagonal];
         let own = (scalar, self.target, marks, self.symmetry(scalar != "f64"), written);
         comm.check_same(format!("{own:?}"), "options, or only some passed points or scales")?;
         Ok(())

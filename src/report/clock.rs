@@ -11,11 +11,21 @@ pub(crate) struct Clock {
     started: Instant,
     seconds: RefCell<BTreeMap<String, f64>>,
     booked: Cell<f64>,
+    entries: Cell<usize>,
 }
 
 impl Clock {
     pub fn start() -> Self {
-        Self { started: Instant::now(), seconds: RefCell::default(), booked: Cell::new(0.0) }
+        Self { started: Instant::now(), seconds: RefCell::default(), booked: Cell::new(0.0), entries: Cell::new(0) }
+    }
+
+    /// Those that this process has read in the whole run.
+    pub fn entries(&self) -> usize {
+        self.entries.get()
+    }
+
+    pub fn count_entries(&self, more: usize) {
+        self.entries.set(self.entries.get() + more);
     }
 
     pub fn time<R>(&self, phase: &str, work: impl FnOnce() -> R) -> R {

@@ -40,6 +40,14 @@ pub struct Report {
     pub symmetric: bool,
     /// Whether it is a strong factorization.
     pub strong: bool,
+    /// The last unknowns, which have no point.
+    pub border: usize,
+    /// If the matrix without those is stored apart: `hermitian`, `symmetric` or `general`.
+    pub inner_symmetry: Option<String>,
+    /// Of one call for an answer: what it chose, in a few words.
+    pub route: Option<String>,
+    /// What it tried before, and why that did not do.
+    pub given_up: Vec<String>,
     /// Whether the unknowns have scales. The tolerance and the errors are then of the scaled operator too.
     pub balanced: bool,
     /// Whether the operator is a singular kernel that was given no diagonal.
@@ -96,7 +104,7 @@ pub struct Report {
     pub shift: Option<[f64; 2]>,
     /// Whether a factorization is of the matrix plus a diagonal.
     pub added_diagonal: bool,
-    /// Of a factorization: `cholesky`, `ulv` or `strong`.
+    /// Of a factorization: `cholesky`, `ulv`, `strong`, `dense` or `bordered`.
     pub method: Option<String>,
     /// The eigenvalues below the value that was asked about.
     pub count_below: Option<usize>,
@@ -137,6 +145,11 @@ impl Report {
         Self { hermitian: symmetry == Symmetry::Hermitian, symmetric, ..Self::default() }
     }
 
+    /// Whether a tolerance was missed, and not only for rounding.
+    pub fn has_failed(&self) -> bool {
+        self.converged == Some(false) && self.shortfall != Some(Shortfall::Rounding)
+    }
+
     /// The report as one JSON object.
     pub fn to_json(&self) -> String {
         serde_json::to_string_pretty(self).expect("a report has only text keys")
@@ -156,6 +169,8 @@ impl Report {
         self.shortfall = verdict.and_then(|verdict| verdict.shortfall);
         self.columns_needed = verdict.and_then(|verdict| verdict.columns_needed);
         self.show_advice(accuracy.advice.as_deref(), accuracy.failure().is_some());
+        let rounding = accuracy.advice.as_deref().filter(|_| self.shortfall == Some(Shortfall::Rounding));
+        self.set_warning(WarningKind::Rounding, rounding.map(|advice| Warning::new(WarningKind::Rounding, advice)));
     }
 
     pub(crate) fn show_errors(&mut self, errors: Option<Errors>) {

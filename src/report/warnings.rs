@@ -44,6 +44,10 @@ pub enum WarningKind {
     IgnoredOption,
     /// A preconditioner is that of a singular matrix.
     Singular,
+    /// An answer is only as accurate as rounding allows, which is less than was asked.
+    Rounding,
+    /// A preconditioner is a dense factorization, which points might have spared.
+    NoPoints,
     /// A kind from another release.
     #[serde(other)]
     Other,
@@ -76,6 +80,11 @@ impl Warning {
     /// The message, with options as a front end writes them.
     pub fn spelled(&self, spelling: Spelling) -> String {
         spelled(self.unspelled.as_ref().unwrap_or(&self.message), spelling)
+    }
+
+    /// For a caller who has asked for an accurate answer or none.
+    pub(crate) fn as_error(&self) -> Error {
+        Error::Accuracy(self.unspelled.as_ref().unwrap_or(&self.message).clone())
     }
 
     pub(crate) fn ignored(option: Name, why: &str) -> Self {

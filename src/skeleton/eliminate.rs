@@ -11,6 +11,8 @@ const WORTH_ELIMINATING: f64 = 0.125;
 const GROWTH: [f64; 2] = [30.0, 1e3];
 /// A pivot with this condition number is singular to working precision.
 const SINGULAR: f64 = 1e15;
+/// The share of the norm that makes it regular.
+const NUDGE: f64 = 1e-14;
 
 /// P⁻¹, det P, and for each side the multipliers.
 type Inverted<T> = (Block<T>, Determinant<T>, Vec<Block<T>>);
@@ -61,8 +63,8 @@ impl<T: Scalar> Reduced<T> {
         let balanced = self.balanced(&self.pivot);
         let (inverse, (sign, log)) = invert(balanced.view());
         let condition = largest(balanced.view()) * largest(inverse.view());
-        let mut inverse = self.balanced(&inverse);
-        symmetry.impose(&mut inverse);
+        // It is not given the symmetry: its mirror image is a left inverse only to the square of the condition number.
+        let inverse = self.balanced(&inverse);
         let multipliers = |coupling: Factor<'_, T>, [pivot, inverse]: [Factor<'_, T>; 2]| {
             let mut multipliers = product(coupling, inverse);
             // A product with an inverse is only good to its condition number.
@@ -96,20 +98,26 @@ impl<T: Scalar> Reduced<T> {
 }
 
 /// The box's step, and the determinant of its pivot if it has one. The unknowns of a pivot that is too small join the
-/// skeleton. `error` is the relative one that is aimed at.
+/// skeleton. `error` is the relative one that is aimed at. A root that `may_be_singular` is then moved by far less.
 pub(super) fn eliminate<T: Scalar>(
     row: &Row,
     sides: &[Block<T>],
     skeleton: &mut Skeleton<T>,
     (colour, is_root): (usize, bool),
     (symmetry, error): (Symmetry, f64),
+    may_be_singular: bool,
 ) -> Result<(Step<T>, Option<Determinant<T>>)> {
     let (size, limit) = (row.size(), (error / f64::EPSILON).clamp(GROWTH[0], GROWTH[1]));
     let near = row.parts[1..row.near].iter().map(|part| (part.number, part.columns.len())).collect();
     let mut shape = Shape { kind: Kind::Interpolated, size, kept: size, colour, near };
-    let mut weakest = 1;
+    let (mut weakest, mut nudge) = (1, 0.0);
     while skeleton.gone().len() as f64 > WORTH_ELIMINATING * size as f64 {
-        let reduced = Reduced::new(row, sides, skeleton, symmetry);
+        let mut reduced = Reduced::new(row, sides, skeleton, symmetry);
+        reduced
+            .weights
+            .iter()
+            .enumerate()
+            .for_each(|(i, weight)| reduced.pivot.col_mut(i)[i] += T::ONE * (nudge / weight / weight));
         let order = Block::from_fn(size, 1, |i, _| T::ONE * skeleton.order[i] as f64);
         let (order, turn, nothing) =
             ((&order).into(), (&skeleton.t).into(), MatRef::from_column_major_slice(&[], 0, 0).into());
@@ -124,6 +132,9 @@ pub(super) fn eliminate<T: Scalar>(
             let blocks =
                 Blocks { order, turn, pivot: (&reduced.pivot).into(), inverse: (&inverse).into(), lower, upper };
             return Ok((Step::new(shape, symmetry, blocks), Some(determinant)));
+        } else if is_root && may_be_singular && nudge == 0.0 {
+            nudge = NUDGE;
+            continue;
         } else if is_root {
             return Err(Error::singular(None).followed_by(crate::strong::SHIFT_IT));
         }

@@ -5,9 +5,11 @@
 //! and eliminates those others against its neighbours. The skeletons' own blocks stay entries of A, plus fill-in. With the
 //! neighbours among what is interpolated, nothing is eliminated, and the same steps give an HBS matrix.
 
+mod budget;
 mod cells;
 mod choose;
 mod eliminate;
+mod glimpse;
 mod plan;
 mod rounds;
 mod row;
@@ -16,6 +18,8 @@ mod strong;
 mod sweep;
 mod weak;
 
+pub(crate) use budget::Budget;
+pub(crate) use glimpse::Glimpse;
 pub(crate) use plan::Plan;
 pub(crate) use rounds::{Outcome, Rounds, to_rounding};
 

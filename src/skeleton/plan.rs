@@ -25,6 +25,12 @@ pub(crate) struct Plan {
     pub seed: u64,
     /// As [`Options::verify`].
     pub verify: Option<bool>,
+    /// With this, one sweep is made and not checked. Its tolerance is relative to this norm of the balanced matrix.
+    pub unchecked: Option<f64>,
+    /// The factor on the usual samples of the first sweep.
+    pub effort: f64,
+    /// Whether a border follows, so that the matrix may be singular.
+    pub is_inner: bool,
 }
 
 impl Plan {
@@ -49,7 +55,20 @@ impl Plan {
         require!(suffices, "the check of a skeletonization needs {CHECK_COLUMNS} products.");
         let Options { strong, batch, seed, verify, .. } = *options;
         let (tree, tolerance) = (Tree::new(size, options.leaf_size.unwrap_or(leaf_size)), options.asked_tolerance());
-        Ok(Self { tree, symmetry, strong, tolerance, most_rank, products, batch, seed, verify })
+        Ok(Self {
+            tree,
+            symmetry,
+            strong,
+            tolerance,
+            most_rank,
+            products,
+            batch,
+            seed,
+            verify,
+            unchecked: None,
+            effort: 1.0,
+            is_inner: false,
+        })
     }
 
     /// The least that one of so many processes needs. The ranks are not known yet, so each level asks again.

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::scales::{Scales, read_leaves};
 use super::sweep::Sweep;
-use super::{Aim, Plan};
-use crate::accuracy::{Accuracy, SAFETY};
+use super::{Aim, Budget, Plan};
+use crate::accuracy::{Accuracy, NEAR_ROUNDING, SAFETY};
 use crate::geometry::Geometry;
 use crate::matrix::{Form, Hbs};
 use crate::options::{HERMITIAN, MAX_COLUMNS, POINTS, PRODUCTS, SYMMETRIC, VERIFY};
@@ -17,8 +17,6 @@ use crate::{Matrix, Operator, Report, Shortfall, Warning, WarningKind};
 const ROUNDS: usize = 5;
 /// No sweep aims below this, which is the rounding of the entries.
 const ROUNDING: f64 = 4.0 * f64::EPSILON;
-/// An error below this may be nothing else.
-const NEAR_ROUNDING: f64 = 1e3 * f64::EPSILON;
 /// Thresholds alone miss a tolerance by less than the first factor, and hardly ever by the second. Beyond the first the
 /// misfit is searched for suspects, and beyond the second the samples were too few.
 const EXCESS: [f64; 2] = [4.0, 30.0];
@@ -66,6 +64,7 @@ pub(crate) struct Rounds<'a, T: Scalar> {
     pub reader: &'a Reader<'a, T>,
     /// Products with the same matrix, if there are any. A kernel has them ever sharper, and they are built if needed.
     pub operators: &'a [&'a dyn Operator<T>],
+    pub budget: Option<&'a Budget>,
 }
 
 /// One sweep to the rounding of the entries, with more samples and no check: for kernels that are known to be smooth
@@ -74,28 +73,37 @@ pub(crate) fn to_rounding<T: Scalar>(plan: &Plan, geometry: &Geometry, reader: &
     let mut leaves = read_leaves(reader)?;
     let originals = &Scales::new(reader, &mut leaves, plan.symmetry, 0.0)?.unknowns;
     let aim = &Aim { error: SMOOTH_ERROR, effort: SMOOTH_EFFORT, seed: plan.seed, suspects: Vec::new() };
-    Sweep { plan, geometry, reader, originals, aim }.weak(leaves)
+    Sweep { plan, geometry, reader, originals, aim, budget: None }.weak(leaves)
 }
 
 impl<'a, T: Scalar> Rounds<'a, T> {
     /// Collective.
     pub fn run(&self) -> Result<Outcome<'a, T>> {
-        let Self { plan, geometry, reader, .. } = *self;
+        let Self { plan, geometry, reader, budget, .. } = *self;
         let (comm, tolerance) = (&reader.frame.partition.comm, plan.tolerance.unwrap_or(0.0));
         let (before, mut leaves) = (comm.traffic(), read_leaves(reader)?);
         let mut scales = Scales::new(reader, &mut leaves, plan.symmetry, tolerance)?;
         scales.balance.take_if(|_| plan.products < 2 * CHECK_COLUMNS);
-        let mut aim = Aim { error: tolerance.max(ROUNDING), effort: 1.0, seed: plan.seed, suspects: Vec::new() };
+        let share = plan.unchecked.map_or(1.0, |norm| (norm / scales.even).min(0.5 / tolerance));
+        let mut aim = Aim {
+            error: (share * tolerance).max(ROUNDING),
+            effort: plan.effort,
+            seed: plan.seed,
+            suspects: Vec::new(),
+        };
         let (mut estimates, mut products, mut read, mut is_in_doubt) = (Vec::new(), 0, 0, false);
         let mut operators = self.operators;
         let (form, checks, failure, witness, sweep) = loop {
-            let sweep = Sweep { plan: &plan, geometry, reader, originals: &scales.unknowns, aim: &aim };
+            let sweep = Sweep { plan: &plan, geometry, reader, originals: &scales.unknowns, aim: &aim, budget };
             let form: Form<T> = match plan.strong {
                 true => Arc::new(sweep.strong(leaves)?),
                 false => Arc::new(sweep.weak(leaves)?.compacted_in(scales.balance.as_ref())?),
             };
             let sweep = (reader.total() - read) as f64;
             let mut witness = self.witness(operators, sweep, false);
+            if plan.unchecked.is_some() {
+                break (form, Vec::new(), None, witness, sweep);
+            }
             let (probes, checks, failed) = loop {
                 let (probes, checks) = self.check(&form, witness, &scales, estimates.len())?;
                 products += if let Witness::Operator(_) = witness { probes.len() * CHECK_COLUMNS } else { 0 };
@@ -136,7 +144,7 @@ impl<'a, T: Scalar> Rounds<'a, T> {
 
         let own = [0, 1].map(|kind| comm.traffic()[kind] - before[kind]);
         let [messages, bytes_sent] = comm.reduce(own, |a, b| [a[0].max(b[0]), a[1].max(b[1])]);
-        let mut accuracy = checks[checks.len() - 1].accuracy.clone();
+        let mut accuracy = checks.last().map(|check| check.accuracy.clone()).unwrap_or_default();
         let distances = checks.iter().filter_map(|check| check.accuracy.distance);
         accuracy.distance = distances.max_by(|a, b| a.likely().total_cmp(&b.likely()));
         let is_stalled = matches!(failure, Some(Failure::Stalled)) && form.extent().max_rank < plan.most_rank;
@@ -185,10 +193,18 @@ impl<'a, T: Scalar> Rounds<'a, T> {
         let (reader, tolerance) = (self.reader, self.plan.tolerance.unwrap_or(1.0));
         reader.entries.clock.time("check", || {
             let batch = self.plan.batch.unwrap_or(usize::MAX);
-            let probes = Probe::draw(reader, witness, scales.balance.as_ref(), (self.plan.seed, round), batch)?;
+            let balances: Vec<_> = [None].into_iter().chain(scales.balance.as_ref().map(Some)).collect();
+            let factors = form.clone().factors().filter(|_| !self.plan.is_inner);
+            let solve =
+                factors.map(|factors| move |b: MatRef<'_, T>, x: MatMut<'_, T>| factors.solve(Mode::Forward, b, x));
+            let probes = Probe::draw(reader, witness, &balances, (self.plan.seed, round), batch)?;
             let check = |(number, probe): (usize, &Probe<T>)| {
                 let likely_norm = if number == 0 { scales.norm } else { f64::INFINITY };
-                probe.check((reader, form), [tolerance, likely_norm], number + 1 == probes.len())
+                probe.check(
+                    (reader, form),
+                    [tolerance, likely_norm],
+                    solve.as_ref().filter(|_| number + 1 == probes.len()).map(|own| own as _),
+                )
             };
             let checks = probes.iter().enumerate().map(check).collect::<Result<_>>()?;
             Ok((probes, checks))

@@ -4,7 +4,7 @@
 //! panels and small units get as many digits as large ones.
 
 use super::Unknown;
-use crate::operator::{Balance, Request};
+use crate::operator::{Balance, EVEN, Request};
 use crate::options::{HERMITIAN, SYMMETRIC};
 use crate::prelude::*;
 use crate::verify::Reader;
@@ -22,9 +22,6 @@ const ROUGH: f64 = 1.5;
 /// No quadrature is this far from symmetric.
 const GROSS: f64 = 2e-2;
 
-/// Unknowns whose roots differ by no more than this count as even: scales would hardly change an error, and
-/// would double the products of a check.
-const EVEN: f64 = 16.0;
 /// The scales are put on the rows or on the columns alone if that lowers the norm of the coarse sample by this factor.
 const ONE_SIDED: f64 = 1.25;
 
@@ -33,6 +30,8 @@ pub(super) struct Scales {
     pub unknowns: Vec<Unknown>,
     /// What they take ‖A‖₂ to be.
     pub norm: f64,
+    /// Likewise with a diagonal of about 1.
+    pub even: f64,
     /// From below, the norm of what the leaves' blocks lack of the symmetry.
     pub asymmetry: f64,
     /// L and R, which give L A R a diagonal of one size, unless A has that.
@@ -50,7 +49,7 @@ pub(super) fn read_leaves<T: Scalar>(reader: &Reader<'_, T>) -> Result<Vec<Block
 }
 
 /// For each unknown, the root of the size of its entries: of its diagonal one, unless that is small. It is 0 if all are.
-fn roots<T: Scalar>(block: &Block<T>) -> Vec<f64> {
+pub(super) fn roots<T: Scalar>(block: &Block<T>) -> Vec<f64> {
     let size = block.rows();
     let mut roots: Vec<f64> = (0..size).map(|i| block.col(i)[i].modulus().sqrt()).collect();
     let entry = |i: usize, j: usize| block.col(j)[i].to_c64().l1_norm();
@@ -73,18 +72,18 @@ fn roots<T: Scalar>(block: &Block<T>) -> Vec<f64> {
 }
 
 /// The block with each row and column over its root.
-fn balanced<T: Scalar>(block: &Block<T>, roots: &[f64]) -> Block<T> {
+pub(super) fn balanced<T: Scalar>(block: &Block<T>, roots: &[f64]) -> Block<T> {
     let factors: Vec<f64> = roots.iter().map(|root| root.recip()).collect();
     Block::from_fn(block.rows(), block.cols(), |i, j| block.col(j)[i] * factors[i] * factors[j])
 }
 
-fn longest_column<T: Scalar>(block: MatRef<'_, T>) -> f64 {
+pub(super) fn longest_column<T: Scalar>(block: MatRef<'_, T>) -> f64 {
     block.col_iter().map(|column| frobenius(column.as_mat())).fold(0.0, f64::max)
 }
 
 /// The norm of the smooth part of a matrix, from a sample whose rows each stand for so many. Rough entries do not add up
 /// that way, so what they alone would give is taken off.
-fn smooth_norm<T: Scalar>(sample: &Block<T>, stands_for: f64) -> f64 {
+pub(super) fn smooth_norm<T: Scalar>(sample: &Block<T>, stands_for: f64) -> f64 {
     let mut x = Block::from_fn(sample.rows(), 1, |i, _| T::ONE * (1.0 + (i % 3) as f64));
     let mut norm = frobenius(x.view());
     for factor in [sample.into(), Factor::adjoint(sample)].into_iter().cycle().take(STEPS) {
@@ -167,6 +166,6 @@ impl Scales {
         let [least, most] = comm.reduce(roots.iter().map(|&root| [root; 2]).fold([f64::INFINITY, 0.0], wider), wider);
         let side = |power: i32| Balance::side(comm, roots.iter().map(|root| (most / root).powi(power)).collect());
         let balance = (most > EVEN * least).then(|| Balance(powers.map(side)));
-        Ok(Self { unknowns: roots.iter().enumerate().map(unknown).collect(), norm, asymmetry, balance })
+        Ok(Self { unknowns: roots.iter().enumerate().map(unknown).collect(), norm, even, asymmetry, balance })
     }
 }

@@ -11,6 +11,7 @@ use crate::strong::Strong;
 struct Eliminating {
     symmetry: Symmetry,
     error: f64,
+    is_inner: bool,
 }
 
 impl<T: Scalar> Method<T> for Eliminating {
@@ -19,8 +20,14 @@ impl<T: Scalar> Method<T> for Eliminating {
     }
 
     fn reduce(&self, row: (&Row, &[Block<T>]), skeleton: &mut Skeleton<T>, place: (&Node, usize)) -> Result<Made<T>> {
-        let (step, determinant) =
-            eliminate(row.0, row.1, skeleton, (place.1, place.0.is_root()), (self.symmetry, self.error))?;
+        let (step, determinant) = eliminate(
+            row.0,
+            row.1,
+            skeleton,
+            (place.1, place.0.is_root()),
+            (self.symmetry, self.error),
+            self.is_inner,
+        )?;
         Ok(Made { step, determinant, ..Made::default() })
     }
 
@@ -35,7 +42,7 @@ impl<T: Scalar> Sweep<'_, T> {
     /// Collective.
     pub fn strong(&self, leaves: Vec<Block<T>>) -> Result<Strong<T>> {
         let symmetry = self.plan.symmetry;
-        let made = self.run(&Eliminating { symmetry, error: self.aim.error }, leaves)?;
+        let made = self.run(&Eliminating { symmetry, error: self.aim.error, is_inner: self.plan.is_inner }, leaves)?;
         let steps = made.into_iter().map(|made| (made.step, made.determinant)).collect();
         let mut strong = Strong::of_steps(&self.reader.frame.partition, steps, symmetry, 1.0);
         strong.atlas = self.geometry.atlas.clone();

@@ -3,7 +3,7 @@
 use super::cells::{Cell, Front, Holdings};
 use super::choose::{Skeleton, Thresholds, pick};
 use super::row::{Row, View};
-use super::{Aim, Plan, Unknown};
+use super::{Aim, Budget, Plan, Unknown};
 use crate::Factors;
 use crate::geometry::{Geometry, Level, Sampler, Samples, Wish};
 use crate::operator::Request;
@@ -23,6 +23,7 @@ pub(super) struct Sweep<'a, T: Scalar> {
     /// For each of this process's rows of the tree.
     pub originals: &'a [Unknown],
     pub aim: &'a Aim,
+    pub budget: Option<&'a Budget>,
 }
 
 /// What a method does with a box's skeleton. All other steps are shared.
@@ -215,6 +216,12 @@ impl<T: Scalar> Sweep<'_, T> {
             places: Vec::new(),
         };
         let fronts: Vec<Front> = unknowns.into_iter().zip(colours).map(front).collect();
+        let loads = fronts
+            .iter()
+            .zip(near)
+            .zip(samples)
+            .map(|((front, near), own)| [front.unknowns.len(), near.len(), own.len()]);
+        self.budget.map_or(Ok(()), |budget| budget.spend::<T>(comm, plan.symmetry.sides(), loads))?;
         self.check_room(this, &fronts)?;
 
         let mut far = Vec::new();

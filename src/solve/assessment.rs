@@ -2,7 +2,7 @@
 
 use super::{Factorization, SINGULAR};
 use crate::Warning;
-use crate::accuracy::{Errors, NO_DIGIT, NO_DIGIT_IN_LOG};
+use crate::accuracy::{Accuracy, Errors, NO_DIGIT, NO_DIGIT_IN_LOG};
 use crate::operator::{Balance, InOrder, ROUGH_STEPS, Way};
 use crate::prelude::*;
 
@@ -10,7 +10,7 @@ use crate::prelude::*;
 const BACKWARD_ERROR: f64 = 2.0 * f64::EPSILON;
 
 /// Refuses a solve with a singular kernel that has no diagonal.
-pub(super) fn check_diagonal(is_lacking: bool) -> Result<()> {
+pub(crate) fn check_diagonal(is_lacking: bool) -> Result<()> {
     ensure!(
         !is_lacking,
         "the kernel is infinite at the distance 0, so a solve needs its diagonal. Add that as a vector or a shift, or give {} \
@@ -86,6 +86,20 @@ impl<T: Scalar> Factorization<T> {
         self.assessed(inverse_norm)
     }
 
+    /// Takes what [`Factorization::measure`] has found.
+    pub(crate) fn adopt(&mut self, accuracy: Accuracy) {
+        *self = self.clone().with_errors(accuracy.inverse.map_or(self.errors, |inverse| inverse.errors));
+        let report = self.matrix.report().clone();
+        self.matrix.restate(accuracy, report);
+    }
+
+    /// The norm of a typical row of the balanced matrix, and that times the same of its inverse. Collective.
+    pub(crate) fn sensitivity(&self) -> [f64; 2] {
+        const PROBES: usize = 2;
+        let row = (&*self.matrix.form as &dyn InOrder<T>, self.balance.as_ref()).typical_row(PROBES);
+        [row, (row * self.balanced_inverse().typical_row(PROBES)).min(f64::MAX)]
+    }
+
     /// With the condition number that its file has, if any.
     pub(crate) fn with_condition(self, condition: Option<f64>) -> Self {
         Self { condition, ..self }
@@ -128,7 +142,12 @@ impl<T: Scalar> Factorization<T> {
             return vec![Warning::singular()];
         }
         let warning = match self.matrix.own_factors() {
-            // One that was made for a shift has no report that the user has seen.
+            // One that was made in one call, or for a shift, has no report that the user has seen.
+            _ if self.matrix.accuracy().inverse.and(self.matrix.report().route.as_ref()).is_some()
+                && self.shift.is_zero() =>
+            {
+                return self.matrix.report().warnings.clone();
+            }
             Some(_) => self.matrix.failure().filter(|_| !self.shift.is_zero()),
             None => self.check_solution().err().filter(|_| !self.is_preconditioner).and_then(Warning::no_correct_digit),
         };

@@ -36,6 +36,33 @@ pub(super) fn add<T: Scalar>(y: &mut [T], factor: T, x: &[T]) {
     y.iter_mut().zip(x).for_each(|(y, &x)| *y += factor * x);
 }
 
+/// One step of each cycle, from its direction with that one's size, and its image. Gram and Schmidt's projection is taken twice.
+/// Collective.
+pub(super) fn extend<T: Scalar>(
+    partition: &Partition,
+    cycles: Vec<&mut Cycle<T>>,
+    directions: Vec<(Vec<T>, f64)>,
+    mut images: Vec<Vec<T>>,
+    norm_of_a: &dyn Fn() -> f64,
+) {
+    let mut columns: Vec<Vec<T>> = cycles.iter().map(|cycle| vec![T::ZERO; cycle.basis.len()]).collect();
+    for _ in 0..2 {
+        let pairs = cycles.iter().zip(&images).flat_map(|(cycle, w)| cycle.basis.iter().map(|v| (&v[..], &w[..])));
+        let mut found = dots(partition, &pairs.collect::<Vec<_>>()).into_iter();
+        for ((cycle, image), column) in cycles.iter().zip(&mut images).zip(&mut columns) {
+            for ((vector, entry), dot) in cycle.basis.iter().zip(column).zip(&mut found) {
+                add(image, -dot, vector);
+                *entry += dot;
+            }
+        }
+    }
+    let remainders = images.iter().zip(norms(partition, &images));
+    for (((cycle, direction), column), (image, norm)) in cycles.into_iter().zip(directions).zip(columns).zip(remainders)
+    {
+        cycle.extend(direction, column, (image, norm), norm_of_a);
+    }
+}
+
 /// The steps of one right-hand side since its last true residual.
 #[derive(Default)]
 pub(super) struct Cycle<T> {
@@ -83,7 +110,7 @@ impl<T: Scalar> Cycle<T> {
 
     /// Takes a direction with its size, and its image as coordinates in the basis and a remainder of this norm. `norm_of_a` is
     /// only asked where the images are nearly dependent.
-    pub fn extend(
+    fn extend(
         &mut self,
         (direction, size): (Vec<T>, f64),
         mut column: Vec<T>,

@@ -3,7 +3,7 @@
 //! All right-hand sides take their steps together, so that the operator gets them in one block. Vectors are in the
 //! order of the tree and sums go up the tree, so no bit depends on the processes.
 
-use super::cycle::{Cycle, add, dots, norms};
+use super::cycle::{Cycle, add, extend, norms};
 use super::nullspace::{DEPENDENT, Vectors};
 use super::problem::Problem;
 use super::{Factorization, ROUNDING};
@@ -216,30 +216,14 @@ impl<'a, T: Scalar, S: Scalar> Solver<'a, T, S> {
         }
     }
 
-    /// One step of each cycle. Gram and Schmidt's projection is taken twice.
-    fn step(&mut self, mut cycles: Vec<&mut Cycle<S>>) -> Result<()> {
+    /// One step of each cycle.
+    fn step(&mut self, cycles: Vec<&mut Cycle<S>>) -> Result<()> {
         let last: Vectors<S> = cycles.iter().map(|cycle| cycle.basis[cycle.basis.len() - 1].clone()).collect();
         let first = (self.adding == Adding::Open).then(|| last[0].clone());
         let directions = self.problem.precondition(last);
         let (sizes, mut images) = (self.problem.sizes(&directions), self.multiply(&directions, first.as_deref())?);
         self.problem.outside.remove_from(self.partition(), &mut images);
-        let mut columns: Vec<Vec<S>> = cycles.iter().map(|cycle| vec![S::ZERO; cycle.basis.len()]).collect();
-        for _ in 0..2 {
-            let pairs = cycles.iter().zip(&images).flat_map(|(cycle, w)| cycle.basis.iter().map(|v| (&v[..], &w[..])));
-            let mut found = dots(self.partition(), &pairs.collect::<Vec<_>>()).into_iter();
-            for ((cycle, image), column) in cycles.iter().zip(&mut images).zip(&mut columns) {
-                for ((vector, entry), dot) in cycle.basis.iter().zip(column).zip(&mut found) {
-                    add(image, -dot, vector);
-                    *entry += dot;
-                }
-            }
-        }
-        let remainders = images.iter().zip(norms(self.partition(), &images));
-        for (((cycle, direction), column), (image, norm)) in
-            cycles.iter_mut().zip(directions.into_iter().zip(sizes)).zip(columns).zip(remainders)
-        {
-            cycle.extend(direction, column, (image, norm), &|| self.norm());
-        }
+        extend(self.partition(), cycles, directions.into_iter().zip(sizes).collect(), images, &|| self.norm());
         Ok(())
     }
 

@@ -6,6 +6,7 @@
 //! so singular diagonal blocks do no harm.
 
 mod assessment;
+mod bordered;
 mod cholesky;
 mod cycle;
 mod factor;
@@ -14,9 +15,11 @@ mod gmres;
 mod iterate;
 mod nullspace;
 mod problem;
+mod refine;
 mod root;
 mod shift;
 mod substitute;
+mod whole;
 
 use std::sync::Arc;
 
@@ -26,14 +29,18 @@ use crate::operator::{Balance, InOrder, ROUGH_STEPS, Way, column_norms, pass_on,
 use crate::prelude::*;
 use crate::{Matrix, Operator, Report};
 
+pub(crate) use assessment::check_diagonal;
+pub(crate) use bordered::{Bordered, DEPENDENT_BORDER, Edges};
 pub(crate) use cholesky::{Pivots, Triangular};
 pub(crate) use factor::{Elimination, Sizes, Ulv};
 pub(crate) use front::{Front, triangulated};
 pub(crate) use gmres::CLEARLY;
 pub use iterate::Extras;
+pub(crate) use refine::{Ending, Refined, Refinement, TRUSTED};
 pub use root::Cholesky;
 pub(crate) use root::ROUNDING;
 pub(crate) use shift::{Scaled, Shift, Shifted, WithShift};
+pub(crate) use whole::{Triangles, Whole};
 
 /// At this condition number rounding alone, in the compression and the solve, leaves no correct digit.
 const SINGULAR: f64 = 1e14;
@@ -110,6 +117,15 @@ impl<T: Scalar> Factorization<T> {
             }
         }
         Err(refusal)
+    }
+
+    /// Likewise without a shift. One that is its own factorization gives no answers until its errors are known. Collective.
+    pub(crate) fn unassessed(matrix: &Matrix<T>, is_preconditioner: bool) -> Result<Self> {
+        let (shift, balance) = (&Shift::of(T::ZERO), matrix.balance.clone());
+        match matrix.own_factors() {
+            Some(factors) => Ok(Self { is_preconditioner, ..Self::new(matrix, shift, factors, balance) }),
+            None => Self::of(matrix, shift, is_preconditioner),
+        }
     }
 
     /// Fails for a [`Matrix::preconditioner`] of a singular matrix, as [`Matrix::factor`] would have.

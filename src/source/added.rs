@@ -18,13 +18,19 @@ pub(crate) struct Added {
 }
 
 impl Added {
+    /// Puts them in the place of an operator's own.
+    pub fn lay_over(&self, spec: &mut Spec) {
+        (spec.shift, spec.add_diagonal) =
+            (self.shift.or(spec.shift), self.add_diagonal.clone().or(spec.add_diagonal.take()));
+    }
+
     /// Hands them to the true operator of an iteration if the file's matrix has them already, since the same flags made it.
     /// A strong factorization could not take a diagonal anyway.
     pub fn pass_to(&mut self, spec: &mut Spec, header: &Header) {
         let Recorded { source_shift, source_diagonal, .. } = header.recorded;
         let (shift, has_diagonal) = (self.shift.unwrap_or_default(), self.add_diagonal.is_some());
         let is_same = shift == source_shift && has_diagonal == source_diagonal;
-        let is_needless = is_same || if has_diagonal { header.is_strong() } else { shift == c64::ZERO };
+        let is_needless = is_same || if has_diagonal { header.own_kind().is_some() } else { shift == c64::ZERO };
         if is_needless && !header.is_shifted() && spec.shift.is_none() && spec.add_diagonal.is_none() {
             Self { shift: spec.shift, add_diagonal: spec.add_diagonal } = std::mem::take(self);
         }
@@ -51,7 +57,7 @@ impl Added {
         header: &Header,
         work: impl FnOnce(&AnyMatrix, AnyFactoring<'_>) -> Result<R>,
     ) -> Result<R> {
-        let (diagonal, matrix) = (run.diagonal(self.add_diagonal.as_deref(), header.tree.size())?, run.load(header)?);
+        let (diagonal, matrix) = (run.diagonal(self.add_diagonal.as_deref(), header.size())?, run.load(header)?);
         let diagonal = run.own_diagonal(diagonal.as_ref(), either!(&matrix, matrix => matrix.layout()))?;
         let (diagonal, has_diagonal) = (diagonal.as_deref(), self.shift.is_some());
         let what = Factoring { diagonal, has_diagonal, ..self.shift.unwrap_or_default().into() };

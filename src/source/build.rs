@@ -10,7 +10,7 @@ use super::spec::Problem;
 use crate::any::converted;
 use crate::driver::from_file;
 use crate::operator::{
-    Adjoint, Affine, AnyOperator, Complexified, Dense, Function, Product, Radial, Schur, Sum, WithEntries,
+    Adjoint, Affine, AnyOperator, Border, Complexified, Dense, Function, Product, Radial, Schur, Sum, WithEntries,
 };
 use crate::prelude::*;
 use crate::solve::Shift;
@@ -68,13 +68,16 @@ impl Opened<'_> {
 
     /// A kernel or a sum of such as one. It takes in its own scale, shift and diagonal if it is to be `modified`. Collective.
     pub fn kernel(&self, run: &Context, modified: bool) -> Result<AnyKernel> {
-        let (layout, mut gathered) = (Layout::even(&run.comm, self.size), Terms::default());
+        let (whole, mut gathered) = (Layout::even(&run.comm, self.size), Terms::default());
+        let layout = Border::new(&whole, self.polynomials)?.inner;
         let points = self.gather(run, &layout, modified.then_some(c64::ONE), &mut gathered)?;
         let points = run.clock.time("read", || points.read(&run.comm, layout.range()))?.points;
         let terms: Vec<_> =
             gathered.terms.iter().map(|(radial, weights)| (radial.clone(), weights.as_deref())).collect();
         let (diagonal, how) = (gathered.diagonal.as_deref(), (run.product_tolerance, self.complex));
-        run.clock.time("setup", || AnyKernel::new(&layout, &terms, points.as_ref(), diagonal, how))
+        run.clock.time("setup", || {
+            AnyKernel::new(&whole, &terms, points.as_ref(), diagonal, how, self.spec.degree.map(|own| (own, 1.0)))
+        })
     }
 
     /// Adds the factor times this part of a kernel, or without one the part as it comes. Returns its points. Collective.
@@ -251,7 +254,7 @@ fn with_diagonal<T: Scalar>(
         (0..cols.len()).for_each(|j| (0..rows.len()).for_each(|i| block[(i, j)] = entry(rows[i], cols[j])));
         Ok(())
     })?;
-    combined(vec![operator, Box::new(diagonal)], true)
+    combined(vec![operator, Box::new(diagonal.stored(true))], true)
 }
 
 fn complex(operator: Built) -> AnyOperator<'static, c64> {

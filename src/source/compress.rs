@@ -5,7 +5,7 @@ use std::rc::Rc;
 use hbs_files::{Output, Points};
 
 use super::spec::MODIFIED_SKETCH;
-use super::{Context, Inner, Opened, Spec};
+use super::{Built, Context, Inner, Opened, Spec};
 use crate::driver::{Outline, compress_on, from_file, skeletonize_on};
 use crate::prelude::*;
 use crate::storage::SketchFile;
@@ -34,6 +34,34 @@ pub(crate) struct Prepared<'a> {
     points: Option<Rc<Points>>,
 }
 
+impl Opened<'_> {
+    /// Adds what it says of itself to the options, and returns the run's points. Collective.
+    fn describe(&self, run: &Context, options: &mut Options) -> Result<Option<Rc<Points>>> {
+        let symmetry = self.symmetry(options.hermitian, options.symmetric);
+        options.hermitian |= symmetry == Symmetry::Hermitian;
+        options.symmetric |= symmetry == Symmetry::Symmetric;
+        (options.points, options.lacks_adjoint) = (self.declared_points(), self.lacks_adjoint());
+        options.border = options.border.or(Some(self.border(run)).filter(|&count| count > 0));
+        self.points(run)
+    }
+
+    /// Builds it, and gives the options this process's points and scales. Collective.
+    fn build_for(self, run: &Context, points: Option<&Points>, options: &mut Options) -> Result<Built> {
+        let operator = self.build(run, &Inner { points })?;
+        let layout = either!(&operator, operator => operator.layout());
+        options.points = run.own_points(points, layout)?.or(options.points.take());
+        options.balance_by = run.own_scales(layout)?;
+        Ok(operator)
+    }
+
+    /// The operator of a call that chooses its method itself, with the options for it. Collective.
+    pub fn for_answer(self, run: &Context, options: &mut Options) -> Result<Built> {
+        run.comm.check_memory(self.bytes, "this operator", "Use more processes on more hosts.")?;
+        let points = self.describe(run, options)?;
+        self.build_for(run, points.as_deref(), options)
+    }
+}
+
 impl<'a> Job<'a> {
     /// Collective.
     pub fn prepare(self, run: &Context) -> Result<Prepared<'a>> {
@@ -50,13 +78,9 @@ impl<'a> Job<'a> {
             return Ok(Prepared { outline, options, input: Input::Sketch(file), points });
         }
         let opened = Opened::new(run, spec)?;
-        let symmetry = opened.symmetry(options.hermitian, options.symmetric);
-        options.hermitian |= symmetry == Symmetry::Hermitian;
-        options.symmetric |= symmetry == Symmetry::Symmetric;
-        options.points = opened.declared_points();
-        let points = run.points(Some(opened.size))?;
+        let points = opened.describe(run, &mut options)?;
         let is_from_entries = skeletonizes || options.skeletonizes();
-        options.has_adjoint = !skeletonizes || !spec.any(&|spec| spec.plugin.is_some());
+        options.has_adjoint = !options.lacks_adjoint && (!skeletonizes || !spec.any(&|spec| spec.plugin.is_some()));
         let plan = match (is_from_entries, opened.complex) {
             (true, true) => Outline::of_entries::<c64>,
             (true, false) => Outline::of_entries::<f64>,
@@ -83,9 +107,7 @@ impl Prepared<'_> {
                 either!(if file.complex => from_file(&layout, &file, &options, &run.clock, Some(output))?)
             }
             Input::Operator(opened, is_from_entries) => {
-                either!(map opened.build(run, &Inner { points: points.as_deref() })?, operator => {
-                    options.points = run.own_points(points.as_deref(), operator.layout())?.or(options.points);
-                    options.balance_by = run.own_scales(operator.layout())?;
+                either!(map opened.build_for(run, points.as_deref(), &mut options)?, operator => {
                     let matrix = match is_from_entries {
                         true => skeletonize_on(run.clock.clone(), &operator, Some(&operator), &options),
                         false => compress_on(run.clock.clone(), &operator, &options, run.operator_error.get()),

@@ -6,11 +6,12 @@ use std::rc::Rc;
 
 use hbs_files::{Array, Budget, Choice, POINT_COLUMNS, POINTS_AT, Points, Purpose};
 
+use crate::operator::Border;
 use crate::options::check_per_point;
 use crate::prelude::*;
 use crate::report::Clock;
 use crate::storage::{Header, Keep};
-use crate::{AnyMatrix, PointsAt, Report, Warning};
+use crate::{AnyMatrix, Options, PointsAt, Report, Warning};
 
 const TARGET_COLUMNS: Name = Name("target_columns");
 const TARGETS_AT: Name = Name("targets_at");
@@ -27,8 +28,11 @@ pub(crate) struct Context {
     /// The file of the run's points, with what is chosen in it, and those points once they are open.
     pub points_file: Option<(PathBuf, Choice)>,
     points: RefCell<Option<Rc<Points>>>,
-    /// The unknowns of each of them.
+    /// The number of their coordinates, and the headings of those.
+    coordinates: RefCell<(usize, Vec<String>)>,
+    /// The unknowns of each of them, and those that follow without a point.
     pub per_point: usize,
+    pub border: usize,
     /// The file with the scales of the run's unknowns.
     pub scales_file: Option<PathBuf>,
     /// The file that is the run's whole operator, and the symmetry that this is said to have.
@@ -48,7 +52,9 @@ impl Context {
             operator_error: Cell::new(0.0),
             points_file: None,
             points: RefCell::default(),
+            coordinates: RefCell::default(),
             per_point: 1,
+            border: 0,
             scales_file: None,
             symmetry: None,
             warnings: RefCell::default(),
@@ -152,31 +158,47 @@ impl Context {
         let read =
             self.clock.time("read", || points.read(&self.comm, Layout::even(&self.comm, points.array.rows).range()))?;
         self.remark(&points.array.name, Some(&read.note), read.doubt.as_ref());
+        self.coordinates.replace((read.points.ncols(), read.headings));
         Ok(Some(self.points.borrow_mut().insert(Rc::new(points)).clone()))
+    }
+
+    /// The coordinates of the points that are open.
+    pub fn axes(&self) -> usize {
+        self.coordinates.borrow().0
     }
 
     /// The targets in a file, with the layout of this process's. Columns with the headings of the run's points are taken for
     /// those. Collective.
     pub fn targets(&self, path: &Path, mut choice: Choice) -> Result<(Layout, Mat<f64>)> {
-        let read = |points: &Points| {
-            let layout = Layout::even(&self.comm, points.array.rows);
-            Ok((self.clock.time("read", || points.read(&self.comm, layout.range()))?, layout))
-        };
-        choice.like =
-            self.points(None)?.as_deref().map(read).transpose()?.map(|(read, _)| read.headings).unwrap_or_default();
+        choice.like = self.coordinates.borrow().1.clone();
         let as_targets = |error: Error| error.renamed(POINT_COLUMNS, TARGET_COLUMNS).renamed(POINTS_AT, TARGETS_AT);
         let points = self.open(|budget| Points::open(path, &choice, None, budget)).map_err(as_targets)?;
-        let (found, layout) = read(&points).map_err(as_targets)?;
+        let layout = Layout::even(&self.comm, points.array.rows);
+        let found = self.clock.time("read", || points.read(&self.comm, layout.range())).map_err(as_targets)?;
         self.remark(&points.array.name, Some(&found.note), None);
         Ok((layout, found.points))
     }
 
-    /// The point of each of this process's consecutive rows. Collective.
+    /// The point of each of this process's consecutive rows that have one. Collective.
     pub fn own_points(&self, points: Option<&Points>, layout: &Layout) -> Result<Option<Mat<f64>>> {
         let (Some(points), each, rows) = (points, self.per_point, layout.range()) else { return Ok(None) };
+        let rows = rows.start.min(each * points.array.rows)..rows.end.min(each * points.array.rows);
         let first = rows.start / each;
         let read = self.clock.time("read", || points.read(&self.comm, first..rows.end.div_ceil(each)))?.points;
         Ok(Some(Mat::from_fn(rows.len(), read.ncols(), |i, j| read[((rows.start + i) / each - first, j)])))
+    }
+}
+
+impl Options {
+    /// Takes the points for the rows of this layout from a file, as [`read_points`] reads it. Their number tells a mesh's vertices
+    /// from its faces. Collective.
+    pub fn read_points(&mut self, layout: &Layout, path: &Path) -> Result<()> {
+        let mut run = Context::new(layout.comm().clone(), Clock::start(), |_| ());
+        (run.points_file, run.per_point) = (Some((path.into(), Choice::default())), self.per_point.unwrap_or(1));
+        let inner = Border::new(layout, self.border.unwrap_or(0))?.inner;
+        let points = run.own_points(run.points(Some(inner.size()))?.as_deref(), &inner)?.unwrap_or(Mat::new());
+        self.points = Some(Route::new(&inner.unlabelled(), &inner)?.forward(points.as_ref()).view().to_owned());
+        Ok(())
     }
 }
 

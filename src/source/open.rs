@@ -7,8 +7,8 @@ use hbs_files::{Array, Points, Purpose};
 use super::context::Context;
 use super::spec::{Problem, Spec};
 use crate::foreign::Plugin;
-use crate::operator::{Radial, check_part};
-use crate::options::{PER_POINT, POINTS};
+use crate::operator::{Kernel, Radial, check_part};
+use crate::options::{BORDER, PER_POINT, POINTS};
 use crate::prelude::*;
 use crate::storage::{Header, SketchFile};
 use crate::{MatrixFunction, problems};
@@ -35,7 +35,9 @@ pub(crate) struct Opened<'a> {
     pub(super) spec: &'a Spec,
     pub(super) kind: Kind<'a>,
     pub(super) diagonal: Option<Array>,
+    /// With the polynomials of a kernel, which are its last so many unknowns.
     pub size: usize,
+    pub(super) polynomials: usize,
     pub complex: bool,
     /// About how much memory a process needs for it.
     pub bytes: f64,
@@ -68,7 +70,7 @@ impl<'a> Opened<'a> {
                 let name = path.display();
                 require!(spec.schur.is_none(), "{name} is a compressed matrix; a Schur complement needs a sparse one.");
                 let header = run.stored_matrix(path)?;
-                let (size, complex, bytes) = (header.tree.size(), header.complex, header.recorded.bytes);
+                let (size, complex, bytes) = (header.size(), header.complex, header.recorded.bytes);
                 (Kind::Stored(Box::new(header)), size, complex, bytes * share)
             } else {
                 let declared = run.symmetry.as_ref().filter(|(file, _)| file == path);
@@ -91,8 +93,9 @@ impl<'a> Opened<'a> {
             let (size, complex) = (file.size, file.complex);
             (Kind::Sketch(Box::new(file)), size, complex, 0.0)
         } else if let Some(path) = &spec.plugin {
-            let plugin =
-                run.clock.time("setup", || Plugin::load(&run.comm, path, spec.plugin_args.as_deref().unwrap_or("")))?;
+            let plugin = run.clock.time("setup", || {
+                Plugin::load(&run.comm, path, spec.plugin_args.as_deref().unwrap_or(""), run.border)
+            })?;
             let (size, complex) = (plugin.layout.size(), plugin.is_complex());
             Layout::check_size(size)?;
             (Kind::Plugin(plugin), size, complex, 0.0)
@@ -115,7 +118,28 @@ impl<'a> Opened<'a> {
         let complex = complex || spec.scale.iter().chain(&spec.shift).any(|scalar| scalar.im != 0.0);
         let diagonal = run.diagonal(spec.add_diagonal.as_deref(), size)?;
         let complex = complex || diagonal.as_ref().is_some_and(|array| array.complex);
-        Ok(Self { spec, kind, diagonal, size, complex, bytes })
+        let polynomials = spec.degree.map_or(Ok(0), |degree| Kernel::<f64>::polynomials(degree, run.axes()))?;
+        Ok(Self { spec, kind, diagonal, size: size + polynomials, polynomials, complex, bytes })
+    }
+
+    /// Its unknowns that have no point.
+    pub fn border(&self, run: &Context) -> usize {
+        if self.polynomials > 0 { self.polynomials } else { run.border }
+    }
+
+    /// The run's points, for the others. Collective.
+    pub fn points(&self, run: &Context) -> Result<Option<Rc<Points>>> {
+        let (size, border) = (self.size, self.border(run));
+        require!(border < size, "{BORDER} is {border}, which leaves nothing of the {size} unknowns.");
+        run.points(Some(size - border))
+    }
+
+    /// Whether a plugin within says that it has no adjoint.
+    pub fn lacks_adjoint(&self) -> bool {
+        match &self.kind {
+            Kind::Sum(parts) | Kind::Product(parts) => parts.iter().any(Self::lacks_adjoint),
+            _ => self.plugin().is_some_and(Plugin::lacks_adjoint),
+        }
     }
 
     /// The plugin, if the operator is just that.

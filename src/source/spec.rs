@@ -48,6 +48,7 @@ pub(crate) struct Spec {
     pub kernel: Option<String>,
     pub length: Option<Lengths>,
     pub nu: Option<f64>,
+    pub degree: Option<usize>,
     pub product_tol: Option<f64>,
     pub weights: Option<PathBuf>,
     pub matrix: Option<PathBuf>,
@@ -199,6 +200,11 @@ impl Spec {
         );
         let is_plain = self.length.is_none() && self.nu.is_none() && self.weights.is_none();
         require!(is_kernel || is_plain, "length, nu and weights belong to a kernel, not to {kind}.");
+        let has_border = depth == 0 && self.is_kernel();
+        require!(
+            has_border || self.degree.is_none(),
+            "degree belongs to a whole operator that is a kernel or a sum of such."
+        );
         let has_products = depth == 0 && self.any(&|spec| spec.kernel.is_some());
         require!(
             has_products || self.product_tol.is_none(),

@@ -7,9 +7,9 @@ use hbs_files::{Integer, Object, Writer};
 use crate::prelude::*;
 
 /// The newest layout that this release reads. Version 2 adds the attribute `symmetric`, version 3 `method`, version 4 the
-/// methods `skeleton` and `balanced`, and version 5 those in [`WITH_SCALES`]. A file has the lowest version that describes
+/// methods `skeleton` and `balanced`, version 5 those in [`WITH_SCALES`], and version 6 the dense ones and the [`MARKS`]. A file has the lowest version that describes
 /// it, so that earlier releases read all that they can.
-const FORMAT_VERSION: u64 = 5;
+const FORMAT_VERSION: u64 = 6;
 /// The values of `method`. Without it, a factorization is a ULV one, and has no added diagonal.
 const METHODS: [&str; 3] = ["ulv", CHOLESKY, STRONG];
 pub(super) const CHOLESKY: &str = "cholesky";
@@ -22,11 +22,19 @@ const WITH_SCALES: [&str; 3] = [BALANCED_ULV, BALANCED_CHOLESKY, SKELETON_WITH_S
 pub(super) const BALANCED_ULV: &str = "balanced ulv";
 pub(super) const BALANCED_CHOLESKY: &str = "balanced cholesky";
 pub(super) const SKELETON_WITH_SCALES: &str = "skeleton with scales";
+pub(super) const DENSE_CHOLESKY: &str = "dense cholesky";
+pub(super) const DENSE_LU: &str = "dense lu";
+/// What may follow a method, each after a comma.
+const MARKS: [&str; 1] = [BORDERED];
+pub(super) const BORDERED: &str = "bordered";
 pub(super) const SKETCH: &str = "hbs sketch";
 
 /// The version that has brought a method.
 fn version_of(method: &str) -> Option<u64> {
-    let methods = [&METHODS[..], &[SKELETON, BALANCED], &WITH_SCALES];
+    if let Some((plain, marks)) = method.split_once(", ") {
+        return version_of(plain).and(marks.split(", ").all(|mark| MARKS.contains(&mark)).then_some(6));
+    }
+    let methods = [&METHODS[..], &[SKELETON, BALANCED], &WITH_SCALES, &[DENSE_CHOLESKY, DENSE_LU]];
     (3..).zip(methods).find_map(|(version, methods)| methods.contains(&method).then_some(version))
 }
 

@@ -5,7 +5,9 @@ use std::path::{Path, PathBuf};
 use hbs_files::{FACTORIZATION, Object, is_matrix};
 use xxhash_rust::xxh3::{Xxh3, xxh3_64};
 
-use super::format::{BALANCED, SKELETON, SKELETON_WITH_SCALES, STRONG, check_version, damaged};
+use super::format::{
+    BALANCED, BORDERED, DENSE_CHOLESKY, DENSE_LU, SKELETON, SKELETON_WITH_SCALES, STRONG, check_version, damaged,
+};
 use super::recorded::Recorded;
 use crate::Report;
 use crate::matrix::{Kind, Shape};
@@ -114,13 +116,37 @@ impl Header {
         comm.agree(Self::open(path))
     }
 
+    /// Without its marks.
+    pub(super) fn method(&self) -> Option<&str> {
+        self.attributes.method.as_deref()?.split(", ").next()
+    }
+
+    pub(super) fn has_mark(&self, mark: &str) -> bool {
+        self.attributes.method.iter().flat_map(|method| method.split(", ")).any(|own| own == mark)
+    }
+
+    /// With the border, which the tree lacks.
+    pub fn size(&self) -> usize {
+        self.tree.size().saturating_add(if self.has_mark(BORDERED) { self.recorded.border } else { 0 })
+    }
+
+    pub(super) fn is_dense(&self) -> bool {
+        matches!(self.method(), Some(DENSE_CHOLESKY | DENSE_LU))
+    }
+
+    /// What it holds, if that is its own factorization.
+    pub fn own_kind(&self) -> Option<&'static str> {
+        let kinds = [(self.has_mark(BORDERED), BORDERED), (self.is_dense(), "dense"), (self.is_strong(), STRONG)];
+        kinds.into_iter().find_map(|(holds, kind)| holds.then_some(kind))
+    }
+
     pub fn is_strong(&self) -> bool {
-        matches!(self.attributes.method.as_deref(), Some(STRONG | BALANCED)) || self.is_skeleton()
+        matches!(self.method(), Some(STRONG | BALANCED)) || self.is_skeleton()
     }
 
     /// Whether it holds a strong factorization from entries.
     pub fn is_skeleton(&self) -> bool {
-        matches!(self.attributes.method.as_deref(), Some(SKELETON | SKELETON_WITH_SCALES))
+        matches!(self.method(), Some(SKELETON | SKELETON_WITH_SCALES))
     }
 
     /// σ, if the file holds a factorization.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use hbs_files::{Table, buffer_bytes};
 use xxhash_rust::xxh3::Xxh3;
 
-use super::format::{BALANCED_CHOLESKY, BALANCED_ULV, CHOLESKY, damaged};
+use super::format::{BALANCED_CHOLESKY, BALANCED_ULV, BORDERED, CHOLESKY, damaged};
 use super::header::{Header, KINDS, NODE_FIELDS, node_fields};
 use super::packing::Packing;
 use super::recorded::Recorded;
@@ -75,7 +75,17 @@ impl Header {
     pub fn matrix<T: Scalar>(&self, comm: &Comm, keep: Keep) -> Result<Matrix<T>> {
         let (name, scalar) = (self.path.display(), &self.attributes.scalar);
         require!(self.complex == T::COMPLEX, "{name} holds {scalar}, not {}.", T::NAME);
-        if self.is_strong() {
+        match self.own_kind() {
+            Some(BORDERED) => self.bordered(&self.inner(comm, Keep::Data)?),
+            _ => self.inner(comm, keep),
+        }
+    }
+
+    /// The matrix without its border. Collective.
+    fn inner<T: Scalar>(&self, comm: &Comm, keep: Keep) -> Result<Matrix<T>> {
+        if self.is_dense() {
+            return self.whole(comm);
+        } else if self.is_strong() {
             return self.strong(comm, keep);
         }
         let frame = self.frame(comm)?;
@@ -89,7 +99,7 @@ impl Header {
         let packing = Packing { name: "factors", frame: &frame, fields: &|slot| node_fields(&nodes[slot].shape) };
         let data = self.packed(&packing, &lengths, keep)?;
         nodes.iter_mut().zip(data).for_each(|(node, data)| node.data = data);
-        let hbs = Hbs::new(partition, self.recorded.symmetry, nodes);
+        let hbs = Hbs::new(partition, self.recorded.inner_symmetry, nodes);
         let balance = self.balance::<T>(&frame)?;
         Ok(self.restored(frame, Arc::new(hbs), balance))
     }

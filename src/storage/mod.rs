@@ -3,6 +3,7 @@
 mod format;
 mod header;
 mod load;
+mod others;
 mod packing;
 mod parts;
 mod recorded;

@@ -8,6 +8,9 @@ use crate::prelude::*;
 pub(crate) struct Recorded {
     pub symmetry: Symmetry,
     pub is_symmetric: bool,
+    /// The unknowns without a point, and the symmetry of what the nodes hold.
+    pub border: usize,
+    pub inner_symmetry: Symmetry,
     pub accuracy: Accuracy,
     pub sketch: Option<KeptSketch>,
     pub is_balanced: bool,
@@ -38,18 +41,25 @@ impl Recorded {
         let errors =
             report.solution_error.zip(report.log_det_error).map(|(solution, log_det)| Errors { solution, log_det });
         let source_shift = report.source_shift.map_or(c64::ZERO, |[re, im]| c64::new(re, im));
+        let (symmetry, inner) =
+            (Symmetry::new(report.hermitian, report.symmetric, complex), report.inner_symmetry.as_deref());
         Self {
             errors,
+            border: report.border,
+            inner_symmetry: inner
+                .map_or(symmetry, |name| Symmetry::new(name == "hermitian", name == "symmetric", complex)),
             source_shift,
             source_diagonal: report.source_diagonal,
             lacks_diagonal: report.lacks_diagonal,
-            symmetry: Symmetry::new(report.hermitian, report.symmetric, complex),
+            symmetry,
             is_symmetric: report.symmetric,
             accuracy: Accuracy {
                 residual: Residual(report.residual),
                 distance: report.verified.zip(report.estimated_error).map(|(verified, figure)| kind(verified)(figure)),
                 measured: report.relative_error,
-                inverse: errors.filter(|_| report.strong).map(|errors| Inverse { errors, typical: None }),
+                inverse: errors
+                    .filter(|_| report.inverse_error.is_some())
+                    .map(|errors| Inverse { errors, typical: None }),
                 verdict: report.tolerance.map(verdict),
                 advice: report.advice.clone(),
             },

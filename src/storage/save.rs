@@ -6,13 +6,16 @@ use std::path::Path;
 use hbs_files::{FACTORIZATION, Integer, MATRIX, Output, Writer};
 
 use super::format::{
-    BALANCED, BALANCED_CHOLESKY, BALANCED_ULV, CHOLESKY, SKELETON, SKELETON_WITH_SCALES, write_format,
+    BALANCED, BALANCED_CHOLESKY, BALANCED_ULV, BORDERED, CHOLESKY, DENSE_CHOLESKY, DENSE_LU, SKELETON,
+    SKELETON_WITH_SCALES, write_format,
 };
 use super::header::{Attributes, NODE_FIELDS, ULV_ATTRIBUTES, node_fields};
+use super::others::{write_border, write_whole};
 use super::packing::{Packing, from_memory};
 use crate::matrix::{Figures, Hbs};
 use crate::operator::Balance;
 use crate::prelude::*;
+use crate::solve::{Bordered, Triangles, Whole};
 use crate::strong::Strong;
 use crate::{Factorization, Matrix, Report};
 
@@ -51,16 +54,23 @@ impl<'a> Saving<'a> {
         matrix: &'a Matrix<T>,
         factorization: Option<&Factorization<T>>,
     ) -> Result<Self> {
-        let (comm, tree, frame) = (matrix.comm(), matrix.tree(), &matrix.frame);
         factorization.map_or(Ok(()), Factorization::check_regular)?;
-        // A strong matrix is a factorization by nature.
-        let (own, strong) = (Factorization::own(matrix), (&*matrix.form as &dyn Any).downcast_ref::<Strong<T>>());
-        let factorization = factorization.or(own.as_ref());
+        let (own, symmetry, bordered) =
+            (matrix.own_factors(), matrix.symmetry(), (&*matrix.form as &dyn Any).downcast_ref::<Bordered<T>>());
+        let matrix = bordered.map_or(matrix, |own| &own.inner.matrix);
+        let (comm, tree, frame, form) = (matrix.comm(), matrix.tree(), &matrix.frame, &*matrix.form as &dyn Any);
+        let (strong, whole) =
+            (form.downcast_ref::<Strong<T>>(), form.downcast_ref::<Whole<T>>().map(|own| &own.triangles));
+        // One that is its own factorization has no other factors to store.
+        let factorization = factorization.filter(|_| own.is_none());
+        let figures =
+            factorization.map(|own| own.factors.clone()).or(matrix.own_factors()).or(own).map(|own| own.figures());
         let eliminations = factorization.map_or(Vec::new(), |factorization| factorization.factors.stored());
         let added = factorization.and_then(|factorization| factorization.shift.diagonal.as_deref());
         let hbs = || matrix.hbs("saving");
         let (width, factors) = match strong {
             Some(strong) => super::strong::extent(strong),
+            None if whole.is_some() => (0, Layout::even(comm, tree.size() * (tree.size() + 1))),
             None => (NODE_FIELDS, Layout::contiguous(comm, hbs()?.nodes.iter().map(|node| node.shape.scalars()).sum())),
         };
         let spans = Layout::contiguous(comm, eliminations.iter().map(|data| data.len()).sum());
@@ -68,6 +78,7 @@ impl<'a> Saving<'a> {
         let integers = tree.nodes() * (width + 4) + order.map_or(0, |_| tree.size());
         let scalars = factors.size()
             + spans.size()
+            + bordered.map_or(0, |own| 2 * own.edges.corner.rows() * (tree.size() + own.edges.corner.rows()))
             + added.map_or(0, |_| tree.size())
             + 2 * matrix.balance.as_ref().map_or(0, |_| tree.size());
         let writer = Writer::create(comm, output, scalars * size_of::<T>() + 8 * integers, None)?;
@@ -76,9 +87,11 @@ impl<'a> Saving<'a> {
             let order: Vec<u64> = order.iter().map(|&index| index as u64).collect();
             writer.integers("order", (tree.size(), None), frame.partition.rows.start, &order)?;
         }
-        match strong {
-            Some(strong) => super::strong::write(&writer, matrix, strong)?,
-            None => {
+        bordered.map(|own| write_border(&writer, frame, &own.edges)).transpose()?;
+        match (strong, whole) {
+            (Some(strong), _) => super::strong::write(&writer, matrix, strong)?,
+            (_, Some(triangles)) => write_whole(&writer, frame, triangles)?,
+            _ => {
                 let hbs = hbs()?;
                 let fields = |slot: usize| node_fields(&hbs.nodes[slot].shape);
                 let packing = |name| Packing { name, frame, fields: &fields };
@@ -103,9 +116,11 @@ impl<'a> Saving<'a> {
             Packing::of_balance(frame).write_slices(&writer, &Layout::contiguous(comm, scales.len()), &slices)?;
         }
         let (mut ulv, mut method) = (None, None);
-        if let Some(factorization) = factorization {
-            let Figures { method: plain, unit, determinant: (sign, log_abs_det), .. } = factorization.factors.figures();
+        if let Some(Figures { method: plain, own_shift, unit, determinant: (sign, log_abs_det) }) = figures {
             let name = match (strong.map(|strong| strong.is_skeleton), matrix.balance.is_some()) {
+                _ if matches!(whole, Some(Triangles::Definite(_))) => DENSE_CHOLESKY,
+                _ if whole.is_some() => DENSE_LU,
+                (None, _) if bordered.is_some() => "ulv",
                 (Some(true), false) => SKELETON,
                 (Some(true), true) => SKELETON_WITH_SCALES,
                 (Some(false), true) => BALANCED,
@@ -113,14 +128,15 @@ impl<'a> Saving<'a> {
                 (None, true) => BALANCED_ULV,
                 (_, false) => plain,
             };
-            let shift = factorization.shift().to_c64();
+            let shift = factorization.map_or(own_shift, Factorization::shift).to_c64();
             ulv = Some([shift.re, shift.im, unit, sign.to_c64().re, sign.to_c64().im, log_abs_det]);
-            method = (added.is_some() || name != "ulv").then(|| name.into());
+            let name = [name].into_iter().chain(bordered.map(|_| BORDERED)).collect::<Vec<_>>().join(", ");
+            method = (added.is_some() || name != "ulv").then_some(name);
         }
         let (size, leaf_size) = (tree.size() as u64, tree.leaf_size() as u64);
         let (scalar, ordered) = (T::NAME.into(), order.is_some());
         let attributes = Attributes { size, leaf_size, scalar, ordered, ulv, report: String::new(), method };
-        Ok(Self { writer, symmetry: matrix.symmetry(), attributes })
+        Ok(Self { writer, symmetry, attributes })
     }
 
     /// Collective.

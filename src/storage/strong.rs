@@ -73,7 +73,7 @@ impl Header {
             shapes.collect::<Option<Vec<_>>>().ok_or_else(impossible)
         };
         let shapes = comm.agree(read())?;
-        let symmetry = self.recorded.symmetry;
+        let symmetry = self.recorded.inner_symmetry;
         let lengths: Vec<usize> = shapes.iter().map(|shape| shape.scalars(symmetry)).collect();
         let packing = Packing { name: "factors", frame: &frame, fields: &|slot| fields(&shapes[slot]) };
         let data = self.packed(&packing, &lengths, keep)?;

@@ -7,10 +7,12 @@ use super::fast::Fast;
 use crate::geometry::{Cloud, FarField, Forest, Interactions, Ordered, Smoothness};
 use crate::prelude::*;
 
-/// The error on the exact rows must be so many times below the tolerance, since other rows and other vectors differ. It need not
-/// be below the second figure, which rounding may leave.
+/// The error on the exact rows must be so many times below the tolerance, since other rows and other vectors differ.
 const SAFETY: f64 = 5.0;
-const ROUNDING: f64 = 2e-14;
+/// A wish below the first is for what rounding allows. It is built as for the first, since a lower threshold keeps only noise, and
+/// may miss that by the second factor. The plain sum is closer still, so it must pay off at once.
+pub(crate) const LEAST: f64 = 1e-13;
+const LENIENCE: f64 = 20.0;
 /// A leaf may drop this share of that, and each level above it the second share of the one below.
 const SHARE: [f64; 2] = [0.1, 0.85];
 const ROUNDS: usize = 4;
@@ -54,6 +56,8 @@ pub(super) fn build<T: Scalar>(
     sites: &[(&Layout, MatRef<'_, f64>)],
     wish: Wish,
 ) -> Result<Option<Fast<T>>> {
+    let (wish, lenience) =
+        if wish.tolerance < LEAST { (Wish { tolerance: LEAST, products: 1.0 }, LENIENCE) } else { (wish, 1.0) };
     let (layouts, digits): (Vec<&Layout>, _) =
         (sites.iter().map(|site| site.0).collect(), (-wish.tolerance.log10()).max(3.0));
     let points = layouts.iter().map(|layout| layout.size() as f64).sum::<f64>();
@@ -94,9 +98,10 @@ pub(super) fn build<T: Scalar>(
         } else if all * (2 / layouts.len()) as f64 > plain * 0.9 {
             break;
         }
-        let fast = Fast::new((forest, interactions), (bases, skeletons), &layouts, entries)?;
-        let excess = exact.error(&fast)? / aim.max(ROUNDING);
-        if excess <= 1.0 {
+        let mut fast = Fast::new((forest, interactions), (bases, skeletons), &layouts, entries)?;
+        fast.error = exact.error(&fast)?;
+        let excess = fast.error / aim;
+        if excess <= lenience {
             return Ok(Some(fast));
         }
         builder.threshold /= 2.0 * excess.min(10.0);

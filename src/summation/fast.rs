@@ -34,6 +34,8 @@ pub(super) struct Fast<T: Scalar> {
     loads: Vec<usize>,
     /// It gives the blocks, unless they are kept.
     function: Option<Function>,
+    /// What its check has found.
+    pub error: f64,
 }
 
 impl<T: Scalar> Fast<T> {
@@ -82,7 +84,17 @@ impl<T: Scalar> Fast<T> {
             rows.iter_mut().zip(read).for_each(|(row, block)| row.entries = block);
         }
         let routes = layouts.iter().zip(&forest.sides).map(|(layout, side)| Route::new(layout, &side.order));
-        Ok(Self { routes: routes.collect::<Result<_>>()?, forest, bases, parts, copies, rows, loads, function })
+        Ok(Self {
+            routes: routes.collect::<Result<_>>()?,
+            forest,
+            bases,
+            parts,
+            copies,
+            rows,
+            loads,
+            function,
+            error: 0.0,
+        })
     }
 
     /// The trees of the input and of the result.

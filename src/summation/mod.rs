@@ -9,7 +9,7 @@ mod function;
 mod plain;
 mod sum;
 
-pub(crate) use build::Wish;
+pub(crate) use build::{LEAST, Wish};
 use entries::Entries;
 pub(crate) use entries::{Callback, not_finite};
 pub(crate) use function::{Function, Term};

@@ -9,7 +9,7 @@ use super::function::Function;
 use super::plain;
 use crate::prelude::*;
 
-/// Rounding allows no fast product with a lower tolerance.
+/// It asks for a fast product that is as close as rounding allows.
 pub(crate) const SHARPEST: f64 = 1e-14;
 /// Beyond this, squares of distances may overflow.
 const LARGEST: f64 = 1e100;
@@ -75,15 +75,25 @@ impl<T: Scalar> Sum<T> {
         if is_possible { build(entries, &views(sites), wish) } else { Ok(None) }
     }
 
-    /// y = K x or Kᵀ x. Collective.
-    pub fn multiply(&self, is_transposed: bool, x: MatRef<'_, T>, mut y: MatMut<'_, T>) -> Result<()> {
+    /// Collective.
+    fn built(&self) -> Result<Option<&Fast<T>>> {
         if let (None, Some(function)) = (self.fast.get(), &self.function) {
             let _ = self.fast.set(Self::fast(Entries::Radial(function), &self.sites, self.wish)?);
         }
+        Ok(self.fast.get().and_then(Option::as_ref))
+    }
+
+    /// The relative error of a product, as measured against the plain sum. Collective.
+    pub fn error(&self) -> Result<f64> {
+        Ok(self.built()?.map_or(0.0, |fast| fast.error))
+    }
+
+    /// y = K x or Kᵀ x. Collective.
+    pub fn multiply(&self, is_transposed: bool, x: MatRef<'_, T>, mut y: MatMut<'_, T>) -> Result<()> {
         let ends = [&self.sites[0], self.sources()];
         let (to, from) = (ends[usize::from(is_transposed)], ends[usize::from(!is_transposed)]);
-        match (self.fast.get(), &self.function) {
-            (Some(Some(fast)), _) => fast.multiply(is_transposed, x, y),
+        match (self.built()?, &self.function) {
+            (Some(fast), _) => fast.multiply(is_transposed, x, y),
             (_, Some(function)) => {
                 plain::multiply(function, to.points.view(), (&from.layout, from.points.view()), x, y)
             }

@@ -5,7 +5,7 @@ use super::probe::Probe;
 use super::reader::Reader;
 use crate::accuracy::{Accuracy, Distance, Residual, SAFETY};
 use crate::matrix::Form;
-use crate::operator::{InOrder, Lanczos, Way, combine};
+use crate::operator::{InOrder, Lanczos, Way, combine, norm_of};
 use crate::prelude::*;
 
 /// A real operator without symmetry gives half the random numbers of any other. With this factor its bound has the same
@@ -16,6 +16,8 @@ const ONE_REAL_SIDE: f64 = 1.8;
 const NORM_STEPS: usize = 12;
 const NEAR: f64 = 0.8;
 const SETTLED: f64 = 0.98;
+
+type Solve<'a, T> = &'a dyn Fn(MatRef<'_, T>, MatMut<'_, T>) -> bool;
 
 /// What a probe has shown of A, or with a balance of L A R. Errors are absolute.
 pub(crate) struct Check<T> {
@@ -34,12 +36,12 @@ impl<T> Check<T> {
 }
 
 impl<T: Scalar> Probe<T> {
-    /// The norm is only measured as closely as the tolerance needs. The inverse is measured if that is wanted. Collective.
+    /// The norm is only measured as closely as the tolerance needs. The inverse is measured if there is a solve. Collective.
     pub fn check(
         &self,
         (reader, form): (&Reader<'_, T>, &Form<T>),
         [tolerance, likely_norm]: [f64; 2],
-        wants_inverse: bool,
+        solve: Option<Solve<'_, T>>,
     ) -> Result<Check<T>> {
         let matrix = (&**form as &dyn InOrder<T>, self.balance.as_ref());
         let (partition, symmetry) = (matrix.partition(), matrix.symmetry());
@@ -55,8 +57,8 @@ impl<T: Scalar> Probe<T> {
         }
         let one_side = if !T::COMPLEX && symmetry == Symmetry::General { ONE_REAL_SIDE } else { 1.0 };
         let estimate = one_side * Moments::of_rows(partition, misfit.view()).schatten(CHECK_COLUMNS);
-        let inverse = match form.clone().factors() {
-            Some(factors) if wants_inverse => {
+        let inverse = match solve {
+            Some(solve) => {
                 // The products themselves also show the rounding of a solve, but a part has too few of their rows.
                 let (mut image, mut test) = (sample, self.test.clone());
                 let given = self.rows.as_ref().map_or(&self.sample, |_| &misfit);
@@ -64,14 +66,14 @@ impl<T: Scalar> Probe<T> {
                 if let (Some(balance), Some(_)) = (&self.balance, &self.rows) {
                     balance.scale(Mode::Forward, Way::Back, given.to_mut().view_mut());
                 }
-                factors.solve(Mode::Forward, given.view(), image.view_mut());
+                solve(given.view(), image.view_mut());
                 self.rows.is_none().then(|| combine(image.view_mut(), T::ONE, -T::ONE, test.view()));
                 for (balance, block) in self.balance.iter().cycle().zip([&mut image, &mut test]) {
                     balance.scale(Mode::Adjoint, Way::Back, block.view_mut());
                 }
                 Some(inverse_error(partition, test.view(), image.view()))
             }
-            _ => None,
+            None => None,
         };
 
         // A constant vector shows most of the norm of most kernels.
@@ -95,13 +97,4 @@ impl<T: Scalar> Probe<T> {
         let accuracy = Accuracy { residual: Residual(residual), distance, inverse, ..Accuracy::default() };
         Ok(Check { misfit, estimate, norm, accuracy })
     }
-}
-
-/// The Frobenius norm. Collective.
-pub(super) fn norm_of<T: Scalar>(partition: &Partition, block: MatRef<'_, T>) -> f64 {
-    let norm = partition.up(&mut partition.states(), |node, (): &mut (), children: Option<[f64; 2]>| match children {
-        Some([left, right]) => left.hypot(right),
-        None => frobenius(block.get(partition.local(node), ..)),
-    });
-    partition.comm.broadcast(norm)
 }

@@ -3,6 +3,7 @@
 
 mod check;
 mod disagreement;
+mod measure;
 mod moments;
 mod probe;
 mod reader;

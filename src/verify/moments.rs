@@ -100,8 +100,8 @@ impl<T: Scalar> Moments<T> {
 /// What a test matrix and its image under E = F⁻¹A − I show, for rows in the order of the tree. An error in a few directions
 /// is lost in the length of an image, but not in the inner products of two. Collective.
 pub(crate) fn inverse_error<T: Scalar>(partition: &Partition, test: MatRef<'_, T>, image: MatRef<'_, T>) -> Inverse {
-    /// The standard errors that are added to Hutchinson's estimate of tr E.
-    const MARGIN: f64 = 3.0;
+    /// The standard errors that are added to Hutchinson's estimate of tr E. The error exceeds them once in 300,000 times.
+    const MARGIN: f64 = 4.5;
     /// The share that is added to the estimate for an error of rank one.
     const LOW_RANK: f64 = 0.6;
     let (count, root) = (CHECK_COLUMNS as f64, (partition.tree().size() as f64).sqrt());
@@ -118,8 +118,8 @@ pub(crate) fn inverse_error<T: Scalar>(partition: &Partition, test: MatRef<'_, T
     let traces = partition.sum(|rows| Block::from_fn(CHECK_COLUMNS, 1, |j, _| dot(rows.clone(), j)));
     let mean = traces.col(0).iter().fold(T::ZERO, |sum, &trace| sum + trace) * (1.0 / count);
     let scatter = traces.col(0).iter().fold(0.0, |sum: f64, &trace| sum.hypot((trace - mean).modulus()));
-    // So few traces may agree by chance, but their deviation is about ‖E‖ in the Frobenius norm. Its square bounds tr E².
-    let deviation = (scatter / (count - 1.0).sqrt()).max(frobenius);
+    // So few traces may agree by chance, but their deviation is up to √2 ‖E‖ in the Frobenius norm, whose square bounds tr E².
+    let deviation = (scatter / (count - 1.0).sqrt()).max(2f64.sqrt() * frobenius);
     let log_det = mean.modulus() + MARGIN * deviation / count.sqrt() + frobenius * frobenius / 2.0;
     let errors = Errors { solution: solution.min(f64::MAX), log_det: log_det.min(f64::MAX) };
     Inverse { errors, typical: Some(frobenius / root) }

@@ -50,22 +50,23 @@ pub(crate) struct Probe<T> {
 }
 
 impl<T: Scalar> Probe<T> {
-    /// Those of the round with this number: one for A, and with a balance another for L A R. An operator gets at most
+    /// Those of the round with this number: one for each balance, of L A R or without one of A. An operator gets at most
     /// `batch` vectors at a time. Collective.
     pub fn draw(
         reader: &Reader<'_, T>,
         witness: Witness<'_, T>,
-        balance: Option<&Balance>,
+        balances: &[Option<&Balance>],
         (seed, round): (u64, usize),
         batch: usize,
     ) -> Result<Vec<Self>> {
         let (order, own) = (&reader.frame.order, reader.frame.partition.rows.clone());
-        let balances: Vec<_> = [None].into_iter().chain(balance.map(Some)).collect();
         let [mut test, mut sample] = [(); 2].map(|()| Block::tall(own.len(), balances.len() * CHECK_COLUMNS));
         let stream = |number: usize| Stream::check(seed, round * (2 * CHECK_COLUMNS + 1) + number);
         (0..test.cols()).for_each(|j| fill_gaussian(test.col_mut(j), stream(1 + j), own.start));
-        balance
-            .inspect(|balance| balance.scale(Mode::Adjoint, Way::There, test.view_mut().get_mut(.., CHECK_COLUMNS..)));
+        for (first, balance) in (0..).step_by(CHECK_COLUMNS).zip(balances) {
+            balance
+                .inspect(|own| own.scale(Mode::Adjoint, Way::There, test.view_mut().subcols_mut(first, CHECK_COLUMNS)));
+        }
         let rows = if let Witness::Part(count) = witness {
             let mut strata = stream(0).strata();
             let [rows, columns]: [Vec<usize>; 2] = [(); 2].map(|()| strata.draw(count, order.size()).collect());
@@ -89,15 +90,15 @@ impl<T: Scalar> Probe<T> {
         let fault = first_non_finite(sample.view())
             .map(|(row, _)| format!("the operator returned NaN or Inf in row {}.", order.index(row)));
         order.comm().agree(fault.map_or(Ok(()), |fault| Err(Error::Operator(fault))))?;
-        if balance.is_none() {
-            return Ok(vec![Self { test, sample, balance: None, rows }]);
+        if let [balance] = balances {
+            return Ok(vec![Self { test, sample, balance: balance.cloned(), rows }]);
         }
         let probe = |(number, balance): (usize, Option<&Balance>)| {
             let [test, sample] =
                 [&test, &sample].map(|block| Block::kept(block.view().subcols(number * CHECK_COLUMNS, CHECK_COLUMNS)));
             Self { test, sample, balance: balance.cloned(), rows: rows.clone() }
         };
-        Ok(balances.into_iter().enumerate().map(probe).collect())
+        Ok(balances.iter().copied().enumerate().map(probe).collect())
     }
 
     /// Makes a block of products one of L A R. Of a part, each row then stands in for those up to the next. Collective.

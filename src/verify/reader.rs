@@ -46,7 +46,9 @@ impl<T: Scalar> Entries<'_, T> {
             Some(Error::Operator(format!("the operator's entries have a NaN or Inf at ({row}, {col}).{hint}")))
         });
         comm.agree(fault.map_or_else(|| comm.check_interrupt(), Err))?;
-        Ok(requests.iter().map(|request| request.rows.len() * request.cols.len()).sum())
+        let count = requests.iter().map(|request| request.rows.len() * request.cols.len()).sum();
+        self.clock.count_entries(count);
+        Ok(count)
     }
 }
 

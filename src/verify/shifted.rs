@@ -5,7 +5,7 @@ use super::reader::Entries;
 use crate::Matrix;
 use crate::accuracy::SAFETY;
 use crate::geometry::Frame;
-use crate::operator::{InOrder, ROUGH_STEPS, Request, combine};
+use crate::operator::{InOrder, ROUGH_STEPS, Request, combine, gaussian_probes};
 use crate::prelude::*;
 use crate::solve::{CLEARLY, ROUNDING};
 
@@ -36,8 +36,8 @@ pub(crate) fn check_unchanged<T: Scalar>(matrix: &Matrix<T>, (new, shift): (&Mat
     /// Both errors may be only estimates.
     const MARGIN: f64 = 2.0;
     let partition = &matrix.frame.partition;
-    let [mut test, mut before, mut after] = [(); 3].map(|()| Block::tall(partition.rows.len(), CHECK_COLUMNS));
-    (0..CHECK_COLUMNS).for_each(|j| fill_gaussian(test.col_mut(j), Stream::probe(j), partition.rows.start));
+    let [mut before, mut after] = [(); 2].map(|()| Block::tall(partition.rows.len(), CHECK_COLUMNS));
+    let test = gaussian_probes(partition, CHECK_COLUMNS);
     matrix.form.multiply_in_order(Mode::Forward, test.view(), before.view_mut());
     new.form.multiply_in_order(Mode::Forward, test.view(), after.view_mut());
     combine(before.view_mut(), T::ONE, shift, test.view());

@@ -1,9 +1,10 @@
 //! Where the misfit of a failed check points: at unknowns that the samples have missed, or at the entries themselves.
 
-use super::check::{Check, norm_of};
+use super::check::Check;
 use super::disagreement::{Disagreement, rows_apart};
 use super::probe::Probe;
 use super::reader::Reader;
+use crate::operator::norm_of;
 use crate::operator::{InOrder, Way, combine};
 use crate::prelude::*;
 

@@ -56,7 +56,7 @@ pub(super) unsafe fn compressing(
     // SAFETY: the header's contract.
     concluding(|| unsafe {
         let place = cleared(matrix);
-        let (op, layout, options) = prepare(comm, op, options)?;
+        let (op, layout, options) = prepare(comm, (op, options), hbs::Options::from_settings)?;
         let place = layout.comm().agree(place)?;
         Ok(deliver(work(op, &layout, &options)?, place))
     })

@@ -63,15 +63,20 @@ pub unsafe extern "C" fn hbs_factorization_report(factorization: *const hbs_fact
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hbs_report_number(matrix: *const hbs_matrix, key: *const c_char, value: *mut f64) -> c_int {
     // SAFETY: the header's contract.
-    guarded(|| unsafe {
-        let (report, key) = (&given(matrix, "the matrix")?.report, text(key, "the key")?.to_string_lossy());
-        let report: serde_json::Value = serde_json::from_slice(report.as_bytes()).unwrap_or_default();
-        let found = key.split('.').fold(&report, |object, part| &object[part]);
-        require!(!value.is_null(), "the place for the value is null.");
-        let number = found.as_f64().or(found.as_bool().map(f64::from));
-        value.write(number.ok_or_else(|| bad_input!("the report has no number \"{key}\"."))?);
-        Ok(())
-    })
+    guarded(|| unsafe { report_number(&given(matrix, "the matrix")?.report, key, value) })
+}
+
+pub(super) unsafe fn report_number(report: &CString, key: *const c_char, value: *mut f64) -> Result<()> {
+    // SAFETY: the header's contract.
+    let (key, place) = unsafe { (text(key, "the key")?.to_string_lossy(), value.as_mut()) };
+    let report: serde_json::Value = serde_json::from_slice(report.as_bytes()).unwrap_or_default();
+    let found = key.split('.').fold(&report, |object, part| &object[part]);
+    let (place, number) = (
+        place.ok_or_else(|| bad_input!("the place for the value is null."))?,
+        found.as_f64().or(found.as_bool().map(f64::from)),
+    );
+    *place = number.ok_or_else(|| bad_input!("the report has no number \"{key}\"."))?;
+    Ok(())
 }
 
 /// Frees a matrix, or nothing if it is null. Collective before MPI_Finalize, and harmless after it.

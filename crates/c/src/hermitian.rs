@@ -6,7 +6,7 @@ use hbs::foreign::{block_mut, count};
 use hbs::{AnyCholesky, Factoring, Operator};
 
 use crate::call::{cleared, concluding, free, given, guarded, text, warn};
-use crate::handles::{deliver, hbs_matrix, usable};
+use crate::handles::{deliver, hbs_factorization, hbs_matrix, usable};
 use crate::matrix::{multiply, own_diagonal};
 use crate::prelude::*;
 
@@ -40,6 +40,21 @@ pub unsafe extern "C" fn hbs_cholesky(
         let diagonal = own_diagonal::<f64>(comm, diagonal.cast(), rows as i64)?;
         let root = matrix.cholesky(Factoring { diagonal: diagonal.as_deref(), ..c64::from(shift).into() })?;
         *place = Box::into_raw(Box::new(hbs_root { root }));
+        Ok(())
+    })
+}
+
+/// The W of a positive definite factorization, which shares its factors. Collective.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hbs_factorization_root(
+    factorization: *const hbs_factorization,
+    root: *mut *mut hbs_root,
+) -> c_int {
+    // SAFETY: the header's contract.
+    guarded(|| unsafe {
+        let (place, factorization) = (cleared(root), &given(factorization, "the factorization")?.factorization);
+        let place = either!(factorization, own => own.layout().comm().agree(place))?;
+        *place = Box::into_raw(Box::new(hbs_root { root: either!(map factorization, own => own.cholesky()?) }));
         Ok(())
     })
 }

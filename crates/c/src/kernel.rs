@@ -103,7 +103,7 @@ unsafe fn sites<'a>(
 ) -> Result<(&'a hbs_operator, Layout, faer::Mat<f64>)> {
     // SAFETY: the header's contract.
     let op = comm.agree(unsafe { given(op, name) })?;
-    let (layout, points) = unsafe { op.geometry(comm, 1) }?;
+    let (layout, points) = unsafe { op.geometry(comm, [1, 0]) }?;
     Ok((op, layout, points.ok_or_else(|| bad_input!("{name} needs its points."))?))
 }
 
@@ -141,12 +141,36 @@ pub unsafe extern "C" fn hbs_kernel_create(
         let owned = terms.iter().map(own).collect::<Result<Vec<_>>>()?;
         let terms: Vec<_> = owned.iter().map(|(radial, weights)| (radial.clone(), weights.as_deref())).collect();
         let how = (Some(tolerance).filter(|own| own.is_nan() || *own >= 0.0), is_complex);
-        let made = AnyKernel::new(&layout, &terms, points.as_ref(), vector(op.diagonal)?.as_deref(), how)?;
+        let made = AnyKernel::new(&layout, &terms, points.as_ref(), vector(op.diagonal)?.as_deref(), how, None)?;
         require!(
             made.is_complex() == is_complex,
             "the kernel is complex, so the operator's scalar must be HBS_COMPLEX."
         );
         *place = Box::into_raw(Box::new(hbs_kernel(made)));
+        Ok(())
+    })
+}
+
+/// A new kernel whose border is the polynomials up to this degree. Their coefficients are the last unknowns: 1 for the degree 0,
+/// and one more for each coordinate for the degree 1. `op` has the rows of the kernel, and those of the border anywhere among
+/// them; only its rows and indices are used. Collective.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn hbs_kernel_with_degree(
+    kernel: *const hbs_kernel,
+    degree: i64,
+    op: *const hbs_operator,
+    bordered: *mut *mut hbs_kernel,
+) -> c_int {
+    // SAFETY: the header's contract.
+    guarded(|| unsafe {
+        let (place, kernel) = (cleared(bordered), &given(kernel, "the kernel")?.0);
+        let comm = either!(kernel, kernel => kernel.layout().comm());
+        let (place, op, degree) =
+            (comm.agree(place)?, comm.agree(given(op, "the operator"))?, comm.agree(count(degree, "the degree"))?);
+        let layout = hbs::foreign::layout(comm, op.rows, op.indices)?;
+        *place = Box::into_raw(Box::new(hbs_kernel(
+            either!(map kernel, kernel => kernel.with_degree(degree, 1.0, Some(&layout))?),
+        )));
         Ok(())
     })
 }

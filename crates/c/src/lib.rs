@@ -3,6 +3,7 @@
 #![allow(non_camel_case_types, clippy::missing_safety_doc)]
 #![deny(unsafe_op_in_unsafe_fn)]
 
+mod answer;
 mod call;
 mod compress;
 mod files;

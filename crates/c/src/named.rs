@@ -3,7 +3,7 @@
 use std::ffi::{OsStr, c_char};
 use std::os::unix::ffi::OsStrExt;
 
-use hbs::options::{Declared, Reach, Settings};
+use hbs::options::{Declared, POINTS, Reach, Settings};
 
 use crate::call::text;
 use crate::prelude::*;
@@ -26,7 +26,7 @@ pub(super) unsafe fn set(
     // SAFETY: as the caller promises.
     let (name, value) =
         unsafe { (text(name, "the option's name")?.to_string_lossy(), text(value, "the option's value")?) };
-    let is_ours = |option: &&Declared| option.reach != Reach::Program;
+    let is_ours = |option: &&Declared| option.reach != Reach::Program || option.name == POINTS;
     let option = Declared::find(table, &name).filter(is_ours).ok_or_else(|| {
         let known: Vec<String> = table.iter().filter(is_ours).map(|option| option.name.to_string()).collect();
         bad_input!("there is no option \"{name}\"; the options are {}.", known.join(", "))

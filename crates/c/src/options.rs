@@ -1,10 +1,11 @@
 //! The options of a compression and of an iteration, as C gives them.
 
 use std::ffi::{c_char, c_int, c_void};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use hbs::Meter;
-use hbs::foreign::{MPI_Comm, count, hbs_operator};
+use hbs::foreign::{HBS_FORWARD_ONLY, MPI_Comm, count, hbs_operator};
 use hbs::options::*;
 
 use crate::call::{given, guarded, text};
@@ -75,7 +76,8 @@ pub struct hbs_iteration {
 }
 
 /// Sets any option of the program's `compress` by its name without the dashes, as "max-columns" to "4096" or "check" to
-/// "yes". Also "threads" and "progress"; the points belong to the operator. The structure can still be copied,
+/// "yes". Also "threads" and "progress". "points" names a file, which takes the place of the operator's points.
+/// The structure can still be copied,
 /// and needs no freeing.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn hbs_set_option(options: *mut hbs_options, name: *const c_char, value: *const c_char) -> c_int {
@@ -124,11 +126,11 @@ impl hbs_iteration {
     }
 }
 
-/// Checks the arguments of a compression. Collective.
+/// Checks the arguments of a compression, whose options `read` takes from their values. Collective.
 pub(super) unsafe fn prepare<'a>(
     comm: MPI_Comm,
-    op: *const hbs_operator,
-    options: *const hbs_options,
+    (op, options): (*const hbs_operator, *const hbs_options),
+    read: fn(&Settings) -> Result<Options>,
 ) -> Result<(&'a hbs_operator, Layout, Options)> {
     // SAFETY: the header's contract.
     unsafe {
@@ -136,10 +138,15 @@ pub(super) unsafe fn prepare<'a>(
         let (op, given) =
             comm.agree(given(op, "the operator").and_then(|op| Ok((op, given(options, "the options")?))))?;
         let settings = comm.agree(given.settings())?;
-        let mut options = comm.agree(Options::from_settings(&settings))?;
-        let (layout, points) =
-            op.geometry(&comm.with_threads(settings.get(THREADS).unwrap_or(0))?, options.per_point.unwrap_or(1))?;
+        let mut options = comm.agree(read(&settings))?;
+        let (layout, points) = op.geometry(
+            &comm.with_threads(settings.get(THREADS).unwrap_or(0))?,
+            [options.per_point.unwrap_or(1), options.border.unwrap_or(0)],
+        )?;
         (options.points, options.balance_by) = (points, op.scales(&layout)?);
+        layout.comm().check_same(settings.get::<PathBuf>(POINTS).is_some(), "options")?;
+        settings.get(POINTS).map(|path: PathBuf| options.read_points(&layout, &path)).transpose()?;
+        options.lacks_adjoint = op.structure == HBS_FORWARD_ONLY;
         options.progress = settings.is_on(PROGRESS).then(|| Arc::new(Meter::default()) as _);
         options.offers_entries = op.has_entries() && settings.get::<bool>(ENTRIES).is_none();
         options.hermitian |= op.calling().hermitian;

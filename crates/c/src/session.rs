@@ -38,7 +38,7 @@ pub unsafe extern "C" fn hbs_session_begin(
     // SAFETY: the header's contract.
     guarded(|| unsafe {
         let place = cleared(session);
-        let (op, layout, options) = prepare(comm, op, options)?;
+        let (op, layout, options) = prepare(comm, (op, options), hbs::Options::from_settings)?;
         let place = layout.comm().agree(place)?;
         require!(
             op.serial == 0,

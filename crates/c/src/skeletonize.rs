@@ -124,7 +124,7 @@ pub unsafe extern "C" fn hbs_factor_from(
     unsafe {
         factoring(matrix, factorization, |matrix, comm| {
             let op = comm.agree(given(op, "the operator"))?;
-            let (layout, _) = hbs_operator { points: std::ptr::null(), dimension: 0, ..*op }.geometry(comm, 1)?;
+            let (layout, _) = hbs_operator { points: std::ptr::null(), dimension: 0, ..*op }.geometry(comm, [1, 0])?;
             let (source, diagonal) = match op.scalar {
                 HBS_COMPLEX => {
                     (Either::Complex(wrapped(op, &layout)?), own_diagonal::<c64>(comm, op.diagonal, op.rows)?)

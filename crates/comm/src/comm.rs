@@ -164,7 +164,15 @@ impl Comm {
         }
     }
 
-    /// Likewise, with their results in their order.
+    /// Does work whose large blocks this process's threads may share.
+    pub fn on_threads<R: Send>(&self, work: impl FnOnce() -> R + Send) -> R {
+        match self.pool() {
+            Some(pool) => pool.install(work),
+            None => work(),
+        }
+    }
+
+    /// As [`Comm::for_each`], with their results in their order.
     pub fn map<J: Send, R: Send>(&self, jobs: Vec<J>, work: impl Fn(J) -> R + Sync) -> Vec<R> {
         let mut results: Vec<Option<R>> = jobs.iter().map(|_| None).collect();
         self.for_each(jobs.into_iter().zip(&mut results).collect(), |(job, result)| *result = Some(work(job)));

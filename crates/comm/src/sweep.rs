@@ -168,6 +168,11 @@ impl Partition {
         self.sum_dynamic(&of_leaf)
     }
 
+    /// A* B, from this process's rows of both. Every process gets it. Collective.
+    pub fn inner_products<T: Scalar>(&self, a: MatRef<'_, T>, b: MatRef<'_, T>) -> Block<T> {
+        self.sum(|rows| product(Factor::adjoint(a.get(rows.clone(), ..)), b.get(rows, ..)))
+    }
+
     #[inline(never)]
     fn sum_dynamic<T: Scalar>(&self, of_leaf: &(dyn Fn(Range<usize>) -> Block<T> + Sync)) -> Block<T> {
         let sum = self.up(&mut self.states(), |node, (): &mut (), children: Option<[Block<T>; 2]>| match children {
@@ -191,11 +196,10 @@ impl Partition {
         self.comm.check_usable()?;
         self.comm.begin(stage, self.rows.len());
         // Only on the pool can a node's large blocks be shared with idle threads.
-        let on_pool =
-            |node: &Node, state: &mut S, children| match (node.len >= SHARED).then(|| self.comm.pool()).flatten() {
-                Some(pool) => pool.install(|| step(node, state, children)),
-                None => step(node, state, children),
-            };
+        let on_pool = |node: &Node, state: &mut S, children| match node.len >= SHARED {
+            true => self.comm.on_threads(|| step(node, state, children)),
+            false => step(node, state, children),
+        };
         let root = self.up(states, |node, state, children: Option<[Result<M>; 2]>| match children {
             Some([left, right]) => on_pool(node, state, Some([left?, right?])),
             None => {

@@ -87,6 +87,11 @@ impl<T: Scalar> Block<T> {
         self
     }
 
+    /// A complex copy, packed.
+    pub fn to_complex(&self) -> Block<c64> {
+        Block::from_fn(self.rows(), self.cols(), |i, j| self.col(j)[i].to_c64())
+    }
+
     /// These of its rows, packed.
     pub fn picked(&self, rows: &[usize]) -> Self {
         let mut block = Self::zeros(rows.len(), self.cols());

@@ -2,12 +2,17 @@
 
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
-use faer::linalg::matmul::triangular::BlockStructure::{Rectangular, TriangularLower};
+use faer::linalg::lu::partial_pivoting::factor::{lu_in_place, lu_in_place_scratch};
+use faer::linalg::matmul::triangular::BlockStructure::{Rectangular, TriangularLower, UnitTriangularLower};
 use faer::linalg::matmul::{matmul_with_conj, triangular};
+use faer::linalg::triangular_solve;
 use faer::traits::ComplexField;
 use faer::{Accum, ColRef, Conj, Par, Side};
 
 use crate::prelude::*;
+
+/// The lower triangle of a view, whether that is conjugated, and whether its diagonal counts as ones.
+type Lower<'a, T> = (MatRef<'a, T>, Conj, bool);
 
 /// No other crate can name it, which seals `Scalar`.
 pub trait Routines: Sized {
@@ -22,6 +27,15 @@ pub trait Routines: Sized {
 
     /// Replaces the lower triangle of A = L L* by L. Returns whether A is positive definite.
     fn cholesky(a: MatMut<'_, Self>) -> bool;
+
+    /// Replaces a block that is not wide by L and U, with partial pivoting. Returns the row that each row has come from.
+    fn lu(a: MatMut<'_, Self>) -> Vec<usize>;
+
+    /// X ← L⁻¹ X.
+    fn substitute(l: Lower<'_, Self>, x: MatMut<'_, Self>);
+
+    /// Y = L X.
+    fn times_lower(y: MatMut<'_, Self>, l: Lower<'_, Self>, x: MatRef<'_, Self>);
 
     /// The eigenvalues in ascending order and the eigenvectors, from the lower triangle, if they converge.
     fn eigenpairs(a: MatRef<'_, Self>) -> Option<(Vec<f64>, Mat<Self>)>;
@@ -53,6 +67,29 @@ impl<T: Double> Routines for T {
     fn cholesky(a: MatMut<'_, T>) -> bool {
         let mut memory = MemBuffer::new(cholesky_in_place_scratch::<T>(a.nrows(), Par::Seq, Default::default()));
         cholesky_in_place(a, Default::default(), Par::Seq, MemStack::new(&mut memory), Default::default()).is_ok()
+    }
+
+    #[inline(never)]
+    fn lu(a: MatMut<'_, T>) -> Vec<usize> {
+        let (mut order, mut back) = (vec![0; a.nrows()], vec![0; a.nrows()]);
+        let mut memory =
+            MemBuffer::new(lu_in_place_scratch::<usize, T>(a.nrows(), a.ncols(), Par::Seq, Default::default()));
+        lu_in_place(a, &mut order, &mut back, Par::Seq, MemStack::new(&mut memory), Default::default());
+        order
+    }
+
+    #[inline(never)]
+    fn substitute((l, conj, is_unit): Lower<'_, T>, x: MatMut<'_, T>) {
+        match is_unit {
+            true => triangular_solve::solve_unit_lower_triangular_in_place_with_conj(l, conj, x, Par::Seq),
+            false => triangular_solve::solve_lower_triangular_in_place_with_conj(l, conj, x, Par::Seq),
+        }
+    }
+
+    #[inline(never)]
+    fn times_lower(y: MatMut<'_, T>, (l, conj, is_unit): Lower<'_, T>, x: MatRef<'_, T>) {
+        let (all, half) = (Rectangular, if is_unit { UnitTriangularLower } else { TriangularLower });
+        triangular::matmul_with_conj(y, all, Accum::Replace, l, half, conj, x, all, Conj::No, T::one_impl(), Par::Seq);
     }
 
     #[inline(never)]

@@ -130,8 +130,18 @@ impl Points {
     pub fn open(location: &Path, choice: &Choice, size: Option<usize>, budget: &Budget) -> Result<Self> {
         let this = open(location, Purpose::Vectors, budget, |found| Self::new(found, choice, size, budget));
         let is_heading = |text: String| {
-            let mut words = text.split([' ', '\t', ',', ';', '\r', '\n']);
-            text.trim().lines().count() == 1 && words.all(|word| parse_number(word).is_none())
+            let words: Vec<String> = text
+                .split([' ', '\t', ',', ';', '\r', '\n', '"'])
+                .filter(|word| !word.is_empty())
+                .map(Into::into)
+                .collect();
+            let is_there = |name: &str| words.iter().any(|word| word.eq_ignore_ascii_case(name));
+            let has = |names: &Vec<String>| {
+                !names.is_empty() && names.iter().flat_map(|name| name.split_whitespace()).all(is_there)
+            };
+            let has_numbers = words.iter().any(|word| parse_number(word).is_some());
+            let names_axes = has(&choice.like) || has(&choice.columns) || !axes(&words).is_empty();
+            text.trim().lines().count() == 1 && !has_numbers && names_axes
         };
         if choice.may_be_empty
             && this.as_ref().map_or_else(|_| read_text(location).is_ok_and(is_heading), |own| own.array.rows == 0)
