@@ -21,7 +21,7 @@ run:
 	$(CARGO) build --release --locked --bin hbs
 	scripts/mpirun-local -n 2 "$(HBS)" compress configs/run.toml
 	yes 1 | head -n 100000 > b.txt
-	scripts/mpirun-local -n 2 "$(HBS)" solve bie.h5 b.txt --output x.txt
+	scripts/mpirun-local -n 2 "$(HBS)" solve --problem bie --size 100000 b.txt --tol 1e-10 --output x.txt
 
 install: build
 	scripts/with-hdf5 scripts/install "$(BUILD)" "$(PREFIX)"

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.linalg
 from scipy.interpolate import RBFInterpolator
+from scipy.sparse.linalg import gmres
 
 import clouds
 import hbs
@@ -70,7 +71,10 @@ def one_call_errors(size: int = 4096) -> None:
 
 def _ladders(system: System) -> Iterator[Iterator[Callable[[], hbs.Matrix]]]:
     """An expert's methods, each from its loosest setting on."""
-    given, known = {key: value for key, value in system.given.items() if key != "entries"}, system.known | {"threads": 1}
+    given, known = (
+        {key: value for key, value in system.given.items() if key != "entries"},
+        system.known | {"threads": 1},
+    )
     source, tolerances = system.source, 10.0 ** -np.arange(2, 15)
     entries = system.given.get("entries") or (source if isinstance(source, np.ndarray | hbs.Kernel) else None)
     is_line = given.get("points") is None and not isinstance(source, hbs.Kernel)
@@ -96,6 +100,11 @@ def expert(system: System, b: Array, is_good: Callable[[Array, float], bool]) ->
     def note(x: Array, seconds: float) -> None:
         least.update({own: min(least[own], seconds) for own in TOLERANCES if is_good(x, own)})
 
+    for rtol in 10.0 ** -np.arange(3, 16, 1.5):
+        (x, missed), seconds = timed(lambda: gmres(system.source, b, rtol=rtol, restart=40, maxiter=1))  # noqa: B023
+        note(x, first + seconds)
+        if missed:
+            break
     for ladder in _ladders(system):
         for build in ladder:
             try:
@@ -119,7 +128,11 @@ def against_expert(name: str, size: int) -> list[float]:
     system = SYSTEMS[name](size)
     system = SYSTEMS[name](size * 2 // 5) if isinstance(system.source, np.ndarray) else system
     exact = np.random.default_rng(2).standard_normal(system.size) * system.units
-    b, ours, errors = SYSTEMS[name](size).source @ exact if isinstance(system.source, hbs.Kernel) else system.source @ exact, {}, {}
+    b, ours, errors = (
+        SYSTEMS[name](size).source @ exact if isinstance(system.source, hbs.Kernel) else system.source @ exact,
+        {},
+        {},
+    )
     for tolerance in TOLERANCES:
         runs = [timed(lambda: hbs.solve(system.source, b, tol=tolerance, threads=1, **system.given)) for _ in range(2)]  # noqa: B023
         ours[tolerance], errors[tolerance] = min(own for _, own in runs), system.error(runs[0][0], exact)
@@ -184,13 +197,18 @@ def one_call_borders(size: int = 16384) -> None:
             return block
 
         for tolerance in TOLERANCES[:2]:
-            counts = [hbs.factor(entries, points=kernel.points, border=own, tol=tolerance).report["entries"] for own in (0, 200)]
+            counts = [
+                hbs.factor(entries, points=kernel.points, border=own, tol=tolerance).report["entries"]
+                for own in (0, 200)
+            ]
             print(f"{name}, 200 dense columns, {tolerance:.0e}: {counts[1] / counts[0]:.2f}")
     system = systems.mobility(6000, (4, 4, 2))
     inner, border = system.size - system.given["border"], system.given["border"]
     for tolerance in TOLERANCES[:2]:
         counts = [
-            hbs.solve(a, np.ones(len(a)), tol=tolerance, full_output=True, **system.given | {"border": own})[1]["entries"]
+            hbs.solve(a, np.ones(len(a)), tol=tolerance, full_output=True, **system.given | {"border": own})[1][
+                "entries"
+            ]
             for a, own in [(system.source[:inner, :inner], 0), (system.source, border)]
         ]
         print(f"32 rigid spheres, {border} columns, {tolerance:.0e}: {counts[1] / counts[0]:.2f}")
@@ -213,3 +231,6 @@ def thin_plate(sizes: tuple[int, ...] = (10_000, 100_000, 1_000_000)) -> None:
             theirs, longer = timed(lambda: RBFInterpolator(points, values)(targets))  # noqa: B023
             line += f", off SciPy by {abs(field - theirs).max():.0e}, {longer / seconds:.1f} times as fast"
         print(line, flush=True)
+
+
+ALL: list[Callable[[], None]] = [one_call_errors, one_call_times, one_call_dense, one_call_borders, thin_plate]

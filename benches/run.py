@@ -25,6 +25,7 @@ from scipy import sparse  # noqa: E402
 from scipy.signal import lfilter  # noqa: E402
 from scipy.sparse.linalg import LinearOperator  # noqa: E402
 
+import answer_runs  # noqa: E402
 import baseline  # noqa: E402
 import gallery  # noqa: E402
 import hbs  # noqa: E402
@@ -313,6 +314,7 @@ if __name__ == "__main__":
         *strong_runs.ALL,
         *skeleton_runs.ALL,
         *sum_runs.ALL,
+        *answer_runs.ALL,
     ]
     for benchmark in everything:
         if benchmark.__name__ in sys.argv[1:] or len(sys.argv) == 1:

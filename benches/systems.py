@@ -70,10 +70,14 @@ class System:
     def vectors(self) -> Array:
         """Noise, a product with noise, and one with a constant."""
         noise = np.random.default_rng(1).standard_normal((self.size, 2)).T
-        return np.c_[noise[0] / self._factors[0], self.dense @ (noise[1] * self.units), self.dense @ (0 * noise[1] + self.units)]
+        return np.c_[
+            noise[0] / self._factors[0], self.dense @ (noise[1] * self.units), self.dense @ (0 * noise[1] + self.units)
+        ]
 
     def error(self, x: Array, exact: Array) -> float:
-        return float(np.max(np.linalg.norm((x - exact).T / self.units, axis=-1) / np.linalg.norm(exact.T / self.units, axis=-1)))
+        return float(
+            np.max(np.linalg.norm((x - exact).T / self.units, axis=-1) / np.linalg.norm(exact.T / self.units, axis=-1))
+        )
 
 
 def of_gallery(name: str, has_entries: bool, size: int) -> System:

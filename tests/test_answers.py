@@ -257,7 +257,7 @@ def test_the_first_example_is_plain():
     shutil.copytree(TOP / "configs", "configs")
     compressed = hbs("compress configs/run.toml --size 5000", n=2)
     np.save("b.npy", np.ones(5000))
-    solved = hbs("solve bie.h5 b.npy --output x.npy", n=2)
+    solved = hbs("solve --problem bie --size 5000 b.npy --tol 1e-10 --output x.npy", n=2)
     assert compressed["verified"] and compressed["stdout"].startswith("Wrote bie.h5\n")
     assert not compressed["stderr"] and not solved["stderr"]
     assert error(np.load("x.npy"), np.full(5000, 4.0)) < solved["solution_error"] < 1e-7

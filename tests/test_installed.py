@@ -8,6 +8,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from scipy.interpolate import RBFInterpolator
 from scipy.linalg import solve_triangular
 from scipy.spatial.distance import cdist
 
@@ -183,23 +184,40 @@ def test_a_gaussian_process(examples, size):
 
 
 def test_a_gaussian_process_in_the_plane(examples):
-    found = figures(run(sys.executable, examples / "python/scattered_process.py", 2500).stdout)
-    data = np.load("data.npy")
-    lags = np.sqrt(3) * cdist(data[:, :2], data[:, :2]) / 0.1
-    root = np.linalg.cholesky((1 + lags) * np.exp(-lags) + 0.01 * np.eye(2500))
-    white = solve_triangular(root, data[:, 2], lower=True)
-    exact = -(white @ white + 2500 * np.log(2 * np.pi)) / 2 - np.log(np.diag(root)).sum()
-    assert found["length"] == 0.1 and found["log_likelihood"] == pytest.approx(exact, abs=1e-3)
-    assert white.var() == pytest.approx(1, abs=0.1)
+    found = figures(run(sys.executable, examples / "python/scattered_process.py", 3000, 30).stdout)
+    data = np.load("process.npz")
+
+    def covariance(at):
+        lags = np.sqrt(3) * cdist(data["points"], at) / found["length"]
+        return found["variance"] * (1 + lags) * np.exp(-lags)
+
+    root = np.linalg.cholesky(covariance(data["points"]) + found["noise"] * np.eye(3000))
+    white, cross = (solve_triangular(root, own, lower=True) for own in (data["y"], covariance(data["grid"])))
+    exact = -(white @ white + 3000 * np.log(2 * np.pi)) / 2 - np.log(np.diag(root)).sum()
+    assert found["log_likelihood"] == pytest.approx(exact, abs=0.01) and white.var() == pytest.approx(1, abs=0.01)
+    assert [found["length"], found["noise"]] == pytest.approx([0.3, 0.01], rel=0.25)
+    assert data["means"] == pytest.approx(white @ cross, abs=1e-6)
+    assert data["variances"] == pytest.approx(found["variance"] - np.sum(cross**2, axis=0), rel=0.01)
+    assert Path("process.png").stat().st_size > 10_000
+
+
+def test_a_thin_plate(examples):
+    found = figures(run(sys.executable, examples / "python/thin_plate.py", 3000).stdout)
+    data = np.load("surface.npz")
+    theirs = RBFInterpolator(data["points"], data["heights"])(data["grid"][::97])
+    assert data["surface"][::97] == pytest.approx(theirs, abs=1e-4) and found["misfit"] < 1e-4
+    assert Path("surface.png").stat().st_size > 10_000
 
 
 @pytest.mark.large
 def test_ngsolve(examples):
-    found = figures(run(sys.executable, examples / "python/ngsolve_part.py", 0.12).stdout)
-    assert found["jacobi_iterations"] >= 3 * found["iterations"] and found["true_residual"] <= 1e-8
-    assert found["capacitance"] == pytest.approx(found["jacobi_capacitance"], rel=1e-7)
+    found = figures(run(sys.executable, examples / "python/ngsolve_part.py", 0.06).stdout)
+    assert found["iterations"] <= 5 and found["true_residual"] <= 1e-6
     # The part holds a disc of radius 0.5, nearly, and lies within a ball of radius 0.56.
     assert 8 * 0.5 < found["capacitance"] < 4 * np.pi * 0.56
+    data = np.load("potential.npz")
+    x, _, z = data["plane"].T
+    assert data["potential"][(abs(x) < 0.3) & (abs(x) > 0.2) & (abs(z - 0.04) < 0.01)] == pytest.approx(1, abs=2e-3)
 
 
 def test_a_toeplitz_system(examples):

@@ -3,9 +3,11 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import hbs as package
+import surfaces
 from harness import PETSC_PYTHON, TOP, figures, finish, run, start, with_petsc4py
 
 SOLVER = "-pc_type hbs -ksp_rtol 1e-10 -ksp_pc_side right"
@@ -35,14 +37,27 @@ def solve(host, options, n, solves=("first",)):
 
 @pytest.mark.parametrize("n", [1, 2, 3])
 def test_a_single_layer(host, n):
-    found, _ = solve(
-        host, f"{SOLVER} -weighted -transposes -more -scrambled -coordinates", n, ["first", "transposed", "changed"]
-    )
+    curve, solves = f"{SOLVER} -weighted -transposes -more -scrambled -coordinates", ["first", "transposed", "changed"]
+    found, _ = solve(host, f"{curve} -pc_hbs_tol 1e-6" if n == 2 else curve, n, solves)
     assert found["block_residual"] < 1e-5 and found["changed_steps"] <= 3
     _, view = solve(host, f"{SOLVER} -kind sphere -declared -coordinates -pc_hbs_strong -ksp_view", n)
     assert all(
         words in view for words in ("type: hbs", "with coordinates", "strong: 1", "symmetric: 1", "products: 308")
     )
+
+
+def test_the_choice_is_that_of_one_call(host):
+    sphere = f"{SOLVER} -kind sphere -width 60 -values -ksp_view"
+    height, turn = surfaces.spiral(3600)
+    np.savetxt("P.csv", surfaces.on_sphere(1 - 2 * height, turn), delimiter=",", header="x,y,z", comments="")
+    for points, n in ("-coordinates", 1), ("-pc_hbs_points P.csv", 3):
+        assert (
+            "route: symmetric strong factorization from entries on a surface" in solve(host, f"{sphere} {points}", n)[1]
+        )
+    bare = run(*host, *sphere.split())
+    assert "route: dense" in bare.stdout and "give -pc_hbs_points or PCSetCoordinates()" in bare.stderr
+    alone = run(*host, *f"{sphere} -coordinates -ksp_type preonly -ksp_pc_side left".split()).stdout
+    assert float(alone.split("first_residual")[1].split()[0]) < 1e-6
 
 
 @pytest.mark.parametrize("n", [1, 2, 3])
@@ -70,7 +85,11 @@ def test_what_the_matrix_offers(host):
 
 @pytest.mark.parametrize(
     "options, cause",
-    [("-weighted", "neither MatMultTranspose"), ("-pc_hbs_tol 2", "between 0 and 1"), ("-pc_hbs_strong", "PCSetCoo")],
+    [
+        ("-weighted -pc_hbs_tol 1e-6", "neither MatMultTranspose"),
+        ("-pc_hbs_tol 2", "between 0 and 1"),
+        ("-pc_hbs_strong", "PCSetCoo"),
+    ],
 )
 def test_errors_are_those_of_petsc(host, options, cause):
     result = finish(start(*host, *f"{SOLVER} -width 25 {options}".split(), n=2))

@@ -83,6 +83,15 @@ def test_format_version_5(n):
             assert error(through("solve", b / d, file=stored, n=n) / d, np.linalg.solve(matrix, b / d) / d) < 1e-7
 
 
+@pytest.mark.parametrize("n", [1, 3])
+def test_format_version_6(n):
+    a, b = oracles.kernel(40), oracles.gaussian(40)
+    for name, matrix in {"lu": a, "cholesky": a + a.T, "bordered": a, "bordered-skeleton": a + a.T}.items():
+        file = shutil.copy(DATA / f"v6-{name}.h5", ".")
+        assert error(through("solve", b, file=file, n=n), np.linalg.solve(matrix, b)) < 1e-7
+        assert hbs(f"factor {file}", n=n)["log_abs_det"] == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-6)
+
+
 def test_only_complex_symmetric_matrices_need_version_2():
     a = oracles.kernel(40, True)
     for matrix, version in [((a + a.T).real, 1), (a + a.T, 2)]:

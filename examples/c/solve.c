@@ -1,4 +1,4 @@
-/* A direct solver from a distributed product. The product here is a plain sum; an FMM would take its place.
+/* A solution from a distributed product. The product here is a plain sum; an FMM would take its place.
  *
  *   mpicc solve.c $(pkg-config --cflags --libs hbs) -lm -o solve && mpirun -n 3 ./solve
  */
@@ -25,10 +25,6 @@ static int multiply(void *context, int mode, int64_t columns, const void *x, int
     return 0;
 }
 
-static void show_warnings(void) {
-    for (int i = 0; process == 0 && i < hbs_warnings(); i++) fprintf(stderr, "warning: %s\n", hbs_warning(i));
-}
-
 int main(int argc, char **argv) {
     /* With plain MPI_Init, hbs may not start threads. */
     int level;
@@ -40,26 +36,17 @@ int main(int argc, char **argv) {
 
     hbs_operator op = {.rows = ROWS, .structure = HBS_SYMMETRIC, .multiply = multiply, .context = all};
     hbs_options options = {.tolerance = 1e-10};
-    hbs_matrix *matrix = NULL;
-    hbs_factorization *factors = NULL;
-    int status = hbs_compress(MPI_COMM_WORLD, &op, &options, &matrix);
-    show_warnings();
-    if (status == HBS_OK) {
-        status = hbs_factor(matrix, 0, 0, &factors);
-        show_warnings();
-    }
-    if (status == HBS_OK) status = hbs_solve(factors, HBS_FORWARD, 1, b, ROWS, x, ROWS);
+    int status = hbs_solve_operator(MPI_COMM_WORLD, &op, &options, 1, b, ROWS, x, ROWS);
+    for (int i = 0; process == 0 && i < hbs_warnings(); i++) fprintf(stderr, "warning: %s\n", hbs_warning(i));
 
     if (status == HBS_OK) {
         multiply(all, HBS_FORWARD, 1, x, ROWS, product, ROWS);
         for (int i = 0; i < ROWS; i++) worst = fmax(worst, fabs(product[i] - b[i]));
         MPI_Allreduce(MPI_IN_PLACE, &worst, 1, MPI_DOUBLE, MPI_MAX, MPI_COMM_WORLD);
-        if (process == 0) printf("residual %.1e\n", worst);
+        if (process == 0) printf("route: %s\nresidual %.1e\n", hbs_answer_route(), worst);
     } else if (process == 0) {
         fprintf(stderr, "%s\n", hbs_message());
     }
-    hbs_factorization_free(factors);
-    hbs_matrix_free(matrix);
     free(all);
     MPI_Finalize();
     return status;

@@ -24,20 +24,21 @@ y = hbs.factor(hbs.Kernel("matern32", points, length=0.3, shift=0.01), tol=1e-2)
 
 
 def correlation(at: NDArray[Any], logarithms: NDArray[Any]) -> hbs.Kernel:
-    """The covariance over its variance, from the logarithms of the length and of the noise's share."""
-    return hbs.Kernel("matern32", at, length=np.exp(logarithms[0]), shift=np.exp(logarithms[1]))
+    """The covariance over its variance. The data fix the noise's share times length³ far better than either."""
+    length, product = np.exp(logarithms)
+    return hbs.Kernel("matern32", at, length=length, shift=product / length**3)
 
 
 def loss(logarithms: NDArray[Any], step: int) -> float:
     """The negative log-likelihood of every so-manyth point, at the best variance."""
-    F, data = hbs.factor(correlation(points[::step], logarithms), tol=1e-2), y[::step]
+    F, data = hbs.factor(correlation(points[::step], logarithms), tol=0.05), y[::step]
     return float(len(data) * (1 + np.log(2 * np.pi * (data @ F.solve(data)) / len(data))) + F.slogdet()[1]) / 2
 
 
 # A few of the points bring the search close.
 best = np.log([1.0, 0.1])
-for step, radius in (size // 2000 | 1, 1.0), (1, 0.05):
-    options = {"initial_tr_radius": radius, "final_tr_radius": 0.005}
+for step, radius in (size // 2000 | 1, 1.0), (9, 0.1), (1, 0.05):
+    options = {"initial_tr_radius": radius, "final_tr_radius": radius / 10, "maxfev": 10 if step == 1 else 100}
     fit = optimize.minimize(loss, best, args=(step,), method="COBYQA", options=options)  # type: ignore[call-overload]
     best = fit.x
 
@@ -60,7 +61,7 @@ left, hard, whiten = left - missed, np.flatnonzero(missed > 0.02 * left), F.chol
 for some in np.array_split(hard, len(hard) // 200 + 1):
     left[some] = 1 - np.sum((whiten @ joint.entries(np.arange(size), size + some)) ** 2, axis=0)
 
-length, noise = np.exp(best) * [1, variance]
+length, noise = np.exp(best[0]), variance * np.exp(best[1] - 3 * best[0])
 np.savez("process.npz", points=points, y=y, grid=grid, means=means, variances=variance * left)
 print(f"length {length:.12g}\nvariance {variance:.12g}\nnoise {noise:.12g}\nlog_likelihood {-fit.fun:.3f}")
 print(f"evaluations {fit.nfev}\nexact_variances {len(hard)}")

@@ -9,8 +9,9 @@ use crate::solve::TRUSTED;
 
 /// With E = F⁻¹A − I, ‖E‖ is about this times a sweep's tolerance times the condition number that the probes have found.
 const SENSITIVITY: f64 = 0.08;
-/// A factorization aims this far below its tolerance, and must come out below the second share.
-const MARGIN: [f64; 2] = [0.125, 0.5];
+/// A factorization aims this far below its tolerance, and must come out below the second share. A digit more takes a sixth of
+/// the time of a second attempt.
+const MARGIN: [f64; 2] = [0.04, 0.5];
 /// ‖E‖ of the loosest preconditioner. An iteration then gains two digits with each step.
 const LOOSEST: f64 = 0.15;
 /// The right-hand sides that a preconditioner is taken to serve.
@@ -151,7 +152,7 @@ impl Finding {
 }
 
 impl Facts {
-    fn is_iterated(&self) -> bool {
+    pub fn is_iterated(&self) -> bool {
         self.want == Want::Preconditioner || (self.want != Want::Factorization && self.product.is_some())
     }
 

@@ -62,7 +62,8 @@ impl<'a, T: Scalar> Search<'a, T> {
     fn attempt(&mut self, way: Way) -> Result<Attempt<T>> {
         let System { operator, options, facts, clock, .. } = self.system;
         let (comm, before) = (operator.layout().comm(), clock.entries());
-        let matrix = self.system.build(way, self.history.is_empty())?;
+        let has_missed = |(tried, finding): &(Way, Finding)| matches!(finding, Finding::Measured(own) if !own.is_asymmetric && own.misfit > tried.tolerance);
+        let matrix = self.system.build(way, self.history.iter().any(has_missed))?;
         self.products += matrix.report().products;
         self.advice = matrix.accuracy().failure().map(String::from);
         let mut factorization =

@@ -24,9 +24,9 @@ const SUMMING: f64 = 2e-15;
 const DENSE_BYTES: f64 = (1u64 << 33) as f64;
 /// The leaves of the tree that orders the points.
 const LEAF_SIZE: usize = 32;
-/// The factor on the usual samples in the first sweep, with points and without, and in any later one. Without points they are few,
-/// and cheaper than the second sweep that an oscillating kernel would need.
-const EFFORT: [f64; 3] = [1.0, 2.0, 3.0];
+/// The factor on the usual samples: for an iteration; for a direct solve, whose worst direction they improve several times; without
+/// points, where they are few and cheaper than the second sweep that an oscillating kernel would need; and after they have failed.
+const EFFORT: [f64; 4] = [1.0, 1.5, 2.0, 3.0];
 /// The products that show a symmetry, and what rounding leaves of one for each √N.
 const MIRRORS: usize = 3;
 const ROUNDING: f64 = 30.0 * f64::EPSILON;
@@ -161,7 +161,7 @@ impl<'a, T: Scalar> System<'a, T> {
 
     /// The matrix of a route that has one. Collective.
     #[inline(never)]
-    pub fn build(&self, way @ Way { method, symmetry, tolerance }: Way, is_first: bool) -> Result<Matrix<T>> {
+    pub fn build(&self, way @ Way { method, symmetry, tolerance }: Way, has_missed: bool) -> Result<Matrix<T>> {
         let ((inner, own), Facts { entry, product, asymmetry, .. }) = (&self.inner, self.facts);
         let mut options = Options {
             points: own.points.clone(),
@@ -188,7 +188,8 @@ impl<'a, T: Scalar> System<'a, T> {
             }
             Method::Sweep | Method::Checked | Method::Weak => {
                 let budget = Some(&self.budget).filter(|_| method != Method::Weak);
-                let effort = if is_first { EFFORT[usize::from(self.facts.breadth.is_none())] } else { EFFORT[2] };
+                let usual = if self.facts.breadth.is_none() { 2 } else { usize::from(!self.facts.is_iterated()) };
+                let effort = EFFORT[if has_missed { 3 } else { usual }];
                 let unchecked = (method == Method::Sweep).then_some(self.norm);
                 let guide = Guide {
                     ordered: Some(&self.ordered),

@@ -51,7 +51,7 @@ fn the_measured_error_sets_the_next_tolerance() {
     let facts = Facts { want: Want::Factorization, tolerance: 1e-4, ..SURFACE };
     let route = first(facts);
     let next = facts.next(&[(route, measured(1e-2, route.tolerance))]).unwrap();
-    assert!((next.tolerance / route.tolerance - 1.25e-3).abs() < 1e-9);
+    assert!((next.tolerance / route.tolerance - 4e-4).abs() < 1e-9);
     assert_eq!(facts.next(&[(route, measured(1e-2, route.tolerance)), (next, measured(9e-3, next.tolerance))]), None);
     assert_eq!(facts.next(&[(route, measured(1e-2, 1e-3))]).unwrap().method, Method::Checked);
 }

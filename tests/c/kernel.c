@@ -31,8 +31,8 @@ static int entries(void *context, int64_t height, const int64_t *i, int64_t widt
     return context != NULL;
 }
 
-static int64_t rows, indices[N];
-static double points[2 * N], beside[2 * N], weights[N], diagonal[N], x[N], y[N], z[N];
+static int64_t rows, indices[N + 1];
+static double points[2 * N], beside[2 * N], weights[N], diagonal[N], x[N + 1], y[N + 1], z[N + 1];
 
 /* Some rows of the product with x(j) = cos j², or of the adjoint's. */
 static void check_rows(double shift, double added, int mode, double tolerance) {
@@ -82,6 +82,23 @@ int main(int argc, char **argv) {
     CHECK(hbs_precondition(matrix, 0, 0, &factors) == HBS_OK && hbs_kernel_apply(kernel, HBS_FORWARD, 1, x, N, y, N) == HBS_OK);
     CHECK(hbs_iterate(factors, &op, &iteration, HBS_FORWARD, 1, y, N, z, N) == HBS_OK);
     for (int64_t k = 0; k < rows; k++) CHECK(fabs(z[k] - x[k]) < 1e-2);
+
+    /* One call, with a constant as the last unknown, which the first process has. */
+    hbs_operator whole = {.rows = rows + !process, .indices = indices};
+    hbs_kernel *bordered;
+    hbs_factorization *direct;
+    double estimate;
+    indices[rows] = N, x[rows] = 0.5;
+    CHECK(hbs_kernel_with_degree(kernel, 0, &whole, &bordered) == HBS_OK);
+    whole.kernel = bordered;
+    CHECK(hbs_kernel_apply(bordered, HBS_FORWARD, 1, x, N + 1, y, N + 1) == HBS_OK);
+    CHECK(hbs_solve_operator(MPI_COMM_WORLD, &whole, NULL, 1, y, N + 1, z, N + 1) == HBS_OK && strstr(hbs_answer_route(), "GMRES"));
+    CHECK(hbs_answer_number("solution_error", &estimate) == HBS_OK && estimate < 1e-8 && strstr(hbs_answer_report(), "border"));
+    CHECK(hbs_factor_operator(MPI_COMM_WORLD, &whole, &(hbs_options){.tolerance = 1e-3}, &direct) == HBS_OK);
+    CHECK(hbs_solve(direct, HBS_FORWARD, 1, y, N + 1, y, N + 1) == HBS_OK);
+    for (int64_t k = 0; k < whole.rows; k++) CHECK(fabs(z[k] - x[k]) < 1e-2 && fabs(y[k] - z[k]) < 1e-3);
+    hbs_factorization_free(direct);
+    hbs_kernel_free(bordered);
     op.scalar = HBS_COMPLEX;
     REFUSED(hbs_iterate(factors, &op, &iteration, HBS_FORWARD, 1, y, N, z, N), HBS_BAD_INPUT, "another scalar");
 
