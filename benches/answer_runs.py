@@ -91,7 +91,7 @@ def _ladders(system: System) -> Iterator[Iterator[Callable[[], hbs.Matrix]]]:
         yield ladder(hbs.compress, source, "rank", [12, 18, 24, 32, 40], strong=True)
 
 
-def expert(system: System, b: Array, is_good: Callable[[Array, float], bool]) -> dict[float, float]:
+def expert(system: System, b: Array, is_good: Callable[[Array, float], bool], tries_plain: bool) -> dict[float, float]:
     """The least time for each tolerance, for one who knows the symmetry and can look at the true error."""
     least, first = dict.fromkeys(TOLERANCES, np.inf), 0.0
     if isinstance(system.source, hbs.Kernel):
@@ -100,11 +100,12 @@ def expert(system: System, b: Array, is_good: Callable[[Array, float], bool]) ->
     def note(x: Array, seconds: float) -> None:
         least.update({own: min(least[own], seconds) for own in TOLERANCES if is_good(x, own)})
 
-    for rtol in 10.0 ** -np.arange(3, 16, 1.5):
-        (x, missed), seconds = timed(lambda: gmres(system.source, b, rtol=rtol, restart=40, maxiter=1))  # noqa: B023
-        note(x, first + seconds)
-        if missed:
-            break
+    if tries_plain:
+        for rtol in 10.0 ** -np.arange(3, 16, 1.5):
+            (x, missed), seconds = timed(lambda: gmres(system.source, b, rtol=rtol, restart=40, maxiter=1))  # noqa: B023
+            note(x, first + seconds)
+            if missed:
+                break
     for ladder in _ladders(system):
         for build in ladder:
             try:
@@ -123,8 +124,8 @@ def expert(system: System, b: Array, is_good: Callable[[Array, float], bool]) ->
     return least
 
 
-def against_expert(name: str, size: int) -> list[float]:
-    """The time of `solve` over the expert's, for each tolerance. Where rounding prevents one, he may be 3 times worse."""
+def against_expert(name: str, size: int, tries_plain: bool) -> list[float]:
+    """The time of `solve` over the expert's. Where rounding prevents a tolerance, he may be 3 times worse."""
     system = SYSTEMS[name](size)
     system = SYSTEMS[name](size * 2 // 5) if isinstance(system.source, np.ndarray) else system
     exact = np.random.default_rng(2).standard_normal(system.size) * system.units
@@ -136,15 +137,18 @@ def against_expert(name: str, size: int) -> list[float]:
     for tolerance in TOLERANCES:
         runs = [timed(lambda: hbs.solve(system.source, b, tol=tolerance, threads=1, **system.given)) for _ in range(2)]  # noqa: B023
         ours[tolerance], errors[tolerance] = min(own for _, own in runs), system.error(runs[0][0], exact)
-    theirs = expert(system, b, lambda x, tolerance: system.error(x, exact) <= max(tolerance, 3 * errors[tolerance]))
+    theirs = expert(
+        system, b, lambda x, tolerance: system.error(x, exact) <= max(tolerance, 3 * errors[tolerance]), tries_plain
+    )
     return [ours[tolerance] / theirs[tolerance] for tolerance in TOLERANCES]
 
 
-def one_call_times(size: int = 10240) -> None:
+def one_call_times(size: int = 10240, tries_plain: bool = False) -> None:
+    """With `tries_plain` the expert may also use GMRES without any factorization."""
     print(f"{'system':28}", *(f"{tolerance:6.0e}" for tolerance in TOLERANCES))
     ratios: list[float] = []
     for name in SYSTEMS:
-        ratios += against_expert(name, size)
+        ratios += against_expert(name, size, tries_plain)
         print(f"{name:28}", *(f"{ratio:6.2f}" for ratio in ratios[-len(TOLERANCES) :]), flush=True)
     print(f"median {statistics.median(ratios):.2f}, worst {max(ratios):.2f}")
 
@@ -215,18 +219,22 @@ def one_call_borders(size: int = 16384) -> None:
 
 
 def thin_plate(sizes: tuple[int, ...] = (10_000, 100_000, 1_000_000)) -> None:
-    """Values at 10,000 other points, on one thread."""
+    """Values at 10,000 other points, on one thread, with their median error."""
     rng = np.random.default_rng(0)
+
+    def function(at: Array) -> Array:
+        return np.asarray(np.sin(7 * at[:, 0]) * np.cos(5 * at[:, 1] ** 2))
+
     for size in sizes:
         points, targets = rng.random((size, 2)), rng.random((10_000, 2))
-        values = np.sin(7 * points[:, 0]) * np.cos(5 * points[:, 1] ** 2)
+        values = function(points)
 
         def ours() -> Array:
             spline = hbs.Kernel("thin_plate", points, degree=1, threads=1)  # noqa: B023
             return np.asarray(spline.at(targets) @ hbs.solve(spline, np.r_[values, 0, 0, 0], threads=1))  # noqa: B023
 
         field, seconds = timed(ours)
-        line = f"N = {size}: {seconds:.2f} s, off the function by {abs(field - np.sin(7 * targets[:, 0]) * np.cos(5 * targets[:, 1] ** 2)).max():.0e}"
+        line = f"N = {size}: {seconds:.2f} s, off the function by {np.median(abs(field - function(targets))):.0e}"
         if size == sizes[0]:
             theirs, longer = timed(lambda: RBFInterpolator(points, values)(targets))  # noqa: B023
             line += f", off SciPy by {abs(field - theirs).max():.0e}, {longer / seconds:.1f} times as fast"

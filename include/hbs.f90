@@ -43,7 +43,7 @@ module hbs
     integer(c_int64_t) :: rank = 0
     !> A C string. The argument keep_sketch of hbs_compress and hbs_session_begin takes a Fortran one.
     type(c_ptr) :: keep_sketch = c_null_ptr
-    integer(c_int64_t) :: progress = 0, strong = 0
+    integer(c_int64_t) :: progress = 0, strong = 0, threads = 0
     character(kind=c_char) :: named(4608) = c_null_char
   end type
 

@@ -254,6 +254,10 @@ typedef struct hbs_options {
    */
   int64_t strong;
   /**
+   * The threads of each process; 0 means its share of the host's cores.
+   */
+  int64_t threads;
+  /**
    * Belongs to `hbs_set_option`.
    */
   char named[4608];

@@ -14,24 +14,20 @@ use crate::operator::Complexified;
 use crate::options::{GUESS, NULLSPACE};
 use crate::prelude::*;
 use crate::solve::solution_errors;
-use crate::source::{Added, Built, Opened};
+use crate::source::{Built, Opened};
 use crate::storage::{Header, Saving};
 use crate::{AnyFactorization, Extras, Iteration, Operator, Report};
 
-/// The factorization with its report, for a user who relies on it alone. Collective.
-fn assessed(run: &Run, header: &Header, added: &Added) -> Result<(AnyFactorization, Report)> {
-    let factorization = added.factorization(run, header)?;
-    let condition = run.clock.time("check", || either!(&factorization, factorization => factorization.condition()))?;
-    let report =
-        Report { condition: Some(condition), ..either!(&factorization, factorization => factorization.report()) };
-    Ok((factorization, report))
-}
+/// The steps of power iteration for the norm in a backward error, which is then too large by a small factor at most.
+const NORM_STEPS: usize = 2;
 
 pub(super) fn factor(mut run: Run, flags: &Factor) -> Result<u8> {
     let stored = flags.stored.as_ref().expect("without it there is an operator");
     let header = run.read(|| Header::open(stored))?;
     let output = flags.output.as_deref().map(|path| Output::new(&run.comm, path)).transpose()?;
-    let (factorization, report) = assessed(&run, &header, &flags.added)?;
+    let factorization = flags.added.factorization(&run, &header)?;
+    let condition = run.clock.time("check", || either!(&factorization, f => f.condition()))?;
+    let report = Report { condition: Some(condition), ..either!(&factorization, f => f.report()) };
     run.warn(&either!(&factorization, f => [f.warnings(), f.lacks()].concat()));
     let begin =
         |output| run.clock.time("write", || either!(&factorization, f => Saving::begin(output, f.matrix(), Some(f))));
@@ -54,7 +50,8 @@ pub(super) fn solve(run: Run, all: Solve, config: Option<Config>) -> Result<u8> 
         return iterate(run, all, &header, config);
     }
     let files = prepare(&run, all.vectors(), &all.outcome, [header.size(); 2])?;
-    let (factorization, mut report) = assessed(&run, &header, &all.added)?;
+    let factorization = all.added.factorization(&run, &header)?;
+    let mut report = either!(&factorization, f => Report { condition: f.condition, ..f.report() });
     either!(&factorization, f => f.check_solution().map(|()| run.warn(&f.warnings())))?;
     fn solved<T: Scalar>(
         run: &Run,
@@ -66,7 +63,7 @@ pub(super) fn solve(run: Run, all: Solve, config: Option<Config>) -> Result<u8> 
         let [b, x] = transform(run, "solve", [inverse.layout(); 2], |b, x| inverse.multiply(mode, b, x), files)?;
         run.clock.time("check", || solution_errors((matrix, norm), mode, x.view(), b.view()))
     }
-    let norm = run.clock.time("check", || either!(&factorization, f => f.norm()))?;
+    let norm = run.clock.time("check", || either!(&factorization, f => f.norm(NORM_STEPS)))?;
     let [residual, backward] = match &factorization {
         Either::Real(f) if files.0.complex => {
             solved(&run, [&Complexified(f), &Complexified(f.shifted())], norm, mode, &files)?

@@ -12,7 +12,7 @@ use crate::{AnyFactorization, AnyMatrix, Operator, Probes, Report, Trace};
 
 /// The report of the matrix, without what belongs to the run that made it.
 pub(super) fn inherited(report: Report) -> Report {
-    Report { messages: 0, bytes_sent: 0, ..report }
+    Report { messages: 0, bytes_sent: 0, collectives: 0, ..report }
 }
 
 pub(super) fn conclude(mut run: Run, report: Report, result: ResultFile, details: &str) -> Result<u8> {

@@ -68,7 +68,7 @@ struct Tally {
     verifications: usize,
     /// On this process: the entries that were read, and the messages and bytes that were sent.
     entries: usize,
-    traffic: [u64; 2],
+    traffic: [u64; 3],
 }
 
 /// Collective.
@@ -138,7 +138,7 @@ impl<T: Scalar> Rounds<T> {
         let before = self.frame.partition.comm.traffic();
         let result = work(self);
         let after = self.frame.partition.comm.traffic();
-        self.tally.traffic = [0, 1].map(|kind| self.tally.traffic[kind] + after[kind] - before[kind]);
+        self.tally.traffic = [0, 1, 2].map(|kind| self.tally.traffic[kind] + after[kind] - before[kind]);
         result
     }
 
@@ -310,8 +310,8 @@ impl<T: Scalar> Rounds<T> {
             Some(ending) => truncated(form, accuracy, (&plan, ending, is_dense), scratch.as_ref())?,
             None => (form, accuracy),
         };
-        let own = [0, 1].map(|kind| tally.traffic[kind] + comm.traffic()[kind] - before[kind]);
-        let [messages, bytes_sent] = comm.reduce(own, |a, b| [a[0].max(b[0]), a[1].max(b[1])]);
+        let [messages, bytes_sent, collectives] =
+            comm.traffic_since([0, 1, 2].map(|kind| before[kind] - tally.traffic[kind]));
         let report = Report {
             seed: tally.seed,
             columns: outcome.columns,
@@ -320,6 +320,7 @@ impl<T: Scalar> Rounds<T> {
             adjoint_mismatch: outcome.mismatch,
             messages,
             bytes_sent,
+            collectives,
             warnings: outcome.judge(&plan, &form, &mut accuracy, points.as_ref()).into_iter().collect(),
             ..Report::default()
         };

@@ -185,11 +185,8 @@ impl<'a> Sampler<'a> {
         let lacking = nodes.filter(|cell| cell.node.len > 1 && self.page(atlas, &cell.node).is_none());
         let holders: std::collections::BTreeMap<usize, usize> =
             lacking.map(|cell| (cell.node.id, layout.holder(cell.origin))).collect();
-        let mut asked = vec![Vec::new(); comm.processes()];
-        holders.into_iter().for_each(|(id, holder)| asked[holder].push(id));
-        let answer = |id: usize| (id, atlas.pages[id - self.partition.ids.start].clone());
-        let answers = comm.exchange(asked).into_iter().map(|ids| ids.into_iter().map(answer).collect()).collect();
-        self.fetched.extend(comm.exchange::<(usize, Vec<f64>)>(answers).into_iter().flatten());
+        let copies = Copies::new(comm, holders.keys().copied(), |id| holders[&id]);
+        self.fetched.extend(copies.keys().zip(copies.fetch(&|id| &atlas.pages[id - self.partition.ids.start])));
     }
 
     /// For each of this process's boxes of a level, in ascending order. They do not depend on the processes. Collective.

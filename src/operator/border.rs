@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Operator, Request, pass_on};
+use super::{Operator, pass_on};
 use crate::options::BORDER;
 use crate::prelude::*;
 
@@ -83,7 +83,7 @@ pub(crate) struct Within<'a, T: Scalar> {
 }
 
 impl<T: Scalar> Operator<T> for Within<'_, T> {
-    pass_on!(self => self.operator; batch, is_stored, has_products);
+    pass_on!(self => self.operator; fill_entries, batch, is_stored, has_products);
 
     fn layout(&self) -> &Layout {
         &self.border.inner
@@ -96,9 +96,5 @@ impl<T: Scalar> Operator<T> for Within<'_, T> {
         self.operator.multiply(mode, padded.view(), image.view_mut())?;
         copy(y, &self.border.inner_rows(image.view()));
         Ok(())
-    }
-
-    fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
-        self.operator.fill_entries(requests)
     }
 }

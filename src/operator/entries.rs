@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::request::check_requests;
-use super::{Operator, Request, coupling, fill_each, pass_on};
+use super::{LocalEntries, Operator, Request, coupling, fill_each, pass_on};
 use crate::prelude::*;
 
 /// Has each row evaluated by the process that holds it. Collective.
@@ -112,5 +112,9 @@ where
             Some(holders) => fill_by_rows((self.layout(), holders), requests, &self.function),
             None => fill_each(self.layout().size(), requests, &self.function),
         }
+    }
+
+    fn local_entries(&self, _: &dyn Fn() -> Vec<usize>) -> Option<LocalEntries<'_, T>> {
+        self.holders.is_none().then(|| Box::new(|requests: &mut [_]| self.fill_entries(requests)) as _)
     }
 }

@@ -43,6 +43,9 @@ pub struct Kernel<T: Scalar> {
     trend: Option<(Border, Polynomials, Arc<Trend<T>>)>,
 }
 
+/// Some indices in ascending order, and their records end to end.
+type Fetched = (Vec<usize>, Vec<f64>);
+
 fn number<T: Scalar>(record: &[f64], field: usize) -> T {
     T::from_parts(record[field], record[field + 1])
 }
@@ -307,18 +310,34 @@ impl<T: Scalar> Kernel<T> {
     /// Overwrites each block, whose columns must be contiguous, with the entries in these rows and columns. Collective.
     #[inline(never)]
     pub fn entries(&self, blocks: Vec<(&[usize], &[usize], MatMut<'_, T>)>) -> Result<()> {
-        let (homes, indices) =
-            (self.layout.unlabelled(), || blocks.iter().flat_map(|(rows, cols, _)| rows.iter().chain(*cols)).copied());
-        homes.comm().agree(check_indices(self.layout().size(), indices()))?;
+        let indices = || blocks.iter().flat_map(|(rows, cols, _)| rows.iter().chain(*cols)).copied();
+        self.layout.comm().agree(check_indices(self.layout().size(), indices()))?;
+        let fetched = self.fetch(&mut indices());
+        self.entries_among(&fetched, blocks)
+    }
+
+    /// The records of those of these unknowns that other processes hold. Collective.
+    fn fetch(&self, indices: &mut dyn Iterator<Item = usize>) -> Fetched {
+        let homes = self.layout.unlabelled();
         let (own, size) = (homes.range(), homes.size());
-        let mut foreign: Vec<usize> = indices().filter(|index| !own.contains(index) && *index < size).collect();
+        let mut foreign: Vec<usize> = indices.filter(|index| !own.contains(index) && *index < size).collect();
         foreign.sort_unstable();
         foreign.dedup();
-        let found: Vec<Vec<f64>> = homes.look_up(&foreign, &|row| self.records.col(row).into());
+        let found = homes.look_up::<Vec<f64>>(&foreign, &|row| self.records.col(row).into()).concat();
+        (foreign, found)
+    }
+
+    /// [`Kernel::entries`] on this process alone, which has fetched what it lacks.
+    fn entries_among(
+        &self,
+        (foreign, found): &Fetched,
+        blocks: Vec<(&[usize], &[usize], MatMut<'_, T>)>,
+    ) -> Result<()> {
+        let (own, size) = (self.layout.range(), self.layout.size());
         let (records, length) = (self.records.storage(), self.records.rows());
         let record = |&index: &usize| match own.contains(&index) {
             true => &records[(index - own.start) * length..][..length],
-            false => &found[foreign.partition_point(|&other| other < index)][..],
+            false => &found[foreign.partition_point(|&other| other < index) * length..][..length],
         };
         let fill = |(rows, cols, mut block): (&[usize], &[usize], MatMut<'_, T>)| {
             let records =
@@ -348,7 +367,7 @@ impl<T: Scalar> Kernel<T> {
             }
             Ok(())
         };
-        homes.comm().map(blocks, fill).into_iter().collect()
+        self.layout.comm().map(blocks, fill).into_iter().collect()
     }
 
     fn fill(&self, rows: &[&[f64]], cols: &[&[f64]], mut block: MatMut<'_, T>) -> Result<()> {
@@ -410,6 +429,11 @@ impl<T: Scalar> Operator<T> for Kernel<T> {
 
     fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
         self.entries(requests.iter_mut().map(Request::parts).collect())
+    }
+
+    fn local_entries(&self, wanted: &dyn Fn() -> Vec<usize>) -> Option<super::LocalEntries<'_, T>> {
+        let fetched = self.fetch(&mut wanted().into_iter());
+        Some(Box::new(move |requests| self.entries_among(&fetched, requests.iter_mut().map(Request::parts).collect())))
     }
 
     fn ordering(&self) -> Option<Mat<f64>> {

@@ -69,6 +69,12 @@ pub trait Operator<T: Scalar> {
         Err(no_entries())
     }
 
+    /// A function with which a process fills its requests while the others do something else, if it can have one. The requests will
+    /// have only the indices that `wanted` lists. All processes get one, or none. Collective.
+    fn local_entries(&self, _wanted: &dyn Fn() -> Vec<usize>) -> Option<LocalEntries<'_, T>> {
+        None
+    }
+
     /// The number of columns that it takes best at a time. It must be the same on all processes.
     fn batch(&self) -> usize {
         BATCH
@@ -106,6 +112,9 @@ pub trait Operator<T: Scalar> {
     }
 }
 
+/// See [`Operator::local_entries`].
+pub type LocalEntries<'a, T> = Box<dyn Fn(&mut [Request<T>]) -> Result<()> + 'a>;
+
 /// An operator of any kind.
 pub type AnyOperator<'a, T> = Box<dyn Operator<T> + 'a>;
 
@@ -120,6 +129,9 @@ macro_rules! pass_on {
     (@as_any $this:ident $inner:expr) => { fn as_any(&$this) -> Option<&dyn Any> { $inner.as_any() } };
     (@fill_entries $this:ident $inner:expr) => {
         fn fill_entries(&$this, requests: &mut [$crate::operator::Request<T>]) -> Result<()> { $inner.fill_entries(requests) }
+        fn local_entries(&$this, wanted: &dyn Fn() -> Vec<usize>) -> Option<$crate::operator::LocalEntries<'_, T>> {
+            $inner.local_entries(wanted)
+        }
     };
     (@multiply $this:ident $inner:expr) => {
         fn multiply(&$this, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> { $inner.multiply(mode, x, y) }

@@ -136,6 +136,8 @@ pub struct Report {
     pub messages: u64,
     /// The most bytes that a process sent while compressing.
     pub bytes_sent: u64,
+    /// The steps of that phase in which all processes have waited for each other. Their messages count above.
+    pub collectives: u64,
 }
 
 impl Report {

@@ -16,6 +16,7 @@ mod row;
 mod scales;
 mod strong;
 mod sweep;
+mod turn;
 mod weak;
 
 pub(crate) use budget::Budget;

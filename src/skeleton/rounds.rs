@@ -142,8 +142,7 @@ impl<'a, T: Scalar> Rounds<'a, T> {
             leaves.iter_mut().for_each(|block| plan.symmetry.impose(block));
         };
 
-        let own = [0, 1].map(|kind| comm.traffic()[kind] - before[kind]);
-        let [messages, bytes_sent] = comm.reduce(own, |a, b| [a[0].max(b[0]), a[1].max(b[1])]);
+        let [messages, bytes_sent, collectives] = comm.traffic_since(before);
         let mut accuracy = checks.last().map(|check| check.accuracy.clone()).unwrap_or_default();
         let distances = checks.iter().filter_map(|check| check.accuracy.distance);
         accuracy.distance = distances.max_by(|a, b| a.likely().total_cmp(&b.likely()));
@@ -156,6 +155,7 @@ impl<'a, T: Scalar> Rounds<'a, T> {
             entries: Some(reader.total()),
             messages,
             bytes_sent,
+            collectives,
             warnings: self.judge(&mut accuracy, &form, failure).into_iter().collect(),
             ..Report::default()
         };

@@ -4,7 +4,8 @@
 use super::choose::Skeleton;
 use super::eliminate::eliminate;
 use super::row::{Fill, Row};
-use super::sweep::{Made, Method, Sweep};
+use super::sweep::Sweep;
+use super::turn::{Made, Method};
 use crate::prelude::*;
 use crate::strong::Strong;
 

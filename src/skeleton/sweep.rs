@@ -1,20 +1,21 @@
 //! One sweep of a skeletonization: from the leaves up, level by level and colour by colour.
 
+use std::collections::BTreeSet;
+
 use super::cells::{Cell, Front, Holdings};
-use super::choose::{Skeleton, Thresholds, pick};
-use super::row::{Row, View};
+use super::row::View;
+use super::turn::{Made, Method, Outcome, Stage};
 use super::{Aim, Budget, Plan, Unknown};
-use crate::Factors;
 use crate::geometry::{Geometry, Level, Sampler, Samples, Wish};
-use crate::operator::Request;
+use crate::operator::LocalEntries;
 use crate::options::STRONG;
 use crate::prelude::*;
 use crate::strong::Step;
 use crate::verify::Reader;
 
-/// The entries that a thread reads at a time, so that they stay in its cache. Several processes read more, since they wait
-/// for each other each time.
-const AT_ONCE: [usize; 2] = [1 << 17, 1 << 21];
+/// What another process hears of a box's turn: its number and its front, its step if that process has a neighbour of it, and the cells
+/// that it hands on to that one's boxes.
+type News<T> = (usize, Front, Option<Step<T>>, Vec<Cell<T>>);
 
 pub(super) struct Sweep<'a, T: Scalar> {
     pub plan: &'a Plan,
@@ -24,120 +25,6 @@ pub(super) struct Sweep<'a, T: Scalar> {
     pub originals: &'a [Unknown],
     pub aim: &'a Aim,
     pub budget: Option<&'a Budget>,
-}
-
-/// What a method does with a box's skeleton. All other steps are shared.
-pub(super) trait Method<T: Scalar>: Sync {
-    /// Whether the neighbours are left out of what the skeleton interpolates, and so need the box's step.
-    fn spares_neighbours(&self) -> bool;
-
-    /// The box's part of the result, from each side of its row. The box comes with its colour.
-    fn reduce(&self, row: (&Row, &[Block<T>]), skeleton: &mut Skeleton<T>, place: (&Node, usize)) -> Result<Made<T>>;
-
-    /// Takes that part out of the skeleton's rows of a side, which begin with their own block.
-    fn update(&self, made: &Made<T>, side: usize, rows: MatMut<'_, T>);
-}
-
-/// A box's part of the result: an elimination with the determinant of its pivot, or a node of an HBS matrix.
-#[derive(Default)]
-pub(super) struct Made<T> {
-    pub step: Step<T>,
-    pub determinant: Option<Determinant<T>>,
-    pub factors: Factors<T>,
-}
-
-/// What a box's turn leaves.
-struct Outcome<T: Scalar> {
-    front: Front,
-    cells: Vec<Cell<T>>,
-    made: Made<T>,
-}
-
-/// A box on the way through its turn.
-#[derive(Default)]
-struct Turn<T: Scalar> {
-    place: usize,
-    cells: Vec<Cell<T>>,
-    row: Row,
-    requests: Vec<Request<T>>,
-    outcome: Option<Result<Outcome<T>>>,
-}
-
-/// What the boxes of a level share, on any thread.
-#[derive(Clone, Copy)]
-struct Stage<'a, T> {
-    method: &'a dyn Method<T>,
-    plan: &'a Plan,
-    geometry: &'a Geometry,
-    aim: &'a Aim,
-    level: usize,
-    view: View<'a, T>,
-    samples: &'a [Samples],
-    original: &'a (dyn Fn(usize) -> Unknown + Sync),
-}
-
-impl<T: Scalar> Stage<'_, T> {
-    fn boxes(&self) -> &Level {
-        &self.geometry.levels[self.level]
-    }
-
-    /// Lays out the box's row, and asks for its entries.
-    fn begin(&self, turn: &mut Turn<T>) {
-        let (Level { boxes, near, .. }, view) = (self.boxes(), self.view);
-        let (node, number) = (&boxes.nodes[turn.place], boxes.numbers.start + turn.place);
-        let mut row = Row::new(view, number, &near[number], &turn.cells, self.method.spares_neighbours());
-        let mut whole: Vec<_> = row.parts.iter().map(|part| self.geometry.range_of(self.level, part.number)).collect();
-        whole.sort_unstable_by_key(|range| range.end);
-        let is_distant = |position: usize| {
-            whole.get(whole.partition_point(|range| range.end <= position)).is_none_or(|range| position < range.start)
-        };
-        // One that has not been merged with others counts as much as the box's own, which have.
-        let merged = (node.len as f64 / row.size().max(1) as f64).max(1.0);
-        for &(position, stands_for) in self.samples[turn.place].iter().filter(|sample| is_distant(sample.0)) {
-            let (unknown, share) = ((self.original)(position), merged.min(stands_for));
-            row.add_sample(Unknown { weight: unknown.weight * share.sqrt(), ..unknown }, stands_for / share);
-        }
-        let suspects = &self.aim.suspects;
-        let first = suspects.partition_point(|(position, _)| *position < node.start);
-        if suspects.get(first).is_some_and(|(position, _)| node.range().contains(position)) {
-            let others = suspects.iter().filter(|(position, _)| is_distant(*position));
-            others.for_each(|&(_, unknown)| row.add_sample(unknown, 1.0));
-        }
-        turn.requests = row.requests(view, &turn.cells);
-        turn.row = row;
-    }
-
-    fn finish(&self, Turn { place, cells, row, .. }: &Turn<T>, read: &[Request<T>]) -> Result<Outcome<T>> {
-        let (Level { boxes, colours, .. }, symmetry, size) = (self.boxes(), self.plan.symmetry, row.size());
-        let (node, colour) = (&boxes.nodes[*place], colours[*place]);
-        boxes.comm.advance(size);
-        let sides: Vec<_> = (0..symmetry.sides()).map(|side| row.assemble(self.view, side, cells, read)).collect();
-        let thresholds = Thresholds::new(self.aim.error, node.level, self.method.spares_neighbours());
-        let mut skeleton = Skeleton::new(row, &sides, &thresholds, self.plan.most_rank);
-        let made = self.method.reduce((row, &sides), &mut skeleton, (node, colour))?;
-
-        // What is left of the row.
-        let (kept, whole) = (skeleton.kept(), row.columns.len() - row.stands_for.len());
-        let left = |(number, side): (usize, &Block<T>)| {
-            let mut left = pick(side, kept, kept.iter().copied().chain(size..whole));
-            self.method.update(&made, number, left.view_mut());
-            left
-        };
-        let (left, mut cells): (Vec<_>, _) =
-            (sides.iter().enumerate().map(left).collect(), Vec::with_capacity(row.parts.len()));
-        for part in row.parts.iter().filter(|part| !part.columns.is_empty() && !kept.is_empty()) {
-            let columns = (part.columns.start + kept.len()).saturating_sub(size)..part.columns.end + kept.len() - size;
-            // A partner of the same colour has the block too.
-            if self.view.fronts[part.number].colour != colour || part.number >= row.parts[0].number {
-                cells.push(Cell::new(part.number, true, symmetry, |side| {
-                    Block::kept(left[side].view().get(.., columns.clone()))
-                }));
-            }
-        }
-        let front =
-            Front { colour, unknowns: skeleton.unknowns(&row.columns[..size]), split: kept.len(), places: kept.into() };
-        Ok(Outcome { front, cells, made })
-    }
 }
 
 impl<T: Scalar> Sweep<'_, T> {
@@ -205,8 +92,7 @@ impl<T: Scalar> Sweep<'_, T> {
         holdings: Holdings<T>,
         samples: &[Samples],
     ) -> Result<Vec<Outcome<T>>> {
-        let (&Self { plan, geometry, aim, originals, .. }, Holdings { mut cells, partners: mut met }) =
-            (self, holdings);
+        let (&Self { plan, geometry, aim, originals, .. }, Holdings { cells, partners: mut met }) = (self, holdings);
         let (this @ Level { boxes, colours, .. }, rows) = (&geometry.levels[level], &self.reader.frame.partition.rows);
         let (comm, first, near) = (&boxes.comm, boxes.numbers.start, &this.near.own);
         let front = |([left, right], &colour): ([Vec<Unknown>; 2], _)| Front {
@@ -238,64 +124,98 @@ impl<T: Scalar> Sweep<'_, T> {
             true => originals[position - rows.start],
             false => found[far.partition_point(|&other| other < position)],
         };
-        let (mut fronts, mut steps) =
-            (boxes.with_halo(fronts, &met), boxes.with_halo(vec![Step::default(); near.len()], near));
+        let fronts = boxes.with_halo(fronts, &met);
+        let wanted = || {
+            let all = fronts.own.iter().chain(fronts.foreign.values()).flat_map(|front| &front.unknowns);
+            all.chain(&found)
+                .chain(aim.suspects.iter().map(|(_, unknown)| unknown))
+                .map(|unknown| unknown.index)
+                .collect()
+        };
+        let local = (comm.processes() > 1).then(|| self.reader.entries.operator.local_entries(&wanted)).flatten();
+        self.colours((method, level), (samples, &original), local.as_ref(), (fronts, cells), &met)
+    }
 
+    /// Gives the boxes their turns. If the entries are `local`, a process waits only for those that own what its next boxes have `met`.
+    /// It tells them of its own as early as it can, and works on the interior while the letters travel. After a failure it only passes
+    /// that on. Collective.
+    fn colours(
+        &self,
+        (method, level): (&dyn Method<T>, usize),
+        (samples, original): (&[Samples], &(dyn Fn(usize) -> Unknown + Sync)),
+        local: Option<&LocalEntries<'_, T>>,
+        (mut fronts, mut cells): (Halo<Front>, Vec<Vec<Cell<T>>>),
+        met: &[Vec<usize>],
+    ) -> Result<Vec<Outcome<T>>> {
+        let (Level { boxes, colours, near }, symmetry) = (&self.geometry.levels[level], self.plan.symmetry);
+        let Self { plan, geometry, aim, .. } = *self;
+        let (comm, first, near) = (&boxes.comm, boxes.numbers.start, &near.own);
+        let (mut steps, mut relay) = (fronts.blank::<Step<T>>(), Relay::new(&fronts, |front| front.colour));
         let mut results: Vec<_> = near.iter().map(|_| Made::default()).collect();
-        for colour in 0..comm.reduce(colours.iter().max().map_or(0, |last| last + 1), usize::max) {
+        let (mut failure, mut is_sound) = (None, true);
+        let count = colours.iter().max().map_or(0, |last| last + 1);
+        let count = if local.is_some() { count } else { comm.reduce(count, usize::max) };
+        for colour in 0..=count {
             let places = (0..near.len()).filter(|&place| colours[place] == colour);
-            let turn = |place: usize| Turn { place, cells: std::mem::take(&mut cells[place]), ..Turn::default() };
-            let view = View { fronts: &fronts, steps: &steps, symmetry: plan.symmetry };
-            let mut leaving = Vec::new();
-            for (place, mut outcome) in self.turns(
-                Stage { method, plan, geometry, aim, level, view, samples, original: &original },
-                places.map(turn).collect(),
-            )? {
+            let (outer, inner): (Vec<_>, Vec<_>) = places.partition(|&place| local.is_none() || !met[place].is_empty());
+            let owners: BTreeSet<usize> =
+                outer.iter().flat_map(|&place| &met[place]).map(|&other| boxes.owner(other)).collect();
+            let is_last = colour == count;
+            let matters = |owner: usize| is_last || local.is_none() || owners.contains(&owner);
+            for letter in relay.hear::<Option<Vec<News<T>>>>(if is_last { usize::MAX } else { colour }, matters) {
+                is_sound &= letter.is_some();
+                for (number, front, step, handed) in letter.into_iter().flatten() {
+                    fronts.foreign.insert(number, front);
+                    steps.foreign.extend(step.map(|step| (number, step)));
+                    handed.into_iter().for_each(|cell| cells[cell.partner - first].push(cell.handed_over(number)));
+                }
+            }
+            if is_last {
+                break;
+            }
+            // The boxes of a colour see each other as they were before.
+            let view = View { fronts: &fronts, steps: &steps, symmetry };
+            let stage = Stage { method, plan, geometry, aim, level, view, samples, original };
+            let mut take_turns = |places: Vec<usize>| {
+                let own =
+                    places.into_iter().filter(|_| is_sound).map(|place| (place, std::mem::take(&mut cells[place])));
+                let outcomes = stage.turns((self.reader, local), own.collect());
+                let outcomes = outcomes.map_err(|error| _ = failure.get_or_insert((colour, error))).ok();
+                is_sound &= outcomes.is_some();
+                outcomes.filter(|_| is_sound)
+            };
+            let (outer, is_later) = (take_turns(outer), |cell: &Cell<T>| fronts[cell.partner].colour > colour);
+            relay.tell(colour, |reader, numbers| {
+                let (outer, is_there) = (outer.as_ref()?, |other: usize| boxes.owner(other) == reader);
+                let news = |&number: &usize| {
+                    let (place, own) = &outer
+                        [outer.binary_search_by_key(&(number - first), |own| own.0).expect("it has met the reader")];
+                    let step = near[*place].iter().any(|&other| is_there(other)).then_some(&own.made.step);
+                    let handed: Vec<_> =
+                        own.cells.iter().filter(|cell| is_later(cell) && is_there(cell.partner)).collect();
+                    (number, &own.front, step, handed)
+                };
+                Some(numbers.iter().map(news).collect::<Vec<_>>())
+            });
+            let inner = local.and_then(|_| take_turns(inner));
+            for (place, mut outcome) in outer.into_iter().chain(inner).flatten() {
                 for cell in outcome.cells {
-                    match fronts[cell.partner].colour > colour {
-                        true => leaving.push((cell.partner, cell.handed_over(first + place))),
-                        false => cells[place].push(cell),
+                    match (fronts[cell.partner].colour > colour, boxes.place(cell.partner)) {
+                        (true, Some(later)) => cells[later].push(cell.handed_over(first + place)),
+                        (true, None) => {}
+                        (false, _) => cells[place].push(cell),
                     }
                 }
                 (fronts.own[place], steps.own[place]) = (outcome.front, std::mem::take(&mut outcome.made.step));
                 results[place] = outcome.made;
             }
-            boxes.deliver(leaving.into_iter()).into_iter().for_each(|(to, cell)| cells[to - first].push(cell));
-            fronts.publish(comm, &|place| colours[place] == colour);
-            method.spares_neighbours().then(|| steps.publish(comm, &|place| colours[place] == colour));
         }
-        let view = View { fronts: &fronts, steps: &steps, symmetry: plan.symmetry };
-        comm.for_each(cells.iter_mut().enumerate().collect(), |(place, cells)| {
-            view.close(first + place, &near[place], cells)
-        });
+        drop(relay);
+        let view = View { fronts: &fronts, steps: &steps, symmetry };
+        let jobs = cells.iter_mut().enumerate().filter(|_| is_sound).collect();
+        comm.for_each(jobs, |(place, cells)| view.close(first + place, &near[place], cells));
+        comm.agree_on_first(failure)?;
         let all = fronts.own.into_iter().zip(cells).zip(steps.own).zip(results);
         Ok(all.map(|(((front, cells), step), made)| Outcome { front, cells, made: Made { step, ..made } }).collect())
-    }
-
-    /// The turns of one colour, a few at a time, since only the calling thread may read entries. Collective.
-    fn turns(&self, stage: Stage<'_, T>, turns: Vec<Turn<T>>) -> Result<Vec<(usize, Outcome<T>)>> {
-        let (Level { boxes, near, .. }, mut outcomes) = (stage.boxes(), Vec::with_capacity(turns.len()));
-        let (comm, mut waiting) = (&boxes.comm, turns.into_iter());
-        let at_once = AT_ONCE[usize::from(comm.processes() > 1 || comm.threads() > 1)];
-        while comm.any(waiting.len() > 0) {
-            let (mut some, mut entries) = (Vec::new(), 0);
-            while (entries < at_once || some.len() % comm.threads() != 0)
-                && let Some(turn) = waiting.next()
-            {
-                entries += stage.view.fronts.own[turn.place].unknowns.len().pow(2) * (3 + near.own[turn.place].len());
-                some.push(turn);
-            }
-            comm.for_each(some.iter_mut().collect(), |turn| stage.begin(turn));
-            let counts: Vec<usize> = some.iter().map(|turn| turn.requests.len()).collect();
-            let mut read: Vec<_> = some.iter_mut().flat_map(|turn| std::mem::take(&mut turn.requests)).collect();
-            self.reader.read(&mut read)?;
-            let mut rest = &read[..];
-            let shares = some.iter_mut().zip(counts);
-            let jobs = shares.filter_map(|(turn, count)| Some((turn, rest.split_off(..count)?))).collect();
-            comm.for_each(jobs, |(turn, read): (&mut Turn<T>, _)| turn.outcome = Some(stage.finish(turn, read)));
-            outcomes
-                .extend(some.into_iter().filter_map(|turn| Some(turn.outcome?.map(|outcome| (turn.place, outcome)))));
-        }
-        comm.agree(outcomes.into_iter().collect())
     }
 }

@@ -2,7 +2,8 @@
 
 use super::choose::Skeleton;
 use super::row::Row;
-use super::sweep::{Made, Method, Sweep};
+use super::sweep::Sweep;
+use super::turn::{Made, Method};
 use crate::Factors;
 use crate::matrix::Hbs;
 use crate::prelude::*;

@@ -60,7 +60,7 @@ pub struct Factorization<T: Scalar> {
     pub(crate) balance: Option<Balance>,
     pub(crate) errors: Errors,
     /// That of its file, if any.
-    condition: Option<f64>,
+    pub(crate) condition: Option<f64>,
     /// Whether it was asked for as a preconditioner, so that no solve is refused.
     pub(crate) is_preconditioner: bool,
     /// Why the matrix has no factorization, if this is that of a nearby one.
@@ -206,7 +206,7 @@ impl<T: Scalar> Factorization<T> {
     pub fn condition(&self) -> Result<f64> {
         self.check_regular()?;
         let solve: Solve<'_, T> = &|mode, b, x| self.solve_in_order(mode, b, x);
-        let estimate = || Ok(self.norm()? * inverse_norm(&self.matrix.frame.partition, solve)?);
+        let estimate = || Ok(self.norm(CONDITION_STEPS)? * inverse_norm(&self.matrix.frame.partition, solve)?);
         let condition = self.condition.map_or_else(estimate, Ok)?;
         // With scales, only the balanced matrix has to be regular.
         let decisive = match &self.balance {
@@ -251,11 +251,11 @@ impl<T: Scalar> Factorization<T> {
         y.iter_mut().zip(x).enumerate().for_each(|(row, (y, &x))| *y += shift(row) * x);
     }
 
-    /// ‖A + σI‖₂, from below. Collective.
-    pub(crate) fn norm(&self) -> Result<f64> {
+    /// ‖A + σI‖₂, from below, by power iteration. Collective.
+    pub(crate) fn norm(&self, steps: usize) -> Result<f64> {
         let (layout, a) = (self.layout(), self.shifted());
         let rows = (layout.range().start, layout.rows());
-        power_iteration(layout.comm(), rows, CONDITION_STEPS, |mode, x, y| a.multiply(mode, x, y))
+        power_iteration(layout.comm(), rows, steps, |mode, x, y| a.multiply(mode, x, y))
     }
 }
 

@@ -1,5 +1,8 @@
 //! The sweep that factors: from the leaves up, level by level and colour by colour.
 
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::Strong;
 use super::eliminate::{Eliminated, Rows, Update, eliminate};
 use super::step::{Kind, Shape, Step};
@@ -88,22 +91,31 @@ pub(crate) fn factor<T: Scalar>(
         {
             let sizes = if level == 0 { Sizes { rank: 0, ..sizes } } else { sizes };
             let level = Neighbourhood::new(boxes, near.clone(), boxes.colours(near));
+            // After a failure a process only passes that on.
+            let (mut failure, is_sound) = (None, AtomicBool::new(true));
             for colour in level.colours() {
                 let turn = |place: usize, own: &mut Rows<T>, tests: &[&Vec<Block<T>>]| {
-                    comm.check_interrupt()?;
                     comm.advance(own.size());
-                    take_turn(own, (&near[place], tests), colour, sizes, symmetry)
+                    let take = |()| take_turn(own, (&near[place], tests), colour, sizes, symmetry);
+                    is_sound.load(Relaxed).then(|| comm.check_interrupt().and_then(take))
                 };
                 let outcomes = level.pull(colour, &mut rows, |rows| &rows.tests, turn);
-                let outcomes = comm.agree(outcomes.into_iter().map(Option::transpose).collect::<Result<Vec<_>>>())?;
-                let keep = |(outcome, node): (Option<Eliminated<T>>, _)| {
-                    let Eliminated { step, determinant, update } = outcome?;
-                    steps[partition.slot(node)] = (step, Some(determinant));
-                    Some(update)
+                let keep = |(outcome, node): (Option<Option<Result<Eliminated<T>>>>, _)| {
+                    outcome.map(|outcome| {
+                        let Eliminated { step, determinant, update } =
+                            outcome?.map_err(|error| _ = failure.get_or_insert((colour, error))).ok()?;
+                        steps[partition.slot(node)] = (step, Some(determinant));
+                        Some(update)
+                    })
                 };
                 let updates = outcomes.into_iter().zip(&boxes.nodes).map(keep).collect();
-                level.push(colour, &mut rows, updates, |rows, update: &Update<T>, place| update.apply(rows, place));
+                is_sound.fetch_and(failure.is_none(), Relaxed);
+                level.push(colour, &mut rows, updates, |rows, update: &Option<Update<T>>, place| match update {
+                    Some(update) if is_sound.load(Relaxed) => update.apply(rows, place),
+                    _ => is_sound.store(false, Relaxed),
+                });
             }
+            comm.agree_on_first(failure)?;
         }
         if level > 0 {
             rows = boxes.pair(rows).into_iter().map(merged).collect();

@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use crate::Operator;
 use crate::geometry::Frame;
-use crate::operator::Request;
+use crate::operator::{LocalEntries, Request};
 use crate::prelude::*;
 use crate::report::Clock;
 
@@ -35,17 +35,26 @@ pub(crate) struct Entries<'a, T: Scalar> {
 impl<T: Scalar> Entries<'_, T> {
     /// Fills this process's requests, and returns the number of their entries. Collective.
     pub fn read(&self, requests: &mut [Request<T>]) -> Result<usize> {
+        self.read_by(None, requests)
+    }
+
+    /// The same; but with a function of [`Operator::local_entries`], on this process alone.
+    fn read_by(&self, local: Option<&LocalEntries<'_, T>>, requests: &mut [Request<T>]) -> Result<usize> {
         let (comm, since) = (self.operator.layout().comm(), Moment::now());
-        let outcome = comm.agree(self.operator.fill_entries(requests));
+        let outcome = match local {
+            Some(fill) => fill(requests),
+            None => self.operator.fill_entries(requests),
+        };
         self.clock.book_products("entries", since);
-        outcome?;
-        let fault = requests.iter().find_map(|Request { rows, cols, block }| {
+        let fault = |Request { rows, cols, block }: &Request<T>| {
             let (i, j) = first_non_finite(block.view())?;
             let hint = if rows[i] == cols[j] { " A singular kernel needs its own rule on the diagonal." } else { "" };
             let (row, col) = (rows[i], cols[j]);
             Some(Error::Operator(format!("the operator's entries have a NaN or Inf at ({row}, {col}).{hint}")))
-        });
-        comm.agree(fault.map_or_else(|| comm.check_interrupt(), Err))?;
+        };
+        let outcome =
+            outcome.and_then(|()| requests.iter().find_map(fault).map_or_else(|| comm.check_interrupt(), Err));
+        if local.is_some() { outcome } else { comm.agree(outcome) }?;
         let count = requests.iter().map(|request| request.rows.len() * request.cols.len()).sum();
         self.clock.count_entries(count);
         Ok(count)
@@ -84,7 +93,12 @@ impl<'a, T: Scalar> Reader<'a, T> {
 
     /// Collective.
     pub fn read(&self, requests: &mut [Request<T>]) -> Result<()> {
-        self.entries.read(requests).map(|count| self.count.set(self.count.get() + count))
+        self.read_by(None, requests)
+    }
+
+    /// Collective only without such a function.
+    pub fn read_by(&self, local: Option<&LocalEntries<'_, T>>, requests: &mut [Request<T>]) -> Result<()> {
+        self.entries.read_by(local, requests).map(|count| self.count.set(self.count.get() + count))
     }
 
     /// Reads some of this process's rows of A, or of A*, in the columns with these indices. `take` gets a few strips at a

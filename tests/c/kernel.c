@@ -73,11 +73,11 @@ int main(int argc, char **argv) {
 
     hbs_matrix *matrix;
     hbs_factorization *factors;
-    hbs_options options = {.tolerance = 1e-5, .strong = 1};
+    hbs_options options = {.tolerance = 1e-5, .strong = 1, .threads = 1};
     hbs_iteration iteration = {.rtol = 1e-9};
     double verified;
     op.kernel = kernel;
-    CHECK(hbs_set_option(&options, "threads", "1") == HBS_OK && hbs_skeletonize(MPI_COMM_WORLD, &op, &options, &matrix) == HBS_OK);
+    CHECK(hbs_skeletonize(MPI_COMM_WORLD, &op, &options, &matrix) == HBS_OK);
     CHECK(hbs_report_number(matrix, "verified", &verified) == HBS_OK && verified == 1);
     CHECK(hbs_precondition(matrix, 0, 0, &factors) == HBS_OK && hbs_kernel_apply(kernel, HBS_FORWARD, 1, x, N, y, N) == HBS_OK);
     CHECK(hbs_iterate(factors, &op, &iteration, HBS_FORWARD, 1, y, N, z, N) == HBS_OK);

@@ -26,6 +26,8 @@ pub struct hbs_options {
     pub progress: i64,
     /// Not 0 for the strong factorization, which serves surfaces. It needs points, and is meant for `hbs_iterate`.
     pub strong: i64,
+    /// The threads of each process; 0 means its share of the host's cores.
+    pub threads: i64,
     /// Belongs to `hbs_set_option`.
     pub named: [c_char; 4608],
 }
@@ -107,6 +109,7 @@ impl hbs_options {
         let mut settings = Settings::default();
         (self.tolerance != 0.0).then(|| settings.set(TOL, Value::Real(self.tolerance)));
         (count(self.rank, "the rank")? > 0).then(|| settings.set(RANK, Value::Count(self.rank as u64)));
+        (count(self.threads, "the threads")? > 0).then(|| settings.set(THREADS, Value::Count(self.threads as u64)));
         for (name, field) in [(STRONG, self.strong), (PROGRESS, self.progress)] {
             (field != 0).then(|| settings.set(name, Value::Bool(true)));
         }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use crate::tree::{Node, Ownership};
-use crate::{Comm, Message, Partition};
+use crate::{Comm, Copies, Message, Partition, mail};
 
 /// This process's boxes of a level. A box's number is its place in the level, from the left.
 #[derive(Clone)]
@@ -32,7 +32,8 @@ impl Partition {
 }
 
 impl Boxes {
-    pub(crate) fn owner(&self, number: usize) -> usize {
+    /// The process that has this box.
+    pub fn owner(&self, number: usize) -> usize {
         self.ownership.leaf_owner(number << self.height)
     }
 
@@ -74,18 +75,20 @@ impl Boxes {
 
     /// Hands each item to the owner of the box that it names. Collective.
     pub fn deliver<M: Message>(&self, items: impl Iterator<Item = (usize, M)>) -> Vec<(usize, M)> {
-        let mut lists: Vec<Vec<_>> = (0..self.comm.processes()).map(|_| Vec::new()).collect();
-        items.for_each(|item| lists[self.owner(item.0)].push(item));
-        self.comm.exchange(lists).into_iter().flatten().collect()
+        self.comm.deliver(mail(items.map(|item| (self.owner(item.0), item)))).into_values().flatten().collect()
     }
 
-    /// The values of this process's boxes, with copies of those elsewhere that `wanted` names. Collective.
-    pub fn with_halo<M: Message + Clone>(&self, own: Vec<M>, wanted: &[Vec<usize>]) -> Halo<M> {
+    /// For the boxes elsewhere that `wanted` names. Collective.
+    fn copies(&self, wanted: &[Vec<usize>]) -> Copies {
         let foreign: BTreeSet<usize> = wanted.iter().flatten().copied().filter(|&n| self.place(n).is_none()).collect();
-        let readers = self.deliver(foreign.into_iter().map(|number| (number, self.comm.process())));
-        let mut halo = Halo { first: self.numbers.start, own, foreign: BTreeMap::new(), readers };
-        halo.publish(&self.comm, &|_| true);
-        halo
+        Copies::new(&self.comm, foreign.into_iter(), |number| self.owner(number))
+    }
+
+    /// The values of this process's boxes, with copies of those. Collective.
+    pub fn with_halo<M: Message>(&self, own: Vec<M>, wanted: &[Vec<usize>]) -> Halo<M> {
+        let (copies, first) = (self.copies(wanted), self.numbers.start);
+        let foreign = copies.keys().zip(copies.fetch(&|number| &own[number - first])).collect();
+        Halo { first, own, foreign, copies }
     }
 
     /// A colour for each box that differs from those of its neighbours, and of the boxes whose neighbour it is.
@@ -98,15 +101,27 @@ impl Boxes {
         let turn = |number: usize| (xxhash_rust::xxh3::xxh3_64(&(number as u64).to_le_bytes()), number);
         let mut waiting: Vec<usize> = self.numbers.clone().collect();
         waiting.sort_by_cached_key(|&number| turn(number));
-        let mut colours: Vec<Option<usize>> = vec![None; waiting.len()];
-        while self.comm.any(!waiting.is_empty()) {
-            let foreign = self.with_halo(colours.clone(), &linked).foreign;
+        let (mut colours, mut foreign) = (vec![None; waiting.len()], BTreeMap::<usize, Option<usize>>::new());
+        // Partners tell each other in rounds, until one has all that it wants of the other.
+        let (Copies { comm, mut readers, mut owners }, mut posted) = (self.copies(&linked), Vec::new());
+        while !(waiting.is_empty() && readers.is_empty() && owners.is_empty()) {
             waiting.retain(|&number| {
                 let earlier = linked[number - first].iter().filter(|&&other| turn(other) < turn(number));
-                let colour = |other: &usize| self.place(*other).map_or_else(|| foreign[other], |place| colours[place]);
+                let colour =
+                    |other: &usize| self.place(*other).map_or_else(|| *foreign.get(other)?, |place| colours[place]);
                 let taken: Option<Vec<usize>> = earlier.map(colour).collect();
                 colours[number - first] = taken.and_then(|taken| (0..).find(|colour| !taken.contains(colour)));
                 colours[number - first].is_none()
+            });
+            readers.retain(|&reader, numbers| {
+                let list: Vec<Option<usize>> = numbers.iter().map(|number| colours[number - first]).collect();
+                posted.push(comm.post(reader, &list));
+                list.contains(&None)
+            });
+            owners.retain(|&owner, numbers| {
+                let list: Vec<Option<usize>> = comm.receive(owner);
+                foreign.extend(numbers.iter().copied().zip(list.iter().copied()));
+                list.contains(&None)
             });
         }
         colours.into_iter().flatten().collect()
@@ -115,22 +130,19 @@ impl Boxes {
 
 /// Values by the numbers of their boxes.
 pub struct Halo<M> {
-    first: usize,
+    pub(crate) first: usize,
     /// By their places.
     pub own: Vec<M>,
-    foreign: BTreeMap<usize, M>,
-    /// The numbers of this process's boxes, each with a process that has a copy.
-    readers: Vec<(usize, usize)>,
+    pub foreign: BTreeMap<usize, M>,
+    pub(crate) copies: Copies,
 }
 
-impl<M: Message + Clone> Halo<M> {
-    /// Renews the copies of the values at the places that have changed. Collective.
-    pub fn publish(&mut self, comm: &Comm, has_changed: &dyn Fn(usize) -> bool) {
-        let mut lists = vec![Vec::new(); comm.processes()];
-        for &(number, reader) in self.readers.iter().filter(|(number, _)| has_changed(number - self.first)) {
-            lists[reader].push((number, self.own[number - self.first].clone()));
-        }
-        self.foreign.extend(comm.exchange(lists).into_iter().flatten());
+impl<M> Halo<M> {
+    /// Default values for the same boxes.
+    pub fn blank<N: Default>(&self) -> Halo<N> {
+        let (own, foreign) =
+            (self.own.iter().map(|_| N::default()), self.foreign.keys().map(|&key| (key, N::default())));
+        Halo { first: self.first, own: own.collect(), foreign: foreign.collect(), copies: self.copies.clone() }
     }
 }
 

@@ -1,5 +1,6 @@
 //! A group of processes, each with its threads, and their collective calls.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -12,6 +13,24 @@ use crate::transport::{self, Mpi, RawComm, Transport};
 /// Anything that can travel between processes.
 pub trait Message: Serialize + DeserializeOwned + Send {}
 impl<M: Serialize + DeserializeOwned + Send> Message for M {}
+
+/// A list for each of some processes, or from each.
+pub type Mail<M> = BTreeMap<usize, Vec<M>>;
+
+/// Sorts items by the processes that they name.
+pub fn mail<M>(items: impl Iterator<Item = (usize, M)>) -> Mail<M> {
+    let mut mail = Mail::<M>::new();
+    items.for_each(|(to, item)| mail.entry(to).or_default().push(item));
+    mail
+}
+
+fn encoded<M: Serialize>(message: &M) -> Vec<u8> {
+    postcard::to_allocvec(message).expect("messages have no unsized sequences")
+}
+
+fn decoded<M: Message>(bytes: &[u8]) -> M {
+    postcard::from_bytes(bytes).expect("all processes make the same collective calls")
+}
 
 /// Hears how long work advances on this process. It is called from any of its threads.
 pub trait Progress: Send + Sync {
@@ -95,6 +114,11 @@ impl Comm {
         Self::over(self.transport.as_deref().filter(|transport| transport.processes > 1).map(Transport::host))
     }
 
+    /// Their number. Collective.
+    pub(crate) fn on_host(&self) -> usize {
+        self.transport.as_ref().map_or(1, |transport| *transport.on_host.get_or_init(|| self.host().processes()))
+    }
+
     /// Reports progress to `progress`.
     pub fn with_progress(mut self, progress: Arc<dyn Progress>) -> Self {
         self.progress = Some(progress);
@@ -131,9 +155,15 @@ impl Comm {
         self.denied_threads
     }
 
-    /// The messages and bytes that this process has sent so far.
-    pub fn traffic(&self) -> [u64; 2] {
-        self.transport.as_ref().map_or([0, 0], |transport| transport.traffic())
+    /// The messages and bytes that this process has sent so far, also within collectives, and the number of those.
+    pub fn traffic(&self) -> [u64; 3] {
+        self.transport.as_ref().filter(|own| own.processes > 1).map_or([0; 3], |transport| transport.traffic())
+    }
+
+    /// The most of each that a process has added since it had these. Collective.
+    pub fn traffic_since(&self, before: [u64; 3]) -> [u64; 3] {
+        let now = self.traffic();
+        self.reduce([0, 1, 2].map(|kind| now[kind] - before[kind]), |a, b| [0, 1, 2].map(|kind| a[kind].max(b[kind])))
     }
 
     pub fn begin(&self, stage: &str, total: usize) {
@@ -186,7 +216,7 @@ impl Comm {
     /// Starts to send. The message is on its way until the result is dropped, which waits for it.
     #[inline(never)]
     pub fn post<M: Serialize>(&self, to: usize, message: &M) -> transport::Posted {
-        self.transport().post(to, postcard::to_allocvec(message).expect("messages have no unsized sequences"))
+        self.transport().post(to, encoded(message))
     }
 
     pub fn send<M: Message>(&self, to: usize, message: &M) {
@@ -195,7 +225,7 @@ impl Comm {
 
     #[inline(never)]
     pub fn receive<M: Message>(&self, from: usize) -> M {
-        postcard::from_bytes(&self.transport().receive(from)).expect("all processes make the same collective calls")
+        decoded(&self.transport().receive(from))
     }
 
     /// The processes below this one in a binomial tree, nearest first.
@@ -211,6 +241,7 @@ impl Comm {
         let me = self.process();
         let value = if me == 0 { value.expect("process 0 has the value") } else { self.receive(me & (me - 1)) };
         self.followers().rev().for_each(|other| self.send(other, &value));
+        self.transport.iter().for_each(|transport| transport.count([0, 0, 1]));
         value
     }
 
@@ -280,26 +311,36 @@ impl Comm {
         self.reduce(failure.cloned(), Option::or).map_or(Ok(()), Err)
     }
 
+    /// Fails on all processes with the earliest of these failures, each of which has the step in which it came. Collective.
+    pub fn agree_on_first(&self, failure: Option<(usize, Error)>) -> Result<()> {
+        let earlier = |a: Option<(usize, Error)>, b| a.into_iter().chain(b).min_by_key(|own| own.0);
+        self.reduce(failure, earlier).map_or(Ok(()), |own| Err(own.1))
+    }
+
     /// Does `work` on process 0 alone, and gives all processes its result. Collective.
     pub fn on_first<M: Message>(&self, work: impl FnOnce() -> M) -> M {
         self.broadcast((self.process() == 0).then(work))
     }
 
-    /// Sends `lists[p]` to each process p, and returns the lists that came, by sender. Collective.
-    pub fn exchange<M: Message>(&self, mut lists: Vec<Vec<M>>) -> Vec<Vec<M>> {
+    /// Sends each list to its process, and returns those that have come. No process needs to know its senders, and nothing has the
+    /// size of the number of processes. Collective.
+    #[inline(never)]
+    pub fn deliver<M: Message>(&self, mut mail: Mail<M>) -> Mail<M> {
         if self.processes() == 1 {
-            return lists;
+            return mail;
         }
-        let mut own = std::mem::take(&mut lists[self.process()]);
-        let sending: Vec<bool> = lists.iter().map(|list| !list.is_empty()).collect();
-        let coming = self.transport().transpose(&sending);
-        let lists = lists.into_iter().enumerate().filter(|(to, _)| sending[*to]);
-        let _posted: Vec<_> = lists.map(|(to, list)| self.post(to, &list)).collect();
-        let take = |(from, comes)| match comes {
-            true => self.receive(from),
-            false if from == self.process() => std::mem::take(&mut own),
-            false => Vec::new(),
-        };
-        coming.into_iter().enumerate().map(take).collect()
+        let (me, followers) = (self.process(), self.followers().collect::<Vec<_>>());
+        let own = mail.remove_entry(&me);
+        let letters: Vec<_> =
+            mail.into_iter().filter(|(_, list)| !list.is_empty()).map(|(to, list)| (to, encoded(&list))).collect();
+        let received = self.transport().exchange(&letters, (me > 0).then(|| me & (me - 1)), &followers);
+        drop(letters);
+        received.into_iter().map(|(from, bytes)| (from, decoded(&bytes))).chain(own).collect()
+    }
+
+    /// The same with a list for every process and from every one, for data that goes everywhere. Collective.
+    pub fn exchange<M: Message>(&self, lists: Vec<Vec<M>>) -> Vec<Vec<M>> {
+        let mut received = self.deliver(lists.into_iter().enumerate().collect());
+        (0..self.processes()).map(|from| received.remove(&from).unwrap_or_default()).collect()
     }
 }

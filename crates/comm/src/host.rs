@@ -93,7 +93,7 @@ impl Comm {
 
     /// The bytes that every process can still allocate. `HBS_MEMORY_BYTES` overrides it. Collective.
     pub fn free_memory(&self) -> f64 {
-        let neighbours = self.host().processes() as u64;
+        let neighbours = self.on_host() as u64;
         let held = kilobytes("/proc/self/status", "VmRSS:").unwrap_or(0);
         let address_space = field("/proc/self/limits", "Max address space").and_then(|limits| {
             let limit: u64 = limits.split_whitespace().next()?.parse().ok()?;

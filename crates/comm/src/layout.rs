@@ -1,10 +1,11 @@
 //! Which process holds which rows of a vector.
 
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
 use crate::prelude::*;
-use crate::{Comm, Message};
+use crate::{Comm, Copies, Message};
 
 /// The largest N. Node numbers and byte offsets then stay far below 2⁶³.
 pub const MAX_SIZE: usize = 1 << 44;
@@ -94,12 +95,17 @@ impl Layout {
 
     /// The values at these positions, from the processes that hold them. `value` gets a local row. Collective.
     pub fn look_up<M: Message>(&self, positions: &[usize], value: &dyn Fn(usize) -> M) -> Vec<M> {
-        let mut asked = vec![Vec::new(); self.comm.processes()];
-        positions.iter().for_each(|&position| asked[self.holder(position)].push(position));
-        let answer = |list: Vec<usize>| list.iter().map(|position| value(position - self.range().start)).collect();
-        let answers = self.comm.exchange::<M>(self.comm.exchange(asked).into_iter().map(answer).collect());
-        let mut answers: Vec<_> = answers.into_iter().map(Vec::into_iter).collect();
-        positions.iter().filter_map(|&position| answers[self.holder(position)].next()).collect()
+        let own = self.range();
+        let foreign = positions.iter().copied().filter(|position| !own.contains(position));
+        let copies = Copies::new(&self.comm, foreign, |position| self.holder(position));
+        let mut found = copies.fetch::<M, M>(&|position| value(position - own.start)).into_iter();
+        let of_owner = |(&owner, keys): (&usize, &Vec<usize>)| (owner, found.by_ref().take(keys.len()).collect());
+        let mut answers: BTreeMap<usize, VecDeque<M>> = copies.owners.iter().map(of_owner).collect();
+        let answer = |&position: &usize| match own.contains(&position) {
+            true => Some(value(position - own.start)),
+            false => answers.get_mut(&self.holder(position))?.pop_front(),
+        };
+        positions.iter().filter_map(answer).collect()
     }
 
     /// Whether no row has to move between the two. All processes get the same answer.

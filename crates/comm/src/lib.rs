@@ -10,6 +10,7 @@ mod launcher;
 mod layout;
 mod limit;
 mod neighbours;
+mod relay;
 mod route;
 mod sweep;
 #[cfg_attr(not(feature = "mpi"), path = "no_transport.rs")]
@@ -17,12 +18,13 @@ mod transport;
 mod tree;
 
 pub use boxes::{Boxes, Halo};
-pub use comm::{Comm, Message, Progress};
+pub use comm::{Comm, Mail, Message, Progress, mail};
 pub use copies::Copies;
 pub use host::{peak_memory, release_memory, show_bytes};
 pub use layout::{Layout, MAX_SIZE};
 pub use limit::transfer_limit;
 pub use neighbours::Neighbourhood;
+pub use relay::Relay;
 pub use route::{Holders, Route};
 pub use sweep::Partition;
 pub use transport::{Mpi, RawComm};

@@ -50,7 +50,7 @@ pub struct Neighbourhood {
 impl Neighbourhood {
     /// No box may have the colour of one of its neighbours.
     pub fn new(boxes: &Boxes, neighbours: Vec<Vec<usize>>, colours: Vec<usize>) -> Self {
-        let count = boxes.comm.reduce(colours.iter().max().map_or(0, |last| last + 1), usize::max);
+        let count = colours.iter().max().map_or(0, |last| last + 1);
         let (mut groups, mut links) = (vec![Group::default(); count], Vec::new());
         for ((from, list), &colour) in boxes.numbers.clone().zip(&neighbours).zip(&colours) {
             for (place, &to) in list.iter().enumerate() {
@@ -61,6 +61,7 @@ impl Neighbourhood {
             }
         }
         for (to, (from, place, colour)) in boxes.deliver(links.into_iter()) {
+            groups.resize_with(groups.len().max(colour + 1), Group::default);
             groups[colour].links.push(Link { to, from, place });
             if boxes.place(from).is_none() {
                 groups[colour].reached.entry(boxes.owner(from)).or_default().insert(to);
@@ -70,7 +71,7 @@ impl Neighbourhood {
         Self { boxes: boxes.clone(), neighbours, colours, groups }
     }
 
-    /// The colours, in the order of their turns.
+    /// The colours that concern this process, in the order of their turns.
     pub fn colours(&self) -> std::ops::Range<usize> {
         0..self.groups.len()
     }

@@ -49,6 +49,7 @@ pub(crate) struct Transport {
     never: std::convert::Infallible,
     pub process: usize,
     pub processes: usize,
+    pub on_host: std::sync::OnceLock<usize>,
 }
 
 pub type Posted = Vec<u8>;
@@ -70,7 +71,11 @@ impl Transport {
         match self.never {}
     }
 
-    pub fn traffic(&self) -> [u64; 2] {
+    pub fn traffic(&self) -> [u64; 3] {
+        match self.never {}
+    }
+
+    pub fn count(&self, _: [usize; 3]) {
         match self.never {}
     }
 
@@ -82,7 +87,12 @@ impl Transport {
         match self.never {}
     }
 
-    pub fn transpose(&self, _: &[bool]) -> Vec<bool> {
+    pub fn exchange(
+        &self,
+        _: &[(usize, Vec<u8>)],
+        _: Option<usize>,
+        _: &[usize],
+    ) -> std::collections::BTreeMap<usize, Vec<u8>> {
         match self.never {}
     }
 }

@@ -1,9 +1,11 @@
 //! The border with MPI: its lifetime, communicators, and messages of any length.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 use mpi::environment::{Threading, Universe, is_finalized, is_initialized};
+use mpi::point_to_point::{Message, Status};
 use mpi::raw::{AsRaw, FromRaw};
 use mpi::request::{Request, StaticScope};
 use mpi::topology::SimpleCommunicator;
@@ -83,9 +85,16 @@ pub(crate) struct Transport {
     pub process: usize,
     pub processes: usize,
     owner: u32,
-    messages: AtomicU64,
-    bytes: AtomicU64,
+    /// The messages, their bytes, and the collectives.
+    traffic: [AtomicU64; 3],
+    exchanges: AtomicU64,
+    /// The processes on this host, once that has been asked.
+    pub on_host: OnceLock<usize>,
 }
+
+/// The tag of all messages from a known sender. Exchanges take the other two in turn, since a process can be one ahead of another.
+const TAG: i32 = 0;
+const EXCHANGE_TAGS: [i32; 2] = [32_001, 32_002];
 
 // SAFETY: the handle is only an identifier, and the mutex orders its uses. Which threads may call MPI
 // at all is the level that the program asked of it; our own worker threads never do.
@@ -122,11 +131,20 @@ fn patiently<R>(mut poll: impl FnMut() -> Option<R>) -> R {
         .expect("the polling has no end")
 }
 
+/// Receives a message that has been found, and returns its length.
+fn append((message, status): (Message, Status), bytes: &mut Vec<u8>) -> usize {
+    let (start, count) = (bytes.len(), status.count(u8::equivalent_datatype()) as usize);
+    bytes.resize(start + count, 0);
+    message.matched_receive_into(&mut bytes[start..]);
+    count
+}
+
 impl Transport {
     fn wrap(communicator: SimpleCommunicator) -> Self {
         let (process, processes) = (communicator.rank() as usize, communicator.size() as usize);
         let communicator = Mutex::new(std::mem::ManuallyDrop::new(communicator));
-        Self { communicator, process, processes, owner: std::process::id(), messages: 0.into(), bytes: 0.into() }
+        let (traffic, exchanges, on_host) = Default::default();
+        Self { communicator, process, processes, owner: std::process::id(), traffic, exchanges, on_host }
     }
 
     /// # Safety
@@ -163,6 +181,7 @@ impl Transport {
 
     /// The processes on this host. Collective.
     pub fn host(&self) -> Self {
+        self.count([0, 0, 1]);
         Self::wrap(self.lock().split_shared(0))
     }
 
@@ -174,8 +193,12 @@ impl Transport {
         self.communicator.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn traffic(&self) -> [u64; 2] {
-        [self.messages.load(Ordering::Relaxed), self.bytes.load(Ordering::Relaxed)]
+    pub fn traffic(&self) -> [u64; 3] {
+        self.traffic.each_ref().map(|count| count.load(Ordering::Relaxed))
+    }
+
+    pub fn count(&self, more: [usize; 3]) {
+        self.traffic.iter().zip(more).for_each(|(count, more)| _ = count.fetch_add(more as u64, Ordering::Relaxed));
     }
 
     /// Sends in pieces of the transfer limit. A shorter piece, perhaps empty, ends the message.
@@ -184,34 +207,75 @@ impl Transport {
         let all: &'static [u8] = unsafe { std::slice::from_raw_parts(bytes.as_ptr(), bytes.len()) };
         let (limit, communicator) = (transfer_limit(), self.lock());
         let send = |start: usize| {
-            communicator
-                .process_at_rank(to as i32)
-                .immediate_send(StaticScope, &all[start..all.len().min(start + limit)])
+            communicator.process_at_rank(to as i32).immediate_send_with_tag(
+                StaticScope,
+                &all[start..all.len().min(start + limit)],
+                TAG,
+            )
         };
         let requests: Vec<_> = (0..=all.len()).step_by(limit).map(send).collect();
-        self.messages.fetch_add(requests.len() as u64, Ordering::Relaxed);
-        self.bytes.fetch_add(all.len() as u64, Ordering::Relaxed);
+        self.count([requests.len(), all.len(), 0]);
         Posted { requests, _bytes: bytes }
     }
 
     pub fn receive(&self, from: usize) -> Vec<u8> {
         let (communicator, mut bytes) = (self.lock(), Vec::new());
         loop {
-            let (message, status) = patiently(|| communicator.process_at_rank(from as i32).immediate_matched_probe());
-            let (start, count) = (bytes.len(), status.count(u8::equivalent_datatype()) as usize);
-            bytes.resize(start + count, 0);
-            message.matched_receive_into(&mut bytes[start..]);
-            if count < transfer_limit() {
+            let found = patiently(|| communicator.process_at_rank(from as i32).immediate_matched_probe_with_tag(TAG));
+            if append(found, &mut bytes) < transfer_limit() {
                 return bytes;
             }
         }
     }
 
-    /// Gives each process p the flags that all processes hold for p. Collective.
-    pub fn transpose(&self, flags: &[bool]) -> Vec<bool> {
-        let mut result = vec![false; flags.len()];
-        self.lock().all_to_all_into(flags, &mut result[..]);
-        result
+    /// Sends these bytes, of which no process gets none, and returns those that have come from whichever senders. Each process tells
+    /// its leader in a tree once its own have been taken and its followers have told it; the end then comes back down. After Hoefler,
+    /// Siebert and Lumsdaine (PPoPP 2010). Collective.
+    pub fn exchange(
+        &self,
+        letters: &[(usize, Vec<u8>)],
+        leader: Option<usize>,
+        followers: &[usize],
+    ) -> BTreeMap<usize, Vec<u8>> {
+        let (tag, communicator) =
+            (EXCHANGE_TAGS[self.exchanges.fetch_add(1, Ordering::Relaxed) as usize % 2], self.lock());
+        let send = |to: usize, piece: &[u8]| {
+            // SAFETY: the requests complete before this returns.
+            let piece: &'static [u8] = unsafe { std::slice::from_raw_parts(piece.as_ptr(), piece.len()) };
+            self.count([1, piece.len(), 0]);
+            let to = communicator.process_at_rank(to as i32);
+            match piece.is_empty() {
+                true => to.immediate_send_with_tag(StaticScope, piece, tag),
+                false => to.immediate_synchronous_send_with_tag(StaticScope, piece, tag),
+            }
+        };
+        let pieces =
+            letters.iter().flat_map(|(to, bytes)| bytes.chunks(transfer_limit()).map(|piece| send(*to, piece)));
+        let (mut untaken, mut signals): (Vec<_>, _) =
+            (pieces.collect(), Posted { requests: Vec::new(), _bytes: Vec::new() });
+        let (mut received, mut busy) = (BTreeMap::<usize, Vec<u8>>::new(), followers.len());
+        patiently(|| {
+            while let Some(found) = communicator.any_process().immediate_matched_probe_with_tag(tag) {
+                let from = found.1.source_rank() as usize;
+                match append(found, received.entry(from).or_default()) {
+                    0 if Some(from) == leader => return Some(()),
+                    0 => busy -= 1,
+                    _ => {}
+                }
+            }
+            while let Some(request) = untaken.pop() {
+                request.test().map_err(|request| untaken.push(request)).ok()?;
+            }
+            if busy == 0 && signals.requests.is_empty() {
+                let Some(leader) = leader else { return Some(()) };
+                signals.requests.push(send(leader, &[]));
+            }
+            None
+        });
+        signals.requests.extend(followers.iter().rev().map(|&follower| send(follower, &[])));
+        self.count([0, 0, 1]);
+        received.retain(|_, bytes| !bytes.is_empty());
+        received
     }
 }
 
