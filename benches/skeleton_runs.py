@@ -85,10 +85,10 @@ def skeleton_large() -> None:
 
 
 def skeleton_scaling() -> None:
-    print("processes messages bytes_sent")
+    print("processes messages bytes_sent collectives")
     for count in (2, 4, 8, 16, 32, 64):
         report = run(_sphere(2048 * count), count)
-        print(f"{count:9} {report['messages']:8} {report['bytes_sent']:10}", flush=True)
+        print(f"{count:9} {report['messages']:8} {report['bytes_sent']:10} {report['collectives']:11}", flush=True)
 
 
 ALL = [skeleton_steps, skeleton_misses, skeleton_hidden, answer_errors, skeleton_large, skeleton_scaling]

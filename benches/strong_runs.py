@@ -103,10 +103,10 @@ def strong_speed() -> None:
 
 
 def strong_scaling() -> None:
-    print("processes messages bytes_sent")
+    print("processes messages bytes_sent collectives")
     for count in (1, 2, 4, 8, 16, 32, 64):
         report = run(f"compress {_plate(2048 * count, 12)} --output A.h5", count)
-        print(f"{count:9} {report['messages']:8} {report['bytes_sent']:10}", flush=True)
+        print(f"{count:9} {report['messages']:8} {report['bytes_sent']:10} {report['collectives']:11}", flush=True)
 
 
 ALL = [strong_steps, strong_volume, strong_large, strong_speed, strong_scaling]

@@ -1,5 +1,6 @@
 """Results have the same bits on any number of processes and threads."""
 
+import sys
 from pathlib import Path
 
 import h5py
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 
 import oracles
-from harness import compress, datasets, hbs, through
+from harness import compress, datasets, hbs, run, through
 
 
 @pytest.mark.parametrize("target", ["--rank 12", "--tol 1e-7"])
@@ -78,3 +79,44 @@ def test_runs_that_choose_their_vectors(size, options):
         results.append((report["products"], datasets("A.h5"), datasets("B.h5")))
     assert all(result == results[0] for result in results)
     assert "products" in options or report["products"] > report["columns"] * (1 if report["hermitian"] else 2)
+
+
+def test_no_collective_is_made_for_a_colour():
+    """A plane has about ten colours on each level."""
+    np.save("P.npy", np.random.default_rng(0).random((12_000, 2)))
+    line = "skeletonize --kernel exponential --length 0.2 --shift 0.1 --points P.npy --tol 1e-3 --strong --no-verify"
+    alone, spread = (hbs(f"{line} --output {n}.h5", n=n) for n in (1, 5))
+    assert datasets("1.h5") == datasets("5.h5") and alone["collectives"] == 0
+    assert 0 < spread["collectives"] < 25 * spread["levels"] and spread["messages"] > spread["collectives"]
+
+
+@pytest.mark.parametrize("n", [3, 5, 13])
+def test_a_failure_on_one_process_within_a_level(n):
+    script = """if True:
+        import numpy as np, hbs
+        from mpi4py import MPI
+
+        comm, points = MPI.COMM_WORLD, np.random.default_rng(0).random((2600, 2))
+        kernel = hbs.Kernel("exponential", points, length=0.2, shift=0.1, threads=1)
+
+        def run(last):
+            calls = []
+
+            def entries(rows, cols):
+                calls.append(None)
+                return kernel.entries(rows, cols) * (np.nan if comm.rank == 1 and len(calls) == last else 1)
+
+            hbs.skeletonize(entries, points, tol=1e-2, strong=True, hermitian=True, verify=False, comm=comm, threads=1)
+            return len(calls)
+
+        count = comm.bcast(run(0), root=1)
+        for share in 0.4, 0.6, 0.8:
+            try:
+                run(int(share * count))
+            except Exception as error:
+                assert "NaN" in str(error) and len(set(comm.allgather(str(error)))) == 1
+            else:
+                raise AssertionError(share)
+        assert comm.bcast(run(0), root=1) == count
+    """
+    run(sys.executable, "-Wignore", "-m", "mpi4py", "-c", script, n=n)
