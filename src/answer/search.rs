@@ -336,7 +336,10 @@ impl<'a, T: Scalar> Search<'a, T> {
         lacks_points.then(|| accuracy.advise(&hint));
         let iterated = refined.filter(|own| own.products > 0);
         let route = facts.describe(way)
-            + &iterated.map_or(String::new(), |own| format!(", and {} steps of GMRES", own.steps + 1));
+            + &iterated.map_or(String::new(), |own| match own.steps {
+                0 => ", and 1 step of GMRES".into(),
+                further => format!(", and {} steps of GMRES", further + 1),
+            });
         let mut report = factorization.as_ref().map_or_else(
             || Report { size: facts.size, scalar: T::NAME.into(), ..Report::default() },
             |own| own.matrix.report().clone(),

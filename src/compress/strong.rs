@@ -13,7 +13,7 @@ use crate::matrix::Form;
 use crate::operator::{InOrder, MODES, Use, combine};
 use crate::prelude::*;
 use crate::sketch::Source;
-use crate::strong::{Sizes, Strong, factor};
+use crate::strong::{ROOMY, ROUGH, Sizes, Strong, factor};
 use crate::verify::{CHECK_COLUMNS, Moments, inverse_error};
 
 pub(super) struct Strongly<T> {
@@ -34,8 +34,12 @@ impl<T: Scalar> Strongly<T> {
         let (plan, held_out) = (self.plan, held_out(&self.partition, source, self.plan.symmetry.sides())?);
         let units = [findings.spread[0], findings.samples[0] / (plan.tree.size() as f64).sqrt()].map(binade);
         let source = (source, CHECK_COLUMNS, !plan.may_grow());
-        let strong = factor((&self.partition, &self.neighbours), source, sizes, (plan.symmetry, units))?;
-        let (accuracy, misfits) = assess(&strong, &held_out)?;
+        let mut strong = factor((&self.partition, &self.neighbours), source, sizes, (plan.symmetry, units))?;
+        let (mut accuracy, mut misfits) = assess(&strong, &held_out)?;
+        if accuracy.residual.0 >= if plan.tolerance().is_some_and(|own| own >= ROOMY) { ROUGH } else { ROOMY } {
+            strong = strong.narrowed();
+            (accuracy, misfits) = assess(&strong, &held_out)?;
+        }
         self.factored = Some((strong, accuracy));
         let [estimate, guess] = error_norms(&misfits, &findings.spread);
         Ok(Figures { estimate, guess, ..Figures::default() })

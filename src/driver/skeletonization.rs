@@ -163,6 +163,19 @@ fn check_operator<T: Scalar>(entries: &dyn Operator<T>, operator: Option<&dyn Op
     ensure!(other == size, "the operator has size {other}, and the entries {size}.")
 }
 
+/// The products of a kernel that is in this order, as an operator on the unknowns that the order names.
+struct Placed<'a, T: Scalar>(Kernel<T>, &'a Layout);
+
+impl<T: Scalar> Operator<T> for Placed<'_, T> {
+    fn layout(&self) -> &Layout {
+        self.1
+    }
+
+    fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
+        self.0.multiply(mode, x, y)
+    }
+}
+
 /// What is made of the rounds' outcome.
 type Conclusion<'a, T> = &'a dyn Fn(&Reader<'_, T>, Outcome<'_, T>) -> Result<Matrix<T>>;
 
@@ -177,12 +190,11 @@ fn run<T: Scalar>(
     let kernel = Kernel::of(entries);
     let in_order = clock.time("setup", || kernel.map(|kernel| kernel.in_order(&frame.order)).transpose())?;
     // A kernel that is its own operator needs only such products as the tolerance does.
-    let is_own = |kernel: &&Kernel<T>| {
-        operator.is_none_or(|operator| Kernel::of(operator).is_some_and(|other| other.is(kernel)))
-    };
-    let own =
-        kernel.filter(is_own).filter(|_| plan.products >= CHECK_COLUMNS).map(|kernel| kernel.witnesses(plan.tolerance));
-    let witnesses = own.iter().flatten().map(|kernel| kernel as _).chain(operator.filter(|_| own.is_none()));
+    let is_own = |_: &&Kernel<T>| operator.is_none_or(|own| Kernel::of(own).zip(kernel).is_some_and(|(a, b)| a.is(b)));
+    let own = in_order.as_ref().filter(is_own).filter(|_| plan.products >= CHECK_COLUMNS);
+    let own: Vec<_> =
+        own.iter().flat_map(|own| own.witnesses(plan.tolerance)).map(|own| Placed(own, &frame.order)).collect();
+    let witnesses = own.iter().map(|kernel| kernel as _).chain(operator.filter(|_| own.is_empty()));
     let plain: Vec<&dyn Operator<T>> =
         [in_order.as_ref().map_or(entries, |kernel| kernel)].into_iter().chain(witnesses).collect();
     let shifted: Vec<_> = plain.iter().map(|&operator| Affine { operator, scale: T::ONE, shift }).collect();

@@ -12,14 +12,27 @@ use crate::prelude::*;
 pub(crate) struct Ordered {
     pub positions: Layout,
     pub cloud: Cloud,
+    /// Whether they came in that order.
+    is_in_place: bool,
 }
 
 impl Ordered {
     /// Collective.
-    pub fn new(layout: &Layout, points: MatRef<'_, f64>) -> Result<Self> {
+    pub fn new(layout: &Layout, points: MatRef<'_, f64>, is_in_place: bool) -> Result<Self> {
+        if is_in_place {
+            return Ok(Self {
+                positions: layout.clone(),
+                cloud: Cloud::new(points, |row| layout.index(row)),
+                is_in_place,
+            });
+        }
         let positions = Layout::even(layout.comm(), layout.size());
         let (order, records) = order_points(layout, points, &positions)?;
-        Ok(Self { positions, cloud: Cloud::new(records.view().transpose().get(.., 1..), |row| order.index(row)) })
+        Ok(Self {
+            positions,
+            cloud: Cloud::new(records.view().transpose().get(.., 1..), |row| order.index(row)),
+            is_in_place,
+        })
     }
 
     /// A tree with such leaves, and the points of this process's. Collective.
@@ -65,7 +78,8 @@ impl Forest {
                 |node: Node| if node.is_leaf() { cloud.rows(partition.local(&node)) } else { Cloud::default() };
             forest.points.extend(partition.comm.map(partition.nodes().collect(), of_node));
             forest.bounds.extend(node_bounds(&partition, cloud.points()));
-            let (holders, order) = (partition.node_layout(), partition.layout().relabelled(cloud.labels().into()));
+            let (holders, rows) = (partition.node_layout(), partition.layout());
+            let order = if ordered.is_in_place { rows } else { rows.relabelled(cloud.labels().into()) };
             let next = first + holders.size();
             forest.sides.push(Side { partition, first, slots: start..forest.points.len(), holders, order });
             first = next;
@@ -101,8 +115,20 @@ impl Forest {
 
     /// The values of those of these nodes that are elsewhere, from values for each slot. Collective.
     pub fn foreign<M: Message>(&self, values: &[M], numbers: impl Iterator<Item = usize>) -> HashMap<usize, M> {
+        self.foreign_and_sums(values, numbers, Vec::new()).0
+    }
+
+    /// The same, with the sums of all processes' counts. Collective.
+    pub fn foreign_and_sums<M: Message>(
+        &self,
+        values: &[M],
+        numbers: impl Iterator<Item = usize>,
+        counts: Vec<usize>,
+    ) -> (HashMap<usize, M>, Vec<usize>) {
         let numbers: BTreeSet<usize> = numbers.filter(|&number| self.slot(number).is_none()).collect();
-        let copies = Copies::new(self.comm(), numbers.into_iter(), |number| self.owner(number));
-        copies.keys().zip(copies.fetch(&|number| &values[self.slot(number).expect("its owner is asked")])).collect()
+        let owners = mail(numbers.into_iter().map(|number| (self.owner(number), number)));
+        let ([copies], sums) = Copies::several(self.comm(), [owners], counts);
+        let found = copies.fetch(&|number| &values[self.slot(number).expect("its owner is asked")]);
+        (copies.keys().zip(found).collect(), sums)
     }
 }

@@ -1,11 +1,15 @@
 //! The blocks of a fast product: which pairs of boxes are far enough apart for their skeletons, and which meet point by point.
 
+use std::collections::{BTreeSet, HashMap};
+
 use super::bounds::Bounds;
 use super::forest::{Forest, Side};
 use crate::prelude::*;
 
 /// Two boxes are far apart if their gap is this share of the larger diameter.
 const GAP: f64 = 0.4;
+/// The generations of pairs between two exchanges. Each may double the pairs that a process holds before all give up.
+const GENERATIONS: usize = 4;
 
 /// What is known of the entries as a function of the squared distance.
 #[derive(Clone)]
@@ -80,12 +84,24 @@ impl Interactions {
         let root = |side: &Side| Met::new(forest, side.partition.tree().root(), side.first);
         let mut met: Vec<Met> = forest.sides.iter().map(root).collect();
         let (mut pending, mut blocks, mut known, mut counted) = (vec![[0, met.len() - 1]], Vec::new(), 0, [0; 2]);
-        let far =
-            loop {
-                let mut foreign = forest.foreign(&forest.bounds, met[known..].iter().map(|own| own.number));
+        // For each of the latest generations: the near and far blocks so far, and the pairs that are open.
+        let (mut foreign, mut counts) = (HashMap::new(), Vec::new());
+        let far = 'search: loop {
+            let new = met[known..].iter().map(|own| own.number);
+            let ahead = ahead(forest, &met, &pending).chain(new).filter(|number| !foreign.contains_key(number));
+            let (more, sums) = forest.foreign_and_sums(&forest.bounds, ahead, std::mem::take(&mut counts));
+            foreign.extend(more);
+            for &sums in sums.as_chunks().0 {
+                match sums {
+                    [near, far, open] if near + far + open > most => return None,
+                    [_, far, 0] => break 'search far,
+                    _ => {}
+                }
+            }
+            for _ in 0..GENERATIONS {
                 for own in &mut met[known..] {
                     let here = forest.slot(own.number).map(|slot| forest.bounds[slot].clone());
-                    own.bounds = here.or_else(|| foreign.remove(&own.number)).unwrap_or_default();
+                    own.bounds = here.or_else(|| foreign.get(&own.number).cloned()).unwrap_or_default();
                     own.reach = own.bounds.iter().map(|[low, high]| (GAP * (high - low)).powi(2)).sum();
                 }
                 known = met.len();
@@ -113,18 +129,29 @@ impl Interactions {
                     }
                 }
                 let own = [counted[0], counted[1], pending.iter().filter(|pair| met[pair[0]].is_own).count()];
-                match forest.comm().reduce(own, |a, b| [0, 1, 2].map(|at| a[at] + b[at])) {
-                    [near, far, open] if near + far + open > most => return None,
-                    [_, far, 0] => break far,
-                    _ => {}
-                }
-            };
+                counts.extend(own);
+                (own.iter().sum::<usize>() > most).then(|| pending.clear());
+            }
+        };
         blocks.sort_unstable_by_key(|&[a, b]| (a as u128) << 64 | b as u128);
         Some(Self { blocks, far })
     }
 }
 
-/// Their places. New ones get their bounds in the next round.
+/// The numbers of the nodes that may be met in the next generations of these pairs.
+fn ahead(forest: &Forest, met: &[Met], pairs: &[[usize; 2]]) -> impl Iterator<Item = usize> {
+    let is_here = |own: &Met| own.is_own && forest.slot(own.number + own.node.subtree_size() - 1).is_some();
+    let places: BTreeSet<usize> = pairs.iter().flatten().copied().filter(|&place| !is_here(&met[place])).collect();
+    let below = |(node, number): &(Node, usize)| {
+        let (first, children) = (number - node.id, (!node.is_leaf()).then(|| node.children()));
+        children.into_iter().flatten().map(move |child| (child, first + child.id))
+    };
+    let nodes: Vec<_> = places.into_iter().map(|place| (met[place].node, met[place].number)).collect();
+    let generations = std::iter::successors(Some(nodes), move |nodes| Some(nodes.iter().flat_map(below).collect()));
+    generations.take(GENERATIONS).flatten().map(|(_, number)| number)
+}
+
+/// Their places. New ones get their bounds in the next generation.
 fn children(forest: &Forest, met: &mut Vec<Met>, place: usize) -> std::ops::Range<usize> {
     let Met { node, number, children, .. } = met[place];
     let first = children.unwrap_or_else(|| {

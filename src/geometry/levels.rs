@@ -10,9 +10,11 @@ use crate::prelude::*;
 /// Each list has an item for each of this process's boxes.
 pub(crate) struct Level {
     pub boxes: Boxes,
-    /// It also has the lists of the neighbours elsewhere, and that of the first leaf's ancestor.
+    /// It also has the lists of the neighbours elsewhere, and without points that of the first leaf's ancestor.
     pub near: Halo<Vec<usize>>,
     pub colours: Vec<usize>,
+    /// Those of the parents.
+    pub next_colours: Vec<usize>,
 }
 
 impl Level {
@@ -37,9 +39,16 @@ impl Geometry {
         let (all, mut levels) = (partition.levels(), Vec::<Level>::new());
         let leaves = all[all.len() - 1].numbers.clone();
         for (boxes, near) in all.iter().zip(neighbours.mutual(&all).0) {
-            let ancestor = leaves.clone().take(1).map(|leaf| leaf >> (all.len() - 1 - levels.len())).collect();
-            let (colours, wanted) = (boxes.colours(&near), [near.concat(), ancestor]);
-            levels.push(Level { boxes: boxes.clone(), near: boxes.with_halo(near, &wanted), colours });
+            let next_colours = match levels.last() {
+                Some(parents) => boxes.unpair(parents.colours.iter().map(|&colour| [colour; 2]).collect()),
+                None => vec![0; near.len()],
+            };
+            let (colours, ancestor) = (boxes.colours(&near), leaves.start >> (all.len() - 1 - levels.len()));
+            let near = match atlas {
+                Some(_) => boxes.with_mutual_halo(near.clone(), &near),
+                None => boxes.with_halo(near.clone(), &[near.concat(), vec![ancestor; leaves.len().min(1)]]),
+            };
+            levels.push(Level { boxes: boxes.clone(), near, colours, next_colours });
         }
         let links =
             partition.comm.reduce(levels[levels.len() - 1].near.own.iter().map(Vec::len).sum::<usize>(), |a, b| a + b);

@@ -61,13 +61,22 @@ impl Neighbours {
 
     /// Only those of which a box is a neighbour too. Collective.
     pub fn mutual(mut self, levels: &[Boxes]) -> Self {
-        for (boxes, lists) in levels.iter().zip(&mut self.0) {
-            let theirs = boxes.with_halo(lists.clone(), lists);
-            for (number, list) in boxes.numbers.clone().zip(lists) {
-                list.retain(|&other| theirs[other].contains(&number));
-            }
+        let referrers = Boxes::referrers(levels, &self.0, &|_| ());
+        for (list, theirs) in self.0.iter_mut().flatten().zip(referrers.iter().flatten()) {
+            list.retain(|&other| theirs.contains(&(other, ())));
         }
         self
+    }
+
+    /// For each level, colours that differ between a box and its neighbours. Collective.
+    pub fn colours(&self, levels: &[Boxes]) -> Vec<Vec<usize>> {
+        let of_level = |((boxes, lists), referrers): ((&Boxes, &Vec<Vec<usize>>), Vec<Vec<(usize, ())>>)| {
+            let both = |(list, theirs): (&Vec<usize>, Vec<(usize, ())>)| {
+                list.iter().copied().chain(theirs.into_iter().map(|other| other.0)).collect()
+            };
+            boxes.colours(&lists.iter().zip(referrers).map(both).collect::<Vec<_>>())
+        };
+        levels.iter().zip(&self.0).zip(Boxes::referrers(levels, &self.0, &|_| ())).map(of_level).collect()
     }
 }
 

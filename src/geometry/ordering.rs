@@ -3,17 +3,20 @@
 //! Each node is split across the longest side of its bounding box, and ties go by index. The split
 //! is exact and goes on down to single points, so the order depends on the points alone.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
 use crate::prelude::*;
 
-/// A point's place along one axis. No two points have the same.
-#[derive(Clone, Copy, PartialEq, PartialOrd, Serialize, Deserialize)]
-struct Key(f64, usize);
+/// A median is narrowed down by so many bits in each round, until there are no more candidates than the second figure.
+const DIGIT: u32 = 8;
+const FEW: usize = 128;
 
-/// Values for the nodes that span several processes, by their first position.
-type ByNode<V> = BTreeMap<usize, V>;
+/// A point's place along one axis, from its coordinate and its index. No two points have the same. Integers compare without a branch.
+#[inline(always)]
+fn key(coordinate: f64, index: f64) -> u128 {
+    let bits = (coordinate + 0.0).to_bits();
+    u128::from(bits ^ ((bits as i64 >> 63) as u64 | 1 << 63)) << 64 | u128::from(index.to_bits())
+}
 
 /// Row 0 of `records` is each point's index (exact in an `f64`), and the other rows are its coordinates.
 struct Points {
@@ -44,14 +47,14 @@ pub(crate) fn repeated_point(
     points: MatRef<'_, f64>,
     index: &dyn Fn(usize) -> usize,
 ) -> Option<[usize; 2]> {
-    let (mut lists, mut bytes) = (vec![Vec::new(); comm.processes()], Vec::new());
+    let (mut lists, mut bytes) = (Mail::new(), Vec::new());
     for (row, point) in points.row_iter().enumerate() {
         bytes.clear();
         point.iter().for_each(|x| bytes.extend((x + 0.0).to_le_bytes()));
         let hash = xxhash_rust::xxh3::xxh3_128(&bytes);
-        lists[hash as usize % comm.processes()].push((hash, index(row)));
+        lists.entry(hash as usize % comm.processes()).or_default().push((hash, index(row)));
     }
-    let mut all = comm.exchange(lists).concat();
+    let mut all: Vec<_> = comm.deliver(lists).into_values().flatten().collect();
     all.sort_unstable();
     let own = all.windows(2).filter(|pair| pair[0].0 == pair[1].0).map(|pair| [pair[0].1, pair[1].1]).min();
     comm.reduce(own, |a, b| a.into_iter().chain(b).min())
@@ -74,28 +77,33 @@ pub(crate) fn order_points(
     let table = Route::new(layout, positions)?.carry(table);
     let mut points = Points { records: Block::kept(table.view().transpose()), positions: positions.clone() };
 
-    let mine = positions.range();
-    let (mut nodes, mut whole) = (Vec::new(), Vec::new());
-    let mut sort_in = |node: Range<usize>, nodes: &mut Vec<Range<usize>>| {
-        if mine.start <= node.start && node.end <= mine.end {
-            whole.push(node);
-        } else if node.start.max(mine.start) < node.end.min(mine.end) {
-            nodes.push(node);
+    let (mut shared, mut whole) = (Vec::new(), Vec::new());
+    let mut sort_in = |node: Range<usize>, shared: &mut Vec<Shared>| {
+        let holders = node.clone().last().map_or(0..0, |last| positions.holder(node.start)..positions.holder(last) + 1);
+        match holders.len() {
+            _ if !holders.contains(&comm.process()) => {}
+            1 => whole.push(node),
+            _ => shared.push(Shared { node, holders: holders.clone() }),
         }
+        holders.len() > 1
     };
-    sort_in(0..positions.size(), &mut nodes);
-    while comm.any(!nodes.is_empty()) {
-        points.split_shared(&nodes);
-        for node in std::mem::take(&mut nodes) {
-            sort_in(node.start..middle(&node), &mut nodes);
-            sort_in(middle(&node)..node.end, &mut nodes);
+    let mut goes_on = sort_in(0..positions.size(), &mut shared);
+    while goes_on {
+        let parents = std::mem::take(&mut shared);
+        for Shared { node, .. } in &parents {
+            sort_in(node.start..middle(node), &mut shared);
+            sort_in(middle(node)..node.end, &mut shared);
         }
+        goes_on = points.split(&parents, !shared.is_empty());
     }
     for rows in whole.iter().map(|node| points.local(node)).collect::<Vec<_>>() {
         let records = &mut points.records.storage_mut()[rows.start * (1 + axes)..rows.end * (1 + axes)];
         bisect(comm, [&mut records.to_vec(), records], &mut vec![0; rows.len()], true);
     }
-    Ok((positions.relabelled((0..mine.len()).map(|i| points.key(i, 0).1).collect()), points.records))
+    Ok((
+        positions.relabelled(points.records.view().row(0).iter().map(|&index| index as usize).collect()),
+        points.records,
+    ))
 }
 
 /// Orders records that are all on this process, with a key of room for each. They move to the second slice and back, and end
@@ -110,11 +118,7 @@ fn bisect(comm: &Comm, [from, to]: [&mut [f64]; 2], keys: &mut [u128], is_home: 
     }
     let (length, half) = (from.len() / keys.len(), keys.len().div_ceil(2));
     let axis = longest_side((1..length).map(|field| extent(from[field..].iter().step_by(length))));
-    // Integers in the order of the keys compare without a branch.
-    let key = |record: &[f64]| {
-        let bits = (record[1 + axis] + 0.0).to_bits();
-        u128::from(bits ^ ((bits as i64 >> 63) as u64 | 1 << 63)) << 64 | u128::from(record[0].to_bits())
-    };
+    let key = |record: &[f64]| key(record[1 + axis], record[0]);
     keys.iter_mut().zip(from.chunks_exact(length)).for_each(|(to, record)| *to = key(record));
     let (median, mut next) = (*keys.select_nth_unstable(half).1, [0, half * length]);
     for record in from.chunks_exact(length) {
@@ -148,107 +152,122 @@ fn longest_side(bounds: impl Iterator<Item = (f64, f64)>) -> usize {
     sides.reduce(|best, next| if next.1 > best.1 { next } else { best }).map_or(0, |(axis, _)| axis)
 }
 
-/// Combines the processes' values for each node. Collective.
-fn by_node<V: Message>(comm: &Comm, values: ByNode<V>, combine: impl Fn(V, V) -> V) -> ByNode<V> {
-    comm.reduce(values, |mut all, others| {
-        for (node, value) in others {
-            let value = match all.remove(&node) {
-                Some(earlier) => combine(earlier, value),
-                None => value,
-            };
-            all.insert(node, value);
+/// A node whose points lie on several processes. A process has a part in at most two of a level.
+struct Shared {
+    node: Range<usize>,
+    holders: Range<usize>,
+}
+
+/// The search for the first key of a node's right child.
+struct Selection {
+    holders: Range<usize>,
+    /// This process's candidates, and the number of all. They lie between the least and 2^`bits` above it.
+    candidates: Vec<u128>,
+    count: usize,
+    least: u128,
+    bits: u32,
+    /// That of the median among all.
+    place: usize,
+}
+
+impl Selection {
+    fn digit(&self, key: u128) -> usize {
+        ((key - self.least) >> self.bits.saturating_sub(DIGIT)) as usize
+    }
+
+    fn histogram(&self) -> (Range<usize>, Vec<usize>) {
+        let mut counts = vec![0; 1 << DIGIT];
+        self.candidates.iter().for_each(|&key| counts[self.digit(key)] += 1);
+        (self.holders.clone(), counts)
+    }
+
+    /// Keeps the candidates with the median's digit, from the counts of all.
+    fn narrow(&mut self, counts: &[usize]) {
+        let mut digit = 0;
+        while self.place >= counts[digit] {
+            (self.place, digit) = (self.place - counts[digit], digit + 1);
         }
-        all
-    })
+        self.candidates = self.candidates.iter().copied().filter(|&key| self.digit(key) == digit).collect();
+        (self.count, self.bits) = (counts[digit], self.bits.saturating_sub(DIGIT));
+        self.least += (digit as u128) << self.bits;
+    }
+}
+
+fn joined<M: Clone>(left: Vec<M>, right: Vec<M>) -> Vec<M> {
+    [left, right].concat()
+}
+
+/// Only the holders of a node wait for each other.
+fn medians(comm: &Comm, mut selections: Vec<Selection>) -> Vec<u128> {
+    loop {
+        let open: Vec<_> = selections.iter_mut().filter(|own| own.count > FEW && own.bits > 0).collect();
+        if open.is_empty() {
+            break;
+        }
+        let counts = comm.reduce_among(open.iter().map(|own| own.histogram()).collect(), &added);
+        open.into_iter().zip(counts).for_each(|(own, counts)| own.narrow(&counts));
+    }
+    let last = selections.iter().map(|own| (own.holders.clone(), own.candidates.clone())).collect();
+    let all = comm.reduce_among(last, &joined).into_iter().zip(selections);
+    all.map(|(mut keys, own)| *keys.select_nth_unstable(own.place).1).collect()
 }
 
 impl Points {
-    fn key(&self, point: usize, axis: usize) -> Key {
-        let record = self.records.col(point);
-        Key(record[1 + axis], record[0] as usize)
-    }
-
     fn local(&self, node: &Range<usize>) -> Range<usize> {
         let mine = self.positions.range();
         node.start.max(mine.start) - mine.start..node.end.min(mine.end) - mine.start
     }
 
-    fn bounds(&self, node: &Range<usize>) -> Vec<(f64, f64)> {
-        self.records.view().get(1.., self.local(node)).row_iter().map(|axis| extent(axis.iter())).collect()
-    }
-
-    /// The first key of each node's right child, by quickselect on all nodes at once. Collective.
-    fn medians(&self, nodes: &[Range<usize>], keys: &[Vec<Key>]) -> Vec<Key> {
-        let comm = self.positions.comm();
-        let mut candidates = keys.to_vec();
-        // Each node's latest pivot, and the place of its median among the candidates.
-        let mut found: Vec<_> = nodes.iter().map(|node| (Key(0.0, 0), middle(node) - node.start)).collect();
-        for round in 0.. {
-            let ticket = |key: &Key| (xxhash_rust::xxh3::xxh3_64_with_seed(&key.1.to_le_bytes(), round), *key);
-            let draw = |(node, keys): (&Range<usize>, &Vec<Key>)| {
-                Some((node.start, keys.iter().map(ticket).min_by_key(|t| t.0)?))
-            };
-            let pivots =
-                by_node(
-                    comm,
-                    nodes.iter().zip(&candidates).filter_map(draw).collect(),
-                    |a, b| if a.0 < b.0 { a } else { b },
-                );
-            if pivots.is_empty() {
-                break;
-            }
-            let count = |(node, keys): (&Range<usize>, &Vec<Key>)| {
-                let pivot = pivots.get(&node.start)?.1;
-                Some((node.start, keys.iter().filter(|&&key| key < pivot).count()))
-            };
-            let counts = by_node(comm, nodes.iter().zip(&candidates).filter_map(count).collect(), |a, b| a + b);
-            for ((node, keys), (median, place)) in nodes.iter().zip(&mut candidates).zip(&mut found) {
-                let Some(&(_, pivot)) = pivots.get(&node.start) else { continue };
-                let below = counts[&node.start];
-                keys.retain(|&key| (*place < below && key < pivot) || (*place > below && key > pivot));
-                *median = pivot;
-                *place -= if *place > below { below + 1 } else { 0 };
-            }
-        }
-        found.into_iter().map(|(median, _)| median).collect()
-    }
-
-    /// Moves the points of each of `nodes` into the child where they belong. Collective.
-    fn split_shared(&mut self, nodes: &[Range<usize>]) {
+    /// Moves the points of each node into the child where they belong. Also tells whether the flag is set on any process. Collective.
+    fn split(&mut self, shared: &[Shared], flag: bool) -> bool {
         let (comm, first) = (self.positions.comm().clone(), self.positions.range().start);
+        let bounds = |Shared { node, holders }: &Shared| {
+            let axes = self.records.view().get(1.., self.local(node)).row_iter();
+            (holders.clone(), axes.map(|axis| extent(axis.iter())).collect())
+        };
         let widen = |a: Vec<(f64, f64)>, b: Vec<(f64, f64)>| {
             a.iter().zip(b).map(|(a, b)| (a.0.min(b.0), a.1.max(b.1))).collect()
         };
-        let bounds = by_node(&comm, nodes.iter().map(|node| (node.start, self.bounds(node))).collect(), widen);
-        let keys_of = |node: &Range<usize>| {
-            let axis = longest_side(bounds[&node.start].iter().copied());
-            self.local(node).map(|point| self.key(point, axis)).collect()
+        let begin = |(Shared { node, holders }, bounds): (&Shared, Vec<(f64, f64)>)| {
+            let axis = longest_side(bounds.iter().copied());
+            let records = self.local(node).map(|point| self.records.col(point));
+            let candidates: Vec<u128> = records.map(|record| key(record[1 + axis], record[0])).collect();
+            let (least, most) = (key(bounds[axis].0, 0.0), key(bounds[axis].1, f64::MAX));
+            let (holders, count, place) = (holders.clone(), node.len(), middle(node) - node.start);
+            (
+                candidates.clone(),
+                Selection { holders, candidates, count, least, bits: (most - least).ilog2() + 1, place },
+            )
         };
-        let keys: Vec<Vec<Key>> = nodes.iter().map(keys_of).collect();
-        let medians = self.medians(nodes, &keys);
-        let lefts = nodes.iter().zip(&keys).zip(&medians);
-        let lefts = comm.gather(
-            lefts
-                .map(|((node, keys), median)| (node.start, keys.iter().filter(|key| *key < median).count()))
-                .collect::<ByNode<_>>(),
-        );
-
-        let mut moves = vec![Vec::new(); comm.processes()];
-        for ((node, keys), median) in nodes.iter().zip(&keys).zip(&medians) {
-            let left_before: usize = lefts[..comm.process()].iter().filter_map(|counts| counts.get(&node.start)).sum();
-            let mut next = [node.start + left_before, middle(node) + first.saturating_sub(node.start) - left_before];
-            for (point, key) in self.local(node).zip(keys) {
-                let position = &mut next[usize::from(key >= median)];
-                let list = &mut moves[self.positions.holder(*position)];
-                list.push(*position as f64);
-                list.extend_from_slice(self.records.col(point));
-                *position += 1;
+        let bounds = comm.reduce_among(shared.iter().map(bounds).collect(), &widen);
+        let (keys, selections): (Vec<Vec<u128>>, _) = shared.iter().zip(bounds).map(begin).unzip();
+        let all: Vec<_> = shared.iter().zip(keys).zip(medians(&comm, selections)).collect();
+        let lefts = all
+            .iter()
+            .map(|((own, keys), median)| (own.holders.clone(), vec![keys.iter().filter(|&key| key < median).count()]));
+        let (lefts, mut moves) = (comm.reduce_among(lefts.collect(), &joined), Mail::new());
+        for (((Shared { node, holders }, keys), median), lefts) in all.into_iter().zip(lefts) {
+            let left_before: usize = lefts[..comm.process() - holders.start].iter().sum();
+            let starts = [node.start + left_before, middle(node) + first.saturating_sub(node.start) - left_before];
+            for (mut position, is_right) in starts.into_iter().zip([false, true]) {
+                let points: Vec<_> = self.local(node).zip(&keys).filter(|own| (*own.1 >= median) == is_right).collect();
+                let mut rest = &points[..];
+                while !rest.is_empty() {
+                    let holder = self.positions.holder(position);
+                    let run;
+                    (run, rest) = rest.split_at(rest.len().min(self.positions.range_of(holder).end - position));
+                    let mut records = Block::zeros(self.records.rows(), run.len());
+                    (0..run.len()).for_each(|j| records.col_mut(j).copy_from_slice(self.records.col(run[j].0)));
+                    moves.entry(holder).or_default().push((position, records));
+                    position += run.len();
+                }
             }
         }
-        for list in comm.exchange(moves) {
-            for moved in list.chunks(1 + self.records.rows()) {
-                self.records.col_mut(moved[0] as usize - first).copy_from_slice(&moved[1..]);
-            }
+        let (arrived, flag) = comm.deliver_and_reduce(moves, flag, &|a, b| a || b);
+        for (position, records) in arrived.into_values().flatten() {
+            self.records.storage_mut()[(position - first) * records.rows()..][..records.storage().len()]
+                .copy_from_slice(records.storage());
         }
+        flag
     }
 }

@@ -3,9 +3,9 @@
 //! The rest of the tree is cut into cells, and each cell gives at least one sample. The cell that looks largest from the
 //! box's own points is halved again and again, so a few points close by are not lost among the many further away.
 
-use std::collections::{BinaryHeap, HashMap};
+use std::collections::{BTreeMap, BinaryHeap, HashMap};
 
-use super::atlas::{Atlas, bounds_of};
+use super::atlas::bounds_of;
 use super::levels::Geometry;
 use crate::prelude::*;
 
@@ -25,6 +25,8 @@ const DIGITS: f64 = 4.0;
 const LEAST_SIZE: usize = 16;
 /// The square of a gap counts as at least this, in units of the largest coordinate, so that no score overflows.
 const LEAST_GAP: f64 = 1e-200;
+/// The levels below a cell whose bounds are fetched with its own. A leaf's page is long, and only comes with its parent's.
+const AHEAD: usize = 3;
 
 fn diameter(bounds: &[f64]) -> f64 {
     bounds.as_chunks().0.iter().map(|[low, high]| (high - low).powi(2)).sum::<f64>().sqrt()
@@ -99,9 +101,9 @@ impl<'a> Sampler<'a> {
         Self { partition, geometry, seed, effort, fetched: HashMap::new() }
     }
 
-    fn page(&self, atlas: &'a Atlas, node: &Node) -> Option<&[f64]> {
+    fn page(&self, node: &Node) -> Option<&[f64]> {
         match self.partition.ids.contains(&node.id) {
-            true => Some(&atlas.pages[self.partition.slot(node)]),
+            true => Some(&self.geometry.atlas.as_ref()?.pages[self.partition.slot(node)]),
             false => self.fetched.get(&node.id).map(Vec::as_slice),
         }
     }
@@ -144,7 +146,7 @@ impl<'a> Sampler<'a> {
             while let Some(&place) = search.unrated.last() {
                 let Cell { node, origin, .. } = search.cells[place];
                 if node.len > 1 {
-                    let Some(page) = self.page(atlas, &node) else { return false };
+                    let Some(page) = self.page(&node) else { return false };
                     let middle = if node.is_leaf() { node.start - origin + node.len.div_ceil(2) } else { 0 };
                     let bounds = &page[2 * axes * middle..][..2 * axes];
                     let mut gap = square_gap(bounds, search.bounds.as_chunks().0.iter().copied());
@@ -175,36 +177,54 @@ impl<'a> Sampler<'a> {
         samples
     }
 
-    /// Fetches the pages that these searches lack, and those that their next steps may need. Collective.
-    fn fetch<'b>(&mut self, searches: impl Iterator<Item = &'b Search<'b>>) {
-        let (Some(atlas), comm, layout) = (&self.geometry.atlas, &self.partition.comm, self.partition.layout()) else {
-            return;
-        };
-        let cells = searches.flat_map(|search| &search.cells).filter(|cell| cell.node.len > 1);
-        let nodes = cells.flat_map(|&cell| [cell].into_iter().chain(cell.halves()));
-        let lacking = nodes.filter(|cell| cell.node.len > 1 && self.page(atlas, &cell.node).is_none());
-        let holders: std::collections::BTreeMap<usize, usize> =
-            lacking.map(|cell| (cell.node.id, layout.holder(cell.origin))).collect();
-        let copies = Copies::new(comm, holders.keys().copied(), |id| holders[&id]);
-        self.fetched.extend(copies.keys().zip(copies.fetch(&|id| &atlas.pages[id - self.partition.ids.start])));
+    /// The pages that these searches lack, and those that their next steps may need, by their owners.
+    fn lacking<'b>(&self, searches: impl Iterator<Item = &'b Search<'b>>) -> Mail<usize> {
+        let (own, layout, mut holders) = (&self.partition.rows, self.partition.layout(), BTreeMap::new());
+        let is_here = |node: &Node| own.start <= node.start && node.start + node.len <= own.end;
+        let cells = searches.flat_map(|search| &search.cells).filter(|cell| cell.node.len > 1 && !is_here(&cell.node));
+        let distinct: HashMap<usize, &Cell> = cells.map(|cell| (cell.node.id, cell)).collect();
+        let mut cells: Vec<Cell> = distinct.into_values().copied().collect();
+        for depth in 0..=AHEAD {
+            cells.retain(|Cell { node, .. }| node.len > 1 && (depth <= 1 || !node.is_leaf()));
+            let lacking = cells.iter().filter(|cell| self.page(&cell.node).is_none());
+            holders.extend(lacking.map(|cell| (cell.node.id, layout.holder(cell.origin))));
+            cells = cells.into_iter().filter(|cell| !cell.node.is_leaf()).flat_map(Cell::halves).collect();
+        }
+        mail(holders.into_iter().map(|(id, holder)| (holder, id)))
     }
 
-    /// For each of this process's boxes of a level, in ascending order. They do not depend on the processes. Collective.
-    pub fn samples(&mut self, wishes: Vec<Wish<'_>>) -> Vec<Samples> {
-        let (comm, mut all) = (&self.partition.comm, vec![Samples::new(); wishes.len()]);
-        let mut jobs: Vec<_> = wishes.into_iter().zip(&mut all).map(|(wish, to)| (Some(wish), None, to)).collect();
+    /// For each of this process's boxes of a level, in ascending order. They do not depend on the processes. Also gives the values at
+    /// those of their positions that lie elsewhere, in ascending order. `value` gets a local row. Collective.
+    pub fn samples<M: Message>(
+        &mut self,
+        wishes: Vec<Wish<'_>>,
+        value: &dyn Fn(usize) -> M,
+    ) -> (Vec<Samples>, Vec<(usize, M)>) {
+        let (Partition { comm, rows, ids, .. }, mut found) = (self.partition, None);
+        let mut jobs: Vec<_> = wishes.into_iter().map(|wish| (Some(wish), None, Samples::new())).collect();
         loop {
             comm.for_each(jobs.iter_mut().collect(), |(wish, waiting, to): &mut (Option<Wish<'_>>, _, _)| {
                 *waiting = wish.take().map(|wish| self.begin(wish)).or(waiting.take()).and_then(|mut search| {
-                    self.refine(&mut search).then(|| **to = self.draw(&search)).is_none().then_some(search)
+                    self.refine(&mut search).then(|| *to = self.draw(&search)).is_none().then_some(search)
                 });
             });
-            jobs.retain(|(_, waiting, _)| waiting.is_some());
-            if comm.all(jobs.is_empty()) {
-                drop(jobs);
-                return all;
+            let (lacking, mut far) = (self.lacking(jobs.iter().filter_map(|job| job.1.as_ref())), Vec::new());
+            let (is_asking, layout) = (lacking.is_empty() && found.is_none(), self.partition.layout());
+            if is_asking && comm.processes() > 1 {
+                far.extend(jobs.iter().flat_map(|job| &job.2).map(|own| own.0).filter(|at| !rows.contains(at)));
+                far.sort_unstable();
+                far.dedup();
             }
-            self.fetch(jobs.iter().filter_map(|(_, waiting, _)| waiting.as_ref()));
+            let (open, far) = (vec![lacking.len()], mail(far.into_iter().map(|at| (layout.holder(at), at))));
+            let ([pages, far], open) = Copies::several(comm, [lacking, far], open);
+            if let Some(atlas) = &self.geometry.atlas {
+                self.fetched.extend(pages.keys().zip(pages.fetch(&|id| &atlas.pages[id - ids.start])));
+            }
+            let values = far.fetch(&|position| value(position - rows.start));
+            found = found.or(is_asking.then(|| far.keys().zip(values).collect()));
+            if open == [0] {
+                return (jobs.into_iter().map(|job| job.2).collect(), found.unwrap_or_default());
+            }
         }
     }
 }

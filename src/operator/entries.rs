@@ -21,7 +21,8 @@ pub(super) fn fill_by_rows<T: Scalar>(
     let mut places = vec![Vec::new(); comm.processes()];
     let mut pieces: Vec<Vec<Request<T>>> = coupling(|| {
         let rows: Vec<usize> = requests.iter().flat_map(|request| request.rows.iter().copied()).collect();
-        let (mut holders, mut asked) = (holders.of(&rows).into_iter(), vec![Vec::new(); comm.processes()]);
+        let (mut holders, mut asked) =
+            (holders.places(&rows).into_iter().map(|place| place.0), vec![Vec::new(); comm.processes()]);
         for (number, request) in requests.iter().enumerate() {
             let mut groups = BTreeMap::<usize, Vec<usize>>::new();
             (0..request.rows.len()).zip(&mut holders).for_each(|(i, holder)| groups.entry(holder).or_default().push(i));

@@ -59,7 +59,7 @@ fn products<T: Scalar>(
     layout: &Layout,
     parts: &[Part],
     records: &Block<f64>,
-    axes: usize,
+    (axes, is_ordered): (usize, bool),
     tolerance: f64,
 ) -> [Summation<T>; 2] {
     let numbers = |field: usize, neutral: T| {
@@ -68,7 +68,11 @@ fn products<T: Scalar>(
     };
     let sum = |(place, part): (usize, &Part)| {
         let points = part.stretched(records.view().transpose().subcols(COORDINATES, axes)).into();
-        let sum = Sum::new(part.function.clone(), vec![Sites { layout: layout.unlabelled(), points }], Wish::default());
+        let sum = Sum::new(
+            part.function.clone(),
+            vec![Sites { layout: layout.unlabelled(), points, is_ordered }],
+            Wish::default(),
+        );
         (sum, numbers(COORDINATES + axes + 2 * place, T::ONE))
     };
     let (sums, diagonal) = (parts.iter().enumerate().map(sum).collect(), numbers(DIAGONAL, T::ZERO));
@@ -146,7 +150,7 @@ impl<T: Scalar> Kernel<T> {
         let records = Block::kept(Route::new(layout, &layout.unlabelled())?.carry(table).view().transpose());
         let symmetry = Symmetry::new(is_even && is_real, is_even, T::COMPLEX);
         let (products, layout, tolerance) =
-            (products(layout, &parts, &records, axes, Self::TOLERANCE), layout.clone(), Self::TOLERANCE);
+            (products(layout, &parts, &records, (axes, false), Self::TOLERANCE), layout.clone(), Self::TOLERANCE);
         let (records, repeated) = (records.into(), Arc::default());
         Ok(Self { layout, parts, records, axes, symmetry, lacks_diagonal, tolerance, products, repeated, trend: None })
     }
@@ -246,7 +250,7 @@ impl<T: Scalar> Kernel<T> {
             (at_home(layout, targets, self.axes)?, Wish { tolerance: self.tolerance, products: PRODUCTS[1] });
         let sum = |(part, (own, weights)): (&Part, &Weighted<T>)| {
             let sites = [
-                Sites { layout: layout.unlabelled(), points: part.stretched(targets.view()).into() },
+                Sites { layout: layout.unlabelled(), points: part.stretched(targets.view()).into(), is_ordered: false },
                 own.sources().clone(),
             ];
             let function = part.function_for(layout.comm(), &sites.each_ref().map(|own| own.points.view()))?.0;
@@ -303,7 +307,8 @@ impl<T: Scalar> Kernel<T> {
     /// Collective.
     pub(crate) fn in_order(&self, order: &Layout) -> Result<Self> {
         let records = Block::kept(self.rows_in(self.records.view().transpose(), order)?.view().transpose());
-        let products = products(&order.unlabelled(), &self.parts, &records, self.axes, self.tolerance);
+        let is_ordered = order.indices().is_some() && (self.parts.len() == 1 || self.parts.iter().all(Part::is_even));
+        let products = products(&order.unlabelled(), &self.parts, &records, (self.axes, is_ordered), self.tolerance);
         Ok(Self { records: records.into(), layout: order.unlabelled(), products, ..self.clone() })
     }
 

@@ -58,7 +58,7 @@ impl<T: Scalar> Summation<T> {
         let (comm, axes) = (sources.0.comm(), check_points(sources.0, sources.1)?);
         let tolerance = checked_tolerance(comm, tolerance)?;
         let site = |(layout, points): (&Layout, _)| {
-            Ok(Sites { layout: layout.unlabelled(), points: at_home(layout, points, axes)?.into() })
+            Ok(Sites { layout: layout.unlabelled(), points: at_home(layout, points, axes)?.into(), is_ordered: false })
         };
         let sum =
             Sum::of_callback(entries, vec![site(targets)?, site(sources)?], Wish { tolerance, products: READINGS })?;

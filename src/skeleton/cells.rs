@@ -6,13 +6,14 @@
 use std::ops::Range;
 
 use super::Unknown;
-use crate::geometry::Level;
 use crate::prelude::*;
 
 /// What other boxes see of a box.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Front {
     pub colour: usize,
+    /// That of its parent.
+    pub next_colour: usize,
     /// All before its turn, and its skeleton after it.
     pub unknowns: Vec<Unknown>,
     /// Before its turn, how many of them come from its left child.
@@ -93,33 +94,41 @@ impl<T: Scalar> Holdings<T> {
         Self { partners: vec![Vec::new(); blocks.len()], cells: boxes.numbers.clone().zip(blocks).map(own).collect() }
     }
 
-    /// Those of the parents, from the cells of a level that has ended. Parents of one colour both get theirs. Collective.
-    pub fn of_parents(children: &Boxes, cells: Vec<Vec<Cell<T>>>, Level { boxes, colours, .. }: &Level) -> Self {
-        let parents = |(number, cells): (usize, &Vec<Cell<T>>)| {
-            cells.iter().map(|cell| cell.partner / 2).chain([number / 2]).collect()
+    /// Those of the parents, from the cells of a level that has ended; or the earliest failure of any process. Parents of one colour both
+    /// get theirs. Collective.
+    pub fn of_parents(
+        (children, fronts): (&Boxes, &Halo<Front>),
+        cells: Vec<Vec<Cell<T>>>,
+        boxes: &Boxes,
+        failure: Failure,
+    ) -> Result<Self> {
+        let (count, mut letters) = (boxes.nodes.len(), Mail::new());
+        let mut this = Self { cells: vec![Vec::new(); count], partners: vec![Vec::new(); count] };
+        let mut take = |(to, partner, cell): (usize, usize, Option<Cell<T>>)| {
+            let place = to - boxes.numbers.start;
+            this.cells[place].extend(cell);
+            this.partners[place].extend(boxes.place(partner).is_none().then_some(partner));
         };
-        let wanted: Vec<Vec<usize>> = children.numbers.clone().zip(&cells).map(parents).collect();
-        let (colours, mut letters) = (boxes.with_halo(colours.clone(), &wanted), Vec::new());
         let held = children.numbers.clone().zip(cells);
         for (number, cell) in held.flat_map(|(number, cells)| cells.into_iter().map(move |cell| (number, cell))) {
             let (own, other, is_diagonal) = (number / 2, cell.partner / 2, number == cell.partner);
             let halves = [number, cell.partner].map(|child| if child % 2 == 0 { Half::Left } else { Half::Right });
+            let order = fronts[number].next_colour.cmp(&fronts[cell.partner].next_colour);
             let cell = Cell { partner: other, halves, ..cell };
-            let [kept, handed] = match colours[own].cmp(&colours[other]) {
+            let [kept, handed] = match order {
                 std::cmp::Ordering::Greater => [None, Some(cell)],
                 std::cmp::Ordering::Equal if !is_diagonal => [Some(cell.clone()), Some(cell)],
                 _ => [Some(cell), None],
             };
-            letters.push((own, (other, kept.map(Box::new))));
-            letters.push((other, (own, handed.map(|cell| Box::new(cell.handed_over(own))))));
+            for letter in [(own, other, kept), (other, own, handed.map(|cell| cell.handed_over(own)))] {
+                match boxes.place(letter.0) {
+                    Some(_) => take(letter),
+                    None => letters.entry(boxes.owner(letter.0)).or_default().push(letter),
+                }
+            }
         }
-        let mut this =
-            Self { cells: vec![Vec::new(); boxes.nodes.len()], partners: vec![Vec::new(); boxes.nodes.len()] };
-        for (to, (partner, cell)) in boxes.deliver(letters.into_iter()) {
-            let place = to - boxes.numbers.start;
-            this.cells[place].extend(cell.map(|cell| *cell));
-            this.partners[place].extend(boxes.place(partner).is_none().then_some(partner));
-        }
-        this
+        let (letters, failure) = boxes.comm.deliver_and_reduce(letters, failure, &earlier);
+        letters.into_values().flatten().for_each(take);
+        failure.map_or(Ok(this), |(_, error)| Err(error))
     }
 }

@@ -19,6 +19,8 @@ pub(super) struct Skeleton<T> {
     /// The places of its unknowns in the box, and then those of the others.
     pub order: Vec<usize>,
     pub t: Block<T>,
+    /// The share of its threshold that it leaves of the worst row.
+    pub dropped: f64,
 }
 
 /// What a box may drop.
@@ -90,14 +92,15 @@ impl<T: Scalar> Skeleton<T> {
             second.col_iter_mut().for_each(|column| column.iter_mut().for_each(|entry| *entry = entry.conjugate()));
         }
         // The threshold is now 1.
-        let (basis, mut order) = interpolate(narrowed(stack, longest).view(), (ROUNDING * longest).max(1.0), most);
+        let (basis, mut order, dropped) =
+            interpolate(narrowed(stack, longest).view(), (ROUNDING * longest).max(1.0), most);
         let (rank, mut is_kept) = (order.len(), vec![false; size]);
         order.iter().for_each(|&place| is_kept[place] = true);
         order.extend((0..size).filter(|&place| !is_kept[place]));
         let t = Block::from_fn(size - rank, rank, |i, j| {
             basis.col(j)[order[rank + i]] * (own[order[j]] / own[order[rank + i]])
         });
-        Self { order, t }
+        Self { order, t, dropped }
     }
 
     pub fn kept(&self) -> &[usize] {

@@ -109,7 +109,7 @@ pub(super) fn eliminate<T: Scalar>(
 ) -> Result<(Step<T>, Option<Determinant<T>>)> {
     let (size, limit) = (row.size(), (error / f64::EPSILON).clamp(GROWTH[0], GROWTH[1]));
     let near = row.parts[1..row.near].iter().map(|part| (part.number, part.columns.len())).collect();
-    let mut shape = Shape { kind: Kind::Interpolated, size, kept: size, colour, near };
+    let mut shape = Shape { kind: Kind::Interpolated, size, kept: size, colour, near, is_single: false };
     let (mut weakest, mut nudge) = (1, 0.0);
     while skeleton.gone().len() as f64 > WORTH_ELIMINATING * size as f64 {
         let mut reduced = Reduced::new(row, sides, skeleton, symmetry);
@@ -141,7 +141,7 @@ pub(super) fn eliminate<T: Scalar>(
         skeleton.keep(&reduced.weakest(weakest));
         weakest *= 2;
     }
-    *skeleton = Skeleton { order: (0..size).collect(), t: Block::zeros(0, size) };
+    *skeleton = Skeleton { order: (0..size).collect(), t: Block::zeros(0, size), dropped: 0.0 };
     shape.near.iter_mut().for_each(|(_, rows)| *rows = 0);
-    Ok((Step { shape: Shape { kept: size, ..shape }, data: Vec::new() }, None))
+    Ok((Step { shape: Shape { kept: size, ..shape }, ..Step::default() }, None))
 }

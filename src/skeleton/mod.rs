@@ -43,6 +43,8 @@ struct Aim {
     /// The factor on the usual number of samples.
     effort: f64,
     seed: u64,
+    /// Whether the steps may be kept in single precision.
+    may_narrow: bool,
     /// Unknowns at which an earlier sweep was far off, with their positions, in ascending order. All processes have them.
     suspects: Vec<(usize, Unknown)>,
 }

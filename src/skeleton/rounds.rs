@@ -10,6 +10,7 @@ use crate::geometry::Geometry;
 use crate::matrix::{Form, Hbs};
 use crate::options::{HERMITIAN, MAX_COLUMNS, POINTS, PRODUCTS, SYMMETRIC, VERIFY};
 use crate::prelude::*;
+use crate::strong::ROOMY;
 use crate::verify::{CHECK_COLUMNS, Check, Disagreement, ENTRY_FAULTS, Probe, Reader, Witness, WorstRows};
 use crate::{Matrix, Operator, Report, Shortfall, Warning, WarningKind};
 
@@ -34,6 +35,9 @@ const WHOLE_IN_DOUBT: f64 = 128.0;
 /// Any other check reads this share of a sweep's entries. Without verification it reads so many for each unknown.
 const PART: f64 = 0.5;
 const GLANCE: f64 = 16.0;
+
+/// Up to this spread of the unknowns' scales, all that matters of a step is within the range of single precision.
+const SINGLE_SPREAD: f64 = 1e9;
 
 /// What [`to_rounding`] aims at, and its factor on the samples. The result is then as good as the entries' sums.
 const SMOOTH_ERROR: f64 = 1e-14;
@@ -72,7 +76,8 @@ pub(crate) struct Rounds<'a, T: Scalar> {
 pub(crate) fn to_rounding<T: Scalar>(plan: &Plan, geometry: &Geometry, reader: &Reader<'_, T>) -> Result<Hbs<T>> {
     let mut leaves = read_leaves(reader)?;
     let originals = &Scales::new(reader, &mut leaves, plan.symmetry, 0.0)?.unknowns;
-    let aim = &Aim { error: SMOOTH_ERROR, effort: SMOOTH_EFFORT, seed: plan.seed, suspects: Vec::new() };
+    let aim =
+        &Aim { error: SMOOTH_ERROR, effort: SMOOTH_EFFORT, seed: plan.seed, may_narrow: false, suspects: Vec::new() };
     Sweep { plan, geometry, reader, originals, aim, budget: None }.weak(leaves)
 }
 
@@ -89,11 +94,13 @@ impl<'a, T: Scalar> Rounds<'a, T> {
             error: (share * tolerance).max(ROUNDING),
             effort: plan.effort,
             seed: plan.seed,
+            may_narrow: false,
             suspects: Vec::new(),
         };
         let (mut estimates, mut products, mut read, mut is_in_doubt) = (Vec::new(), 0, 0, false);
         let mut operators = self.operators;
         let (form, checks, failure, witness, sweep) = loop {
+            aim.may_narrow = aim.error >= ROOMY && scales.spread <= SINGLE_SPREAD;
             let sweep = Sweep { plan: &plan, geometry, reader, originals: &scales.unknowns, aim: &aim, budget };
             let form: Form<T> = match plan.strong {
                 true => Arc::new(sweep.strong(leaves)?),

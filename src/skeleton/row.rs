@@ -9,7 +9,7 @@ use super::Unknown;
 use super::cells::{Cell, Front, Half};
 use crate::operator::{MODES, Request, combine};
 use crate::prelude::*;
-use crate::strong::{Blocks, Kind, Step};
+use crate::strong::{Blocks, Kind, Step, Stored};
 
 /// All that a box may look at, on its level.
 #[derive(Clone, Copy)]
@@ -28,6 +28,7 @@ pub(super) struct Fill<'a, T> {
 impl<'a, T: Scalar> Fill<'a, T> {
     pub fn new(step: &'a Step<T>, symmetry: Symmetry, side: usize, rows: Range<usize>) -> Self {
         let Blocks { pivot, lower, upper, .. } = step.blocks(symmetry, MODES[side]);
+        let [pivot, lower, upper] = [pivot, lower, upper].map(Stored::in_place);
         let lower = Factor { view: lower.view.get(rows, ..), ..lower };
         let left = if step.shape.kind == Kind::Definite { Block::copied(lower) } else { product(lower, pivot) };
         Self { left, right: upper }

@@ -34,6 +34,8 @@ pub(super) struct Scales {
     pub even: f64,
     /// From below, the norm of what the leaves' blocks lack of the symmetry.
     pub asymmetry: f64,
+    /// The largest root over the least.
+    pub spread: f64,
     /// L and R, which give L A R a diagonal of one size, unless A has that.
     pub balance: Option<Balance>,
 }
@@ -166,6 +168,7 @@ impl Scales {
         let [least, most] = comm.reduce(roots.iter().map(|&root| [root; 2]).fold([f64::INFINITY, 0.0], wider), wider);
         let side = |power: i32| Balance::side(comm, roots.iter().map(|root| (most / root).powi(power)).collect());
         let balance = (most > EVEN * least).then(|| Balance(powers.map(side)));
-        Ok(Self { unknowns: roots.iter().enumerate().map(unknown).collect(), norm, even, asymmetry, balance })
+        let unknowns = roots.iter().enumerate().map(unknown).collect();
+        Ok(Self { unknowns, norm, even, asymmetry, spread: ratio(most, least), balance })
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::cells::{Cell, Front, Holdings};
 use super::row::View;
-use super::turn::{Made, Method, Outcome, Stage};
+use super::turn::{Made, Method, Stage};
 use super::{Aim, Budget, Plan, Unknown};
 use crate::geometry::{Geometry, Level, Sampler, Samples, Wish};
 use crate::operator::LocalEntries;
@@ -16,6 +16,26 @@ use crate::verify::Reader;
 /// What another process hears of a box's turn: its number and its front, its step if that process has a neighbour of it, and the cells
 /// that it hands on to that one's boxes.
 type News<T> = (usize, Front, Option<Step<T>>, Vec<Cell<T>>);
+
+/// What a box has from its children.
+#[derive(Serialize, Deserialize)]
+struct Legacy {
+    /// Those of the left and of the right one.
+    unknowns: [Vec<Unknown>; 2],
+    points: Vec<f64>,
+    /// As in [`Made`], of any box below.
+    is_rough: bool,
+}
+
+impl Legacy {
+    fn joined([left, right]: [Self; 2]) -> Self {
+        let ([first, _], [second, _], points) = (left.unknowns, right.unknowns, [left.points, right.points].concat());
+        Self { unknowns: [first, second], points, is_rough: left.is_rough || right.is_rough }
+    }
+}
+
+/// What the boxes of a level have made, and the cells of their parents.
+type Ended<T> = (Vec<(Front, Made<T>)>, Holdings<T>);
 
 pub(super) struct Sweep<'a, T: Scalar> {
     pub plan: &'a Plan,
@@ -33,46 +53,46 @@ impl<T: Scalar> Sweep<'_, T> {
         let (partition, levels, symmetry) = (&self.reader.frame.partition, &self.geometry.levels, self.plan.symmetry);
         let (mut made, &Aim { error, effort, seed, .. }) = (partition.states(), self.aim);
         let bottom = &levels[levels.len() - 1].boxes;
-        let mut unknowns: Vec<_> =
-            bottom.nodes.iter().map(|leaf| [self.originals[partition.local(leaf)].to_vec(), Vec::new()]).collect();
         let (atlas, mut sampler) =
             (self.geometry.atlas.as_deref(), Sampler::new(partition, self.geometry, [error, effort], seed));
-        let of_leaf = |leaf| atlas.map_or(Vec::new(), |atlas| atlas.points_of(partition, leaf));
-        let mut points: Vec<Vec<f64>> = bottom.nodes.iter().map(of_leaf).collect();
+        let of_leaf = |leaf| Legacy {
+            unknowns: [self.originals[partition.local(leaf)].to_vec(), Vec::new()],
+            points: atlas.map_or(Vec::new(), |atlas| atlas.points_of(partition, leaf)),
+            is_rough: false,
+        };
+        let mut legacies: Vec<_> = bottom.nodes.iter().map(of_leaf).collect();
         let mut holdings = Holdings::of_leaves(bottom, leaves, symmetry);
         partition.comm.begin("skeletonizing", 2 * partition.rows.len());
         for (level, Level { boxes, .. }) in levels.iter().enumerate().rev() {
-            let wish = |(place, node): (usize, _)| {
-                let [left, right]: &[Vec<Unknown>; 2] = &unknowns[place];
-                Wish { node, size: left.len() + right.len(), points: &points[place] }
+            let wishes = boxes.nodes.iter().zip(&legacies).map(|(node, Legacy { unknowns, points, .. })| Wish {
+                node,
+                size: unknowns[0].len() + unknowns[1].len(),
+                points,
+            });
+            let samples = match level {
+                0 => (vec![Samples::new(); legacies.len()], Vec::new()),
+                _ => sampler.samples(wishes.collect(), &|row| self.originals[row]),
             };
-            let samples = sampler.samples(boxes.nodes.iter().enumerate().map(wish).collect());
-            let (outcomes, mut skeletons, mut cells) =
-                (self.level((method, level), unknowns, holdings, &samples)?, vec![], vec![]);
-            for ((node, outcome), points) in boxes.nodes.iter().zip(outcomes).zip(&points) {
-                made[partition.slot(node)] = outcome.made;
-                let kept = atlas.map_or(Vec::new(), |atlas| atlas.pick(points, &outcome.front.places));
-                skeletons.push((outcome.front.unknowns, kept));
-                cells.push(outcome.cells);
-            }
-            let Some(parents) = levels[..level].last() else { break };
-            let joined = |[left, right]: [(_, Vec<f64>); 2]| ([left.0, right.0], [left.1, right.1].concat());
-            (unknowns, points) = boxes.pair(skeletons).into_iter().map(joined).unzip();
-            holdings = Holdings::of_parents(boxes, cells, parents);
+            let unknowns = legacies.iter_mut().map(|own| std::mem::take(&mut own.unknowns)).collect();
+            let outcomes;
+            (outcomes, holdings) = self.level((method, level), unknowns, holdings, samples)?;
+            let conclude = |((front, mut own), legacy): ((Front, Made<T>), Legacy)| {
+                let is_rough = legacy.is_rough || own.is_rough;
+                is_rough.then(|| own.step.narrow(symmetry, &mut own.determinant));
+                let points = atlas.map_or(Vec::new(), |atlas| atlas.pick(&legacy.points, &front.places));
+                (own, Legacy { unknowns: [front.unknowns, Vec::new()], points, is_rough })
+            };
+            let (own, passed): (Vec<_>, _) =
+                boxes.comm.map(outcomes.into_iter().zip(legacies).collect(), conclude).into_iter().unzip();
+            boxes.nodes.iter().zip(own).for_each(|(node, own)| made[partition.slot(node)] = own);
+            legacies =
+                if level > 0 { boxes.pair(passed).into_iter().map(Legacy::joined).collect() } else { Vec::new() };
         }
         Ok(made)
     }
 
-    /// Refuses a level with boxes of these sizes that cannot be worked on. Collective.
+    /// Refuses a level with boxes of these sizes that this process cannot work on.
     fn check_room(&self, Level { boxes, near, .. }: &Level, fronts: &[Front]) -> Result<()> {
-        let largest = boxes.comm.reduce(fronts.iter().map(|front| front.unknowns.len()).max().unwrap_or(0), usize::max);
-        // Pivots that are passed on may exceed a fixed rank.
-        if largest > self.plan.tree.largest_leaf().max(2 * self.plan.most_rank.max(super::plan::DEFAULT_MOST_RANK)) {
-            return Err(Error::Singular(format!(
-                "so many pivot blocks are singular that {largest} unknowns reach one box. The matrix is singular, or its \
-                 diagonal blocks are; shift it, or skeletonize it without {STRONG}."
-            )));
-        }
         let scalars =
             |(front, near): (&Front, &Vec<usize>)| (front.unknowns.len() as f64).powi(2) * (1 + near.len()) as f64;
         let (all, most) =
@@ -81,7 +101,16 @@ impl<T: Scalar> Sweep<'_, T> {
         let bytes = (all / 2.0 + 12.0 * most * boxes.comm.threads() as f64)
             * (self.plan.symmetry.sides() * size_of::<T>()) as f64;
         let remedy = "The ranks are high; use more processes on more hosts, a larger tolerance, or points that order the unknowns.";
-        boxes.comm.check_memory(bytes, "the next level of this skeletonization", remedy)
+        let fits = boxes.comm.check_own_memory(bytes, "the next level of this skeletonization", remedy);
+        let largest = fronts.iter().map(|front| front.unknowns.len()).max().unwrap_or(0);
+        // Pivots that are passed on may exceed a fixed rank.
+        if largest > self.plan.tree.largest_leaf().max(2 * self.plan.most_rank.max(super::plan::DEFAULT_MOST_RANK)) {
+            return Err(Error::Singular(format!(
+                "so many pivot blocks are singular that {largest} unknowns reach one box. The matrix is singular, or its \
+                 diagonal blocks are; shift it, or skeletonize it without {STRONG}."
+            )));
+        }
+        fits
     }
 
     /// From the unknowns that each box has from its children. Collective.
@@ -90,50 +119,45 @@ impl<T: Scalar> Sweep<'_, T> {
         (method, level): (&dyn Method<T>, usize),
         unknowns: Vec<[Vec<Unknown>; 2]>,
         holdings: Holdings<T>,
-        samples: &[Samples],
-    ) -> Result<Vec<Outcome<T>>> {
+        (samples, found): (Vec<Samples>, Vec<(usize, Unknown)>),
+    ) -> Result<Ended<T>> {
         let (&Self { plan, geometry, aim, originals, .. }, Holdings { cells, partners: mut met }) = (self, holdings);
-        let (this @ Level { boxes, colours, .. }, rows) = (&geometry.levels[level], &self.reader.frame.partition.rows);
+        let (this @ Level { boxes, colours, next_colours, .. }, rows) =
+            (&geometry.levels[level], &self.reader.frame.partition.rows);
         let (comm, first, near) = (&boxes.comm, boxes.numbers.start, &this.near.own);
-        let front = |([left, right], &colour): ([Vec<Unknown>; 2], _)| Front {
-            colour,
+        let front = |(place, [left, right]): (usize, [Vec<Unknown>; 2])| Front {
+            colour: colours[place],
+            next_colour: next_colours[place],
             split: left.len(),
             unknowns: [left, right].concat(),
             places: Vec::new(),
         };
-        let fronts: Vec<Front> = unknowns.into_iter().zip(colours).map(front).collect();
+        let fronts: Vec<Front> = unknowns.into_iter().enumerate().map(front).collect();
         let loads = fronts
             .iter()
             .zip(near)
-            .zip(samples)
+            .zip(&samples)
             .map(|((front, near), own)| [front.unknowns.len(), near.len(), own.len()]);
         self.budget.map_or(Ok(()), |budget| budget.spend::<T>(comm, plan.symmetry.sides(), loads))?;
-        self.check_room(this, &fronts)?;
-
-        let mut far = Vec::new();
+        let refusal = self.check_room(this, &fronts).err();
         for (place, met) in met.iter_mut().enumerate().filter(|_| comm.processes() > 1) {
             met.extend(this.around(first + place).filter(|&other| boxes.place(other).is_none()));
-            far.extend(
-                samples[place].iter().map(|&(position, _)| position).filter(|position| !rows.contains(position)),
-            );
+            met.sort_unstable();
+            met.dedup();
         }
-        far.sort_unstable();
-        far.dedup();
-        let found = self.reader.frame.order.look_up(&far, &|row| originals[row]);
         let original = |position: usize| match rows.contains(&position) {
             true => originals[position - rows.start],
-            false => found[far.partition_point(|&other| other < position)],
+            false => found[found.partition_point(|other| other.0 < position)].1,
         };
-        let fronts = boxes.with_halo(fronts, &met);
+        let fronts = boxes.with_mutual_halo(fronts, &met);
         let wanted = || {
             let all = fronts.own.iter().chain(fronts.foreign.values()).flat_map(|front| &front.unknowns);
-            all.chain(&found)
-                .chain(aim.suspects.iter().map(|(_, unknown)| unknown))
+            all.chain(found.iter().chain(&aim.suspects).map(|(_, unknown)| unknown))
                 .map(|unknown| unknown.index)
                 .collect()
         };
         let local = (comm.processes() > 1).then(|| self.reader.entries.operator.local_entries(&wanted)).flatten();
-        self.colours((method, level), (samples, &original), local.as_ref(), (fronts, cells), &met)
+        self.colours((method, level), (&samples, &original), local.as_ref(), (fronts, cells), (&met, refusal))
     }
 
     /// Gives the boxes their turns. If the entries are `local`, a process waits only for those that own what its next boxes have `met`.
@@ -145,14 +169,14 @@ impl<T: Scalar> Sweep<'_, T> {
         (samples, original): (&[Samples], &(dyn Fn(usize) -> Unknown + Sync)),
         local: Option<&LocalEntries<'_, T>>,
         (mut fronts, mut cells): (Halo<Front>, Vec<Vec<Cell<T>>>),
-        met: &[Vec<usize>],
-    ) -> Result<Vec<Outcome<T>>> {
-        let (Level { boxes, colours, near }, symmetry) = (&self.geometry.levels[level], self.plan.symmetry);
+        (met, refusal): (&[Vec<usize>], Option<Error>),
+    ) -> Result<Ended<T>> {
+        let (Level { boxes, colours, near, .. }, symmetry) = (&self.geometry.levels[level], self.plan.symmetry);
         let Self { plan, geometry, aim, .. } = *self;
         let (comm, first, near) = (&boxes.comm, boxes.numbers.start, &near.own);
         let (mut steps, mut relay) = (fronts.blank::<Step<T>>(), Relay::new(&fronts, |front| front.colour));
         let mut results: Vec<_> = near.iter().map(|_| Made::default()).collect();
-        let (mut failure, mut is_sound) = (None, true);
+        let (mut is_sound, mut failure) = (refusal.is_none(), refusal.map(|error| (0, error)));
         let count = colours.iter().max().map_or(0, |last| last + 1);
         let count = if local.is_some() { count } else { comm.reduce(count, usize::max) };
         for colour in 0..=count {
@@ -212,10 +236,12 @@ impl<T: Scalar> Sweep<'_, T> {
         }
         drop(relay);
         let view = View { fronts: &fronts, steps: &steps, symmetry };
-        let jobs = cells.iter_mut().enumerate().filter(|_| is_sound).collect();
+        (!is_sound || level == 0).then(|| cells.clear());
+        let jobs = cells.iter_mut().enumerate().collect();
         comm.for_each(jobs, |(place, cells)| view.close(first + place, &near[place], cells));
-        comm.agree_on_first(failure)?;
-        let all = fronts.own.into_iter().zip(cells).zip(steps.own).zip(results);
-        Ok(all.map(|(((front, cells), step), made)| Outcome { front, cells, made: Made { step, ..made } }).collect())
+        let parents = &geometry.levels[level.saturating_sub(1)].boxes;
+        let holdings = Holdings::of_parents((boxes, &fronts), cells, parents, failure)?;
+        let made = steps.own.into_iter().zip(results).map(|(step, made)| Made { step, ..made });
+        Ok((fronts.own.into_iter().zip(made).collect(), holdings))
     }
 }

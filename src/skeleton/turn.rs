@@ -8,7 +8,7 @@ use crate::Factors;
 use crate::geometry::{Geometry, Level, Samples};
 use crate::operator::{LocalEntries, Request};
 use crate::prelude::*;
-use crate::strong::Step;
+use crate::strong::{ROUGH, Step};
 use crate::verify::Reader;
 
 /// The entries that are read at a time, so that they stay in the cache. Threads read more, and so do processes that read together,
@@ -33,6 +33,8 @@ pub(super) struct Made<T> {
     pub step: Step<T>,
     pub determinant: Option<Determinant<T>>,
     pub factors: Factors<T>,
+    /// Whether the box has dropped so much that single precision adds nothing to that.
+    pub is_rough: bool,
 }
 
 /// What a box's turn leaves.
@@ -130,13 +132,15 @@ impl<T: Scalar> Stage<'_, T> {
     }
 
     fn finish(&self, Turn { place, cells, row, .. }: &Turn<T>, read: &[Request<T>]) -> Result<Outcome<T>> {
-        let (Level { boxes, colours, .. }, symmetry, size) = (self.boxes(), self.plan.symmetry, row.size());
+        let (Level { boxes, colours, next_colours, .. }, symmetry, size) =
+            (self.boxes(), self.plan.symmetry, row.size());
         let (node, colour) = (&boxes.nodes[*place], colours[*place]);
         boxes.comm.advance(size);
         let sides: Vec<_> = (0..symmetry.sides()).map(|side| row.assemble(self.view, side, cells, read)).collect();
         let thresholds = Thresholds::new(self.aim.error, node.level, self.method.spares_neighbours());
         let mut skeleton = Skeleton::new(row, &sides, &thresholds, self.plan.most_rank);
-        let made = self.method.reduce((row, &sides), &mut skeleton, (node, colour))?;
+        let is_rough = self.aim.may_narrow && skeleton.dropped * self.aim.error >= ROUGH;
+        let made = Made { is_rough, ..self.method.reduce((row, &sides), &mut skeleton, (node, colour))? };
 
         // What is left of the row.
         let (kept, whole) = (skeleton.kept(), row.columns.len() - row.stands_for.len());
@@ -156,8 +160,8 @@ impl<T: Scalar> Stage<'_, T> {
                 }));
             }
         }
-        let front =
-            Front { colour, unknowns: skeleton.unknowns(&row.columns[..size]), split: kept.len(), places: kept.into() };
+        let (unknowns, next_colour) = (skeleton.unknowns(&row.columns[..size]), next_colours[*place]);
+        let front = Front { colour, next_colour, unknowns, split: kept.len(), places: kept.into() };
         Ok(Outcome { front, cells, made })
     }
 }

@@ -25,7 +25,8 @@ pub(super) const SKELETON_WITH_SCALES: &str = "skeleton with scales";
 pub(super) const DENSE_CHOLESKY: &str = "dense cholesky";
 pub(super) const DENSE_LU: &str = "dense lu";
 /// What may follow a method, each after a comma.
-const MARKS: [&str; 1] = [BORDERED];
+const MARKS: [&str; 2] = [SINGLE, BORDERED];
+pub(super) const SINGLE: &str = "single";
 pub(super) const BORDERED: &str = "bordered";
 pub(super) const SKETCH: &str = "hbs sketch";
 

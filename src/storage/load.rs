@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use hbs_files::{Table, buffer_bytes};
+use hbs_files::{Element, Table, buffer_bytes};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::format::{BALANCED_CHOLESKY, BALANCED_ULV, BORDERED, CHOLESKY, damaged};
@@ -201,7 +201,7 @@ impl Header {
     }
 
     /// This process's nodes of a packed dataset, each checked against its checksum. Collective.
-    pub(super) fn packed<T: Scalar>(
+    pub(super) fn packed<T: Element>(
         &self,
         packing: &Packing<'_>,
         lengths: &[usize],
@@ -209,7 +209,7 @@ impl Header {
     ) -> Result<Vec<Vec<T>>> {
         let (name, partition, comm) = (packing.name, &packing.frame.partition, packing.frame.layout.comm());
         let spans = Layout::contiguous(comm, lengths.iter().fold(0, |sum, &length| length.saturating_add(sum)));
-        let table = comm.agree(self.table(name, &[spans.size()], T::COMPLEX))?;
+        let table = comm.agree(self.table(name, &[spans.size()], T::IS_COMPLEX))?;
         let held = if keep == Keep::Data { spans.rows() } else { lengths.iter().copied().max().unwrap_or(0) };
         let bytes = held as f64 * size_of::<T>() as f64;
         comm.check_memory(bytes, &self.path.display().to_string(), "Use more processes on more hosts.")?;
@@ -224,8 +224,10 @@ impl Header {
             for ((node, &length), checksum) in partition.nodes().zip(lengths).zip(checksums) {
                 if at + length > first + buffer.len() {
                     comm.check_interrupt()?;
-                    buffer
-                        .resize((buffer_bytes() / 4 / size_of::<T>()).max(length).min(spans.range().end - at), T::ZERO);
+                    buffer.resize(
+                        (buffer_bytes() / 4 / size_of::<T>()).max(length).min(spans.range().end - at),
+                        T::zeroed(),
+                    );
                     table.run(at, &mut buffer)?;
                     first = at;
                 }

@@ -1,13 +1,13 @@
 //! A dataset with the nodes' data end to end, and their checksums.
 
-use hbs_files::Writer;
+use hbs_files::{Element, Writer};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::header::{begin_checksum, leaf_indices};
 use crate::geometry::Frame;
 use crate::prelude::*;
 
-pub(super) fn from_memory<T: Scalar>(data: &[T], skip: usize, to: &mut [T]) -> Result<()> {
+pub(super) fn from_memory<T: Element>(data: &[T], skip: usize, to: &mut [T]) -> Result<()> {
     to.copy_from_slice(&data[skip..][..to.len()]);
     Ok(())
 }
@@ -32,12 +32,12 @@ impl<'a> Packing<'a> {
     }
 
     /// Collective.
-    pub fn write_slices<T: Scalar>(&self, writer: &Writer<'_>, spans: &Layout, slices: &[&[T]]) -> Result<()> {
+    pub fn write_slices<T: Element>(&self, writer: &Writer<'_>, spans: &Layout, slices: &[&[T]]) -> Result<()> {
         self.write(writer, spans, |slot| slices[slot].len(), |slot, skip, to| from_memory(slices[slot], skip, to))
     }
 
     /// Collective.
-    pub fn write<T: Scalar>(
+    pub fn write<T: Element>(
         &self,
         writer: &Writer<'_>,
         spans: &Layout,

@@ -6,7 +6,7 @@ use std::path::Path;
 use hbs_files::{FACTORIZATION, Integer, MATRIX, Output, Writer};
 
 use super::format::{
-    BALANCED, BALANCED_CHOLESKY, BALANCED_ULV, BORDERED, CHOLESKY, DENSE_CHOLESKY, DENSE_LU, SKELETON,
+    BALANCED, BALANCED_CHOLESKY, BALANCED_ULV, BORDERED, CHOLESKY, DENSE_CHOLESKY, DENSE_LU, SINGLE, SKELETON,
     SKELETON_WITH_SCALES, write_format,
 };
 use super::header::{Attributes, NODE_FIELDS, ULV_ATTRIBUTES, node_fields};
@@ -68,8 +68,12 @@ impl<'a> Saving<'a> {
         let eliminations = factorization.map_or(Vec::new(), |factorization| factorization.factors.stored());
         let added = factorization.and_then(|factorization| factorization.shift.diagonal.as_deref());
         let hbs = || matrix.hbs("saving");
-        let (width, factors) = match strong {
-            Some(strong) => super::strong::extent(strong),
+        let mut singles = 0;
+        let (width, factors) = match strong.map(super::strong::extent) {
+            Some((width, [double, single])) => {
+                singles = single.size();
+                (width, double)
+            }
             None if whole.is_some() => (0, Layout::even(comm, tree.size() * (tree.size() + 1))),
             None => (NODE_FIELDS, Layout::contiguous(comm, hbs()?.nodes.iter().map(|node| node.shape.scalars()).sum())),
         };
@@ -81,7 +85,7 @@ impl<'a> Saving<'a> {
             + bordered.map_or(0, |own| 2 * own.edges.corner.rows() * (tree.size() + own.edges.corner.rows()))
             + added.map_or(0, |_| tree.size())
             + 2 * matrix.balance.as_ref().map_or(0, |_| tree.size());
-        let writer = Writer::create(comm, output, scalars * size_of::<T>() + 8 * integers, None)?;
+        let writer = Writer::create(comm, output, scalars * size_of::<T>() + 8 * integers + 4 * singles, None)?;
 
         if let Some(order) = order {
             let order: Vec<u64> = order.iter().map(|&index| index as u64).collect();
@@ -130,7 +134,8 @@ impl<'a> Saving<'a> {
             };
             let shift = factorization.map_or(own_shift, Factorization::shift).to_c64();
             ulv = Some([shift.re, shift.im, unit, sign.to_c64().re, sign.to_c64().im, log_abs_det]);
-            let name = [name].into_iter().chain(bordered.map(|_| BORDERED)).collect::<Vec<_>>().join(", ");
+            let marks = [Some(name), (singles > 0).then_some(SINGLE), bordered.map(|_| BORDERED)];
+            let name = marks.into_iter().flatten().collect::<Vec<_>>().join(", ");
             method = (added.is_some() || name != "ulv").then_some(name);
         }
         let (size, leaf_size) = (tree.size() as u64, tree.leaf_size() as u64);

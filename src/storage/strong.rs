@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use hbs_files::{Table, Writer};
+use hbs_files::{Single, Table, Writer};
 
-use super::format::damaged;
+use super::format::{SINGLE, damaged};
 use super::header::Header;
 use super::load::Keep;
 use super::packing::Packing;
@@ -14,15 +14,17 @@ use crate::prelude::*;
 use crate::strong::{Kind, Shape, Step, Strong, Summary};
 
 /// The columns of the dataset `boxes` before those of the neighbours. A box from entries has one more after them, which is
-/// 1 if its pivot is a Cholesky factor.
+/// 1 if its pivot is a Cholesky factor. A box in single precision ends with a further 1.
 const FIELDS: usize = 4;
+/// The datasets of the steps in double and in single precision.
+const DATASETS: [&str; 2] = ["factors", "single_factors"];
 
 /// A box's row of `boxes`, without the zeros that fill it.
 fn fields(shape: &Shape) -> Vec<u64> {
     let near = shape.near.iter().flat_map(|&(number, rows)| [number, rows]);
     let kind = (shape.kind != Kind::Rotated).then_some(usize::from(shape.kind == Kind::Definite));
     let own = [shape.size, shape.kept, shape.colour, shape.near.len()];
-    own.into_iter().chain(near).chain(kind).map(|field| field as u64).collect()
+    own.into_iter().chain(near).chain(kind).chain(shape.is_single.then_some(1)).map(|field| field as u64).collect()
 }
 
 fn shape_of(row: &[u64], node: &Node, is_skeleton: bool) -> Option<Shape> {
@@ -38,15 +40,17 @@ fn shape_of(row: &[u64], node: &Node, is_skeleton: bool) -> Option<Shape> {
         kept: kept as usize,
         colour: colour as usize,
         near: near.iter().map(|&[number, rows]| (number as usize, rows as usize)).collect(),
+        is_single: rest.get(2 * near.len() + usize::from(is_skeleton)) == Some(&1),
     })
 }
 
-/// The columns of `boxes`, and where each process's steps lie in `factors`. Collective.
-pub(super) fn extent<T: Scalar>(strong: &Strong<T>) -> (usize, Layout) {
+/// The columns of `boxes`, and where each process's steps lie in each of the datasets. Collective.
+pub(super) fn extent<T: Scalar>(strong: &Strong<T>) -> (usize, [Layout; 2]) {
     let (comm, steps) = (&strong.partition.comm, strong.steps.iter());
     let most = comm.reduce(steps.clone().map(|step| step.shape.near.len()).max().unwrap_or(0), usize::max);
-    let spans = Layout::contiguous(comm, steps.map(|step| step.data.len()).sum());
-    (FIELDS + 2 * most + usize::from(strong.is_skeleton), spans)
+    let length = |kind: usize| steps.clone().map(|step| [step.data.len(), step.single.len()][kind]).sum();
+    let spans = [0, 1].map(|kind| Layout::contiguous(comm, length(kind)));
+    (FIELDS + 2 * most + usize::from(strong.is_skeleton) + spans[1].size().min(1), spans)
 }
 
 /// Collective.
@@ -55,8 +59,11 @@ pub(super) fn write<T: Scalar>(writer: &Writer<'_>, matrix: &Matrix<T>, strong: 
     let row = |step: &Step<T>| fields(&step.shape).into_iter().chain(std::iter::repeat(0)).take(width);
     let table: Vec<u64> = steps.iter().flat_map(row).collect();
     writer.integers("boxes", (matrix.tree().nodes(), Some(width)), strong.partition.ids.start, &table)?;
-    let packing = Packing { name: "factors", frame: &matrix.frame, fields: &|slot| fields(&steps[slot].shape) };
-    packing.write_slices(writer, &spans, &steps.iter().map(|step| &step.data[..]).collect::<Vec<_>>())
+    let of_slot = |slot: usize| fields(&steps[slot].shape);
+    let [double, single] = DATASETS.map(|name| Packing { name, frame: &matrix.frame, fields: &of_slot });
+    double.write_slices(writer, &spans[0], &steps.iter().map(|step| &step.data[..]).collect::<Vec<_>>())?;
+    let floats: Vec<&[Single]> = steps.iter().map(|step| bytemuck::cast_slice(&step.single)).collect();
+    if spans[1].size() > 0 { single.write_slices(writer, &spans[1], &floats) } else { Ok(()) }
 }
 
 impl Header {
@@ -74,12 +81,18 @@ impl Header {
         };
         let shapes = comm.agree(read())?;
         let symmetry = self.recorded.inner_symmetry;
-        let lengths: Vec<usize> = shapes.iter().map(|shape| shape.scalars(symmetry)).collect();
-        let packing = Packing { name: "factors", frame: &frame, fields: &|slot| fields(&shapes[slot]) };
-        let data = self.packed(&packing, &lengths, keep)?;
+        let lengths = |kind: usize| shapes.iter().map(|shape| shape.lengths::<T>(symmetry)[kind]).collect::<Vec<_>>();
+        let of_slot = |slot: usize| fields(&shapes[slot]);
+        let [double, single] = DATASETS.map(|name| Packing { name, frame: &frame, fields: &of_slot });
+        let data = self.packed(&double, &lengths(0), keep)?;
+        let floats = self.has_mark(SINGLE).then(|| self.packed::<Single>(&single, &lengths(1), keep)).transpose()?;
         let (shift, unit, determinant) = self.attributes.factored().ok_or_else(impossible)?;
-        let steps: Vec<Step<T>> = shapes.into_iter().zip(data).map(|(shape, data)| Step { shape, data }).collect();
-        comm.agree(steps.iter().all(Step::has_sound_order).then_some(()).ok_or_else(impossible))?;
+        let mut floats = floats.into_iter().flatten().map(bytemuck::cast_vec);
+        let step = |(shape, data)| Step { shape, data, single: floats.next().unwrap_or_default() };
+        let steps: Vec<Step<T>> = shapes.into_iter().zip(data).map(step).collect();
+        let is_sound =
+            |step: &Step<T>| (self.has_mark(SINGLE) || !step.shape.is_single) && step.has_sound_order(symmetry);
+        comm.agree(steps.iter().all(is_sound).then_some(()).ok_or_else(impossible))?;
         let (mut strong, balance) =
             (Strong::new(partition, steps, Summary { symmetry, shift, unit, determinant }), self.balance::<T>(&frame)?);
         strong.balance = balance.clone().filter(|_| !self.is_skeleton());

@@ -15,7 +15,7 @@ const LARGEST_MULTIPLIER: f64 = 1e3;
 const FIT_ROUNDING: f64 = 1e-13;
 
 /// A box's rows of the sketch, for each side.
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 #[serde(bound = "")]
 pub(super) struct Rows<T: Scalar> {
     pub tests: Vec<Block<T>>,
@@ -217,7 +217,7 @@ impl<T: Scalar> Eliminated<T> {
     fn nothing(mut shape: Shape) -> Self {
         shape.near.iter_mut().for_each(|(_, rows)| *rows = 0);
         let update = Update { sides: Vec::new(), starts: Vec::new() };
-        Self { step: Step { shape, data: Vec::new() }, determinant: (T::ONE, 0.0), update }
+        Self { step: Step { shape, ..Step::default() }, determinant: (T::ONE, 0.0), update }
     }
 }
 

@@ -66,6 +66,13 @@ impl Sizes {
     }
 }
 
+/// A box on the way through its level, and what its turn has left.
+#[derive(Default)]
+struct Turn<T: Scalar> {
+    rows: Rows<T>,
+    outcome: Option<Result<(Step<T>, Determinant<T>)>>,
+}
+
 /// Factors from the source's columns from `first` on. `units` are about the sizes of the entries of the test matrices
 /// and of the samples. With `spend`, the source is freed as it is read. Collective.
 pub(crate) fn factor<T: Scalar>(
@@ -77,6 +84,8 @@ pub(crate) fn factor<T: Scalar>(
     let (comm, levels, tree) = (&partition.comm, partition.levels(), partition.tree());
     let mut rows = leaves(partition, &levels[levels.len() - 1], (source, first, spend), sizes, (symmetry, units))?;
     let mut steps = partition.states::<(Step<T>, Option<Determinant<T>>)>();
+    let colours = neighbours.colours(&levels);
+    let sweeps = Neighbourhood::of_levels(levels.clone(), neighbours.0.clone(), &colours);
     comm.begin("factoring", 2 * partition.rows.len());
     for (level, (boxes, near)) in levels.iter().zip(&neighbours.0).enumerate().rev() {
         for ((node, rows), near) in boxes.nodes.iter().zip(&rows).zip(near) {
@@ -90,32 +99,40 @@ pub(crate) fn factor<T: Scalar>(
             || (unknowns > sizes.most_unknowns() && tree.size().div_ceil(1 << (level - 1)) > sizes.leaf_size())
         {
             let sizes = if level == 0 { Sizes { rank: 0, ..sizes } } else { sizes };
-            let level = Neighbourhood::new(boxes, near.clone(), boxes.colours(near));
             // After a failure a process only passes that on.
-            let (mut failure, is_sound) = (None, AtomicBool::new(true));
-            for colour in level.colours() {
-                let turn = |place: usize, own: &mut Rows<T>, tests: &[&Vec<Block<T>>]| {
-                    comm.advance(own.size());
-                    let take = |()| take_turn(own, (&near[place], tests), colour, sizes, symmetry);
-                    is_sound.load(Relaxed).then(|| comm.check_interrupt().and_then(take))
-                };
-                let outcomes = level.pull(colour, &mut rows, |rows| &rows.tests, turn);
-                let keep = |(outcome, node): (Option<Option<Result<Eliminated<T>>>>, _)| {
-                    outcome.map(|outcome| {
-                        let Eliminated { step, determinant, update } =
-                            outcome?.map_err(|error| _ = failure.get_or_insert((colour, error))).ok()?;
-                        steps[partition.slot(node)] = (step, Some(determinant));
-                        Some(update)
-                    })
-                };
-                let updates = outcomes.into_iter().zip(&boxes.nodes).map(keep).collect();
-                is_sound.fetch_and(failure.is_none(), Relaxed);
-                level.push(colour, &mut rows, updates, |rows, update: &Option<Update<T>>, place| match update {
-                    Some(update) if is_sound.load(Relaxed) => update.apply(rows, place),
-                    _ => is_sound.store(false, Relaxed),
-                });
+            let (colours, is_sound) = (&colours[level], AtomicBool::new(true));
+            let step = |place: usize, Turn { rows, outcome }: &mut Turn<T>, tests: &[&Vec<Block<T>>]| {
+                comm.advance(rows.size());
+                let take = |()| take_turn(rows, (&near[place], tests), colours[place], sizes, symmetry);
+                let result = is_sound.load(Relaxed).then(|| comm.check_interrupt().and_then(take))?;
+                is_sound.fetch_and(result.is_ok(), Relaxed);
+                let mut update = None;
+                *outcome = Some(result.map(|own| {
+                    update = Some(own.update);
+                    (own.step, own.determinant)
+                }));
+                update
+            };
+            let add = |turn: &mut Turn<T>, update: &Option<Update<T>>, place: usize| match update {
+                Some(update) if is_sound.load(Relaxed) => update.apply(&mut turn.rows, place),
+                _ => is_sound.store(false, Relaxed),
+            };
+            let mut turns: Vec<_> = rows.drain(..).map(|rows| Turn { rows, outcome: None }).collect();
+            sweeps[level].sweep(
+                &mut turns,
+                false,
+                Turns { show: Some(|turn| &turn.rows.tests), step: &step, add: Some(&add) },
+            );
+            let mut failure = None;
+            for ((turn, node), &colour) in turns.into_iter().zip(&boxes.nodes).zip(colours) {
+                match turn.outcome {
+                    Some(Ok((step, determinant))) => steps[partition.slot(node)] = (step, Some(determinant)),
+                    Some(Err(error)) => failure = earlier(failure, Some((colour, error))),
+                    None => {}
+                }
+                rows.push(turn.rows);
             }
-            comm.agree_on_first(failure)?;
+            comm.reduce(failure, earlier).map_or(Ok(()), |(_, error)| Err(error))?;
         }
         if level > 0 {
             rows = boxes.pair(rows).into_iter().map(merged).collect();
@@ -189,8 +206,8 @@ fn take_turn<T: Scalar>(
         room -= rows;
         (number, rows)
     };
-    let shape =
-        Shape { kind: Kind::Rotated, size, kept, colour, near: numbers.iter().zip(tests).map(choose).collect() };
+    let near = numbers.iter().zip(tests).map(choose).collect();
+    let shape = Shape { kind: Kind::Rotated, size, kept, colour, near, is_single: false };
     eliminate(own, tests, shape, symmetry)
 }
 

@@ -8,10 +8,12 @@
 mod eliminate;
 mod factor;
 mod step;
+mod stored;
 mod substitute;
 
 pub(crate) use factor::{Sizes, factor};
-pub(crate) use step::{Blocks, Kind, Shape, Step};
+pub(crate) use step::{Blocks, Kind, ROOMY, ROUGH, Shape, Step};
+pub(crate) use stored::Stored;
 
 use std::sync::Arc;
 
@@ -59,13 +61,15 @@ impl<T: Scalar> Strong<T> {
         let level = |boxes: &Boxes| {
             let shapes = || boxes.nodes.iter().map(|node| &steps[partition.slot(node)].shape);
             let used = |shape: &Shape| shape.used().map(|(number, _)| number).collect();
-            Neighbourhood::new(boxes, shapes().map(used).collect(), shapes().map(|shape| shape.colour).collect())
+            (shapes().map(used).collect(), shapes().map(|shape| shape.colour).collect())
         };
         let is_skeleton = steps.iter().any(|step| step.shape.kind != Kind::Rotated);
         let is_definite = steps.iter().all(|step| step.shape.kind == Kind::Definite || step.shape.gone() == 0);
         let (is_skeleton, is_definite) =
             partition.comm.reduce((is_skeleton, is_definite), |a, b| (a.0 || b.0, a.1 && b.1));
-        let levels = partition.levels().iter().map(level).collect();
+        let levels = partition.levels();
+        let (used, colours): (_, Vec<_>) = levels.iter().map(level).unzip();
+        let levels = Neighbourhood::of_levels(levels, used, &colours);
         let partition = partition.clone();
         Self { partition, steps, summary, is_skeleton, is_definite, balance: None, atlas: None, levels }
     }
@@ -85,6 +89,20 @@ impl<T: Scalar> Strong<T> {
         let determinant = (sign * (1.0 / sign.modulus()), log + partition.tree().size() as f64 * unit.ln());
         let steps = steps.into_iter().map(|(step, _)| step).collect();
         Self::new(partition, steps, Summary { symmetry, shift: T::ZERO, unit, determinant })
+    }
+
+    /// The same with its steps in single precision, as far as they allow. Collective.
+    pub fn narrowed(self) -> Self {
+        let Self { partition, steps, summary: Summary { symmetry, determinant: (sign, log), unit, .. }, .. } = self;
+        let narrow = |mut step: Step<T>| {
+            let mut change = Some((T::ONE, 0.0));
+            step.narrow(symmetry, &mut change);
+            (step, change)
+        };
+        let mut this = Self::of_steps(&partition, partition.comm.map(steps, narrow), symmetry, 1.0);
+        let change = this.summary.determinant;
+        (this.summary.unit, this.summary.determinant) = (unit, (sign * change.0, log + change.1));
+        this
     }
 
     /// The neighbours that it was made with, for another factorization on the same points.
@@ -123,16 +141,15 @@ impl<T: Scalar> InOrder<T> for Strong<T> {
 
 impl<T: Scalar> Representation<T> for Strong<T> {
     fn extent(&self) -> Extent {
-        let scalars = self.steps.iter().map(|step| (step.shape.scalars(self.summary.symmetry), 0));
+        let of = |shape: &Shape| shape.scalars(self.summary.symmetry).div_ceil(1 + usize::from(shape.is_single));
+        let scalars = self.steps.iter().map(|step| (of(&step.shape), 0));
         Extent { max_rank: self.ranks()[1], ..Extent::of(&self.partition.comm, scalars) }
     }
 
     fn to_complex(&self) -> Form<c64> {
         let Summary { symmetry, shift, unit, determinant: (sign, log) } = self.summary;
-        let data = |step: &Step<T>| step.data.iter().map(|entry| entry.to_c64()).collect();
-        let convert = |step: &Step<T>| Step { shape: step.shape.clone(), data: data(step) };
         let summary = Summary { symmetry, shift: shift.to_c64(), unit, determinant: (sign.to_c64(), log) };
-        let steps = self.steps.iter().map(convert).collect();
+        let steps = self.steps.iter().map(Step::to_complex).collect();
         let (balance, atlas) = (self.balance.clone(), self.atlas.clone());
         Arc::new(Strong { balance, atlas, ..Strong::new(&self.partition, steps, summary) })
     }

@@ -1,6 +1,15 @@
 //! One box's part of the strong factorization.
 
+use super::stored::{Numbers, Stored};
 use crate::prelude::*;
+
+/// A relative error from which on rounding to single precision adds little, and a tolerance that leaves room for it.
+pub(crate) const ROUGH: f64 = 1e-6;
+pub(crate) const ROOMY: f64 = 1e-5;
+/// A pivot with a larger condition number stays in double precision. One step of refinement leaves its square times 4e-15.
+const SINGLE_CONDITION: f64 = 1e3;
+/// So does a step with an entry that is this much larger than its unit.
+const SINGLE_RANGE: f64 = 1e30;
 
 /// How a step separates the unknowns that it keeps from those that it eliminates.
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -24,6 +33,8 @@ pub(crate) struct Shape {
     pub colour: usize,
     /// Each neighbour's number, and the unknowns that it has at this box's turn; 0 if it is not used.
     pub near: Vec<(usize, usize)>,
+    /// Whether its numbers are in single precision.
+    pub is_single: bool,
 }
 
 impl Shape {
@@ -64,13 +75,27 @@ impl Shape {
     pub fn scalars(&self, symmetry: Symmetry) -> usize {
         self.blocks(symmetry).iter().map(|(rows, cols)| rows * cols).sum()
     }
+
+    /// The lengths of [`Step::data`] and [`Step::single`].
+    pub fn lengths<T: Scalar>(&self, symmetry: Symmetry) -> [usize; 2] {
+        if self.is_single { [0, 1 + T::FLOATS * self.scalars(symmetry)] } else { [self.scalars(symmetry), 0] }
+    }
+
+    /// What multiplies each block in single precision, if this multiplies the pivot.
+    fn units(&self, unit: f64) -> [f64; 6] {
+        [1.0, 1.0, unit, unit.recip(), if self.kind == Kind::Definite { unit } else { 1.0 }, 1.0]
+    }
 }
 
 #[derive(Clone, Serialize, Deserialize, Default)]
+#[serde(bound = "T: Scalar")]
 pub(crate) struct Step<T> {
     pub shape: Shape,
     /// The blocks, by columns.
+    #[serde(with = "as_bytes")]
     pub data: Vec<T>,
+    /// Or else the exponent of their unit, and then their real and imaginary parts.
+    pub single: Vec<f32>,
 }
 
 /// After the turn, the matrix on the rest and the eliminated unknowns is [I `lower`; 0 I] [S 0; 0 P] [I 0; `upper` I].
@@ -86,12 +111,6 @@ pub(crate) struct Blocks<M> {
     pub upper: M,
 }
 
-/// An entry of [`Blocks::order`].
-#[inline]
-pub(super) fn place<T: Scalar>(entry: &T) -> usize {
-    entry.to_c64().re as usize
-}
-
 impl<T: Scalar> Step<T> {
     pub fn new(shape: Shape, symmetry: Symmetry, blocks: Blocks<Factor<'_, T>>) -> Self {
         let mut data = storage_for(shape.scalars(symmetry));
@@ -103,30 +122,97 @@ impl<T: Scalar> Step<T> {
                 copy(MatMut::from_column_major_slice_mut(own, rows, cols), block);
             }
         }
-        Self { shape, data }
+        Self { shape, data, single: Vec::new() }
     }
 
-    /// Whether its `order` has each place once, as far as its data is there.
-    pub fn has_sound_order(&self) -> bool {
-        let (rows, cols) = self.shape.blocks(Symmetry::Hermitian)[0];
-        let mut places: Vec<usize> = self.data.iter().take(rows * cols).map(place).collect();
+    /// Whether its `order` has each place once, if its numbers are there.
+    pub fn has_sound_order(&self, symmetry: Symmetry) -> bool {
+        if self.shape.kind == Kind::Rotated || (self.data.is_empty() && self.single.is_empty()) {
+            return true;
+        }
+        let order = self.blocks(symmetry, Mode::Forward).order;
+        let mut places: Vec<usize> = (0..self.shape.size).map(|row| order.place(row)).collect();
         places.sort_unstable();
-        places.into_iter().enumerate().all(|(at, place)| at == place)
+        places.into_iter().eq(0..self.shape.size)
     }
 
     /// The blocks of the matrix, or of its adjoint.
-    pub fn blocks(&self, symmetry: Symmetry, mode: Mode) -> Blocks<Factor<'_, T>> {
-        let mut rest = &self.data[..];
-        let [order, turn, pivot, inverse, lower, upper] = self.shape.blocks(symmetry).map(|(rows, cols)| {
-            let own = rest.split_off(..rows * cols).expect("the data has the size of the blocks");
-            Factor::from(MatRef::from_column_major_slice(own, rows, cols))
+    pub fn blocks(&self, symmetry: Symmetry, mode: Mode) -> Blocks<Stored<'_, T>> {
+        let single = self.single.split_first().map(|(&power, floats)| (libm::scalbn(1.0, power as i32), floats));
+        let (shapes, units, mut end) =
+            (self.shape.blocks(symmetry), self.shape.units(single.map_or(1.0, |own| own.0)), 0);
+        let [order, turn, pivot, inverse, lower, upper] = std::array::from_fn(|number| {
+            let start = end;
+            end += shapes[number].0 * shapes[number].1;
+            let numbers = match single {
+                Some((_, floats)) => Numbers::Single(&floats[start * T::FLOATS..end * T::FLOATS], units[number]),
+                None => Numbers::Double(&self.data[start..end]),
+            };
+            Stored::new(numbers, shapes[number])
         });
-        let upper = if symmetry == Symmetry::General { upper } else { symmetry.mirror(lower) };
+        let upper = if symmetry == Symmetry::General { upper } else { lower.mirror(symmetry) };
         if mode == Mode::Forward || symmetry == Symmetry::Hermitian {
             return Blocks { order, turn, pivot, inverse, lower, upper };
         }
-        let [pivot, inverse, lower, upper] = [pivot, inverse, upper, lower].map(Factor::adjoint);
-        let turn = Factor { conjugated: T::COMPLEX && self.shape.kind != Kind::Rotated, ..turn };
-        Blocks { order, turn, pivot, inverse, lower, upper }
+        let [pivot, inverse, lower, upper] = [pivot, inverse, upper, lower].map(Stored::adjoint);
+        Blocks { order, turn: turn.conjugated(self.shape.kind != Kind::Rotated), pivot, inverse, lower, upper }
+    }
+
+    /// Rounds it to single precision, unless its pivot forbids that. The determinant follows the rounding.
+    pub fn narrow(&mut self, symmetry: Symmetry, determinant: &mut Option<Determinant<T>>) {
+        let Some((sign, log)) = determinant.as_mut().filter(|_| !self.data.is_empty()) else { return };
+        let Blocks { turn, pivot, inverse, .. } = self.blocks(symmetry, Mode::Forward);
+        let [turn, pivot, inverse] = [turn, pivot, inverse].map(|block| block.in_place().view);
+        let unit = binade(largest(pivot));
+        let rounded = |x: T, unit: f64| {
+            let c64 { re, im } = (x * unit.recip()).to_c64();
+            T::from_parts(f64::from(re as f32), f64::from(im as f32)) * unit
+        };
+        // The change of the determinant's logarithm, to first order.
+        let mut change = T::ZERO;
+        for i in 0..pivot.nrows() {
+            if self.shape.kind == Kind::Definite {
+                change += (rounded(pivot[(i, i)], unit) / pivot[(i, i)] - T::ONE) * 2.0;
+                continue;
+            }
+            let pairs = || pivot.col(i).iter().zip(inverse.row(i).iter());
+            if pairs().map(|(&p, &x)| (p * x).to_c64().l1_norm()).sum::<f64>() > SINGLE_CONDITION {
+                return;
+            }
+            pairs().for_each(|(&p, &x)| change += (rounded(p, unit) - p) * x);
+        }
+        if self.shape.kind == Kind::Rotated {
+            let entries = turn.col_iter().flat_map(|column| column.iter());
+            change += T::ONE * entries.map(|&q| rounded(q, 1.0).squared() - q.squared()).sum::<f64>();
+        }
+
+        let mut single = vec![0.0; 1 + T::FLOATS * self.data.len()];
+        single[0] = libm::ilogb(unit) as f32;
+        let (mut from, mut to): (&[f64], _) = (bytemuck::cast_slice(&self.data), &mut single[1..]);
+        for ((rows, cols), unit) in self.shape.blocks(symmetry).into_iter().zip(self.shape.units(unit)) {
+            let (length, factor) = (rows * cols * T::FLOATS, unit.recip());
+            let ((own, rest), (narrow, later)) = (from.split_at(length), to.split_at_mut(length));
+            if largest(MatRef::from_column_major_slice(own, length, 1)) / SINGLE_RANGE > unit {
+                return;
+            }
+            vectorized(
+                #[inline(always)]
+                || {
+                    for i in 0..own.len().min(narrow.len()) {
+                        narrow[i] = (own[i] * factor) as f32;
+                    }
+                },
+            );
+            (from, to) = (rest, later);
+        }
+        let c64 { re, im } = change.to_c64();
+        (*sign, *log) = (*sign * T::from_parts(1.0, im), *log + re);
+        (self.shape.is_single, self.data, self.single) = (true, Vec::new(), single);
+    }
+
+    pub fn to_complex(&self) -> Step<c64> {
+        let padded = |(at, &x): (usize, &f32)| [x, 0.0].into_iter().take(if at == 0 || T::COMPLEX { 1 } else { 2 });
+        let (data, single) = (self.data.iter().map(|x| x.to_c64()), self.single.iter().enumerate().flat_map(padded));
+        Step { shape: self.shape.clone(), data: data.collect(), single: single.collect() }
     }
 }

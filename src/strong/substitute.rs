@@ -1,16 +1,21 @@
 //! Products and solves with the strong factorization. Each takes the factors up the tree and down again.
 
 use super::Strong;
-use super::step::{self, Blocks, Kind, Step};
+use super::step::{Blocks, Kind, Step};
+use super::stored::Stored;
 use crate::operator::{Balance, Use, Way};
 use crate::prelude::*;
 
 /// A box's rows of the vectors.
+#[derive(Default)]
 struct Piece<T: Scalar> {
     /// Those that its neighbours see: all before its turn, and the kept ones after it.
     active: Block<T>,
     gone: Block<T>,
 }
+
+/// What the rest of a box takes from its eliminated rows, and where each neighbour begins in that.
+type Change<T> = (Block<T>, Vec<usize>);
 
 /// The way up or down of a product or solve, on one level.
 struct Sweep<'a, T> {
@@ -21,9 +26,19 @@ struct Sweep<'a, T> {
 }
 
 impl<T: Scalar> Sweep<'_, T> {
-    fn step(&self, place: usize) -> (&Step<T>, Blocks<Factor<'_, T>>) {
+    fn step(&self, place: usize) -> (&Step<T>, Blocks<Stored<'_, T>>) {
         let step = &self.strong.steps[self.strong.partition.slot(&self.level.boxes.nodes[place])];
         (step, step.blocks(self.strong.summary.symmetry, self.mode))
+    }
+
+    /// The product with a block, or in a solve with its inverse, which the second is.
+    fn either(&self, [block, inverse]: [Stored<'_, T>; 2], x: &Block<T>) -> Block<T> {
+        if self.action == Use::Solve { inverse.undoing(block, x) } else { block.times(x) }
+    }
+
+    /// The product with a unitary block. In a solve it stands for the inverse of its adjoint.
+    fn rotate(&self, by: Stored<'_, T>, x: &Block<T>) -> Block<T> {
+        self.either([if self.action == Use::Solve { by.adjoint() } else { by }, by], x)
     }
 
     /// Separates the kept rows from those that are eliminated, and sets the latter aside.
@@ -32,26 +47,25 @@ impl<T: Scalar> Sweep<'_, T> {
         if shape.gone() == 0 {
             return;
         } else if shape.kind == Kind::Rotated {
-            let turned = if shape.kept > 0 { product(turn, &piece.active) } else { std::mem::take(&mut piece.active) };
+            let turned =
+                if shape.kept > 0 { self.rotate(turn, &piece.active) } else { std::mem::take(&mut piece.active) };
             let (kept, gone) = turned.view().split_at_row(shape.kept);
             return *piece = Piece { active: Block::kept(kept), gone: Block::kept(gone) };
         }
-        let pick = |first: usize, rows: usize| {
-            Block::from_fn(rows, piece.active.cols(), |i, j| {
-                piece.active.col(j)[step::place(&order.view[(first + i, 0)])]
-            })
-        };
-        let (mut active, mut gone) = (pick(0, shape.kept), pick(shape.kept, shape.gone()));
+        let places: Vec<usize> = (0..shape.size).map(|row| order.place(row)).collect();
+        let [mut active, mut gone] =
+            <[&[usize]; 2]>::from(places.split_at(shape.kept)).map(|own| piece.active.picked(own));
+        let back = turn.mirror(self.strong.summary.symmetry.of_skeletons());
         match self.action {
-            Use::Solve => sub_product(gone.view_mut(), turn, &active),
-            Use::Product => {
-                add_product(active.view_mut(), self.strong.summary.symmetry.of_skeletons().mirror(turn), &gone)
-            }
+            Use::Solve => turn.add_to(gone.view_mut(), active.view(), true),
+            Use::Product => back.add_to(active.view_mut(), gone.view(), false),
             Use::Nothing => {}
         }
         match self.action {
-            Use::Solve if shape.kind == Kind::Definite => solve_lower(gone.view_mut(), pivot.view),
-            Use::Product if shape.kind == Kind::Definite => gone = Block::kept_product(Factor::adjoint(pivot), &gone),
+            Use::Solve if shape.kind == Kind::Definite => {
+                pivot.with_whole(|root| solve_lower(gone.view_mut(), root.view))
+            }
+            Use::Product if shape.kind == Kind::Definite => gone = pivot.adjoint().times(&gone),
             _ => {}
         }
         *piece = Piece { active, gone };
@@ -64,25 +78,25 @@ impl<T: Scalar> Sweep<'_, T> {
             return;
         } else if shape.kind == Kind::Rotated {
             let all = Block::stacked(active.view(), gone.view());
-            return *active =
-                if shape.kept > 0 { Block::kept_product(Factor::adjoint(turn), &all) } else { all.clone() };
+            return *active = if shape.kept > 0 { self.rotate(turn.adjoint(), &all) } else { all.clone() };
         }
         match self.action {
-            Use::Solve if shape.kind == Kind::Definite => solve_lower_adjoint(gone.view_mut(), pivot.view),
-            Use::Product if shape.kind == Kind::Definite => *gone = Block::kept_product(pivot, &*gone),
+            Use::Solve if shape.kind == Kind::Definite => {
+                pivot.with_whole(|root| solve_lower_adjoint(gone.view_mut(), root.view))
+            }
+            Use::Product if shape.kind == Kind::Definite => *gone = pivot.times(gone),
             _ => {}
         }
+        let back = turn.mirror(self.strong.summary.symmetry.of_skeletons());
         match self.action {
-            Use::Solve => {
-                sub_product(active.view_mut(), self.strong.summary.symmetry.of_skeletons().mirror(turn), &*gone)
-            }
-            Use::Product => add_product(gone.view_mut(), turn, &*active),
+            Use::Solve => back.add_to(active.view_mut(), gone.view(), true),
+            Use::Product => turn.add_to(gone.view_mut(), active.view(), false),
             Use::Nothing => {}
         }
         let mut all = Block::zeros(shape.size, gone.cols());
         for j in 0..all.cols() {
             let (to, values) = (all.col_mut(j), active.col(j).iter().chain(gone.col(j)));
-            order.view.col(0).iter().zip(values).for_each(|(at, &value)| to[step::place(at)] = value);
+            values.enumerate().for_each(|(row, &value)| to[order.place(row)] = value);
         }
         *piece = Piece { active: all, gone: Block::default() };
     }
@@ -91,8 +105,7 @@ impl<T: Scalar> Sweep<'_, T> {
     fn pivot(&self, place: usize, piece: &mut Piece<T>) {
         let (step, Blocks { pivot, inverse, .. }) = self.step(place);
         if step.shape.gone() > 0 && step.shape.kind != Kind::Definite {
-            let result = product(if self.action == Use::Solve { inverse } else { pivot }, &piece.gone);
-            copy(piece.gone.view_mut(), &result);
+            piece.gone = self.either([pivot, inverse], &piece.gone);
         }
     }
 
@@ -102,20 +115,17 @@ impl<T: Scalar> Sweep<'_, T> {
         if step.shape.gone() > 0 {
             let parts: Vec<_> = [&piece.active].into_iter().chain(near.iter().copied()).map(Block::view).collect();
             let rest = Block::scratch(step.shape.rest(), piece.active.cols()).filled(&parts);
-            match self.action == Use::Solve {
-                true => sub_product(piece.gone.view_mut(), upper, &rest),
-                false => add_product(piece.gone.view_mut(), upper, &rest),
-            }
+            upper.add_to(piece.gone.view_mut(), rest.view(), self.action == Use::Solve);
         }
     }
 
-    /// The lower factor: the rest takes from the eliminated rows. Returns the neighbours' part, and where each begins.
-    fn lower(&self, place: usize, piece: &mut Piece<T>) -> (Block<T>, Vec<usize>) {
+    /// The lower factor: the rest takes from the eliminated rows.
+    fn lower(&self, place: usize, piece: &mut Piece<T>) -> Change<T> {
         let (step, Blocks { lower, .. }) = self.step(place);
         if step.shape.gone() == 0 {
             return Default::default();
         }
-        let change = Block::kept_product(lower, &piece.gone);
+        let change = lower.times(&piece.gone);
         self.add(piece, &change, 0);
         (change, step.shape.starts().flatten().collect())
     }
@@ -127,60 +137,28 @@ impl<T: Scalar> Sweep<'_, T> {
         }
     }
 
-    fn up(&self, pieces: &mut [Piece<T>]) {
-        if self.action == Use::Nothing {
-            return pieces.iter_mut().enumerate().for_each(|(place, piece)| self.turn(place, piece));
-        }
-        for colour in self.level.colours() {
-            if self.action == Use::Solve {
-                let changes = self.level.each(colour, pieces, |place, piece| {
-                    self.turn(place, piece);
-                    let change = self.lower(place, piece);
-                    self.pivot(place, piece);
-                    change
-                });
-                self.level
-                    .push(colour, pieces, changes, |piece, (change, starts), at| self.add(piece, change, starts[at]));
-            } else {
-                self.level.pull(
-                    colour,
-                    pieces,
-                    |piece| &piece.active,
-                    |place, piece, near| {
-                        self.turn(place, piece);
-                        self.upper(place, piece, near);
-                        self.pivot(place, piece);
-                    },
-                );
+    /// The way up, or down. A solve takes the lower factor on the first and the upper on the second, and a product the other way round.
+    fn run(&self, pieces: &mut [Piece<T>], is_down: bool) {
+        let step = |place: usize, piece: &mut Piece<T>, near: &[&Block<T>]| {
+            let mut change = Change::default();
+            (!is_down).then(|| self.turn(place, piece));
+            match (self.action, is_down) {
+                (Use::Nothing, _) => {}
+                (Use::Solve, false) | (Use::Product, true) => change = self.lower(place, piece),
+                _ => self.upper(place, piece, near),
             }
-        }
-    }
-
-    fn down(&self, pieces: &mut [Piece<T>]) {
-        if self.action == Use::Nothing {
-            return pieces.iter_mut().enumerate().for_each(|(place, piece)| self.turn_back(place, piece));
-        }
-        for colour in self.level.colours().rev() {
-            if self.action == Use::Solve {
-                self.level.pull(
-                    colour,
-                    pieces,
-                    |piece| &piece.active,
-                    |place, piece, near| {
-                        self.upper(place, piece, near);
-                        self.turn_back(place, piece);
-                    },
-                );
+            if is_down {
+                self.turn_back(place, piece)
             } else {
-                let changes = self.level.each(colour, pieces, |place, piece| {
-                    let change = self.lower(place, piece);
-                    self.turn_back(place, piece);
-                    change
-                });
-                self.level
-                    .push(colour, pieces, changes, |piece, (change, starts), at| self.add(piece, change, starts[at]));
+                self.pivot(place, piece)
             }
-        }
+            change
+        };
+        let add = |piece: &mut Piece<T>, (change, starts): &Change<T>, at: usize| self.add(piece, change, starts[at]);
+        let [pushes, pulls] = [!is_down, is_down].map(|way| self.action == if way { Use::Solve } else { Use::Product });
+        let show: fn(&Piece<T>) -> &Block<T> = |piece| &piece.active;
+        let turns = Turns { show: pulls.then_some(show), step: &step, add: pushes.then_some(&add) };
+        self.level.sweep(pieces, is_down, turns);
     }
 }
 
@@ -207,7 +185,7 @@ impl<T: Scalar> Strong<T> {
         let (level, take) = (&self.levels[number], |piece: &mut Piece<T>| std::mem::take(&mut piece.active));
         let [up, down] = uses.map(|action| Sweep { strong: self, level, mode, action });
         let mut pieces: Vec<_> = active.into_iter().map(|active| Piece { active, gone: Block::default() }).collect();
-        up.up(&mut pieces);
+        up.run(&mut pieces, false);
         if number > 0 {
             let pairs = level.boxes.pair(pieces.iter_mut().map(take).collect());
             let parents = pairs.iter().map(|[left, right]| Block::kept_stack(left.view(), right.view())).collect();
@@ -217,7 +195,7 @@ impl<T: Scalar> Strong<T> {
             let pairs = self.through(number - 1, mode, uses, parents).into_iter().zip(pairs).map(split).collect();
             pieces.iter_mut().zip(level.boxes.unpair(pairs)).for_each(|(piece, active)| piece.active = active);
         }
-        down.down(&mut pieces);
+        down.run(&mut pieces, true);
         pieces.iter_mut().map(take).collect()
     }
 }

@@ -1,5 +1,7 @@
 //! From points and entries to a fast product that has passed its check, or to the verdict that the plain sum is better.
 
+use std::sync::Arc;
+
 use super::Entries;
 use super::basis::Basis;
 use super::check::ExactRows;
@@ -34,6 +36,15 @@ const WHOLE: usize = 256;
 /// The least that a build takes for a point and a digit, in the time of a simple entry; and the entries that it reads.
 const LEAST_BUILD: [f64; 2] = [1500.0, 300.0];
 
+/// Points, with a row for each of this process's consecutive rows.
+#[derive(Clone)]
+pub(crate) struct Sites {
+    pub layout: Layout,
+    pub points: Arc<Block<f64>>,
+    /// Whether they are in the order of a tree already.
+    pub is_ordered: bool,
+}
+
 /// What a fast product is built for.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Wish {
@@ -51,15 +62,11 @@ struct Builder<'a, T> {
 /// The sites are the targets, and then the sources unless they are the same. Nothing is returned if the plain sum is cheaper, or
 /// nothing else is accurate. Collective.
 #[inline(never)]
-pub(super) fn build<T: Scalar>(
-    entries: Entries<'_, T>,
-    sites: &[(&Layout, MatRef<'_, f64>)],
-    wish: Wish,
-) -> Result<Option<Fast<T>>> {
+pub(super) fn build<T: Scalar>(entries: Entries<'_, T>, sites: &[Sites], wish: Wish) -> Result<Option<Fast<T>>> {
     let (wish, lenience) =
         if wish.tolerance < LEAST { (Wish { tolerance: LEAST, products: 1.0 }, LENIENCE) } else { (wish, 1.0) };
     let (layouts, digits): (Vec<&Layout>, _) =
-        (sites.iter().map(|site| site.0).collect(), (-wish.tolerance.log10()).max(3.0));
+        (sites.iter().map(|site| &site.layout).collect(), (-wish.tolerance.log10()).max(3.0));
     let points = layouts.iter().map(|layout| layout.size() as f64).sum::<f64>();
     let plain = layouts[0].size() as f64 * layouts[layouts.len() - 1].size() as f64;
     // What each point may cost.
@@ -111,8 +118,8 @@ pub(super) fn build<T: Scalar>(
 }
 
 /// The plain sum, with all blocks kept. Collective.
-pub(super) fn whole<T: Scalar>(entries: Entries<'_, T>, sites: &[(&Layout, MatRef<'_, f64>)]) -> Result<Fast<T>> {
-    let layouts: Vec<&Layout> = sites.iter().map(|site| site.0).collect();
+pub(super) fn whole<T: Scalar>(entries: Entries<'_, T>, sites: &[Sites]) -> Result<Fast<T>> {
+    let layouts: Vec<&Layout> = sites.iter().map(|site| &site.layout).collect();
     let (comm, bytes) =
         (layouts[0].comm(), layouts.iter().map(|layout| layout.size() as f64).product::<f64>() * size_of::<T>() as f64);
     let remedy =
@@ -129,8 +136,8 @@ pub(super) fn whole<T: Scalar>(entries: Entries<'_, T>, sites: &[(&Layout, MatRe
 }
 
 /// Collective.
-fn ordered(sites: &[(&Layout, MatRef<'_, f64>)]) -> Result<Vec<Ordered>> {
-    sites.iter().map(|&(layout, points)| Ordered::new(layout, points)).collect()
+fn ordered(sites: &[Sites]) -> Result<Vec<Ordered>> {
+    sites.iter().map(|own| Ordered::new(&own.layout, own.points.view(), own.is_ordered)).collect()
 }
 
 /// Those of all blocks on all processes, and of the blocks of boxes that have had too few samples. Collective.
@@ -162,7 +169,7 @@ impl<T: Scalar> Builder<'_, T> {
         5.0 * read + 20.0 * size * size.sqrt() * (T::FLOATS * T::FLOATS) as f64 + 1.6 * pool * samples / size
     }
 
-    /// Decomposes these boxes of one tree, given the points of each. Collective.
+    /// Decomposes these boxes of one tree, given the points of each. It may fail on this process alone.
     fn decompose(
         &self,
         (forest, far, side): (&Forest, &FarField<'_>, usize),
@@ -194,13 +201,12 @@ impl<T: Scalar> Builder<'_, T> {
         let (mut kept, mut all) = (0.0, 0.0);
         for (number, side) in forest.sides.iter().enumerate() {
             let nodes: Vec<Node> = side.partition.nodes().filter(|node| node.is_leaf() && has_pilot(node)).collect();
-            let found = self.decompose((forest, far, number), &nodes, &|_, slot| forest.points[slot].clone())?;
-            let own = [
-                found.iter().map(|(_, skeleton)| skeleton.len()).sum(),
-                nodes.iter().map(|node| node.len).sum::<usize>(),
-            ];
-            let ([ranks, rows], size) =
-                (forest.comm().reduce(own, |a, b| [a[0] + b[0], a[1] + b[1]]), side.order.size() as f64);
+            let found = self.decompose((forest, far, number), &nodes, &|_, slot| forest.points[slot].clone());
+            let rows = nodes.iter().map(|node| node.len).sum::<usize>();
+            let own = found.map(|found| [found.iter().map(|(_, skeleton)| skeleton.len()).sum(), rows]);
+            let add =
+                |a: Result<[usize; 2]>, b: Result<[usize; 2]>| a.and_then(|a| b.map(|b| [a[0] + b[0], a[1] + b[1]]));
+            let ([ranks, rows], size) = (forest.comm().reduce(own, add)?, side.order.size() as f64);
             (kept, all) = (kept + size * ratio(ranks as f64, rows as f64), all + size);
         }
         Ok(kept / all)
@@ -209,6 +215,7 @@ impl<T: Scalar> Builder<'_, T> {
     /// The basis and the skeleton of each slot, from the leaves up. Collective.
     fn skeletonize(&self, forest: &Forest, mut far: FarField<'_>) -> Result<(Vec<Basis<T>>, Vec<Cloud>)> {
         far.inherit(&|_| true);
+        let mut outcome = Ok(());
         let (mut bases, mut skeletons): (Vec<Basis<T>>, Vec<Cloud>) =
             forest.points.iter().map(|_| Default::default()).unzip();
         for (number, side) in forest.sides.iter().enumerate() {
@@ -217,7 +224,10 @@ impl<T: Scalar> Builder<'_, T> {
                 let points = |at: usize, slot: usize| {
                     children.get(at).map_or_else(|| forest.points[slot].clone(), Cloud::joined)
                 };
-                let found = self.decompose((forest, &far, number), &boxes.nodes, &points)?;
+                // After a failure a process only passes empty skeletons on.
+                let found =
+                    outcome.clone().and_then(|()| self.decompose((forest, &far, number), &boxes.nodes, &points));
+                let found = found.map_err(|error| outcome = Err(error)).unwrap_or_default();
                 for (at, (node, (mut basis, skeleton))) in boxes.nodes.iter().zip(found).enumerate() {
                     basis.left = children.get(at).map_or(0, |pair| pair[0].len());
                     (bases[side.slot(node)], skeletons[side.slot(node)]) = (basis, skeleton);
@@ -227,6 +237,6 @@ impl<T: Scalar> Builder<'_, T> {
                 }
             }
         }
-        Ok((bases, skeletons))
+        forest.comm().agree(outcome).map(|()| (bases, skeletons))
     }
 }

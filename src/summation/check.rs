@@ -53,7 +53,7 @@ impl<T: Scalar> ExactRows<T> {
         positions.sort_unstable();
         positions.dedup();
         let here: Vec<usize> = positions.iter().filter(|at| own.contains(at)).map(|at| at - own.start).collect();
-        let rows = Cloud::joined(&comm.gather(targets.picked(&here)));
+        let rows = Cloud::joined(&comm.concat(Vec::from_iter((!here.is_empty()).then(|| targets.picked(&here)))));
 
         let (partition, sources) =
             if let [_, sources] = sides { sources.partitioned(SOURCES)? } else { (partition, targets) };
@@ -69,9 +69,9 @@ impl<T: Scalar> ExactRows<T> {
         x.col_mut(RANDOM).fill(T::ONE);
         let leaves: Vec<_> = partition.nodes().filter(Node::is_leaf).map(|leaf| partition.local(&leaf)).collect();
         let wanted = |number: usize| [rows.clone(), sources.rows(leaves[number].clone())];
-        let parts = entries.read((&comm, leaves.len(), false), &wanted, &|number, clouds, columns| {
+        let parts = comm.agree(entries.read((&comm, leaves.len(), false), &wanted, &|number, clouds, columns| {
             Block::kept_product(&columns(&clouds, 0..clouds[1].len()), x.view().get(leaves[number].clone(), ..))
-        })?;
+        }))?;
         let sums = partition.sum(|rows| parts[leaves.partition_point(|leaf| leaf.start < rows.start)].clone());
         if !largest(sums.view()).is_finite() {
             return Err(not_finite());
@@ -93,7 +93,7 @@ impl<T: Scalar> ExactRows<T> {
         let y = fast.multiply_in_order(false, Route::new(&self.layout, &sources)?.forward(self.x.view()).view());
         let own = targets.range();
         let here: Vec<usize> = self.positions.iter().filter(|at| own.contains(at)).map(|at| at - own.start).collect();
-        let found = targets.comm().gather(y.picked(&here));
+        let found = targets.comm().concat(Vec::from_iter((!here.is_empty()).then(|| y.picked(&here))));
         let found =
             Block::zeros(self.positions.len(), RANDOM + 1).filled(&found.iter().map(Block::view).collect::<Vec<_>>());
         let misfit = Block::from_fn(found.rows(), found.cols(), |i, j| found.col(j)[i] - self.sums.col(j)[i]);

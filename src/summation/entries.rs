@@ -43,7 +43,7 @@ impl<T: Scalar> Entries<'_, T> {
     }
 
     /// Works on so many blocks, each with its number and the clouds of its rows and columns. The rows are targets, or sources
-    /// if it is transposed. Collective.
+    /// if it is transposed. It may fail on this process alone.
     pub(super) fn read<R: Send>(
         self,
         (comm, count, is_transposed): (&Comm, usize, bool),
@@ -71,7 +71,7 @@ impl<T: Scalar> Entries<'_, T> {
             });
             comm.check_interrupt()
         });
-        comm.agree(outcome).map(|()| results)
+        outcome.map(|()| results)
     }
 }
 

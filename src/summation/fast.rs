@@ -80,8 +80,8 @@ impl<T: Scalar> Fast<T> {
                 [parts[rows[at].part].clone(), Cloud::joined(rows[at].partners.iter().map(|&at| &parts[at]))]
             };
             let read = entries
-                .read((comm, rows.len(), false), &wanted, &|_, clouds, columns| columns(&clouds, 0..clouds[1].len()))?;
-            rows.iter_mut().zip(read).for_each(|(row, block)| row.entries = block);
+                .read((comm, rows.len(), false), &wanted, &|_, clouds, columns| columns(&clouds, 0..clouds[1].len()));
+            rows.iter_mut().zip(comm.agree(read)?).for_each(|(row, block)| row.entries = block);
         }
         let routes = layouts.iter().zip(&forest.sides).map(|(layout, side)| Route::new(layout, &side.order));
         Ok(Self {

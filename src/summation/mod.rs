@@ -9,8 +9,8 @@ mod function;
 mod plain;
 mod sum;
 
-pub(crate) use build::{LEAST, Wish};
+pub(crate) use build::{LEAST, Sites, Wish};
 use entries::Entries;
 pub(crate) use entries::{Callback, not_finite};
 pub(crate) use function::{Function, Term};
-pub(crate) use sum::{SHARPEST, Sites, Sum};
+pub(crate) use sum::{SHARPEST, Sum};

@@ -25,10 +25,9 @@ pub(super) fn multiply<T: Scalar>(
         let mut strips: Vec<(usize, Block<T>)> = (0..targets.nrows()).step_by(TARGETS).map(strip).collect();
         for start in (0..layout.size()).step_by(SOURCES) {
             let [low, high] = [start, start + SOURCES].map(|index| index.clamp(own.start, own.end) - own.start);
-            let all = comm.gather((
-                Block::kept(sources.get(low..high, ..)),
-                Block::kept(x.get(low..high, first..first + columns)),
-            ));
+            let held =
+                || (Block::kept(sources.get(low..high, ..)), Block::kept(x.get(low..high, first..first + columns)));
+            let all = comm.concat(Vec::from_iter((low < high).then(held)));
             let many = function.gathered(all.iter().map(|own| own.0.view()), all.iter().map(|own| &own.1), columns);
             comm.for_each(strips.iter_mut().collect(), |(top, sums)| {
                 let [own, _] = function.sums::<T>(targets.subrows(*top, sums.rows()), None, &many);

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use super::build::{Wish, build, whole};
+use super::build::{Sites, Wish, build, whole};
 use super::entries::{Callback, Entries};
 use super::fast::Fast;
 use super::function::Function;
@@ -14,13 +14,6 @@ pub(crate) const SHARPEST: f64 = 1e-14;
 /// Beyond this, squares of distances may overflow.
 const LARGEST: f64 = 1e100;
 
-/// Points, with a row for each of this process's consecutive rows.
-#[derive(Clone)]
-pub(crate) struct Sites {
-    pub layout: Layout,
-    pub points: Arc<Block<f64>>,
-}
-
 /// Clones share the fast product.
 #[derive(Clone)]
 pub(crate) struct Sum<T: Scalar> {
@@ -30,10 +23,6 @@ pub(crate) struct Sum<T: Scalar> {
     function: Option<Function>,
     wish: Wish,
     fast: Arc<OnceLock<Option<Fast<T>>>>,
-}
-
-fn views(sites: &[Sites]) -> Vec<(&Layout, MatRef<'_, f64>)> {
-    sites.iter().map(|own| (&own.layout, own.points.view())).collect()
 }
 
 impl<T: Scalar> Sum<T> {
@@ -49,7 +38,7 @@ impl<T: Scalar> Sum<T> {
             |own: &Sites| Block::from_fn(own.points.rows(), own.points.cols(), |i, j| own.points.col(j)[i] / unit);
         let sites: Vec<Sites> = sites.iter().map(|own| Sites { points: scaled(own).into(), ..own.clone() }).collect();
         let fast = match sites.iter().all(|own| own.layout.size() > 0) {
-            true => Some(Self::fast(entries, &sites, wish)?.map_or_else(|| whole(entries, &views(&sites)), Ok)?),
+            true => Some(Self::fast(entries, &sites, wish)?.map_or_else(|| whole(entries, &sites), Ok)?),
             false => None,
         };
         Ok(Self { sites, function: None, wish, fast: Arc::new(fast.into()) })
@@ -72,7 +61,7 @@ impl<T: Scalar> Sum<T> {
     /// Collective.
     fn fast(entries: Entries<'_, T>, sites: &[Sites], wish: Wish) -> Result<Option<Fast<T>>> {
         let is_possible = wish.tolerance >= SHARPEST && Self::extent(sites) < LARGEST;
-        if is_possible { build(entries, &views(sites), wish) } else { Ok(None) }
+        if is_possible { build(entries, sites, wish) } else { Ok(None) }
     }
 
     /// Collective.

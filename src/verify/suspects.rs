@@ -77,7 +77,7 @@ impl<T: Scalar> WorstRows<T> {
             };
             let octaves: Vec<i32> = leaves.iter().map(below).collect();
             octaves.iter().for_each(|&octave| counts[octave as usize] += 1);
-            let counts = comm.reduce(counts, |a, b| a.iter().zip(b).map(|(a, b)| a + b).collect());
+            let counts = comm.reduce(counts, added);
             let within = |most: f64| {
                 (1..=64).take_while(|&end| counts[..end].iter().sum::<usize>() as f64 <= most).count() as i32
             };
@@ -90,7 +90,7 @@ impl<T: Scalar> WorstRows<T> {
             in_rows[at].then(|| rest.view_mut().get_mut(rows.clone(), ..).fill(T::ZERO));
             own.extend(rows.map(|row| (partition.rows.start + row, originals[row])));
         }
-        (comm.gather(own).concat(), ratio(norm_of(partition, rest.view()), norm_of(partition, check.misfit.view())))
+        (comm.concat(own), ratio(norm_of(partition, rest.view()), norm_of(partition, check.misfit.view())))
     }
 }
 

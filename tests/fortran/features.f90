@@ -162,7 +162,7 @@ contains
     call expect(maxval(abs(times(omega(:, :2)) - y(:, :2))) < 1d-11)
     sources = hbs_operator(rows=rows, kernel=kernel)
     call expect(hbs_solve_operator(comm, sources, hbs_options(), two, y, rows, z, rows) == HBS_OK)
-    call expect(maxval(abs(z - omega(:, :2))) < 1d-8 .and. hbs_answer_route() == "dense Cholesky from entries")
+    call expect(maxval(abs(z - omega(:, :2))) < 1d-8 .and. index(hbs_answer_route(), "dense Cholesky from entries") == 1)
     call expect(hbs_factor_operator(comm, sources, hbs_options(), factors) == HBS_OK)
     call expect(hbs_solve(factors, HBS_FORWARD, two, y, rows, z, rows) == HBS_OK)
     call expect(maxval(abs(z - omega(:, :2))) < 1d-8)

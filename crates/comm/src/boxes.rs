@@ -73,37 +73,70 @@ impl Boxes {
         values
     }
 
-    /// Hands each item to the owner of the box that it names. Collective.
-    pub fn deliver<M: Message>(&self, items: impl Iterator<Item = (usize, M)>) -> Vec<(usize, M)> {
-        self.comm.deliver(mail(items.map(|item| (self.owner(item.0), item)))).into_values().flatten().collect()
+    /// For links that each have their reverse, so that no owner has to be told.
+    fn mutual_copies(&self, links: &[Vec<usize>]) -> Copies {
+        let all = self.numbers.clone().zip(links).flat_map(|(own, list)| list.iter().map(move |&other| [own, other]));
+        let crossing: Vec<_> = all.filter(|link| self.place(link[1]).is_none()).collect();
+        let [readers, owners] = [0, 1].map(|end| {
+            mail(crossing.iter().map(|link| (self.owner(link[1]), link[end])).collect::<BTreeSet<_>>().into_iter())
+        });
+        Copies { comm: self.comm.clone(), readers, owners }
     }
 
-    /// For the boxes elsewhere that `wanted` names. Collective.
-    fn copies(&self, wanted: &[Vec<usize>]) -> Copies {
-        let foreign: BTreeSet<usize> = wanted.iter().flatten().copied().filter(|&n| self.place(n).is_none()).collect();
-        Copies::new(&self.comm, foreign.into_iter(), |number| self.owner(number))
-    }
-
-    /// The values of this process's boxes, with copies of those. Collective.
-    pub fn with_halo<M: Message>(&self, own: Vec<M>, wanted: &[Vec<usize>]) -> Halo<M> {
-        let (copies, first) = (self.copies(wanted), self.numbers.start);
+    fn halo<M: Message>(&self, own: Vec<M>, copies: Copies) -> Halo<M> {
+        let first = self.numbers.start;
         let foreign = copies.keys().zip(copies.fetch(&|number| &own[number - first])).collect();
         Halo { first, own, foreign, copies }
     }
 
-    /// A colour for each box that differs from those of its neighbours, and of the boxes whose neighbour it is.
-    /// Boxes take the lowest free colour in the order of a hash of their numbers, whoever owns them. Collective.
-    pub fn colours(&self, neighbours: &[Vec<usize>]) -> Vec<usize> {
-        let (first, mut linked) = (self.numbers.start, neighbours.to_vec());
-        let links =
-            self.numbers.clone().zip(neighbours).flat_map(|(from, list)| list.iter().map(move |&to| (to, from)));
-        self.deliver(links).into_iter().for_each(|(to, from)| linked[to - first].push(from));
+    /// The values of this process's boxes, with copies of those elsewhere that `wanted` names. Collective.
+    pub fn with_halo<M: Message>(&self, own: Vec<M>, wanted: &[Vec<usize>]) -> Halo<M> {
+        let foreign: BTreeSet<usize> = wanted.iter().flatten().copied().filter(|&n| self.place(n).is_none()).collect();
+        self.halo(own, Copies::new(&self.comm, foreign.into_iter(), |number| self.owner(number)))
+    }
+
+    /// The same if each box is wanted by those that it wants. Only partners wait for each other. Collective.
+    pub fn with_mutual_halo<M: Message>(&self, own: Vec<M>, wanted: &[Vec<usize>]) -> Halo<M> {
+        self.halo(own, self.mutual_copies(wanted))
+    }
+
+    /// For each box of these levels, those that have it in their lists: their numbers, in ascending order, each with a label
+    /// from its level, its own place and the place in its list. Collective.
+    pub fn referrers<M: Message>(
+        levels: &[Self],
+        lists: &[Vec<Vec<usize>>],
+        label: &dyn Fn([usize; 3]) -> M,
+    ) -> Vec<Vec<Vec<(usize, M)>>> {
+        let mut all: Vec<Vec<Vec<_>>> = lists.iter().map(|own| own.iter().map(|_| Vec::new()).collect()).collect();
+        let mut letters = Vec::new();
+        for (level, (boxes, lists)) in levels.iter().zip(lists).enumerate() {
+            for (place, (from, list)) in boxes.numbers.clone().zip(lists).enumerate() {
+                for (at, &to) in list.iter().enumerate() {
+                    let referrer = (from, label([level, place, at]));
+                    match boxes.place(to) {
+                        Some(there) => all[level][there].push(referrer),
+                        None => letters.push((boxes.owner(to), (level, to, referrer))),
+                    }
+                }
+            }
+        }
+        for (level, to, referrer) in levels[0].comm.deliver(mail(letters.into_iter())).into_values().flatten() {
+            let list = &mut all[level][to - levels[level].numbers.start];
+            list.insert(list.partition_point(|other| other.0 < referrer.0), referrer);
+        }
+        all
+    }
+
+    /// A colour for each box that differs from those of the boxes that it is linked with, and that are linked with it in turn. Boxes take
+    /// the lowest free colour in the order of a hash of their numbers, whoever owns them. Collective.
+    pub fn colours(&self, linked: &[Vec<usize>]) -> Vec<usize> {
+        let first = self.numbers.start;
         let turn = |number: usize| (xxhash_rust::xxh3::xxh3_64(&(number as u64).to_le_bytes()), number);
         let mut waiting: Vec<usize> = self.numbers.clone().collect();
         waiting.sort_by_cached_key(|&number| turn(number));
         let (mut colours, mut foreign) = (vec![None; waiting.len()], BTreeMap::<usize, Option<usize>>::new());
         // Partners tell each other in rounds, until one has all that it wants of the other.
-        let (Copies { comm, mut readers, mut owners }, mut posted) = (self.copies(&linked), Vec::new());
+        let (Copies { comm, mut readers, mut owners }, mut posted) = (self.mutual_copies(linked), Vec::new());
         while !(waiting.is_empty() && readers.is_empty() && owners.is_empty()) {
             waiting.retain(|&number| {
                 let earlier = linked[number - first].iter().filter(|&&other| turn(other) < turn(number));

@@ -1,6 +1,7 @@
 //! A group of processes, each with its threads, and their collective calls.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -22,6 +23,19 @@ pub fn mail<M>(items: impl Iterator<Item = (usize, M)>) -> Mail<M> {
     let mut mail = Mail::<M>::new();
     items.for_each(|(to, item)| mail.entry(to).or_default().push(item));
     mail
+}
+
+/// The sums of two lists of counts.
+pub fn added(left: Vec<usize>, right: Vec<usize>) -> Vec<usize> {
+    left.iter().zip(right).map(|(a, b)| a + b).collect()
+}
+
+/// An error, with the step in which it came.
+pub type Failure = Option<(usize, Error)>;
+
+/// Of two in the same step, the first.
+pub fn earlier(a: Failure, b: Failure) -> Failure {
+    a.into_iter().chain(b).min_by_key(|own| own.0)
 }
 
 fn encoded<M: Serialize>(message: &M) -> Vec<u8> {
@@ -228,37 +242,47 @@ impl Comm {
         decoded(&self.transport().receive(from))
     }
 
-    /// The processes below this one in a binomial tree, nearest first.
-    fn followers(&self) -> impl DoubleEndedIterator<Item = usize> {
-        let (me, processes) = (self.process(), self.processes());
-        let levels = me.trailing_zeros().min(processes.next_power_of_two().ilog2());
-        (0..levels).map(move |level| me + (1 << level)).filter(move |&other| other < processes)
+    /// The process above this one in a binomial tree over a group, and those below it, nearest first.
+    fn relatives(&self, group: &Range<usize>) -> (Option<usize>, Vec<usize>) {
+        let (me, place) = (self.process(), self.process() - group.start);
+        let levels = place.trailing_zeros().min(group.len().next_power_of_two().ilog2());
+        let followers = (0..levels).map(|level| me + (1 << level)).filter(|&other| other < group.end);
+        ((place > 0).then(|| group.start + (place & (place - 1))), followers.collect())
     }
 
     /// Gives all processes the value of process 0, which alone passes one. Collective.
     #[inline(never)]
     pub fn broadcast<M: Message>(&self, value: Option<M>) -> M {
-        let me = self.process();
-        let value = if me == 0 { value.expect("process 0 has the value") } else { self.receive(me & (me - 1)) };
-        self.followers().rev().for_each(|other| self.send(other, &value));
+        let (leader, followers) = self.relatives(&(0..self.processes()));
+        let value = leader.map_or_else(|| value.expect("process 0 has the value"), |leader| self.receive(leader));
+        followers.into_iter().rev().for_each(|other| self.send(other, &value));
         self.transport.iter().for_each(|transport| transport.count([0, 0, 1]));
         value
     }
 
     /// Combines the values of all processes, in their order. Collective.
     pub fn reduce<M: Message>(&self, value: M, combine: impl Fn(M, M) -> M) -> M {
-        self.reduce_dynamic(value, &combine)
+        self.transport.iter().for_each(|transport| transport.count([0, 0, 1]));
+        self.reduce_among(vec![(0..self.processes(), value)], &combine).remove(0)
     }
 
-    /// It is compiled once for each type of message.
+    /// The same within each of some groups of processes, which ascend, and overlap in at most one process. Only their members call it.
     #[inline(never)]
-    fn reduce_dynamic<M: Message>(&self, value: M, combine: &dyn Fn(M, M) -> M) -> M {
-        let me = self.process();
-        let value = self.followers().fold(value, |value, other| combine(value, self.receive(other)));
-        if me > 0 {
-            self.send(me & (me - 1), &value);
+    pub fn reduce_among<M: Message>(&self, values: Vec<(Range<usize>, M)>, combine: &dyn Fn(M, M) -> M) -> Vec<M> {
+        let mut posted = Vec::new();
+        let up = |(group, value): (Range<usize>, M)| {
+            let (leader, followers) = self.relatives(&group);
+            let value = followers.iter().fold(value, |value, &other| combine(value, self.receive(other)));
+            posted.extend(leader.map(|leader| self.post(leader, &value)));
+            (leader, followers, value)
+        };
+        let mut all: Vec<_> = values.into_iter().map(up).collect();
+        // The group that this process leads comes first, or all groups would wait for each other in turn.
+        for (leader, followers, value) in all.iter_mut().rev() {
+            leader.inspect(|&leader| *value = self.receive(leader));
+            posted.extend(followers.iter().rev().map(|&other| self.post(other, value)));
         }
-        self.broadcast(Some(value))
+        all.into_iter().map(|(.., value)| value).collect()
     }
 
     /// Whether all processes hold the same value. Collective.
@@ -288,7 +312,12 @@ impl Comm {
 
     /// The values of all processes, in their order. Collective.
     pub fn gather<M: Message>(&self, value: M) -> Vec<M> {
-        self.reduce(vec![value], |mut left, right| {
+        self.concat(vec![value])
+    }
+
+    /// The lists of all processes, end to end. Collective.
+    pub fn concat<M: Message>(&self, list: Vec<M>) -> Vec<M> {
+        self.reduce(list, |mut left, right| {
             left.extend(right);
             left
         })
@@ -311,12 +340,6 @@ impl Comm {
         self.reduce(failure.cloned(), Option::or).map_or(Ok(()), Err)
     }
 
-    /// Fails on all processes with the earliest of these failures, each of which has the step in which it came. Collective.
-    pub fn agree_on_first(&self, failure: Option<(usize, Error)>) -> Result<()> {
-        let earlier = |a: Option<(usize, Error)>, b| a.into_iter().chain(b).min_by_key(|own| own.0);
-        self.reduce(failure, earlier).map_or(Ok(()), |own| Err(own.1))
-    }
-
     /// Does `work` on process 0 alone, and gives all processes its result. Collective.
     pub fn on_first<M: Message>(&self, work: impl FnOnce() -> M) -> M {
         self.broadcast((self.process() == 0).then(work))
@@ -324,21 +347,33 @@ impl Comm {
 
     /// Sends each list to its process, and returns those that have come. No process needs to know its senders, and nothing has the
     /// size of the number of processes. Collective.
-    #[inline(never)]
-    pub fn deliver<M: Message>(&self, mut mail: Mail<M>) -> Mail<M> {
-        if self.processes() == 1 {
-            return mail;
-        }
-        let (me, followers) = (self.process(), self.followers().collect::<Vec<_>>());
-        let own = mail.remove_entry(&me);
-        let letters: Vec<_> =
-            mail.into_iter().filter(|(_, list)| !list.is_empty()).map(|(to, list)| (to, encoded(&list))).collect();
-        let received = self.transport().exchange(&letters, (me > 0).then(|| me & (me - 1)), &followers);
-        drop(letters);
-        received.into_iter().map(|(from, bytes)| (from, decoded(&bytes))).chain(own).collect()
+    pub fn deliver<M: Message>(&self, mail: Mail<M>) -> Mail<M> {
+        self.deliver_and_reduce(mail, (), &|(), ()| ()).0
     }
 
-    /// The same with a list for every process and from every one, for data that goes everywhere. Collective.
+    /// Also does what [`Comm::reduce`] does, at no further cost. Collective.
+    #[inline(never)]
+    pub fn deliver_and_reduce<M: Message, V: Message>(
+        &self,
+        mut mail: Mail<M>,
+        value: V,
+        combine: &dyn Fn(V, V) -> V,
+    ) -> (Mail<M>, V) {
+        if self.processes() == 1 {
+            return (mail, value);
+        }
+        let (own, mut value) = (mail.remove_entry(&self.process()), Some(value));
+        let letters = mail.into_iter().filter(|(_, list)| !list.is_empty()).map(|(to, list)| (to, encoded(&list)));
+        let mut signal = |others: Vec<Vec<u8>>| {
+            encoded(&value.take().into_iter().chain(others.iter().map(|bytes| decoded(bytes))).reduce(combine))
+        };
+        let (leader, followers) = self.relatives(&(0..self.processes()));
+        let (received, value) = self.transport().exchange(letters.collect(), (leader, &followers), &mut signal);
+        let mail = received.into_iter().map(|(from, bytes)| (from, decoded(&bytes))).chain(own).collect();
+        (mail, decoded::<Option<V>>(&value).expect("each process signals once"))
+    }
+
+    /// As [`Comm::deliver`], with a list for every process and from every one, for data that goes everywhere. Collective.
     pub fn exchange<M: Message>(&self, lists: Vec<Vec<M>>) -> Vec<Vec<M>> {
         let mut received = self.deliver(lists.into_iter().enumerate().collect());
         (0..self.processes()).map(|from| received.remove(&from).unwrap_or_default()).collect()

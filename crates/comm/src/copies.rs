@@ -1,6 +1,6 @@
 //! Values that other processes own, and that are fetched again and again.
 
-use crate::{Comm, Mail, Message, mail};
+use crate::{Comm, Mail, Message, added, mail};
 
 /// Who needs which of whose values. A value has a key.
 #[derive(Clone)]
@@ -16,6 +16,21 @@ impl Copies {
     pub fn new(comm: &Comm, keys: impl Iterator<Item = usize>, owner: impl Fn(usize) -> usize) -> Self {
         let owners = mail(keys.map(|key| (owner(key), key)));
         Self { comm: comm.clone(), readers: comm.deliver(owners.clone()), owners }
+    }
+
+    /// Several at once, from the keys that are wanted of each owner. Also sums all processes' counts. Collective.
+    pub fn several<const N: usize>(
+        comm: &Comm,
+        owners: [Mail<usize>; N],
+        counts: Vec<usize>,
+    ) -> ([Self; N], Vec<usize>) {
+        let lists = (0..N).flat_map(|kind| owners[kind].iter().map(move |(&to, keys)| (to, (kind, keys.clone()))));
+        let (received, sums) = comm.deliver_and_reduce(mail(lists), counts, &added);
+        let mut all = owners.map(|owners| Self { comm: comm.clone(), readers: Mail::new(), owners });
+        for (reader, lists) in received {
+            lists.into_iter().for_each(|(kind, keys)| _ = all[kind].readers.insert(reader, keys));
+        }
+        (all, sums)
     }
 
     /// In the order in which [`Copies::fetch`] gives their values.

@@ -93,6 +93,10 @@ impl Comm {
 
     /// The bytes that every process can still allocate. `HBS_MEMORY_BYTES` overrides it. Collective.
     pub fn free_memory(&self) -> f64 {
+        self.reduce(self.own_free_memory(), f64::min)
+    }
+
+    fn own_free_memory(&self) -> f64 {
         let neighbours = self.on_host() as u64;
         let held = kilobytes("/proc/self/status", "VmRSS:").unwrap_or(0);
         let address_space = field("/proc/self/limits", "Max address space").and_then(|limits| {
@@ -101,17 +105,21 @@ impl Comm {
         });
         let on_host = kilobytes("/proc/meminfo", "MemAvailable:").unwrap_or(u64::MAX) / neighbours;
         let in_group = (group_limit() / neighbours).saturating_sub(held);
-        let free = variable("HBS_MEMORY_BYTES").unwrap_or(on_host.min(in_group).min(address_space.unwrap_or(u64::MAX)));
-        self.reduce(free, u64::min) as f64
+        variable("HBS_MEMORY_BYTES").unwrap_or(on_host.min(in_group).min(address_space.unwrap_or(u64::MAX))) as f64
     }
 
     /// Refuses work that needs more `bytes` than a process has. Collective.
     pub fn check_memory(&self, bytes: f64, what: &str, remedy: &str) -> Result<()> {
+        self.check_usable()?;
+        self.agree(self.check_own_memory(self.reduce(bytes, f64::max), what, remedy))
+    }
+
+    /// The same with a verdict for this process alone. Only the first call waits for the others.
+    pub fn check_own_memory(&self, bytes: f64, what: &str, remedy: &str) -> Result<()> {
         /// Less than this is not worth a look at the host.
         const SMALL: f64 = 1e6;
-        self.check_usable()?;
-        let bytes = self.reduce(bytes, f64::max);
-        let free = if bytes < SMALL { SMALL } else { self.free_memory() };
+        self.on_host();
+        let free = if bytes < SMALL { SMALL } else { self.own_free_memory() };
         if bytes <= free {
             return Ok(());
         }

@@ -18,12 +18,12 @@ mod transport;
 mod tree;
 
 pub use boxes::{Boxes, Halo};
-pub use comm::{Comm, Mail, Message, Progress, mail};
+pub use comm::{Comm, Failure, Mail, Message, Progress, added, earlier, mail};
 pub use copies::Copies;
 pub use host::{peak_memory, release_memory, show_bytes};
 pub use layout::{Layout, MAX_SIZE};
 pub use limit::transfer_limit;
-pub use neighbours::Neighbourhood;
+pub use neighbours::{Neighbourhood, Turns};
 pub use relay::Relay;
 pub use route::{Holders, Route};
 pub use sweep::Partition;

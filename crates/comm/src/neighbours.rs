@@ -1,14 +1,15 @@
 //! The third sweep: over a level whose boxes work on their neighbours, colour by colour.
 //!
-//! Boxes of one colour are no neighbours, so they take their steps together. A step may read its neighbours
-//! ([`Neighbourhood::pull`]) or leave something for them to add ([`Neighbourhood::push`]). A box adds in the order of the senders'
-//! numbers, so its result depends neither on the threads nor on the processes.
+//! Boxes of one colour are no neighbours, so they take their steps together. A step may read its neighbours, and may leave something for
+//! them to add. A box adds in the order of the senders' numbers, so its result depends neither on the threads nor on the processes.
+//! Boxes that have to do with other processes go first, and the others work while the messages travel.
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use crate::transport::Posted;
 use crate::{Boxes, Message};
 
-/// For each other process, some of this one's boxes.
+/// For each other process, the places of some of this one's boxes.
 type Partners = BTreeMap<usize, BTreeSet<usize>>;
 
 /// Values with the numbers of their boxes, which ascend, as they do from one process to the next.
@@ -20,17 +21,19 @@ impl<M> Received<M> {
     }
 }
 
-/// Box `to` is at `place` in the list of box `from`.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+/// The box at the place `to` is `at` this place in the list of box `from`.
+#[derive(Clone, Copy)]
 struct Link {
     to: usize,
     from: usize,
-    place: usize,
+    at: usize,
 }
 
 /// What the boxes of one colour mean for this process.
 #[derive(Clone, Default)]
 struct Group {
+    /// The places of its own: those with a link to another process, and the others.
+    places: [Vec<usize>; 2],
     /// Its boxes of the colour that have neighbours elsewhere, and its boxes that are neighbours of such.
     reaching: Partners,
     reached: Partners,
@@ -38,115 +41,114 @@ struct Group {
     links: Vec<Link>,
 }
 
-/// This process's boxes of a level, with their neighbours. All methods are collective, and slices have an item for
-/// each box.
+/// What the boxes do in a sweep.
+#[allow(clippy::type_complexity, reason = "each function is named here once")]
+pub struct Turns<'a, S, V, M> {
+    /// What a box shows its neighbours, if they read it. Only its own step may change that.
+    pub show: Option<fn(&S) -> &V>,
+    /// It gets the box's place and state, and what the neighbours show, in the order of its list.
+    pub step: &'a (dyn Fn(usize, &mut S, &[&V]) -> M + Sync),
+    /// Hands the result of a step to a neighbour, if they take it, with that one's place in the list.
+    pub add: Option<&'a (dyn Fn(&mut S, &M, usize) + Sync)>,
+}
+
+/// This process's boxes of a level, with their neighbours.
 pub struct Neighbourhood {
     pub boxes: Boxes,
     neighbours: Vec<Vec<usize>>,
-    colours: Vec<usize>,
     groups: Vec<Group>,
 }
 
 impl Neighbourhood {
-    /// No box may have the colour of one of its neighbours.
-    pub fn new(boxes: &Boxes, neighbours: Vec<Vec<usize>>, colours: Vec<usize>) -> Self {
-        let count = colours.iter().max().map_or(0, |last| last + 1);
-        let (mut groups, mut links) = (vec![Group::default(); count], Vec::new());
-        for ((from, list), &colour) in boxes.numbers.clone().zip(&neighbours).zip(&colours) {
-            for (place, &to) in list.iter().enumerate() {
-                links.push((to, (from, place, colour)));
-                if boxes.place(to).is_none() {
-                    groups[colour].reaching.entry(boxes.owner(to)).or_default().insert(from);
+    /// One for each level. No box may have the colour of one of its neighbours. Collective.
+    pub fn of_levels(levels: Vec<Boxes>, neighbours: Vec<Vec<Vec<usize>>>, colours: &[Vec<usize>]) -> Vec<Self> {
+        let referrers = Boxes::referrers(&levels, &neighbours, &|[level, place, at]| (at, colours[level][place]));
+        let new =
+            |(((boxes, neighbours), colours), referrers): (((Boxes, Vec<Vec<usize>>), &Vec<usize>), Vec<Vec<_>>)| {
+                let all = colours.iter().copied().chain(referrers.iter().flatten().map(|&(_, (_, colour))| colour));
+                let mut groups = vec![Group::default(); all.max().map_or(0, |last| last + 1)];
+                for (place, ((list, &own), referrers)) in neighbours.iter().zip(colours).zip(referrers).enumerate() {
+                    let mut is_inner = true;
+                    for &to in list.iter().filter(|&&to| boxes.place(to).is_none()) {
+                        groups[own].reaching.entry(boxes.owner(to)).or_default().insert(place);
+                        is_inner = false;
+                    }
+                    for (from, (at, colour)) in referrers {
+                        groups[colour].links.push(Link { to: place, from, at });
+                        if boxes.place(from).is_none() {
+                            groups[colour].reached.entry(boxes.owner(from)).or_default().insert(place);
+                            is_inner = false;
+                        }
+                    }
+                    groups[own].places[usize::from(is_inner)].push(place);
                 }
-            }
-        }
-        for (to, (from, place, colour)) in boxes.deliver(links.into_iter()) {
-            groups.resize_with(groups.len().max(colour + 1), Group::default);
-            groups[colour].links.push(Link { to, from, place });
-            if boxes.place(from).is_none() {
-                groups[colour].reached.entry(boxes.owner(from)).or_default().insert(to);
-            }
-        }
-        groups.iter_mut().for_each(|group| group.links.sort_unstable());
-        Self { boxes: boxes.clone(), neighbours, colours, groups }
-    }
-
-    /// The colours that concern this process, in the order of their turns.
-    pub fn colours(&self) -> std::ops::Range<usize> {
-        0..self.groups.len()
-    }
-
-    /// Sends each partner in `to` the values of its boxes, and returns those that the partners in `from` send.
-    fn swap<'a, M: Message + 'a>(&self, [to, from]: [&Partners; 2], value: &dyn Fn(usize) -> &'a M) -> Received<M> {
-        let (comm, first) = (&self.boxes.comm, self.boxes.numbers.start);
-        let (mut posted, mut received) = (Vec::new(), Vec::new());
-        for (&process, numbers) in to {
-            let list: Vec<_> = numbers.iter().map(|&number| (number, value(number - first))).collect();
-            posted.push(comm.post(process, &list));
-        }
-        for &process in from.keys() {
-            received.append(&mut comm.receive(process));
-        }
-        Received(received)
-    }
-
-    /// Takes the step of each box of the colour, given its place. Other boxes have no result.
-    pub fn each<S: Send, R: Send>(
-        &self,
-        colour: usize,
-        states: &mut [S],
-        step: impl Fn(usize, &mut S) -> R + Sync,
-    ) -> Vec<Option<R>> {
-        let mut results: Vec<Option<R>> = states.iter().map(|_| None).collect();
-        let jobs = states.iter_mut().zip(&mut results).enumerate().filter(|(place, _)| self.colours[*place] == colour);
-        self.boxes.comm.for_each(jobs.collect(), |(place, (state, result))| *result = Some(step(place, state)));
-        results
-    }
-
-    /// Like [`Neighbourhood::each`], and the step also gets what its neighbours `show`, in the order of its list.
-    pub fn pull<S: Send, M: Message + Sync, R: Send>(
-        &self,
-        colour: usize,
-        states: &mut [S],
-        show: impl Fn(&S) -> &M,
-        step: impl Fn(usize, &mut S, &[&M]) -> R + Sync,
-    ) -> Vec<Option<R>> {
-        let group = &self.groups[colour];
-        let foreign = self.swap([&group.reached, &group.reaching], &|place| show(&states[place]));
-        let (mut stepping, mut shown) = (Vec::with_capacity(states.len()), Vec::with_capacity(states.len()));
-        for (state, &own) in states.iter_mut().zip(&self.colours) {
-            let (to_step, to_show) = if own == colour { (Some(state), None) } else { (None, Some(show(state))) };
-            stepping.push(to_step);
-            shown.push(to_show);
-        }
-        self.each(colour, &mut stepping, |place, state| {
-            let look = |number: &usize| match self.boxes.place(*number) {
-                Some(place) => shown[place].expect("neighbours differ in colour"),
-                None => foreign.of(*number),
+                Self { boxes, neighbours, groups }
             };
-            let near: Vec<&M> = self.neighbours[place].iter().map(look).collect();
-            step(place, state.as_mut().expect("it has the colour"), &near)
-        })
+        levels.into_iter().zip(neighbours).zip(colours).zip(referrers).map(new).collect()
     }
 
-    /// Hands what the boxes of the colour have left to each of their neighbours, with its place in their list.
-    pub fn push<S: Send, M: Message + Sync>(
+    /// Sends each partner the values of its boxes.
+    fn post<'a, M: Message + 'a>(&self, to: &Partners, value: &dyn Fn(usize) -> &'a M) -> Vec<Posted> {
+        let Boxes { comm, numbers, .. } = &self.boxes;
+        let post = |(&process, places): (&usize, &BTreeSet<usize>)| {
+            comm.post(process, &places.iter().map(|&place| (numbers.start + place, value(place))).collect::<Vec<_>>())
+        };
+        to.iter().map(post).collect()
+    }
+
+    fn receive<M: Message>(&self, from: &Partners) -> Received<M> {
+        Received(from.keys().flat_map(|&process| self.boxes.comm.receive::<Vec<_>>(process)).collect())
+    }
+
+    /// Gives each box its turn, by ascending colours or in reverse. There is a state for each box. Collective.
+    #[inline(never)]
+    pub fn sweep<S: Default + Send + Sync, V: Message + Sync, M: Message + Sync>(
         &self,
-        colour: usize,
         states: &mut [S],
-        left: Vec<Option<M>>,
-        add: impl Fn(&mut S, &M, usize) + Sync,
+        is_reversed: bool,
+        Turns { show, step, add }: Turns<'_, S, V, M>,
     ) {
-        let group = &self.groups[colour];
-        let own = |place: usize| left[place].as_ref().expect("each box of the colour has taken its step");
-        let foreign = self.swap([&group.reaching, &group.reached], &own);
-        let mut runs = group.links.chunk_by(|a, b| a.to == b.to).peekable();
-        let with_links = |(number, state)| Some((state, runs.next_if(|links| links[0].to == number)?));
-        let jobs = self.boxes.numbers.clone().zip(states).filter_map(with_links).collect();
-        self.boxes.comm.for_each(jobs, |(state, links): (&mut S, &[Link])| {
-            for link in links {
-                add(state, self.boxes.place(link.from).map_or_else(|| foreign.of(link.from), own), link.place);
+        let (boxes, mut groups) = (&self.boxes, self.groups.iter().collect::<Vec<_>>());
+        is_reversed.then(|| groups.reverse());
+        let (mut left, mut foreign): (Vec<Option<M>>, _) =
+            (states.iter().map(|_| None).collect(), Received(Vec::new()));
+        let take_turns = |places: &[usize], (states, left): (&mut [S], &mut [Option<M>]), foreign: &Received<V>| {
+            let jobs = places.iter().map(|&place| (place, std::mem::take(&mut states[place]))).collect();
+            let turn = |(place, mut state): (usize, S)| {
+                let look = |&number: &usize| match boxes.place(number) {
+                    Some(place) => show.map(|show| show(&states[place])),
+                    None => show.map(|_| foreign.of(number)),
+                };
+                let near: Vec<&V> = self.neighbours[place].iter().map_while(look).collect();
+                (Some(step(place, &mut state, &near)), state)
+            };
+            boxes.comm.map(jobs, turn).into_iter().zip(places).for_each(|(own, &at)| (left[at], states[at]) = own);
+        };
+        let nothing = Group::default();
+        for (number, group) in [&nothing].into_iter().chain(groups.iter().copied()).enumerate() {
+            let next = groups.get(number).copied().unwrap_or(&nothing);
+            take_turns(&group.places[0], (states, &mut left), &foreign);
+            let _posted = [
+                add.map(|_| self.post(&group.reaching, &|place| left[place].as_ref().expect("it has had its turn"))),
+                show.map(|show| self.post(&next.reached, &|place| show(&states[place]))),
+            ];
+            take_turns(&group.places[1], (states, &mut left), &foreign);
+            let added = add.map(|add| (add, self.receive(&group.reached)));
+            show.inspect(|_| foreign = self.receive(&next.reaching));
+            if let Some((add, theirs)) = added {
+                let (mut rest, mut first) = (states.iter_mut(), 0);
+                let runs = group.links.chunk_by(|a, b| a.to == b.to).filter_map(|links| {
+                    let skipped = links[0].to - std::mem::replace(&mut first, links[0].to + 1);
+                    Some((rest.nth(skipped)?, links))
+                });
+                boxes.comm.for_each(runs.collect(), |(state, links): (&mut S, &[Link])| {
+                    for &Link { from, at, .. } in links {
+                        let own = boxes.place(from).and_then(|place| left[place].as_ref());
+                        add(state, own.unwrap_or_else(|| theirs.of(from)), at);
+                    }
+                });
             }
-        });
+            group.places.iter().flatten().for_each(|&place| left[place] = None);
+        }
     }
 }

@@ -1,5 +1,7 @@
 //! What stands for MPI in a build without it. Every `Comm` is then one process.
 
+use std::collections::BTreeMap;
+
 use crate::prelude::*;
 
 /// MPI's own handle of a communicator, of which this build has none.
@@ -89,10 +91,10 @@ impl Transport {
 
     pub fn exchange(
         &self,
-        _: &[(usize, Vec<u8>)],
-        _: Option<usize>,
-        _: &[usize],
-    ) -> std::collections::BTreeMap<usize, Vec<u8>> {
+        _: BTreeMap<usize, Vec<u8>>,
+        _: (Option<usize>, &[usize]),
+        _: &mut dyn FnMut(Vec<Vec<u8>>) -> Vec<u8>,
+    ) -> (BTreeMap<usize, Vec<u8>>, Vec<u8>) {
         match self.never {}
     }
 }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use crate::prelude::*;
-use crate::{Comm, Layout};
+use crate::{Comm, Layout, Mail};
 
 /// Local rows, in the order in which they travel.
 enum Rows {
@@ -60,9 +60,32 @@ impl Side {
         Self { rows: own.rows(), partners: (0..own.comm().processes()).filter_map(overlap).collect() }
     }
 
-    fn lists(rows: usize, lists: Vec<Vec<usize>>) -> Self {
-        let partners = lists.into_iter().enumerate().filter(|(_, list)| !list.is_empty());
-        Self { rows, partners: partners.map(|(process, list)| (process, Rows::List(list))).collect() }
+    fn lists(rows: usize, lists: Mail<usize>) -> Self {
+        Self { rows, partners: lists.into_iter().map(|(process, list)| (process, Rows::List(list))).collect() }
+    }
+
+    /// Those of an indexed layout and of another. Collective.
+    fn matched(own: &Layout, other: &Layout) -> Result<[Self; 2]> {
+        let (comm, size, indices) = (own.comm(), own.size(), own.indices().unwrap_or_default());
+        let stray = indices.iter().find(|&&index| index >= size);
+        let stray =
+            stray.map(|index| bad_input!("index {index} is out of range: there are {size} rows, counted from 0."));
+        let (mut sending, mut notices) = (Mail::<usize>::new(), Mail::<usize>::new());
+        let places = Holders::new(other)?.places(if stray.is_none() { indices } else { &[] });
+        let mut first = 0;
+        for run in places.chunk_by(|a, b| a.0 == b.0) {
+            sending.entry(run[0].0).or_default().extend(first..first + run.len());
+            notices.entry(run[0].0).or_default().extend(run.iter().map(|place| place.1));
+            first += run.len();
+        }
+        let (receiving, stray) = comm.deliver_and_reduce(notices, stray, &Option::or);
+        let mut is_taken = vec![false; other.rows()];
+        let twice = receiving.values().flatten().find(|&&row| std::mem::replace(&mut is_taken[row], true));
+        let twice = twice.map(|&row| {
+            bad_input!("index {} is given to two rows; each of 0 to {} must occur once.", other.index(row), size - 1)
+        });
+        comm.agree(stray.or(twice).map_or(Ok(()), Err))?;
+        Ok([Self::lists(own.rows(), sending), Self::lists(other.rows(), receiving)])
     }
 }
 
@@ -84,20 +107,11 @@ impl Route {
         if trivial || (from.indices().is_none() && to.indices().is_none()) {
             return Ok(Self { comm, source: Side::overlaps(from, to), target: Side::overlaps(to, from), trivial });
         }
-        // Each index has a home in the even layout, where its two places meet.
-        let homes = Layout::even(&comm, from.size());
-        let (sources, targets) = (places(from, &homes)?, places(to, &homes)?);
-        let mut notices = [vec![Vec::new(); comm.processes()], vec![Vec::new(); comm.processes()]];
-        for ((sender, from_row), (receiver, to_row)) in sources.into_iter().zip(targets) {
-            notices[0][sender].push((receiver, from_row));
-            notices[1][receiver].push((sender, to_row));
-        }
-        let [sending, receiving] = notices.map(|notices| {
-            let mut lists = vec![Vec::new(); comm.processes()];
-            comm.exchange(notices).into_iter().flatten().for_each(|(partner, row)| lists[partner].push(row));
-            lists
-        });
-        Ok(Self { comm, source: Side::lists(from.rows(), sending), target: Side::lists(to.rows(), receiving), trivial })
+        let is_backward = from.indices().is_none();
+        let mut sides = if is_backward { Side::matched(to, from) } else { Side::matched(from, to) }?;
+        is_backward.then(|| sides.reverse());
+        let [source, target] = sides;
+        Ok(Self { comm, source, target, trivial })
     }
 
     /// The rows of `x` in the second layout. Collective.
@@ -137,8 +151,9 @@ impl Route {
         let me = self.comm.process();
         let others = from.partners.iter().filter(|(process, _)| *process != me);
         let _posted: Vec<_> = others.map(|(process, rows)| self.comm.post(*process, &rows.pack(x))).collect();
-        for (process, rows) in &to.partners {
-            match from.partners.iter().find(|(own, _)| *own == me && *process == me) {
+        let (staying, arriving): (Vec<_>, Vec<_>) = to.partners.iter().partition(|(process, _)| *process == me);
+        for (process, rows) in staying.into_iter().chain(arriving) {
+            match (*process == me).then(|| from.partners.iter().find(|(own, _)| *own == me)).flatten() {
                 Some((_, Rows::Range(own))) => rows.unpack(x.get(own.clone(), ..), y.rb_mut()),
                 Some((_, Rows::List(own))) => rows.place(own.iter().copied(), x, y.rb_mut()),
                 None => rows.unpack(self.comm.receive::<Block<T>>(*process).view(), y.rb_mut()),
@@ -150,8 +165,8 @@ impl Route {
 /// Tells which process holds a row, with no table of all rows anywhere.
 pub struct Holders {
     homes: Layout,
-    /// For an indexed layout, the holder of each index that is at home here.
-    at_home: Option<Vec<usize>>,
+    /// For an indexed layout, the holder and its row of each index that is at home here.
+    at_home: Option<Vec<(usize, usize)>>,
 }
 
 impl Holders {
@@ -160,39 +175,24 @@ impl Holders {
         if layout.indices().is_none() {
             return Ok(Self { homes: layout.clone(), at_home: None });
         }
-        let homes = Layout::even(layout.comm(), layout.size());
-        Ok(Self { at_home: Some(places(layout, &homes)?.into_iter().map(|(process, _)| process).collect()), homes })
+        let (comm, homes) = (layout.comm(), Layout::even(layout.comm(), layout.size()));
+        let own = Block::from_fn(layout.rows(), 2, |row, field| [comm.process(), row][field] as f64);
+        let found = Route::new(layout, &homes)?.forward(own.view());
+        let at_home = found.col(0).iter().zip(found.col(1)).map(|(&process, &row)| (process as usize, row as usize));
+        Ok(Self { at_home: Some(at_home.collect()), homes })
     }
 
-    /// The holder of each of these indices. Collective.
-    pub fn of(&self, indices: &[usize]) -> Vec<usize> {
+    /// The holder of each of these indices, and its row there. Collective.
+    pub fn places(&self, indices: &[usize]) -> Vec<(usize, usize)> {
+        let place = |&index: &usize| {
+            let holder = self.homes.holder(index);
+            (holder, index - self.homes.range_of(holder).start)
+        };
         match &self.at_home {
             Some(at_home) => self.homes.look_up(indices, &|row| at_home[row]),
-            None => indices.iter().map(|&index| self.homes.holder(index)).collect(),
+            None => indices.iter().map(place).collect(),
         }
     }
-}
-
-/// The process and row in `layout` of each index that is at home here. Collective.
-fn places(layout: &Layout, homes: &Layout) -> Result<Vec<(usize, usize)>> {
-    let (comm, size) = (layout.comm(), layout.size());
-    let stray = (0..layout.rows()).map(|row| layout.index(row)).find(|&index| index >= size);
-    comm.agree(stray.map_or(Ok(()), |index| {
-        Err(bad_input!("index {index} is out of range: there are {size} rows, counted from 0."))
-    }))?;
-    let mut lists = vec![Vec::new(); comm.processes()];
-    (0..layout.rows()).for_each(|row| lists[homes.holder(layout.index(row))].push((layout.index(row), row)));
-    let (mut places, mut outcome) = (vec![None; homes.rows()], Ok(()));
-    for (process, list) in comm.exchange(lists).into_iter().enumerate() {
-        for (index, row) in list {
-            if places[index - homes.range().start].replace((process, row)).is_some() {
-                outcome =
-                    Err(bad_input!("index {index} is given to two rows; each of 0 to {} must occur once.", size - 1));
-            }
-        }
-    }
-    comm.agree(outcome)?;
-    Ok(places.into_iter().flatten().collect())
 }
 
 impl Layout {

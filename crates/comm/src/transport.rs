@@ -95,6 +95,9 @@ pub(crate) struct Transport {
 /// The tag of all messages from a known sender. Exchanges take the other two in turn, since a process can be one ahead of another.
 const TAG: i32 = 0;
 const EXCHANGE_TAGS: [i32; 2] = [32_001, 32_002];
+/// The last byte of each message of an exchange tells what it is.
+const LETTER: u8 = 0;
+const SIGNAL: u8 = 1;
 
 // SAFETY: the handle is only an identifier, and the mutex orders its uses. Which threads may call MPI
 // at all is the level that the program asked of it; our own worker threads never do.
@@ -107,12 +110,21 @@ pub struct Posted {
     _bytes: Vec<u8>,
 }
 
+impl Posted {
+    fn has_left(&mut self) -> bool {
+        while let Some(request) = self.requests.pop() {
+            if let Err(request) = request.test() {
+                self.requests.push(request);
+                return false;
+            }
+        }
+        true
+    }
+}
+
 impl Drop for Posted {
     fn drop(&mut self) {
-        for request in self.requests.drain(..) {
-            let mut pending = Some(request);
-            patiently(|| pending.take()?.test().map_err(|request| pending = Some(request)).ok());
-        }
+        patiently(|| self.has_left().then_some(()));
     }
 }
 
@@ -131,12 +143,12 @@ fn patiently<R>(mut poll: impl FnMut() -> Option<R>) -> R {
         .expect("the polling has no end")
 }
 
-/// Receives a message that has been found, and returns its length.
-fn append((message, status): (Message, Status), bytes: &mut Vec<u8>) -> usize {
+/// Receives a piece that has been found, and returns whether it ends its message.
+fn append((message, status): (Message, Status), bytes: &mut Vec<u8>) -> bool {
     let (start, count) = (bytes.len(), status.count(u8::equivalent_datatype()) as usize);
     bytes.resize(start + count, 0);
     message.matched_receive_into(&mut bytes[start..]);
-    count
+    count < transfer_limit()
 }
 
 impl Transport {
@@ -201,17 +213,22 @@ impl Transport {
         self.traffic.iter().zip(more).for_each(|(count, more)| _ = count.fetch_add(more as u64, Ordering::Relaxed));
     }
 
-    /// Sends in pieces of the transfer limit. A shorter piece, perhaps empty, ends the message.
     pub fn post(&self, to: usize, bytes: Vec<u8>) -> Posted {
+        self.start((to, TAG, false), bytes)
+    }
+
+    /// Sends in pieces of the transfer limit. A shorter piece, perhaps empty, ends the message. One with a receipt has only left once
+    /// it has been taken.
+    fn start(&self, (to, tag, has_receipt): (usize, i32, bool), bytes: Vec<u8>) -> Posted {
         // SAFETY: `Posted` keeps the bytes, unchanged, until every request has completed.
         let all: &'static [u8] = unsafe { std::slice::from_raw_parts(bytes.as_ptr(), bytes.len()) };
         let (limit, communicator) = (transfer_limit(), self.lock());
         let send = |start: usize| {
-            communicator.process_at_rank(to as i32).immediate_send_with_tag(
-                StaticScope,
-                &all[start..all.len().min(start + limit)],
-                TAG,
-            )
+            let (to, piece) = (communicator.process_at_rank(to as i32), &all[start..all.len().min(start + limit)]);
+            match has_receipt {
+                true => to.immediate_synchronous_send_with_tag(StaticScope, piece, tag),
+                false => to.immediate_send_with_tag(StaticScope, piece, tag),
+            }
         };
         let requests: Vec<_> = (0..=all.len()).step_by(limit).map(send).collect();
         self.count([requests.len(), all.len(), 0]);
@@ -220,62 +237,50 @@ impl Transport {
 
     pub fn receive(&self, from: usize) -> Vec<u8> {
         let (communicator, mut bytes) = (self.lock(), Vec::new());
-        loop {
-            let found = patiently(|| communicator.process_at_rank(from as i32).immediate_matched_probe_with_tag(TAG));
-            if append(found, &mut bytes) < transfer_limit() {
-                return bytes;
-            }
-        }
+        let next = || patiently(|| communicator.process_at_rank(from as i32).immediate_matched_probe_with_tag(TAG));
+        while !append(next(), &mut bytes) {}
+        bytes
     }
 
-    /// Sends these bytes, of which no process gets none, and returns those that have come from whichever senders. Each process tells
-    /// its leader in a tree once its own have been taken and its followers have told it; the end then comes back down. After Hoefler,
-    /// Siebert and Lumsdaine (PPoPP 2010). Collective.
+    /// Sends these letters, and returns those that have come from whichever senders. Each process signals its leader in a tree once its
+    /// own have been taken and its followers have signalled; the end then comes back down. After Hoefler, Siebert and Lumsdaine (PPoPP
+    /// 2010). A signal is made from those of the followers, and the root's is returned on all processes. Collective.
     pub fn exchange(
         &self,
-        letters: &[(usize, Vec<u8>)],
-        leader: Option<usize>,
-        followers: &[usize],
-    ) -> BTreeMap<usize, Vec<u8>> {
-        let (tag, communicator) =
-            (EXCHANGE_TAGS[self.exchanges.fetch_add(1, Ordering::Relaxed) as usize % 2], self.lock());
-        let send = |to: usize, piece: &[u8]| {
-            // SAFETY: the requests complete before this returns.
-            let piece: &'static [u8] = unsafe { std::slice::from_raw_parts(piece.as_ptr(), piece.len()) };
-            self.count([1, piece.len(), 0]);
-            let to = communicator.process_at_rank(to as i32);
-            match piece.is_empty() {
-                true => to.immediate_send_with_tag(StaticScope, piece, tag),
-                false => to.immediate_synchronous_send_with_tag(StaticScope, piece, tag),
-            }
+        letters: BTreeMap<usize, Vec<u8>>,
+        (leader, followers): (Option<usize>, &[usize]),
+        signal: &mut dyn FnMut(Vec<Vec<u8>>) -> Vec<u8>,
+    ) -> (BTreeMap<usize, Vec<u8>>, Vec<u8>) {
+        let tag = EXCHANGE_TAGS[self.exchanges.fetch_add(1, Ordering::Relaxed) as usize % 2];
+        let send = |to: usize, kind: u8, mut bytes: Vec<u8>| {
+            bytes.push(kind);
+            self.start((to, tag, kind == LETTER), bytes)
         };
-        let pieces =
-            letters.iter().flat_map(|(to, bytes)| bytes.chunks(transfer_limit()).map(|piece| send(*to, piece)));
-        let (mut untaken, mut signals): (Vec<_>, _) =
-            (pieces.collect(), Posted { requests: Vec::new(), _bytes: Vec::new() });
-        let (mut received, mut busy) = (BTreeMap::<usize, Vec<u8>>::new(), followers.len());
-        patiently(|| {
-            while let Some(found) = communicator.any_process().immediate_matched_probe_with_tag(tag) {
+        let mut untaken: Vec<_> = letters.into_iter().map(|(to, bytes)| send(to, LETTER, bytes)).collect();
+        let ([mut partial, mut received, mut signals], mut told) = ([const { BTreeMap::new() }; 3], Vec::new());
+        let probe = || self.lock().any_process().immediate_matched_probe_with_tag(tag);
+        let end = patiently(|| {
+            while let Some(found) = probe() {
                 let from = found.1.source_rank() as usize;
-                match append(found, received.entry(from).or_default()) {
-                    0 if Some(from) == leader => return Some(()),
-                    0 => busy -= 1,
-                    _ => {}
-                }
+                let mut bytes = partial.remove(&from).unwrap_or_default();
+                match append(found, &mut bytes).then(|| bytes.pop()).flatten() {
+                    None => partial.insert(from, bytes),
+                    Some(LETTER) => received.insert(from, bytes),
+                    Some(_) if Some(from) == leader => return Some(bytes),
+                    Some(_) => signals.insert(from, bytes),
+                };
             }
-            while let Some(request) = untaken.pop() {
-                request.test().map_err(|request| untaken.push(request)).ok()?;
-            }
-            if busy == 0 && signals.requests.is_empty() {
-                let Some(leader) = leader else { return Some(()) };
-                signals.requests.push(send(leader, &[]));
+            while untaken.pop_if(Posted::has_left).is_some() {}
+            if untaken.is_empty() && told.is_empty() && signals.len() == followers.len() {
+                let own = signal(std::mem::take(&mut signals).into_values().collect());
+                let Some(leader) = leader else { return Some(own) };
+                told.push(send(leader, SIGNAL, own));
             }
             None
         });
-        signals.requests.extend(followers.iter().rev().map(|&follower| send(follower, &[])));
+        told.extend(followers.iter().rev().map(|&follower| send(follower, SIGNAL, end.clone())));
         self.count([0, 0, 1]);
-        received.retain(|_, bytes| !bytes.is_empty());
-        received
+        (received, end)
     }
 }
 

@@ -263,3 +263,16 @@ impl<'de, T: Scalar> Deserialize<'de> for Block<T> {
         Ok(Self::packed(bytemuck::pod_collect_to_vec(bytes), rows, cols))
     }
 }
+
+/// For `#[serde(with)]`: numbers travel as their bytes, which is far faster than one by one.
+pub mod as_bytes {
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub fn serialize<T: bytemuck::Pod, S: Serializer>(numbers: &[T], serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(bytemuck::cast_slice(numbers))
+    }
+
+    pub fn deserialize<'de, T: bytemuck::Pod, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<T>, D::Error> {
+        <&[u8]>::deserialize(deserializer).map(bytemuck::pod_collect_to_vec)
+    }
+}

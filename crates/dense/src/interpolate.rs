@@ -109,10 +109,10 @@ pub fn narrowed<T: Scalar>(wide: Block<T>, range: f64) -> Block<T> {
     wide
 }
 
-/// The matrix that interpolates `block` from at most `most` of its rows, and those rows. Of the others no more than
-/// `allowed` is lost, unless that would take more rows.
+/// The matrix that interpolates `block` from at most `most` of its rows, those rows, and the most that is lost of any other.
+/// That is no more than `allowed`, unless it would take more rows.
 #[inline(never)]
-pub fn interpolate<T: Scalar>(block: MatRef<'_, T>, allowed: f64, most: usize) -> (Block<T>, Vec<usize>) {
+pub fn interpolate<T: Scalar>(block: MatRef<'_, T>, allowed: f64, most: usize) -> (Block<T>, Vec<usize>, f64) {
     let mut lq = PivotedLq::new(block);
     while lq.rank() < most.min(block.nrows()).min(block.ncols()) && lq.largest_row() > allowed {
         lq.step();
@@ -120,14 +120,14 @@ pub fn interpolate<T: Scalar>(block: MatRef<'_, T>, allowed: f64, most: usize) -
     let (lower, pivots) = (lq.lower(), lq.pivots());
     let (mut basis, rank) = (Block::copied(lower), pivots.len());
     solve_lower_from_right(basis.view_mut(), Block::from_fn(rank, rank, |i, j| lower[(pivots[i], j)]).view());
-    (basis, pivots.to_vec())
+    (basis, pivots.to_vec(), lq.largest_row())
 }
 
 /// The rows that interpolate independent columns, and `spare` more. Each of those is the one that a least-squares fit
 /// from the rows so far predicts worst (Mikhalev and Oseledets, Linear Algebra Appl. 538, 2018).
 #[inline(never)]
 pub fn rows_to_fit<T: Scalar>(basis: MatRef<'_, T>, spare: usize) -> Vec<usize> {
-    let (mut weights, mut rows) = interpolate(basis, -1.0, usize::MAX);
+    let (mut weights, mut rows, _) = interpolate(basis, -1.0, usize::MAX);
     let mut sizes = vec![0.0; basis.nrows()];
     (0..weights.cols()).for_each(|j| sizes.iter_mut().zip(weights.col(j)).for_each(|(size, x)| *size += x.squared()));
     rows.iter().for_each(|&row| sizes[row] = f64::NEG_INFINITY);

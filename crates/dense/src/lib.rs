@@ -31,7 +31,7 @@ mod table;
 mod tests;
 mod triangular;
 
-pub use block::{Block, storage_for};
+pub use block::{Block, as_bytes, storage_for};
 pub use compiled::compiled;
 pub use copy::{Factor, average, copy, fetch_early, first_non_finite, frobenius, largest, scale};
 pub use factored::{Lu, Triangle, diagonal_product, large_cholesky};

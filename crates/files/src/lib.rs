@@ -11,7 +11,7 @@ mod pieces;
 
 pub use formats::{Array, Budget, Choice, POINT_COLUMNS, POINTS_AT, Points, PointsAt, Purpose, ResultFile, Triplets};
 pub use formats::{FACTORIZATION, MATRIX, is_matrix, parse_number, read_text};
-pub use h5::{Integer, Object, Table, Writer};
+pub use h5::{Element, Integer, Object, Single, Table, Writer};
 pub use input::{not_finite, split_location};
 pub use output::{Folder, Output, unwritable};
 pub use pieces::{buffer_bytes, pieces};

@@ -106,20 +106,30 @@ pub enum Kind {
     /// `u64`.
     Integer,
     Real,
+    /// `f32`.
+    Single,
     /// With the names of its parts.
     Complex([CString; 2]),
 }
 
 impl Kind {
     pub(super) fn bytes(&self) -> usize {
-        if matches!(self, Self::Complex(_)) { 16 } else { 8 }
+        match self {
+            Self::Single => 4,
+            Self::Integer | Self::Real => 8,
+            Self::Complex(_) => 16,
+        }
     }
 
     pub(super) fn id(&self) -> Outcome<Id> {
         // SAFETY: the names end with a NUL.
         unsafe {
             let Self::Complex(parts) = self else {
-                let native = if matches!(self, Self::Real) { h5t::H5T_NATIVE_DOUBLE } else { h5t::H5T_NATIVE_UINT64 };
+                let native = match self {
+                    Self::Real => h5t::H5T_NATIVE_DOUBLE,
+                    Self::Single => h5t::H5T_NATIVE_FLOAT,
+                    _ => h5t::H5T_NATIVE_UINT64,
+                };
                 return Id::new(|| h5t::H5Tcopy(predefined(native)));
             };
             let pair = Id::new(|| h5t::H5Tcreate(h5t::H5T_COMPOUND, 16))?;

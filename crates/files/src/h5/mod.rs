@@ -8,4 +8,4 @@ mod writer;
 
 pub use object::{Object, has_signature};
 pub use table::Table;
-pub use writer::{Integer, Writer};
+pub use writer::{Element, Integer, Single, Writer};

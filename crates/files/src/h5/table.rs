@@ -9,6 +9,7 @@ use hdf5_sys::{h5, h5d, h5s, h5t};
 
 use super::library::{Id, Kind, Outcome, call, quietly, selection};
 use super::object::Object;
+use super::writer::Element;
 use crate::pieces::{buffer_bytes, pieces};
 use crate::prelude::*;
 
@@ -154,11 +155,12 @@ impl Table {
     }
 
     /// Consecutive entries of a one-dimensional dataset of `T`.
-    pub fn run<T: Scalar>(&self, first: usize, to: &mut [T]) -> Result<()> {
-        let length = (buffer_bytes() / size_of::<T>()).max(1);
+    pub fn run<T: Element>(&self, first: usize, to: &mut [T]) -> Result<()> {
+        let (length, kind) =
+            ((buffer_bytes() / size_of::<T>()).max(1), if self.complex { &self.kind } else { &T::kind() });
         pieces(first..first + to.len(), length)
             .zip(to.chunks_mut(length))
-            .try_for_each(|(piece, to)| self.read(&self.kind, piece, to))
+            .try_for_each(|(piece, to)| self.read(kind, piece, to))
     }
 
     /// Some rows. `inspect` sees each row's number and bytes, unless the table is transposed.

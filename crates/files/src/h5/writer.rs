@@ -32,10 +32,14 @@ const METADATA_BYTES: usize = 64 << 10;
 
 /// What a dataset or an attribute can hold.
 pub trait Element: bytemuck::Pod {
+    const IS_COMPLEX: bool = false;
+
     fn kind() -> Kind;
 }
 
 impl<T: Scalar> Element for T {
+    const IS_COMPLEX: bool = T::COMPLEX;
+
     fn kind() -> Kind {
         if T::COMPLEX { Kind::Complex([c"r".into(), c"i".into()]) } else { Kind::Real }
     }
@@ -49,6 +53,17 @@ pub struct Integer(pub u64);
 impl Element for Integer {
     fn kind() -> Kind {
         Kind::Integer
+    }
+}
+
+/// A real number in single precision.
+#[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(transparent)]
+pub struct Single(pub f32);
+
+impl Element for Single {
+    fn kind() -> Kind {
+        Kind::Single
     }
 }
 
