@@ -5,8 +5,11 @@ use crate::prelude::*;
 /// The least and the largest coordinate along each axis. A box without points has none.
 pub(crate) type Bounds = Vec<[f64; 2]>;
 
-pub(super) fn length(sides: impl Iterator<Item = f64>) -> f64 {
-    sides.fold(0.0, f64::hypot)
+pub(super) fn length(sides: impl Iterator<Item = f64> + Clone) -> f64 {
+    match sides.clone().fold(0.0, |most, side| side.abs().max(most)) {
+        0.0 | 1e-100..1e100 => sides.map(|side| side * side).sum::<f64>().sqrt(),
+        _ => sides.fold(0.0, f64::hypot),
+    }
 }
 
 pub(super) fn diameter(bounds: &Bounds) -> f64 {

@@ -3,7 +3,7 @@
 //! The rest of the tree is cut into cells, and each cell gives at least one sample. The cell that looks largest from the
 //! box's own points is halved again and again, so a few points close by are not lost among the many further away.
 
-use std::collections::{BTreeMap, BinaryHeap, HashMap};
+use std::collections::{BTreeMap, HashMap};
 
 use super::atlas::bounds_of;
 use super::levels::Geometry;
@@ -27,17 +27,25 @@ const LEAST_SIZE: usize = 16;
 const LEAST_GAP: f64 = 1e-200;
 /// The levels below a cell whose bounds are fetched with its own. A leaf's page is long, and only comes with its parent's.
 const AHEAD: usize = 3;
+/// The cells that have this share of the highest score are halved together.
+const WAVE: f64 = 0.7;
+/// The boxes below a node take the same samples of a cell that is so many levels larger. A process then needs those of few others.
+const SHARING: u32 = 2;
 
+#[inline(always)]
 fn diameter(bounds: &[f64]) -> f64 {
     bounds.as_chunks().0.iter().map(|[low, high]| (high - low).powi(2)).sum::<f64>().sqrt()
 }
 
-/// The square of the gap between some bounds and others.
-fn square_gap(bounds: &[f64], others: impl Iterator<Item = [f64; 2]>) -> f64 {
-    // Nothing is NaN, which `f64::max` takes time to allow for.
-    let max = |a: f64, b: f64| if a > b { a } else { b };
-    let along = |([low, high], [from, to]): (&[f64; 2], [f64; 2])| max(max(low - to, from - high), 0.0).powi(2);
-    bounds.as_chunks().0.iter().zip(others).map(along).sum()
+/// Nothing is NaN, which `f64::max` takes time to allow for.
+#[inline(always)]
+fn max(a: f64, b: f64) -> f64 {
+    if a > b { a } else { b }
+}
+
+#[inline(always)]
+fn square_gap([low, high]: [f64; 2], [from, to]: [f64; 2]) -> f64 {
+    max(max(low - to, from - high), 0.0).powi(2)
 }
 
 /// A node of the tree, or a part of a leaf.
@@ -52,6 +60,7 @@ struct Cell {
 }
 
 impl Cell {
+    #[inline(always)]
     fn halves(self) -> [Self; 2] {
         if !self.node.is_leaf() {
             return self.node.children().map(|node| Self { node, origin: node.start, ..self });
@@ -77,10 +86,12 @@ pub(crate) type Samples = Vec<(usize, f64)>;
 struct Search<'a> {
     wish: Wish<'a>,
     bounds: Vec<f64>,
+    /// Its points, a few at a time along each axis.
+    points: Vec<[f64; LANES]>,
     cells: Vec<Cell>,
-    /// The places of those that have no score yet, and the bits of the others' scores with their places.
+    /// The bits of their scores, with 0 for one that cannot be halved, and the places of those that have none yet.
+    scores: Vec<u64>,
     unrated: Vec<usize>,
-    rated: BinaryHeap<(u64, usize)>,
     most: usize,
 }
 
@@ -101,6 +112,7 @@ impl<'a> Sampler<'a> {
         Self { partition, geometry, seed, effort, fetched: HashMap::new() }
     }
 
+    #[inline(always)]
     fn page(&self, node: &Node) -> Option<&[f64]> {
         match self.partition.ids.contains(&node.id) {
             true => Some(&self.geometry.atlas.as_ref()?.pages[self.partition.slot(node)]),
@@ -135,45 +147,107 @@ impl<'a> Sampler<'a> {
         geometry.atlas.iter().for_each(|atlas| bounds_of(wish.points, atlas.axes, &mut bounds));
         let least = if bounds.len() > 2 { LEAST_CELLS * self.effort } else { 0.0 };
         let most = cells.len() + (CELLS * count * geometry.breadth).max(least) as usize;
-        Search { wish, bounds, unrated: (0..cells.len()).collect(), cells, rated: BinaryHeap::new(), most }
+        let (axes, mut points) = (bounds.len() / 2, Vec::new());
+        for some in wish.points.chunks(LANES * axes.max(1)) {
+            points.extend(
+                (0..axes).map(|axis| std::array::from_fn(|at| some[(at * axes).min(some.len() - axes) + axis])),
+            );
+        }
+        Search { wish, bounds, points, unrated: (0..cells.len()).collect(), scores: vec![0; cells.len()], cells, most }
     }
 
     /// Halves cells until there are enough. Returns whether it has had the pages for that.
     fn refine(&self, search: &mut Search<'_>) -> bool {
-        let Some(atlas) = &self.geometry.atlas else { return true };
-        let (axes, reach) = (atlas.axes, (diameter(&search.bounds) / 2.0).powi(2));
+        self.geometry.atlas.as_ref().is_none_or(|atlas| {
+            search.cells.reserve(search.most - search.cells.len());
+            search.scores.reserve(search.most - search.scores.len());
+            vectorized(
+                #[inline(always)]
+                || match atlas.axes {
+                    2 => self.refine_along(2, search),
+                    3 => self.refine_along(3, search),
+                    axes => self.refine_along(axes, search),
+                },
+            )
+        })
+    }
+
+    #[inline(always)]
+    #[allow(clippy::needless_range_loop)]
+    fn refine_along(&self, axes: usize, search: &mut Search<'_>) -> bool {
+        let (own, reach) = (search.bounds.as_chunks().0[..axes].to_vec(), (diameter(&search.bounds) / 2.0).powi(2));
+        let mut wave = vec![0; search.most];
         loop {
             while let Some(&place) = search.unrated.last() {
-                let Cell { node, origin, .. } = search.cells[place];
+                let Cell { node, origin, .. } = &search.cells[place];
                 if node.len > 1 {
-                    let Some(page) = self.page(&node) else { return false };
+                    let Some(page) = self.page(node) else { return false };
                     let middle = if node.is_leaf() { node.start - origin + node.len.div_ceil(2) } else { 0 };
-                    let bounds = &page[2 * axes * middle..][..2 * axes];
-                    let mut gap = square_gap(bounds, search.bounds.as_chunks().0.iter().copied());
+                    let (bounds, mut gap) = (&page[2 * axes * middle..][..2 * axes], 0.0);
+                    let along = |axis: usize| [bounds[2 * axis], bounds[2 * axis + 1]];
+                    for axis in 0..axes {
+                        gap += square_gap(along(axis), own[axis]);
+                    }
                     if gap < reach {
-                        let to_point = |point: &[f64]| square_gap(bounds, point.iter().map(|&x| [x, x]));
-                        gap = search.wish.points.chunks(axes).map(to_point).fold(f64::INFINITY, f64::min);
+                        let mut least = [f64::INFINITY; LANES];
+                        for some in search.points.chunks_exact(axes) {
+                            let mut gaps = [0.0; LANES];
+                            for axis in 0..axes {
+                                for at in 0..LANES {
+                                    gaps[at] += square_gap(along(axis), [some[axis][at]; 2]);
+                                }
+                            }
+                            for at in 0..LANES {
+                                least[at] = if gaps[at] < least[at] { gaps[at] } else { least[at] };
+                            }
+                        }
+                        gap = least.into_iter().fold(f64::INFINITY, |a, b| if b < a { b } else { a });
                     }
                     // The field of a box changes fastest close to it, so the gap counts twice.
-                    search.rated.push(((diameter(bounds) / gap.max(LEAST_GAP)).to_bits(), place));
+                    search.scores[place] = (diameter(bounds) / max(gap, LEAST_GAP)).to_bits() + 1;
                 }
                 search.unrated.pop();
             }
-            let Some((_, place)) = search.rated.pop().filter(|_| search.cells.len() < search.most) else { return true };
-            let [left, right] = search.cells[place].halves();
-            search.unrated.extend([place, search.cells.len()]);
-            search.cells[place] = left;
-            search.cells.push(right);
+            let (Search { cells, scores, unrated, most, .. }, mut highest, mut count) = (&mut *search, 0, 0);
+            for &score in &*scores {
+                highest = highest.max(score);
+            }
+            if highest == 0 || cells.len() == *most {
+                return true;
+            }
+            let least = (WAVE * f64::from_bits(highest - 1)).to_bits();
+            for place in 0..scores.len() {
+                wave[count] = place;
+                count += usize::from(scores[place] > least);
+            }
+            if count > *most - cells.len() {
+                wave[..count].select_nth_unstable_by_key(*most - cells.len(), |&place| (!scores[place], place));
+                count = *most - cells.len();
+                wave[..count].sort_unstable();
+            }
+            for &place in &wave[..count] {
+                let [left, right] = cells[place].halves();
+                unrated.extend([place, cells.len()]);
+                (cells[place], scores[place]) = (left, 0);
+                cells.push(right);
+                scores.push(0);
+            }
         }
     }
 
-    fn draw(&self, search: &Search<'_>) -> Samples {
-        let (mut strata, mut samples) = (Stream::far(self.seed, search.wish.node.id).strata(), Vec::new());
-        for Cell { node, density, .. } in &search.cells {
-            let count = ((density * node.len as f64).round() as usize).clamp(1, node.len);
-            samples.extend(strata.draw(count, node.len).map(|at| (node.start + at, node.len as f64 / count as f64)));
+    fn draw(&self, Search { wish: Wish { node: own, .. }, cells, .. }: &Search<'_>) -> Samples {
+        let count = |cell: &Cell| ((cell.density * cell.node.len as f64 + 0.5) as usize).clamp(1, cell.node.len);
+        let mut samples = Vec::with_capacity(cells.iter().map(count).sum());
+        let mut alone = Stream::far(self.seed, own.id).strata();
+        for cell @ Cell { node, .. } in cells {
+            let (count, mut shared) = (count(cell), None);
+            let strata = match node.height.saturating_sub(SHARING) {
+                height if height <= own.height => &mut alone,
+                height => shared.insert(Stream::far(self.seed, node.id).strata_of(own.first_leaf >> height)),
+            };
+            let stands_for = node.len as f64 / count as f64;
+            strata.draw(count, node.len).for_each(|at| samples.push((node.start + at, stands_for)));
         }
-        samples.sort_unstable_by_key(|(position, _)| *position);
         samples
     }
 
@@ -193,7 +267,7 @@ impl<'a> Sampler<'a> {
         mail(holders.into_iter().map(|(id, holder)| (holder, id)))
     }
 
-    /// For each of this process's boxes of a level, in ascending order. They do not depend on the processes. Also gives the values at
+    /// For each of this process's boxes of a level. They do not depend on the processes. Also gives the values at
     /// those of their positions that lie elsewhere, in ascending order. `value` gets a local row. Collective.
     pub fn samples<M: Message>(
         &mut self,

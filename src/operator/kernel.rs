@@ -345,8 +345,11 @@ impl<T: Scalar> Kernel<T> {
             false => &found[foreign.partition_point(|&other| other < index) * length..][..length],
         };
         let fill = |(rows, cols, mut block): (&[usize], &[usize], MatMut<'_, T>)| {
-            let records =
-                [rows, cols].map(|own| own.iter().filter(|&&index| index < size).map(record).collect::<Vec<_>>());
+            let records = [rows, cols].map(|own| {
+                let mut records = Vec::with_capacity(own.len());
+                records.extend(own.iter().filter(|&&index| index < size).map(record).inspect(|own| fetch_early(own)));
+                records
+            });
             let shape = (records[0].len(), records[1].len());
             let Some((_, polynomials, _)) = self.trend.as_ref().filter(|_| shape != block.shape()) else {
                 return self.fill(&records[0], &records[1], block);
@@ -437,7 +440,8 @@ impl<T: Scalar> Operator<T> for Kernel<T> {
     }
 
     fn local_entries(&self, wanted: &dyn Fn() -> Vec<usize>) -> Option<super::LocalEntries<'_, T>> {
-        let fetched = self.fetch(&mut wanted().into_iter());
+        let fetched =
+            if self.layout.comm().processes() > 1 { self.fetch(&mut wanted().into_iter()) } else { Fetched::default() };
         Some(Box::new(move |requests| self.entries_among(&fetched, requests.iter_mut().map(Request::parts).collect())))
     }
 

@@ -97,8 +97,9 @@ impl Part {
     /// The same of the points that these fields of some records are.
     pub fn gathered(&self, records: &[&[f64]], fields: Range<usize>) -> Block<f64> {
         let mut points = Block::scratch(records.len(), fields.len());
-        for (axis, field) in fields.enumerate() {
-            points.col_mut(axis).iter_mut().zip(records).for_each(|(to, record)| *to = record[field]);
+        let (stride, to) = (points.stride(), points.storage_mut());
+        for (row, record) in records.iter().enumerate() {
+            record[fields.clone()].iter().enumerate().for_each(|(axis, &x)| to[axis * stride + row] = x);
         }
         self.stretch(points)
     }

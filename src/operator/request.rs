@@ -16,6 +16,11 @@ impl<T: Scalar> Request<T> {
         Self { block: Block::zeros(rows.len(), cols.len()), rows, cols }
     }
 
+    /// The same in workspace, for one that is soon dropped.
+    pub(crate) fn passing(rows: Vec<usize>, cols: Vec<usize>) -> Self {
+        Self { block: Block::cleared(rows.len(), cols.len()), rows, cols }
+    }
+
     /// The rows, the columns, and the place for the entries, whose columns are contiguous.
     pub fn parts(&mut self) -> (&[usize], &[usize], MatMut<'_, T>) {
         (&self.rows, &self.cols, self.block.view_mut())

@@ -20,6 +20,8 @@ pub(super) struct Front {
     pub split: usize,
     /// After it, where they were before.
     pub places: Vec<usize>,
+    /// Whether it or a box below has dropped so much that single precision adds nothing to that.
+    pub is_rough: bool,
 }
 
 /// Some of a box's unknowns.
@@ -30,7 +32,20 @@ pub(super) enum Half {
     Both,
 }
 
+impl Half {
+    /// Of the left one, 0, and the right one, 1.
+    pub fn sides(self) -> Range<usize> {
+        usize::from(self == Self::Right)..2 - usize::from(self == Self::Left)
+    }
+}
+
 impl Front {
+    /// That of the parent, without its colours.
+    pub fn joined(left: Self, right: Self) -> Self {
+        let (split, is_rough) = (left.unknowns.len(), left.is_rough || right.is_rough);
+        Self { unknowns: [left.unknowns, right.unknowns].concat(), split, is_rough, ..Self::default() }
+    }
+
     pub fn range(&self, half: Half) -> Range<usize> {
         match half {
             Half::Left => 0..self.split,

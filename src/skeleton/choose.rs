@@ -44,25 +44,6 @@ fn emphasis(count: f64) -> f64 {
     (count * (count / DISTANT).max(1.0).sqrt()).sqrt()
 }
 
-/// Writes the block with each row and column times its factor. Returns the length of the longest row.
-fn weigh<T: Scalar>(to: &mut Block<T>, first: usize, from: (&Block<T>, usize), rows: &[f64], columns: &[f64]) -> f64 {
-    let mut squares = vec![0.0; rows.len()];
-    vectorized(
-        #[inline(always)]
-        || {
-            for (j, &factor) in columns.iter().enumerate() {
-                let (to, from) = (&mut to.col_mut(first + j)[..rows.len()], &from.0.col(from.1 + j)[..rows.len()]);
-                let squares = &mut squares[..rows.len()];
-                for i in 0..rows.len() {
-                    to[i] = from[i] * rows[i] * factor;
-                    squares[i] += to[i].squared();
-                }
-            }
-        },
-    );
-    squares.into_iter().fold(0.0, f64::max).sqrt()
-}
-
 impl<T: Scalar> Skeleton<T> {
     /// From each side of the box's row. One skeleton serves both, which keeps the pivot block a principal one. The
     /// columns take T as [`Symmetry::of_skeletons`](crate::symmetry::Symmetry::of_skeletons) says.
@@ -72,20 +53,24 @@ impl<T: Scalar> Skeleton<T> {
         let (own, far) = (&weights[..size], &weights[first..]);
         let (mut stack, mut longest) = (Block::scratch(size, sides.len() * far.len()), 0.0);
         for (side, block) in sides.iter().enumerate() {
+            let (diagonal, beyond) = (block.view().subcols(0, size), block.view().get(.., first..));
             let relative = match thresholds.relative.is_finite() {
                 true => {
-                    let diagonal = weigh(&mut Block::scratch(size, size), 0, (block, 0), own, own);
-                    let norm = weigh(&mut stack, side * far.len(), (block, first), own, far);
+                    let diagonal = weigh(None, diagonal, own, own);
+                    let norm = weigh(None, beyond, own, far);
                     thresholds.relative * norm.max(OWN_SHARE * diagonal)
                 }
                 false => f64::INFINITY,
             };
             // A box without entries has no norm of its own.
             let least = if relative > 0.0 { thresholds.absolute / relative } else { 0.0 };
-            let stands_for = std::iter::repeat_n(&1.0, far.len() - row.stands_for.len()).chain(&row.stands_for);
+            let (whole, samples) = far.split_at(far.len() - row.stands_for.len());
+            let mut factors = Vec::with_capacity(far.len());
+            factors.extend(whole.iter().map(|weight| weight * (least.max(1.0) / thresholds.absolute)));
             let factor = |(weight, count): (&f64, &f64)| weight * emphasis(*count).max(least) / thresholds.absolute;
-            let factors: Vec<f64> = far.iter().zip(stands_for).map(factor).collect();
-            longest = weigh(&mut stack, side * far.len(), (block, first), own, &factors).hypot(longest);
+            factors.extend(samples.iter().zip(&row.stands_for).map(factor));
+            let to = stack.view_mut().subcols_mut(side * far.len(), far.len());
+            longest = weigh(Some(to), beyond, own, &factors).hypot(longest);
         }
         if T::COMPLEX {
             let second = stack.view_mut().get_mut(.., far.len()..);
@@ -157,16 +142,19 @@ pub(super) fn pick<T: Scalar>(
     columns: impl Iterator<Item = usize> + Clone,
 ) -> Block<T> {
     let mut picked = Block::scratch(rows.len(), columns.clone().count());
+    let (strides, to, from) = ([picked.stride(), block.stride()], picked.storage_mut(), block.storage());
     for (j, column) in columns.enumerate() {
-        let from = block.col(column);
-        picked.col_mut(j).iter_mut().zip(rows).for_each(|(to, &row)| *to = from[row]);
+        let (to, from) = (&mut to[j * strides[0]..][..rows.len()], &from[column * strides[1]..][..block.rows()]);
+        for i in 0..rows.len() {
+            to[i] = from[rows[i]];
+        }
     }
     picked
 }
 
 /// As [`largest`], with each row and column times its factor.
 pub(super) fn largest_weighted<T: Scalar>(block: MatRef<'_, T>, rows: &[f64], columns: &[f64]) -> f64 {
-    let (from, mut to) = (Block::copied(block), Block::scratch(block.nrows(), block.ncols()));
-    weigh(&mut to, 0, (&from, 0), rows, columns);
+    let mut to = Block::scratch(block.nrows(), block.ncols());
+    weigh(Some(to.view_mut()), block, rows, columns);
     largest(to.view())
 }

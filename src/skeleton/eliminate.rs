@@ -2,6 +2,7 @@
 
 use super::choose::{Skeleton, largest_weighted, pick};
 use super::row::Row;
+use super::turn::Place;
 use crate::prelude::*;
 use crate::strong::{Blocks, Kind, Shape, Step};
 
@@ -103,13 +104,13 @@ pub(super) fn eliminate<T: Scalar>(
     row: &Row,
     sides: &[Block<T>],
     skeleton: &mut Skeleton<T>,
-    (colour, is_root): (usize, bool),
+    Place { node, colour, is_single }: Place<'_>,
     (symmetry, error): (Symmetry, f64),
     may_be_singular: bool,
 ) -> Result<(Step<T>, Option<Determinant<T>>)> {
     let (size, limit) = (row.size(), (error / f64::EPSILON).clamp(GROWTH[0], GROWTH[1]));
     let near = row.parts[1..row.near].iter().map(|part| (part.number, part.columns.len())).collect();
-    let mut shape = Shape { kind: Kind::Interpolated, size, kept: size, colour, near, is_single: false };
+    let mut shape = Shape { kind: Kind::Interpolated, size, kept: size, colour, near, is_single };
     let (mut weakest, mut nudge) = (1, 0.0);
     while skeleton.gone().len() as f64 > WORTH_ELIMINATING * size as f64 {
         let mut reduced = Reduced::new(row, sides, skeleton, symmetry);
@@ -123,19 +124,20 @@ pub(super) fn eliminate<T: Scalar>(
             ((&order).into(), (&skeleton.t).into(), MatRef::from_column_major_slice(&[], 0, 0).into());
         shape.kept = skeleton.kept().len();
         if let Some([root, lower]) = (symmetry == Symmetry::Hermitian).then(|| reduced.definite(limit)).flatten() {
-            let log = (0..root.cols()).map(|i| 2.0 * root.col(i)[i].modulus().ln()).sum();
+            let mut determinant = (T::ONE, (0..root.cols()).map(|i| 2.0 * root.col(i)[i].modulus().ln()).sum());
             let blocks =
                 Blocks { order, turn, pivot: (&root).into(), inverse: nothing, lower: (&lower).into(), upper: nothing };
-            return Ok((Step::new(Shape { kind: Kind::Definite, ..shape }, symmetry, blocks), Some((T::ONE, log))));
-        } else if let Some((inverse, determinant, multipliers)) = reduced.general(symmetry, error, limit) {
+            let step = Step::new(Shape { kind: Kind::Definite, ..shape }, symmetry, blocks, &mut determinant);
+            return Ok((step, Some(determinant)));
+        } else if let Some((inverse, mut determinant, multipliers)) = reduced.general(symmetry, error, limit) {
             let (lower, upper) = ((&multipliers[0]).into(), Factor::adjoint(&multipliers[multipliers.len() - 1]));
             let blocks =
                 Blocks { order, turn, pivot: (&reduced.pivot).into(), inverse: (&inverse).into(), lower, upper };
-            return Ok((Step::new(shape, symmetry, blocks), Some(determinant)));
-        } else if is_root && may_be_singular && nudge == 0.0 {
+            return Ok((Step::new(shape, symmetry, blocks, &mut determinant), Some(determinant)));
+        } else if node.is_root() && may_be_singular && nudge == 0.0 {
             nudge = NUDGE;
             continue;
-        } else if is_root {
+        } else if node.is_root() {
             return Err(Error::singular(None).followed_by(crate::strong::SHIFT_IT));
         }
         skeleton.keep(&reduced.weakest(weakest));
@@ -143,5 +145,5 @@ pub(super) fn eliminate<T: Scalar>(
     }
     *skeleton = Skeleton { order: (0..size).collect(), t: Block::zeros(0, size), dropped: 0.0 };
     shape.near.iter_mut().for_each(|(_, rows)| *rows = 0);
-    Ok((Step { shape: Shape { kept: size, ..shape }, ..Step::default() }, None))
+    Ok((Step { shape: Shape { kept: size, is_single: false, ..shape }, ..Step::default() }, None))
 }

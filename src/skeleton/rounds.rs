@@ -36,6 +36,8 @@ const WHOLE_IN_DOUBT: f64 = 128.0;
 const PART: f64 = 0.5;
 const GLANCE: f64 = 16.0;
 
+/// With more unknowns on a process, what a sweep has freed goes back to the system, since the check takes new pages.
+const WORTH_RELEASING: usize = 500_000;
 /// Up to this spread of the unknowns' scales, all that matters of a step is within the range of single precision.
 const SINGLE_SPREAD: f64 = 1e9;
 
@@ -106,6 +108,7 @@ impl<'a, T: Scalar> Rounds<'a, T> {
                 true => Arc::new(sweep.strong(leaves)?),
                 false => Arc::new(sweep.weak(leaves)?.compacted_in(scales.balance.as_ref())?),
             };
+            (reader.frame.order.rows() > WORTH_RELEASING).then(release_memory);
             let sweep = (reader.total() - read) as f64;
             let mut witness = self.witness(operators, sweep, false);
             if plan.unchecked.is_some() {

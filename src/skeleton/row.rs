@@ -9,7 +9,7 @@ use super::Unknown;
 use super::cells::{Cell, Front, Half};
 use crate::operator::{MODES, Request, combine};
 use crate::prelude::*;
-use crate::strong::{Blocks, Kind, Step, Stored};
+use crate::strong::{Blocks, Held, Kind, Step};
 
 /// All that a box may look at, on its level.
 #[derive(Clone, Copy)]
@@ -22,21 +22,31 @@ pub(super) struct View<'a, T> {
 /// What a step takes from some rows of its rest, for one side.
 pub(super) struct Fill<'a, T> {
     left: Block<T>,
-    right: Factor<'a, T>,
+    right: Held<'a, T>,
+    /// Whether that is not in the cache yet.
+    is_cold: bool,
 }
 
 impl<'a, T: Scalar> Fill<'a, T> {
     pub fn new(step: &'a Step<T>, symmetry: Symmetry, side: usize, rows: Range<usize>) -> Self {
         let Blocks { pivot, lower, upper, .. } = step.blocks(symmetry, MODES[side]);
-        let [pivot, lower, upper] = [pivot, lower, upper].map(Stored::in_place);
+        let (right, lower) = (upper.held(), (symmetry == Symmetry::General).then(|| lower.held()));
+        let lower = lower.as_ref().map_or(symmetry.mirror(right.factor()), Held::factor);
         let lower = Factor { view: lower.view.get(rows, ..), ..lower };
-        let left = if step.shape.kind == Kind::Definite { Block::copied(lower) } else { product(lower, pivot) };
-        Self { left, right: upper }
+        (!step.shape.is_single).then(|| fetch_view(lower.view));
+        let left = if step.shape.kind == Kind::Definite {
+            Block::copied(lower)
+        } else {
+            product(lower, pivot.held().factor())
+        };
+        Self { left, right, is_cold: !step.shape.is_single }
     }
 
     /// From the block whose columns begin at this place in the rest.
     pub fn subtract(&self, from: MatMut<'_, T>, start: usize) {
-        let right = Factor { view: self.right.view.subcols(start, from.ncols()), ..self.right };
+        let all = self.right.factor();
+        let right = Factor { view: all.view.subcols(start, from.ncols()), ..all };
+        self.is_cold.then(|| fetch_view(right.view));
         sub_product(from, &self.left, right);
     }
 }
@@ -97,13 +107,13 @@ pub(super) struct Row {
 }
 
 impl Row {
-    /// The boxes that it takes whole: its neighbours, and those with which it has a cell or fill-in.
+    /// The boxes that it takes whole: its neighbours, and those with which it has a cell or fill-in. It has room for so many samples.
     pub fn new<T: Scalar>(
         view: View<'_, T>,
         number: usize,
         near: &[usize],
         cells: &[Cell<T>],
-        is_strong: bool,
+        (is_strong, samples): (bool, usize),
     ) -> Self {
         let colour = view.fronts[number].colour;
         let earlier = near.iter().filter(|&&other| view.fronts[other].colour < colour);
@@ -113,8 +123,17 @@ impl Row {
         ring.sort_unstable();
         ring.dedup();
         ring.retain(|other| *other != number && !near.contains(other));
-        let mut this = Self { near: 1 + if is_strong { near.len() } else { 0 }, ..Self::default() };
-        for &number in [number].iter().chain(near).chain(&ring) {
+        let numbers = || [number].into_iter().chain(near.iter().chain(&ring).copied());
+        let mut this = Self {
+            parts: Vec::with_capacity(1 + near.len() + ring.len()),
+            near: 1 + if is_strong { near.len() } else { 0 },
+            columns: Vec::with_capacity(
+                samples + numbers().map(|other| view.fronts[other].unknowns.len()).sum::<usize>(),
+            ),
+            stands_for: Vec::with_capacity(samples),
+            missing: Vec::new(),
+        };
+        for number in numbers() {
             let start = this.columns.len();
             this.columns.extend_from_slice(&view.fronts[number].unknowns);
             this.parts.push(Part { number, columns: start..this.columns.len() });
@@ -131,8 +150,12 @@ impl Row {
         self.parts[self.near - 1].columns.end
     }
 
+    fn place_of(&self, number: usize) -> usize {
+        self.parts.iter().position(|part| part.number == number).expect("it takes each partner whole")
+    }
+
     fn columns_of(&self, number: usize) -> Range<usize> {
-        self.parts.iter().find(|part| part.number == number).expect("it takes each partner whole").columns.clone()
+        self.parts[self.place_of(number)].columns.clone()
     }
 
     pub fn add_sample(&mut self, unknown: Unknown, stands_for: f64) {
@@ -142,24 +165,29 @@ impl Row {
 
     /// The entries that no cell has: one block on each side for each half of the box, or one for both.
     pub fn requests<T: Scalar>(&mut self, view: View<'_, T>, cells: &[Cell<T>]) -> Vec<Request<T>> {
-        let missing = |own: Half| {
-            let mut missing = Vec::new();
-            for Part { number, columns } in &self.parts {
-                let known = cells.iter().filter(|cell| cell.partner == *number && cell.has_entries);
-                let is_known = |other| {
-                    known.clone().any(|cell| {
-                        cell.halves.into_iter().zip([own, other]).all(|(has, half)| has == half || has == Half::Both)
-                    })
-                };
-                let unknown = [Half::Left, Half::Right].into_iter().filter(|&half| !is_known(half));
-                let halves = unknown.map(|half| view.fronts[*number].range(half));
-                missing.extend(halves.map(|half| columns.start + half.start..columns.start + half.end));
+        // For each part, and each half of the box and of the part.
+        let mut is_known = vec![[[false; 2]; 2]; self.parts.len()];
+        for cell in cells.iter().filter(|cell| cell.has_entries) {
+            for halves in &mut is_known[self.place_of(cell.partner)][cell.halves[0].sides()] {
+                halves[cell.halves[1].sides()].fill(true);
             }
-            missing.push(self.columns.len() - self.stands_for.len()..self.columns.len());
-            missing.retain(|columns| !columns.is_empty());
+        }
+        let missing = |own: usize| {
+            let mut missing = Vec::<Range<usize>>::with_capacity(self.parts.len());
+            let mut add = |columns: Range<usize>| match missing.last_mut() {
+                _ if columns.is_empty() => {}
+                Some(last) if last.end == columns.start => last.end = columns.end,
+                _ => missing.push(columns),
+            };
+            for (Part { number, columns }, is_known) in self.parts.iter().zip(&is_known) {
+                let middle = columns.start + view.fronts[*number].split;
+                (!is_known[own][0]).then(|| add(columns.start..middle));
+                (!is_known[own][1]).then(|| add(middle..columns.end));
+            }
+            add(self.columns.len() - self.stands_for.len()..self.columns.len());
             missing
         };
-        let (front, [left, right]) = (&view.fronts[self.parts[0].number], [Half::Left, Half::Right].map(missing));
+        let (front, [left, right]) = (&view.fronts[self.parts[0].number], [0, 1].map(missing));
         self.missing = match left == right {
             true => vec![(front.range(Half::Both), left)],
             false => vec![(front.range(Half::Left), left), (front.range(Half::Right), right)],
@@ -175,8 +203,8 @@ impl Row {
         let mut requests = Vec::new();
         for (rows, columns) in &self.missing {
             let rows = std::slice::from_ref(rows);
-            requests.push(Request::new(indices(rows), indices(columns)));
-            requests.extend((view.symmetry.sides() > 1).then(|| Request::new(indices(columns), indices(rows))));
+            requests.push(Request::passing(indices(rows), indices(columns)));
+            requests.extend((view.symmetry.sides() > 1).then(|| Request::passing(indices(columns), indices(rows))));
         }
         requests
     }
@@ -200,7 +228,8 @@ impl Row {
                 first += columns.len();
             }
         }
-        for cell in cells {
+        for (at, cell) in cells.iter().enumerate() {
+            cells.get(at + 1).inspect(|next| fetch_view(next.side(side, symmetry).view));
             let to = block.view_mut().get_mut(own.range(cell.halves[0]), self.columns_of(cell.partner));
             let to = to.get_mut(.., fronts[cell.partner].range(cell.halves[1]));
             match cell.has_entries {

@@ -80,7 +80,8 @@ pub(super) fn balanced<T: Scalar>(block: &Block<T>, roots: &[f64]) -> Block<T> {
 }
 
 pub(super) fn longest_column<T: Scalar>(block: MatRef<'_, T>) -> f64 {
-    block.col_iter().map(|column| frobenius(column.as_mat())).fold(0.0, f64::max)
+    let (unit, rows) = (binade(largest(block)), Block::copied(block.transpose()));
+    unit * weigh(None, rows.view(), &vec![unit.recip(); rows.rows()], &vec![1.0; rows.cols()])
 }
 
 /// The norm of the smooth part of a matrix, from a sample whose rows each stand for so many. Rough entries do not add up

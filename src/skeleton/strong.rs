@@ -5,7 +5,7 @@ use super::choose::Skeleton;
 use super::eliminate::eliminate;
 use super::row::{Fill, Row};
 use super::sweep::Sweep;
-use super::turn::{Made, Method};
+use super::turn::{Made, Method, Place};
 use crate::prelude::*;
 use crate::strong::Strong;
 
@@ -20,12 +20,12 @@ impl<T: Scalar> Method<T> for Eliminating {
         true
     }
 
-    fn reduce(&self, row: (&Row, &[Block<T>]), skeleton: &mut Skeleton<T>, place: (&Node, usize)) -> Result<Made<T>> {
+    fn reduce(&self, row: (&Row, &[Block<T>]), skeleton: &mut Skeleton<T>, place: Place<'_>) -> Result<Made<T>> {
         let (step, determinant) = eliminate(
             row.0,
             row.1,
             skeleton,
-            (place.1, place.0.is_root()),
+            place,
             (self.symmetry, self.error),
             self.is_inner,
         )?;

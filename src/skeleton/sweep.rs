@@ -17,23 +17,6 @@ use crate::verify::Reader;
 /// that it hands on to that one's boxes.
 type News<T> = (usize, Front, Option<Step<T>>, Vec<Cell<T>>);
 
-/// What a box has from its children.
-#[derive(Serialize, Deserialize)]
-struct Legacy {
-    /// Those of the left and of the right one.
-    unknowns: [Vec<Unknown>; 2],
-    points: Vec<f64>,
-    /// As in [`Made`], of any box below.
-    is_rough: bool,
-}
-
-impl Legacy {
-    fn joined([left, right]: [Self; 2]) -> Self {
-        let ([first, _], [second, _], points) = (left.unknowns, right.unknowns, [left.points, right.points].concat());
-        Self { unknowns: [first, second], points, is_rough: left.is_rough || right.is_rough }
-    }
-}
-
 /// What the boxes of a level have made, and the cells of their parents.
 type Ended<T> = (Vec<(Front, Made<T>)>, Holdings<T>);
 
@@ -55,38 +38,34 @@ impl<T: Scalar> Sweep<'_, T> {
         let bottom = &levels[levels.len() - 1].boxes;
         let (atlas, mut sampler) =
             (self.geometry.atlas.as_deref(), Sampler::new(partition, self.geometry, [error, effort], seed));
-        let of_leaf = |leaf| Legacy {
-            unknowns: [self.originals[partition.local(leaf)].to_vec(), Vec::new()],
-            points: atlas.map_or(Vec::new(), |atlas| atlas.points_of(partition, leaf)),
-            is_rough: false,
+        let of_leaf = |leaf| {
+            let front =
+                Front { unknowns: self.originals[partition.local(leaf)].to_vec(), split: leaf.len, ..Front::default() };
+            (front, atlas.map_or(Vec::new(), |atlas| atlas.points_of(partition, leaf)))
         };
-        let mut legacies: Vec<_> = bottom.nodes.iter().map(of_leaf).collect();
+        let (mut fronts, mut points): (Vec<Front>, Vec<Vec<f64>>) = bottom.nodes.iter().map(of_leaf).unzip();
         let mut holdings = Holdings::of_leaves(bottom, leaves, symmetry);
         partition.comm.begin("skeletonizing", 2 * partition.rows.len());
         for (level, Level { boxes, .. }) in levels.iter().enumerate().rev() {
-            let wishes = boxes.nodes.iter().zip(&legacies).map(|(node, Legacy { unknowns, points, .. })| Wish {
-                node,
-                size: unknowns[0].len() + unknowns[1].len(),
-                points,
-            });
+            let wishes = boxes.nodes.iter().zip(&fronts).zip(&points);
+            let wishes = wishes.map(|((node, front), points)| Wish { node, size: front.unknowns.len(), points });
             let samples = match level {
-                0 => (vec![Samples::new(); legacies.len()], Vec::new()),
+                0 => (vec![Samples::new(); fronts.len()], Vec::new()),
                 _ => sampler.samples(wishes.collect(), &|row| self.originals[row]),
             };
-            let unknowns = legacies.iter_mut().map(|own| std::mem::take(&mut own.unknowns)).collect();
-            let outcomes;
-            (outcomes, holdings) = self.level((method, level), unknowns, holdings, samples)?;
-            let conclude = |((front, mut own), legacy): ((Front, Made<T>), Legacy)| {
-                let is_rough = legacy.is_rough || own.is_rough;
-                is_rough.then(|| own.step.narrow(symmetry, &mut own.determinant));
-                let points = atlas.map_or(Vec::new(), |atlas| atlas.pick(&legacy.points, &front.places));
-                (own, Legacy { unknowns: [front.unknowns, Vec::new()], points, is_rough })
-            };
-            let (own, passed): (Vec<_>, _) =
-                boxes.comm.map(outcomes.into_iter().zip(legacies).collect(), conclude).into_iter().unzip();
-            boxes.nodes.iter().zip(own).for_each(|(node, own)| made[partition.slot(node)] = own);
-            legacies =
-                if level > 0 { boxes.pair(passed).into_iter().map(Legacy::joined).collect() } else { Vec::new() };
+            let (outcomes, mut skeletons);
+            ((outcomes, holdings), skeletons) = (self.level((method, level), fronts, holdings, samples)?, Vec::new());
+            for ((node, (front, own)), points) in boxes.nodes.iter().zip(outcomes).zip(points) {
+                made[partition.slot(node)] = own;
+                let kept = atlas.map_or(Vec::new(), |atlas| atlas.pick(&points, &front.places));
+                skeletons.push((front, kept));
+            }
+            if level == 0 {
+                break;
+            }
+            let joined =
+                |[left, right]: [(Front, Vec<f64>); 2]| (Front::joined(left.0, right.0), [left.1, right.1].concat());
+            (fronts, points) = boxes.pair(skeletons).into_iter().map(joined).unzip();
         }
         Ok(made)
     }
@@ -113,11 +92,11 @@ impl<T: Scalar> Sweep<'_, T> {
         fits
     }
 
-    /// From the unknowns that each box has from its children. Collective.
+    /// From what each box has from its children. Collective.
     fn level(
         &self,
         (method, level): (&dyn Method<T>, usize),
-        unknowns: Vec<[Vec<Unknown>; 2]>,
+        mut fronts: Vec<Front>,
         holdings: Holdings<T>,
         (samples, found): (Vec<Samples>, Vec<(usize, Unknown)>),
     ) -> Result<Ended<T>> {
@@ -125,14 +104,9 @@ impl<T: Scalar> Sweep<'_, T> {
         let (this @ Level { boxes, colours, next_colours, .. }, rows) =
             (&geometry.levels[level], &self.reader.frame.partition.rows);
         let (comm, first, near) = (&boxes.comm, boxes.numbers.start, &this.near.own);
-        let front = |(place, [left, right]): (usize, [Vec<Unknown>; 2])| Front {
-            colour: colours[place],
-            next_colour: next_colours[place],
-            split: left.len(),
-            unknowns: [left, right].concat(),
-            places: Vec::new(),
-        };
-        let fronts: Vec<Front> = unknowns.into_iter().enumerate().map(front).collect();
+        for (place, front) in fronts.iter_mut().enumerate() {
+            (front.colour, front.next_colour) = (colours[place], next_colours[place]);
+        }
         let loads = fronts
             .iter()
             .zip(near)
@@ -156,7 +130,7 @@ impl<T: Scalar> Sweep<'_, T> {
                 .map(|unknown| unknown.index)
                 .collect()
         };
-        let local = (comm.processes() > 1).then(|| self.reader.entries.operator.local_entries(&wanted)).flatten();
+        let local = self.reader.entries.operator.local_entries(&wanted);
         self.colours((method, level), (&samples, &original), local.as_ref(), (fronts, cells), (&met, refusal))
     }
 

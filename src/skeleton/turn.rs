@@ -13,15 +13,23 @@ use crate::verify::Reader;
 
 /// The entries that are read at a time, so that they stay in the cache. Threads read more, and so do processes that read together,
 /// since they wait for each other each time.
-const AT_ONCE: [usize; 2] = [1 << 17, 1 << 21];
+const AT_ONCE: [usize; 2] = [1 << 14, 1 << 21];
+
+/// A box, and whether its part of the result may be in single precision.
+#[derive(Clone, Copy)]
+pub(super) struct Place<'a> {
+    pub node: &'a Node,
+    pub colour: usize,
+    pub is_single: bool,
+}
 
 /// What a method does with a box's skeleton. All other steps are shared.
 pub(super) trait Method<T: Scalar>: Sync {
     /// Whether the neighbours are left out of what the skeleton interpolates, and so need the box's step.
     fn spares_neighbours(&self) -> bool;
 
-    /// The box's part of the result, from each side of its row. The box comes with its colour.
-    fn reduce(&self, row: (&Row, &[Block<T>]), skeleton: &mut Skeleton<T>, place: (&Node, usize)) -> Result<Made<T>>;
+    /// The box's part of the result, from each side of its row.
+    fn reduce(&self, row: (&Row, &[Block<T>]), skeleton: &mut Skeleton<T>, place: Place<'_>) -> Result<Made<T>>;
 
     /// Takes that part out of the skeleton's rows of a side, which begin with their own block.
     fn update(&self, made: &Made<T>, side: usize, rows: MatMut<'_, T>);
@@ -33,8 +41,6 @@ pub(super) struct Made<T> {
     pub step: Step<T>,
     pub determinant: Option<Determinant<T>>,
     pub factors: Factors<T>,
-    /// Whether the box has dropped so much that single precision adds nothing to that.
-    pub is_rough: bool,
 }
 
 /// What a box's turn leaves.
@@ -109,7 +115,8 @@ impl<T: Scalar> Stage<'_, T> {
     fn begin(&self, turn: &mut Turn<T>) {
         let (Level { boxes, near, .. }, view) = (self.boxes(), self.view);
         let (node, number) = (&boxes.nodes[turn.place], boxes.numbers.start + turn.place);
-        let mut row = Row::new(view, number, &near[number], &turn.cells, self.method.spares_neighbours());
+        let kind = (self.method.spares_neighbours(), self.samples[turn.place].len());
+        let mut row = Row::new(view, number, &near[number], &turn.cells, kind);
         let mut whole: Vec<_> = row.parts.iter().map(|part| self.geometry.range_of(self.level, part.number)).collect();
         whole.sort_unstable_by_key(|range| range.end);
         let is_distant = |position: usize| {
@@ -117,8 +124,12 @@ impl<T: Scalar> Stage<'_, T> {
         };
         // One that has not been merged with others counts as much as the box's own, which have.
         let merged = (node.len as f64 / row.size().max(1) as f64).max(1.0);
-        for &(position, stands_for) in self.samples[turn.place].iter().filter(|sample| is_distant(sample.0)) {
-            let (unknown, share) = ((self.original)(position), merged.min(stands_for));
+        // In a loop of their own, the loads wait for the memory together.
+        let unknowns: Vec<Unknown> = self.samples[turn.place].iter().map(|sample| (self.original)(sample.0)).collect();
+        for (&(_, stands_for), unknown) in
+            self.samples[turn.place].iter().zip(unknowns).filter(|own| is_distant(own.0.0))
+        {
+            let share = merged.min(stands_for);
             row.add_sample(Unknown { weight: unknown.weight * share.sqrt(), ..unknown }, stands_for / share);
         }
         let suspects = &self.aim.suspects;
@@ -139,8 +150,9 @@ impl<T: Scalar> Stage<'_, T> {
         let sides: Vec<_> = (0..symmetry.sides()).map(|side| row.assemble(self.view, side, cells, read)).collect();
         let thresholds = Thresholds::new(self.aim.error, node.level, self.method.spares_neighbours());
         let mut skeleton = Skeleton::new(row, &sides, &thresholds, self.plan.most_rank);
-        let is_rough = self.aim.may_narrow && skeleton.dropped * self.aim.error >= ROUGH;
-        let made = Made { is_rough, ..self.method.reduce((row, &sides), &mut skeleton, (node, colour))? };
+        let is_rough = self.view.fronts.own[*place].is_rough || skeleton.dropped * self.aim.error >= ROUGH;
+        let is_single = is_rough && self.aim.may_narrow;
+        let made = self.method.reduce((row, &sides), &mut skeleton, Place { node, colour, is_single })?;
 
         // What is left of the row.
         let (kept, whole) = (skeleton.kept(), row.columns.len() - row.stands_for.len());
@@ -161,7 +173,7 @@ impl<T: Scalar> Stage<'_, T> {
             }
         }
         let (unknowns, next_colour) = (skeleton.unknowns(&row.columns[..size]), next_colours[*place]);
-        let front = Front { colour, next_colour, unknowns, split: kept.len(), places: kept.into() };
+        let front = Front { colour, next_colour, unknowns, split: kept.len(), places: kept.into(), is_rough };
         Ok(Outcome { front, cells, made })
     }
 }

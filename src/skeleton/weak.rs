@@ -3,7 +3,7 @@
 use super::choose::Skeleton;
 use super::row::Row;
 use super::sweep::Sweep;
-use super::turn::{Made, Method};
+use super::turn::{Made, Method, Place};
 use crate::Factors;
 use crate::matrix::Hbs;
 use crate::prelude::*;
@@ -19,7 +19,7 @@ impl<T: Scalar> Method<T> for Interpolating {
         &self,
         (row, sides): (&Row, &[Block<T>]),
         skeleton: &mut Skeleton<T>,
-        _: (&Node, usize),
+        _: Place<'_>,
     ) -> Result<Made<T>> {
         let (basis, mut d) = (skeleton.basis(), Block::copied(sides[0].view().subcols(0, row.size())));
         self.0.impose(&mut d);

@@ -261,7 +261,7 @@ pub(super) fn eliminate<T: Scalar>(
     let gone: Vec<_> = own.samples.iter().map(|sample| Block::kept_product(to_gone, sample)).collect();
     own.tests.iter_mut().chain(&mut own.samples).for_each(|part| *part = Block::kept_product(to_kept, &*part));
     let starts = shape.starts().collect();
-    let Pivot { block, inverse, determinant, multipliers } = pivot;
+    let Pivot { block, inverse, mut determinant, multipliers } = pivot;
     let blocks = Blocks {
         order: qh.view().subcols(0, 0).into(),
         turn: (&qh).into(),
@@ -270,7 +270,7 @@ pub(super) fn eliminate<T: Scalar>(
         lower: (&multipliers[0]).into(),
         upper: Factor::adjoint(&multipliers[multipliers.len() - 1]),
     };
-    let step = Step::new(shape, symmetry, blocks);
+    let step = Step::new(shape, symmetry, blocks, &mut determinant);
     let update = Update { sides: multipliers.iter().zip(gone).map(|(by, gone)| [by.clone(), gone]).collect(), starts };
     update.apply_from(own, 0);
     Ok(Eliminated { step, determinant, update })

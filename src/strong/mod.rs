@@ -13,7 +13,7 @@ mod substitute;
 
 pub(crate) use factor::{Sizes, factor};
 pub(crate) use step::{Blocks, Kind, ROOMY, ROUGH, Shape, Step};
-pub(crate) use stored::Stored;
+pub(crate) use stored::Held;
 
 use std::sync::Arc;
 
@@ -94,10 +94,9 @@ impl<T: Scalar> Strong<T> {
     /// The same with its steps in single precision, as far as they allow. Collective.
     pub fn narrowed(self) -> Self {
         let Self { partition, steps, summary: Summary { symmetry, determinant: (sign, log), unit, .. }, .. } = self;
-        let narrow = |mut step: Step<T>| {
-            let mut change = Some((T::ONE, 0.0));
-            step.narrow(symmetry, &mut change);
-            (step, change)
+        let narrow = |step: Step<T>| {
+            let mut change = (T::ONE, 0.0);
+            (Step::rounded(&step.shape, symmetry, &step.data, &mut change).unwrap_or(step), Some(change))
         };
         let mut this = Self::of_steps(&partition, partition.comm.map(steps, narrow), symmetry, 1.0);
         let change = this.summary.determinant;

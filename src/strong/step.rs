@@ -95,6 +95,7 @@ pub(crate) struct Step<T> {
     #[serde(with = "as_bytes")]
     pub data: Vec<T>,
     /// Or else the exponent of their unit, and then their real and imaginary parts.
+    #[serde(with = "as_bytes")]
     pub single: Vec<f32>,
 }
 
@@ -112,17 +113,29 @@ pub(crate) struct Blocks<M> {
 }
 
 impl<T: Scalar> Step<T> {
-    pub fn new(shape: Shape, symmetry: Symmetry, blocks: Blocks<Factor<'_, T>>) -> Self {
-        let mut data = storage_for(shape.scalars(symmetry));
-        let (mut rest, Blocks { order, turn, pivot, inverse, lower, upper }) = (&mut data[..], blocks);
-        for (block, (rows, cols)) in [order, turn, pivot, inverse, lower, upper].into_iter().zip(shape.blocks(symmetry))
-        {
-            let own = rest.split_off_mut(..rows * cols).expect("the data has the size of the blocks");
-            if !own.is_empty() {
-                copy(MatMut::from_column_major_slice_mut(own, rows, cols), block);
+    /// If the shape asks for single precision, and the pivot allows it, the determinant follows the rounding.
+    pub fn new(
+        shape: Shape,
+        symmetry: Symmetry,
+        Blocks { order, turn, pivot, inverse, lower, upper }: Blocks<Factor<'_, T>>,
+        determinant: &mut Determinant<T>,
+    ) -> Self {
+        let pack = |mut rest: &mut [T]| {
+            for (block, (rows, cols)) in [order, turn, pivot, inverse, lower, upper].into_iter().zip(shape.blocks(symmetry)) {
+                let own = rest.split_off_mut(..rows * cols).expect("the data has the size of the blocks");
+                (!own.is_empty()).then(|| copy(MatMut::from_column_major_slice_mut(own, rows, cols), block));
             }
-        }
-        Self { shape, data, single: Vec::new() }
+        };
+        let narrow = shape.is_single.then(|| {
+            let mut data = Block::scratch(shape.scalars(symmetry), 1);
+            pack(data.col_mut(0));
+            Self::rounded(&shape, symmetry, data.col(0), determinant)
+        });
+        narrow.flatten().unwrap_or_else(|| {
+            let mut data = storage_for(shape.scalars(symmetry));
+            pack(&mut data);
+            Self { shape: Shape { is_single: false, ..shape.clone() }, data, single: Vec::new() }
+        })
     }
 
     /// Whether its `order` has each place once, if its numbers are there.
@@ -158,11 +171,12 @@ impl<T: Scalar> Step<T> {
         Blocks { order, turn: turn.conjugated(self.shape.kind != Kind::Rotated), pivot, inverse, lower, upper }
     }
 
-    /// Rounds it to single precision, unless its pivot forbids that. The determinant follows the rounding.
-    pub fn narrow(&mut self, symmetry: Symmetry, determinant: &mut Option<Determinant<T>>) {
-        let Some((sign, log)) = determinant.as_mut().filter(|_| !self.data.is_empty()) else { return };
-        let Blocks { turn, pivot, inverse, .. } = self.blocks(symmetry, Mode::Forward);
-        let [turn, pivot, inverse] = [turn, pivot, inverse].map(|block| block.in_place().view);
+    /// The step with these blocks in single precision, unless its pivot forbids that. The determinant follows the rounding.
+    pub fn rounded(shape: &Shape, symmetry: Symmetry, data: &[T], (sign, log): &mut Determinant<T>) -> Option<Self> {
+        let mut rest = Some(data).filter(|data| !data.is_empty())?;
+        let [_, turn, pivot, inverse, ..] = shape.blocks(symmetry).map(|(rows, cols)| {
+            MatRef::from_column_major_slice(rest.split_off(..rows * cols).unwrap_or_default(), rows, cols)
+        });
         let unit = binade(largest(pivot));
         let rounded = |x: T, unit: f64| {
             let c64 { re, im } = (x * unit.recip()).to_c64();
@@ -171,29 +185,29 @@ impl<T: Scalar> Step<T> {
         // The change of the determinant's logarithm, to first order.
         let mut change = T::ZERO;
         for i in 0..pivot.nrows() {
-            if self.shape.kind == Kind::Definite {
+            if shape.kind == Kind::Definite {
                 change += (rounded(pivot[(i, i)], unit) / pivot[(i, i)] - T::ONE) * 2.0;
                 continue;
             }
             let pairs = || pivot.col(i).iter().zip(inverse.row(i).iter());
             if pairs().map(|(&p, &x)| (p * x).to_c64().l1_norm()).sum::<f64>() > SINGLE_CONDITION {
-                return;
+                return None;
             }
             pairs().for_each(|(&p, &x)| change += (rounded(p, unit) - p) * x);
         }
-        if self.shape.kind == Kind::Rotated {
+        if shape.kind == Kind::Rotated {
             let entries = turn.col_iter().flat_map(|column| column.iter());
             change += T::ONE * entries.map(|&q| rounded(q, 1.0).squared() - q.squared()).sum::<f64>();
         }
 
-        let mut single = vec![0.0; 1 + T::FLOATS * self.data.len()];
+        let mut single = storage_for(1 + T::FLOATS * data.len());
         single[0] = libm::ilogb(unit) as f32;
-        let (mut from, mut to): (&[f64], _) = (bytemuck::cast_slice(&self.data), &mut single[1..]);
-        for ((rows, cols), unit) in self.shape.blocks(symmetry).into_iter().zip(self.shape.units(unit)) {
+        let (mut from, mut to): (&[f64], _) = (bytemuck::cast_slice(data), &mut single[1..]);
+        for ((rows, cols), unit) in shape.blocks(symmetry).into_iter().zip(shape.units(unit)) {
             let (length, factor) = (rows * cols * T::FLOATS, unit.recip());
             let ((own, rest), (narrow, later)) = (from.split_at(length), to.split_at_mut(length));
             if largest(MatRef::from_column_major_slice(own, length, 1)) / SINGLE_RANGE > unit {
-                return;
+                return None;
             }
             vectorized(
                 #[inline(always)]
@@ -207,7 +221,7 @@ impl<T: Scalar> Step<T> {
         }
         let c64 { re, im } = change.to_c64();
         (*sign, *log) = (*sign * T::from_parts(1.0, im), *log + re);
-        (self.shape.is_single, self.data, self.single) = (true, Vec::new(), single);
+        Some(Self { shape: Shape { is_single: true, ..shape.clone() }, data: Vec::new(), single })
     }
 
     pub fn to_complex(&self) -> Step<c64> {

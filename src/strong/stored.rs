@@ -1,4 +1,6 @@
 //! A block of a step as it is stored, in double or in single precision. All arithmetic is in double.
+//!
+//! Vectors are rows here, so that the values of one unknown lie side by side.
 
 use std::ops::Range;
 
@@ -21,6 +23,19 @@ pub(crate) struct Stored<'a, T> {
     shape: (usize, usize),
     is_transposed: bool,
     is_conjugated: bool,
+}
+
+/// A block in double precision: where it is stored, or widened in workspace.
+pub(crate) struct Held<'a, T>(Stored<'a, T>, Option<Block<T>>);
+
+impl<T: Scalar> Held<'_, T> {
+    pub fn factor(&self) -> Factor<'_, T> {
+        let Self(Stored { numbers, shape, is_transposed, is_conjugated }, wide) = self;
+        let data =
+            if let Numbers::Double(data) = numbers { data } else { wide.as_ref().map_or(&[][..], |own| own.col(0)) };
+        let view = MatRef::from_column_major_slice(data, shape.0, shape.1);
+        Factor { view: if *is_transposed { view.transpose() } else { view }, conjugated: *is_conjugated }
+    }
 }
 
 impl<'a, T: Scalar> Stored<'a, T> {
@@ -50,61 +65,51 @@ impl<'a, T: Scalar> Stored<'a, T> {
         }
     }
 
-    fn factor<'b>(&self, columns: &'b [T], count: usize) -> Factor<'b, T> {
-        let view = MatRef::from_column_major_slice(columns, self.shape.0, count);
-        Factor { view: if self.is_transposed { view.transpose() } else { view }, conjugated: self.is_conjugated }
+    fn columns(self, columns: Range<usize>) -> Held<'a, T> {
+        let (run, shape) = (columns.start * self.shape.0..columns.end * self.shape.0, (self.shape.0, columns.len()));
+        let (floats, unit) = match self.numbers {
+            Numbers::Double(data) => return Held(Self { numbers: Numbers::Double(&data[run]), shape, ..self }, None),
+            Numbers::Single(floats, unit) => (floats, unit),
+        };
+        let mut wide = Block::<T>::scratch(run.len(), 1);
+        let to: &mut [f64] = bytemuck::cast_slice_mut(wide.col_mut(0));
+        let from = &floats[run.start * T::FLOATS..][..to.len()];
+        vectorized(
+            #[inline(always)]
+            || {
+                for i in 0..to.len().min(from.len()) {
+                    to[i] = f64::from(from[i]) * unit;
+                }
+            },
+        );
+        Held(Self { shape, ..self }, Some(wide))
     }
 
-    /// Of a step that has not been narrowed.
-    pub fn in_place(self) -> Factor<'a, T> {
-        let Numbers::Double(data) = self.numbers else { unreachable!("steps are narrowed after their level") };
-        self.factor(data, self.shape.1)
-    }
-
-    fn with_columns(&self, columns: Range<usize>, work: &mut dyn FnMut(Factor<'_, T>)) {
-        let run = columns.start * self.shape.0..columns.end * self.shape.0;
-        match self.numbers {
-            Numbers::Double(data) => work(self.factor(&data[run], columns.len())),
-            Numbers::Single(floats, unit) => {
-                let mut wide = Block::<T>::scratch(run.len(), 1);
-                let to: &mut [f64] = bytemuck::cast_slice_mut(wide.col_mut(0));
-                let from = &floats[run.start * T::FLOATS..][..to.len()];
-                vectorized(
-                    #[inline(always)]
-                    || {
-                        for i in 0..to.len().min(from.len()) {
-                            to[i] = f64::from(from[i]) * unit;
-                        }
-                    },
-                );
-                work(self.factor(wide.col(0), columns.len()));
-            }
-        }
-    }
-
-    pub(super) fn with_whole(&self, mut work: impl FnMut(Factor<'_, T>)) {
-        self.with_columns(0..self.shape.1, &mut work);
+    pub fn held(self) -> Held<'a, T> {
+        self.columns(0..self.shape.1)
     }
 
     /// Adds its product with x to y, or subtracts it.
     pub(super) fn add_to(&self, mut y: MatMut<'_, T>, x: MatRef<'_, T>, subtracts: bool) {
         let ((rows, cols), is_single) = (self.shape, matches!(self.numbers, Numbers::Single(..)));
-        let width = if is_single { (PANEL[0] / rows.max(1)).max(PANEL[1]).max(x.ncols()) } else { cols.max(1) };
+        let width = if is_single { (PANEL[0] / rows.max(1)).max(PANEL[1]).max(x.nrows()) } else { cols.max(1) };
         for columns in (0..cols).step_by(width).map(|start| start..cols.min(start + width)) {
-            let (mut y, x) = match self.is_transposed {
-                true => (y.rb_mut().get_mut(columns.clone(), ..), x),
-                false => (y.rb_mut(), x.get(columns.clone(), ..)),
+            let (y, x) = match self.is_transposed {
+                true => (y.rb_mut().get_mut(.., columns.clone()), x),
+                false => (y.rb_mut(), x.get(.., columns.clone())),
             };
-            self.with_columns(columns, &mut |panel| match subtracts {
-                true => sub_product(y.rb_mut(), panel, x),
-                false => add_product(y.rb_mut(), panel, x),
-            });
+            let held = self.columns(columns);
+            let (y, left, right) = match (x.nrows(), held.factor()) {
+                (1, panel) => (y.transpose_mut(), panel, x.transpose().into()),
+                (_, panel) => (y, x.into(), Factor { view: panel.view.transpose(), ..panel }),
+            };
+            if subtracts { sub_product(y, left, right) } else { add_product(y, left, right) }
         }
     }
 
     /// Its product with x, packed.
     pub(super) fn times(&self, x: &Block<T>) -> Block<T> {
-        let mut y = Block::zeros(if self.is_transposed { self.shape.1 } else { self.shape.0 }, x.cols());
+        let mut y = Block::zeros(x.rows(), if self.is_transposed { self.shape.1 } else { self.shape.0 });
         self.add_to(y.view_mut(), x.view(), false);
         y
     }
@@ -113,7 +118,7 @@ impl<'a, T: Scalar> Stored<'a, T> {
     pub(super) fn undoing(&self, other: Self, x: &Block<T>) -> Block<T> {
         let mut y = self.times(x);
         if let Numbers::Single(..) = self.numbers {
-            let mut residual = Block::copied(x);
+            let mut residual = x.clone();
             other.add_to(residual.view_mut(), y.view(), true);
             self.add_to(y.view_mut(), residual.view(), false);
         }

@@ -365,12 +365,13 @@ impl Comm {
         let (own, mut value) = (mail.remove_entry(&self.process()), Some(value));
         let letters = mail.into_iter().filter(|(_, list)| !list.is_empty()).map(|(to, list)| (to, encoded(&list)));
         let mut signal = |others: Vec<Vec<u8>>| {
-            encoded(&value.take().into_iter().chain(others.iter().map(|bytes| decoded(bytes))).reduce(combine))
+            let own = value.take().expect("each process signals once");
+            encoded(&others.iter().map(|bytes| decoded(bytes)).fold(own, combine))
         };
         let (leader, followers) = self.relatives(&(0..self.processes()));
         let (received, value) = self.transport().exchange(letters.collect(), (leader, &followers), &mut signal);
         let mail = received.into_iter().map(|(from, bytes)| (from, decoded(&bytes))).chain(own).collect();
-        (mail, decoded::<Option<V>>(&value).expect("each process signals once"))
+        (mail, decoded(&value))
     }
 
     /// As [`Comm::deliver`], with a list for every process and from every one, for data that goes everywhere. Collective.

@@ -77,6 +77,13 @@ impl<T: Scalar> Block<T> {
         self.view_mut().subcols_mut(first, more)
     }
 
+    /// Adds so many columns to a packed block.
+    #[inline]
+    pub fn append(&mut self, columns: &[T], count: usize) {
+        self.cols += count;
+        self.floats.extend_from_slice(bytemuck::cast_slice(columns));
+    }
+
     #[inline]
     fn packed(floats: Vec<f64>, rows: usize, cols: usize) -> Self {
         Self { floats, offset: 0, rows, cols, stride: rows, pooled: false, scalar: PhantomData }
@@ -197,7 +204,7 @@ impl<T: Scalar> Block<T> {
 }
 
 /// Zeros that are about to be overwritten and kept. One call maps all their pages, instead of a fault for each.
-pub fn storage_for<T: Scalar>(length: usize) -> Vec<T> {
+pub fn storage_for<T: bytemuck::Pod>(length: usize) -> Vec<T> {
     let mut data = Vec::<T>::with_capacity(length);
     #[cfg(target_os = "linux")]
     {
@@ -210,7 +217,7 @@ pub fn storage_for<T: Scalar>(length: usize) -> Vec<T> {
                 unsafe { madvise(data.as_mut_ptr().with_addr(start).cast(), end - start, Advice::LinuxPopulateWrite) };
         }
     }
-    data.resize(length, T::ZERO);
+    data.resize(length, T::zeroed());
     data
 }
 

@@ -194,6 +194,48 @@ impl<T: Scalar> Kernel<T> for &Columns<T> {
     }
 }
 
+/// The length of the longest row of a block with each row and column times its factor. It is also written, if there is a place. Both have
+/// contiguous columns.
+#[inline(never)]
+pub fn weigh<T: Scalar>(to: Option<MatMut<'_, T>>, from: MatRef<'_, T>, rows: &[f64], columns: &[f64]) -> f64 {
+    struct Weighing<'a, T>(Option<Raw<T>>, Raw<T>, &'a Block<T>, &'a [f64]);
+    impl<T: Scalar> Kernel<T> for Weighing<'_, T> {
+        type Output = f64;
+
+        #[inline(always)]
+        fn run<S: Simd>(self, lanes: Lanes<S, T>) -> f64 {
+            let (Self(to, from, factors, columns), simd, width) = (self, lanes.0, Lanes::<S, T>::WIDTH);
+            let mut longest = lanes.zero();
+            for row in (0..factors.rows()).step_by(width) {
+                let (is_partial, mask) = (row + width > factors.rows(), lanes.first(width.min(factors.rows() - row)));
+                // SAFETY: `weigh` checked the shapes, and a last partial register is masked.
+                unsafe {
+                    let (own, mut squares) =
+                        (lanes.load_if(is_partial, mask, factors.col(0)[row..].as_ptr()), lanes.zero());
+                    for (j, &factor) in columns.iter().enumerate() {
+                        let x = simd.mul_f64s(lanes.load_if(is_partial, mask, from.in_column(row, j)), own);
+                        let x = simd.mul_f64s(x, simd.splat_f64s(factor));
+                        squares = simd.add_f64s(squares, simd.mul_f64s(x, x));
+                        if let Some(to) = to {
+                            lanes.store_if(is_partial, mask, to.in_column(row, j), x);
+                        }
+                    }
+                    if T::COMPLEX {
+                        squares = simd.add_f64s(squares, bytemuck::cast(simd.swap_re_im_c64s(bytemuck::cast(squares))));
+                    }
+                    longest = simd.max_f64s(longest, squares);
+                }
+            }
+            simd.reduce_max_f64s(longest).sqrt()
+        }
+    }
+    let fits = |view: MatRef<'_, T>| view.shape() == (rows.len(), columns.len()) && has_columns(view);
+    assert!(fits(from) && to.as_ref().is_none_or(|to| fits(to.rb())), "shapes of a weighted copy");
+    let mut factors = Block::scratch(rows.len(), 1);
+    factors.col_mut(0).iter_mut().zip(rows).for_each(|(to, &factor)| *to = T::from_parts(factor, factor));
+    dispatch(Weighing(to.map(Raw::writing), Raw::reading(from), &factors, columns))
+}
+
 /// Asks the memory for data that is about to be used. The nodes of a matrix lie apart, and are too
 /// short for the hardware to find their pattern by itself.
 #[inline]
@@ -201,6 +243,18 @@ pub fn fetch_early<T>(data: &[T]) {
     /// Beyond this many bytes the hardware has caught on, and is faster.
     const ENOUGH: usize = 8192;
     (0..size_of_val(data).min(ENOUGH)).step_by(64).for_each(|byte| prefetch(data.as_ptr().wrapping_byte_add(byte)));
+}
+
+/// The same for a view that is about to be read across its lines, which the hardware cannot follow.
+#[inline]
+pub fn fetch_view<T>(view: MatRef<'_, T>) {
+    /// More bytes would push each other out of the cache.
+    const MOST: usize = 1 << 17;
+    let view = if has_columns(view) { view } else { view.transpose() };
+    let (raw, bytes) = (Raw::reading(view), view.nrows() * size_of::<T>());
+    for j in 0..if bytes * view.ncols() <= MOST { view.ncols() } else { 0 } {
+        (0..bytes + 56).step_by(64).for_each(|byte| prefetch(raw.in_column(0, j).wrapping_byte_add(byte)));
+    }
 }
 
 #[inline(always)]

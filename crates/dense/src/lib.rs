@@ -33,7 +33,7 @@ mod triangular;
 
 pub use block::{Block, as_bytes, storage_for};
 pub use compiled::compiled;
-pub use copy::{Factor, average, copy, fetch_early, first_non_finite, frobenius, largest, scale};
+pub use copy::{Factor, average, copy, fetch_early, fetch_view, first_non_finite, frobenius, largest, scale, weigh};
 pub use factored::{Lu, Triangle, diagonal_product, large_cholesky};
 pub use gemm::{add_chained_product, add_product, product, set_product, sub_product};
 pub use interpolate::{Mixture, interpolate, narrowed, pseudo_inverse, rows_to_fit};

@@ -64,6 +64,11 @@ impl Stream {
         Strata(self.generator(0))
     }
 
+    /// Likewise, for one of many groups.
+    pub fn strata_of(self, group: usize) -> Strata {
+        Strata(self.generator(1 + group))
+    }
+
     /// The start of a power iteration, independent of every test matrix.
     pub fn power_iteration() -> Self {
         Self([0, 2, 0])
@@ -75,9 +80,14 @@ pub struct Strata(Xoshiro256PlusPlus);
 
 impl Strata {
     /// One of `0..all` from each of `count` stretches of equal length, in ascending order; all if there are no more.
+    #[inline]
     pub fn draw(&mut self, count: usize, all: usize) -> impl Iterator<Item = usize> {
         let count = count.min(all);
-        let start = move |stretch: usize| stretch * (all / count) + stretch * (all % count) / count;
+        let start = move |stretch: usize| match stretch {
+            0 => 0,
+            _ if stretch == count => all,
+            _ => stretch * (all / count) + stretch * (all % count) / count,
+        };
         (0..count).map(move |stretch| self.0.random_range(start(stretch) as u64..start(stretch + 1) as u64) as usize)
     }
 }
