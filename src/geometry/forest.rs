@@ -127,7 +127,7 @@ impl Forest {
     ) -> (HashMap<usize, M>, Vec<usize>) {
         let numbers: BTreeSet<usize> = numbers.filter(|&number| self.slot(number).is_none()).collect();
         let owners = mail(numbers.into_iter().map(|number| (self.owner(number), number)));
-        let ([copies], sums) = Copies::several(self.comm(), [owners], counts);
+        let ([copies], sums) = Copies::several(self.comm(), [owners], counts, &added);
         let found = copies.fetch(&|number| &values[self.slot(number).expect("its owner is asked")]);
         (copies.keys().zip(found).collect(), sums)
     }

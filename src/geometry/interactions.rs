@@ -9,7 +9,7 @@ use crate::prelude::*;
 /// Two boxes are far apart if their gap is this share of the larger diameter.
 const GAP: f64 = 0.4;
 /// The generations of pairs between two exchanges. Each may double the pairs that a process holds before all give up.
-const GENERATIONS: usize = 4;
+const GENERATIONS: usize = 5;
 
 /// What is known of the entries as a function of the squared distance.
 #[derive(Clone)]

@@ -268,12 +268,14 @@ impl<'a> Sampler<'a> {
     }
 
     /// For each of this process's boxes of a level. They do not depend on the processes. Also gives the values at
-    /// those of their positions that lie elsewhere, in ascending order. `value` gets a local row. Collective.
+    /// those of their positions that lie elsewhere, in ascending order. `value` gets a local row. It fails on all processes with the earliest of their
+    /// failures so far. Collective.
     pub fn samples<M: Message>(
         &mut self,
         wishes: Vec<Wish<'_>>,
         value: &dyn Fn(usize) -> M,
-    ) -> (Vec<Samples>, Vec<(usize, M)>) {
+        failure: Failure,
+    ) -> Result<(Vec<Samples>, Vec<(usize, M)>)> {
         let (Partition { comm, rows, ids, .. }, mut found) = (self.partition, None);
         let mut jobs: Vec<_> = wishes.into_iter().map(|wish| (Some(wish), None, Samples::new())).collect();
         loop {
@@ -289,15 +291,18 @@ impl<'a> Sampler<'a> {
                 far.sort_unstable();
                 far.dedup();
             }
-            let (open, far) = (vec![lacking.len()], mail(far.into_iter().map(|at| (layout.holder(at), at))));
-            let ([pages, far], open) = Copies::several(comm, [lacking, far], open);
+            let (open, far) =
+                ((!lacking.is_empty(), failure.clone()), mail(far.into_iter().map(|at| (layout.holder(at), at))));
+            let ([pages, far], (is_open, failure)) =
+                Copies::several(comm, [lacking, far], open, &|a, b| (a.0 || b.0, earlier(a.1, b.1)));
+            failure.map_or(Ok(()), |(_, error)| Err(error))?;
             if let Some(atlas) = &self.geometry.atlas {
                 self.fetched.extend(pages.keys().zip(pages.fetch(&|id| &atlas.pages[id - ids.start])));
             }
             let values = far.fetch(&|position| value(position - rows.start));
             found = found.or(is_asking.then(|| far.keys().zip(values).collect()));
-            if open == [0] {
-                return (jobs.into_iter().map(|job| job.2).collect(), found.unwrap_or_default());
+            if !is_open {
+                return Ok((jobs.into_iter().map(|job| job.2).collect(), found.unwrap_or_default()));
             }
         }
     }

@@ -315,9 +315,14 @@ impl<T: Scalar> Kernel<T> {
     /// Overwrites each block, whose columns must be contiguous, with the entries in these rows and columns. Collective.
     #[inline(never)]
     pub fn entries(&self, blocks: Vec<(&[usize], &[usize], MatMut<'_, T>)>) -> Result<()> {
+        self.layout.comm().agree(self.read(blocks))
+    }
+
+    /// The same, but it may fail on some processes only.
+    fn read(&self, blocks: Vec<(&[usize], &[usize], MatMut<'_, T>)>) -> Result<()> {
         let indices = || blocks.iter().flat_map(|(rows, cols, _)| rows.iter().chain(*cols)).copied();
-        self.layout.comm().agree(check_indices(self.layout().size(), indices()))?;
         let fetched = self.fetch(&mut indices());
+        check_indices(self.layout().size(), indices())?;
         self.entries_among(&fetched, blocks)
     }
 
@@ -436,7 +441,7 @@ impl<T: Scalar> Operator<T> for Kernel<T> {
     }
 
     fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
-        self.entries(requests.iter_mut().map(Request::parts).collect())
+        self.read(requests.iter_mut().map(Request::parts).collect())
     }
 
     fn local_entries(&self, wanted: &dyn Fn() -> Vec<usize>) -> Option<super::LocalEntries<'_, T>> {

@@ -4,6 +4,7 @@
 //! the end of the level it becomes a quarter of the block of their parents.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::Unknown;
 use crate::prelude::*;
@@ -55,95 +56,142 @@ impl Front {
     }
 }
 
-/// A part of the block between the box that holds it and a partner.
-#[derive(Clone, Serialize, Deserialize)]
-#[serde(bound = "")]
-pub(super) struct Cell<T: Scalar> {
+/// Blocks between one box and its partners, side by side. They share one allocation.
+#[derive(Default)]
+pub(super) struct Strip<T: Scalar> {
+    /// A(box, partners), and without a symmetry also A(partners, box)*.
+    pub sides: [Block<T>; 2],
+    /// Each partner, with its columns.
+    pub parts: Vec<(usize, Range<usize>)>,
+}
+
+impl<T: Scalar> Strip<T> {
+    /// Zeros, for these partners with so many unknowns each.
+    pub fn new(rows: usize, partners: impl Iterator<Item = (usize, usize)>, symmetry: Symmetry) -> Self {
+        let mut end = 0;
+        let parts = partners.map(|(partner, width)| {
+            end += width;
+            (partner, end - width..end)
+        });
+        let parts = parts.collect();
+        Self { sides: [0, 1].map(|side| Block::zeros(rows, if side < symmetry.sides() { end } else { 0 })), parts }
+    }
+
+    pub fn block_mut(&mut self, side: usize, partner: usize) -> Option<MatMut<'_, T>> {
+        let (_, columns) = self.parts.iter().find(|part| part.0 == partner)?;
+        Some(self.sides[side].view_mut().get_mut(.., columns.clone()))
+    }
+
+    pub fn into_cells(self, has_entries: bool) -> impl Iterator<Item = Cell<T>> {
+        let sides = Arc::new(self.sides);
+        self.parts.into_iter().map(move |(partner, columns)| Cell {
+            role: Role { partner, halves: [Half::Both; 2], has_entries, is_flipped: false },
+            sides: sides.clone(),
+            columns,
+        })
+    }
+}
+
+/// Where a cell belongs.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Role {
     pub partner: usize,
     /// The holder's unknowns, and the partner's.
     pub halves: [Half; 2],
     /// If not, it is only the fill-in.
     pub has_entries: bool,
-    /// A(holder, partner), and without a symmetry also A(partner, holder)*.
-    pub sides: [Block<T>; 2],
-    /// Whether they are those of the partner instead.
+    /// Whether its strip is the partner's.
     is_flipped: bool,
 }
 
+/// A part of the block between the box that holds it and a partner: some columns of a strip. Only those travel.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(bound = "", from = "(Role, [Block<T>; 2])", into = "(Role, [Block<T>; 2])")]
+pub(super) struct Cell<T: Scalar> {
+    pub role: Role,
+    sides: Arc<[Block<T>; 2]>,
+    columns: Range<usize>,
+}
+
+impl<T: Scalar> From<Cell<T>> for (Role, [Block<T>; 2]) {
+    fn from(Cell { role, sides, columns }: Cell<T>) -> Self {
+        let own = |side: &Block<T>| {
+            if side.cols() > 0 { Block::kept(side.view().get(.., columns.clone())) } else { side.clone() }
+        };
+        (role, sides.each_ref().map(own))
+    }
+}
+
+impl<T: Scalar> From<(Role, [Block<T>; 2])> for Cell<T> {
+    fn from((role, sides): (Role, [Block<T>; 2])) -> Self {
+        Self { role, columns: 0..sides[0].cols(), sides: Arc::new(sides) }
+    }
+}
+
 impl<T: Scalar> Cell<T> {
-    pub fn new(partner: usize, has_entries: bool, symmetry: Symmetry, mut side: impl FnMut(usize) -> Block<T>) -> Self {
-        let sides = [side(0), if symmetry.sides() > 1 { side(1) } else { Block::default() }];
-        Self { partner, halves: [Half::Both; 2], has_entries, sides, is_flipped: false }
+    /// The diagonal block of a leaf.
+    pub fn of_leaf(number: usize, block: Block<T>, symmetry: Symmetry) -> Self {
+        let adjoint = if symmetry.sides() > 1 { Block::kept(Factor::adjoint(&block)) } else { Block::default() };
+        (Role { partner: number, halves: [Half::Both; 2], has_entries: true, is_flipped: false }, [block, adjoint])
+            .into()
     }
 
     /// It has the holder's unknowns for its rows.
+    #[inline]
     pub fn side(&self, side: usize, symmetry: Symmetry) -> Factor<'_, T> {
-        if self.is_flipped {
-            symmetry.mirror(&self.sides[symmetry.sides() - 1 - side])
-        } else {
-            (&self.sides[side]).into()
-        }
+        let view = |side: usize| self.sides[side].view().get(.., self.columns.clone());
+        if self.role.is_flipped { symmetry.mirror(view(symmetry.sides() - 1 - side)) } else { view(side).into() }
     }
 
     /// For its partner to hold.
     pub fn handed_over(self, holder: usize) -> Self {
-        Self { partner: holder, halves: [self.halves[1], self.halves[0]], is_flipped: !self.is_flipped, ..self }
+        let Role { halves: [own, other], is_flipped, .. } = self.role;
+        Self { role: Role { partner: holder, halves: [other, own], is_flipped: !is_flipped, ..self.role }, ..self }
     }
 }
 
-/// The cells of each box, and the boxes of other processes with which it has one, whoever holds that.
-pub(super) struct Holdings<T: Scalar> {
-    pub cells: Vec<Vec<Cell<T>>>,
-    pub partners: Vec<Vec<usize>>,
+/// The cells of a box. On several processes also the boxes with which it has one, whoever holds that.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(bound = "")]
+pub(super) struct Holding<T: Scalar> {
+    pub cells: Vec<Cell<T>>,
+    pub partners: Vec<usize>,
 }
 
-impl<T: Scalar> Holdings<T> {
-    pub fn of_leaves(boxes: &Boxes, blocks: Vec<Block<T>>, symmetry: Symmetry) -> Self {
-        let own = |(number, mut block): (usize, Block<T>)| {
-            let mut adjoint =
-                if symmetry.sides() > 1 { Block::kept(Factor::adjoint(&block)) } else { Block::default() };
-            vec![Cell::new(number, true, symmetry, |side| {
-                std::mem::take(if side == 0 { &mut block } else { &mut adjoint })
-            })]
-        };
-        Self { partners: vec![Vec::new(); blocks.len()], cells: boxes.numbers.clone().zip(blocks).map(own).collect() }
+impl<T: Scalar> Holding<T> {
+    pub fn joined(mut self, other: Self) -> Self {
+        self.cells.extend(other.cells);
+        self.partners.extend(other.partners);
+        self
     }
 
-    /// Those of the parents, from the cells of a level that has ended; or the earliest failure of any process. Parents of one colour both
-    /// get theirs. Collective.
-    pub fn of_parents(
-        (children, fronts): (&Boxes, &Halo<Front>),
-        cells: Vec<Vec<Cell<T>>>,
-        boxes: &Boxes,
-        failure: Failure,
-    ) -> Result<Self> {
-        let (count, mut letters) = (boxes.nodes.len(), Mail::new());
-        let mut this = Self { cells: vec![Vec::new(); count], partners: vec![Vec::new(); count] };
+    /// What each box of a level that has ended takes to its parent. Parents of one colour both get their cells. Collective.
+    pub fn for_parents(boxes: &Boxes, fronts: &Halo<Front>, cells: Vec<Vec<Cell<T>>>) -> Vec<Self> {
+        let (mut all, mut letters): (Vec<Self>, _) =
+            (fronts.own.iter().map(|_| Self::default()).collect(), Mail::new());
         let mut take = |(to, partner, cell): (usize, usize, Option<Cell<T>>)| {
-            let place = to - boxes.numbers.start;
-            this.cells[place].extend(cell);
-            this.partners[place].extend(boxes.place(partner).is_none().then_some(partner));
+            let Self { cells, partners } = &mut all[to - boxes.numbers.start];
+            cells.extend(cell);
+            partners.extend((boxes.comm.processes() > 1).then_some(partner / 2));
         };
-        let held = children.numbers.clone().zip(cells);
-        for (number, cell) in held.flat_map(|(number, cells)| cells.into_iter().map(move |cell| (number, cell))) {
-            let (own, other, is_diagonal) = (number / 2, cell.partner / 2, number == cell.partner);
-            let halves = [number, cell.partner].map(|child| if child % 2 == 0 { Half::Left } else { Half::Right });
-            let order = fronts[number].next_colour.cmp(&fronts[cell.partner].next_colour);
-            let cell = Cell { partner: other, halves, ..cell };
-            let [kept, handed] = match order {
+        let held = boxes.numbers.clone().zip(cells);
+        for (own, mut cell) in held.flat_map(|(number, cells)| cells.into_iter().map(move |cell| (number, cell))) {
+            let other = cell.role.partner;
+            cell.role.partner = other / 2;
+            cell.role.halves = [own, other].map(|child| if child % 2 == 0 { Half::Left } else { Half::Right });
+            let [kept, handed] = match fronts[own].next_colour.cmp(&fronts[other].next_colour) {
                 std::cmp::Ordering::Greater => [None, Some(cell)],
-                std::cmp::Ordering::Equal if !is_diagonal => [Some(cell.clone()), Some(cell)],
+                std::cmp::Ordering::Equal if own != other => [Some(cell.clone()), Some(cell)],
                 _ => [Some(cell), None],
             };
-            for letter in [(own, other, kept), (other, own, handed.map(|cell| cell.handed_over(own)))] {
-                match boxes.place(letter.0) {
-                    Some(_) => take(letter),
-                    None => letters.entry(boxes.owner(letter.0)).or_default().push(letter),
-                }
+            take((own, other, kept));
+            let letter = (other, own, handed.map(|cell| cell.handed_over(own / 2)));
+            match boxes.place(other) {
+                Some(_) => take(letter),
+                None => letters.entry(boxes.owner(other)).or_default().push(letter),
             }
         }
-        let (letters, failure) = boxes.comm.deliver_and_reduce(letters, failure, &earlier);
-        letters.into_values().flatten().for_each(take);
-        failure.map_or(Ok(this), |(_, error)| Err(error))
+        fronts.swap(letters).into_iter().for_each(take);
+        all
     }
 }

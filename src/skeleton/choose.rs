@@ -135,23 +135,6 @@ impl<T: Scalar> Skeleton<T> {
     }
 }
 
-/// These rows of the columns, in workspace.
-pub(super) fn pick<T: Scalar>(
-    block: &Block<T>,
-    rows: &[usize],
-    columns: impl Iterator<Item = usize> + Clone,
-) -> Block<T> {
-    let mut picked = Block::scratch(rows.len(), columns.clone().count());
-    let (strides, to, from) = ([picked.stride(), block.stride()], picked.storage_mut(), block.storage());
-    for (j, column) in columns.enumerate() {
-        let (to, from) = (&mut to[j * strides[0]..][..rows.len()], &from[column * strides[1]..][..block.rows()]);
-        for i in 0..rows.len() {
-            to[i] = from[rows[i]];
-        }
-    }
-    picked
-}
-
 /// As [`largest`], with each row and column times its factor.
 pub(super) fn largest_weighted<T: Scalar>(block: MatRef<'_, T>, rows: &[f64], columns: &[f64]) -> f64 {
     let mut to = Block::scratch(block.nrows(), block.ncols());

@@ -1,7 +1,7 @@
 //! The elimination of all but a box's skeleton against its neighbours.
 
-use super::choose::{Skeleton, largest_weighted, pick};
-use super::row::Row;
+use super::choose::{Skeleton, largest_weighted};
+use super::row::{Row, pick};
 use super::turn::Place;
 use crate::prelude::*;
 use crate::strong::{Blocks, Kind, Shape, Step};

@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use super::Unknown;
-use super::cells::{Cell, Front, Half};
+use super::cells::{Cell, Front, Half, Strip};
 use crate::operator::{MODES, Request, combine};
 use crate::prelude::*;
 use crate::strong::{Blocks, Held, Kind, Step};
@@ -60,29 +60,38 @@ fn used<T>(step: &Step<T>) -> impl Iterator<Item = (usize, Range<usize>)> {
 impl<T: Scalar> View<'_, T> {
     /// Brings the cells that a box holds at the end of its level up to date. Of a pair, the box with the later turn holds
     /// it, or else the one with the lower number.
-    pub fn close(&self, number: usize, near: &[usize], cells: &mut Vec<Cell<T>>) {
+    pub fn close(&self, number: usize, near: &[usize], mut held: Strip<T>) -> Vec<Cell<T>> {
         let (fronts, symmetry, own) = (self.fronts, self.symmetry, &self.fronts[number]);
-        for cell in cells.iter_mut().filter(|cell| cell.partner != number && fronts[cell.partner].colour == own.colour)
+        for (other, columns) in
+            held.parts.iter_mut().filter(|part| part.0 != number && fronts[part.0].colour == own.colour)
         {
-            let places = &fronts[cell.partner].places;
-            for side in &mut cell.sides[..symmetry.sides()] {
-                *side = Block::from_fn(side.rows(), places.len(), |i, j| side.col(places[j])[i]);
+            let (rows, places): (Vec<usize>, _) = ((0..own.unknowns.len()).collect(), &fronts[*other].places);
+            *columns = columns.start..columns.start + places.len();
+            for side in &mut held.sides[..symmetry.sides()] {
+                let skeleton = pick(side, &rows, places.iter().map(|place| columns.start + place));
+                copy(side.view_mut().get_mut(.., columns.clone()), &skeleton);
             }
         }
-        let holds = |other: usize| (fronts[other].colour, number) <= (own.colour, other);
-        for step in near.iter().filter(|&&later| fronts[later].colour > own.colour).map(|&later| &self.steps[later]) {
-            let Some((_, rows)) = used(step).find(|(other, _)| *other == number) else { continue };
+        let later = near.iter().filter(|&&later| fronts[later].colour > own.colour).map(|&later| &self.steps[later]);
+        let later: Vec<_> =
+            later.filter_map(|step| Some((step, used(step).find(|part| part.0 == number)?.1))).collect();
+        let filled = |step| used(step).filter(|&(other, _)| (fronts[other].colour, number) <= (own.colour, other));
+        let mut new: Vec<_> =
+            later.iter().flat_map(|own| filled(own.0)).map(|(other, columns)| (other, columns.len())).collect();
+        new.sort_unstable();
+        new.dedup();
+        new.retain(|(other, _)| held.parts.iter().all(|part| part.0 != *other));
+        let mut new = Strip::new(own.unknowns.len(), new.into_iter(), symmetry);
+        for (step, rows) in later {
             for side in 0..symmetry.sides() {
                 let fill = Fill::new(step, symmetry, side, rows.clone());
-                for (other, columns) in used(step).filter(|(other, _)| holds(*other)) {
-                    let at = cells.iter().position(|cell| cell.partner == other).unwrap_or_else(|| {
-                        cells.push(Cell::new(other, false, symmetry, |_| Block::zeros(rows.len(), columns.len())));
-                        cells.len() - 1
-                    });
-                    fill.subtract(cells[at].sides[side].view_mut(), columns.start);
+                for (other, columns) in filled(step) {
+                    let block = held.block_mut(side, other).or_else(|| new.block_mut(side, other));
+                    fill.subtract(block.expect("one of the strips has it"), columns.start);
                 }
             }
         }
+        held.into_cells(true).chain(new.into_cells(false)).collect()
     }
 }
 
@@ -119,7 +128,7 @@ impl Row {
         let earlier = near.iter().filter(|&&other| view.fronts[other].colour < colour);
         let mut ring: Vec<usize> =
             earlier.flat_map(|&other| used(&view.steps[other])).map(|(other, _)| other).collect();
-        ring.extend(cells.iter().map(|cell| cell.partner));
+        ring.extend(cells.iter().map(|cell| cell.role.partner));
         ring.sort_unstable();
         ring.dedup();
         ring.retain(|other| *other != number && !near.contains(other));
@@ -167,9 +176,9 @@ impl Row {
     pub fn requests<T: Scalar>(&mut self, view: View<'_, T>, cells: &[Cell<T>]) -> Vec<Request<T>> {
         // For each part, and each half of the box and of the part.
         let mut is_known = vec![[[false; 2]; 2]; self.parts.len()];
-        for cell in cells.iter().filter(|cell| cell.has_entries) {
-            for halves in &mut is_known[self.place_of(cell.partner)][cell.halves[0].sides()] {
-                halves[cell.halves[1].sides()].fill(true);
+        for cell in cells.iter().filter(|cell| cell.role.has_entries) {
+            for halves in &mut is_known[self.place_of(cell.role.partner)][cell.role.halves[0].sides()] {
+                halves[cell.role.halves[1].sides()].fill(true);
             }
         }
         let missing = |own: usize| {
@@ -230,9 +239,9 @@ impl Row {
         }
         for (at, cell) in cells.iter().enumerate() {
             cells.get(at + 1).inspect(|next| fetch_view(next.side(side, symmetry).view));
-            let to = block.view_mut().get_mut(own.range(cell.halves[0]), self.columns_of(cell.partner));
-            let to = to.get_mut(.., fronts[cell.partner].range(cell.halves[1]));
-            match cell.has_entries {
+            let to = block.view_mut().get_mut(own.range(cell.role.halves[0]), self.columns_of(cell.role.partner));
+            let to = to.get_mut(.., fronts[cell.role.partner].range(cell.role.halves[1]));
+            match cell.role.has_entries {
                 true => copy(to, cell.side(side, symmetry)),
                 false => combine(to, T::ONE, T::ONE, Block::copied(cell.side(side, symmetry)).view()),
             }
@@ -252,4 +261,21 @@ impl Row {
         }
         block
     }
+}
+
+/// These rows of the columns, in workspace.
+pub(super) fn pick<T: Scalar>(
+    block: &Block<T>,
+    rows: &[usize],
+    columns: impl Iterator<Item = usize> + Clone,
+) -> Block<T> {
+    let mut picked = Block::scratch(rows.len(), columns.clone().count());
+    let (strides, to, from) = ([picked.stride(), block.stride()], picked.storage_mut(), block.storage());
+    for (j, column) in columns.enumerate() {
+        let (to, from) = (&mut to[j * strides[0]..][..rows.len()], &from[column * strides[1]..][..block.rows()]);
+        for i in 0..rows.len() {
+            to[i] = from[rows[i]];
+        }
+    }
+    picked
 }

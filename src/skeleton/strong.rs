@@ -21,14 +21,7 @@ impl<T: Scalar> Method<T> for Eliminating {
     }
 
     fn reduce(&self, row: (&Row, &[Block<T>]), skeleton: &mut Skeleton<T>, place: Place<'_>) -> Result<Made<T>> {
-        let (step, determinant) = eliminate(
-            row.0,
-            row.1,
-            skeleton,
-            place,
-            (self.symmetry, self.error),
-            self.is_inner,
-        )?;
+        let (step, determinant) = eliminate(row.0, row.1, skeleton, place, (self.symmetry, self.error), self.is_inner)?;
         Ok(Made { step, determinant, ..Made::default() })
     }
 

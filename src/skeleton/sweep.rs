@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::cells::{Cell, Front, Holdings};
+use super::cells::{Cell, Front, Holding, Strip};
 use super::row::View;
 use super::turn::{Made, Method, Stage};
 use super::{Aim, Budget, Plan, Unknown};
@@ -17,8 +17,8 @@ use crate::verify::Reader;
 /// that it hands on to that one's boxes.
 type News<T> = (usize, Front, Option<Step<T>>, Vec<Cell<T>>);
 
-/// What the boxes of a level have made, and the cells of their parents.
-type Ended<T> = (Vec<(Front, Made<T>)>, Holdings<T>);
+/// What the boxes of a level have made, what they take to their parents, and this process's failure.
+type Ended<T> = (Vec<((Front, Made<T>), Holding<T>)>, Failure);
 
 pub(super) struct Sweep<'a, T: Scalar> {
     pub plan: &'a Plan,
@@ -44,30 +44,31 @@ impl<T: Scalar> Sweep<'_, T> {
             (front, atlas.map_or(Vec::new(), |atlas| atlas.points_of(partition, leaf)))
         };
         let (mut fronts, mut points): (Vec<Front>, Vec<Vec<f64>>) = bottom.nodes.iter().map(of_leaf).unzip();
-        let mut holdings = Holdings::of_leaves(bottom, leaves, symmetry);
+        let of_leaf =
+            |(number, block)| Holding { cells: vec![Cell::of_leaf(number, block, symmetry)], partners: Vec::new() };
+        let (mut holdings, mut failure): (Vec<_>, _) =
+            (bottom.numbers.clone().zip(leaves).map(of_leaf).collect(), None);
         partition.comm.begin("skeletonizing", 2 * partition.rows.len());
         for (level, Level { boxes, .. }) in levels.iter().enumerate().rev() {
             let wishes = boxes.nodes.iter().zip(&fronts).zip(&points);
             let wishes = wishes.map(|((node, front), points)| Wish { node, size: front.unknowns.len(), points });
-            let samples = match level {
-                0 => (vec![Samples::new(); fronts.len()], Vec::new()),
-                _ => sampler.samples(wishes.collect(), &|row| self.originals[row]),
-            };
-            let (outcomes, mut skeletons);
-            ((outcomes, holdings), skeletons) = (self.level((method, level), fronts, holdings, samples)?, Vec::new());
-            for ((node, (front, own)), points) in boxes.nodes.iter().zip(outcomes).zip(points) {
+            let samples = sampler.samples(wishes.collect(), &|row| self.originals[row], failure)?;
+            let (outcomes, mut legacies);
+            ((outcomes, failure), legacies) = (self.level((method, level), fronts, holdings, samples)?, Vec::new());
+            for ((node, ((front, own), holding)), points) in boxes.nodes.iter().zip(outcomes).zip(points) {
                 made[partition.slot(node)] = own;
                 let kept = atlas.map_or(Vec::new(), |atlas| atlas.pick(&points, &front.places));
-                skeletons.push((front, kept));
+                legacies.push((front, kept, holding));
             }
             if level == 0 {
                 break;
             }
-            let joined =
-                |[left, right]: [(Front, Vec<f64>); 2]| (Front::joined(left.0, right.0), [left.1, right.1].concat());
-            (fronts, points) = boxes.pair(skeletons).into_iter().map(joined).unzip();
+            let joined = |[left, right]: [(Front, Vec<f64>, Holding<T>); 2]| {
+                (Front::joined(left.0, right.0), [left.1, right.1].concat(), left.2.joined(right.2))
+            };
+            (fronts, points, holdings) = boxes.pair(legacies).into_iter().map(joined).collect();
         }
-        Ok(made)
+        partition.comm.reduce(failure, earlier).map_or(Ok(made), |(_, error)| Err(error))
     }
 
     /// Refuses a level with boxes of these sizes that this process cannot work on.
@@ -97,10 +98,11 @@ impl<T: Scalar> Sweep<'_, T> {
         &self,
         (method, level): (&dyn Method<T>, usize),
         mut fronts: Vec<Front>,
-        holdings: Holdings<T>,
+        holdings: Vec<Holding<T>>,
         (samples, found): (Vec<Samples>, Vec<(usize, Unknown)>),
     ) -> Result<Ended<T>> {
-        let (&Self { plan, geometry, aim, originals, .. }, Holdings { cells, partners: mut met }) = (self, holdings);
+        let Self { plan, geometry, aim, originals, .. } = *self;
+        let (cells, mut met): (_, Vec<_>) = holdings.into_iter().map(|own| (own.cells, own.partners)).unzip();
         let (this @ Level { boxes, colours, next_colours, .. }, rows) =
             (&geometry.levels[level], &self.reader.frame.partition.rows);
         let (comm, first, near) = (&boxes.comm, boxes.numbers.start, &this.near.own);
@@ -115,7 +117,8 @@ impl<T: Scalar> Sweep<'_, T> {
         self.budget.map_or(Ok(()), |budget| budget.spend::<T>(comm, plan.symmetry.sides(), loads))?;
         let refusal = self.check_room(this, &fronts).err();
         for (place, met) in met.iter_mut().enumerate().filter(|_| comm.processes() > 1) {
-            met.extend(this.around(first + place).filter(|&other| boxes.place(other).is_none()));
+            met.extend(this.around(first + place));
+            met.retain(|&other| boxes.place(other).is_none());
             met.sort_unstable();
             met.dedup();
         }
@@ -149,7 +152,7 @@ impl<T: Scalar> Sweep<'_, T> {
         let Self { plan, geometry, aim, .. } = *self;
         let (comm, first, near) = (&boxes.comm, boxes.numbers.start, &near.own);
         let (mut steps, mut relay) = (fronts.blank::<Step<T>>(), Relay::new(&fronts, |front| front.colour));
-        let mut results: Vec<_> = near.iter().map(|_| Made::default()).collect();
+        let mut results: Vec<_> = near.iter().map(|_| (Made::default(), Strip::default())).collect();
         let (mut is_sound, mut failure) = (refusal.is_none(), refusal.map(|error| (0, error)));
         let count = colours.iter().max().map_or(0, |last| last + 1);
         let count = if local.is_some() { count } else { comm.reduce(count, usize::max) };
@@ -165,7 +168,7 @@ impl<T: Scalar> Sweep<'_, T> {
                 for (number, front, step, handed) in letter.into_iter().flatten() {
                     fronts.foreign.insert(number, front);
                     steps.foreign.extend(step.map(|step| (number, step)));
-                    handed.into_iter().for_each(|cell| cells[cell.partner - first].push(cell.handed_over(number)));
+                    handed.into_iter().for_each(|cell| cells[cell.role.partner - first].push(cell.handed_over(number)));
                 }
             }
             if is_last {
@@ -182,40 +185,37 @@ impl<T: Scalar> Sweep<'_, T> {
                 is_sound &= outcomes.is_some();
                 outcomes.filter(|_| is_sound)
             };
-            let (outer, is_later) = (take_turns(outer), |cell: &Cell<T>| fronts[cell.partner].colour > colour);
+            let outer = take_turns(outer);
             relay.tell(colour, |reader, numbers| {
                 let (outer, is_there) = (outer.as_ref()?, |other: usize| boxes.owner(other) == reader);
                 let news = |&number: &usize| {
                     let (place, own) = &outer
                         [outer.binary_search_by_key(&(number - first), |own| own.0).expect("it has met the reader")];
                     let step = near[*place].iter().any(|&other| is_there(other)).then_some(&own.made.step);
-                    let handed: Vec<_> =
-                        own.cells.iter().filter(|cell| is_later(cell) && is_there(cell.partner)).collect();
+                    let handed: Vec<_> = own.handed.iter().filter(|cell| is_there(cell.role.partner)).collect();
                     (number, &own.front, step, handed)
                 };
                 Some(numbers.iter().map(news).collect::<Vec<_>>())
             });
             let inner = local.and_then(|_| take_turns(inner));
             for (place, mut outcome) in outer.into_iter().chain(inner).flatten() {
-                for cell in outcome.cells {
-                    match (fronts[cell.partner].colour > colour, boxes.place(cell.partner)) {
-                        (true, Some(later)) => cells[later].push(cell.handed_over(first + place)),
-                        (true, None) => {}
-                        (false, _) => cells[place].push(cell),
+                for cell in outcome.handed {
+                    if let Some(later) = boxes.place(cell.role.partner) {
+                        cells[later].push(cell.handed_over(first + place));
                     }
                 }
                 (fronts.own[place], steps.own[place]) = (outcome.front, std::mem::take(&mut outcome.made.step));
-                results[place] = outcome.made;
+                results[place] = (outcome.made, outcome.held);
             }
         }
         drop(relay);
         let view = View { fronts: &fronts, steps: &steps, symmetry };
-        (!is_sound || level == 0).then(|| cells.clear());
-        let jobs = cells.iter_mut().enumerate().collect();
-        comm.for_each(jobs, |(place, cells)| view.close(first + place, &near[place], cells));
-        let parents = &geometry.levels[level.saturating_sub(1)].boxes;
-        let holdings = Holdings::of_parents((boxes, &fronts), cells, parents, failure)?;
+        let (results, held): (Vec<_>, Vec<_>) = results.into_iter().unzip();
+        let jobs = held.into_iter().enumerate().filter(|_| is_sound).collect();
+        let cells = comm.map(jobs, |(place, held)| view.close(first + place, &near[place], held));
+        let holdings = Holding::for_parents(boxes, &fronts, cells);
+        let fronts = fronts.own.into_iter().map(|front| if is_sound { front } else { Front::default() });
         let made = steps.own.into_iter().zip(results).map(|(step, made)| Made { step, ..made });
-        Ok((fronts.own.into_iter().zip(made).collect(), holdings))
+        Ok((fronts.zip(made).zip(holdings).collect(), failure))
     }
 }

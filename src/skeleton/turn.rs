@@ -1,8 +1,8 @@
 //! A box's turn: its row is laid out and read, and its skeleton is chosen.
 
-use super::cells::{Cell, Front};
-use super::choose::{Skeleton, Thresholds, pick};
-use super::row::{Row, View};
+use super::cells::{Cell, Front, Strip};
+use super::choose::{Skeleton, Thresholds};
+use super::row::{Part, Row, View, pick};
 use super::{Aim, Plan, Unknown};
 use crate::Factors;
 use crate::geometry::{Geometry, Level, Samples};
@@ -46,7 +46,9 @@ pub(super) struct Made<T> {
 /// What a box's turn leaves.
 pub(super) struct Outcome<T: Scalar> {
     pub front: Front,
-    pub cells: Vec<Cell<T>>,
+    /// The cells with the boxes of later colours, and the blocks with the others.
+    pub handed: Vec<Cell<T>>,
+    pub held: Strip<T>,
     pub made: Made<T>,
 }
 
@@ -161,19 +163,28 @@ impl<T: Scalar> Stage<'_, T> {
             self.method.update(&made, number, left.view_mut());
             left
         };
-        let (left, mut cells): (Vec<_>, _) =
-            (sides.iter().enumerate().map(left).collect(), Vec::with_capacity(row.parts.len()));
-        for part in row.parts.iter().filter(|part| !part.columns.is_empty() && !kept.is_empty()) {
-            let columns = (part.columns.start + kept.len()).saturating_sub(size)..part.columns.end + kept.len() - size;
-            // A partner of the same colour has the block too.
-            if self.view.fronts[part.number].colour != colour || part.number >= row.parts[0].number {
-                cells.push(Cell::new(part.number, true, symmetry, |side| {
-                    Block::kept(left[side].view().get(.., columns.clone()))
-                }));
+        let left: Vec<_> = sides.iter().enumerate().map(left).collect();
+        let columns =
+            |part: &Part| (part.columns.start + kept.len()).saturating_sub(size)..part.columns.end + kept.len() - size;
+        let [handed, held] = [true, false].map(|is_handed| {
+            let belongs = |part: &&Part| match self.view.fronts[part.number].colour.cmp(&colour) {
+                _ if part.columns.is_empty() || kept.is_empty() => false,
+                // A partner of the same colour has the block too.
+                std::cmp::Ordering::Equal => !is_handed && part.number >= row.parts[0].number,
+                order => order.is_gt() == is_handed,
+            };
+            let parts: Vec<_> = row.parts.iter().filter(belongs).collect();
+            let mut strip =
+                Strip::new(kept.len(), parts.iter().map(|part| (part.number, columns(part).len())), symmetry);
+            for (to, from) in strip.sides.iter_mut().zip(&left) {
+                for (part, (_, there)) in parts.iter().zip(&strip.parts) {
+                    copy(to.view_mut().get_mut(.., there.clone()), from.view().get(.., columns(part)));
+                }
             }
-        }
+            strip
+        });
         let (unknowns, next_colour) = (skeleton.unknowns(&row.columns[..size]), next_colours[*place]);
         let front = Front { colour, next_colour, unknowns, split: kept.len(), places: kept.into(), is_rough };
-        Ok(Outcome { front, cells, made })
+        Ok(Outcome { front, handed: handed.into_cells(true).collect(), held, made })
     }
 }

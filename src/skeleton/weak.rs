@@ -15,12 +15,7 @@ impl<T: Scalar> Method<T> for Interpolating {
         false
     }
 
-    fn reduce(
-        &self,
-        (row, sides): (&Row, &[Block<T>]),
-        skeleton: &mut Skeleton<T>,
-        _: Place<'_>,
-    ) -> Result<Made<T>> {
+    fn reduce(&self, (row, sides): (&Row, &[Block<T>]), skeleton: &mut Skeleton<T>, _: Place<'_>) -> Result<Made<T>> {
         let (basis, mut d) = (skeleton.basis(), Block::copied(sides[0].view().subcols(0, row.size())));
         self.0.impose(&mut d);
         let factors = Factors::from_parts(self.0, (&basis).into(), self.0.of_skeletons().mirror(&basis), d.view());

@@ -5,6 +5,7 @@
 //! compress it. So A = Q L ⋯ P ⋯ U Q*, with a block P for each box, and every factor is easy to invert.
 //! A skeletonization gives the same form, with an interpolation in the place of Q.
 
+mod crown;
 mod eliminate;
 mod factor;
 mod step;
@@ -53,6 +54,8 @@ pub(crate) struct Strong<T> {
     pub atlas: Option<Arc<Atlas>>,
     /// From the root down, with the neighbours that the steps use.
     levels: Vec<Neighbourhood>,
+    /// On several processes, if the top boxes are small: the level from which process 0 substitutes alone, and there its copy of them.
+    crown: Option<(usize, Option<Box<Self>>)>,
 }
 
 impl<T: Scalar> Strong<T> {
@@ -65,13 +68,15 @@ impl<T: Scalar> Strong<T> {
         };
         let is_skeleton = steps.iter().any(|step| step.shape.kind != Kind::Rotated);
         let is_definite = steps.iter().all(|step| step.shape.kind == Kind::Definite || step.shape.gone() == 0);
-        let (is_skeleton, is_definite) =
-            partition.comm.reduce((is_skeleton, is_definite), |a, b| (a.0 || b.0, a.1 && b.1));
+        let own = (is_skeleton, is_definite, crown::scalars(partition, &steps, summary.symmetry));
+        let (is_skeleton, is_definite, top) = partition.comm.reduce(own, |a, b| (a.0 || b.0, a.1 && b.1, a.2 + b.2));
         let levels = partition.levels();
         let (used, colours): (_, Vec<_>) = levels.iter().map(level).unzip();
         let levels = Neighbourhood::of_levels(levels, used, &colours);
+        let crown = crown::gathered(partition, &steps, top)
+            .map(|(level, own)| (level, own.map(|(partition, steps)| Box::new(Self::new(&partition, steps, summary)))));
         let partition = partition.clone();
-        Self { partition, steps, summary, is_skeleton, is_definite, balance: None, atlas: None, levels }
+        Self { partition, steps, summary, is_skeleton, is_definite, balance: None, atlas: None, levels, crown }
     }
 
     /// From the steps of A / `unit`, each with the determinant of its pivot if it has one. Collective.

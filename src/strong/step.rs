@@ -121,7 +121,9 @@ impl<T: Scalar> Step<T> {
         determinant: &mut Determinant<T>,
     ) -> Self {
         let pack = |mut rest: &mut [T]| {
-            for (block, (rows, cols)) in [order, turn, pivot, inverse, lower, upper].into_iter().zip(shape.blocks(symmetry)) {
+            for (block, (rows, cols)) in
+                [order, turn, pivot, inverse, lower, upper].into_iter().zip(shape.blocks(symmetry))
+            {
                 let own = rest.split_off_mut(..rows * cols).expect("the data has the size of the blocks");
                 (!own.is_empty()).then(|| copy(MatMut::from_column_major_slice_mut(own, rows, cols), block));
             }

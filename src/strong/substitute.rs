@@ -192,7 +192,8 @@ impl<T: Scalar> Strong<T> {
             let turn = || Turn { shape: &step.shape, blocks: step.blocks(symmetry, mode), symmetry, action };
             if step.shape.gone() > 0 { turn().take(piece, near, is_down) } else { Change::default() }
         };
-        let add = |piece: &mut Piece<T>, (change, starts): &Change<T>, at: usize| add(action, piece, change, starts[at]);
+        let add =
+            |piece: &mut Piece<T>, (change, starts): &Change<T>, at: usize| add(action, piece, change, starts[at]);
         let [pushes, pulls] = [!is_down, is_down].map(|way| action == if way { Use::Solve } else { Use::Product });
         let show: fn(&Piece<T>) -> &Block<T> = |piece| &piece.active;
         level.sweep(pieces, is_down, Turns { show: pulls.then_some(show), step: &step, add: pushes.then_some(&add) });
@@ -201,6 +202,10 @@ impl<T: Scalar> Strong<T> {
     /// Takes the rows of a level's boxes up to the root, and down again.
     fn through(&self, number: usize, mode: Mode, uses: [Use; 2], active: Vec<Block<T>>) -> Vec<Block<T>> {
         let (level, take) = (&self.levels[number], |piece: &mut Piece<T>| std::mem::take(&mut piece.active));
+        if let Some((_, crown)) = self.crown.as_ref().filter(|crown| crown.0 == number) {
+            let all = level.boxes.collect(active).zip(crown.as_ref());
+            return level.boxes.spread(all.map(|(all, crown)| crown.through(number, mode, uses, all)));
+        }
         let mut pieces: Vec<_> = active.into_iter().map(|active| Piece { active, gone: Block::default() }).collect();
         self.level(level, (mode, uses[0], false), &mut pieces);
         if number > 0 {

@@ -49,8 +49,9 @@ impl<T: Scalar> Probe<T> {
         form.multiply_in_order(Mode::Forward, self.test.view(), misfit.view_mut());
         combine(misfit.view_mut(), -T::ONE, T::ONE, sample.view());
         [&mut misfit, &mut sample].into_iter().for_each(|block| self.complete(reader, block));
-        let residual = ratio(norm_of(partition, misfit.view()), norm_of(partition, sample.view()));
-        if !partition.comm.is_finite(misfit.view()) {
+        let [error, size] = [&misfit, &sample].map(|block| norm_of(partition, block.view()));
+        let residual = ratio(error, size);
+        if !error.is_finite() {
             return Err(Error::Operator(
                 "the entries are so large that the skeletonization overflows; scale them.".into(),
             ));
@@ -81,12 +82,14 @@ impl<T: Scalar> Probe<T> {
         let least =
             norm_of(partition, matrix.multiply_sides(ones.view()).view()) / (partition.tree().size() as f64).sqrt();
         let suffices = |norm: f64| SAFETY * estimate * (1.0 + tolerance) <= tolerance * norm;
-        let (mut lanczos, mut norm) = (Lanczos::new(partition, symmetry, 0, 0), least);
-        while !(norm > NEAR * likely_norm && suffices(norm)) && lanczos.steps() < NORM_STEPS && !lanczos.is_exact() {
+        let (mut lanczos, mut norm) = (None, least);
+        while !(norm > NEAR * likely_norm && suffices(norm)) {
+            let lanczos = lanczos.get_or_insert_with(|| Lanczos::new(partition, symmetry, 0, 0));
             let before = lanczos.lower_bound();
             lanczos.step(matrix.multiply_sides(lanczos.vectors()).view());
             norm = norm.max(lanczos.lower_bound());
-            if lanczos.steps() > 2 && before > SETTLED * lanczos.lower_bound() {
+            let has_settled = lanczos.steps() > 2 && before > SETTLED * lanczos.lower_bound();
+            if has_settled || lanczos.steps() == NORM_STEPS || lanczos.is_exact() {
                 break;
             }
         }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use crate::tree::{Node, Ownership};
-use crate::{Comm, Copies, Message, Partition, mail};
+use crate::{Comm, Copies, Mail, Message, Partition, mail};
 
 /// This process's boxes of a level. A box's number is its place in the level, from the left.
 #[derive(Clone)]
@@ -71,6 +71,32 @@ impl Boxes {
             values.insert(0, self.comm.receive(self.owner(self.numbers.start - 1)));
         }
         values
+    }
+
+    /// The processes after the first that have boxes, with the number of those.
+    fn others(&self) -> impl Iterator<Item = (usize, usize)> {
+        let owners = mail((0..self.ownership.tree.leaves() >> self.height).map(|number| (self.owner(number), ())));
+        owners.into_iter().skip(1).map(|(owner, boxes)| (owner, boxes.len()))
+    }
+
+    /// On process 0, the lists of all processes that have boxes. It is for a level of few. Collective.
+    pub fn collect<M: Message>(&self, mut list: Vec<M>) -> Option<Vec<M>> {
+        if self.comm.process() > 0 {
+            (!self.numbers.is_empty()).then(|| self.comm.send(0, &list));
+            return None;
+        }
+        self.others().for_each(|(owner, _)| list.extend(self.comm.receive::<Vec<M>>(owner)));
+        Some(list)
+    }
+
+    /// The reverse, from a value for each box. Collective.
+    pub fn spread<M: Message>(&self, all: Option<Vec<M>>) -> Vec<M> {
+        let Some(mut own) = all else { return if self.numbers.is_empty() { Vec::new() } else { self.comm.receive(0) } };
+        let others = own.split_off(self.numbers.end);
+        let mut rest = &others[..];
+        let _posted: Vec<_> =
+            self.others().map(|(to, count)| self.comm.post(to, &rest.split_off(..count).unwrap_or_default())).collect();
+        own
     }
 
     /// For links that each have their reverse, so that no owner has to be told.
@@ -171,6 +197,14 @@ pub struct Halo<M> {
 }
 
 impl<M> Halo<M> {
+    /// Sends each list to its process, and returns what has come. The halo must be mutual, and have a box of each. Collective.
+    pub fn swap<L: Message>(&self, mail: Mail<L>) -> Vec<L> {
+        let Copies { comm, readers, owners } = &self.copies;
+        let post = |to: &usize| comm.post(*to, &mail.get(to).map_or(&[][..], Vec::as_slice));
+        let _posted: Vec<_> = readers.keys().map(post).collect();
+        owners.keys().flat_map(|&from| comm.receive::<Vec<L>>(from)).collect()
+    }
+
     /// Default values for the same boxes.
     pub fn blank<N: Default>(&self) -> Halo<N> {
         let (own, foreign) =

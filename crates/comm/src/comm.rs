@@ -9,7 +9,7 @@ use hbs_base::workers::Pool;
 use serde::de::DeserializeOwned;
 
 use crate::prelude::*;
-use crate::transport::{self, Mpi, RawComm, Transport};
+use crate::transport::{self, Mpi, RawComm, Receive, Transport};
 
 /// Anything that can travel between processes.
 pub trait Message: Serialize + DeserializeOwned + Send {}
@@ -44,6 +44,32 @@ fn encoded<M: Serialize>(message: &M) -> Vec<u8> {
 
 fn decoded<M: Message>(bytes: &[u8]) -> M {
     postcard::from_bytes(bytes).expect("all processes make the same collective calls")
+}
+
+/// One step of a process in a reduction.
+#[derive(Clone, Copy, Default)]
+struct Hop {
+    to: Option<usize>,
+    from: Option<usize>,
+    /// Whether what comes is the result.
+    is_result: bool,
+}
+
+/// Recursive doubling. To leave a power of two, the first processes of the group join in pairs, of which the second only waits.
+fn hops(me: usize, group: Range<usize>) -> Vec<Hop> {
+    let (steps, place) = (group.len().ilog2(), me - group.start);
+    let pairs = group.len() - (1 << steps);
+    let mate = (place < 2 * pairs).then_some(group.start + (place ^ 1));
+    if mate.is_some() && place % 2 == 1 {
+        let waiting = (0..steps).map(|_| Hop::default());
+        let [first, last] = [Hop { to: mate, ..Hop::default() }, Hop { from: mate, to: None, is_result: true }];
+        return [first].into_iter().chain(waiting).chain([last]).collect();
+    }
+    let partners = (0..steps).map(|step| (place - (place / 2).min(pairs)) ^ 1 << step);
+    let partners = partners.map(|number| Some(group.start + number + number.min(pairs)));
+    let both = partners.map(|partner| Hop { to: partner, from: partner, is_result: false });
+    let [first, last] = [Hop { from: mate, ..Hop::default() }, Hop { to: mate, ..Hop::default() }];
+    [first].into_iter().chain(both).chain([last]).collect()
 }
 
 /// Hears how long work advances on this process. It is called from any of its threads.
@@ -242,47 +268,56 @@ impl Comm {
         decoded(&self.transport().receive(from))
     }
 
-    /// The process above this one in a binomial tree over a group, and those below it, nearest first.
-    fn relatives(&self, group: &Range<usize>) -> (Option<usize>, Vec<usize>) {
-        let (me, place) = (self.process(), self.process() - group.start);
-        let levels = place.trailing_zeros().min(group.len().next_power_of_two().ilog2());
-        let followers = (0..levels).map(|level| me + (1 << level)).filter(|&other| other < group.end);
-        ((place > 0).then(|| group.start + (place & (place - 1))), followers.collect())
-    }
-
-    /// Gives all processes the value of process 0, which alone passes one. Collective.
+    /// Gives all processes the value of process 0, which alone passes one, down a binomial tree. Collective.
     #[inline(never)]
     pub fn broadcast<M: Message>(&self, value: Option<M>) -> M {
-        let (leader, followers) = self.relatives(&(0..self.processes()));
-        let value = leader.map_or_else(|| value.expect("process 0 has the value"), |leader| self.receive(leader));
-        followers.into_iter().rev().for_each(|other| self.send(other, &value));
-        self.transport.iter().for_each(|transport| transport.count([0, 0, 1]));
+        let (me, processes) = (self.process(), self.processes());
+        let value = if me == 0 { value.expect("process 0 has the value") } else { self.receive(me & (me - 1)) };
+        let followers =
+            (0..me.trailing_zeros().min(processes.next_power_of_two().ilog2())).map(|level| me + (1 << level));
+        followers.rev().filter(|&other| other < processes).for_each(|other| self.send(other, &value));
+        self.count_collective();
         value
+    }
+
+    fn count_collective(&self) {
+        self.transport.iter().for_each(|transport| transport.count([0, 0, 1]));
     }
 
     /// Combines the values of all processes, in their order. Collective.
     pub fn reduce<M: Message>(&self, value: M, combine: impl Fn(M, M) -> M) -> M {
-        self.transport.iter().for_each(|transport| transport.count([0, 0, 1]));
+        self.count_collective();
         self.reduce_among(vec![(0..self.processes(), value)], &combine).remove(0)
     }
 
-    /// The same within each of some groups of processes, which ascend, and overlap in at most one process. Only their members call it.
-    #[inline(never)]
+    /// The same within each of some groups of processes, which overlap in at most one process. Only their members call it.
     pub fn reduce_among<M: Message>(&self, values: Vec<(Range<usize>, M)>, combine: &dyn Fn(M, M) -> M) -> Vec<M> {
-        let mut posted = Vec::new();
-        let up = |(group, value): (Range<usize>, M)| {
-            let (leader, followers) = self.relatives(&group);
-            let value = followers.iter().fold(value, |value, &other| combine(value, self.receive(other)));
-            posted.extend(leader.map(|leader| self.post(leader, &value)));
-            (leader, followers, value)
-        };
-        let mut all: Vec<_> = values.into_iter().map(up).collect();
-        // The group that this process leads comes first, or all groups would wait for each other in turn.
-        for (leader, followers, value) in all.iter_mut().rev() {
-            leader.inspect(|&leader| *value = self.receive(leader));
-            posted.extend(followers.iter().rev().map(|&other| self.post(other, value)));
+        self.reduce_by(values, combine, &|from| self.transport().receive(from))
+    }
+
+    /// The groups go in step, or all would wait for each other in turn.
+    #[inline(never)]
+    fn reduce_by<M: Message>(
+        &self,
+        values: Vec<(Range<usize>, M)>,
+        combine: &dyn Fn(M, M) -> M,
+        receive: Receive<'_>,
+    ) -> Vec<M> {
+        let (me, mut posted) = (self.process(), Vec::new());
+        let (hops, mut values): (Vec<_>, Vec<M>) =
+            values.into_iter().map(|(group, own)| (hops(me, group), own)).unzip();
+        for step in 0..hops.iter().map(Vec::len).max().unwrap_or(0) {
+            let now = || hops.iter().map(|own| own.get(step).copied().unwrap_or_default());
+            posted.extend(now().zip(&values).filter_map(|(hop, value)| Some(self.post(hop.to?, value))));
+            let take = |(hop, own): (Hop, M)| match hop.from.map(|from| (from, decoded(&receive(from)))) {
+                None => own,
+                Some((_, all)) if hop.is_result => all,
+                Some((from, left)) if from < me => combine(left, own),
+                Some((_, right)) => combine(own, right),
+            };
+            values = now().zip(values).map(take).collect();
         }
-        all.into_iter().map(|(.., value)| value).collect()
+        values
     }
 
     /// Whether all processes hold the same value. Collective.
@@ -362,16 +397,13 @@ impl Comm {
         if self.processes() == 1 {
             return (mail, value);
         }
-        let (own, mut value) = (mail.remove_entry(&self.process()), Some(value));
+        let (own, mut values) = (mail.remove_entry(&self.process()), vec![value]);
         let letters = mail.into_iter().filter(|(_, list)| !list.is_empty()).map(|(to, list)| (to, encoded(&list)));
-        let mut signal = |others: Vec<Vec<u8>>| {
-            let own = value.take().expect("each process signals once");
-            encoded(&others.iter().map(|bytes| decoded(bytes)).fold(own, combine))
-        };
-        let (leader, followers) = self.relatives(&(0..self.processes()));
-        let (received, value) = self.transport().exchange(letters.collect(), (leader, &followers), &mut signal);
-        let mail = received.into_iter().map(|(from, bytes)| (from, decoded(&bytes))).chain(own).collect();
-        (mail, decoded(&value))
+        let received = self.transport().exchange(letters.collect(), &mut |receive| {
+            values = self.reduce_by(values.drain(..).map(|own| (0..self.processes(), own)).collect(), combine, receive)
+        });
+        self.count_collective();
+        (received.into_iter().map(|(from, bytes)| (from, decoded(&bytes))).chain(own).collect(), values.remove(0))
     }
 
     /// As [`Comm::deliver`], with a list for every process and from every one, for data that goes everywhere. Collective.

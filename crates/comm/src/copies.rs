@@ -1,6 +1,6 @@
 //! Values that other processes own, and that are fetched again and again.
 
-use crate::{Comm, Mail, Message, added, mail};
+use crate::{Comm, Mail, Message, mail};
 
 /// Who needs which of whose values. A value has a key.
 #[derive(Clone)]
@@ -18,19 +18,20 @@ impl Copies {
         Self { comm: comm.clone(), readers: comm.deliver(owners.clone()), owners }
     }
 
-    /// Several at once, from the keys that are wanted of each owner. Also sums all processes' counts. Collective.
-    pub fn several<const N: usize>(
+    /// Several at once, from the keys that are wanted of each owner. Also reduces a value. Collective.
+    pub fn several<const N: usize, V: Message>(
         comm: &Comm,
         owners: [Mail<usize>; N],
-        counts: Vec<usize>,
-    ) -> ([Self; N], Vec<usize>) {
+        value: V,
+        combine: &dyn Fn(V, V) -> V,
+    ) -> ([Self; N], V) {
         let lists = (0..N).flat_map(|kind| owners[kind].iter().map(move |(&to, keys)| (to, (kind, keys.clone()))));
-        let (received, sums) = comm.deliver_and_reduce(mail(lists), counts, &added);
+        let (received, value) = comm.deliver_and_reduce(mail(lists), value, combine);
         let mut all = owners.map(|owners| Self { comm: comm.clone(), readers: Mail::new(), owners });
         for (reader, lists) in received {
             lists.into_iter().for_each(|(kind, keys)| _ = all[kind].readers.insert(reader, keys));
         }
-        (all, sums)
+        (all, value)
     }
 
     /// In the order in which [`Copies::fetch`] gives their values.

@@ -55,6 +55,7 @@ pub(crate) struct Transport {
 }
 
 pub type Posted = Vec<u8>;
+pub(crate) type Receive<'a> = &'a dyn Fn(usize) -> Vec<u8>;
 
 impl Transport {
     pub unsafe fn from_raw(_: RawComm) -> Result<Option<Self>> {
@@ -89,12 +90,7 @@ impl Transport {
         match self.never {}
     }
 
-    pub fn exchange(
-        &self,
-        _: BTreeMap<usize, Vec<u8>>,
-        _: (Option<usize>, &[usize]),
-        _: &mut dyn FnMut(Vec<Vec<u8>>) -> Vec<u8>,
-    ) -> (BTreeMap<usize, Vec<u8>>, Vec<u8>) {
+    pub fn exchange(&self, _: BTreeMap<usize, Vec<u8>>, _: &mut dyn FnMut(Receive<'_>)) -> BTreeMap<usize, Vec<u8>> {
         match self.never {}
     }
 }

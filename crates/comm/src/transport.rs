@@ -1,5 +1,6 @@
 //! The border with MPI: its lifetime, communicators, and messages of any length.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
@@ -13,6 +14,9 @@ use mpi::traits::*;
 
 use crate::prelude::*;
 use crate::transfer_limit;
+
+/// Waits for the next message of a process.
+pub(crate) type Receive<'a> = &'a dyn Fn(usize) -> Vec<u8>;
 
 /// MPI's own handle of a communicator, `MPI_Comm`.
 pub type RawComm = mpi::ffi::MPI_Comm;
@@ -95,9 +99,6 @@ pub(crate) struct Transport {
 /// The tag of all messages from a known sender. Exchanges take the other two in turn, since a process can be one ahead of another.
 const TAG: i32 = 0;
 const EXCHANGE_TAGS: [i32; 2] = [32_001, 32_002];
-/// The last byte of each message of an exchange tells what it is.
-const LETTER: u8 = 0;
-const SIGNAL: u8 = 1;
 
 // SAFETY: the handle is only an identifier, and the mutex orders its uses. Which threads may call MPI
 // at all is the level that the program asked of it; our own worker threads never do.
@@ -236,51 +237,44 @@ impl Transport {
     }
 
     pub fn receive(&self, from: usize) -> Vec<u8> {
-        let (communicator, mut bytes) = (self.lock(), Vec::new());
-        let next = || patiently(|| communicator.process_at_rank(from as i32).immediate_matched_probe_with_tag(TAG));
-        while !append(next(), &mut bytes) {}
+        self.receive_meanwhile(from, &|| ())
+    }
+
+    fn receive_meanwhile(&self, from: usize, work: &dyn Fn()) -> Vec<u8> {
+        let (mut bytes, probe) = (Vec::new(), || {
+            let found = self.lock().process_at_rank(from as i32).immediate_matched_probe_with_tag(TAG);
+            found.is_none().then(work);
+            found
+        });
+        while !append(patiently(probe), &mut bytes) {}
         bytes
     }
 
-    /// Sends these letters, and returns those that have come from whichever senders. Each process signals its leader in a tree once its
-    /// own have been taken and its followers have signalled; the end then comes back down. After Hoefler, Siebert and Lumsdaine (PPoPP
-    /// 2010). A signal is made from those of the followers, and the root's is returned on all processes. Collective.
+    /// Sends these letters, and returns those that have come from whichever senders. Once its own have been taken, a process goes into
+    /// a reduction, and receives for that with the function that it gets. When that ends, all letters have arrived. After Hoefler, Siebert
+    /// and Lumsdaine (PPoPP 2010). Collective.
     pub fn exchange(
         &self,
         letters: BTreeMap<usize, Vec<u8>>,
-        (leader, followers): (Option<usize>, &[usize]),
-        signal: &mut dyn FnMut(Vec<Vec<u8>>) -> Vec<u8>,
-    ) -> (BTreeMap<usize, Vec<u8>>, Vec<u8>) {
+        reduction: &mut dyn FnMut(Receive<'_>),
+    ) -> BTreeMap<usize, Vec<u8>> {
         let tag = EXCHANGE_TAGS[self.exchanges.fetch_add(1, Ordering::Relaxed) as usize % 2];
-        let send = |to: usize, kind: u8, mut bytes: Vec<u8>| {
-            bytes.push(kind);
-            self.start((to, tag, kind == LETTER), bytes)
-        };
-        let mut untaken: Vec<_> = letters.into_iter().map(|(to, bytes)| send(to, LETTER, bytes)).collect();
-        let ([mut partial, mut received, mut signals], mut told) = ([const { BTreeMap::new() }; 3], Vec::new());
-        let probe = || self.lock().any_process().immediate_matched_probe_with_tag(tag);
-        let end = patiently(|| {
+        let mut untaken: Vec<_> = letters.into_iter().map(|(to, bytes)| self.start((to, tag, true), bytes)).collect();
+        let (received, probe) =
+            (RefCell::new(BTreeMap::new()), || self.lock().any_process().immediate_matched_probe_with_tag(tag));
+        let take = || {
             while let Some(found) = probe() {
                 let from = found.1.source_rank() as usize;
-                let mut bytes = partial.remove(&from).unwrap_or_default();
-                match append(found, &mut bytes).then(|| bytes.pop()).flatten() {
-                    None => partial.insert(from, bytes),
-                    Some(LETTER) => received.insert(from, bytes),
-                    Some(_) if Some(from) == leader => return Some(bytes),
-                    Some(_) => signals.insert(from, bytes),
-                };
+                append(found, received.borrow_mut().entry(from).or_default());
             }
+        };
+        patiently(|| {
             while untaken.pop_if(Posted::has_left).is_some() {}
-            if untaken.is_empty() && told.is_empty() && signals.len() == followers.len() {
-                let own = signal(std::mem::take(&mut signals).into_values().collect());
-                let Some(leader) = leader else { return Some(own) };
-                told.push(send(leader, SIGNAL, own));
-            }
-            None
+            (!untaken.is_empty()).then(take);
+            untaken.is_empty().then_some(())
         });
-        told.extend(followers.iter().rev().map(|&follower| send(follower, SIGNAL, end.clone())));
-        self.count([0, 0, 1]);
-        (received, end)
+        reduction(&|from| self.receive_meanwhile(from, &take));
+        received.take()
     }
 }
 
