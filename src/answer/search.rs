@@ -256,7 +256,10 @@ impl<'a, T: Scalar> Search<'a, T> {
         let (tolerance, advice) =
             (self.system.facts.tolerance, self.advice.as_deref().and_then(|own| own.split_once("): ")));
         let (shortfall, cause) = match (ending, advice) {
-            (Ending::Met, _) => return Ok(accuracy.meet(tolerance)),
+            (Ending::Met, _) => {
+                accuracy.meet(tolerance);
+                return Ok(());
+            }
             (Ending::Rounding, _) => (
                 Shortfall::Rounding,
                 "at this condition number rounding allows hardly any better, also in a dense solve".into(),

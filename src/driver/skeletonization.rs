@@ -1,5 +1,6 @@
 //! A matrix from its entries, as every front end makes it.
 
+use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -163,8 +164,9 @@ fn check_operator<T: Scalar>(entries: &dyn Operator<T>, operator: Option<&dyn Op
     ensure!(other == size, "the operator has size {other}, and the entries {size}.")
 }
 
-/// The products of a kernel that is in this order, as an operator on the unknowns that the order names.
-struct Placed<'a, T: Scalar>(Kernel<T>, &'a Layout);
+/// The products of a kernel that is in this order, as an operator on the unknowns that the order names. If it is flagged,
+/// the next one keeps no fast product.
+struct Placed<'a, T: Scalar>(Kernel<T>, &'a Layout, Cell<bool>);
 
 impl<T: Scalar> Operator<T> for Placed<'_, T> {
     fn layout(&self) -> &Layout {
@@ -172,7 +174,7 @@ impl<T: Scalar> Operator<T> for Placed<'_, T> {
     }
 
     fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
-        self.0.multiply(mode, x, y)
+        if self.2.take() { self.0.afresh().multiply(mode, x, y) } else { self.0.multiply(mode, x, y) }
     }
 }
 
@@ -192,8 +194,11 @@ fn run<T: Scalar>(
     // A kernel that is its own operator needs only such products as the tolerance does.
     let is_own = |_: &&Kernel<T>| operator.is_none_or(|own| Kernel::of(own).zip(kernel).is_some_and(|(a, b)| a.is(b)));
     let own = in_order.as_ref().filter(is_own).filter(|_| plan.products >= CHECK_COLUMNS);
-    let own: Vec<_> =
-        own.iter().flat_map(|own| own.witnesses(plan.tolerance)).map(|own| Placed(own, &frame.order)).collect();
+    let own: Vec<_> = own
+        .iter()
+        .flat_map(|own| own.witnesses(plan.tolerance))
+        .map(|own| Placed(own, &frame.order, plan.is_large(frame.order.comm()).into()))
+        .collect();
     let witnesses = own.iter().map(|kernel| kernel as _).chain(operator.filter(|_| own.is_empty()));
     let plain: Vec<&dyn Operator<T>> =
         [in_order.as_ref().map_or(entries, |kernel| kernel)].into_iter().chain(witnesses).collect();

@@ -1,13 +1,14 @@
 //! Points that stand for others, and how to thin them out.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::bounds::Bounds;
 use crate::prelude::*;
 
-/// A row for each point: its weight, its label, and its coordinates. The weight is the number of points that it stands for.
+/// A row for each point: its weight, its label, and its coordinates. The weight is the number of points that it stands for. Clones share it.
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Cloud(Block<f64>);
+pub(crate) struct Cloud(Arc<Block<f64>>);
 
 const COORDINATES: usize = 2;
 /// The field of a box changes fastest close to it, so the spacing of its samples grows like the square of their gap. That of
@@ -16,7 +17,7 @@ const COARSE: usize = 6;
 
 impl Default for Cloud {
     fn default() -> Self {
-        Self(Block::zeros(0, COORDINATES))
+        Self(Arc::new(Block::zeros(0, COORDINATES)))
     }
 }
 
@@ -27,13 +28,13 @@ impl Cloud {
         table.col_mut(0).fill(1.0);
         table.col_mut(1).iter_mut().enumerate().for_each(|(row, to)| *to = label(row) as f64);
         copy(table.view_mut().get_mut(.., COORDINATES..), points);
-        Self(table)
+        Self(Arc::new(table))
     }
 
     pub fn joined<'a>(clouds: impl IntoIterator<Item = &'a Self>) -> Self {
         let tables: Vec<_> = clouds.into_iter().filter(|cloud| cloud.len() > 0).map(|cloud| cloud.0.view()).collect();
         let cols = tables.first().map_or(COORDINATES, |table| table.ncols());
-        Self(Block::zeros(tables.iter().map(|table| table.nrows()).sum(), cols).filled(&tables))
+        Self(Arc::new(Block::zeros(tables.iter().map(|table| table.nrows()).sum(), cols).filled(&tables)))
     }
 
     pub fn len(&self) -> usize {
@@ -49,7 +50,7 @@ impl Cloud {
     }
 
     pub fn weights_mut(&mut self) -> &mut [f64] {
-        self.0.col_mut(0)
+        Arc::make_mut(&mut self.0).col_mut(0)
     }
 
     pub fn labels(&self) -> Vec<usize> {
@@ -57,16 +58,16 @@ impl Cloud {
     }
 
     pub fn rows(&self, rows: Range<usize>) -> Self {
-        Self(Block::kept(self.0.view().get(rows, ..)))
+        Self(Arc::new(Block::kept(self.0.view().get(rows, ..))))
     }
 
     pub fn picked(&self, places: &[usize]) -> Self {
-        Self(self.0.picked(places))
+        Self(Arc::new(self.0.picked(places)))
     }
 
     /// This process's rows in the route's second layout. Collective.
     pub fn moved(&self, route: &Route) -> Self {
-        Self(route.forward(self.0.view()))
+        Self(Arc::new(route.forward(self.0.view())))
     }
 
     /// At most so many, spread over space. Each takes the weights of those that it is nearest to.

@@ -2,6 +2,7 @@
 //! its parent's samples.
 
 use std::collections::HashMap;
+use std::sync::Mutex;
 
 use super::cloud::Cloud;
 use super::forest::{Forest, Side};
@@ -22,7 +23,8 @@ pub(crate) struct FarField<'a> {
     far: Vec<Vec<usize>>,
     standing: Vec<Cloud>,
     foreign: HashMap<usize, Cloud>,
-    inherited: Vec<Cloud>,
+    /// It is given up when it has been used.
+    inherited: Vec<Mutex<Cloud>>,
 }
 
 impl<'a> FarField<'a> {
@@ -65,7 +67,7 @@ impl<'a> FarField<'a> {
                     .map(|own| [own.clone(), own])
             });
         }
-        self.inherited = all;
+        self.inherited = all.into_iter().map(Mutex::new).collect();
     }
 
     fn joined(&self, slot: usize, inherited: &Cloud, most: usize) -> Cloud {
@@ -75,9 +77,10 @@ impl<'a> FarField<'a> {
         Cloud::joined(self.far[slot].iter().map(of).chain([inherited])).thinned(most, Some(&self.forest.bounds[slot]))
     }
 
-    /// At most so many samples of all that the skeleton of a slot has to serve.
+    /// At most so many samples of all that the skeleton of a slot has to serve. A slot is asked once for each inheritance.
     pub fn samples(&self, slot: usize, most: usize) -> Cloud {
-        self.joined(slot, &self.inherited[slot], most)
+        let inherited = std::mem::take(&mut *self.inherited[slot].lock().expect("no thread has panicked"));
+        self.joined(slot, &inherited, most)
     }
 }
 

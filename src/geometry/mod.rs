@@ -22,4 +22,4 @@ pub(crate) use interactions::{Interactions, Smoothness};
 pub(crate) use levels::{Geometry, Level};
 pub(crate) use neighbours::Neighbours;
 pub(crate) use ordering::{check_points, repeated_point};
-pub(crate) use samples::{Sampler, Samples, Wish};
+pub(crate) use samples::{Drawn, Sampler, Samples, Wish};

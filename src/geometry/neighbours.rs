@@ -70,13 +70,11 @@ impl Neighbours {
 
     /// For each level, colours that differ between a box and its neighbours. Collective.
     pub fn colours(&self, levels: &[Boxes]) -> Vec<Vec<usize>> {
-        let of_level = |((boxes, lists), referrers): ((&Boxes, &Vec<Vec<usize>>), Vec<Vec<(usize, ())>>)| {
-            let both = |(list, theirs): (&Vec<usize>, Vec<(usize, ())>)| {
-                list.iter().copied().chain(theirs.into_iter().map(|other| other.0)).collect()
-            };
-            boxes.colours(&lists.iter().zip(referrers).map(both).collect::<Vec<_>>())
-        };
-        levels.iter().zip(&self.0).zip(Boxes::referrers(levels, &self.0, &|_| ())).map(of_level).collect()
+        let mut linked = self.0.clone();
+        for (list, theirs) in linked.iter_mut().flatten().zip(Boxes::referrers(levels, &self.0, &|_| ()).concat()) {
+            list.extend(theirs.into_iter().map(|(other, ())| other));
+        }
+        levels.iter().zip(&linked).map(|(boxes, linked)| boxes.colours(linked)).collect()
     }
 }
 

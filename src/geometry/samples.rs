@@ -82,6 +82,9 @@ pub(crate) struct Wish<'a> {
 /// Positions, each with the number of unknowns that it stands for.
 pub(crate) type Samples = Vec<(usize, f64)>;
 
+/// Those of each box, and values at the positions that other processes hold, in ascending order.
+pub(crate) type Drawn<M> = (Vec<Samples>, Vec<(usize, M)>);
+
 /// The cells of one box, so far.
 struct Search<'a> {
     wish: Wish<'a>,
@@ -267,15 +270,14 @@ impl<'a> Sampler<'a> {
         mail(holders.into_iter().map(|(id, holder)| (holder, id)))
     }
 
-    /// For each of this process's boxes of a level. They do not depend on the processes. Also gives the values at
-    /// those of their positions that lie elsewhere, in ascending order. `value` gets a local row. It fails on all processes with the earliest of their
-    /// failures so far. Collective.
+    /// For this process's boxes of a level. They do not depend on the processes. `value` gets a local row. It fails on all processes with
+    /// the earliest of their failures so far. Collective.
     pub fn samples<M: Message>(
         &mut self,
         wishes: Vec<Wish<'_>>,
         value: &dyn Fn(usize) -> M,
         failure: Failure,
-    ) -> Result<(Vec<Samples>, Vec<(usize, M)>)> {
+    ) -> Result<Drawn<M>> {
         let (Partition { comm, rows, ids, .. }, mut found) = (self.partition, None);
         let mut jobs: Vec<_> = wishes.into_iter().map(|wish| (Some(wish), None, Samples::new())).collect();
         loop {

@@ -196,6 +196,11 @@ impl<T: Scalar> Kernel<T> {
         Self { tolerance, products: with_tolerances(&self.products[0], tolerance), ..self.clone() }
     }
 
+    /// Likewise with the same tolerance.
+    pub(crate) fn afresh(&self) -> Self {
+        self.wishing(self.tolerance)
+    }
+
     /// With this bound on the relative error of a product with a random vector, in the 2-norm. 0 asks for the plain sum. Collective.
     pub fn with_tolerance(&self, tolerance: f64) -> Result<Self> {
         checked_tolerance(self.layout.comm(), tolerance).map(|tolerance| self.wishing(tolerance))

@@ -29,17 +29,35 @@ fn ruled_out<T: Scalar>(size: usize, symmetry: Symmetry) -> f64 {
     size as f64 * coordinates * RISK.powf(-2.0 / coordinates)
 }
 
+fn gaussian<T: Scalar>(Partition { rows, .. }: &Partition, sides: usize, (seed, attempt): (u64, usize)) -> Block<T> {
+    let mut start = Block::tall(rows.len(), sides);
+    (0..sides)
+        .for_each(|side| fill_gaussian(start.col_mut(side), Stream::lanczos(seed, sides * attempt + side), rows.start));
+    start
+}
+
 impl<T: Scalar> Lanczos<T> {
     /// Collective.
     pub fn new(partition: &Partition, symmetry: Symmetry, seed: u64, attempt: usize) -> Self {
-        let (rows, sides) = (&partition.rows, symmetry.sides());
-        let mut start = Block::tall(rows.len(), sides);
-        for side in 0..sides {
-            fill_gaussian(start.col_mut(side), Stream::lanczos(seed, sides * attempt + side), rows.start);
+        Self::starting(partition, symmetry, gaussian(partition, symmetry.sides(), (seed, attempt)))
+    }
+
+    /// For a lower bound alone, from a vector of this length that may be close to the leading one, with a tenth of noise. Collective.
+    pub fn near(partition: &Partition, symmetry: Symmetry, guess: &Block<T>, length: f64) -> Self {
+        let (mut start, root) =
+            (gaussian::<T>(partition, symmetry.sides(), (0, 0)), (partition.tree().size() as f64).sqrt());
+        let unit = binade(length).recip();
+        let factor = if length.is_normal() { 10.0 * root / (length * unit) } else { 0.0 };
+        for side in (0..start.cols()).filter(|_| factor > 0.0) {
+            start.col_mut(side).iter_mut().zip(guess.col(0)).for_each(|(x, &y)| *x += y * unit * factor);
         }
+        Self::starting(partition, symmetry, start)
+    }
+
+    fn starting(partition: &Partition, symmetry: Symmetry, mut start: Block<T>) -> Self {
         let length = dot(partition, &start, &start).sqrt();
         scale(start.view_mut(), 1.0 / length);
-        let previous = Block::tall(rows.len(), sides);
+        let previous = Block::tall(start.rows(), start.cols());
         Self { partition: partition.clone(), symmetry, current: start, previous, tridiagonal: Vec::new(), unit: 1.0 }
     }
 

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::Unknown;
 use crate::prelude::*;
+use crate::strong::{Held, Kept};
 
 /// What other boxes see of a box.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -58,14 +59,14 @@ impl Front {
 
 /// Blocks between one box and its partners, side by side. They share one allocation.
 #[derive(Default)]
-pub(super) struct Strip<T: Scalar> {
+pub(super) struct Strip<B> {
     /// A(box, partners), and without a symmetry also A(partners, box)*.
-    pub sides: [Block<T>; 2],
+    pub sides: [B; 2],
     /// Each partner, with its columns.
     pub parts: Vec<(usize, Range<usize>)>,
 }
 
-impl<T: Scalar> Strip<T> {
+impl<T: Scalar> Strip<Block<T>> {
     /// Zeros, for these partners with so many unknowns each.
     pub fn new(rows: usize, partners: impl Iterator<Item = (usize, usize)>, symmetry: Symmetry) -> Self {
         let mut end = 0;
@@ -80,6 +81,16 @@ impl<T: Scalar> Strip<T> {
     pub fn block_mut(&mut self, side: usize, partner: usize) -> Option<MatMut<'_, T>> {
         let (_, columns) = self.parts.iter().find(|part| part.0 == partner)?;
         Some(self.sides[side].view_mut().get_mut(.., columns.clone()))
+    }
+
+    pub fn kept(self, is_single: bool) -> Strip<Kept<T>> {
+        Strip { sides: self.sides.map(|side| Kept::new(side, is_single)), parts: self.parts }
+    }
+}
+
+impl<T: Scalar> Strip<Kept<T>> {
+    pub fn opened(self) -> Strip<Block<T>> {
+        Strip { sides: self.sides.map(Kept::into_block), parts: self.parts }
     }
 
     pub fn into_cells(self, has_entries: bool) -> impl Iterator<Item = Cell<T>> {
@@ -106,25 +117,25 @@ pub(super) struct Role {
 
 /// A part of the block between the box that holds it and a partner: some columns of a strip. Only those travel.
 #[derive(Clone, Serialize, Deserialize)]
-#[serde(bound = "", from = "(Role, [Block<T>; 2])", into = "(Role, [Block<T>; 2])")]
+#[serde(bound = "", from = "Parcel<T>", into = "Parcel<T>")]
 pub(super) struct Cell<T: Scalar> {
     pub role: Role,
-    sides: Arc<[Block<T>; 2]>,
+    sides: Arc<[Kept<T>; 2]>,
     columns: Range<usize>,
 }
 
-impl<T: Scalar> From<Cell<T>> for (Role, [Block<T>; 2]) {
+/// A cell by itself, with the number of its columns.
+type Parcel<T> = (Role, [Kept<T>; 2], usize);
+
+impl<T: Scalar> From<Cell<T>> for Parcel<T> {
     fn from(Cell { role, sides, columns }: Cell<T>) -> Self {
-        let own = |side: &Block<T>| {
-            if side.cols() > 0 { Block::kept(side.view().get(.., columns.clone())) } else { side.clone() }
-        };
-        (role, sides.each_ref().map(own))
+        (role, sides.each_ref().map(|side| side.part(columns.clone())), columns.len())
     }
 }
 
-impl<T: Scalar> From<(Role, [Block<T>; 2])> for Cell<T> {
-    fn from((role, sides): (Role, [Block<T>; 2])) -> Self {
-        Self { role, columns: 0..sides[0].cols(), sides: Arc::new(sides) }
+impl<T: Scalar> From<Parcel<T>> for Cell<T> {
+    fn from((role, sides, width): Parcel<T>) -> Self {
+        Self { role, columns: 0..width, sides: Arc::new(sides) }
     }
 }
 
@@ -132,15 +143,24 @@ impl<T: Scalar> Cell<T> {
     /// The diagonal block of a leaf.
     pub fn of_leaf(number: usize, block: Block<T>, symmetry: Symmetry) -> Self {
         let adjoint = if symmetry.sides() > 1 { Block::kept(Factor::adjoint(&block)) } else { Block::default() };
-        (Role { partner: number, halves: [Half::Both; 2], has_entries: true, is_flipped: false }, [block, adjoint])
-            .into()
+        let (role, width) =
+            (Role { partner: number, halves: [Half::Both; 2], has_entries: true, is_flipped: false }, block.cols());
+        (role, [block, adjoint].map(Kept::Double), width).into()
+    }
+
+    fn kept(&self, side: usize, symmetry: Symmetry) -> &Kept<T> {
+        &self.sides[if self.role.is_flipped { symmetry.sides() - 1 - side } else { side }]
     }
 
     /// It has the holder's unknowns for its rows.
-    #[inline]
-    pub fn side(&self, side: usize, symmetry: Symmetry) -> Factor<'_, T> {
-        let view = |side: usize| self.sides[side].view().get(.., self.columns.clone());
-        if self.role.is_flipped { symmetry.mirror(view(symmetry.sides() - 1 - side)) } else { view(side).into() }
+    pub fn side(&self, side: usize, symmetry: Symmetry) -> Held<'_, T> {
+        let all = self.kept(side, symmetry).stored();
+        if self.role.is_flipped { all.mirror(symmetry) } else { all }.columns(self.columns.clone())
+    }
+
+    /// Asks the memory for that.
+    pub fn fetch(&self, side: usize, symmetry: Symmetry) {
+        self.kept(side, symmetry).stored().fetch(self.columns.clone());
     }
 
     /// For its partner to hold.

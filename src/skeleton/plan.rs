@@ -10,6 +10,8 @@ use crate::verify::CHECK_COLUMNS;
 pub(super) const DEFAULT_MOST_RANK: usize = 2048;
 /// The scalars for each unknown that even the lowest ranks need, as measured: the leaves' blocks, and the vectors of a check.
 const LEAST_SCALARS: f64 = 130.0;
+/// From so many unknowns on, a process needs about a gigabyte.
+const LARGE: usize = 500_000;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Plan {
@@ -69,6 +71,11 @@ impl Plan {
             effort: 1.0,
             is_inner: false,
         })
+    }
+
+    /// Whether memory counts. The first products for the check are then taken before the sweep, and what either frees goes back to the system.
+    pub fn is_large(&self, comm: &Comm) -> bool {
+        self.tree.size() / comm.processes() > LARGE
     }
 
     /// The least that one of so many processes needs. The ranks are not known yet, so each level asks again.

@@ -36,8 +36,6 @@ const WHOLE_IN_DOUBT: f64 = 128.0;
 const PART: f64 = 0.5;
 const GLANCE: f64 = 16.0;
 
-/// With more unknowns on a process, what a sweep has freed goes back to the system, since the check takes new pages.
-const WORTH_RELEASING: usize = 500_000;
 /// Up to this spread of the unknowns' scales, all that matters of a step is within the range of single precision.
 const SINGLE_SPREAD: f64 = 1e9;
 
@@ -100,7 +98,13 @@ impl<'a, T: Scalar> Rounds<'a, T> {
             suspects: Vec::new(),
         };
         let (mut estimates, mut products, mut read, mut is_in_doubt) = (Vec::new(), 0, 0, false);
-        let mut operators = self.operators;
+        let (mut operators, mut drawn) = (self.operators, None);
+        if let (witness @ Witness::Operator(_), true, None) =
+            (self.witness(operators, 0.0, false), plan.is_large(comm), plan.unchecked)
+        {
+            drawn = Some(self.draw(witness, &scales, 0)?);
+            release_memory();
+        }
         let (form, checks, failure, witness, sweep) = loop {
             aim.may_narrow = aim.error >= ROOMY && scales.spread <= SINGLE_SPREAD;
             let sweep = Sweep { plan: &plan, geometry, reader, originals: &scales.unknowns, aim: &aim, budget };
@@ -108,14 +112,15 @@ impl<'a, T: Scalar> Rounds<'a, T> {
                 true => Arc::new(sweep.strong(leaves)?),
                 false => Arc::new(sweep.weak(leaves)?.compacted_in(scales.balance.as_ref())?),
             };
-            (reader.frame.order.rows() > WORTH_RELEASING).then(release_memory);
+            plan.is_large(comm).then(release_memory);
             let sweep = (reader.total() - read) as f64;
             let mut witness = self.witness(operators, sweep, false);
             if plan.unchecked.is_some() {
                 break (form, Vec::new(), None, witness, sweep);
             }
             let (probes, checks, failed) = loop {
-                let (probes, checks) = self.check(&form, witness, &scales, estimates.len())?;
+                let probes = drawn.take().map_or_else(|| self.draw(witness, &scales, estimates.len()), Ok)?;
+                let checks = self.check(&form, &probes, &scales)?;
                 products += if let Witness::Operator(_) = witness { probes.len() * CHECK_COLUMNS } else { 0 };
                 let failed = checks.iter().position(|check| plan.tolerance.is_some() && check.excess(tolerance) > 1.0);
                 // Without a tolerance, nothing tells beforehand how sharp the products must be.
@@ -191,23 +196,20 @@ impl<'a, T: Scalar> Rounds<'a, T> {
         }
     }
 
-    /// Of A, and then of L A R if there is a balance. Collective.
-    #[allow(clippy::type_complexity, reason = "a list of each")]
-    fn check(
-        &self,
-        form: &Form<T>,
-        witness: Witness<'_, T>,
-        scales: &Scales,
-        round: usize,
-    ) -> Result<(Vec<Probe<T>>, Vec<Check<T>>)> {
+    /// Those of a round: for A, and then for L A R if there is a balance. Collective.
+    fn draw(&self, witness: Witness<'_, T>, scales: &Scales, round: usize) -> Result<Vec<Probe<T>>> {
+        let balances: Vec<_> = [None].into_iter().chain(scales.balance.as_ref().map(Some)).collect();
+        let (Plan { seed, batch, .. }, clock) = (self.plan, self.reader.entries.clock);
+        clock.time("check", || Probe::draw(self.reader, witness, &balances, (seed, round), batch.unwrap_or(usize::MAX)))
+    }
+
+    /// Collective.
+    fn check(&self, form: &Form<T>, probes: &[Probe<T>], scales: &Scales) -> Result<Vec<Check<T>>> {
         let (reader, tolerance) = (self.reader, self.plan.tolerance.unwrap_or(1.0));
         reader.entries.clock.time("check", || {
-            let batch = self.plan.batch.unwrap_or(usize::MAX);
-            let balances: Vec<_> = [None].into_iter().chain(scales.balance.as_ref().map(Some)).collect();
             let factors = form.clone().factors().filter(|_| !self.plan.is_inner);
             let solve =
                 factors.map(|factors| move |b: MatRef<'_, T>, x: MatMut<'_, T>| factors.solve(Mode::Forward, b, x));
-            let probes = Probe::draw(reader, witness, &balances, (self.plan.seed, round), batch)?;
             let check = |(number, probe): (usize, &Probe<T>)| {
                 let likely_norm = if number == 0 { scales.norm } else { f64::INFINITY };
                 probe.check(
@@ -216,8 +218,7 @@ impl<'a, T: Scalar> Rounds<'a, T> {
                     solve.as_ref().filter(|_| number + 1 == probes.len()).map(|own| own as _),
                 )
             };
-            let checks = probes.iter().enumerate().map(check).collect::<Result<_>>()?;
-            Ok((probes, checks))
+            probes.iter().enumerate().map(check).collect()
         })
     }
 

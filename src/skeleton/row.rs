@@ -9,7 +9,7 @@ use super::Unknown;
 use super::cells::{Cell, Front, Half, Strip};
 use crate::operator::{MODES, Request, combine};
 use crate::prelude::*;
-use crate::strong::{Blocks, Held, Kind, Step};
+use crate::strong::{Blocks, Held, Kept, Kind, Step};
 
 /// All that a box may look at, on its level.
 #[derive(Clone, Copy)]
@@ -60,7 +60,8 @@ fn used<T>(step: &Step<T>) -> impl Iterator<Item = (usize, Range<usize>)> {
 impl<T: Scalar> View<'_, T> {
     /// Brings the cells that a box holds at the end of its level up to date. Of a pair, the box with the later turn holds
     /// it, or else the one with the lower number.
-    pub fn close(&self, number: usize, near: &[usize], mut held: Strip<T>) -> Vec<Cell<T>> {
+    pub fn close(&self, number: usize, near: &[usize], held: Strip<Kept<T>>) -> Vec<Cell<T>> {
+        let (is_single, mut held) = (matches!(held.sides[0], Kept::Single(..)), held.opened());
         let (fronts, symmetry, own) = (self.fronts, self.symmetry, &self.fronts[number]);
         for (other, columns) in
             held.parts.iter_mut().filter(|part| part.0 != number && fronts[part.0].colour == own.colour)
@@ -91,7 +92,7 @@ impl<T: Scalar> View<'_, T> {
                 }
             }
         }
-        held.into_cells(true).chain(new.into_cells(false)).collect()
+        held.kept(is_single).into_cells(true).chain(new.kept(is_single).into_cells(false)).collect()
     }
 }
 
@@ -238,12 +239,12 @@ impl Row {
             }
         }
         for (at, cell) in cells.iter().enumerate() {
-            cells.get(at + 1).inspect(|next| fetch_view(next.side(side, symmetry).view));
+            cells.get(at + 1).inspect(|next| next.fetch(side, symmetry));
             let to = block.view_mut().get_mut(own.range(cell.role.halves[0]), self.columns_of(cell.role.partner));
             let to = to.get_mut(.., fronts[cell.role.partner].range(cell.role.halves[1]));
             match cell.role.has_entries {
-                true => copy(to, cell.side(side, symmetry)),
-                false => combine(to, T::ONE, T::ONE, Block::copied(cell.side(side, symmetry)).view()),
+                true => copy(to, cell.side(side, symmetry).factor()),
+                false => combine(to, T::ONE, T::ONE, Block::copied(cell.side(side, symmetry).factor()).view()),
             }
         }
         for Part { number: earlier, .. } in &self.parts[1..self.near] {

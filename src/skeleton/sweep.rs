@@ -6,7 +6,7 @@ use super::cells::{Cell, Front, Holding, Strip};
 use super::row::View;
 use super::turn::{Made, Method, Stage};
 use super::{Aim, Budget, Plan, Unknown};
-use crate::geometry::{Geometry, Level, Sampler, Samples, Wish};
+use crate::geometry::{Drawn, Geometry, Level, Sampler, Samples, Wish};
 use crate::operator::LocalEntries;
 use crate::options::STRONG;
 use crate::prelude::*;
@@ -99,7 +99,7 @@ impl<T: Scalar> Sweep<'_, T> {
         (method, level): (&dyn Method<T>, usize),
         mut fronts: Vec<Front>,
         holdings: Vec<Holding<T>>,
-        (samples, found): (Vec<Samples>, Vec<(usize, Unknown)>),
+        (samples, found): Drawn<Unknown>,
     ) -> Result<Ended<T>> {
         let Self { plan, geometry, aim, originals, .. } = *self;
         let (cells, mut met): (_, Vec<_>) = holdings.into_iter().map(|own| (own.cells, own.partners)).unzip();

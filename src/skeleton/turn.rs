@@ -8,7 +8,7 @@ use crate::Factors;
 use crate::geometry::{Geometry, Level, Samples};
 use crate::operator::{LocalEntries, Request};
 use crate::prelude::*;
-use crate::strong::{ROUGH, Step};
+use crate::strong::{Kept, ROUGH, Step};
 use crate::verify::Reader;
 
 /// The entries that are read at a time, so that they stay in the cache. Threads read more, and so do processes that read together,
@@ -48,7 +48,7 @@ pub(super) struct Outcome<T: Scalar> {
     pub front: Front,
     /// The cells with the boxes of later colours, and the blocks with the others.
     pub handed: Vec<Cell<T>>,
-    pub held: Strip<T>,
+    pub held: Strip<Kept<T>>,
     pub made: Made<T>,
 }
 
@@ -181,7 +181,7 @@ impl<T: Scalar> Stage<'_, T> {
                     copy(to.view_mut().get_mut(.., there.clone()), from.view().get(.., columns(part)));
                 }
             }
-            strip
+            strip.kept(is_single)
         });
         let (unknowns, next_colour) = (skeleton.unknowns(&row.columns[..size]), next_colours[*place]);
         let front = Front { colour, next_colour, unknowns, split: kept.len(), places: kept.into(), is_rough };

@@ -1,16 +1,15 @@
-//! The top boxes. Nearly all are neighbours, so they take their turns one after the other wherever they are. One process then
+//! The top boxes. Most are neighbours, so they take their turns nearly one after the other wherever they are. One process then
 //! substitutes in less time than the messages between them would take.
 
 use super::step::Step;
 use crate::prelude::*;
 
 /// The lowest level, and the most scalars that are worth a copy. Larger boxes take far longer than a message.
-const LEVEL: usize = 3;
+const LEVEL: usize = 4;
 const MOST_SCALARS: usize = 1 << 22;
 
 fn level(partition: &Partition) -> usize {
-    let level = std::env::var("HBS_CROWN").map_or(LEVEL, |x| x.parse().unwrap());
-    level.min(partition.tree().depth() as usize)
+    LEVEL.min(partition.tree().depth() as usize)
 }
 
 fn own<'a, T>(partition: &Partition, steps: &'a [Step<T>]) -> impl Iterator<Item = &'a Step<T>> {

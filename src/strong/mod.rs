@@ -14,7 +14,7 @@ mod substitute;
 
 pub(crate) use factor::{Sizes, factor};
 pub(crate) use step::{Blocks, Kind, ROOMY, ROUGH, Shape, Step};
-pub(crate) use stored::Held;
+pub(crate) use stored::{Held, Kept};
 
 use std::sync::Arc;
 

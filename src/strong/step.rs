@@ -1,6 +1,6 @@
 //! One box's part of the strong factorization.
 
-use super::stored::{Numbers, Stored};
+use super::stored::{Numbers, Stored, narrow};
 use crate::prelude::*;
 
 /// A relative error from which on rounding to single precision adds little, and a tolerance that leaves room for it.
@@ -128,12 +128,12 @@ impl<T: Scalar> Step<T> {
                 (!own.is_empty()).then(|| copy(MatMut::from_column_major_slice_mut(own, rows, cols), block));
             }
         };
-        let narrow = shape.is_single.then(|| {
+        let single = shape.is_single.then(|| {
             let mut data = Block::scratch(shape.scalars(symmetry), 1);
             pack(data.col_mut(0));
             Self::rounded(&shape, symmetry, data.col(0), determinant)
         });
-        narrow.flatten().unwrap_or_else(|| {
+        single.flatten().unwrap_or_else(|| {
             let mut data = storage_for(shape.scalars(symmetry));
             pack(&mut data);
             Self { shape: Shape { is_single: false, ..shape.clone() }, data, single: Vec::new() }
@@ -204,22 +204,13 @@ impl<T: Scalar> Step<T> {
 
         let mut single = storage_for(1 + T::FLOATS * data.len());
         single[0] = libm::ilogb(unit) as f32;
-        let (mut from, mut to): (&[f64], _) = (bytemuck::cast_slice(data), &mut single[1..]);
+        let (mut from, mut to) = (data, &mut single[1..]);
         for ((rows, cols), unit) in shape.blocks(symmetry).into_iter().zip(shape.units(unit)) {
-            let (length, factor) = (rows * cols * T::FLOATS, unit.recip());
-            let ((own, rest), (narrow, later)) = (from.split_at(length), to.split_at_mut(length));
-            if largest(MatRef::from_column_major_slice(own, length, 1)) / SINGLE_RANGE > unit {
+            let own = from.split_off(..rows * cols)?;
+            if largest(MatRef::from_column_major_slice(own, own.len(), 1)) / SINGLE_RANGE > unit {
                 return None;
             }
-            vectorized(
-                #[inline(always)]
-                || {
-                    for i in 0..own.len().min(narrow.len()) {
-                        narrow[i] = (own[i] * factor) as f32;
-                    }
-                },
-            );
-            (from, to) = (rest, later);
+            narrow(own, unit, to.split_off_mut(..T::FLOATS * own.len())?);
         }
         let c64 { re, im } = change.to_c64();
         (*sign, *log) = (*sign * T::from_parts(1.0, im), *log + re);

@@ -1,6 +1,4 @@
-//! A block of a step as it is stored, in double or in single precision. All arithmetic is in double.
-//!
-//! Vectors are rows here, so that the values of one unknown lie side by side.
+//! A block as it is stored, in double or in single precision. All arithmetic is in double.
 
 use std::ops::Range;
 
@@ -23,6 +21,69 @@ pub(crate) struct Stored<'a, T> {
     shape: (usize, usize),
     is_transposed: bool,
     is_conjugated: bool,
+}
+
+/// Writes the numbers over their unit in single precision.
+pub(super) fn narrow<T: Scalar>(numbers: &[T], unit: f64, to: &mut [f32]) {
+    let (from, factor): (&[f64], _) = (bytemuck::cast_slice(numbers), unit.recip());
+    vectorized(
+        #[inline(always)]
+        || {
+            for i in 0..from.len().min(to.len()) {
+                to[i] = (from[i] * factor) as f32;
+            }
+        },
+    );
+}
+
+/// A packed block that owns its numbers.
+#[derive(Serialize, Deserialize)]
+#[serde(bound = "")]
+pub(crate) enum Kept<T: Scalar> {
+    Double(Block<T>),
+    Single(#[serde(with = "as_bytes")] Vec<f32>, f64, (usize, usize)),
+}
+
+impl<T: Scalar> Kept<T> {
+    pub fn new(block: Block<T>, is_single: bool) -> Self {
+        if !is_single {
+            return Self::Double(block);
+        }
+        let (all, mut floats) = (block.storage(), vec![0.0; T::FLOATS * block.storage().len()]);
+        let unit = binade(largest(MatRef::from_column_major_slice(all, all.len(), 1)));
+        narrow(all, unit, &mut floats);
+        Self::Single(floats, unit, (block.rows(), block.cols()))
+    }
+
+    pub fn stored(&self) -> Stored<'_, T> {
+        match self {
+            Self::Double(block) => Stored::new(Numbers::Double(block.storage()), (block.rows(), block.cols())),
+            Self::Single(floats, unit, shape) => Stored::new(Numbers::Single(floats, *unit), *shape),
+        }
+    }
+
+    /// A copy of these columns, as far as it has them.
+    pub fn part(&self, columns: Range<usize>) -> Self {
+        let (rows, cols) = self.stored().shape;
+        let columns = columns.start.min(cols)..columns.end.min(cols);
+        match self {
+            Self::Double(block) => Self::Double(Block::kept(block.view().get(.., columns))),
+            Self::Single(floats, unit, _) => {
+                let run = &floats[T::FLOATS * rows * columns.start..T::FLOATS * rows * columns.end];
+                Self::Single(run.into(), *unit, (rows, columns.len()))
+            }
+        }
+    }
+
+    pub fn into_block(self) -> Block<T> {
+        if let Self::Double(block) = self { block } else { Block::kept(self.stored().held().factor()) }
+    }
+}
+
+impl<T: Scalar> Default for Kept<T> {
+    fn default() -> Self {
+        Self::Double(Block::default())
+    }
 }
 
 /// A block in double precision: where it is stored, or widened in workspace.
@@ -48,7 +109,7 @@ impl<'a, T: Scalar> Stored<'a, T> {
     }
 
     /// As [`Symmetry::mirror`].
-    pub(super) fn mirror(self, symmetry: Symmetry) -> Self {
+    pub fn mirror(self, symmetry: Symmetry) -> Self {
         Self { is_transposed: !self.is_transposed, ..self }.conjugated(symmetry != Symmetry::Symmetric)
     }
 
@@ -65,7 +126,8 @@ impl<'a, T: Scalar> Stored<'a, T> {
         }
     }
 
-    fn columns(self, columns: Range<usize>) -> Held<'a, T> {
+    /// These, before it is transposed.
+    pub fn columns(self, columns: Range<usize>) -> Held<'a, T> {
         let (run, shape) = (columns.start * self.shape.0..columns.end * self.shape.0, (self.shape.0, columns.len()));
         let (floats, unit) = match self.numbers {
             Numbers::Double(data) => return Held(Self { numbers: Numbers::Double(&data[run]), shape, ..self }, None),
@@ -85,11 +147,20 @@ impl<'a, T: Scalar> Stored<'a, T> {
         Held(Self { shape, ..self }, Some(wide))
     }
 
+    /// Asks the memory for these columns.
+    pub fn fetch(&self, columns: Range<usize>) {
+        let run = columns.start * self.shape.0..columns.end * self.shape.0;
+        match self.numbers {
+            Numbers::Double(data) => fetch_view(MatRef::from_column_major_slice(&data[run.clone()], run.len(), 1)),
+            Numbers::Single(floats, _) => fetch_early(&floats[run.start * T::FLOATS..run.end * T::FLOATS]),
+        }
+    }
+
     pub fn held(self) -> Held<'a, T> {
         self.columns(0..self.shape.1)
     }
 
-    /// Adds its product with x to y, or subtracts it.
+    /// Adds its product with x to y, or subtracts it. The vectors are rows, so that the values of one unknown lie side by side.
     pub(super) fn add_to(&self, mut y: MatMut<'_, T>, x: MatRef<'_, T>, subtracts: bool) {
         let ((rows, cols), is_single) = (self.shape, matches!(self.numbers, Numbers::Single(..)));
         let width = if is_single { (PANEL[0] / rows.max(1)).max(PANEL[1]).max(x.nrows()) } else { cols.max(1) };

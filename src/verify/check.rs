@@ -1,5 +1,7 @@
 //! How far a matrix is from its operator, and where, as a probe shows it.
 
+use std::borrow::Cow;
+
 use super::moments::{CHECK_COLUMNS, Moments, inverse_error};
 use super::probe::Probe;
 use super::reader::Reader;
@@ -61,16 +63,18 @@ impl<T: Scalar> Probe<T> {
         let inverse = match solve {
             Some(solve) => {
                 // The products themselves also show the rounding of a solve, but a part has too few of their rows.
-                let (mut image, mut test) = (sample, self.test.clone());
+                let (mut image, mut test) = (sample, Cow::Borrowed(&self.test));
                 let given = self.rows.as_ref().map_or(&self.sample, |_| &misfit);
-                let mut given = std::borrow::Cow::Borrowed(given);
+                let mut given = Cow::Borrowed(given);
                 if let (Some(balance), Some(_)) = (&self.balance, &self.rows) {
                     balance.scale(Mode::Forward, Way::Back, given.to_mut().view_mut());
                 }
                 solve(given.view(), image.view_mut());
                 self.rows.is_none().then(|| combine(image.view_mut(), T::ONE, -T::ONE, test.view()));
-                for (balance, block) in self.balance.iter().cycle().zip([&mut image, &mut test]) {
-                    balance.scale(Mode::Adjoint, Way::Back, block.view_mut());
+                if let Some(balance) = &self.balance {
+                    [&mut image, test.to_mut()]
+                        .into_iter()
+                        .for_each(|block| balance.scale(Mode::Adjoint, Way::Back, block.view_mut()));
                 }
                 Some(inverse_error(partition, test.view(), image.view()))
             }
@@ -79,12 +83,13 @@ impl<T: Scalar> Probe<T> {
 
         // A constant vector shows most of the norm of most kernels.
         let ones = Block::from_fn(misfit.rows(), 1, |_, _| T::ONE);
-        let least =
-            norm_of(partition, matrix.multiply_sides(ones.view()).view()) / (partition.tree().size() as f64).sqrt();
+        let image = matrix.multiply_sides(ones.view());
+        let length = norm_of(partition, image.view());
+        let least = length / (partition.tree().size() as f64).sqrt();
         let suffices = |norm: f64| SAFETY * estimate * (1.0 + tolerance) <= tolerance * norm;
         let (mut lanczos, mut norm) = (None, least);
         while !(norm > NEAR * likely_norm && suffices(norm)) {
-            let lanczos = lanczos.get_or_insert_with(|| Lanczos::new(partition, symmetry, 0, 0));
+            let lanczos = lanczos.get_or_insert_with(|| Lanczos::near(partition, symmetry, &image, length));
             let before = lanczos.lower_bound();
             lanczos.step(matrix.multiply_sides(lanczos.vectors()).view());
             norm = norm.max(lanczos.lower_bound());

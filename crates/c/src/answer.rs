@@ -19,11 +19,10 @@ thread_local! {
     static ANSWER: RefCell<[CString; 2]> = RefCell::default();
 }
 
+type System = (Either<AnyOperator<'static, f64>, AnyOperator<'static, c64>>, Options);
+
 /// The operator with whichever of products and entries it has, and the options. Collective.
-unsafe fn system(
-    comm: MPI_Comm,
-    (op, options): Described,
-) -> Result<(Either<AnyOperator<'static, f64>, AnyOperator<'static, c64>>, Options)> {
+unsafe fn system(comm: MPI_Comm, (op, options): Described) -> Result<System> {
     ANSWER.take();
     // SAFETY: the header's contract. All fields of the options may be zero.
     unsafe {

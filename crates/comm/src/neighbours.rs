@@ -29,6 +29,9 @@ struct Link {
     at: usize,
 }
 
+/// The number of a box that has another in its list, the place there, and its colour.
+type Referrer = (usize, (usize, usize));
+
 /// What the boxes of one colour mean for this process.
 #[derive(Clone, Default)]
 struct Group {
@@ -63,28 +66,30 @@ impl Neighbourhood {
     /// One for each level. No box may have the colour of one of its neighbours. Collective.
     pub fn of_levels(levels: Vec<Boxes>, neighbours: Vec<Vec<Vec<usize>>>, colours: &[Vec<usize>]) -> Vec<Self> {
         let referrers = Boxes::referrers(&levels, &neighbours, &|[level, place, at]| (at, colours[level][place]));
-        let new =
-            |(((boxes, neighbours), colours), referrers): (((Boxes, Vec<Vec<usize>>), &Vec<usize>), Vec<Vec<_>>)| {
-                let all = colours.iter().copied().chain(referrers.iter().flatten().map(|&(_, (_, colour))| colour));
-                let mut groups = vec![Group::default(); all.max().map_or(0, |last| last + 1)];
-                for (place, ((list, &own), referrers)) in neighbours.iter().zip(colours).zip(referrers).enumerate() {
-                    let mut is_inner = true;
-                    for &to in list.iter().filter(|&&to| boxes.place(to).is_none()) {
-                        groups[own].reaching.entry(boxes.owner(to)).or_default().insert(place);
-                        is_inner = false;
-                    }
-                    for (from, (at, colour)) in referrers {
-                        groups[colour].links.push(Link { to: place, from, at });
-                        if boxes.place(from).is_none() {
-                            groups[colour].reached.entry(boxes.owner(from)).or_default().insert(place);
-                            is_inner = false;
-                        }
-                    }
-                    groups[own].places[usize::from(is_inner)].push(place);
+        let all = levels.into_iter().zip(neighbours).zip(colours).zip(referrers);
+        all.map(|(((boxes, neighbours), colours), referrers)| Self::new(boxes, neighbours, colours, referrers))
+            .collect()
+    }
+
+    fn new(boxes: Boxes, neighbours: Vec<Vec<usize>>, colours: &[usize], referrers: Vec<Vec<Referrer>>) -> Self {
+        let all = colours.iter().copied().chain(referrers.iter().flatten().map(|&(_, (_, colour))| colour));
+        let mut groups = vec![Group::default(); all.max().map_or(0, |last| last + 1)];
+        for (place, ((list, &own), referrers)) in neighbours.iter().zip(colours).zip(referrers).enumerate() {
+            let mut is_inner = true;
+            for &to in list.iter().filter(|&&to| boxes.place(to).is_none()) {
+                groups[own].reaching.entry(boxes.owner(to)).or_default().insert(place);
+                is_inner = false;
+            }
+            for (from, (at, colour)) in referrers {
+                groups[colour].links.push(Link { to: place, from, at });
+                if boxes.place(from).is_none() {
+                    groups[colour].reached.entry(boxes.owner(from)).or_default().insert(place);
+                    is_inner = false;
                 }
-                Self { boxes, neighbours, groups }
-            };
-        levels.into_iter().zip(neighbours).zip(colours).zip(referrers).map(new).collect()
+            }
+            groups[own].places[usize::from(is_inner)].push(place);
+        }
+        Self { boxes, neighbours, groups }
     }
 
     /// Sends each partner the values of its boxes.

@@ -29,6 +29,9 @@ impl Rows {
     /// Takes them from these rows of `x`.
     fn place<T: Scalar>(&self, from: impl Iterator<Item = usize> + Clone, x: MatRef<'_, T>, mut y: MatMut<'_, T>) {
         let Self::List(list) = self else { unreachable!("both sides of a route have lists, or neither") };
+        if x.row_stride() > 1 && x.col_stride() == 1 {
+            return list.iter().zip(from).for_each(|(&row, i)| (0..x.ncols()).for_each(|j| y[(row, j)] = x[(i, j)]));
+        }
         for j in 0..y.ncols() {
             let pairs = list.iter().zip(from.clone());
             match (x.col(j).try_as_col_major(), y.rb_mut().col_mut(j).try_as_col_major_mut()) {
