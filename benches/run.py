@@ -30,6 +30,7 @@ import baseline  # noqa: E402
 import gallery  # noqa: E402
 import hbs  # noqa: E402
 import products as counts  # noqa: E402
+import replay  # noqa: E402
 import skeleton_runs  # noqa: E402
 import strong_runs  # noqa: E402
 import sum_runs  # noqa: E402
@@ -315,6 +316,7 @@ if __name__ == "__main__":
         *skeleton_runs.ALL,
         *sum_runs.ALL,
         *answer_runs.ALL,
+        *replay.ALL,
     ]
     for benchmark in everything:
         if benchmark.__name__ in sys.argv[1:] or len(sys.argv) == 1:

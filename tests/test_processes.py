@@ -87,7 +87,7 @@ def test_no_collective_is_made_for_a_colour():
     line = "skeletonize --kernel exponential --length 0.2 --shift 0.1 --points P.npy --tol 1e-3 --strong --no-verify"
     alone, spread = (hbs(f"{line} --output {n}.h5", n=n) for n in (1, 5))
     assert datasets("1.h5") == datasets("5.h5") and alone["collectives"] == 0
-    assert 0 < spread["collectives"] < 25 * spread["levels"] and spread["messages"] > spread["collectives"]
+    assert 0 < spread["collectives"] <= 8 * spread["levels"] + 20 and spread["messages"] > spread["collectives"]
 
 
 @pytest.mark.parametrize("n", [3, 5, 13])

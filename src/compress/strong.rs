@@ -36,7 +36,7 @@ impl<T: Scalar> Strongly<T> {
         let source = (source, CHECK_COLUMNS, !plan.may_grow());
         let mut strong = factor((&self.partition, &self.neighbours), source, sizes, (plan.symmetry, units))?;
         let (mut accuracy, mut misfits) = assess(&strong, &held_out)?;
-        if accuracy.residual.0 >= if plan.tolerance().is_some_and(|own| own >= ROOMY) { ROUGH } else { ROOMY } {
+        if plan.tolerance().is_some_and(|own| own >= ROOMY) && accuracy.residual.0 >= ROUGH {
             strong = strong.narrowed();
             (accuracy, misfits) = assess(&strong, &held_out)?;
         }
