@@ -262,3 +262,15 @@ fn any_figures_end_within_the_limits_and_claim_only_what_they_show() {
         }
     }
 }
+
+#[test]
+fn an_error_that_the_thresholds_decide_gets_no_more_columns() {
+    let pass = |Order { columns, tightening, .. }: Order| {
+        let guess =
+            0.75 * TOLERANCE * (240.0 / columns as f64).powi(4).max(1.0) * if columns < 240 { 1.0 } else { tightening };
+        Figures { estimate: 2.0 * guess, guess, is_starved: columns < 240, ..Figures::default() }
+    };
+    let Run { steps, .. } = Run::with(goal(), pass, 1.0, 0.0);
+    assert!(steps.iter().filter(|step| matches!(step, Step::Grow(240..))).count() <= 2, "{steps:?}");
+    assert!(matches!(steps.last(), Some(Step::End(ending)) if ending.bound.is_ok()));
+}

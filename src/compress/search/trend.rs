@@ -59,15 +59,17 @@ impl History {
     }
 
     /// Whether a spread error is so near the limit that Lanczos steps will soon prove it, for few products beside those so far.
-    /// Lower thresholds would fit the whole tree again, and hardly lower such an error. They wait for one round, since more
-    /// columns do not lower it either once none are lacking.
+    /// Lower thresholds would fit the whole tree again, and hardly lower such an error. They wait for a sixth more columns,
+    /// unless a round has shown that columns do not lower it either.
     pub(super) fn is_nearly_verifiable(&self, trial: &Trial) -> bool {
+        let has_gained = |before: Trial| before.figures.is_starved || before.figures.estimate > trial.figures.estimate;
         trial.figures.is_spread()
             && self.goal.has_operator
             && self.may_grow()
             && (1.0..VERIFIABLE).contains(&self.margin(trial.figures.guess))
             && self.steps_for(VERIFIABLE) < trial.order.columns as f64 / 10.0
-            && self.round_within(trial.order.columns - 1, false).is_none_or(|before| before.figures.is_starved)
+            && self.earlier(trial).is_none_or(|earlier| earlier.figures.is_starved)
+            && self.round_within(trial.order.columns - 1, false).is_none_or(has_gained)
     }
 
     /// The columns of the next round, whatever the limits.
