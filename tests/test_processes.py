@@ -1,6 +1,5 @@
 """Results have the same bits on any number of processes and threads."""
 
-import sys
 from pathlib import Path
 
 import h5py
@@ -8,7 +7,7 @@ import numpy as np
 import pytest
 
 import oracles
-from harness import compress, datasets, hbs, run, through
+from harness import compress, datasets, hbs, refused, through
 
 
 @pytest.mark.parametrize("target", ["--rank 12", "--tol 1e-7"])
@@ -92,31 +91,9 @@ def test_no_collective_is_made_for_a_colour():
 
 @pytest.mark.parametrize("n", [3, 5, 13])
 def test_a_failure_on_one_process_within_a_level(n):
-    script = """if True:
-        import numpy as np, hbs
-        from mpi4py import MPI
-
-        comm, points = MPI.COMM_WORLD, np.random.default_rng(0).random((2600, 2))
-        kernel = hbs.Kernel("exponential", points, length=0.2, shift=0.1, threads=1)
-
-        def run(last):
-            calls = []
-
-            def entries(rows, cols):
-                calls.append(None)
-                return kernel.entries(rows, cols) * (np.nan if comm.rank == 1 and len(calls) == last else 1)
-
-            hbs.skeletonize(entries, points, tol=1e-2, strong=True, hermitian=True, verify=False, comm=comm, threads=1)
-            return len(calls)
-
-        count = comm.bcast(run(0), root=1)
-        for share in 0.4, 0.6, 0.8:
-            try:
-                run(int(share * count))
-            except Exception as error:
-                assert "NaN" in str(error) and len(set(comm.allgather(str(error)))) == 1
-            else:
-                raise AssertionError(share)
-        assert comm.bcast(run(0), root=1) == count
-    """
-    run(sys.executable, "-Wignore", "-m", "mpi4py", "-c", script, n=n)
+    """A cut between two leaves parts the equal points, so they meet only in a box's turn."""
+    points = np.outer(np.arange(4096.0), [1, 0])
+    points[1056] = points[1055]
+    np.save("P.npy", points)
+    line = "skeletonize --kernel laplace --shift 9 --points P.npy --tol 1e-3 --strong --no-verify --output A.h5"
+    refused(line, 2, "points 1055 and 1056 are the same", n=n)

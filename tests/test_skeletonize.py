@@ -365,3 +365,35 @@ def test_callbacks_under_mpi():
     """
     Path("script.py").write_text(textwrap.dedent(script))
     assert run(sys.executable, "script.py", n=3).stdout.count("raised") == 3
+
+
+@pytest.mark.parametrize("n", [3, 5, 13])
+def test_a_callback_that_fails_on_one_process_within_a_level(n):
+    script = """if True:
+        import numpy as np, hbs
+        from mpi4py import MPI
+
+        comm, points = MPI.COMM_WORLD, np.random.default_rng(0).random((2600, 2))
+        kernel = hbs.Kernel("exponential", points, length=0.2, shift=0.1, threads=1)
+
+        def run(last):
+            calls = []
+
+            def entries(rows, cols):
+                calls.append(None)
+                return kernel.entries(rows, cols) * (np.nan if comm.rank == 1 and len(calls) == last else 1)
+
+            hbs.skeletonize(entries, points, tol=1e-2, strong=True, hermitian=True, verify=False, comm=comm, threads=1)
+            return len(calls)
+
+        count = comm.bcast(run(0), root=1)
+        for share in 0.4, 0.6, 0.8:
+            try:
+                run(int(share * count))
+            except Exception as error:
+                assert "NaN" in str(error) and len(set(comm.allgather(str(error)))) == 1
+            else:
+                raise AssertionError(share)
+        assert comm.bcast(run(0), root=1) == count
+    """
+    run(sys.executable, "-Wignore", "-m", "mpi4py", "-c", script, n=n)
