@@ -30,6 +30,8 @@ const AFFORDABLE: [f64; 2] = [2.0, 30.0];
 /// On a line a strong sweep takes half the time down to this tolerance. Below it, the rounding that grows in its steps can fill the
 /// ranks of an oscillating kernel.
 const STRONG_LINE: f64 = 1e-6;
+/// What an HBS matrix with its factorization takes beyond a strong sweep.
+const WEAK: f64 = 1.5;
 const MOST_ROUTES: usize = 8;
 
 /// Real flops in a nanosecond, and what the dense factorization spends on storing and scanning an entry.
@@ -48,6 +50,7 @@ const ROUNDING: f64 = 10.0 * f64::EPSILON;
 /// From products alone: the tolerance of a preconditioner; the condition number that a factorization first allows for; and the
 /// tolerance below which digits are too dear for that.
 const BLIND: [f64; 3] = [1e-7, 1e3, 1e-12];
+const FEW_DIGITS: f64 = 1e-4;
 /// The columns of an HBS matrix on a curve. A strong factorization has the rank, and for each the columns on a surface and in a
 /// volume.
 const CURVE_COLUMNS: usize = 150;
@@ -220,7 +223,12 @@ impl Facts {
         };
         let loose = std::iter::successors(Some(LOOSEST), |error| Some(error / 10f64.sqrt()))
             .take_while(|&error| error > direct);
-        loose.filter(|_| self.is_iterated()).map(cost).fold(cost(direct), |a, b| if b.1 < a.1 { b } else { a })
+        let weighed = |(error, cost): (f64, f64)| {
+            let sweep = self.sweep(error);
+            cost + if self.is_strong(sweep) { 0.0 } else { WEAK * self.sweep_cost(sweep) }
+        };
+        let cheaper = |a, b| if weighed(b) < weighed(a) { b } else { a };
+        loose.filter(|_| self.is_iterated()).map(cost).fold(cost(direct), cheaper)
     }
 
     /// Whether a factorization serves what is asked. Conjugate gradients need a definite one.
@@ -294,6 +302,10 @@ impl Facts {
         let strong =
             |rank: usize| self.route(Method::Strong(rank, RANK_COLUMNS[self.filling() / 2] * rank + 8), TOLERANCES[1]);
         let first = match (self.filling(), self.is_iterated()) {
+            // A solution to few digits makes do with a digit less.
+            (0, true) if self.want != Want::Preconditioner && self.tolerance >= FEW_DIGITS => {
+                Some(self.route(Method::Hbs, 10.0 * BLIND[0]))
+            }
             (0, true) => Some(self.route(Method::Hbs, BLIND[0])),
             (0, false) => Some(self.route(Method::Hbs, (self.aim().0 / BLIND[1]).max(self.aim().0.min(BLIND[2])))),
             (_, is_iterated) => is_iterated.then(|| strong(FIRST_RANK)),
