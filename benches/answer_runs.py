@@ -45,7 +45,8 @@ class Answer:
 
 def answers(system: System, tolerance: float) -> list[Answer]:
     """Those of `solve` and of `factor`, unless that names `solve`."""
-    b, allowed, options = system.vectors(), max(tolerance, ROUNDING * system.condition), system.given | {"threads": 1}
+    b, allowed = system.vectors(), max(tolerance, ROUNDING * system.condition)
+    options: dict[str, Any] = system.given | {"threads": 1}
     exact, ((x, report), _) = (
         system.solved(b),
         timed(lambda: hbs.solve(system.source, b, tol=tolerance, full_output=True, **options)),
@@ -80,7 +81,7 @@ def _ladders(system: System) -> Iterator[Iterator[Callable[[], hbs.Matrix]]]:
     is_line = given.get("points") is None and not isinstance(source, hbs.Kernel)
 
     def ladder(call: Any, first: Any, name: str, values: Any, **more: Any) -> Iterator[Callable[[], hbs.Matrix]]:
-        return (lambda value=value: call(first, **given, **known, **more, **{name: value}) for value in values)  # type: ignore[misc]
+        return (lambda value=value: call(first, **given, **known, **more, **{name: value}) for value in values)
 
     if entries is not None:
         for strong in (True, False)[: 1 + is_line]:
@@ -208,11 +209,10 @@ def one_call_borders(size: int = 16384) -> None:
             print(f"{name}, 200 dense columns, {tolerance:.0e}: {counts[1] / counts[0]:.2f}")
     system = systems.mobility(6000, (4, 4, 2))
     inner, border = system.size - system.given["border"], system.given["border"]
+    given = {key: value for key, value in system.given.items() if key != "border"}
     for tolerance in TOLERANCES[:2]:
         counts = [
-            hbs.solve(a, np.ones(len(a)), tol=tolerance, full_output=True, **system.given | {"border": own})[1][
-                "entries"
-            ]
+            hbs.solve(a, np.ones(len(a)), tol=tolerance, full_output=True, border=own, **given)[1]["entries"]
             for a, own in [(system.source[:inner, :inner], 0), (system.source, border)]
         ]
         print(f"32 rigid spheres, {border} columns, {tolerance:.0e}: {counts[1] / counts[0]:.2f}")

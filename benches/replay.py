@@ -1,4 +1,4 @@
-"""How busy the processes of a job would be with a core each: a real run is traced, and replayed on a modelled network."""
+"""How busy the processes would be with a core each: a real run is traced, and replayed on a modelled network."""
 
 from __future__ import annotations
 
@@ -53,7 +53,7 @@ def duration(traces: list[list[Event]], network: Network) -> float:
 
 
 def trace(job: str, points: Array, processes: int) -> list[list[list[Event]]]:
-    """For the build and for the solve, the events of each process. The job is a kernel, its length, a shift and a tolerance."""
+    """Each process's events in the build, and in the solve. A job is a kernel, a length, a shift and a tolerance."""
     library = Path(HBS).parent
     flags = [f"-I{TOP}/include", f"-L{library}", f"-Wl,-rpath,{library}", "-lhbs"]
     subprocess.run(["mpicc", "-O2", "-o", "traced", TOP / "benches/traced.c", *flags], check=True)
@@ -93,8 +93,9 @@ def busy() -> None:
             messages, partners = max(map(len, sent)), max(len({event[1] for event in own}) for own in sent)
             megabytes = max(sum(event[2] for event in own) for own in sent) / 1e6
             print(
-                f"{case.__name__[1:]:7}{size:8}{processes:10} {phase} {real:8.3f} {work:8.2f} {work / processes / real:5.0%}"
-                f"{work / processes / free:21.0%}{messages:10}{partners:9}{megabytes:7.1f}",
+                f"{case.__name__[1:]:7}{size:8}{processes:10} {phase} {real:8.3f} {work:8.2f} "
+                f"{work / processes / real:5.0%}{work / processes / free:21.0%}"
+                f"{messages:10}{partners:9}{megabytes:7.1f}",
                 flush=True,
             )
 

@@ -64,15 +64,14 @@ class System:
         """From below, within a few."""
         (_, a, factors), x = self._factors, np.random.default_rng(0).standard_normal(self.size)
         for step in range(6):
-            x = lu_solve(factors, x / np.linalg.norm(x), trans=2 * (step % 2))
+            x = lu_solve(factors, x / np.linalg.norm(x), trans=2 if step % 2 else 0)
         return float(np.linalg.norm(x) * clouds.norm(a))
 
     def vectors(self) -> Array:
         """Noise, a product with noise, and one with a constant."""
         noise = np.random.default_rng(1).standard_normal((self.size, 2)).T
-        return np.c_[
-            noise[0] / self._factors[0], self.dense @ (noise[1] * self.units), self.dense @ (0 * noise[1] + self.units)
-        ]
+        images = self.dense @ (noise[1] * self.units), self.dense @ (0 * noise[1] + self.units)
+        return np.column_stack([noise[0] / self._factors[0], *images])
 
     def error(self, x: Array, exact: Array) -> float:
         return float(

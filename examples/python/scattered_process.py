@@ -48,7 +48,7 @@ weights = F.solve(y, operator=K)
 variance, means = y @ weights / size, at_grid @ weights
 
 # An exact variance takes a solve. Most follow from the nearest points, and samples show what those leave out.
-nearest = spatial.KDTree(points).query(grid, 128)[1]
+nearest = np.asarray(spatial.KDTree(points).query(grid, 128)[1])
 local, left = np.empty(nearest.shape), np.empty(len(grid))
 for i, own in enumerate(nearest):
     cross = joint.entries(own, [size + i])[:, 0]

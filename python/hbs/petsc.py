@@ -104,7 +104,8 @@ class PC:
         return amat if amat.getType() == "schurcomplement" or pc.getUseAmat() else pmat
 
     def _chooses(self) -> bool:
-        return all(self.options.get(name) is None for name in _METHODS) and np.ndim(self.options.get("balance")) == 0
+        balance: Any = self.options.get("balance")
+        return all(self.options.get(name) is None for name in _METHODS) and np.ndim(balance) == 0
 
     def _build(self, pc: Any, source: Source) -> Factorization:
         options: dict[str, Any] = {name: True for name in [source.symmetry()] if name} | self.options
