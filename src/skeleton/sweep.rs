@@ -68,7 +68,8 @@ impl<T: Scalar> Sweep<'_, T> {
             };
             (fronts, points, holdings) = boxes.pair(legacies).into_iter().map(joined).collect();
         }
-        partition.comm.reduce(failure, earlier).map_or(Ok(made), |(_, error)| Err(error))
+        partition.comm.agree_on_first(failure)?;
+        Ok(made)
     }
 
     /// Refuses a level with boxes of these sizes that this process cannot work on.

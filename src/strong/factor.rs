@@ -132,7 +132,7 @@ pub(crate) fn factor<T: Scalar>(
                 }
                 rows.push(turn.rows);
             }
-            comm.reduce(failure, earlier).map_or(Ok(()), |(_, error)| Err(error))?;
+            comm.agree_on_first(failure)?;
         }
         if level > 0 {
             rows = boxes.pair(rows).into_iter().map(merged).collect();

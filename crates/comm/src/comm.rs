@@ -375,6 +375,11 @@ impl Comm {
         self.reduce(failure.cloned(), Option::or).map_or(Ok(()), Err)
     }
 
+    /// Gives all processes the error of the earliest failure, if any has one. Collective.
+    pub fn agree_on_first(&self, failure: Failure) -> Result<()> {
+        self.reduce(failure, earlier).map_or(Ok(()), |(_, error)| Err(error))
+    }
+
     /// Does `work` on process 0 alone, and gives all processes its result. Collective.
     pub fn on_first<M: Message>(&self, work: impl FnOnce() -> M) -> M {
         self.broadcast((self.process() == 0).then(work))
