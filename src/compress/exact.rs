@@ -38,7 +38,7 @@ impl<T: Scalar> Exact<T> {
     /// Collective.
     pub fn new(partition: &Partition, source: &dyn Source<T>) -> Result<Self> {
         let (comm, size) = (&partition.comm, partition.tree().size());
-        let on_first = Layout::contiguous(comm, if comm.process() == 0 { size } else { 0 });
+        let on_first = Layout::on_one(comm, 0, size);
         let to_first = Route::new(&partition.layout(), &on_first)?;
         let known = usable_columns(size, source.columns());
         let own = comm.agree(source.leaf(0, 0..partition.rows.len(), 0..known))?;

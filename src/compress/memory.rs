@@ -34,7 +34,7 @@ impl Demand {
     /// Refuses what cannot fit. Otherwise it tells whether the test matrices must be drawn again. Collective.
     pub fn check(&self, comm: &Comm) -> Result<bool> {
         comm.check_memory(self.least, "this compression", &self.remedy)?;
-        Ok(comm.check_memory(self.usual, "", "").is_err())
+        Ok(self.usual > self.least && comm.check_memory(self.usual, "", "").is_err())
     }
 }
 

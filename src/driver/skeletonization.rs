@@ -127,7 +127,7 @@ pub(crate) fn skeletonize_guided<T: Scalar>(
     };
     plan.demand::<T>(comm.processes()).check(comm)?;
     watch.warn(&plan.ignored(options, T::COMPLEX));
-    let (frame, points, geometry) = clock.together(comm, "setup", || {
+    let (frame, points, geometry) = clock.time("setup", || {
         let (frame, points) = match ordered {
             Some((frame, points)) => (frame.with_tree(plan.tree, &layout)?, points.clone()),
             None => frame_of(entries, &layout, plan.tree, options)?,
@@ -190,7 +190,7 @@ fn run<T: Scalar>(
     conclude: Conclusion<'_, T>,
 ) -> Result<Matrix<T>> {
     let kernel = Kernel::of(entries);
-    let in_order = clock.time("setup", || kernel.map(|kernel| kernel.in_order(&frame.order)).transpose())?;
+    let in_order = clock.time("setup", || kernel.map(|kernel| kernel.in_order(frame)).transpose())?;
     // A kernel that is its own operator needs only such products as the tolerance does.
     let is_own = |_: &&Kernel<T>| operator.is_none_or(|own| Kernel::of(own).zip(kernel).is_some_and(|(a, b)| a.is(b)));
     let own = in_order.as_ref().filter(is_own).filter(|_| plan.products >= CHECK_COLUMNS);

@@ -43,11 +43,13 @@ impl Geometry {
                 Some(parents) => boxes.unpair(parents.colours.iter().map(|&colour| [colour; 2]).collect()),
                 None => vec![0; near.len()],
             };
-            let (colours, ancestor) = (boxes.colours(&near), leaves.start >> (all.len() - 1 - levels.len()));
+            let ancestor = leaves.start >> (all.len() - 1 - levels.len());
             let near = match atlas {
                 Some(_) => boxes.with_mutual_halo(near.clone(), &near),
                 None => boxes.with_halo(near.clone(), &[near.concat(), vec![ancestor; leaves.len().min(1)]]),
             };
+            // Colours follow each other. Taking the boxes with the most neighbours first saves about one.
+            let colours = boxes.colours(&near.own, &|number| near[number].len());
             levels.push(Level { boxes: boxes.clone(), near, colours, next_colours });
         }
         let links =

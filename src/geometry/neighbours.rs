@@ -20,14 +20,26 @@ impl Neighbours {
         let levels = partition.levels();
         let bounds = node_bounds(partition, points);
         let mut lists = vec![vec![Vec::new(); levels[0].nodes.len()]];
+        // A box's neighbours, and then the others whose neighbour it is. The children of those look at its children.
+        let mut linked = lists[0].clone();
         for (level, boxes) in levels.iter().enumerate().skip(1) {
-            let candidates = candidates(boxes, (&levels[level - 1], &lists[level - 1]));
+            let (around, candidates) = candidates(boxes, &levels[level - 1], [&linked, &lists[level - 1]]);
             let own = boxes.nodes.iter().map(|node| bounds[partition.slot(node)].clone());
-            let known = boxes.with_halo(own.collect(), &candidates);
-            let choose = |(number, others): (usize, &Vec<usize>)| {
-                nearest((number, &known[number]), others.iter().map(|&other| (other, &known[other])))
+            let known = boxes.with_mutual_halo(own.collect(), &around);
+            let choose = |((number, others), count): ((usize, &Vec<usize>), usize)| {
+                nearest((number, &known[number]), others[..count].iter().map(|&other| (other, &known[other])))
             };
-            lists.push(boxes.numbers.clone().zip(&candidates).map(choose).collect());
+            lists.push(boxes.numbers.clone().zip(&around).zip(candidates).map(choose).collect());
+            if level + 1 < levels.len() {
+                let (here, leaving): (Vec<_>, Vec<_>) =
+                    boxes.links(&lists[level]).partition(|link| boxes.place(link.1).is_some());
+                let arrived = known.swap(mail(leaving.into_iter().map(|link| (boxes.owner(link.1), link))));
+                linked = lists[level].clone();
+                for (from, to) in here.into_iter().chain(arrived) {
+                    let list = &mut linked[to - boxes.numbers.start];
+                    (!list.contains(&from)).then(|| list.push(from));
+                }
+            }
         }
         Self(lists)
     }
@@ -61,9 +73,9 @@ impl Neighbours {
 
     /// Only those of which a box is a neighbour too. Collective.
     pub fn mutual(mut self, levels: &[Boxes]) -> Self {
-        let referrers = Boxes::referrers(levels, &self.0, &|_| ());
+        let referrers = Boxes::referrers(levels, &self.0);
         for (list, theirs) in self.0.iter_mut().flatten().zip(referrers.iter().flatten()) {
-            list.retain(|&other| theirs.contains(&(other, ())));
+            list.retain(|other| theirs.contains(other));
         }
         self
     }
@@ -71,20 +83,21 @@ impl Neighbours {
     /// For each level, colours that differ between a box and its neighbours. Collective.
     pub fn colours(&self, levels: &[Boxes]) -> Vec<Vec<usize>> {
         let mut linked = self.0.clone();
-        for (list, theirs) in linked.iter_mut().flatten().zip(Boxes::referrers(levels, &self.0, &|_| ()).concat()) {
-            list.extend(theirs.into_iter().map(|(other, ())| other));
+        for (list, theirs) in linked.iter_mut().flatten().zip(Boxes::referrers(levels, &self.0).concat()) {
+            list.extend(theirs);
         }
-        levels.iter().zip(&linked).map(|(boxes, linked)| boxes.colours(linked)).collect()
+        levels.iter().zip(&linked).map(|(boxes, linked)| boxes.colours(linked, &|_| 0)).collect()
     }
 }
 
-/// For each box, the children of its parent and of that one's neighbours. Collective.
-fn candidates(boxes: &Boxes, (parents, near): (&Boxes, &[Vec<usize>])) -> Vec<Vec<usize>> {
-    let children = |(parent, near): (usize, &Vec<usize>)| {
-        let all: Vec<usize> = near.iter().chain([&parent]).flat_map(|n| [2 * n, 2 * n + 1]).collect();
-        [all.clone(), all]
+/// For each box, the children of its parent and of those that are linked with that; and how many of them, which come first, are of the
+/// parent and its neighbours. Collective.
+fn candidates(boxes: &Boxes, parents: &Boxes, [linked, near]: [&[Vec<usize>]; 2]) -> (Vec<Vec<usize>>, Vec<usize>) {
+    let children = |((parent, linked), near): ((usize, &Vec<usize>), &Vec<usize>)| {
+        let all: Vec<usize> = [parent].iter().chain(linked).flat_map(|n| [2 * n, 2 * n + 1]).collect();
+        [all.clone(), all].map(|all| (all, 2 + 2 * near.len()))
     };
-    boxes.unpair(parents.numbers.clone().zip(near).map(children).collect())
+    boxes.unpair(parents.numbers.clone().zip(linked).zip(near).map(children).collect()).into_iter().unzip()
 }
 
 fn nearest<'a>((number, own): (usize, &Bounds), others: impl Iterator<Item = (usize, &'a Bounds)>) -> Vec<usize> {

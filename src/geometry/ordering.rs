@@ -193,10 +193,6 @@ impl Selection {
     }
 }
 
-fn joined<M: Clone>(left: Vec<M>, right: Vec<M>) -> Vec<M> {
-    [left, right].concat()
-}
-
 /// Only the holders of a node wait for each other.
 fn medians(comm: &Comm, mut selections: Vec<Selection>) -> Vec<u128> {
     loop {
@@ -208,7 +204,7 @@ fn medians(comm: &Comm, mut selections: Vec<Selection>) -> Vec<u128> {
         open.into_iter().zip(counts).for_each(|(own, counts)| own.narrow(&counts));
     }
     let last = selections.iter().map(|own| (own.holders.clone(), own.candidates.clone())).collect();
-    let all = comm.reduce_among(last, &joined).into_iter().zip(selections);
+    let all = comm.reduce_among(last, &end_to_end).into_iter().zip(selections);
     all.map(|(mut keys, own)| *keys.select_nth_unstable(own.place).1).collect()
 }
 
@@ -245,7 +241,7 @@ impl Points {
         let lefts = all
             .iter()
             .map(|((own, keys), median)| (own.holders.clone(), vec![keys.iter().filter(|&key| key < median).count()]));
-        let (lefts, mut moves) = (comm.reduce_among(lefts.collect(), &joined), Mail::new());
+        let (lefts, mut moves) = (comm.reduce_among(lefts.collect(), &end_to_end), Mail::new());
         for (((Shared { node, holders }, keys), median), lefts) in all.into_iter().zip(lefts) {
             let left_before: usize = lefts[..comm.process() - holders.start].iter().sum();
             let starts = [node.start + left_before, middle(node) + first.saturating_sub(node.start) - left_before];

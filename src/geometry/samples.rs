@@ -3,7 +3,9 @@
 //! The rest of the tree is cut into cells, and each cell gives at least one sample. The cell that looks largest from the
 //! box's own points is halved again and again, so a few points close by are not lost among the many further away.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
+
+use rustc_hash::FxHashMap;
 
 use super::atlas::bounds_of;
 use super::levels::Geometry;
@@ -105,14 +107,14 @@ pub(crate) struct Sampler<'a> {
     seed: u64,
     /// The factor on the usual number of samples.
     effort: f64,
-    fetched: HashMap<usize, Vec<f64>>,
+    fetched: FxHashMap<usize, Vec<f64>>,
 }
 
 impl<'a> Sampler<'a> {
     /// For this relative error, with so many times the usual samples.
     pub fn new(partition: &'a Partition, geometry: &'a Geometry, [error, effort]: [f64; 2], seed: u64) -> Self {
         let effort = effort * (-error.log10() / DIGITS).max(0.25).sqrt();
-        Self { partition, geometry, seed, effort, fetched: HashMap::new() }
+        Self { partition, geometry, seed, effort, fetched: FxHashMap::default() }
     }
 
     #[inline(always)]
@@ -127,7 +129,8 @@ impl<'a> Sampler<'a> {
     /// ancestors are all that tells what is close, so those are halved too.
     fn begin<'b>(&self, wish: Wish<'b>) -> Search<'b> {
         let (geometry, own) = (self.geometry, wish.node);
-        let (number, mut cells, mut waiting) = (|node: &Node| node.first_leaf >> node.height, Vec::new(), Vec::new());
+        let (number, mut cells, mut waiting) =
+            (|node: &Node| node.first_leaf >> node.height, Vec::with_capacity(64), Vec::with_capacity(64));
         let near = |level: u32| &geometry.levels[level as usize].near[number(own) >> (own.level - level)];
         let (count, beyond) =
             (self.effort * wish.size.max(LEAST_SIZE) as f64, BEYOND[usize::from(geometry.atlas.is_some())]);
@@ -156,14 +159,19 @@ impl<'a> Sampler<'a> {
                 (0..axes).map(|axis| std::array::from_fn(|at| some[(at * axes).min(some.len() - axes) + axis])),
             );
         }
-        Search { wish, bounds, points, unrated: (0..cells.len()).collect(), scores: vec![0; cells.len()], cells, most }
+        let (mut unrated, mut scores) = (Vec::new(), Vec::new());
+        if axes > 0 {
+            (unrated, scores) = (Vec::with_capacity(most), Vec::with_capacity(most));
+            unrated.extend(0..cells.len());
+            scores.resize(cells.len(), 0);
+            cells.reserve(most - cells.len());
+        }
+        Search { wish, bounds, points, unrated, scores, cells, most }
     }
 
     /// Halves cells until there are enough. Returns whether it has had the pages for that.
     fn refine(&self, search: &mut Search<'_>) -> bool {
         self.geometry.atlas.as_ref().is_none_or(|atlas| {
-            search.cells.reserve(search.most - search.cells.len());
-            search.scores.reserve(search.most - search.scores.len());
             vectorized(
                 #[inline(always)]
                 || match atlas.axes {
@@ -179,44 +187,49 @@ impl<'a> Sampler<'a> {
     #[allow(clippy::needless_range_loop)]
     fn refine_along(&self, axes: usize, search: &mut Search<'_>) -> bool {
         let (own, reach) = (search.bounds.as_chunks().0[..axes].to_vec(), (diameter(&search.bounds) / 2.0).powi(2));
-        let mut wave = vec![0; search.most];
-        loop {
-            while let Some(&place) = search.unrated.last() {
+        let (mut wave, mut found) = (vec![0; search.most], Vec::with_capacity(search.most));
+        while search.cells.len() < search.most {
+            // In a loop of their own, the loads wait for the memory together.
+            found.clear();
+            for &place in &search.unrated {
                 let Cell { node, origin, .. } = &search.cells[place];
                 if node.len > 1 {
                     let Some(page) = self.page(node) else { return false };
                     let middle = if node.is_leaf() { node.start - origin + node.len.div_ceil(2) } else { 0 };
-                    let (bounds, mut gap) = (&page[2 * axes * middle..][..2 * axes], 0.0);
-                    let along = |axis: usize| [bounds[2 * axis], bounds[2 * axis + 1]];
-                    for axis in 0..axes {
-                        gap += square_gap(along(axis), own[axis]);
-                    }
-                    if gap < reach {
-                        let mut least = [f64::INFINITY; LANES];
-                        for some in search.points.chunks_exact(axes) {
-                            let mut gaps = [0.0; LANES];
-                            for axis in 0..axes {
-                                for at in 0..LANES {
-                                    gaps[at] += square_gap(along(axis), [some[axis][at]; 2]);
-                                }
-                            }
+                    found.push((place, &page[2 * axes * middle..][..2 * axes]));
+                    fetch_early(found[found.len() - 1].1);
+                }
+            }
+            search.unrated.clear();
+            for &(place, bounds) in &found {
+                let (along, mut gap) = (|axis: usize| [bounds[2 * axis], bounds[2 * axis + 1]], 0.0);
+                for axis in 0..axes {
+                    gap += square_gap(along(axis), own[axis]);
+                }
+                if gap < reach {
+                    let mut least = [f64::INFINITY; LANES];
+                    for some in search.points.chunks_exact(axes) {
+                        let mut gaps = [0.0; LANES];
+                        for axis in 0..axes {
                             for at in 0..LANES {
-                                least[at] = if gaps[at] < least[at] { gaps[at] } else { least[at] };
+                                gaps[at] += square_gap(along(axis), [some[axis][at]; 2]);
                             }
                         }
-                        gap = least.into_iter().fold(f64::INFINITY, |a, b| if b < a { b } else { a });
+                        for at in 0..LANES {
+                            least[at] = if gaps[at] < least[at] { gaps[at] } else { least[at] };
+                        }
                     }
-                    // The field of a box changes fastest close to it, so the gap counts twice.
-                    search.scores[place] = (diameter(bounds) / max(gap, LEAST_GAP)).to_bits() + 1;
+                    gap = least.into_iter().fold(f64::INFINITY, |a, b| if b < a { b } else { a });
                 }
-                search.unrated.pop();
+                // The field of a box changes fastest close to it, so the gap counts twice.
+                search.scores[place] = (diameter(bounds) / max(gap, LEAST_GAP)).to_bits() + 1;
             }
             let (Search { cells, scores, unrated, most, .. }, mut highest, mut count) = (&mut *search, 0, 0);
             for &score in &*scores {
                 highest = highest.max(score);
             }
-            if highest == 0 || cells.len() == *most {
-                return true;
+            if highest == 0 {
+                break;
             }
             let least = (WAVE * f64::from_bits(highest - 1)).to_bits();
             for place in 0..scores.len() {
@@ -236,6 +249,7 @@ impl<'a> Sampler<'a> {
                 scores.push(0);
             }
         }
+        true
     }
 
     fn draw(&self, Search { wish: Wish { node: own, .. }, cells, .. }: &Search<'_>) -> Samples {
@@ -256,15 +270,15 @@ impl<'a> Sampler<'a> {
 
     /// The pages that these searches lack, and those that their next steps may need, by their owners.
     fn lacking<'b>(&self, searches: impl Iterator<Item = &'b Search<'b>>) -> Mail<usize> {
-        let (own, layout, mut holders) = (&self.partition.rows, self.partition.layout(), BTreeMap::new());
+        let (own, mut holders) = (&self.partition.rows, BTreeMap::new());
         let is_here = |node: &Node| own.start <= node.start && node.start + node.len <= own.end;
         let cells = searches.flat_map(|search| &search.cells).filter(|cell| cell.node.len > 1 && !is_here(&cell.node));
-        let distinct: HashMap<usize, &Cell> = cells.map(|cell| (cell.node.id, cell)).collect();
+        let distinct: FxHashMap<usize, &Cell> = cells.map(|cell| (cell.node.id, cell)).collect();
         let mut cells: Vec<Cell> = distinct.into_values().copied().collect();
         for depth in 0..=AHEAD {
             cells.retain(|Cell { node, .. }| node.len > 1 && (depth <= 1 || !node.is_leaf()));
             let lacking = cells.iter().filter(|cell| self.page(&cell.node).is_none());
-            holders.extend(lacking.map(|cell| (cell.node.id, layout.holder(cell.origin))));
+            holders.extend(lacking.map(|cell| (cell.node.id, self.partition.holder(cell.origin))));
             cells = cells.into_iter().filter(|cell| !cell.node.is_leaf()).flat_map(Cell::halves).collect();
         }
         mail(holders.into_iter().map(|(id, holder)| (holder, id)))
@@ -287,14 +301,16 @@ impl<'a> Sampler<'a> {
                 });
             });
             let (lacking, mut far) = (self.lacking(jobs.iter().filter_map(|job| job.1.as_ref())), Vec::new());
-            let (is_asking, layout) = (lacking.is_empty() && found.is_none(), self.partition.layout());
+            let is_asking = lacking.is_empty() && found.is_none();
             if is_asking && comm.processes() > 1 {
                 far.extend(jobs.iter().flat_map(|job| &job.2).map(|own| own.0).filter(|at| !rows.contains(at)));
                 far.sort_unstable();
                 far.dedup();
             }
-            let (open, far) =
-                ((!lacking.is_empty(), failure.clone()), mail(far.into_iter().map(|at| (layout.holder(at), at))));
+            let (open, far) = (
+                (!lacking.is_empty(), failure.clone()),
+                mail(far.into_iter().map(|at| (self.partition.holder(at), at))),
+            );
             let ([pages, far], (is_open, failure)) =
                 Copies::several(comm, [lacking, far], open, &|a, b| (a.0 || b.0, earlier(a.1, b.1)));
             failure.map_or(Ok(()), |(_, error)| Err(error))?;

@@ -2,7 +2,7 @@
 
 use super::{Hbs, Matrix};
 use crate::Operator;
-use crate::operator::{InOrder, Request, fill_each, no_entries, pass_on};
+use crate::operator::{InOrder, LocalEntries, Wanted, fill_each, pass_on};
 use crate::prelude::*;
 
 impl<T: Scalar> Operator<T> for Matrix<T> {
@@ -21,12 +21,14 @@ impl<T: Scalar> Operator<T> for Matrix<T> {
         })
     }
 
-    fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
-        let kernel = self.kernel.as_ref().ok_or_else(no_entries)?;
-        fill_each(self.size(), requests, |rows, cols, block| {
-            kernel(rows, cols, block);
-            Ok(())
-        })
+    fn local_entries<'a>(&'a self, _: &mut Desk<'a>, _: Wanted<'_>) -> Option<LocalEntries<'a, T>> {
+        let kernel = self.kernel.as_ref()?;
+        Some(Box::new(|_, requests| {
+            fill_each(self.size(), requests, |rows, cols, block| {
+                kernel(rows, cols, block);
+                Ok(())
+            })
+        }))
     }
 }
 

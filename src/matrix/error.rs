@@ -15,13 +15,12 @@ impl<T: Scalar> Matrix<T> {
     /// Also shows it in the report, with the warnings that follow from it. Collective.
     pub(crate) fn set_accuracy(&mut self, accuracy: Accuracy) {
         let (size, (kind, warning)) = (self.size(), self.form.warning(&accuracy, self.frame.coincidence()));
-        let floats = (self.form.extent().scalars * T::FLOATS) as f64 / size as f64;
         let has_fixed_rank =
             accuracy.distance.is_none() || (self.own_factors().is_some() && accuracy.verdict.is_none());
         let report = &mut self.report;
         report.show_accuracy(&accuracy);
         report.set_warning(kind, warning);
-        let larger = Warning::larger_than_dense(size, floats, T::FLOATS, has_fixed_rank);
+        let larger = Warning::larger_than_dense(size, report.floats_per_unknown, T::FLOATS, has_fixed_rank);
         report.set_warning(WarningKind::LargerThanDense, larger);
         self.accuracy = accuracy;
     }

@@ -1,6 +1,6 @@
 //! Operators made of other operators. The parts may have different layouts.
 
-use super::{AnyOperator, Operator, Request, pass_on};
+use super::{AnyOperator, LocalEntries, Operator, Request, Wanted, pass_on};
 use crate::prelude::*;
 
 /// y = α y + β x.
@@ -19,11 +19,21 @@ impl<T: Scalar, A: Operator<T>> Operator<T> for Adjoint<A> {
     }
 
     fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
-        requests.iter_mut().for_each(Request::mirror);
-        let outcome = self.0.fill_entries(requests);
-        requests.iter_mut().for_each(Request::mirror);
-        outcome
+        mirrored(requests, |requests| self.0.fill_entries(requests))
     }
+
+    fn local_entries<'a>(&'a self, desk: &mut Desk<'a>, wanted: Wanted<'_>) -> Option<LocalEntries<'a, T>> {
+        let fill = self.0.local_entries(desk, wanted)?;
+        Some(Box::new(move |desk, requests| mirrored(requests, |requests| fill(desk, requests))))
+    }
+}
+
+/// Fills in the entries of A*, by a function for those of A.
+fn mirrored<T: Scalar>(requests: &mut [Request<T>], fill: impl Fn(&mut [Request<T>]) -> Result<()>) -> Result<()> {
+    requests.iter_mut().for_each(Request::mirror);
+    let outcome = fill(requests);
+    requests.iter_mut().for_each(Request::mirror);
+    outcome
 }
 
 /// `scale` · A + `shift` · I.
@@ -46,7 +56,19 @@ impl<T: Scalar, A: Operator<T>> Operator<T> for Affine<A, T> {
     }
 
     fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
-        self.operator.fill_entries(requests)?;
+        self.fill(requests, |requests| self.operator.fill_entries(requests))
+    }
+
+    fn local_entries<'a>(&'a self, desk: &mut Desk<'a>, wanted: Wanted<'_>) -> Option<LocalEntries<'a, T>> {
+        let fill = self.operator.local_entries(desk, wanted)?;
+        Some(Box::new(move |desk, requests| self.fill(requests, |requests| fill(desk, requests))))
+    }
+}
+
+impl<A, T: Scalar> Affine<A, T> {
+    /// By a function for the entries of A.
+    fn fill(&self, requests: &mut [Request<T>], fill: impl Fn(&mut [Request<T>]) -> Result<()>) -> Result<()> {
+        fill(requests)?;
         for Request { rows, cols, block } in requests {
             for (j, col) in cols.iter().enumerate() {
                 for (entry, row) in block.col_mut(j).iter_mut().zip(&*rows) {
@@ -114,13 +136,23 @@ impl<A: Operator<f64>> Operator<c64> for Complexified<A> {
     }
 
     fn fill_entries(&self, requests: &mut [Request<c64>]) -> Result<()> {
-        let mut real: Vec<_> = requests.iter().map(Request::blank).collect();
-        self.0.fill_entries(&mut real)?;
-        for (request, Request { block, .. }) in requests.iter_mut().zip(real) {
-            request.block = Block::from_fn(block.rows(), block.cols(), |i, j| block.col(j)[i].into());
-        }
-        Ok(())
+        complexified(requests, |requests| self.0.fill_entries(requests))
     }
+
+    fn local_entries<'a>(&'a self, desk: &mut Desk<'a>, wanted: Wanted<'_>) -> Option<LocalEntries<'a, c64>> {
+        let fill = self.0.local_entries(desk, wanted)?;
+        Some(Box::new(move |desk, requests| complexified(requests, |requests| fill(desk, requests))))
+    }
+}
+
+/// Fills in complex entries, by a function for real ones.
+fn complexified(requests: &mut [Request<c64>], fill: impl Fn(&mut [Request<f64>]) -> Result<()>) -> Result<()> {
+    let mut real: Vec<_> = requests.iter().map(Request::blank).collect();
+    fill(&mut real)?;
+    for (request, Request { block, .. }) in requests.iter_mut().zip(real) {
+        request.block = Block::from_fn(block.rows(), block.cols(), |i, j| block.col(j)[i].into());
+    }
+    Ok(())
 }
 
 /// Checks that a part of a sum or product has the size of the first.
@@ -150,6 +182,19 @@ impl<'a, T: Scalar> Sum<'a, T> {
     pub fn new(terms: Vec<AnyOperator<'a, T>>) -> Result<Self> {
         aligned(terms, "sum").map(Self)
     }
+
+    /// By a function for the entries of the term with a number.
+    fn fill(&self, requests: &mut [Request<T>], fill: impl Fn(usize, &mut [Request<T>]) -> Result<()>) -> Result<()> {
+        fill(0, requests)?;
+        for term in 1..self.0.len() {
+            let mut parts: Vec<_> = requests.iter().map(Request::blank).collect();
+            fill(term, &mut parts)?;
+            for (request, part) in requests.iter_mut().zip(parts) {
+                combine(request.block.view_mut(), T::ONE, T::ONE, part.block.view());
+            }
+        }
+        Ok(())
+    }
 }
 
 impl<T: Scalar> Operator<T> for Sum<'_, T> {
@@ -168,16 +213,12 @@ impl<T: Scalar> Operator<T> for Sum<'_, T> {
     }
 
     fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
-        let comm = self.layout().comm();
-        comm.agree(self.0[0].fill_entries(requests))?;
-        for term in &self.0[1..] {
-            let mut parts: Vec<_> = requests.iter().map(Request::blank).collect();
-            comm.agree(term.fill_entries(&mut parts))?;
-            for (request, part) in requests.iter_mut().zip(parts) {
-                combine(request.block.view_mut(), T::ONE, T::ONE, part.block.view());
-            }
-        }
-        Ok(())
+        self.fill(requests, |term, requests| self.layout().comm().agree(self.0[term].fill_entries(requests)))
+    }
+
+    fn local_entries<'a>(&'a self, desk: &mut Desk<'a>, wanted: Wanted<'_>) -> Option<LocalEntries<'a, T>> {
+        let fills: Vec<_> = self.0.iter().map(|term| term.local_entries(desk, wanted)).collect::<Option<_>>()?;
+        Some(Box::new(move |desk, requests| self.fill(requests, |term, requests| fills[term](desk, requests))))
     }
 
     fn ordering(&self) -> Option<Mat<f64>> {

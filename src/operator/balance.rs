@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{InOrder, Operator, Request, pass_on};
+use super::{InOrder, Operator, Request, indices_of, pass_on};
 use crate::prelude::*;
 
 /// This process's rows of the positive diagonals L and R, which make L A R of A. With a symmetry they are equal.
@@ -140,16 +140,13 @@ impl<T: Scalar> Operator<T> for Balanced<'_, T> {
 
     fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
         self.layout().comm().agree(self.operator.fill_entries(requests))?;
-        let [left, right] = [0, 1].map(|side| {
-            let indices: Vec<usize> =
-                requests.iter().flat_map(|request| [&request.rows, &request.cols][side]).copied().collect();
-            self.layout().look_up(&indices, &|row| self.consecutive.0[side][row])
-        });
-        let (mut left, mut right) = (&left[..], right.into_iter());
+        let scales = self
+            .layout()
+            .table(&|| indices_of(requests).collect(), |row| self.consecutive.0.each_ref().map(|side| side[row]));
         for Request { rows, cols, block } in requests {
-            let own = left.split_off(..rows.len()).unwrap_or_default();
-            for (j, scale) in right.by_ref().take(cols.len()).enumerate() {
-                block.col_mut(j).iter_mut().zip(own).for_each(|(entry, &other)| *entry = *entry * other * scale);
+            let left: Vec<f64> = rows.iter().map(|&row| scales(row)[0]).collect();
+            for (j, [_, scale]) in cols.iter().map(|&col| scales(col)).enumerate() {
+                block.col_mut(j).iter_mut().zip(&left).for_each(|(entry, &other)| *entry = *entry * other * scale);
             }
         }
         Ok(())

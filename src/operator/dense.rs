@@ -1,7 +1,7 @@
 //! A dense matrix, by rows across the processes.
 
-use super::entries::fill_by_rows;
-use super::{Operator, Request};
+use super::entries::by_rows;
+use super::{LocalEntries, Operator, Wanted};
 use crate::prelude::*;
 
 /// Rows or columns in one job for a thread.
@@ -12,6 +12,7 @@ const STRIPS_A_MESSAGE: usize = 8;
 /// A dense matrix, of which each process holds some rows. Its products have the same bits on any process count.
 pub struct Dense<T> {
     layout: Layout,
+    holders: Holders,
     rows: Block<T>,
 }
 
@@ -26,7 +27,7 @@ impl<T: Scalar> Dense<T> {
     pub(crate) fn from_block(layout: &Layout, rows: Block<T>) -> Result<Self> {
         let (size, cols) = (layout.size(), rows.cols());
         layout.comm().agree(ensure!(cols == size, "the matrix is {size} x {cols}; it must be square."))?;
-        Ok(Self { layout: layout.clone(), rows })
+        Ok(Self { layout: layout.clone(), holders: Holders::new(layout)?, rows })
     }
 
     fn forward(&self, x: MatRef<'_, T>, y: MatMut<'_, T>) {
@@ -61,7 +62,7 @@ impl<T: Scalar> Dense<T> {
                 comm.send(me + 1, &sums);
             }
         }
-        let on_last = Layout::from_offsets(comm, std::iter::repeat_n(0, last + 1).chain([size]).collect());
+        let on_last = Layout::on_one(comm, last, size);
         Route::new(&self.layout, &on_last)?.backward(result.view(), y);
         Ok(())
     }
@@ -97,13 +98,13 @@ impl<T: Scalar> Operator<T> for Dense<T> {
         true
     }
 
-    fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
+    fn local_entries<'a>(&'a self, desk: &mut Desk<'a>, wanted: Wanted<'_>) -> Option<LocalEntries<'a, T>> {
         let first = self.layout.range().start;
-        fill_by_rows((&self.layout, &Holders::new(&self.layout)?), requests, |rows, cols, block| {
+        Some(by_rows((&self.layout, &self.holders), (desk, wanted), move |rows, cols, block| {
             for (column, &col) in block.col_iter_mut().zip(cols) {
                 column.iter_mut().zip(rows).for_each(|(to, row)| *to = self.rows.col(col)[row - first]);
             }
             Ok(())
-        })
+        }))
     }
 }

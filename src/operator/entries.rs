@@ -1,50 +1,62 @@
 //! Operators that give entries, and how a request reaches the processes that hold its rows.
 
-use std::collections::BTreeMap;
+use std::cell::RefCell;
+use std::rc::Rc;
 
-use super::request::check_requests;
-use super::{LocalEntries, Operator, Request, coupling, fill_each, pass_on};
+use super::request::check_indices;
+use super::{LocalEntries, Operator, Request, Wanted, coupling, fill_each, indices_of, pass_on};
 use crate::prelude::*;
 
-/// Has each row evaluated by the process that holds it. Collective.
-pub(super) fn fill_by_rows<T: Scalar>(
-    (layout, holders): (&Layout, &Holders),
-    requests: &mut [Request<T>],
-    evaluate: impl Fn(&[usize], &[usize], MatMut<'_, T>) -> Result<()>,
-) -> Result<()> {
+/// The rows and the columns of a block.
+type Question = (Vec<usize>, Vec<usize>);
+
+/// [`Operator::local_entries`] that has each row evaluated by the process that holds it. Collective.
+pub(super) fn by_rows<'a, T: Scalar>(
+    (layout, holders): (&'a Layout, &'a Holders),
+    (desk, wanted): (&mut Desk<'a>, Wanted<'_>),
+    evaluate: impl Fn(&[usize], &[usize], MatMut<'_, T>) -> Result<()> + 'a,
+) -> LocalEntries<'a, T> {
     let (comm, size) = (layout.comm(), layout.size());
     if comm.processes() == 1 {
-        return fill_each(size, requests, evaluate);
+        return Box::new(move |_, requests| fill_each(size, requests, &evaluate));
     }
-    comm.agree(check_requests(size, requests))?;
-    // For each holder, the request and the rows in it that each piece stands for.
-    let mut places = vec![Vec::new(); comm.processes()];
-    let mut pieces: Vec<Vec<Request<T>>> = coupling(|| {
-        let rows: Vec<usize> = requests.iter().flat_map(|request| request.rows.iter().copied()).collect();
-        let (mut holders, mut asked) =
-            (holders.places(&rows).into_iter().map(|place| place.0), vec![Vec::new(); comm.processes()]);
-        for (number, request) in requests.iter().enumerate() {
-            let mut groups = BTreeMap::<usize, Vec<usize>>::new();
-            (0..request.rows.len()).zip(&mut holders).for_each(|(i, holder)| groups.entry(holder).or_default().push(i));
-            for (holder, group) in groups {
-                asked[holder].push((group.iter().map(|&i| request.rows[i]).collect(), request.cols.clone()));
-                places[holder].push((number, group));
-            }
-        }
-        let blank = |list: Vec<_>| list.into_iter().map(|(rows, cols)| Request::new(rows, cols)).collect();
-        comm.exchange(asked).into_iter().map(blank).collect()
+    // A function that has failed is not called again.
+    let failure = RefCell::new(None);
+    let answer = Rc::new(move |questions: Vec<Question>| -> Result<Vec<Block<T>>> {
+        failure.borrow().clone().map_or(Ok(()), Err)?;
+        let mut pieces: Vec<_> = questions.into_iter().map(|(rows, cols)| Request::new(rows, cols)).collect();
+        fill_each(size, &mut pieces, &evaluate).inspect_err(|error| *failure.borrow_mut() = Some(error.clone()))?;
+        Ok(pieces.into_iter().map(|piece| piece.block).collect())
     });
-    comm.agree(pieces.iter_mut().try_for_each(|pieces| fill_each(size, pieces, &evaluate)))?;
-    coupling(|| {
-        let answers = pieces.into_iter().map(|pieces| pieces.into_iter().map(|piece| piece.block).collect()).collect();
-        for (piece, (number, group)) in comm.exchange::<Block<T>>(answers).iter().flatten().zip(places.concat()) {
-            for j in 0..piece.cols() {
-                let column = requests[number].block.col_mut(j);
-                group.iter().zip(piece.col(j)).for_each(|(&i, &entry)| column[i] = entry);
+    let (places, own) = (holders.places(wanted), answer.clone());
+    let kind = desk.open(move |questions| answer(questions));
+    Box::new(move |desk, requests| {
+        check_indices(size, indices_of(requests))?;
+        // For each holder, its questions, and the request and the rows in it that each stands for.
+        let (mut questions, mut pieces) = (Mail::<Question>::new(), Mail::new());
+        coupling(|| {
+            for (number, Request { rows, cols, .. }) in requests.iter().enumerate() {
+                for (holder, group) in mail(rows.iter().map(|&row| places(row).0).zip(0..)) {
+                    questions.entry(holder).or_default().push((group.iter().map(|&i| rows[i]).collect(), cols.clone()));
+                    pieces.entry(holder).or_default().push((number, group));
+                }
             }
-        }
-    });
-    Ok(())
+        });
+        let (here, mut found) = (questions.remove(&comm.process()), None);
+        let answers: Vec<Result<Vec<Block<T>>>> = desk.ask(kind, &questions, || found = here.map(&*own));
+        let all = questions.keys().copied().zip(answers).chain(found.map(|found| (comm.process(), found)));
+        coupling(|| {
+            for (holder, blocks) in all {
+                for (piece, (number, group)) in blocks?.iter().zip(&pieces[&holder]) {
+                    for j in 0..piece.cols() {
+                        let column = requests[*number].block.col_mut(j);
+                        group.iter().zip(piece.col(j)).for_each(|(&i, &entry)| column[i] = entry);
+                    }
+                }
+            }
+            Ok(())
+        })
+    })
 }
 
 /// An operator on vectors in this layout that has no products. [`WithEntries`] gives it entries.
@@ -108,14 +120,10 @@ where
         self.is_stored && self.has_products()
     }
 
-    fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
-        match &self.holders {
-            Some(holders) => fill_by_rows((self.layout(), holders), requests, &self.function),
-            None => fill_each(self.layout().size(), requests, &self.function),
-        }
-    }
-
-    fn local_entries(&self, _: &dyn Fn() -> Vec<usize>) -> Option<LocalEntries<'_, T>> {
-        self.holders.is_none().then(|| Box::new(|requests: &mut [_]| self.fill_entries(requests)) as _)
+    fn local_entries<'a>(&'a self, desk: &mut Desk<'a>, wanted: Wanted<'_>) -> Option<LocalEntries<'a, T>> {
+        Some(match &self.holders {
+            Some(holders) => by_rows((self.layout(), holders), (desk, wanted), &self.function),
+            None => Box::new(|_, requests| fill_each(self.layout().size(), requests, &self.function)),
+        })
     }
 }

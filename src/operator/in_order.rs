@@ -89,9 +89,5 @@ pub(crate) fn gaussian_probes<T: Scalar>(partition: &Partition, count: usize) ->
 
 /// The Frobenius norm. Collective.
 pub(crate) fn norm_of<T: Scalar>(partition: &Partition, block: MatRef<'_, T>) -> f64 {
-    let norm = partition.up(&mut partition.states(), |node, (): &mut (), children: Option<[f64; 2]>| match children {
-        Some([left, right]) => left.hypot(right),
-        None => frobenius(block.get(partition.local(node), ..)),
-    });
-    partition.comm.broadcast(norm)
+    partition.fold(&|rows| frobenius(block.get(rows, ..)), f64::hypot)
 }

@@ -7,8 +7,8 @@ use super::parts::{Part, Weights};
 use super::polynomials::{DEGREE, Polynomials, Trend};
 use super::request::check_indices;
 use super::summation::{Weighted, at_home, checked_tolerance};
-use super::{Border, Operator, Radial, Request, Summation};
-use crate::geometry::{check_points, repeated_point};
+use super::{Border, LocalEntries, Operator, Radial, Request, Summation, Wanted};
+use crate::geometry::{Frame, check_points, repeated_point};
 use crate::prelude::*;
 use crate::summation::{SHARPEST, Sites, Sum, Wish};
 
@@ -42,9 +42,6 @@ pub struct Kernel<T: Scalar> {
     /// The polynomials of its border, with their values at its consecutive points. The rows above are then the inner ones.
     trend: Option<(Border, Polynomials, Arc<Trend<T>>)>,
 }
-
-/// Some indices in ascending order, and their records end to end.
-type Fetched = (Vec<usize>, Vec<f64>);
 
 fn number<T: Scalar>(record: &[f64], field: usize) -> T {
     T::from_parts(record[field], record[field + 1])
@@ -308,10 +305,16 @@ impl<T: Scalar> Kernel<T> {
         Ok(are_own.then(|| Part::in_mean_metric(&self.parts, own.view())))
     }
 
-    /// The kernel whose indices are the positions in this order, so that a process holds the points of its own boxes.
+    /// The kernel whose indices are the positions in the tree, so that a process holds the points of its own boxes.
     /// Collective.
-    pub(crate) fn in_order(&self, order: &Layout) -> Result<Self> {
-        let records = Block::kept(self.rows_in(self.records.view().transpose(), order)?.view().transpose());
+    pub(crate) fn in_order(&self, Frame { order, layout, route, .. }: &Frame) -> Result<Self> {
+        let fields = self.records.view().transpose();
+        let rows = if layout.same_as(&self.layout.unlabelled()) {
+            route.forward(fields)
+        } else {
+            self.rows_in(fields, order)?
+        };
+        let records = Block::kept(rows.view().transpose());
         let is_ordered = order.indices().is_some() && (self.parts.len() == 1 || self.parts.iter().all(Part::is_even));
         let products = products(&order.unlabelled(), &self.parts, &records, (self.axes, is_ordered), self.tolerance);
         Ok(Self { records: records.into(), layout: order.unlabelled(), products, ..self.clone() })
@@ -326,33 +329,27 @@ impl<T: Scalar> Kernel<T> {
     /// The same, but it may fail on some processes only.
     fn read(&self, blocks: Vec<(&[usize], &[usize], MatMut<'_, T>)>) -> Result<()> {
         let indices = || blocks.iter().flat_map(|(rows, cols, _)| rows.iter().chain(*cols)).copied();
-        let fetched = self.fetch(&mut indices());
+        let fetched = self.fetch(&|| indices().collect());
         check_indices(self.layout().size(), indices())?;
         self.entries_among(&fetched, blocks)
     }
 
     /// The records of those of these unknowns that other processes hold. Collective.
-    fn fetch(&self, indices: &mut dyn Iterator<Item = usize>) -> Fetched {
-        let homes = self.layout.unlabelled();
-        let (own, size) = (homes.range(), homes.size());
-        let mut foreign: Vec<usize> = indices.filter(|index| !own.contains(index) && *index < size).collect();
-        foreign.sort_unstable();
-        foreign.dedup();
-        let found = homes.look_up::<Vec<f64>>(&foreign, &|row| self.records.col(row).into()).concat();
-        (foreign, found)
+    fn fetch(&self, wanted: Wanted<'_>) -> Fetched<Vec<f64>> {
+        self.layout.unlabelled().fetch(wanted, &|row| self.records.col(row).into())
     }
 
     /// [`Kernel::entries`] on this process alone, which has fetched what it lacks.
     fn entries_among(
         &self,
-        (foreign, found): &Fetched,
+        fetched: &Fetched<Vec<f64>>,
         blocks: Vec<(&[usize], &[usize], MatMut<'_, T>)>,
     ) -> Result<()> {
         let (own, size) = (self.layout.range(), self.layout.size());
         let (records, length) = (self.records.storage(), self.records.rows());
         let record = |&index: &usize| match own.contains(&index) {
             true => &records[(index - own.start) * length..][..length],
-            false => &found[foreign.partition_point(|&other| other < index) * length..][..length],
+            false => &fetched[index][..],
         };
         let fill = |(rows, cols, mut block): (&[usize], &[usize], MatMut<'_, T>)| {
             let records = [rows, cols].map(|own| {
@@ -449,10 +446,11 @@ impl<T: Scalar> Operator<T> for Kernel<T> {
         self.read(requests.iter_mut().map(Request::parts).collect())
     }
 
-    fn local_entries(&self, wanted: &dyn Fn() -> Vec<usize>) -> Option<super::LocalEntries<'_, T>> {
-        let fetched =
-            if self.layout.comm().processes() > 1 { self.fetch(&mut wanted().into_iter()) } else { Fetched::default() };
-        Some(Box::new(move |requests| self.entries_among(&fetched, requests.iter_mut().map(Request::parts).collect())))
+    fn local_entries<'a>(&'a self, _: &mut Desk<'a>, wanted: Wanted<'_>) -> Option<LocalEntries<'a, T>> {
+        let fetched = self.fetch(wanted);
+        Some(Box::new(move |_, requests| {
+            self.entries_among(&fetched, requests.iter_mut().map(Request::parts).collect())
+        }))
     }
 
     fn ordering(&self) -> Option<Mat<f64>> {

@@ -145,15 +145,9 @@ fn subtract<T: Scalar>(y: &mut Block<T>, factor: f64, x: &Block<T>) {
 
 /// The real part of the inner product of all entries. Collective.
 fn dot<T: Scalar>(partition: &Partition, a: &Block<T>, b: &Block<T>) -> f64 {
-    let sum = partition.up(&mut partition.states(), |node, (): &mut (), children: Option<[f64; 2]>| match children {
-        Some([left, right]) => left + right,
-        None => {
-            let column = |j: usize| {
-                let [a, b] = [a, b].map(|block| bytemuck::cast_slice::<T, f64>(&block.col(j)[partition.local(node)]));
-                a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>()
-            };
-            (0..a.cols()).map(column).sum()
-        }
-    });
-    partition.comm.broadcast(sum)
+    let column = |rows: &std::ops::Range<usize>, j: usize| {
+        let [a, b] = [a, b].map(|block| bytemuck::cast_slice::<T, f64>(&block.col(j)[rows.clone()]));
+        a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>()
+    };
+    partition.fold(&|rows| (0..a.cols()).map(|j| column(&rows, j)).sum(), |left: f64, right| left + right)
 }

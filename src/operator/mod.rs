@@ -41,11 +41,11 @@ pub use parts::Weights;
 pub(crate) use polynomials::{DEGREE, WIDEST_BORDER};
 pub use radial::Radial;
 pub use request::Request;
-pub(crate) use request::{fill_each, no_entries};
+pub(crate) use request::{fill_each, indices_of, no_entries};
 pub use serial::ByColumns;
 pub use sparse::Schur;
 pub use summation::Summation;
-pub use {hbs_base::coupling, hbs_files::Triplets};
+pub use {hbs_base::coupling, hbs_comm::Desk, hbs_files::Triplets};
 
 /// Vectors in one product, unless the operator asks otherwise: enough for matrix-matrix speed.
 pub(crate) const BATCH: usize = 32;
@@ -65,13 +65,18 @@ pub trait Operator<T: Scalar> {
     /// Fills in blocks of entries, for [`skeletonize`](crate::skeletonize) or [`Options::entries`](crate::Options::entries).
     /// By default there are none; [`WithEntries`] adds them from a function. All processes call it together, each with its
     /// own requests, if any. It need not communicate, and may fail on some processes only.
-    fn fill_entries(&self, _requests: &mut [Request<T>]) -> Result<()> {
-        Err(no_entries())
+    fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
+        self.layout().comm().check_usable()?;
+        let mut desk = Desk::new(self.layout().comm());
+        let fill = self.local_entries(&mut desk, &|| indices_of(requests).collect()).ok_or_else(no_entries)?;
+        let outcome = fill(&desk, requests);
+        if desk.is_open() { desk.close(outcome) } else { outcome }
     }
 
     /// A function with which a process fills its requests while the others do something else, if it can have one. The requests will
-    /// have only the indices that `wanted` lists. All processes get one, or none. Collective.
-    fn local_entries(&self, _wanted: &dyn Fn() -> Vec<usize>) -> Option<LocalEntries<'_, T>> {
+    /// have only the indices that `wanted` lists, and it asks at the desk for rows that others hold. All processes get one, or none.
+    /// An operator that has it needs no [`Operator::fill_entries`]. Collective.
+    fn local_entries<'a>(&'a self, _desk: &mut Desk<'a>, _wanted: Wanted<'_>) -> Option<LocalEntries<'a, T>> {
         None
     }
 
@@ -113,7 +118,9 @@ pub trait Operator<T: Scalar> {
 }
 
 /// See [`Operator::local_entries`].
-pub type LocalEntries<'a, T> = Box<dyn Fn(&mut [Request<T>]) -> Result<()> + 'a>;
+pub type LocalEntries<'a, T> = Box<dyn Fn(&Desk<'_>, &mut [Request<T>]) -> Result<()> + 'a>;
+/// Likewise.
+pub type Wanted<'a> = &'a dyn Fn() -> Vec<usize>;
 
 /// An operator of any kind.
 pub type AnyOperator<'a, T> = Box<dyn Operator<T> + 'a>;
@@ -129,9 +136,9 @@ macro_rules! pass_on {
     (@as_any $this:ident $inner:expr) => { fn as_any(&$this) -> Option<&dyn Any> { $inner.as_any() } };
     (@fill_entries $this:ident $inner:expr) => {
         fn fill_entries(&$this, requests: &mut [$crate::operator::Request<T>]) -> Result<()> { $inner.fill_entries(requests) }
-        fn local_entries(&$this, wanted: &dyn Fn() -> Vec<usize>) -> Option<$crate::operator::LocalEntries<'_, T>> {
-            $inner.local_entries(wanted)
-        }
+        fn local_entries<'e>(
+            &'e $this, desk: &mut Desk<'e>, wanted: $crate::operator::Wanted<'_>
+        ) -> Option<$crate::operator::LocalEntries<'e, T>> { $inner.local_entries(desk, wanted) }
     };
     (@multiply $this:ident $inner:expr) => {
         fn multiply(&$this, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> { $inner.multiply(mode, x, y) }

@@ -50,8 +50,8 @@ pub(super) fn check_indices(size: usize, mut indices: impl Iterator<Item = usize
     ensure!(stray.is_none(), "index {} is out of range: the operator has size {size}.", stray.unwrap_or(0))
 }
 
-pub(super) fn check_requests<T>(size: usize, requests: &[Request<T>]) -> Result<()> {
-    check_indices(size, requests.iter().flat_map(|request| request.rows.iter().chain(&request.cols)).copied())
+pub(crate) fn indices_of<T>(requests: &[Request<T>]) -> impl Iterator<Item = usize> {
+    requests.iter().flat_map(|request| request.rows.iter().chain(&request.cols)).copied()
 }
 
 /// Answers on this process alone. `evaluate` gets no empty block.
@@ -60,7 +60,7 @@ pub(crate) fn fill_each<T: Scalar>(
     requests: &mut [Request<T>],
     evaluate: impl Fn(&[usize], &[usize], MatMut<'_, T>) -> Result<()>,
 ) -> Result<()> {
-    check_requests(size, requests)?;
+    check_indices(size, indices_of(requests))?;
     let mut parts = requests.iter_mut().map(Request::parts).filter(|(rows, cols, _)| rows.len() * cols.len() > 0);
     parts.try_for_each(|(rows, cols, block)| evaluate(rows, cols, block))
 }

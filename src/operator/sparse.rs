@@ -4,7 +4,7 @@ use std::sync::OnceLock;
 
 use hbs_sparse::{Solver, Triplet};
 
-use super::{ByColumns, Operator, Request, Triplets, fill_each};
+use super::{ByColumns, LocalEntries, Operator, Request, Triplets, Wanted, fill_each};
 use crate::options::ENTRIES;
 use crate::prelude::*;
 
@@ -64,6 +64,26 @@ impl<T: Scalar> Schur<T> {
         Ok(Self { layout, comm: comm.clone(), kept, sorted: OnceLock::new(), inward, outward, interior, interior_size })
     }
 
+    fn fill(&self, requests: &mut [Request<T>]) -> Result<()> {
+        require!(self.interior.is_none(), "a Schur complement gives only products; leave out {ENTRIES}.");
+        let sorted = self.sorted.get_or_init(|| {
+            let mut places: Vec<usize> = (0..self.kept.len()).collect();
+            places.sort_by_key(|&at| (self.kept[at].1, self.kept[at].0));
+            places
+        });
+        fill_each(self.layout.size(), requests, |rows, cols, block| {
+            for (column, &col) in block.col_iter_mut().zip(cols) {
+                let [start, end] = [col, col + 1].map(|col| sorted.partition_point(|&at| self.kept[at].1 < col));
+                let own = &sorted[start..end];
+                for (to, &row) in column.iter_mut().zip(rows) {
+                    let from = own[own.partition_point(|&at| self.kept[at].0 < row)..].iter().map(|&at| self.kept[at]);
+                    *to = from.take_while(|entry| entry.0 == row).fold(T::ZERO, |sum, entry| sum + entry.2);
+                }
+            }
+            Ok(())
+        })
+    }
+
     fn multiply_group(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) {
         let (x, mut result) = (Block::kept(x), Block::zeros(x.nrows(), x.ncols()));
         add_sparse_product(&mut result, 1.0, &self.kept, mode, &x);
@@ -111,24 +131,8 @@ impl<T: Scalar> Operator<T> for Schur<T> {
         true
     }
 
-    fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
-        require!(self.interior.is_none(), "a Schur complement gives only products; leave out {ENTRIES}.");
-        let sorted = self.sorted.get_or_init(|| {
-            let mut places: Vec<usize> = (0..self.kept.len()).collect();
-            places.sort_by_key(|&at| (self.kept[at].1, self.kept[at].0));
-            places
-        });
-        fill_each(self.layout.size(), requests, |rows, cols, block| {
-            for (column, &col) in block.col_iter_mut().zip(cols) {
-                let [start, end] = [col, col + 1].map(|col| sorted.partition_point(|&at| self.kept[at].1 < col));
-                let own = &sorted[start..end];
-                for (to, &row) in column.iter_mut().zip(rows) {
-                    let from = own[own.partition_point(|&at| self.kept[at].0 < row)..].iter().map(|&at| self.kept[at]);
-                    *to = from.take_while(|entry| entry.0 == row).fold(T::ZERO, |sum, entry| sum + entry.2);
-                }
-            }
-            Ok(())
-        })
+    fn local_entries<'a>(&'a self, _: &mut Desk<'a>, _: Wanted<'_>) -> Option<LocalEntries<'a, T>> {
+        Some(Box::new(|_, requests| self.fill(requests)))
     }
 
     fn batch(&self) -> usize {

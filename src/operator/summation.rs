@@ -88,8 +88,12 @@ impl<T: Scalar> Summation<T> {
     #[inline(never)]
     pub fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
         let [from, to] = self.layouts(mode);
-        from.check_blocks(x, (x.nrows(), y.ncols()))?;
-        to.check_blocks(y.rb(), (y.nrows(), x.ncols()))?;
+        if from.same_as(to) {
+            from.check_blocks(x, y.shape())?;
+        } else {
+            from.check_blocks(x, (x.nrows(), y.ncols()))?;
+            to.check_blocks(y.rb(), (y.nrows(), x.ncols()))?;
+        }
         let Some((border, trend)) = &self.trend else { return self.sum(mode, x, y) };
         let (targets, is_adjoint) = (&self.layouts[0], mode == Mode::Adjoint);
         let (route, mut sums) = (

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::contour::{Contour, Point};
 use super::kernels::Kernel;
 use crate::geometry::{Frame, Geometry, Neighbours};
-use crate::operator::{NoProducts, Request};
+use crate::operator::{LocalEntries, NoProducts, Request, Wanted};
 use crate::prelude::*;
 use crate::report::Clock;
 use crate::skeleton::{Plan, to_rounding};
@@ -58,9 +58,11 @@ impl<T: Scalar> Operator<T> for Formula<'_, T> {
         NoProducts(self.layout.clone()).multiply(mode, x, y)
     }
 
-    fn fill_entries(&self, requests: &mut [Request<T>]) -> Result<()> {
-        let parts = requests.iter_mut().map(Request::parts).collect();
-        self.layout.comm().for_each(parts, |(rows, cols, block)| (self.entries)(rows, cols, block));
-        Ok(())
+    fn local_entries<'a>(&'a self, _: &mut Desk<'a>, _: Wanted<'_>) -> Option<LocalEntries<'a, T>> {
+        Some(Box::new(|_, requests| {
+            let parts = requests.iter_mut().map(Request::parts).collect();
+            self.layout.comm().for_each(parts, |(rows, cols, block)| (self.entries)(rows, cols, block));
+            Ok(())
+        }))
     }
 }

@@ -8,6 +8,7 @@
 mod budget;
 mod cells;
 mod choose;
+mod colours;
 mod eliminate;
 mod glimpse;
 mod plan;

@@ -53,8 +53,7 @@ impl<'a, T: Scalar> Fill<'a, T> {
 
 /// Each neighbour that a step has used, with its rows of the rest.
 fn used<T>(step: &Step<T>) -> impl Iterator<Item = (usize, Range<usize>)> {
-    let near = step.shape.near.iter().zip(step.shape.starts());
-    near.filter_map(|(&(number, rows), start)| Some((number, start?..start? + rows)))
+    step.shape.near.iter().map(|near| near.0).zip(step.shape.parts()).filter(|(_, rows)| !rows.is_empty())
 }
 
 impl<T: Scalar> View<'_, T> {

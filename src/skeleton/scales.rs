@@ -130,9 +130,20 @@ impl Scales {
                 [&*block, &balanced(block, &positive), &skew].map(|block| longest_column(block.view()));
             *norms = [norm, even, skew, ratio(skew, norm.max(skew))];
         });
+        let (roots, norms): (Vec<Vec<f64>>, Vec<_>) = found.into_iter().unzip();
+        let (roots, own) = (roots.concat(), &reader.frame.partition.rows);
+        // A fifth of the way through a box of the tree lies well inside it, along each axis.
+        let count = 1usize << COARSE.min(size / 2).min(4 * size.isqrt()).max(1).ilog2();
+        let positions = (0..count).map(|at| (5 * at + 1) * size / (5 * count)).filter(|at| own.contains(at));
+        let coarse: Vec<_> = positions.map(|at| (reader.index(at - own.start), roots[at - own.start])).collect();
         let larger = |a: [f64; 4], b: [f64; 4]| [0, 1, 2, 3].map(|at| a[at].max(b[at]));
-        let [norm, even, asymmetry, share] =
-            comm.reduce(found.iter().map(|leaf| leaf.1).fold([0.0; 4], larger), larger);
+        // The least root, the least that is not 0, and the largest.
+        let wider = |a: [f64; 3], b: [f64; 3]| [a[0].min(b[0]), a[1].min(b[1]), a[2].max(b[2])];
+        let range = roots.iter().map(|&root| [root, if root > 0.0 { root } else { f64::INFINITY }, root]);
+        let own =
+            (norms.into_iter().fold([0.0; 4], larger), range.fold([f64::INFINITY, f64::INFINITY, 0.0], wider), coarse);
+        let ([norm, even, asymmetry, share], range, coarse) =
+            comm.reduce(own, |a, b| (larger(a.0, b.0), wider(a.1, b.1), end_to_end(a.2, b.2)));
         let (name, option) =
             if symmetry == Symmetry::Hermitian { ("Hermitian", HERMITIAN) } else { ("symmetric", SYMMETRIC) };
         require!(
@@ -142,15 +153,12 @@ impl Scales {
             2.0 * share
         );
         let fallback = if norm > 0.0 { norm.sqrt() } else { 1.0 };
-        let roots: Vec<f64> =
-            found.into_iter().flat_map(|leaf| leaf.0).map(|root| if root > 0.0 { root } else { fallback }).collect();
+        let positive = |root: f64| if root > 0.0 { root } else { fallback };
+        let (least, most) = (positive(range[0]).min(range[1]), positive(range[0]).max(range[2]));
+        let roots: Vec<f64> = roots.into_iter().map(positive).collect();
 
-        // A fifth of the way through a box of the tree lies well inside it, along each axis.
-        let count = 1usize << COARSE.min(size / 2).min(4 * size.isqrt()).max(1).ilog2();
-        let positions: Vec<usize> =
-            (0..count).map(|at| (5 * at + 1) * size / (5 * count)).filter(|_| comm.process() == 0).collect();
-        let (indices, coarse): (Vec<usize>, Vec<f64>) =
-            reader.frame.order.look_up(&positions, &|row| (reader.index(row), roots[row])).into_iter().unzip();
+        let coarse = coarse.into_iter().filter(|_| comm.process() == 0);
+        let (indices, coarse): (Vec<usize>, Vec<f64>) = coarse.map(|(index, root)| (index, positive(root))).unzip();
         let mut read = [Request::new(indices.clone(), indices)];
         reader.read(&mut read)?;
         let (smooth, powers) = comm.on_first(|| {
@@ -165,8 +173,6 @@ impl Scales {
             (Some(norm + smooth[0]).filter(|&norm| norm > 0.0).unwrap_or(1.0), even.max(1.0) + smooth[1]);
         let weight = |root: &f64| (root * even.sqrt()).min(norm.sqrt()).recip();
         let unknown = |(row, root)| Unknown { index: reader.index(row), weight: weight(root) };
-        let wider = |a: [f64; 2], b: [f64; 2]| [a[0].min(b[0]), a[1].max(b[1])];
-        let [least, most] = comm.reduce(roots.iter().map(|&root| [root; 2]).fold([f64::INFINITY, 0.0], wider), wider);
         let side = |power: i32| Balance::side(comm, roots.iter().map(|root| (most / root).powi(power)).collect());
         let balance = (most > EVEN * least).then(|| Balance(powers.map(side)));
         let unknowns = roots.iter().enumerate().map(unknown).collect();

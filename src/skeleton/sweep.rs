@@ -1,24 +1,15 @@
-//! One sweep of a skeletonization: from the leaves up, level by level and colour by colour.
+//! One sweep of a skeletonization: from the leaves up, level by level.
 
 use std::collections::BTreeSet;
 
-use super::cells::{Cell, Front, Holding, Strip};
-use super::row::View;
+use super::cells::{Cell, Front, Holding};
+use super::colours::{Colours, Ended};
 use super::turn::{Made, Method, Stage};
 use super::{Aim, Budget, Plan, Unknown};
-use crate::geometry::{Drawn, Geometry, Level, Sampler, Samples, Wish};
-use crate::operator::LocalEntries;
+use crate::geometry::{Drawn, Geometry, Level, Sampler, Wish};
 use crate::options::STRONG;
 use crate::prelude::*;
-use crate::strong::Step;
 use crate::verify::Reader;
-
-/// What another process hears of a box's turn: its number and its front, its step if that process has a neighbour of it, and the cells
-/// that it hands on to that one's boxes.
-type News<T> = (usize, Front, Option<Step<T>>, Vec<Cell<T>>);
-
-/// What the boxes of a level have made, what they take to their parents, and this process's failure.
-type Ended<T> = (Vec<((Front, Made<T>), Holding<T>)>, Failure);
 
 pub(super) struct Sweep<'a, T: Scalar> {
     pub plan: &'a Plan,
@@ -103,10 +94,10 @@ impl<T: Scalar> Sweep<'_, T> {
         (samples, found): Drawn<Unknown>,
     ) -> Result<Ended<T>> {
         let Self { plan, geometry, aim, originals, .. } = *self;
-        let (cells, mut met): (_, Vec<_>) = holdings.into_iter().map(|own| (own.cells, own.partners)).unzip();
+        let (cells, partners): (_, Vec<_>) = holdings.into_iter().map(|own| (own.cells, own.partners)).unzip();
         let (this @ Level { boxes, colours, next_colours, .. }, rows) =
             (&geometry.levels[level], &self.reader.frame.partition.rows);
-        let (comm, first, near) = (&boxes.comm, boxes.numbers.start, &this.near.own);
+        let (comm, near) = (&boxes.comm, &this.near.own);
         for (place, front) in fronts.iter_mut().enumerate() {
             (front.colour, front.next_colour) = (colours[place], next_colours[place]);
         }
@@ -117,12 +108,11 @@ impl<T: Scalar> Sweep<'_, T> {
             .map(|((front, near), own)| [front.unknowns.len(), near.len(), own.len()]);
         self.budget.map_or(Ok(()), |budget| budget.spend::<T>(comm, plan.symmetry.sides(), loads))?;
         let refusal = self.check_room(this, &fronts).err();
-        for (place, met) in met.iter_mut().enumerate().filter(|_| comm.processes() > 1) {
-            met.extend(this.around(first + place));
-            met.retain(|&other| boxes.place(other).is_none());
-            met.sort_unstable();
-            met.dedup();
-        }
+        let elsewhere = |(number, partners): (usize, &Vec<usize>)| {
+            let all = this.around(number).chain(partners.iter().copied()).take_while(|_| comm.processes() > 1);
+            all.filter(|&other| boxes.place(other).is_none()).collect::<BTreeSet<_>>().into_iter().collect()
+        };
+        let met: Vec<Vec<usize>> = boxes.numbers.clone().zip(&partners).map(elsewhere).collect();
         let original = |position: usize| match rows.contains(&position) {
             true => originals[position - rows.start],
             false => found[found.partition_point(|other| other.0 < position)].1,
@@ -134,89 +124,10 @@ impl<T: Scalar> Sweep<'_, T> {
                 .map(|unknown| unknown.index)
                 .collect()
         };
-        let local = self.reader.entries.operator.local_entries(&wanted);
-        self.colours((method, level), (&samples, &original), local.as_ref(), (fronts, cells), (&met, refusal))
-    }
-
-    /// Gives the boxes their turns. If the entries are `local`, a process waits only for those that own what its next boxes have `met`.
-    /// It tells them of its own as early as it can, and works on the interior while the letters travel. After a failure it only passes
-    /// that on. Collective.
-    fn colours(
-        &self,
-        (method, level): (&dyn Method<T>, usize),
-        (samples, original): (&[Samples], &(dyn Fn(usize) -> Unknown + Sync)),
-        local: Option<&LocalEntries<'_, T>>,
-        (mut fronts, mut cells): (Halo<Front>, Vec<Vec<Cell<T>>>),
-        (met, refusal): (&[Vec<usize>], Option<Error>),
-    ) -> Result<Ended<T>> {
-        let (Level { boxes, colours, near, .. }, symmetry) = (&self.geometry.levels[level], self.plan.symmetry);
-        let Self { plan, geometry, aim, .. } = *self;
-        let (comm, first, near) = (&boxes.comm, boxes.numbers.start, &near.own);
-        let (mut steps, mut relay) = (fronts.blank::<Step<T>>(), Relay::new(&fronts, |front| front.colour));
-        let mut results: Vec<_> = near.iter().map(|_| (Made::default(), Strip::default())).collect();
-        let (mut is_sound, mut failure) = (refusal.is_none(), refusal.map(|error| (0, error)));
-        let count = colours.iter().max().map_or(0, |last| last + 1);
-        let count = if local.is_some() { count } else { comm.reduce(count, usize::max) };
-        for colour in 0..=count {
-            let places = (0..near.len()).filter(|&place| colours[place] == colour);
-            let (outer, inner): (Vec<_>, Vec<_>) = places.partition(|&place| local.is_none() || !met[place].is_empty());
-            let owners: BTreeSet<usize> =
-                outer.iter().flat_map(|&place| &met[place]).map(|&other| boxes.owner(other)).collect();
-            let is_last = colour == count;
-            let matters = |owner: usize| is_last || local.is_none() || owners.contains(&owner);
-            for letter in relay.hear::<Option<Vec<News<T>>>>(if is_last { usize::MAX } else { colour }, matters) {
-                is_sound &= letter.is_some();
-                for (number, front, step, handed) in letter.into_iter().flatten() {
-                    fronts.foreign.insert(number, front);
-                    steps.foreign.extend(step.map(|step| (number, step)));
-                    handed.into_iter().for_each(|cell| cells[cell.role.partner - first].push(cell.handed_over(number)));
-                }
-            }
-            if is_last {
-                break;
-            }
-            // The boxes of a colour see each other as they were before.
-            let view = View { fronts: &fronts, steps: &steps, symmetry };
-            let stage = Stage { method, plan, geometry, aim, level, view, samples, original };
-            let mut take_turns = |places: Vec<usize>| {
-                let own =
-                    places.into_iter().filter(|_| is_sound).map(|place| (place, std::mem::take(&mut cells[place])));
-                let outcomes = stage.turns((self.reader, local), own.collect());
-                let outcomes = outcomes.map_err(|error| _ = failure.get_or_insert((colour, error))).ok();
-                is_sound &= outcomes.is_some();
-                outcomes.filter(|_| is_sound)
-            };
-            let outer = take_turns(outer);
-            relay.tell(colour, |reader, numbers| {
-                let (outer, is_there) = (outer.as_ref()?, |other: usize| boxes.owner(other) == reader);
-                let news = |&number: &usize| {
-                    let (place, own) = &outer
-                        [outer.binary_search_by_key(&(number - first), |own| own.0).expect("it has met the reader")];
-                    let step = near[*place].iter().any(|&other| is_there(other)).then_some(&own.made.step);
-                    let handed: Vec<_> = own.handed.iter().filter(|cell| is_there(cell.role.partner)).collect();
-                    (number, &own.front, step, handed)
-                };
-                Some(numbers.iter().map(news).collect::<Vec<_>>())
-            });
-            let inner = local.and_then(|_| take_turns(inner));
-            for (place, mut outcome) in outer.into_iter().chain(inner).flatten() {
-                for cell in outcome.handed {
-                    if let Some(later) = boxes.place(cell.role.partner) {
-                        cells[later].push(cell.handed_over(first + place));
-                    }
-                }
-                (fronts.own[place], steps.own[place]) = (outcome.front, std::mem::take(&mut outcome.made.step));
-                results[place] = (outcome.made, outcome.held);
-            }
-        }
-        drop(relay);
-        let view = View { fronts: &fronts, steps: &steps, symmetry };
-        let (results, held): (Vec<_>, Vec<_>) = results.into_iter().unzip();
-        let jobs = held.into_iter().enumerate().filter(|_| is_sound).collect();
-        let cells = comm.map(jobs, |(place, held)| view.close(first + place, &near[place], held));
-        let holdings = Holding::for_parents(boxes, &fronts, cells);
-        let fronts = fronts.own.into_iter().map(|front| if is_sound { front } else { Front::default() });
-        let made = steps.own.into_iter().zip(results).map(|(step, made)| Made { step, ..made });
-        Ok((fronts.zip(made).zip(holdings).collect(), failure))
+        let (local, stage) = (
+            self.reader.entries.local(&wanted),
+            Stage { method, plan, geometry, aim, level, samples: &samples, original: &original },
+        );
+        Colours::new(stage, (self.reader, local), (fronts, cells), refusal).run(&partners, &met)
     }
 }

@@ -6,14 +6,16 @@ use super::row::{Part, Row, View, pick};
 use super::{Aim, Plan, Unknown};
 use crate::Factors;
 use crate::geometry::{Geometry, Level, Samples};
-use crate::operator::{LocalEntries, Request};
+use crate::operator::Request;
 use crate::prelude::*;
 use crate::strong::{Kept, ROUGH, Step};
-use crate::verify::Reader;
+use crate::verify::{Local, Reader};
 
-/// The entries that are read at a time, so that they stay in the cache. Threads read more, and so do processes that read together,
-/// since they wait for each other each time.
+/// The entries that are read at a time, so that they stay in the cache. Threads read more, and so do processes that wait for others
+/// each time.
 const AT_ONCE: [usize; 2] = [1 << 14, 1 << 21];
+/// A process that holds entries of others answers them after so many turns a thread.
+const BETWEEN_ANSWERS: usize = 2;
 
 /// A box, and whether its part of the result may be in single precision.
 #[derive(Clone, Copy)]
@@ -70,52 +72,59 @@ pub(super) struct Stage<'a, T> {
     pub geometry: &'a Geometry,
     pub aim: &'a Aim,
     pub level: usize,
-    pub view: View<'a, T>,
     pub samples: &'a [Samples],
     pub original: &'a (dyn Fn(usize) -> Unknown + Sync),
 }
 
-impl<T: Scalar> Stage<'_, T> {
+impl<'a, T: Scalar> Stage<'a, T> {
     /// The turns of some boxes of one colour, each with its cells. They go a few at a time, since only the calling thread may read
     /// entries. Collective unless those are `local`.
     pub fn turns(
         &self,
-        (reader, local): (&Reader<'_, T>, Option<&LocalEntries<'_, T>>),
+        view: View<'_, T>,
+        (reader, local): (&Reader<'_, T>, Option<&Local<'_, T>>),
         boxes: Vec<(usize, Vec<Cell<T>>)>,
     ) -> Result<Vec<(usize, Outcome<T>)>> {
         let (Level { boxes: Boxes { comm, .. }, near, .. }, mut outcomes) =
             (self.boxes(), Vec::with_capacity(boxes.len()));
         let mut waiting = boxes.into_iter().map(|(place, cells)| Turn { place, cells, ..Turn::default() });
-        let at_once = AT_ONCE[usize::from((local.is_none() && comm.processes() > 1) || comm.threads() > 1)];
+        let holder = local.filter(|local| local.desk.is_open());
+        let waits = holder.is_some() || (local.is_none() && comm.processes() > 1);
+        let at_once = AT_ONCE[usize::from(waits || comm.threads() > 1)];
         while if local.is_some() { waiting.len() > 0 } else { comm.any(waiting.len() > 0) } {
             let (mut some, mut entries) = (Vec::new(), 0);
             while (entries < at_once || some.len() % comm.threads() != 0)
                 && let Some(turn) = waiting.next()
             {
-                entries += self.view.fronts.own[turn.place].unknowns.len().pow(2) * (3 + near.own[turn.place].len());
+                entries += view.fronts.own[turn.place].unknowns.len().pow(2) * (3 + near.own[turn.place].len());
                 some.push(turn);
             }
-            comm.for_each(some.iter_mut().collect(), |turn| self.begin(turn));
+            comm.for_each(some.iter_mut().collect(), |turn| self.begin(view, turn));
             let counts: Vec<usize> = some.iter().map(|turn| turn.requests.len()).collect();
             let mut read: Vec<_> = some.iter_mut().flat_map(|turn| std::mem::take(&mut turn.requests)).collect();
             reader.read_by(local, &mut read)?;
             let mut rest = &read[..];
             let shares = some.iter_mut().zip(counts);
-            let jobs = shares.filter_map(|(turn, count)| Some((turn, rest.split_off(..count)?))).collect();
-            comm.for_each(jobs, |(turn, read): (&mut Turn<T>, _)| turn.outcome = Some(self.finish(turn, read)));
+            let mut jobs: Vec<_> = shares.filter_map(|(turn, count)| Some((turn, rest.split_off(..count)?))).collect();
+            for jobs in jobs.chunks_mut(holder.map_or(usize::MAX, |_| BETWEEN_ANSWERS * comm.threads())) {
+                comm.for_each(jobs.iter_mut().collect(), |(turn, read)| {
+                    turn.outcome = Some(self.finish(view, turn, read))
+                });
+                holder.map(Local::serve);
+            }
             outcomes
                 .extend(some.into_iter().filter_map(|turn| Some(turn.outcome?.map(|outcome| (turn.place, outcome)))));
         }
         outcomes.into_iter().collect()
     }
 
-    fn boxes(&self) -> &Level {
+    pub fn boxes(&self) -> &'a Level {
         &self.geometry.levels[self.level]
     }
 
     /// Lays out the box's row, and asks for its entries.
-    fn begin(&self, turn: &mut Turn<T>) {
-        let (Level { boxes, near, .. }, view) = (self.boxes(), self.view);
+    fn begin(&self, view: View<'_, T>, turn: &mut Turn<T>) {
+        let Level { boxes, near, .. } = self.boxes();
         let (node, number) = (&boxes.nodes[turn.place], boxes.numbers.start + turn.place);
         let kind = (self.method.spares_neighbours(), self.samples[turn.place].len());
         let mut row = Row::new(view, number, &near[number], &turn.cells, kind);
@@ -144,15 +153,20 @@ impl<T: Scalar> Stage<'_, T> {
         turn.row = row;
     }
 
-    fn finish(&self, Turn { place, cells, row, .. }: &Turn<T>, read: &[Request<T>]) -> Result<Outcome<T>> {
+    fn finish(
+        &self,
+        view: View<'_, T>,
+        Turn { place, cells, row, .. }: &Turn<T>,
+        read: &[Request<T>],
+    ) -> Result<Outcome<T>> {
         let (Level { boxes, colours, next_colours, .. }, symmetry, size) =
             (self.boxes(), self.plan.symmetry, row.size());
         let (node, colour) = (&boxes.nodes[*place], colours[*place]);
         boxes.comm.advance(size);
-        let sides: Vec<_> = (0..symmetry.sides()).map(|side| row.assemble(self.view, side, cells, read)).collect();
+        let sides: Vec<_> = (0..symmetry.sides()).map(|side| row.assemble(view, side, cells, read)).collect();
         let thresholds = Thresholds::new(self.aim.error, node.level, self.method.spares_neighbours());
         let mut skeleton = Skeleton::new(row, &sides, &thresholds, self.plan.most_rank);
-        let is_rough = self.view.fronts.own[*place].is_rough || skeleton.dropped * self.aim.error >= ROUGH;
+        let is_rough = view.fronts.own[*place].is_rough || skeleton.dropped * self.aim.error >= ROUGH;
         let is_single = is_rough && self.aim.may_narrow;
         let made = self.method.reduce((row, &sides), &mut skeleton, Place { node, colour, is_single })?;
 
@@ -167,7 +181,7 @@ impl<T: Scalar> Stage<'_, T> {
         let columns =
             |part: &Part| (part.columns.start + kept.len()).saturating_sub(size)..part.columns.end + kept.len() - size;
         let [handed, held] = [true, false].map(|is_handed| {
-            let belongs = |part: &&Part| match self.view.fronts[part.number].colour.cmp(&colour) {
+            let belongs = |part: &&Part| match view.fronts[part.number].colour.cmp(&colour) {
                 _ if part.columns.is_empty() || kept.is_empty() => false,
                 // A partner of the same colour has the block too.
                 std::cmp::Ordering::Equal => !is_handed && part.number >= row.parts[0].number,

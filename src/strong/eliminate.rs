@@ -1,6 +1,8 @@
 //! One box of the strong factorization, from the sketch of it and its neighbours.
 
-use super::step::{Blocks, Shape, Step};
+use std::ops::Range;
+
+use super::step::{Blocks, Shape, Step, parts_among};
 use crate::prelude::*;
 use crate::sketch::check_independent;
 
@@ -34,16 +36,23 @@ impl<T: Scalar> Rows<T> {
 pub(super) struct Update<T: Scalar> {
     /// For each side, the multipliers, and the sample of the eliminated unknowns.
     sides: Vec<[Block<T>; 2]>,
-    /// The first row of the multipliers for each neighbour that is used.
-    starts: Vec<Option<usize>>,
+    /// Each neighbour's rows of the multipliers.
+    parts: Vec<Range<usize>>,
 }
 
 impl<T: Scalar> Update<T> {
     /// For the neighbour at this place.
     pub fn apply(&self, to: &mut Rows<T>, place: usize) {
-        if let Some(&Some(start)) = self.starts.get(place) {
-            self.apply_from(to, start);
+        if !self.parts[place].is_empty() {
+            self.apply_from(to, self.parts[place].start);
         }
+    }
+
+    /// For only the neighbours at these places.
+    pub fn excerpt(&self, places: &[usize]) -> Self {
+        let rows: Vec<usize> = places.iter().flat_map(|&place| self.parts[place].clone()).collect();
+        let sides = self.sides.iter().filter(|_| !rows.is_empty()).map(|[by, gone]| [by.picked(&rows), gone.clone()]);
+        Self { sides: sides.collect(), parts: parts_among(&self.parts, places) }
     }
 
     fn apply_from(&self, to: &mut Rows<T>, start: usize) {
@@ -216,7 +225,7 @@ pub(super) struct Eliminated<T: Scalar> {
 impl<T: Scalar> Eliminated<T> {
     fn nothing(mut shape: Shape) -> Self {
         shape.near.iter_mut().for_each(|(_, rows)| *rows = 0);
-        let update = Update { sides: Vec::new(), starts: Vec::new() };
+        let update = Update { sides: Vec::new(), parts: shape.parts().collect() };
         Self { step: Step { shape, ..Step::default() }, determinant: (T::ONE, 0.0), update }
     }
 }
@@ -260,7 +269,7 @@ pub(super) fn eliminate<T: Scalar>(
     let (to_kept, to_gone) = qh.view().split_at_row(shape.kept);
     let gone: Vec<_> = own.samples.iter().map(|sample| Block::kept_product(to_gone, sample)).collect();
     own.tests.iter_mut().chain(&mut own.samples).for_each(|part| *part = Block::kept_product(to_kept, &*part));
-    let starts = shape.starts().collect();
+    let parts = shape.parts().collect();
     let Pivot { block, inverse, mut determinant, multipliers } = pivot;
     let blocks = Blocks {
         order: qh.view().subcols(0, 0).into(),
@@ -271,7 +280,7 @@ pub(super) fn eliminate<T: Scalar>(
         upper: Factor::adjoint(&multipliers[multipliers.len() - 1]),
     };
     let step = Step::new(shape, symmetry, blocks, &mut determinant);
-    let update = Update { sides: multipliers.iter().zip(gone).map(|(by, gone)| [by.clone(), gone]).collect(), starts };
+    let update = Update { sides: multipliers.iter().zip(gone).map(|(by, gone)| [by.clone(), gone]).collect(), parts };
     update.apply_from(own, 0);
     Ok(Eliminated { step, determinant, update })
 }

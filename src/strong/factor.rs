@@ -85,7 +85,8 @@ pub(crate) fn factor<T: Scalar>(
     let mut rows = leaves(partition, &levels[levels.len() - 1], (source, first, spend), sizes, (symmetry, units))?;
     let mut steps = partition.states::<(Step<T>, Option<Determinant<T>>)>();
     let colours = neighbours.colours(&levels);
-    let sweeps = Neighbourhood::of_levels(levels.clone(), neighbours.0.clone(), &colours);
+    let (sweeps, ()) =
+        Neighbourhood::of_levels(levels.clone(), (neighbours.0.clone(), colours.clone()), (), &|(), ()| ());
     comm.begin("factoring", 2 * partition.rows.len());
     for (level, (boxes, near)) in levels.iter().zip(&neighbours.0).enumerate().rev() {
         for ((node, rows), near) in boxes.nodes.iter().zip(&rows).zip(near) {
@@ -118,10 +119,11 @@ pub(crate) fn factor<T: Scalar>(
                 _ => is_sound.store(false, Relaxed),
             };
             let mut turns: Vec<_> = rows.drain(..).map(|rows| Turn { rows, outcome: None }).collect();
+            let excerpt = |update: &Option<Update<T>>, places: &[usize]| update.as_ref().map(|own| own.excerpt(places));
             sweeps[level].sweep(
                 &mut turns,
-                false,
-                Turns { show: Some(|turn| &turn.rows.tests), step: &step, add: Some(&add) },
+                Order::Ascending,
+                Turns { show: Some(|turn| &turn.rows.tests), step: &step, expect: &|_| (), add: Some(&add), excerpt },
             );
             let mut failure = None;
             for ((turn, node), &colour) in turns.into_iter().zip(&boxes.nodes).zip(colours) {

@@ -8,6 +8,7 @@
 mod crown;
 mod eliminate;
 mod factor;
+mod piece;
 mod step;
 mod stored;
 mod substitute;
@@ -69,10 +70,10 @@ impl<T: Scalar> Strong<T> {
         let is_skeleton = steps.iter().any(|step| step.shape.kind != Kind::Rotated);
         let is_definite = steps.iter().all(|step| step.shape.kind == Kind::Definite || step.shape.gone() == 0);
         let own = (is_skeleton, is_definite, crown::scalars(partition, &steps, summary.symmetry));
-        let (is_skeleton, is_definite, top) = partition.comm.reduce(own, |a, b| (a.0 || b.0, a.1 && b.1, a.2 + b.2));
         let levels = partition.levels();
-        let (used, colours): (_, Vec<_>) = levels.iter().map(level).unzip();
-        let levels = Neighbourhood::of_levels(levels, used, &colours);
+        let lists = levels.iter().map(level).unzip();
+        let (levels, (is_skeleton, is_definite, top)) =
+            Neighbourhood::of_levels(levels, lists, own, &|a, b| (a.0 || b.0, a.1 && b.1, a.2 + b.2));
         let crown = crown::gathered(partition, &steps, top)
             .map(|(level, own)| (level, own.map(|(partition, steps)| Box::new(Self::new(&partition, steps, summary)))));
         let partition = partition.clone();
@@ -146,8 +147,9 @@ impl<T: Scalar> InOrder<T> for Strong<T> {
 impl<T: Scalar> Representation<T> for Strong<T> {
     fn extent(&self) -> Extent {
         let of = |shape: &Shape| shape.scalars(self.summary.symmetry).div_ceil(1 + usize::from(shape.is_single));
-        let scalars = self.steps.iter().map(|step| (of(&step.shape), 0));
-        Extent { max_rank: self.ranks()[1], ..Extent::of(&self.partition.comm, scalars) }
+        let rank = |node: Node, shape: &Shape| if node.is_root() || shape.gone() == 0 { 0 } else { shape.kept };
+        let nodes = self.partition.nodes().zip(&self.steps);
+        Extent::of(&self.partition.comm, nodes.map(|(node, step)| (of(&step.shape), rank(node, &step.shape))))
     }
 
     fn to_complex(&self) -> Form<c64> {

@@ -1,5 +1,7 @@
 //! One box's part of the strong factorization.
 
+use std::ops::Range;
+
 use super::stored::{Numbers, Stored, narrow};
 use crate::prelude::*;
 
@@ -52,11 +54,11 @@ impl Shape {
         self.kept + self.used().map(|(_, rows)| rows).sum::<usize>()
     }
 
-    /// Where each neighbour that is used begins in the rest.
-    pub fn starts(&self) -> impl Iterator<Item = Option<usize>> {
+    /// Each neighbour's part of the rest. It is empty if that one is not used.
+    pub fn parts(&self) -> impl Iterator<Item = Range<usize>> {
         self.near.iter().scan(self.kept, |end, &(_, rows)| {
             *end += rows;
-            Some((rows > 0).then_some(*end - rows))
+            Some(*end - rows..*end)
         })
     }
 
@@ -85,6 +87,16 @@ impl Shape {
     fn units(&self, unit: f64) -> [f64; 6] {
         [1.0, 1.0, unit, unit.recip(), if self.kind == Kind::Definite { unit } else { 1.0 }, 1.0]
     }
+}
+
+/// Where the parts at these places lie if they alone are laid end to end. The others are empty.
+pub(super) fn parts_among(parts: &[Range<usize>], places: &[usize]) -> Vec<Range<usize>> {
+    let (mut among, mut end) = (vec![0..0; parts.len()], 0);
+    for &place in places {
+        among[place] = end..end + parts[place].len();
+        end = among[place].end;
+    }
+    among
 }
 
 #[derive(Clone, Serialize, Deserialize, Default)]
@@ -138,6 +150,12 @@ impl<T: Scalar> Step<T> {
             pack(&mut data);
             Self { shape: Shape { is_single: false, ..shape.clone() }, data, single: Vec::new() }
         })
+    }
+
+    /// Asks the memory for its first numbers.
+    pub fn fetch(&self) {
+        fetch_early(&self.shape.near);
+        if self.shape.is_single { fetch_early(&self.single) } else { fetch_early(&self.data) }
     }
 
     /// Whether its `order` has each place once, if its numbers are there.

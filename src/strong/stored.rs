@@ -162,6 +162,13 @@ impl<'a, T: Scalar> Stored<'a, T> {
 
     /// Adds its product with x to y, or subtracts it. The vectors are rows, so that the values of one unknown lie side by side.
     pub(super) fn add_to(&self, mut y: MatMut<'_, T>, x: MatRef<'_, T>, subtracts: bool) {
+        if let (Numbers::Single(floats, unit), 1, false) = (self.numbers, x.nrows(), T::COMPLEX)
+            && let Some(x) = x.row(0).try_as_row_major()
+            && let Some(y) = y.rb_mut().row_mut(0).try_as_row_major_mut()
+        {
+            let (y, x) = (bytemuck::cast_slice_mut(y.as_slice_mut()), bytemuck::cast_slice(x.as_slice()));
+            return add_single_product(y, if subtracts { -unit } else { unit }, (floats, self.is_transposed), x);
+        }
         let ((rows, cols), is_single) = (self.shape, matches!(self.numbers, Numbers::Single(..)));
         let width = if is_single { (PANEL[0] / rows.max(1)).max(PANEL[1]).max(x.nrows()) } else { cols.max(1) };
         for columns in (0..cols).step_by(width).map(|start| start..cols.min(start + width)) {

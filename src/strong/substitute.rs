@@ -1,165 +1,123 @@
 //! Products and solves with the strong factorization. Each takes the factors up the tree and down again.
 
 use super::Strong;
-use super::step::{Blocks, Kind, Shape};
-use super::stored::Stored;
+use super::piece::{Change, Piece, Turn, add, excerpt, joined, part};
+use super::step::Step;
 use crate::operator::{Balance, Use, Way};
 use crate::prelude::*;
 
-/// A box's part of the vectors, packed, with a column for each unknown.
-#[derive(Default)]
-struct Piece<T: Scalar> {
-    /// Those that its neighbours see: all before its turn, and the kept ones after it.
-    active: Block<T>,
-    gone: Block<T>,
-}
-
-/// What the rest of a box takes from its eliminated rows, and where each neighbour begins in that.
-type Change<T> = (Block<T>, Vec<usize>);
-
-/// The unknowns of packed pieces, one after the other.
-fn joined<'a, T: Scalar>(parts: impl Iterator<Item = &'a Block<T>> + Clone) -> Block<T> {
-    let (count, unknowns) =
-        parts.clone().fold((0, 0), |(count, all), part| (part.rows().max(count), all + part.cols()));
-    let mut all = Block::with_room(count, unknowns);
-    parts.for_each(|part| all.append(part.storage(), part.cols()));
-    all
-}
-
-/// The first so many unknowns, and the others.
-fn parted<T: Scalar>(all: &Block<T>, first: usize) -> [Block<T>; 2] {
-    [0..first, first..all.cols()].map(|own| {
-        let mut part = Block::with_room(all.rows(), own.len());
-        part.append(&all.storage()[own.start * all.rows()..own.end * all.rows()], own.len());
-        part
-    })
-}
-
-/// Copies those of one unknown. A call of `memcpy` would take longer than one value.
-#[inline(always)]
-fn move_values<T: Scalar>(to: &mut [T], from: &[T]) {
-    if let [only] = to { *only = from[0] } else { to.copy_from_slice(&from[..to.len()]) }
-}
-
-/// A box's step on the way up or down of a product or solve.
-struct Turn<'a, T> {
-    shape: &'a Shape,
-    blocks: Blocks<Stored<'a, T>>,
-    symmetry: Symmetry,
+/// One way through a level.
+struct Pass<'a, T> {
+    strong: &'a Strong<T>,
+    level: &'a Neighbourhood,
+    mode: Mode,
     action: Use,
 }
 
-/// Adds a change to a piece from this unknown on, or in a solve subtracts it.
-fn add<T: Scalar>(action: Use, piece: &mut Piece<T>, change: &Block<T>, start: usize) {
-    let (sign, to) = (if action == Use::Solve { -1.0 } else { 1.0 }, piece.active.storage_mut());
-    let from = &change.storage()[start * change.rows()..][..to.len()];
-    for i in 0..to.len() {
-        to[i] += from[i] * sign;
-    }
-}
-
-impl<T: Scalar> Turn<'_, T> {
-    /// The product with a block, or in a solve with its inverse, which the second is.
-    fn either(&self, [block, inverse]: [Stored<'_, T>; 2], x: &Block<T>) -> Block<T> {
-        if self.action == Use::Solve { inverse.undoing(block, x) } else { block.times(x) }
+impl<T: Scalar> Pass<'_, T> {
+    fn step(&self, place: usize) -> &Step<T> {
+        &self.strong.steps[self.strong.partition.slot(&self.level.boxes.nodes[place])]
     }
 
-    /// The product with a unitary block. In a solve it stands for the inverse of its adjoint.
-    fn rotate(&self, by: Stored<'_, T>, x: &Block<T>) -> Block<T> {
-        self.either([if self.action == Use::Solve { by.adjoint() } else { by }, by], x)
+    /// Nothing if the box eliminates nothing.
+    fn turn(&self, place: usize) -> Option<Turn<'_, T>> {
+        let (step @ Step { shape, .. }, symmetry) = (self.step(place), self.strong.summary.symmetry);
+        (shape.gone() > 0).then(|| Turn {
+            shape,
+            blocks: step.blocks(symmetry, self.mode),
+            symmetry,
+            action: self.action,
+        })
     }
 
-    /// Separates the kept rows from those that are eliminated, and sets the latter aside.
-    fn separate(&self, piece: &mut Piece<T>) {
-        let Self { shape, blocks: Blocks { order, turn, pivot, .. }, .. } = *self;
-        if shape.kind == Kind::Rotated {
-            let turned =
-                if shape.kept > 0 { self.rotate(turn, &piece.active) } else { std::mem::take(&mut piece.active) };
-            let [active, gone] = parted(&turned, shape.kept);
-            return *piece = Piece { active, gone };
-        }
-        let (count, from) = (piece.active.rows(), piece.active.storage());
-        let [mut active, mut gone] = [Block::zeros(count, shape.kept), Block::zeros(count, shape.gone())];
-        let to = active.storage_mut().chunks_mut(count).chain(gone.storage_mut().chunks_mut(count));
-        to.enumerate().for_each(|(at, to)| move_values(to, &from[order.place(at) * count..]));
-        let back = turn.mirror(self.symmetry.of_skeletons());
-        match self.action {
-            Use::Solve => turn.add_to(gone.view_mut(), active.view(), true),
-            Use::Product => back.add_to(active.view_mut(), gone.view(), false),
-            Use::Nothing => {}
-        }
-        match self.action {
-            Use::Solve if shape.kind == Kind::Definite => {
-                solve_lower(gone.view_mut().transpose_mut(), pivot.held().factor().view)
-            }
-            Use::Product if shape.kind == Kind::Definite => gone = pivot.adjoint().times(&gone),
-            _ => {}
-        }
-        *piece = Piece { active, gone };
+    fn each<R: Send>(
+        &self,
+        pieces: &mut [Piece<T>],
+        work: impl Fn(Option<Turn<'_, T>>, &mut Piece<T>) -> R + Sync,
+    ) -> Vec<R> {
+        self.level
+            .boxes
+            .comm
+            .map(pieces.iter_mut().enumerate().collect(), |(place, piece)| work(self.turn(place), piece))
     }
 
-    fn join(&self, piece: &mut Piece<T>) {
-        let Self { shape, blocks: Blocks { order, turn, pivot, .. }, .. } = *self;
-        let Piece { active, gone } = piece;
-        if shape.kind == Kind::Rotated {
-            let all = joined([&*active, gone].into_iter());
-            return *active = if shape.kept > 0 { self.rotate(turn.adjoint(), &all) } else { all };
+    /// A solve takes the lower factor, colour by colour. A product takes the upper, and what a box shows for that needs no neighbour.
+    fn up(&self, pieces: &mut [Piece<T>]) {
+        if self.action == Use::Solve {
+            let step = |place: usize, piece: &mut Piece<T>, _: &[&Block<T>]| {
+                self.turn(place).map_or_else(Change::default, |turn| {
+                    turn.separate(piece);
+                    let change = turn.lower(piece);
+                    turn.pivot(&mut piece.gone);
+                    change
+                })
+            };
+            let add = |piece: &mut Piece<T>, (change, parts): &Change<T>, at: usize| {
+                add(Use::Solve, piece.active.storage_mut(), change, parts[at].start)
+            };
+            let turns =
+                Turns { show: None, step: &step, expect: &|place| self.step(place).fetch(), add: Some(&add), excerpt };
+            return self.level.sweep(pieces, Order::Ascending, turns);
         }
-        match self.action {
-            Use::Solve if shape.kind == Kind::Definite => {
-                solve_lower_adjoint(gone.view_mut().transpose_mut(), pivot.held().factor().view)
-            }
-            Use::Product if shape.kind == Kind::Definite => *gone = pivot.times(gone),
-            _ => {}
+        // Before its turn, and after it.
+        let shown = self.each(pieces, |turn, piece| {
+            let before = piece.active.clone();
+            turn.inspect(|turn| turn.separate(piece));
+            [before, std::mem::take(&mut piece.active)]
+        });
+        if self.action == Use::Product {
+            self.level.look(&shown, pieces, &|place, Piece { gone, .. }, near| {
+                let Some(turn) = self.turn(place) else { return };
+                shown.get(place + 1).inspect(|_| self.step(place + 1).fetch());
+                let near = near
+                    .iter()
+                    .zip(turn.shape.used())
+                    .map(|(both, (_, rows))| &both[usize::from(both[1].cols() == rows)]);
+                turn.upper(gone, [&shown[place][1]].into_iter().chain(near));
+                turn.pivot(gone);
+            });
         }
-        let back = turn.mirror(self.symmetry.of_skeletons());
-        match self.action {
-            Use::Solve => back.add_to(active.view_mut(), gone.view(), true),
-            Use::Product => turn.add_to(gone.view_mut(), active.view(), false),
-            Use::Nothing => {}
-        }
-        let (count, mut all) = (gone.rows(), Block::zeros(gone.rows(), shape.size));
-        let (from, to) = (active.storage().chunks(count).chain(gone.storage().chunks(count)), all.storage_mut());
-        from.enumerate().for_each(|(at, from)| move_values(&mut to[order.place(at) * count..][..count], from));
-        *piece = Piece { active: all, gone: Block::default() };
+        pieces.iter_mut().zip(shown).for_each(|(piece, [_, after])| piece.active = after);
     }
 
-    /// The upper factor: the eliminated unknowns take from the rest.
-    fn upper(&self, piece: &mut Piece<T>, near: &[&Block<T>]) {
-        let (count, length) = (piece.active.rows(), self.shape.rest());
-        let mut rest = Block::scratch(count * length, 1);
-        let mut to = rest.col_mut(0);
-        for part in [&piece.active].into_iter().chain(near.iter().copied()).map(Block::storage) {
-            to.split_off_mut(..part.len()).expect("the parts make up the rest").copy_from_slice(part);
+    /// A solve takes the upper factor, colour by colour. A product takes the lower, and what a box leaves for others needs no neighbour.
+    fn down(&self, pieces: &mut [Piece<T>]) {
+        let expect = &|place: usize| self.step(place).fetch();
+        if self.action == Use::Solve {
+            let step = |place: usize, piece: &mut Piece<T>, near: &[&Block<T>]| {
+                let Some(turn) = self.turn(place) else { return };
+                turn.upper(&mut piece.gone, [&piece.active].into_iter().chain(near.iter().copied()));
+                turn.join(piece);
+            };
+            let show: fn(&Piece<T>) -> &Block<T> = |piece| &piece.active;
+            return self.level.sweep(
+                pieces,
+                Order::Descending,
+                Turns { show: Some(show), step: &step, expect, add: None, excerpt: |(), _| () },
+            );
         }
-        let rest = MatRef::from_column_major_slice(rest.col(0), count, length);
-        self.blocks.upper.add_to(piece.gone.view_mut(), rest, self.action == Use::Solve);
-    }
-
-    /// The lower factor: the rest takes from the eliminated unknowns.
-    fn lower(&self, piece: &mut Piece<T>) -> Change<T> {
-        let (change, mut starts) = (self.blocks.lower.times(&piece.gone), Vec::with_capacity(self.shape.near.len()));
-        add(self.action, piece, &change, 0);
-        starts.extend(self.shape.starts().flatten());
-        (change, starts)
-    }
-
-    /// A solve takes the lower factor on the way up and the upper on the way down, and a product the other way round. P comes at the
-    /// end of the way up, unless each way has half of it.
-    fn take(&self, piece: &mut Piece<T>, near: &[&Block<T>], is_down: bool) -> Change<T> {
-        let (Blocks { pivot, inverse, .. }, mut change) = (&self.blocks, Change::default());
-        (!is_down).then(|| self.separate(piece));
-        match (self.action, is_down) {
-            (Use::Nothing, _) => {}
-            (Use::Solve, false) | (Use::Product, true) => change = self.lower(piece),
-            _ => self.upper(piece, near),
+        if self.action == Use::Product {
+            let step = |place: usize, piece: &mut Piece<T>, _: &[&Block<T>]| {
+                self.turn(place).map_or_else(Change::default, |turn| turn.lower(piece))
+            };
+            let add = |Piece { active, gone, added }: &mut Piece<T>, (change, parts): &Change<T>, at: usize| {
+                let (count, kept) = (active.rows(), active.cols());
+                (added.cols() == 0).then(|| *added = Block::zeros(count, 2 * kept + gone.cols()));
+                let (before, after) = added.storage_mut().split_at_mut(count * kept);
+                add(Use::Product, if parts[at].len() == kept { before } else { after }, change, parts[at].start)
+            };
+            self.level.sweep(
+                pieces,
+                Order::Together,
+                Turns { show: None, step: &step, expect, add: Some(&add), excerpt },
+            );
         }
-        if is_down {
-            self.join(piece);
-        } else if self.shape.kind != Kind::Definite {
-            piece.gone = self.either([*pivot, *inverse], &piece.gone);
-        }
-        change
+        self.each(pieces, |turn, piece| {
+            let (added, kept) = (std::mem::take(&mut piece.added), piece.active.cols());
+            (added.cols() > 0).then(|| add(Use::Product, piece.active.storage_mut(), &added, 0));
+            turn.inspect(|turn| turn.join(piece));
+            (added.cols() > 0).then(|| add(Use::Product, piece.active.storage_mut(), &added, kept));
+        });
     }
 }
 
@@ -185,20 +143,6 @@ impl<T: Scalar> Strong<T> {
         }
     }
 
-    /// One way through a level.
-    fn level(&self, level: &Neighbourhood, (mode, action, is_down): (Mode, Use, bool), pieces: &mut [Piece<T>]) {
-        let step = |place: usize, piece: &mut Piece<T>, near: &[&Block<T>]| {
-            let (step, symmetry) = (&self.steps[self.partition.slot(&level.boxes.nodes[place])], self.summary.symmetry);
-            let turn = || Turn { shape: &step.shape, blocks: step.blocks(symmetry, mode), symmetry, action };
-            if step.shape.gone() > 0 { turn().take(piece, near, is_down) } else { Change::default() }
-        };
-        let add =
-            |piece: &mut Piece<T>, (change, starts): &Change<T>, at: usize| add(action, piece, change, starts[at]);
-        let [pushes, pulls] = [!is_down, is_down].map(|way| action == if way { Use::Solve } else { Use::Product });
-        let show: fn(&Piece<T>) -> &Block<T> = |piece| &piece.active;
-        level.sweep(pieces, is_down, Turns { show: pulls.then_some(show), step: &step, add: pushes.then_some(&add) });
-    }
-
     /// Takes the rows of a level's boxes up to the root, and down again.
     fn through(&self, number: usize, mode: Mode, uses: [Use; 2], active: Vec<Block<T>>) -> Vec<Block<T>> {
         let (level, take) = (&self.levels[number], |piece: &mut Piece<T>| std::mem::take(&mut piece.active));
@@ -206,16 +150,20 @@ impl<T: Scalar> Strong<T> {
             let all = level.boxes.collect(active).zip(crown.as_ref());
             return level.boxes.spread(all.map(|(all, crown)| crown.through(number, mode, uses, all)));
         }
-        let mut pieces: Vec<_> = active.into_iter().map(|active| Piece { active, gone: Block::default() }).collect();
-        self.level(level, (mode, uses[0], false), &mut pieces);
+        let mut pieces: Vec<_> = active.into_iter().map(|active| Piece { active, ..Piece::default() }).collect();
+        let [up, down] = uses.map(|action| Pass { strong: self, level, mode, action });
+        up.up(&mut pieces);
         if number > 0 {
             let pairs = level.boxes.pair(pieces.iter_mut().map(take).collect());
             let parents = pairs.iter().map(|pair| joined(pair.iter())).collect();
-            let split = |(parent, [left, _]): (Block<T>, [Block<T>; 2])| parted(&parent, left.cols());
+            let split = |(parent, mut pair): (Block<T>, [Block<T>; 2])| {
+                part(parent.storage(), pair[0].cols(), pair.each_mut());
+                pair
+            };
             let pairs = self.through(number - 1, mode, uses, parents).into_iter().zip(pairs).map(split).collect();
             pieces.iter_mut().zip(level.boxes.unpair(pairs)).for_each(|(piece, active)| piece.active = active);
         }
-        self.level(level, (mode, uses[1], true), &mut pieces);
+        down.down(&mut pieces);
         pieces.iter_mut().map(take).collect()
     }
 }

@@ -204,9 +204,8 @@ impl<T: Scalar> Builder<'_, T> {
             let found = self.decompose((forest, far, number), &nodes, &|_, slot| forest.points[slot].clone());
             let rows = nodes.iter().map(|node| node.len).sum::<usize>();
             let own = found.map(|found| [found.iter().map(|(_, skeleton)| skeleton.len()).sum(), rows]);
-            let add =
-                |a: Result<[usize; 2]>, b: Result<[usize; 2]>| a.and_then(|a| b.map(|b| [a[0] + b[0], a[1] + b[1]]));
-            let ([ranks, rows], size) = (forest.comm().reduce(own, add)?, side.order.size() as f64);
+            let add = |a: [usize; 2], b: [usize; 2]| Ok([a[0] + b[0], a[1] + b[1]]);
+            let ([ranks, rows], size) = (forest.comm().try_reduce(own, add)?, side.order.size() as f64);
             (kept, all) = (kept + size * ratio(ranks as f64, rows as f64), all + size);
         }
         Ok(kept / all)

@@ -1,15 +1,29 @@
 //! The H² matrix and its product: charges go up the sources' tree, cross in the blocks, and come down the targets' tree.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::ops::Range;
 
 use super::basis::Basis;
-use super::function::add_planes;
+use super::function::{add_planes, planes_of};
 use super::{Entries, Function};
 use crate::geometry::{Cloud, Forest, Interactions};
 use crate::prelude::*;
 
 /// The vectors of one pass.
 const COLUMNS: usize = 16;
+
+/// While its partners' charges travel, a thread works on this share of its blocks. It keeps at most so many of their sums.
+const AHEAD: (usize, usize) = (8, 1 << 19);
+
+/// A row's products for its own part, and for its partners side by side. Both are as [`add_planes`] takes them.
+type Sums = [Block<f64>; 2];
+
+/// The sums of the parts that one thread has, from the `first` on, and those of the rows that it has taken ahead, with their numbers.
+struct Share<'a, T> {
+    first: usize,
+    sums: &'a mut [Block<T>],
+    ahead: VecDeque<(usize, Sums)>,
+}
 
 /// The blocks in the rows of one part. Parts are named by their places.
 struct Row<T> {
@@ -138,7 +152,6 @@ impl<T: Scalar> Fast<T> {
             },
         );
         let mut inputs = inputs.into_flattened();
-        inputs.extend(self.copies.fetch(&|part| &inputs[place(&self.forest, part).expect("its owner is asked")]));
 
         // Each thread has its own parts. A block between those of two threads or processes is evaluated by both.
         let mut sums: Vec<[Block<T>; 2]> = to.partition.states();
@@ -150,9 +163,15 @@ impl<T: Scalar> Fast<T> {
             let share;
             (share, rest) = rest.split_at_mut(loads.partition_point(|&load| load <= aim));
             let next = first + share.len();
-            shares.push((std::mem::replace(&mut first, next), share));
+            shares.push(Share { first: std::mem::replace(&mut first, next), sums: share, ahead: VecDeque::new() });
         }
-        comm.for_each(shares, |(first, sums)| self.cross(&inputs, first, sums, x.ncols()));
+        let input = |part: usize| &inputs[place(&self.forest, part).expect("its owner is asked")];
+        let foreign = self.copies.fetch_during(&input, || {
+            let shares = shares.iter_mut().filter(|_| self.parts.len() > inputs.len());
+            comm.for_each(shares.collect(), |share| self.begin(&inputs, share, x.ncols()))
+        });
+        inputs.extend(foreign);
+        comm.for_each(shares, |share| self.cross(&inputs, share, x.ncols()));
         // One thread would take a twentieth of the product to free them.
         comm.for_each(inputs.chunks_mut(1024).collect(), |some| some.fill_with(Block::default));
 
@@ -172,37 +191,72 @@ impl<T: Scalar> Fast<T> {
         y
     }
 
-    /// The products with the blocks, for the parts from the `first` on. Each adds them in the order of the whole matrix.
-    fn cross(&self, inputs: &[Block<T>], first: usize, sums: &mut [Block<T>], columns: usize) {
+    /// Takes some of the rows that need nothing from other processes.
+    fn begin(&self, inputs: &[Block<T>], Share { first, sums, ahead }: &mut Share<'_, T>, columns: usize) {
+        let (own, mut kept) = (*first..*first + sums.len(), 0);
+        let is_inner = |row: &Row<T>| row.partners.iter().chain([&row.part]).all(|&part| part < inputs.len());
+        for (number, row) in self.rows.iter().enumerate().filter(|(_, row)| is_inner(row)) {
+            if kept > AHEAD.1 || ahead.len() > own.len() / AHEAD.0 {
+                break;
+            }
+            ahead.extend(self.sums(row, inputs, &own, columns).map(|sums| {
+                kept += sums[1].storage().len();
+                (number, sums.each_ref().map(Block::kept))
+            }));
+        }
+    }
+
+    /// What a row gives these parts, if anything. No bit of a part's depends on which others are among them.
+    fn sums(&self, row: &Row<T>, inputs: &[Block<T>], own: &Range<usize>, columns: usize) -> Option<Sums> {
+        let (is_own, met) = (own.contains(&row.part), row.met(own));
+        let x = met.clone().any(|other| other != row.part && own.contains(&other)).then(|| &inputs[row.part]);
+        if !is_own && x.is_none() {
+            return None;
+        }
+        if let Some(function) = &self.function {
+            let (points, vectors) = (met.clone().map(|at| self.parts[at].points()), met.map(|at| &inputs[at]));
+            let many = function.gathered(points, vectors, if is_own { columns } else { 0 });
+            return Some(function.sums(self.parts[row.part].points(), x, &many));
+        }
+        let width = x.map_or(0, |_| met.map(|other| self.parts[other].len()).sum());
+        let [mut along, mut across] = [row.entries.rows(), width].map(|rows| Block::cleared(rows, columns));
+        let (mut start, mut end) = (0, 0);
+        for &other in &row.partners {
+            let block = row.entries.view().subcols(start, self.parts[other].len());
+            is_own.then(|| add_product(along.view_mut(), block, &inputs[other]));
+            if let Some(x) = x.filter(|_| own.contains(&other)) {
+                add_product(across.view_mut().subrows_mut(end, block.ncols()), block.transpose(), x);
+            }
+            end += if is_own || own.contains(&other) { block.ncols() } else { 0 };
+            start += block.ncols();
+        }
+        Some([along, across].each_ref().map(planes_of))
+    }
+
+    /// The products with the blocks. Each part adds them in the order of the whole matrix.
+    fn cross(&self, inputs: &[Block<T>], Share { first, sums, mut ahead }: Share<'_, T>, columns: usize) {
         let own = first..first + sums.len();
         sums.iter_mut().zip(&self.parts[own.clone()]).for_each(|(sum, part)| *sum = Block::zeros(part.len(), columns));
-        for &Row { part, ref partners, ref entries } in &self.rows {
-            let (is_own, receives) = (own.contains(&part), |other: usize| other != part && own.contains(&other));
-            let x = partners.iter().any(|&other| receives(other)).then(|| &inputs[part]);
-            let Some(function) = self.function.as_ref() else {
-                let mut start = 0;
-                for &other in partners {
-                    let block = entries.view().subcols(start, self.parts[other].len());
-                    is_own.then(|| add_product(sums[part - first].view_mut(), block, &inputs[other]));
-                    receives(other)
-                        .then(|| add_product(sums[other - first].view_mut(), block.transpose(), &inputs[part]));
-                    start += block.ncols();
-                }
+        for (number, row) in self.rows.iter().enumerate() {
+            let taken = ahead.front().is_some_and(|next| next.0 == number).then(|| ahead.pop_front()).flatten();
+            let Some([along, across]) = taken.map(|own| own.1).or_else(|| self.sums(row, inputs, &own, columns)) else {
                 continue;
             };
-            if !is_own && x.is_none() {
-                continue;
-            }
-            let met = partners.iter().copied().filter(|&other| is_own || receives(other));
-            let (points, vectors) = (met.clone().map(|at| self.parts[at].points()), met.clone().map(|at| &inputs[at]));
-            let many = function.gathered(points, vectors, if is_own { columns } else { 0 });
-            let ([along, across], mut start) = (function.sums(self.parts[part].points(), x, &many), 0);
-            is_own.then(|| add_planes(&mut sums[part - first], &along, 0));
-            for other in met {
-                receives(other).then(|| add_planes(&mut sums[other - first], &across, start));
+            own.contains(&row.part).then(|| add_planes(&mut sums[row.part - first], &along, 0));
+            let mut start = 0;
+            for other in row.met(&own) {
+                (other != row.part && own.contains(&other))
+                    .then(|| add_planes(&mut sums[other - first], &across, start));
                 start += self.parts[other].len();
             }
         }
+    }
+}
+
+impl<T> Row<T> {
+    /// The partners whose blocks these parts need.
+    fn met(&self, own: &Range<usize>) -> impl Iterator<Item = usize> + Clone {
+        self.partners.iter().copied().filter(move |other| own.contains(&self.part) || own.contains(other))
     }
 }
 

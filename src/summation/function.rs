@@ -216,6 +216,14 @@ pub(super) fn add_planes<T: Scalar>(y: &mut Block<T>, planes: &Block<f64>, start
     }
 }
 
+/// As [`add_planes`] takes it.
+pub(super) fn planes_of<T: Scalar>(block: &Block<T>) -> Block<f64> {
+    let plane = |x: c64, number: usize| if number == 0 { x.re } else { x.im };
+    Block::from_fn(block.rows(), T::FLOATS * block.cols(), |i, j| {
+        plane(block.col(j / T::FLOATS)[i].to_c64(), j % T::FLOATS)
+    })
+}
+
 /// The points one after the other, with the last repeated up to a multiple of `unit`.
 fn padded<'a>(parts: impl Iterator<Item = MatRef<'a, f64>> + Clone, unit: usize) -> Block<f64> {
     let (rows, axes) = parts.clone().fold((0, 0), |(rows, axes), part| (rows + part.nrows(), part.ncols().max(axes)));

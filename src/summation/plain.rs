@@ -27,13 +27,13 @@ pub(super) fn multiply<T: Scalar>(
             let [low, high] = [start, start + SOURCES].map(|index| index.clamp(own.start, own.end) - own.start);
             let held =
                 || (Block::kept(sources.get(low..high, ..)), Block::kept(x.get(low..high, first..first + columns)));
-            let all = comm.concat(Vec::from_iter((low < high).then(held)));
+            let own = comm.check_interrupt().map(|()| Vec::from_iter((low < high).then(held)));
+            let all = comm.try_reduce(own, |left, right| Ok(end_to_end(left, right)))?;
             let many = function.gathered(all.iter().map(|own| own.0.view()), all.iter().map(|own| &own.1), columns);
             comm.for_each(strips.iter_mut().collect(), |(top, sums)| {
                 let [own, _] = function.sums::<T>(targets.subrows(*top, sums.rows()), None, &many);
                 add_planes(sums, &own, 0);
             });
-            comm.agree(comm.check_interrupt())?;
         }
         strips.iter().for_each(|(top, sums)| copy(y.rb_mut().submatrix_mut(*top, first, sums.rows(), columns), sums));
     }

@@ -7,7 +7,7 @@ use super::probe::Probe;
 use super::reader::Reader;
 use crate::accuracy::{Accuracy, Distance, Residual, SAFETY};
 use crate::matrix::Form;
-use crate::operator::{InOrder, Lanczos, Way, combine, norm_of};
+use crate::operator::{InOrder, Lanczos, Way, combine};
 use crate::prelude::*;
 
 /// A real operator without symmetry gives half the random numbers of any other. With this factor its bound has the same
@@ -47,11 +47,25 @@ impl<T: Scalar> Probe<T> {
     ) -> Result<Check<T>> {
         let matrix = (&**form as &dyn InOrder<T>, self.balance.as_ref());
         let (partition, symmetry) = (matrix.partition(), matrix.symmetry());
-        let (mut misfit, mut sample) = (Block::tall(self.test.rows(), CHECK_COLUMNS), self.sample.clone());
-        form.multiply_in_order(Mode::Forward, self.test.view(), misfit.view_mut());
+        // A constant vector shows most of the norm of most kernels. It goes through the matrix with the others.
+        let [mut sample, mut misfit] = [(); 2].map(|()| Block::tall(self.test.rows(), CHECK_COLUMNS + 1));
+        let (test, mut ones) = sample.view_mut().split_at_col_mut(CHECK_COLUMNS);
+        copy(test, &self.test);
+        ones.fill(T::ONE);
+        self.balance.iter().for_each(|balance| balance.scale(Mode::Adjoint, Way::There, ones.rb_mut()));
+        form.multiply_in_order(Mode::Forward, sample.view(), misfit.view_mut());
+        let mut image = Block::kept(misfit.view().get(.., CHECK_COLUMNS..));
+        self.balance.iter().for_each(|balance| balance.scale(Mode::Forward, Way::There, image.view_mut()));
+        [&mut misfit, &mut sample].into_iter().for_each(|block| block.truncate(CHECK_COLUMNS));
+        copy(sample.view_mut(), &self.sample);
         combine(misfit.view_mut(), -T::ONE, T::ONE, sample.view());
         [&mut misfit, &mut sample].into_iter().for_each(|block| self.complete(reader, block));
-        let [error, size] = [&misfit, &sample].map(|block| norm_of(partition, block.view()));
+        let of_leaf = |rows: std::ops::Range<usize>| {
+            let norms = [&misfit, &sample, &image].map(|block| frobenius(block.view().get(rows.clone(), ..)));
+            (norms, Moments::of_some(misfit.view(), rows))
+        };
+        let ([error, size, length], moments) =
+            partition.fold(&of_leaf, |a, b| ([0, 1, 2].map(|at| a.0[at].hypot(b.0[at])), a.1.plus(b.1)));
         let residual = ratio(error, size);
         if !error.is_finite() {
             return Err(Error::Operator(
@@ -59,7 +73,7 @@ impl<T: Scalar> Probe<T> {
             ));
         }
         let one_side = if !T::COMPLEX && symmetry == Symmetry::General { ONE_REAL_SIDE } else { 1.0 };
-        let estimate = one_side * Moments::of_rows(partition, misfit.view()).schatten(CHECK_COLUMNS);
+        let estimate = one_side * moments.schatten(CHECK_COLUMNS);
         let inverse = match solve {
             Some(solve) => {
                 // The products themselves also show the rounding of a solve, but a part has too few of their rows.
@@ -81,10 +95,6 @@ impl<T: Scalar> Probe<T> {
             None => None,
         };
 
-        // A constant vector shows most of the norm of most kernels.
-        let ones = Block::from_fn(misfit.rows(), 1, |_, _| T::ONE);
-        let image = matrix.multiply_sides(ones.view());
-        let length = norm_of(partition, image.view());
         let least = length / (partition.tree().size() as f64).sqrt();
         let suffices = |norm: f64| SAFETY * estimate * (1.0 + tolerance) <= tolerance * norm;
         let (mut lanczos, mut norm) = (None, least);

@@ -1,5 +1,7 @@
 //! Inner products of a few columns, summed up the tree, and the norms that they estimate.
 
+use std::ops::Range;
+
 use crate::accuracy::{Errors, Inverse};
 use crate::prelude::*;
 
@@ -38,16 +40,19 @@ impl<T: Scalar> Moments<T> {
         this
     }
 
-    /// B* B for this process's rows of B in the order of the tree. Collective.
+    /// B* B for some rows of B.
+    pub fn of_some(block: MatRef<'_, T>, rows: Range<usize>) -> Self {
+        Self::of(block.get(rows.clone(), ..), block.get(rows, ..))
+    }
+
+    /// The same for this process's rows in the order of the tree, and those of the others. Collective.
     pub fn of_rows(partition: &Partition, block: MatRef<'_, T>) -> Self {
-        let sum = partition.up(&mut partition.states(), |node, (): &mut (), children| match children {
-            Some([mut left, right]) => {
-                Self::add(&mut left, &right);
-                left
-            }
-            None => Self::of(block.get(partition.local(node), ..), block.get(partition.local(node), ..)),
-        });
-        partition.comm.broadcast(sum)
+        partition.fold(&|rows| Self::of_some(block, rows), Self::plus)
+    }
+
+    pub fn plus(mut self, other: Self) -> Self {
+        self.add(&other);
+        self
     }
 
     fn entries(&mut self) -> MatMut<'_, T> {
@@ -105,19 +110,20 @@ pub(crate) fn inverse_error<T: Scalar>(partition: &Partition, test: MatRef<'_, T
     /// The share that is added to the estimate for an error of rank one.
     const LOW_RANK: f64 = 0.6;
     let (count, root) = (CHECK_COLUMNS as f64, (partition.tree().size() as f64).sqrt());
-    let (spread, moments) =
-        (Moments::of_rows(partition, test).frobenius(CHECK_COLUMNS) / root, Moments::of_rows(partition, image));
+    let of_leaf = |rows: Range<usize>| {
+        let [own, moments] = [test, image].map(|block| Moments::of_some(block, rows.clone()));
+        (own, moments, Moments::of(test.get(rows.clone(), ..), image.get(rows, ..)))
+    };
+    let (own, moments, mixed) = partition.fold(&of_leaf, |a, b| (a.0.plus(b.0), a.1.plus(b.1), a.2.plus(b.2)));
+    let spread = own.frobenius(CHECK_COLUMNS) / root;
     let [solution, frobenius] =
         [Moments::schatten, Moments::frobenius].map(|norm| ratio(norm(&moments, CHECK_COLUMNS), spread));
     // An error of low rank is all that so few vectors can see too small, and one that is spread out is seen too large.
     let solution = solution * (1.0 + LOW_RANK * ratio(solution, frobenius).min(1.0));
-    let unit = ratio(1.0, spread);
-    let dot = |rows: std::ops::Range<usize>, j: usize| {
-        rows.fold(T::ZERO, |sum, i| sum + (test[(i, j)] * unit).conjugate() * (image[(i, j)] * unit))
-    };
-    let traces = partition.sum(|rows| Block::from_fn(CHECK_COLUMNS, 1, |j, _| dot(rows.clone(), j)));
-    let mean = traces.col(0).iter().fold(T::ZERO, |sum, &trace| sum + trace) * (1.0 / count);
-    let scatter = traces.col(0).iter().fold(0.0, |sum: f64, &trace| sum.hypot((trace - mean).modulus()));
+    let unit = if spread > 0.0 { (f64::from(mixed.exponent.unwrap_or(0)) - 2.0 * spread.log2()).exp2() } else { 0.0 };
+    let traces: [T; CHECK_COLUMNS] = std::array::from_fn(|j| mixed.sum[j][j] * unit);
+    let mean = traces.iter().fold(T::ZERO, |sum, &trace| sum + trace) * (1.0 / count);
+    let scatter = traces.iter().fold(0.0, |sum: f64, &trace| sum.hypot((trace - mean).modulus()));
     // So few traces may agree by chance, but their deviation is up to √2 ‖E‖ in the Frobenius norm, whose square bounds tr E².
     let deviation = (scatter / (count - 1.0).sqrt()).max(2f64.sqrt() * frobenius);
     let log_det = mean.modulus() + MARGIN * deviation / count.sqrt() + frobenius * frobenius / 2.0;

@@ -1,18 +1,22 @@
 //! An operator's entries: in blocks, in columns, and as products.
 
 use std::cell::Cell;
+use std::ops::Range;
 
 use crate::Operator;
 use crate::geometry::Frame;
-use crate::operator::{LocalEntries, Request};
+use crate::operator::{LocalEntries, Request, Wanted};
 use crate::prelude::*;
 use crate::report::Clock;
 
-/// The columns that a product reads at a time, the entries of one request, and the requests that are made together. Whoever
-/// holds a row of A may have to answer those of all processes at once.
+/// The columns for which a product fetches its vectors at a time, those that it reads at a time, the entries of one request, and the
+/// requests that are made together. Whoever holds a row of A may have to answer those of all processes at once.
+const FETCHED: usize = 1 << 15;
 const SOURCES: usize = 512;
 const STRIP: usize = 1 << 16;
 const STRIPS: usize = 2;
+
+type Take<'a, T> = &'a mut dyn FnMut(usize, Range<usize>, Vec<Factor<'_, T>>);
 
 /// Each strip with its rows of a block.
 fn beside<'a, 'b, T>(mut rest: MatMut<'a, T>, strips: Vec<Factor<'b, T>>) -> Vec<(MatMut<'a, T>, Factor<'b, T>)> {
@@ -25,6 +29,21 @@ fn beside<'a, 'b, T>(mut rest: MatMut<'a, T>, strips: Vec<Factor<'b, T>>) -> Vec
     pairs
 }
 
+/// The function of [`Operator::local_entries`], with the desk at which this process answers the others meanwhile.
+pub(crate) struct Local<'a, T> {
+    pub desk: Desk<'a>,
+    fill: LocalEntries<'a, T>,
+    clock: &'a Clock,
+}
+
+impl<T> Local<'_, T> {
+    /// Answers the questions that have come.
+    pub fn serve(&self) {
+        let since = self.desk.is_open().then(Moment::now);
+        since.filter(|_| self.desk.serve()).inspect(|&since| self.clock.book_products("entries", since));
+    }
+}
+
 /// An operator's entries, checked and timed.
 #[derive(Clone, Copy)]
 pub(crate) struct Entries<'a, T: Scalar> {
@@ -32,17 +51,23 @@ pub(crate) struct Entries<'a, T: Scalar> {
     pub clock: &'a Clock,
 }
 
-impl<T: Scalar> Entries<'_, T> {
+impl<'a, T: Scalar> Entries<'a, T> {
+    /// For requests with only the wanted indices, unless the processes must read together. Collective.
+    pub fn local(&self, wanted: Wanted<'_>) -> Option<Local<'a, T>> {
+        let mut desk = Desk::new(self.operator.layout().comm());
+        Some(Local { fill: self.operator.local_entries(&mut desk, wanted)?, desk, clock: self.clock })
+    }
+
     /// Fills this process's requests, and returns the number of their entries. Collective.
     pub fn read(&self, requests: &mut [Request<T>]) -> Result<usize> {
         self.read_by(None, requests)
     }
 
-    /// The same; but with a function of [`Operator::local_entries`], on this process alone.
-    fn read_by(&self, local: Option<&LocalEntries<'_, T>>, requests: &mut [Request<T>]) -> Result<usize> {
+    /// The same; but if they are `local`, with no collective call.
+    fn read_by(&self, local: Option<&Local<'_, T>>, requests: &mut [Request<T>]) -> Result<usize> {
         let (comm, since) = (self.operator.layout().comm(), Moment::now());
         let outcome = match local {
-            Some(fill) => fill(requests),
+            Some(Local { desk, fill, .. }) => fill(desk, requests),
             None => self.operator.fill_entries(requests),
         };
         self.clock.book_products("entries", since);
@@ -96,36 +121,39 @@ impl<'a, T: Scalar> Reader<'a, T> {
         self.read_by(None, requests)
     }
 
-    /// Collective only without such a function.
-    pub fn read_by(&self, local: Option<&LocalEntries<'_, T>>, requests: &mut [Request<T>]) -> Result<()> {
+    /// Collective unless they are `local`.
+    pub fn read_by(&self, local: Option<&Local<'_, T>>, requests: &mut [Request<T>]) -> Result<()> {
         self.entries.read_by(local, requests).map(|count| self.count.set(self.count.get() + count))
     }
 
     /// Reads some of this process's rows of A, or of A*, in the columns with these indices. `take` gets a few strips at a
-    /// time, after the place of their first row among those. Collective.
-    fn strips(
-        &self,
-        mode: Mode,
-        (rows, columns): (&[usize], &[usize]),
-        take: &mut dyn FnMut(usize, Vec<Factor<'_, T>>),
-    ) -> Result<()> {
-        let (comm, height) = (&self.frame.partition.comm, (STRIP / columns.len().max(1)).max(1));
-        let at_once = height * STRIPS.max(comm.threads());
-        let turns = comm.reduce(rows.len().div_ceil(at_once), usize::max);
-        for start in (0..turns).map(|turn| rows.len().min(turn * at_once)) {
-            let request = |rows: &[usize]| {
-                let (own, wanted) = (rows.iter().map(|&row| self.index(row)).collect(), columns.to_vec());
-                if mode == Mode::Forward { Request::new(own, wanted) } else { Request::new(wanted, own) }
-            };
-            let mut read: Vec<_> = rows[start..rows.len().min(start + at_once)].chunks(height).map(request).collect();
-            self.read(&mut read)?;
-            let blocks = read.iter().map(|Request { block, .. }| match mode {
-                Mode::Forward => block.into(),
-                Mode::Adjoint => Factor::adjoint(block),
-            });
-            take(start, blocks.collect());
-        }
-        Ok(())
+    /// time, after the place of their first row among those, and the places of their columns. Collective.
+    fn strips(&self, mode: Mode, (rows, columns): (&[usize], &[usize]), take: Take<'_, T>) -> Result<()> {
+        let comm = &self.frame.partition.comm;
+        let local =
+            self.entries.local(&|| rows.iter().map(|&row| self.index(row)).chain(columns.iter().copied()).collect());
+        // Of strips with one row each.
+        let (at_once, turns) = (STRIPS.max(comm.threads()), rows.len().div_ceil(STRIPS.max(comm.threads())));
+        let turns = if local.is_some() { turns } else { comm.reduce(turns, usize::max) };
+        let outcome = (0..).step_by(SOURCES).zip(columns.chunks(SOURCES)).try_for_each(|(first, columns)| {
+            let height = STRIP / columns.len();
+            for start in (0..turns.div_ceil(height)).map(|turn| rows.len().min(turn * height * at_once)) {
+                let request = |rows: &[usize]| {
+                    let (own, wanted) = (rows.iter().map(|&row| self.index(row)).collect(), columns.to_vec());
+                    if mode == Mode::Forward { Request::new(own, wanted) } else { Request::new(wanted, own) }
+                };
+                let mut read: Vec<_> =
+                    rows[start..rows.len().min(start + height * at_once)].chunks(height).map(request).collect();
+                self.read_by(local.as_ref(), &mut read)?;
+                let blocks = read.iter().map(|Request { block, .. }| match mode {
+                    Mode::Forward => block.into(),
+                    Mode::Adjoint => Factor::adjoint(block),
+                });
+                take(start, first..first + columns.len(), blocks.collect());
+            }
+            Ok(())
+        });
+        if let Some(local) = local { local.desk.close(outcome) } else { outcome }
     }
 
     /// This process's rows of the columns of A, or of A*, at these positions. Collective.
@@ -133,8 +161,10 @@ impl<'a, T: Scalar> Reader<'a, T> {
         let rows: Vec<usize> = (0..self.frame.partition.rows.len()).collect();
         let (wanted, mut all) =
             (self.frame.order.look_up(positions, &|row| self.index(row)), Block::tall(rows.len(), positions.len()));
-        self.strips(mode, (&rows, &wanted), &mut |start, strips| {
-            beside(all.view_mut().get_mut(start.., ..), strips).into_iter().for_each(|(to, strip)| copy(to, strip));
+        self.strips(mode, (&rows, &wanted), &mut |start, columns, strips| {
+            beside(all.view_mut().get_mut(start.., columns), strips)
+                .into_iter()
+                .for_each(|(to, strip)| copy(to, strip));
         })?;
         Ok(all)
     }
@@ -149,7 +179,7 @@ impl<'a, T: Scalar> Reader<'a, T> {
     ) -> Result<Block<T>> {
         let (comm, mut y) = (&self.frame.partition.comm, Block::tall(rows.len(), x.ncols()));
         loop {
-            let some: Vec<usize> = positions.by_ref().take(SOURCES).collect();
+            let some: Vec<usize> = positions.by_ref().take(FETCHED).collect();
             if some.is_empty() {
                 return Ok(y);
             }
@@ -157,11 +187,12 @@ impl<'a, T: Scalar> Reader<'a, T> {
             let (indices, values): (Vec<usize>, Vec<Vec<T>>) =
                 self.frame.order.look_up(&some, &source).into_iter().unzip();
             let values = Block::from_fn(some.len(), x.ncols(), |i, j| values[i][j]);
-            self.strips(mode, (rows, &indices), &mut |start, strips| {
+            self.strips(mode, (rows, &indices), &mut |start, columns, strips| {
+                (start == 0).then(|| comm.advance(columns.len()));
+                let values = values.view().get(columns, ..);
                 let jobs = beside(y.view_mut().get_mut(start.., ..), strips);
-                comm.for_each(jobs, |(to, strip)| add_chained_product(to, strip, &values));
+                comm.for_each(jobs, |(to, strip)| add_chained_product(to, strip, values));
             })?;
-            comm.advance(some.len());
         }
     }
 }

@@ -32,8 +32,9 @@ pub(super) unsafe fn on_blocks<T: Scalar, R>(
         let saved = (x.addr() < end(y.addr(), ldy) && y.addr() < end(x.addr(), ldx)).then(|| Block::kept(input));
         Ok((foreign::mode(mode)?, input, saved, block_mut::<T>(y, rows, columns, ldy, "the result block")?))
     };
-    let (mode, input, saved, output) = comm.agree(check())?;
-    require!(comm.same(mode == Mode::Forward), "the processes passed different modes.");
+    let (own, same) = (check(), |a, b| ensure!(a == b, "the processes passed different modes.").map(|()| a));
+    comm.try_reduce(own.as_ref().map(|own| own.0 == Mode::Forward).map_err(Clone::clone), same)?;
+    let (mode, input, saved, output) = own?;
     work(mode, saved.as_ref().map_or(input, Block::view), output)
 }
 

@@ -99,10 +99,15 @@ impl Boxes {
         own
     }
 
+    /// The number of each box with each of those in its list.
+    pub fn links(&self, lists: &[Vec<usize>]) -> impl Iterator<Item = (usize, usize)> {
+        self.numbers.clone().zip(lists).flat_map(|(own, list)| list.iter().map(move |&other| (own, other)))
+    }
+
     /// For links that each have their reverse, so that no owner has to be told.
     fn mutual_copies(&self, links: &[Vec<usize>]) -> Copies {
-        let all = self.numbers.clone().zip(links).flat_map(|(own, list)| list.iter().map(move |&other| [own, other]));
-        let crossing: Vec<_> = all.filter(|link| self.place(link[1]).is_none()).collect();
+        let crossing: Vec<_> =
+            self.links(links).map(<[_; 2]>::from).filter(|link| self.place(link[1]).is_none()).collect();
         let [readers, owners] = [0, 1].map(|end| {
             mail(crossing.iter().map(|link| (self.owner(link[1]), link[end])).collect::<BTreeSet<_>>().into_iter())
         });
@@ -126,38 +131,30 @@ impl Boxes {
         self.halo(own, self.mutual_copies(wanted))
     }
 
-    /// For each box of these levels, those that have it in their lists: their numbers, in ascending order, each with a label
-    /// from its level, its own place and the place in its list. Collective.
-    pub fn referrers<M: Message>(
-        levels: &[Self],
-        lists: &[Vec<Vec<usize>>],
-        label: &dyn Fn([usize; 3]) -> M,
-    ) -> Vec<Vec<Vec<(usize, M)>>> {
-        let mut all: Vec<Vec<Vec<_>>> = lists.iter().map(|own| own.iter().map(|_| Vec::new()).collect()).collect();
+    /// For each box of these levels, the numbers of those that have it in their lists. Collective.
+    pub fn referrers(levels: &[Self], lists: &[Vec<Vec<usize>>]) -> Vec<Vec<Vec<usize>>> {
+        let mut all: Vec<Vec<Vec<_>>> = lists.iter().map(|own| vec![Vec::new(); own.len()]).collect();
         let mut letters = Vec::new();
         for (level, (boxes, lists)) in levels.iter().zip(lists).enumerate() {
-            for (place, (from, list)) in boxes.numbers.clone().zip(lists).enumerate() {
-                for (at, &to) in list.iter().enumerate() {
-                    let referrer = (from, label([level, place, at]));
-                    match boxes.place(to) {
-                        Some(there) => all[level][there].push(referrer),
-                        None => letters.push((boxes.owner(to), (level, to, referrer))),
-                    }
+            for (from, to) in boxes.links(lists) {
+                match boxes.place(to) {
+                    Some(there) => all[level][there].push(from),
+                    None => letters.push((boxes.owner(to), (level, to, from))),
                 }
             }
         }
-        for (level, to, referrer) in levels[0].comm.deliver(mail(letters.into_iter())).into_values().flatten() {
-            let list = &mut all[level][to - levels[level].numbers.start];
-            list.insert(list.partition_point(|other| other.0 < referrer.0), referrer);
+        for (level, to, from) in levels[0].comm.deliver(mail(letters.into_iter())).into_values().flatten() {
+            all[level][to - levels[level].numbers.start].push(from);
         }
         all
     }
 
     /// A colour for each box that differs from those of the boxes that it is linked with, and that are linked with it in turn. Boxes take
-    /// the lowest free colour in the order of a hash of their numbers, whoever owns them. Collective.
-    pub fn colours(&self, linked: &[Vec<usize>]) -> Vec<usize> {
+    /// the lowest free colour by descending priority, and then in the order of a hash of their numbers, whoever owns them. Collective.
+    pub fn colours(&self, linked: &[Vec<usize>], priority: &dyn Fn(usize) -> usize) -> Vec<usize> {
         let first = self.numbers.start;
-        let turn = |number: usize| (xxhash_rust::xxh3::xxh3_64(&(number as u64).to_le_bytes()), number);
+        let turn =
+            |number: usize| (!priority(number), xxhash_rust::xxh3::xxh3_64(&(number as u64).to_le_bytes()), number);
         let mut waiting: Vec<usize> = self.numbers.clone().collect();
         waiting.sort_by_cached_key(|&number| turn(number));
         let (mut colours, mut foreign) = (vec![None; waiting.len()], BTreeMap::<usize, Option<usize>>::new());

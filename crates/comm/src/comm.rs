@@ -8,8 +8,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use hbs_base::workers::Pool;
 use serde::de::DeserializeOwned;
 
+use crate::Channel;
 use crate::prelude::*;
-use crate::transport::{self, Mpi, RawComm, Receive, Transport};
+use crate::transport::{self, Mpi, RawComm, Transport};
 
 /// Anything that can travel between processes.
 pub trait Message: Serialize + DeserializeOwned + Send {}
@@ -30,6 +31,12 @@ pub fn added(left: Vec<usize>, right: Vec<usize>) -> Vec<usize> {
     left.iter().zip(right).map(|(a, b)| a + b).collect()
 }
 
+/// Two lists as one.
+pub fn end_to_end<M>(mut left: Vec<M>, right: Vec<M>) -> Vec<M> {
+    left.extend(right);
+    left
+}
+
 /// An error, with the step in which it came.
 pub type Failure = Option<(usize, Error)>;
 
@@ -38,11 +45,11 @@ pub fn earlier(a: Failure, b: Failure) -> Failure {
     a.into_iter().chain(b).min_by_key(|own| own.0)
 }
 
-fn encoded<M: Serialize>(message: &M) -> Vec<u8> {
+pub(crate) fn encoded<M: Serialize>(message: &M) -> Vec<u8> {
     postcard::to_allocvec(message).expect("messages have no unsized sequences")
 }
 
-fn decoded<M: Message>(bytes: &[u8]) -> M {
+pub(crate) fn decoded<M: Message>(bytes: &[u8]) -> M {
     postcard::from_bytes(bytes).expect("all processes make the same collective calls")
 }
 
@@ -249,23 +256,28 @@ impl Comm {
         results.into_iter().flatten().collect()
     }
 
-    fn transport(&self) -> &Transport {
+    pub(crate) fn transport(&self) -> &Transport {
         self.transport.as_ref().expect("a lone process sends nothing")
     }
 
     /// Starts to send. The message is on its way until the result is dropped, which waits for it.
     #[inline(never)]
     pub fn post<M: Serialize>(&self, to: usize, message: &M) -> transport::Posted {
-        self.transport().post(to, encoded(message))
+        self.transport().post((to, Channel::Plain), encoded(message))
     }
 
     pub fn send<M: Message>(&self, to: usize, message: &M) {
         drop(self.post(to, message));
     }
 
-    #[inline(never)]
     pub fn receive<M: Message>(&self, from: usize) -> M {
-        decoded(&self.transport().receive(from))
+        self.receive_meanwhile(from, &|| ())
+    }
+
+    /// Does the work again and again while it waits.
+    #[inline(never)]
+    pub(crate) fn receive_meanwhile<M: Message>(&self, from: usize, work: &dyn Fn()) -> M {
+        decoded(&self.transport().receive((from, Channel::Plain), work))
     }
 
     /// Gives all processes the value of process 0, which alone passes one, down a binomial tree. Collective.
@@ -286,13 +298,23 @@ impl Comm {
 
     /// Combines the values of all processes, in their order. Collective.
     pub fn reduce<M: Message>(&self, value: M, combine: impl Fn(M, M) -> M) -> M {
-        self.count_collective();
-        self.reduce_among(vec![(0..self.processes(), value)], &combine).remove(0)
+        self.reduce_meanwhile(value, &combine, &|| ())
     }
 
-    /// The same within each of some groups of processes, which overlap in at most one process. Only their members call it.
+    pub(crate) fn reduce_meanwhile<M: Message>(&self, value: M, combine: &dyn Fn(M, M) -> M, work: &dyn Fn()) -> M {
+        self.count_collective();
+        self.reduce_by(vec![(0..self.processes(), value)], combine, work).remove(0)
+    }
+
+    /// [`Comm::agree`] and [`Comm::reduce`] in one. Collective.
+    pub fn try_reduce<M: Message>(&self, value: Result<M>, combine: impl Fn(M, M) -> Result<M>) -> Result<M> {
+        self.check_usable()?;
+        self.reduce(value, |a, b| combine(a?, b?))
+    }
+
+    /// As [`Comm::reduce`] within each of some groups of processes, which overlap in at most one process. Only their members call it.
     pub fn reduce_among<M: Message>(&self, values: Vec<(Range<usize>, M)>, combine: &dyn Fn(M, M) -> M) -> Vec<M> {
-        self.reduce_by(values, combine, &|from| self.transport().receive(from))
+        self.reduce_by(values, combine, &|| ())
     }
 
     /// The groups go in step, or all would wait for each other in turn.
@@ -301,7 +323,7 @@ impl Comm {
         &self,
         values: Vec<(Range<usize>, M)>,
         combine: &dyn Fn(M, M) -> M,
-        receive: Receive<'_>,
+        work: &dyn Fn(),
     ) -> Vec<M> {
         let (me, mut posted) = (self.process(), Vec::new());
         let (hops, mut values): (Vec<_>, Vec<M>) =
@@ -309,7 +331,7 @@ impl Comm {
         for step in 0..hops.iter().map(Vec::len).max().unwrap_or(0) {
             let now = || hops.iter().map(|own| own.get(step).copied().unwrap_or_default());
             posted.extend(now().zip(&values).filter_map(|(hop, value)| Some(self.post(hop.to?, value))));
-            let take = |(hop, own): (Hop, M)| match hop.from.map(|from| (from, decoded(&receive(from)))) {
+            let take = |(hop, own): (Hop, M)| match hop.from.map(|from| (from, self.receive_meanwhile(from, work))) {
                 None => own,
                 Some((_, all)) if hop.is_result => all,
                 Some((from, left)) if from < me => combine(left, own),
@@ -352,10 +374,7 @@ impl Comm {
 
     /// The lists of all processes, end to end. Collective.
     pub fn concat<M: Message>(&self, list: Vec<M>) -> Vec<M> {
-        self.reduce(list, |mut left, right| {
-            left.extend(right);
-            left
-        })
+        self.reduce(list, end_to_end)
     }
 
     /// The bytes of all processes, in their order. Collective.
@@ -402,13 +421,15 @@ impl Comm {
         if self.processes() == 1 {
             return (mail, value);
         }
-        let (own, mut values) = (mail.remove_entry(&self.process()), vec![value]);
+        let (own, mut value) = (mail.remove_entry(&self.process()), Some(value));
         let letters = mail.into_iter().filter(|(_, list)| !list.is_empty()).map(|(to, list)| (to, encoded(&list)));
-        let received = self.transport().exchange(letters.collect(), &mut |receive| {
-            values = self.reduce_by(values.drain(..).map(|own| (0..self.processes(), own)).collect(), combine, receive)
+        let received = self.transport().exchange(letters.collect(), &mut |take| {
+            value = value.take().map(|own| self.reduce_meanwhile(own, combine, take))
         });
-        self.count_collective();
-        (received.into_iter().map(|(from, bytes)| (from, decoded(&bytes))).chain(own).collect(), values.remove(0))
+        (
+            received.into_iter().map(|(from, bytes)| (from, decoded(&bytes))).chain(own).collect(),
+            value.expect("it is reduced"),
+        )
     }
 
     /// As [`Comm::deliver`], with a list for every process and from every one, for data that goes everywhere. Collective.

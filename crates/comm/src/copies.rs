@@ -41,10 +41,20 @@ impl Copies {
 
     /// The values may be references to those of the result. Only partners wait for each other. Collective.
     pub fn fetch<V: serde::Serialize, M: Message>(&self, value: &dyn Fn(usize) -> V) -> Vec<M> {
+        self.fetch_during(value, || ())
+    }
+
+    /// The same, with work that is done while they travel. Collective.
+    pub fn fetch_during<V: serde::Serialize, M: Message>(
+        &self,
+        value: &dyn Fn(usize) -> V,
+        work: impl FnOnce(),
+    ) -> Vec<M> {
         let post = |(reader, keys): (&usize, &Vec<usize>)| {
             self.comm.post(*reader, &keys.iter().map(|&key| value(key)).collect::<Vec<_>>())
         };
         let _posted: Vec<_> = self.readers.iter().map(post).collect();
+        work();
         self.owners.keys().flat_map(|&owner| self.comm.receive::<Vec<M>>(owner)).collect()
     }
 }

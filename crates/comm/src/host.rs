@@ -111,7 +111,7 @@ impl Comm {
     /// Refuses work that needs more `bytes` than a process has. Collective.
     pub fn check_memory(&self, bytes: f64, what: &str, remedy: &str) -> Result<()> {
         self.check_usable()?;
-        self.agree(self.check_own_memory(self.reduce(bytes, f64::max), what, remedy))
+        self.agree(self.check_own_memory(bytes, what, remedy))
     }
 
     /// The same with a verdict for this process alone. Only the first call waits for the others.

@@ -1,6 +1,5 @@
 //! Which process holds which rows of a vector.
 
-use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -20,6 +19,21 @@ pub struct Layout {
     indices: Option<Arc<[usize]>>,
 }
 
+/// The values at some positions that other processes hold.
+pub struct Fetched<M> {
+    positions: Vec<usize>,
+    values: Vec<M>,
+}
+
+impl<M> std::ops::Index<usize> for Fetched<M> {
+    type Output = M;
+
+    #[inline]
+    fn index(&self, position: usize) -> &M {
+        &self.values[self.positions.binary_search(&position).expect("it was wanted")]
+    }
+}
+
 impl Layout {
     /// Consecutive ranges of nearly equal length.
     pub fn even(comm: &Comm, size: usize) -> Self {
@@ -34,6 +48,11 @@ impl Layout {
             Some(*end)
         });
         Self::from_offsets(comm, std::iter::once(0).chain(ends).collect())
+    }
+
+    /// All rows on one process.
+    pub fn on_one(comm: &Comm, process: usize, size: usize) -> Self {
+        Self::from_offsets(comm, (0..=comm.processes()).map(|other| if other > process { size } else { 0 }).collect())
     }
 
     pub fn from_offsets(comm: &Comm, offsets: Arc<[usize]>) -> Self {
@@ -93,19 +112,29 @@ impl Layout {
         self.offsets.partition_point(|&offset| offset <= position) - 1
     }
 
-    /// The values at these positions, from the processes that hold them. `value` gets a local row. Collective.
-    pub fn look_up<M: Message>(&self, positions: &[usize], value: &dyn Fn(usize) -> M) -> Vec<M> {
-        let own = self.range();
-        let foreign = positions.iter().copied().filter(|position| !own.contains(position));
-        let copies = Copies::new(&self.comm, foreign, |position| self.holder(position));
-        let mut found = copies.fetch::<M, M>(&|position| value(position - own.start)).into_iter();
-        let of_owner = |(&owner, keys): (&usize, &Vec<usize>)| (owner, found.by_ref().take(keys.len()).collect());
-        let mut answers: BTreeMap<usize, VecDeque<M>> = copies.owners.iter().map(of_owner).collect();
-        let answer = |&position: &usize| match own.contains(&position) {
-            true => Some(value(position - own.start)),
-            false => answers.get_mut(&self.holder(position))?.pop_front(),
-        };
-        positions.iter().filter_map(answer).collect()
+    /// The values at those of the wanted positions that other processes hold. `value` gets a local row. Collective.
+    pub fn fetch<M: Message>(&self, wanted: &dyn Fn() -> Vec<usize>, value: &dyn Fn(usize) -> M) -> Fetched<M> {
+        let (own, mut positions) = (self.range(), if self.comm.processes() > 1 { wanted() } else { Vec::new() });
+        positions.retain(|position| !own.contains(position) && *position < self.size());
+        positions.sort_unstable();
+        positions.dedup();
+        let copies = Copies::new(&self.comm, positions.iter().copied(), |position| self.holder(position));
+        Fetched { values: copies.fetch(&|position| value(position - own.start)), positions }
+    }
+
+    /// A function for the values at the wanted positions, wherever they are. Collective.
+    pub fn table<'a, M: Message + Clone + 'a>(
+        &self,
+        wanted: &dyn Fn() -> Vec<usize>,
+        value: impl Fn(usize) -> M + 'a,
+    ) -> Box<dyn Fn(usize) -> M + 'a> {
+        let (own, fetched) = (self.range(), self.fetch(wanted, &value));
+        Box::new(move |at| if own.contains(&at) { value(at - own.start) } else { fetched[at].clone() })
+    }
+
+    /// The values at these positions. Collective.
+    pub fn look_up<M: Message + Clone>(&self, positions: &[usize], value: &dyn Fn(usize) -> M) -> Vec<M> {
+        positions.iter().copied().map(self.table(&|| positions.into(), value)).collect()
     }
 
     /// Whether no row has to move between the two. All processes get the same answer.
@@ -124,7 +153,6 @@ impl Layout {
 
     /// Checks that `x` and a result of shape `y` are blocks of vectors in this layout. Collective.
     pub fn check_blocks<T>(&self, x: MatRef<'_, T>, y: (usize, usize)) -> Result<()> {
-        self.comm.check_usable()?;
         let (rows, cols, me) = (self.rows(), x.ncols(), self.comm.process());
         let check = || {
             let given = x.nrows();
@@ -132,11 +160,10 @@ impl Layout {
             require!(y == (rows, cols), "the result is {} x {} on process {me}; it must be {rows} x {cols}.", y.0, y.1);
             Ok(cols)
         };
-        let same = |a: Result<usize>, b: Result<usize>| {
-            let (a, b) = (a?, b?);
+        let same = |a: usize, b: usize| {
             require!(a == b, "one process passed {a} vectors and another {b}; all must pass the same number.");
             Ok(a)
         };
-        self.comm.reduce(check(), same).map(drop)
+        self.comm.try_reduce(check(), same).map(drop)
     }
 }

@@ -1,159 +1,178 @@
 //! The third sweep: over a level whose boxes work on their neighbours, colour by colour.
 //!
 //! Boxes of one colour are no neighbours, so they take their steps together. A step may read its neighbours, and may leave something for
-//! them to add. A box adds in the order of the senders' numbers, so its result depends neither on the threads nor on the processes.
+//! them to add. A box adds in the order of the senders' turns and numbers, so its result depends neither on the threads nor on the processes.
 //! Boxes that have to do with other processes go first, and the others work while the messages travel.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::OnceLock;
 
-use crate::transport::Posted;
-use crate::{Boxes, Message};
+use crate::schedule::{Link, Order, Stage, Way, schedule};
+use crate::{Boxes, Copies, Message, mail};
 
-/// For each other process, the places of some of this one's boxes.
-type Partners = BTreeMap<usize, BTreeSet<usize>>;
-
-/// Values with the numbers of their boxes, which ascend, as they do from one process to the next.
-struct Received<M>(Vec<(usize, M)>);
-
-impl<M> Received<M> {
-    fn of(&self, number: usize) -> &M {
-        &self.0[self.0.binary_search_by_key(&number, |(own, _)| *own).expect("its owner has sent it")].1
-    }
-}
-
-/// The box at the place `to` is `at` this place in the list of box `from`.
-#[derive(Clone, Copy)]
-struct Link {
-    to: usize,
-    from: usize,
-    at: usize,
-}
-
-/// The number of a box that has another in its list, the place there, and its colour.
-type Referrer = (usize, (usize, usize));
-
-/// What the boxes of one colour mean for this process.
-#[derive(Clone, Default)]
-struct Group {
-    /// The places of its own: those with a link to another process, and the others.
-    places: [Vec<usize>; 2],
-    /// Its boxes of the colour that have neighbours elsewhere, and its boxes that are neighbours of such.
-    reaching: Partners,
-    reached: Partners,
-    /// The links that end at its boxes, in order.
-    links: Vec<Link>,
-}
+/// A step. It gets the box's place and state, and what the neighbours show, in the order of its list.
+type Look<'a, S, V, M> = &'a (dyn Fn(usize, &mut S, &[&V]) -> M + Sync);
 
 /// What the boxes do in a sweep.
 #[allow(clippy::type_complexity, reason = "each function is named here once")]
 pub struct Turns<'a, S, V, M> {
     /// What a box shows its neighbours, if they read it. Only its own step may change that.
     pub show: Option<fn(&S) -> &V>,
-    /// It gets the box's place and state, and what the neighbours show, in the order of its list.
-    pub step: &'a (dyn Fn(usize, &mut S, &[&V]) -> M + Sync),
+    pub step: Look<'a, S, V, M>,
+    /// It gets the place of the box that comes next, so that it may ask the memory for that one's data.
+    pub expect: &'a (dyn Fn(usize) + Sync),
     /// Hands the result of a step to a neighbour, if they take it, with that one's place in the list.
     pub add: Option<&'a (dyn Fn(&mut S, &M, usize) + Sync)>,
+    /// As much of a result as the neighbours at these places take.
+    pub excerpt: fn(&M, &[usize]) -> M,
 }
 
 /// This process's boxes of a level, with their neighbours.
 pub struct Neighbourhood {
     pub boxes: Boxes,
     neighbours: Vec<Vec<usize>>,
-    groups: Vec<Group>,
+    colours: Vec<usize>,
+    /// The colours of the neighbours elsewhere, and the links from there.
+    foreign: BTreeMap<usize, usize>,
+    arriving: Vec<Link>,
+    /// For each [`Way`] that has been taken.
+    schedules: [OnceLock<Vec<Stage>>; 12],
 }
 
 impl Neighbourhood {
-    /// One for each level. No box may have the colour of one of its neighbours. Collective.
-    pub fn of_levels(levels: Vec<Boxes>, neighbours: Vec<Vec<Vec<usize>>>, colours: &[Vec<usize>]) -> Vec<Self> {
-        let referrers = Boxes::referrers(&levels, &neighbours, &|[level, place, at]| (at, colours[level][place]));
-        let all = levels.into_iter().zip(neighbours).zip(colours).zip(referrers);
-        all.map(|(((boxes, neighbours), colours), referrers)| Self::new(boxes, neighbours, colours, referrers))
-            .collect()
-    }
-
-    fn new(boxes: Boxes, neighbours: Vec<Vec<usize>>, colours: &[usize], referrers: Vec<Vec<Referrer>>) -> Self {
-        let all = colours.iter().copied().chain(referrers.iter().flatten().map(|&(_, (_, colour))| colour));
-        let mut groups = vec![Group::default(); all.max().map_or(0, |last| last + 1)];
-        for (place, ((list, &own), referrers)) in neighbours.iter().zip(colours).zip(referrers).enumerate() {
-            let mut is_inner = true;
-            for &to in list.iter().filter(|&&to| boxes.place(to).is_none()) {
-                groups[own].reaching.entry(boxes.owner(to)).or_default().insert(place);
-                is_inner = false;
-            }
-            for (from, (at, colour)) in referrers {
-                groups[colour].links.push(Link { to: place, from, at });
-                if boxes.place(from).is_none() {
-                    groups[colour].reached.entry(boxes.owner(from)).or_default().insert(place);
-                    is_inner = false;
-                }
-            }
-            groups[own].places[usize::from(is_inner)].push(place);
-        }
-        Self { boxes, neighbours, groups }
-    }
-
-    /// Sends each partner the values of its boxes.
-    fn post<'a, M: Message + 'a>(&self, to: &Partners, value: &dyn Fn(usize) -> &'a M) -> Vec<Posted> {
-        let Boxes { comm, numbers, .. } = &self.boxes;
-        let post = |(&process, places): (&usize, &BTreeSet<usize>)| {
-            comm.post(process, &places.iter().map(|&place| (numbers.start + place, value(place))).collect::<Vec<_>>())
+    /// One for each level. No box may have the colour of one of its neighbours. Also reduces a value. Collective.
+    pub fn of_levels<V: Message>(
+        levels: Vec<Boxes>,
+        (neighbours, colours): (Vec<Vec<Vec<usize>>>, Vec<Vec<usize>>),
+        value: V,
+        combine: &dyn Fn(V, V) -> V,
+    ) -> (Vec<Self>, V) {
+        let (comm, mut leaving) = (levels[0].comm.clone(), Vec::new());
+        let new = |((boxes, neighbours), colours)| {
+            let (foreign, arriving, schedules) = Default::default();
+            Self { boxes, neighbours, colours, foreign, arriving, schedules }
         };
-        to.iter().map(post).collect()
+        let mut all: Vec<Self> = levels.into_iter().zip(neighbours).zip(colours).map(new).collect();
+        for (level, this) in all.iter().enumerate() {
+            let crossing = this.lists().filter(|&(_, to, _)| this.boxes.place(to).is_none());
+            leaving.extend(crossing.map(|link| (this.boxes.owner(link.1), (level, link))));
+        }
+        let leaving = mail(leaving.into_iter());
+        let ((arrived, value), mut replies) = (comm.deliver_and_reduce(leaving.clone(), value, combine), Vec::new());
+        for (sender, links) in arrived {
+            let mut colour = |(level, (from, to, at)): (usize, (_, usize, _))| {
+                let Self { boxes, colours, arriving, .. } = &mut all[level];
+                arriving.push(Link { from, to: (to, colours[to - boxes.numbers.start]), at });
+                colours[to - boxes.numbers.start]
+            };
+            replies.push(comm.post(sender, &links.into_iter().map(&mut colour).collect::<Vec<_>>()));
+        }
+        for (owner, links) in leaving {
+            for ((level, (_, to, _)), colour) in links.into_iter().zip(comm.receive::<Vec<usize>>(owner)) {
+                all[level].foreign.insert(to, colour);
+            }
+        }
+        (all, value)
     }
 
-    fn receive<M: Message>(&self, from: &Partners) -> Received<M> {
-        Received(from.keys().flat_map(|&process| self.boxes.comm.receive::<Vec<_>>(process)).collect())
+    /// Each box with its colour, a number in its list, and the place there.
+    fn lists(&self) -> impl Iterator<Item = ((usize, usize), usize, usize)> {
+        let boxes = self.boxes.numbers.clone().zip(self.colours.iter().copied()).zip(&self.neighbours);
+        boxes.flat_map(|(from, list)| list.iter().enumerate().map(move |(at, &to)| (from, to, at)))
     }
 
-    /// Gives each box its turn, by ascending colours or in reverse. There is a state for each box. Collective.
+    fn stages(&self, way: Way) -> &[Stage] {
+        let number = 4 * way.order as usize + 2 * usize::from(way.shows) + usize::from(way.adds);
+        self.schedules[number].get_or_init(|| {
+            let colour =
+                |to: usize| self.boxes.place(to).map_or_else(|| self.foreign[&to], |place| self.colours[place]);
+            let own = self.lists().map(|(from, to, at)| Link { from, to: (to, colour(to)), at });
+            schedule(&self.boxes, &self.colours, &own.chain(self.arriving.iter().copied()).collect::<Vec<_>>(), way)
+        })
+    }
+
+    /// Gives each box a step that reads what its neighbours show, which no step changes. Collective.
+    #[inline(never)]
+    pub fn look<S: Send, V: Message + Sync>(&self, shown: &[V], states: &mut [S], step: Look<'_, S, V, ()>) {
+        let (boxes @ Boxes { comm, .. }, is_here) = (&self.boxes, |number: &usize| self.boxes.place(*number).is_some());
+        let readers: BTreeSet<_> = self.arriving.iter().map(|link| (boxes.owner(link.from.0), link.to.0)).collect();
+        let owners = mail(self.foreign.keys().map(|&number| (boxes.owner(number), number)));
+        let copies = Copies { comm: comm.clone(), readers: mail(readers.into_iter()), owners };
+        let take_turns = |jobs: Vec<(usize, &mut S)>, foreign: &BTreeMap<usize, V>| {
+            let look = |number: &usize| boxes.place(*number).map_or_else(|| &foreign[number], |place| &shown[place]);
+            comm.for_each(jobs, |(place, state)| {
+                step(place, state, &Vec::from_iter(self.neighbours[place].iter().map(look)))
+            })
+        };
+        let (inner, outer) = states.iter_mut().enumerate().partition(|own| self.neighbours[own.0].iter().all(is_here));
+        let found =
+            copies.fetch_during(&|number| &shown[number - boxes.numbers.start], || take_turns(inner, &BTreeMap::new()));
+        take_turns(outer, &copies.keys().zip(found).collect());
+    }
+
+    /// Gives each box its turn. There is a state for each box. Collective.
     #[inline(never)]
     pub fn sweep<S: Default + Send + Sync, V: Message + Sync, M: Message + Sync>(
         &self,
         states: &mut [S],
-        is_reversed: bool,
-        Turns { show, step, add }: Turns<'_, S, V, M>,
+        order: Order,
+        Turns { show, step, expect, add, excerpt }: Turns<'_, S, V, M>,
     ) {
-        let (boxes, mut groups) = (&self.boxes, self.groups.iter().collect::<Vec<_>>());
-        is_reversed.then(|| groups.reverse());
-        let (mut left, mut foreign): (Vec<Option<M>>, _) =
-            (states.iter().map(|_| None).collect(), Received(Vec::new()));
-        let take_turns = |places: &[usize], (states, left): (&mut [S], &mut [Option<M>]), foreign: &Received<V>| {
-            let jobs = places.iter().map(|&place| (place, std::mem::take(&mut states[place]))).collect();
-            let turn = |(place, mut state): (usize, S)| {
-                let look = |&number: &usize| match boxes.place(number) {
-                    Some(place) => show.map(|show| show(&states[place])),
-                    None => show.map(|_| foreign.of(number)),
-                };
-                let near: Vec<&V> = self.neighbours[place].iter().map_while(look).collect();
-                (Some(step(place, &mut state, &near)), state)
+        let (boxes @ Boxes { comm, .. }, first, mut posted) = (&self.boxes, self.boxes.numbers.start, Vec::new());
+        let mut results: Vec<Option<M>> = states.iter().map(|_| None).collect();
+        // What has come from other processes.
+        let (mut shown, mut theirs) = (BTreeMap::<usize, V>::new(), BTreeMap::<usize, M>::new());
+        let take_turns =
+            |numbers: &[usize], states: &mut [S], results: &mut [Option<M>], shown: &BTreeMap<usize, V>| {
+                let jobs = numbers.iter().map(|number| std::mem::take(&mut states[number - first])).enumerate();
+                let (jobs, turn) = (jobs.collect(), |(at, mut state): (usize, S)| {
+                    let place = numbers[at] - first;
+                    numbers.get(at + 1).inspect(|&next| expect(next - first));
+                    let look = |number: &usize| match boxes.place(*number) {
+                        Some(place) => show.map(|show| show(&states[place])),
+                        None => show.map(|_| &shown[number]),
+                    };
+                    let mut near = Vec::with_capacity(show.map_or(0, |_| self.neighbours[place].len()));
+                    near.extend(self.neighbours[place].iter().map_while(look));
+                    (Some(step(place, &mut state, &near)), state)
+                });
+                for (own, number) in comm.map(jobs, turn).into_iter().zip(numbers) {
+                    (results[number - first], states[number - first]) = own;
+                }
             };
-            boxes.comm.map(jobs, turn).into_iter().zip(places).for_each(|(own, &at)| (left[at], states[at]) = own);
-        };
-        let nothing = Group::default();
-        for (number, group) in [&nothing].into_iter().chain(groups.iter().copied()).enumerate() {
-            let next = groups.get(number).copied().unwrap_or(&nothing);
-            take_turns(&group.places[0], (states, &mut left), &foreign);
-            let _posted = [
-                add.map(|_| self.post(&group.reaching, &|place| left[place].as_ref().expect("it has had its turn"))),
-                show.map(|show| self.post(&next.reached, &|place| show(&states[place]))),
-            ];
-            take_turns(&group.places[1], (states, &mut left), &foreign);
-            let added = add.map(|add| (add, self.receive(&group.reached)));
-            show.inspect(|_| foreign = self.receive(&next.reaching));
-            if let Some((add, theirs)) = added {
-                let (mut rest, mut first) = (states.iter_mut(), 0);
-                let runs = group.links.chunk_by(|a, b| a.to == b.to).filter_map(|links| {
-                    let skipped = links[0].to - std::mem::replace(&mut first, links[0].to + 1);
+        for stage in self.stages(Way { order, shows: show.is_some(), adds: add.is_some() }) {
+            for &sender in &stage.senders {
+                let letter: (Vec<_>, Vec<_>) = comm.receive(sender);
+                shown.extend(letter.0);
+                theirs.extend(letter.1);
+            }
+            if let Some(add) = add {
+                let (mut rest, mut next) = (states.iter_mut(), first);
+                let runs = stage.links.chunk_by(|a, b| a.to == b.to).filter_map(|links| {
+                    let skipped = links[0].to.0 - std::mem::replace(&mut next, links[0].to.0 + 1);
                     Some((rest.nth(skipped)?, links))
                 });
-                boxes.comm.for_each(runs.collect(), |(state, links): (&mut S, &[Link])| {
-                    for &Link { from, at, .. } in links {
-                        let own = boxes.place(from).and_then(|place| left[place].as_ref());
-                        add(state, own.unwrap_or_else(|| theirs.of(from)), at);
+                comm.for_each(runs.collect(), |(state, links): (&mut S, &[Link])| {
+                    for &Link { from: (from, _), at, .. } in links {
+                        let own = boxes.place(from).and_then(|place| results[place].as_ref());
+                        add(state, own.unwrap_or_else(|| &theirs[&from]), at);
                     }
                 });
             }
-            group.places.iter().flatten().for_each(|&place| left[place] = None);
+            for number in &stage.spent {
+                boxes.place(*number).map_or_else(|| theirs.remove(number), |place| results[place].take());
+            }
+            take_turns(&stage.outer, states, &mut results, &shown);
+            for (to, letter) in &stage.letters {
+                let own = letter.shown.iter().filter_map(|&number| Some((number, show?(&states[number - first]))));
+                let result = |(&number, places): (&usize, &Vec<usize>)| {
+                    (number, excerpt(results[number - first].as_ref().expect("it has had its turn"), places))
+                };
+                posted.push(
+                    comm.post(*to, &(own.collect::<Vec<_>>(), letter.results.iter().map(result).collect::<Vec<_>>())),
+                );
+            }
+            take_turns(&stage.inner, states, &mut results, &shown);
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use crate::Channel;
 use crate::prelude::*;
 
 /// MPI's own handle of a communicator, of which this build has none.
@@ -54,8 +55,13 @@ pub(crate) struct Transport {
     pub on_host: std::sync::OnceLock<usize>,
 }
 
-pub type Posted = Vec<u8>;
-pub(crate) type Receive<'a> = &'a dyn Fn(usize) -> Vec<u8>;
+pub struct Posted(Transport);
+
+impl Posted {
+    pub(crate) fn has_left(&mut self) -> bool {
+        match self.0.never {}
+    }
+}
 
 impl Transport {
     pub unsafe fn from_raw(_: RawComm) -> Result<Option<Self>> {
@@ -82,15 +88,23 @@ impl Transport {
         match self.never {}
     }
 
-    pub fn post(&self, _: usize, _: Vec<u8>) -> Posted {
+    pub fn end_epoch(&self) {
         match self.never {}
     }
 
-    pub fn receive(&self, _: usize) -> Vec<u8> {
+    pub fn question(&self) -> Option<(usize, Vec<u8>)> {
         match self.never {}
     }
 
-    pub fn exchange(&self, _: BTreeMap<usize, Vec<u8>>, _: &mut dyn FnMut(Receive<'_>)) -> BTreeMap<usize, Vec<u8>> {
+    pub fn post(&self, _: (usize, Channel), _: Vec<u8>) -> Posted {
+        match self.never {}
+    }
+
+    pub fn receive(&self, _: (usize, Channel), _: &dyn Fn()) -> Vec<u8> {
+        match self.never {}
+    }
+
+    pub fn exchange(&self, _: BTreeMap<usize, Vec<u8>>, _: &mut dyn FnMut(&dyn Fn())) -> BTreeMap<usize, Vec<u8>> {
         match self.never {}
     }
 }

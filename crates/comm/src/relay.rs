@@ -35,19 +35,28 @@ impl Relay {
         }
     }
 
-    /// Sends each reader of this colour's boxes the letter that is written for it and their numbers. Colours must ascend.
-    pub fn tell<L: serde::Serialize>(&mut self, colour: usize, write: impl Fn(usize, &[usize]) -> L) {
-        for (reader, numbers) in self.readers.remove(&colour).unwrap_or_default() {
-            self.posted.push(self.comm.post(reader, &write(reader, &numbers)));
-        }
+    /// Sends each reader of this colour's boxes the letter that is written for it and their numbers, in the order in which they are due.
+    /// Colours must ascend.
+    pub fn tell<L: serde::Serialize>(
+        &mut self,
+        colour: usize,
+        due: impl Fn(usize) -> usize,
+        write: impl Fn(usize, &[usize]) -> L,
+    ) {
+        let mut readers = Vec::from_iter(self.readers.remove(&colour).unwrap_or_default());
+        readers.sort_by_cached_key(|own| due(own.0));
+        self.posted
+            .extend(readers.into_iter().map(|(reader, numbers)| self.comm.post(reader, &write(reader, &numbers))));
     }
 
-    /// The letters of the colours before this one that have not been heard yet, from the owners that matter now.
-    pub fn hear<L: Message>(&mut self, before: usize, matters: impl Fn(usize) -> bool) -> Vec<L> {
+    /// Each owner's letters of the colours before some one, as far as they have not been heard. It does the work while it waits.
+    pub fn hear<L: Message>(&mut self, before: &dyn Fn(usize) -> usize, work: &dyn Fn()) -> Vec<L> {
         let mut letters = Vec::new();
-        for (&owner, colours) in self.awaited.iter_mut().filter(|(owner, _)| matters(**owner)) {
-            let later = colours.split_off(&before);
-            letters.extend(std::mem::replace(colours, later).into_iter().map(|_| self.comm.receive::<L>(owner)));
+        for (&owner, colours) in &mut self.awaited {
+            let later = colours.split_off(&before(owner));
+            letters.extend(
+                std::mem::replace(colours, later).iter().map(|_| self.comm.receive_meanwhile::<L>(owner, work)),
+            );
         }
         letters
     }

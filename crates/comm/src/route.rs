@@ -60,7 +60,8 @@ impl Side {
             let (start, end) = (mine.start.max(theirs.start), mine.end.min(theirs.end));
             (start < end).then(|| (process, Rows::Range(start - mine.start..end - mine.start)))
         };
-        Self { rows: own.rows(), partners: (0..own.comm().processes()).filter_map(overlap).collect() }
+        let holders = mine.clone().last().map_or(0..0, |last| other.holder(mine.start)..other.holder(last) + 1);
+        Self { rows: own.rows(), partners: holders.filter_map(overlap).collect() }
     }
 
     fn lists(rows: usize, lists: Mail<usize>) -> Self {
@@ -74,7 +75,8 @@ impl Side {
         let stray =
             stray.map(|index| bad_input!("index {index} is out of range: there are {size} rows, counted from 0."));
         let (mut sending, mut notices) = (Mail::<usize>::new(), Mail::<usize>::new());
-        let places = Holders::new(other)?.places(if stray.is_none() { indices } else { &[] });
+        let (holders, wanted) = (Holders::new(other)?, if stray.is_none() { indices } else { &[] });
+        let places: Vec<_> = wanted.iter().copied().map(holders.places(&|| wanted.into())).collect();
         let mut first = 0;
         for run in places.chunk_by(|a, b| a.0 == b.0) {
             sending.entry(run[0].0).or_default().extend(first..first + run.len());
@@ -185,15 +187,14 @@ impl Holders {
         Ok(Self { at_home: Some(at_home.collect()), homes })
     }
 
-    /// The holder of each of these indices, and its row there. Collective.
-    pub fn places(&self, indices: &[usize]) -> Vec<(usize, usize)> {
-        let place = |&index: &usize| {
-            let holder = self.homes.holder(index);
-            (holder, index - self.homes.range_of(holder).start)
-        };
+    /// A function for the holder of each of the wanted indices, and its row there. Collective.
+    pub fn places(&self, wanted: &dyn Fn() -> Vec<usize>) -> Box<dyn Fn(usize) -> (usize, usize) + '_> {
         match &self.at_home {
-            Some(at_home) => self.homes.look_up(indices, &|row| at_home[row]),
-            None => indices.iter().map(place).collect(),
+            Some(at_home) => self.homes.table(wanted, |row| at_home[row]),
+            None => Box::new(|index| {
+                let holder = self.homes.holder(index);
+                (holder, index - self.homes.range_of(holder).start)
+            }),
         }
     }
 }

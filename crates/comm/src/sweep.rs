@@ -68,6 +68,16 @@ impl Partition {
         Layout::from_offsets(&self.comm, starts.chain([self.tree().size()]).collect())
     }
 
+    /// The process that has the row at this position.
+    pub fn holder(&self, position: usize) -> usize {
+        let mut node = self.tree().root();
+        while !node.is_leaf() {
+            let [left, right] = node.children();
+            node = if position < right.start { left } else { right };
+        }
+        self.ownership.owner(&node)
+    }
+
     /// Which process holds which nodes, by their ids.
     pub fn node_layout(&self) -> Layout {
         let starts = (0..self.comm.processes()).map(|process| self.ownership.ids(process).start);
@@ -165,7 +175,10 @@ impl Partition {
 
     /// The sum of a block for each leaf's local rows, in the order of the tree. Every process gets it. Collective.
     pub fn sum<T: Scalar>(&self, of_leaf: impl Fn(Range<usize>) -> Block<T> + Sync) -> Block<T> {
-        self.sum_dynamic(&of_leaf)
+        self.fold(&of_leaf, |mut left, right| {
+            (0..left.cols()).for_each(|j| left.col_mut(j).iter_mut().zip(right.col(j)).for_each(|(x, &y)| *x += y));
+            left
+        })
     }
 
     /// A* B, from this process's rows of both. Every process gets it. Collective.
@@ -173,16 +186,13 @@ impl Partition {
         self.sum(|rows| product(Factor::adjoint(a.get(rows.clone(), ..)), b.get(rows, ..)))
     }
 
+    /// Combines a value for each leaf's local rows, in the order of the tree. Every process gets the result. Collective.
     #[inline(never)]
-    fn sum_dynamic<T: Scalar>(&self, of_leaf: &(dyn Fn(Range<usize>) -> Block<T> + Sync)) -> Block<T> {
-        let sum = self.up(&mut self.states(), |node, (): &mut (), children: Option<[Block<T>; 2]>| match children {
-            Some([mut left, right]) => {
-                (0..left.cols()).for_each(|j| left.col_mut(j).iter_mut().zip(right.col(j)).for_each(|(x, &y)| *x += y));
-                left
-            }
+    pub fn fold<M: Message>(&self, of_leaf: &(dyn Fn(Range<usize>) -> M + Sync), combine: fn(M, M) -> M) -> M {
+        self.comm.broadcast(self.up(&mut self.states(), |node, (): &mut (), children| match children {
+            Some([left, right]) => combine(left, right),
             None => of_leaf(self.local(node)),
-        });
-        self.comm.broadcast(sum)
+        }))
     }
 
     /// An upward sweep that reports its progress and can fail or be interrupted. Every process gets

@@ -13,10 +13,7 @@ use mpi::topology::SimpleCommunicator;
 use mpi::traits::*;
 
 use crate::prelude::*;
-use crate::transfer_limit;
-
-/// Waits for the next message of a process.
-pub(crate) type Receive<'a> = &'a dyn Fn(usize) -> Vec<u8>;
+use crate::{Channel, transfer_limit};
 
 /// MPI's own handle of a communicator, `MPI_Comm`.
 pub type RawComm = mpi::ffi::MPI_Comm;
@@ -91,14 +88,11 @@ pub(crate) struct Transport {
     owner: u32,
     /// The messages, their bytes, and the collectives.
     traffic: [AtomicU64; 3],
-    exchanges: AtomicU64,
+    /// An epoch is an exchange, or the time for which a desk is open.
+    epochs: AtomicU64,
     /// The processes on this host, once that has been asked.
     pub on_host: OnceLock<usize>,
 }
-
-/// The tag of all messages from a known sender. Exchanges take the other two in turn, since a process can be one ahead of another.
-const TAG: i32 = 0;
-const EXCHANGE_TAGS: [i32; 2] = [32_001, 32_002];
 
 // SAFETY: the handle is only an identifier, and the mutex orders its uses. Which threads may call MPI
 // at all is the level that the program asked of it; our own worker threads never do.
@@ -112,7 +106,7 @@ pub struct Posted {
 }
 
 impl Posted {
-    fn has_left(&mut self) -> bool {
+    pub(crate) fn has_left(&mut self) -> bool {
         while let Some(request) = self.requests.pop() {
             if let Err(request) = request.test() {
                 self.requests.push(request);
@@ -156,8 +150,8 @@ impl Transport {
     fn wrap(communicator: SimpleCommunicator) -> Self {
         let (process, processes) = (communicator.rank() as usize, communicator.size() as usize);
         let communicator = Mutex::new(std::mem::ManuallyDrop::new(communicator));
-        let (traffic, exchanges, on_host) = Default::default();
-        Self { communicator, process, processes, owner: std::process::id(), traffic, exchanges, on_host }
+        let (traffic, epochs, on_host) = Default::default();
+        Self { communicator, process, processes, owner: std::process::id(), traffic, epochs, on_host }
     }
 
     /// # Safety
@@ -214,8 +208,21 @@ impl Transport {
         self.traffic.iter().zip(more).for_each(|(count, more)| _ = count.fetch_add(more as u64, Ordering::Relaxed));
     }
 
-    pub fn post(&self, to: usize, bytes: Vec<u8>) -> Posted {
-        self.start((to, TAG, false), bytes)
+    /// Epochs take two tags in turn, since a process can be one ahead of another.
+    fn tag(&self, channel: Channel) -> i32 {
+        match channel {
+            Channel::Plain => 0,
+            Channel::Answer => 32_000,
+            Channel::Question => 32_001 + (self.epochs.load(Ordering::Relaxed) % 2) as i32,
+        }
+    }
+
+    pub fn end_epoch(&self) {
+        self.epochs.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub fn post(&self, (to, channel): (usize, Channel), bytes: Vec<u8>) -> Posted {
+        self.start((to, self.tag(channel), false), bytes)
     }
 
     /// Sends in pieces of the transfer limit. A shorter piece, perhaps empty, ends the message. One with a receipt has only left once
@@ -236,13 +243,10 @@ impl Transport {
         Posted { requests, _bytes: bytes }
     }
 
-    pub fn receive(&self, from: usize) -> Vec<u8> {
-        self.receive_meanwhile(from, &|| ())
-    }
-
-    fn receive_meanwhile(&self, from: usize, work: &dyn Fn()) -> Vec<u8> {
+    /// Waits for the next message of a process, and does the work between its looks.
+    pub fn receive(&self, (from, channel): (usize, Channel), work: &dyn Fn()) -> Vec<u8> {
         let (mut bytes, probe) = (Vec::new(), || {
-            let found = self.lock().process_at_rank(from as i32).immediate_matched_probe_with_tag(TAG);
+            let found = self.lock().process_at_rank(from as i32).immediate_matched_probe_with_tag(self.tag(channel));
             found.is_none().then(work);
             found
         });
@@ -250,30 +254,32 @@ impl Transport {
         bytes
     }
 
+    /// A question of this epoch with its sender, if one has come.
+    pub fn question(&self) -> Option<(usize, Vec<u8>)> {
+        let found = self.lock().any_process().immediate_matched_probe_with_tag(self.tag(Channel::Question))?;
+        let (from, mut bytes) = (found.1.source_rank() as usize, Vec::new());
+        (!append(found, &mut bytes)).then(|| bytes.extend(self.receive((from, Channel::Question), &|| ())));
+        Some((from, bytes))
+    }
+
     /// Sends these letters, and returns those that have come from whichever senders. Once its own have been taken, a process goes into
-    /// a reduction, and receives for that with the function that it gets. When that ends, all letters have arrived. After Hoefler, Siebert
+    /// a reduction, and calls the function that it gets while it waits. When that ends, all letters have arrived. After Hoefler, Siebert
     /// and Lumsdaine (PPoPP 2010). Collective.
     pub fn exchange(
         &self,
         letters: BTreeMap<usize, Vec<u8>>,
-        reduction: &mut dyn FnMut(Receive<'_>),
+        reduction: &mut dyn FnMut(&dyn Fn()),
     ) -> BTreeMap<usize, Vec<u8>> {
-        let tag = EXCHANGE_TAGS[self.exchanges.fetch_add(1, Ordering::Relaxed) as usize % 2];
+        let (tag, received) = (self.tag(Channel::Question), RefCell::new(BTreeMap::new()));
         let mut untaken: Vec<_> = letters.into_iter().map(|(to, bytes)| self.start((to, tag, true), bytes)).collect();
-        let (received, probe) =
-            (RefCell::new(BTreeMap::new()), || self.lock().any_process().immediate_matched_probe_with_tag(tag));
-        let take = || {
-            while let Some(found) = probe() {
-                let from = found.1.source_rank() as usize;
-                append(found, received.borrow_mut().entry(from).or_default());
-            }
-        };
+        let take = || received.borrow_mut().extend(std::iter::from_fn(|| self.question()));
         patiently(|| {
             while untaken.pop_if(Posted::has_left).is_some() {}
             (!untaken.is_empty()).then(take);
             untaken.is_empty().then_some(())
         });
-        reduction(&|from| self.receive_meanwhile(from, &take));
+        reduction(&take);
+        self.end_epoch();
         received.take()
     }
 }

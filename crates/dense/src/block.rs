@@ -84,6 +84,14 @@ impl<T: Scalar> Block<T> {
         self.floats.extend_from_slice(bytemuck::cast_slice(columns));
     }
 
+    /// Replaces the columns of a packed block. It keeps its room.
+    #[inline]
+    pub fn refill(&mut self, columns: &[T], count: usize) {
+        self.floats.clear();
+        self.cols = 0;
+        self.append(columns, count);
+    }
+
     #[inline]
     fn packed(floats: Vec<f64>, rows: usize, cols: usize) -> Self {
         Self { floats, offset: 0, rows, cols, stride: rows, pooled: false, scalar: PhantomData }

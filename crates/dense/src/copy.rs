@@ -132,7 +132,53 @@ fn copy_factor<T: Scalar>(mut to: MatMut<'_, T>, from: Factor<'_, T>) {
     let (target, source) = (Raw::writing(to.rb_mut()), Raw::reading(from.view));
     let signs = (1.0, if from.conjugated { -1.0 } else { 1.0 });
     let task = Columns { to: target, from: source, rows, cols, signs };
-    if has_columns(to.rb()) && has_columns(from.view) { dispatch(&task) } else { copy_strided(&task) }
+    match (has_columns(to.rb()), has_columns(from.view)) {
+        (true, true) => dispatch(&task),
+        (true, false) if has_columns(from.view.transpose()) && !from.conjugated => transpose(to, from.view.transpose()),
+        (false, true) if has_columns(to.rb().transpose()) && !from.conjugated => {
+            transpose(to.transpose_mut(), from.view)
+        }
+        _ => copy_strided(&task),
+    }
+}
+
+/// Both have contiguous columns. The compiler transposes each square in the registers.
+#[allow(clippy::needless_range_loop)]
+fn transpose<T: Scalar>(mut to: MatMut<'_, T>, from: MatRef<'_, T>) {
+    const SIDE: usize = 4;
+    let ((rows, cols), target, source) = (to.shape(), Raw::writing(to.rb_mut()), Raw::reading(from));
+    if rows < SIDE || cols < SIDE {
+        return copy_strided(&Columns {
+            to: target,
+            from: Raw::reading(from.transpose()),
+            rows,
+            cols,
+            signs: (1.0, 1.0),
+        });
+    }
+    crate::vectorized(
+        #[inline(always)]
+        || {
+            for left in (0..cols).step_by(STRIP) {
+                // The last squares overlap those before them.
+                for i in (0..rows).step_by(SIDE).map(|i| i.min(rows - SIDE)) {
+                    for j in (left..cols.min(left + STRIP)).step_by(SIDE).map(|j| j.min(cols - SIDE)) {
+                        // SAFETY: `copy` checked the shapes, and the square lies within them.
+                        unsafe {
+                            let mut square = [[T::ZERO; SIDE]; SIDE];
+                            for k in 0..SIDE {
+                                square[k] = source.in_column(j, i + k).cast::<[T; SIDE]>().read();
+                            }
+                            for k in 0..SIDE {
+                                let column = [square[0][k], square[1][k], square[2][k], square[3][k]];
+                                target.in_column(i, j + k).cast::<[T; SIDE]>().write(column);
+                            }
+                        }
+                    }
+                }
+            }
+        },
+    );
 }
 
 fn copy_strided<T: Scalar>(&Columns { to, from, rows, cols, signs }: &Columns<T>) {
