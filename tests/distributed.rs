@@ -2,8 +2,8 @@
 
 use std::process::Command;
 
-use hbs::faer::{Mat, MatRef, Scale, traits::ComplexField};
-use hbs::operator::{Dense, Function, Relaid};
+use hbs::faer::{Mat, MatMut, MatRef, Scale, traits::ComplexField};
+use hbs::operator::{Adjoint, Affine, AnyOperator, Dense, Function, NoProducts, Relaid, Request, Sum, WithEntries};
 use hbs::{
     Comm, Error, Factoring, Factorization, Factors, Layout, Matrix, Mode, Mpi, Node, Operator, Options, Scalar, Tree,
     c64,
@@ -196,6 +196,59 @@ fn strong<T: Number>(dice: &mut Dice, comm: &Comm) {
     );
 }
 
+/// Entries that all processes must read together.
+struct Together<A>(A);
+
+impl<T: Number, A: Operator<T>> Operator<T> for Together<A> {
+    fn layout(&self) -> &Layout {
+        self.0.layout()
+    }
+
+    fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> hbs::Result<()> {
+        self.0.multiply(mode, x, y)
+    }
+
+    fn fill_entries(&self, requests: &mut [Request<T>]) -> hbs::Result<()> {
+        self.layout().comm().agree(self.0.fill_entries(requests))
+    }
+}
+
+/// A sum of two matrices whose rows lie on different processes is skeletonized with the bits of one process, whether the processes
+/// read its entries alone or together. An error of whichever holds a row ends it on all.
+fn held_entries<T: Number>(dice: &mut Dice, comm: &Comm) {
+    let (size, threads) = (300, 1 + comm.process() % 2);
+    let (points, x) = (dice.matrix::<f64>(size, 2), dice.matrix::<T>(size, 2));
+    let smooth =
+        |i: usize, j: usize| T::from_parts(1.0, points[(i, 0)]) * (-(points.row(i) - points.row(j)).norm_l2()).exp();
+    let (dense, last) = (Mat::from_fn(size, size, smooth), std::cell::Cell::new(usize::MAX));
+    let product = |layout: &Layout, is_together: bool| {
+        let (comm, calls) = (layout.comm(), std::cell::Cell::new(0));
+        let rows = |rows: &[usize], cols: &[usize], mut block: MatMut<'_, T>| {
+            assert!(calls.replace(calls.get() + 1) <= last.get(), "a function that has failed is called again");
+            assert!(rows.iter().all(|row| layout.indices().is_none_or(|own| own.contains(row))));
+            block.copy_from(Mat::from_fn(rows.len(), cols.len(), |i, j| smooth(rows[i], cols[j])));
+            if calls.get() > last.get() { Err(Error::Operator("mine".into())) } else { Ok(()) }
+        };
+        let stored = Adjoint(Dense::new(comm, dense.get(Layout::even(comm, size).range(), ..))?);
+        let held = WithEntries::by_rows(NoProducts(layout.clone()), rows)?;
+        let second: AnyOperator<'_, T> = if is_together { Box::new(Together(stored)) } else { Box::new(stored) };
+        let sum =
+            Affine { operator: Sum::new(vec![Box::new(held), second])?, scale: T::ONE * 0.5, shift: T::ONE * 3.0 };
+        let mut options = Options::tolerance(1e-3);
+        (options.strong, options.leaf_size, options.points) = (true, Some(20), Some(own(layout, points.as_ref())));
+        hbs::skeletonize(&sum, None, &options).map(|matrix| times(&matrix, Mode::Forward, &own(layout, x.as_ref())))
+    };
+    let alone = product(&Layout::even(&Comm::serial(), size), false).unwrap();
+    let expected = (&dense + dense.adjoint()) * &x * Scale(T::ONE * 0.5) + &x * Scale(T::ONE * 3.0);
+    assert!((&alone - &expected).norm_l2() < 1e-2 * expected.norm_l2());
+    let layout = dice.layout(&comm.clone().with_threads(threads).unwrap(), size);
+    for is_together in [false, true] {
+        assert!(product(&layout, is_together).unwrap() == own(&layout, alone.as_ref()));
+    }
+    (comm.process() + 1 == comm.processes()).then(|| last.set(30));
+    assert!(matches!(product(&layout, false), Err(Error::Operator(text)) if text == "mine"));
+}
+
 /// Swaps the halves of the vector: every diagonal block is zero. Or, with `singular`, loses one entry.
 fn swap<T: Number>(dice: &mut Dice, comm: &Comm, singular: bool) {
     let dense = Mat::from_fn(48, 48, |i, j| if (i + 24) % 48 == j && !(singular && i == 7) { T::ONE } else { T::ZERO });
@@ -235,6 +288,8 @@ fn check_all(comm: &Comm, folder: &std::path::Path, rounds: usize) {
         strong::<f64>(&mut dice, comm);
         strong::<c64>(&mut dice, comm);
     }
+    held_entries::<f64>(&mut dice, comm);
+    held_entries::<c64>(&mut dice, comm);
     if [1, 5].contains(&comm.processes()) {
         huge_determinant(comm);
     }

@@ -80,13 +80,24 @@ def test_runs_that_choose_their_vectors(size, options):
     assert "products" in options or report["products"] > report["columns"] * (1 if report["hermitian"] else 2)
 
 
-def test_no_collective_is_made_for_a_colour():
-    """A plane has about ten colours on each level."""
-    np.save("P.npy", np.random.default_rng(0).random((12_000, 2)))
-    line = "skeletonize --kernel exponential --length 0.2 --shift 0.1 --points P.npy --tol 1e-3 --strong --no-verify"
-    alone, spread = (hbs(f"{line} --output {n}.h5", n=n) for n in (1, 5))
+@pytest.mark.parametrize(
+    ("size", "line"),
+    [
+        (4096, "skeletonize --kernel laplace --shift 20 --tol 1e-2"),
+        (12_000, "skeletonize --kernel exponential --length 0.2 --shift 0.1 --tol 1e-3"),
+        (2100, "skeletonize --matrix K.npy --tol 1e-3"),
+        (2100, "compress --matrix K.npy --hermitian --rank 10"),
+    ],
+)
+def test_no_collective_is_made_for_a_colour(size, line):
+    """A plane has about eight colours on each level."""
+    points = np.random.default_rng(0).random((size, 2))
+    np.save("P.npy", points)
+    if "K.npy" in line:
+        np.save("K.npy", np.exp(-5 * np.linalg.norm(points[:, None] - points, axis=2)) + np.eye(size))
+    alone, spread = (hbs(f"{line} --points P.npy --strong --output {n}.h5", n=n) for n in (1, 5))
     assert datasets("1.h5") == datasets("5.h5") and alone["collectives"] == 0
-    assert 0 < spread["collectives"] <= 8 * spread["levels"] + 20 and spread["messages"] > spread["collectives"]
+    assert 0 < spread["collectives"] <= 8 * spread["levels"] and spread["messages"] > spread["collectives"]
 
 
 @pytest.mark.parametrize("n", [3, 5, 13])

@@ -367,14 +367,19 @@ def test_callbacks_under_mpi():
     assert run(sys.executable, "script.py", n=3).stdout.count("raised") == 3
 
 
+@pytest.mark.parametrize("by_rows", [False, True])
 @pytest.mark.parametrize("n", [3, 5, 13])
-def test_a_callback_that_fails_on_one_process_within_a_level(n):
+def test_a_callback_that_fails_on_one_process_within_a_level(n, by_rows):
     script = """if True:
-        import numpy as np, hbs
+        import sys, numpy as np, hbs
         from mpi4py import MPI
 
         comm, points = MPI.COMM_WORLD, np.random.default_rng(0).random((2600, 2))
         kernel = hbs.Kernel("exponential", points, length=0.2, shift=0.1, threads=1)
+        options = {"tol": 1e-2, "strong": True, "hermitian": True, "verify": False, "comm": comm, "threads": 1}
+        if sys.argv[1] == "True":
+            own = np.arange(comm.rank, 2600, comm.size)
+            points, options = points[own], options | {"distributed": True, "indices": own}
 
         def run(last):
             calls = []
@@ -383,7 +388,8 @@ def test_a_callback_that_fails_on_one_process_within_a_level(n):
                 calls.append(None)
                 return kernel.entries(rows, cols) * (np.nan if comm.rank == 1 and len(calls) == last else 1)
 
-            hbs.skeletonize(entries, points, tol=1e-2, strong=True, hermitian=True, verify=False, comm=comm, threads=1)
+            report = hbs.skeletonize(entries, points, **options).report
+            assert report["collectives"] <= 8 * report["levels"]
             return len(calls)
 
         count = comm.bcast(run(0), root=1)
@@ -396,4 +402,4 @@ def test_a_callback_that_fails_on_one_process_within_a_level(n):
                 raise AssertionError(share)
         assert comm.bcast(run(0), root=1) == count
     """
-    run(sys.executable, "-Wignore", "-m", "mpi4py", "-c", script, n=n)
+    run(sys.executable, "-Wignore", "-m", "mpi4py", "-c", script, str(by_rows), n=n)

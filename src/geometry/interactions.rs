@@ -8,8 +8,8 @@ use crate::prelude::*;
 
 /// Two boxes are far apart if their gap is this share of the larger diameter.
 const GAP: f64 = 0.4;
-/// The generations of pairs between two exchanges. Each may double the pairs that a process holds before all give up.
-const GENERATIONS: usize = 5;
+/// The levels of nodes that are fetched at a time. They serve for up to twice as many generations of pairs, each of which halves one side.
+const LEVELS: usize = 5;
 
 /// What is known of the entries as a function of the squared distance.
 #[derive(Clone)]
@@ -84,12 +84,12 @@ impl Interactions {
         let root = |side: &Side| Met::new(forest, side.partition.tree().root(), side.first);
         let mut met: Vec<Met> = forest.sides.iter().map(root).collect();
         let (mut pending, mut blocks, mut known, mut counted) = (vec![[0, met.len() - 1]], Vec::new(), 0, [0; 2]);
-        // For each of the latest generations: the near and far blocks so far, and the pairs that are open.
+        // For each generation: the near and far blocks so far, and the pairs that are open. Sums go as far as all processes have come.
         let (mut foreign, mut counts) = (HashMap::new(), Vec::new());
         let far = 'search: loop {
             let new = met[known..].iter().map(|own| own.number);
             let ahead = ahead(forest, &met, &pending).chain(new).filter(|number| !foreign.contains_key(number));
-            let (more, sums) = forest.foreign_and_sums(&forest.bounds, ahead, std::mem::take(&mut counts));
+            let (more, sums) = forest.foreign_and_sums(&forest.bounds, ahead, counts.clone());
             foreign.extend(more);
             for &sums in sums.as_chunks().0 {
                 match sums {
@@ -98,7 +98,10 @@ impl Interactions {
                     _ => {}
                 }
             }
-            for _ in 0..GENERATIONS {
+            for _ in 0..2 * LEVELS {
+                if met[known..].iter().any(|own| !own.is_own && !foreign.contains_key(&own.number)) {
+                    break;
+                }
                 for own in &mut met[known..] {
                     let here = forest.slot(own.number).map(|slot| forest.bounds[slot].clone());
                     own.bounds = here.or_else(|| foreign.get(&own.number).cloned()).unwrap_or_default();
@@ -148,7 +151,7 @@ fn ahead(forest: &Forest, met: &[Met], pairs: &[[usize; 2]]) -> impl Iterator<It
     };
     let nodes: Vec<_> = places.into_iter().map(|place| (met[place].node, met[place].number)).collect();
     let generations = std::iter::successors(Some(nodes), move |nodes| Some(nodes.iter().flat_map(below).collect()));
-    generations.take(GENERATIONS).flatten().map(|(_, number)| number)
+    generations.take(LEVELS).flatten().map(|(_, number)| number)
 }
 
 /// Their places. New ones get their bounds in the next generation.

@@ -27,7 +27,7 @@ const DIGITS: f64 = 4.0;
 const LEAST_SIZE: usize = 16;
 /// The square of a gap counts as at least this, in units of the largest coordinate, so that no score overflows.
 const LEAST_GAP: f64 = 1e-200;
-/// The levels below a cell whose bounds are fetched with its own. A leaf's page is long, and only comes with its parent's.
+/// The levels below a cell whose bounds are fetched with its own.
 const AHEAD: usize = 3;
 /// The cells that have this share of the highest score are halved together.
 const WAVE: f64 = 0.7;
@@ -275,8 +275,8 @@ impl<'a> Sampler<'a> {
         let cells = searches.flat_map(|search| &search.cells).filter(|cell| cell.node.len > 1 && !is_here(&cell.node));
         let distinct: FxHashMap<usize, &Cell> = cells.map(|cell| (cell.node.id, cell)).collect();
         let mut cells: Vec<Cell> = distinct.into_values().copied().collect();
-        for depth in 0..=AHEAD {
-            cells.retain(|Cell { node, .. }| node.len > 1 && (depth <= 1 || !node.is_leaf()));
+        for _ in 0..=AHEAD {
+            cells.retain(|Cell { node, .. }| node.len > 1);
             let lacking = cells.iter().filter(|cell| self.page(&cell.node).is_none());
             holders.extend(lacking.map(|cell| (cell.node.id, self.partition.holder(cell.origin))));
             cells = cells.into_iter().filter(|cell| !cell.node.is_leaf()).flat_map(Cell::halves).collect();

@@ -55,11 +55,10 @@ pub(crate) trait InOrder<T: Scalar> {
     fn norm_after(&self, steps: usize) -> f64 {
         let mut lanczos = Lanczos::new(self.partition(), self.symmetry(), 0, 0);
         while lanczos.steps() < steps && !lanczos.is_exact() {
-            let products = self.multiply_sides(lanczos.vectors());
-            if !self.partition().comm.is_finite(products.view()) {
+            lanczos.step(self.multiply_sides(lanczos.vectors()).view());
+            if !lanczos.is_finite() {
                 return f64::INFINITY;
             }
-            lanczos.step(products.view());
         }
         lanczos.lower_bound()
     }

@@ -80,6 +80,11 @@ impl<T: Scalar> Lanczos<T> {
         self.tridiagonal.last().is_some_and(|&(_, beta)| beta == 0.0)
     }
 
+    /// Whether the last products were.
+    pub fn is_finite(&self) -> bool {
+        self.tridiagonal.last().is_none_or(|(alpha, _)| alpha.is_finite())
+    }
+
     /// Takes the products of [`Lanczos::vectors`]. Collective.
     pub fn step(&mut self, products: MatRef<'_, T>) {
         if self.tridiagonal.is_empty() {

@@ -134,7 +134,8 @@ impl<T: Scalar> Summation<T> {
         }
         let mut total = total.expect("there is a sum");
         conjugates.then(|| total.storage_mut().iter_mut().for_each(|y| *y = y.conjugate()));
-        if !to.comm().is_finite(total.view()) && to.comm().is_finite(x.view) {
+        let own = to.comm().check_interrupt().map(|()| largest(total.view()).is_finite());
+        if !to.comm().try_reduce(own, |a, b| Ok(a && b))? && to.comm().is_finite(x.view) {
             return Err(not_finite());
         }
         Route::new(to, &to.unlabelled()).map(|route| route.backward(total.view(), y))

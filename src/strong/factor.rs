@@ -87,6 +87,8 @@ pub(crate) fn factor<T: Scalar>(
     let colours = neighbours.colours(&levels);
     let (sweeps, ()) =
         Neighbourhood::of_levels(levels.clone(), (neighbours.0.clone(), colours.clone()), (), &|(), ()| ());
+    // That of a level is agreed at the start of the next.
+    let mut failure: Failure = None;
     comm.begin("factoring", 2 * partition.rows.len());
     for (level, (boxes, near)) in levels.iter().zip(&neighbours.0).enumerate().rev() {
         for ((node, rows), near) in boxes.nodes.iter().zip(&rows).zip(near) {
@@ -95,7 +97,9 @@ pub(crate) fn factor<T: Scalar>(
                 Shape { size: rows.size(), kept: rows.size(), near, ..Shape::default() };
         }
         // Small boxes wait for their parents, and the last few for the root.
-        let unknowns = comm.reduce(rows.iter().map(Rows::size).sum::<usize>(), |a, b| a + b);
+        let own = (rows.iter().map(Rows::size).sum::<usize>(), failure.take());
+        let (unknowns, first) = comm.reduce(own, |a, b| (a.0 + b.0, earlier(a.1, b.1)));
+        first.map_or(Ok(()), |(_, error)| Err(error))?;
         if level == 0
             || (unknowns > sizes.most_unknowns() && tree.size().div_ceil(1 << (level - 1)) > sizes.leaf_size())
         {
@@ -125,7 +129,6 @@ pub(crate) fn factor<T: Scalar>(
                 Order::Ascending,
                 Turns { show: Some(|turn| &turn.rows.tests), step: &step, expect: &|_| (), add: Some(&add), excerpt },
             );
-            let mut failure = None;
             for ((turn, node), &colour) in turns.into_iter().zip(&boxes.nodes).zip(colours) {
                 match turn.outcome {
                     Some(Ok((step, determinant))) => steps[partition.slot(node)] = (step, Some(determinant)),
@@ -134,7 +137,6 @@ pub(crate) fn factor<T: Scalar>(
                 }
                 rows.push(turn.rows);
             }
-            comm.agree_on_first(failure)?;
         }
         if level > 0 {
             rows = boxes.pair(rows).into_iter().map(merged).collect();
@@ -143,7 +145,7 @@ pub(crate) fn factor<T: Scalar>(
             release_memory();
         }
     }
-
+    comm.agree_on_first(failure)?;
     Ok(Strong::of_steps(partition, steps, symmetry, units[1] / units[0]))
 }
 

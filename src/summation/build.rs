@@ -96,8 +96,8 @@ pub(super) fn build<T: Scalar>(entries: Entries<'_, T>, sites: &[Sites], wish: W
             leaf_size *= 2;
             continue;
         }
-        let (bases, skeletons) = builder.skeletonize(&forest, far)?;
-        let [all, starved] = count_entries(&forest, &interactions, &bases, &skeletons);
+        let (bases, skeletons, outcome) = builder.skeletonize(&forest, far);
+        let [all, starved] = count_entries((&forest, &interactions), (&bases, &skeletons), outcome)?;
         (budget, rounds) = (budget - cost, rounds + 1);
         if starved > all / 2.0 {
             effort *= 2.0;
@@ -140,13 +140,13 @@ fn ordered(sites: &[Sites]) -> Result<Vec<Ordered>> {
     sites.iter().map(|own| Ordered::new(&own.layout, own.points.view(), own.is_ordered)).collect()
 }
 
-/// Those of all blocks on all processes, and of the blocks of boxes that have had too few samples. Collective.
+/// Those of all blocks on all processes, and of the blocks of boxes that have had too few samples. It also agrees
+/// on the outcome. Collective.
 fn count_entries<T: Scalar>(
-    forest: &Forest,
-    interactions: &Interactions,
-    bases: &[Basis<T>],
-    skeletons: &[Cloud],
-) -> [f64; 2] {
+    (forest, interactions): (&Forest, &Interactions),
+    (bases, skeletons): (&[Basis<T>], &[Cloud]),
+    outcome: Result<()>,
+) -> Result<[f64; 2]> {
     let of_slot = |slot: usize| [(forest.points[slot].len(), false), (skeletons[slot].len(), bases[slot].is_starved)];
     let own: Vec<_> = (0..bases.len()).map(of_slot).collect();
     let foreign = forest.foreign(&own, interactions.blocks.iter().map(|block| block[1] / 2));
@@ -157,7 +157,8 @@ fn count_entries<T: Scalar>(
             [own[slot][row % 2], forest.slot(col / 2).map_or_else(|| foreign[&(col / 2)], |slot| own[slot])[col % 2]];
         counts[..1 + usize::from(a.1 || b.1)].iter_mut().for_each(|count| *count += (a.0 * b.0) as u128);
     }
-    forest.comm().reduce(counts, |a, b| [a[0] + b[0], a[1] + b[1]]).map(|count| count as f64)
+    let counts = forest.comm().try_reduce(outcome.map(|()| counts), |a, b| Ok([a[0] + b[0], a[1] + b[1]]))?;
+    Ok(counts.map(|count| count as f64))
 }
 
 impl<T: Scalar> Builder<'_, T> {
@@ -211,8 +212,8 @@ impl<T: Scalar> Builder<'_, T> {
         Ok(kept / all)
     }
 
-    /// The basis and the skeleton of each slot, from the leaves up. Collective.
-    fn skeletonize(&self, forest: &Forest, mut far: FarField<'_>) -> Result<(Vec<Basis<T>>, Vec<Cloud>)> {
+    /// The basis and the skeleton of each slot, from the leaves up, and this process's outcome. Collective.
+    fn skeletonize(&self, forest: &Forest, mut far: FarField<'_>) -> (Vec<Basis<T>>, Vec<Cloud>, Result<()>) {
         far.inherit(&|_| true);
         let mut outcome = Ok(());
         let (mut bases, mut skeletons): (Vec<Basis<T>>, Vec<Cloud>) =
@@ -236,6 +237,6 @@ impl<T: Scalar> Builder<'_, T> {
                 }
             }
         }
-        forest.comm().agree(outcome).map(|()| (bases, skeletons))
+        (bases, skeletons, outcome)
     }
 }

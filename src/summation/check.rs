@@ -69,10 +69,13 @@ impl<T: Scalar> ExactRows<T> {
         x.col_mut(RANDOM).fill(T::ONE);
         let leaves: Vec<_> = partition.nodes().filter(Node::is_leaf).map(|leaf| partition.local(&leaf)).collect();
         let wanted = |number: usize| [rows.clone(), sources.rows(leaves[number].clone())];
-        let parts = comm.agree(entries.read((&comm, leaves.len(), false), &wanted, &|number, clouds, columns| {
+        let parts = entries.read((&comm, leaves.len(), false), &wanted, &|number, clouds, columns| {
             Block::kept_product(&columns(&clouds, 0..clouds[1].len()), x.view().get(leaves[number].clone(), ..))
-        }))?;
-        let sums = partition.sum(|rows| parts[leaves.partition_point(|leaf| leaf.start < rows.start)].clone());
+        });
+        let of_leaf = |rows: std::ops::Range<usize>| {
+            Ok(parts.as_ref().map_err(Clone::clone)?[leaves.partition_point(|leaf| leaf.start < rows.start)].clone())
+        };
+        let sums: Block<T> = partition.fold(&of_leaf, |left: Result<_>, right| Ok(sum_of(left?, right?)))?;
         if !largest(sums.view()).is_finite() {
             return Err(not_finite());
         }

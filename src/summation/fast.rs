@@ -125,10 +125,11 @@ impl<T: Scalar> Fast<T> {
     pub fn multiply(&self, is_transposed: bool, x: MatRef<'_, T>, mut y: MatMut<'_, T>) -> Result<()> {
         let [from, to] = self.sides(is_transposed).map(|side| &self.routes[side]);
         (0..x.ncols()).step_by(COLUMNS).try_for_each(|start| {
-            let count = COLUMNS.min(x.ncols() - start);
+            let (comm, count) = (self.forest.comm(), COLUMNS.min(x.ncols() - start));
+            (start > 0).then(|| comm.agree(comm.check_interrupt())).transpose()?;
             let result = self.multiply_in_order(is_transposed, from.forward(x.subcols(start, count)).view());
             to.backward(result.view(), y.rb_mut().subcols_mut(start, count));
-            self.forest.comm().agree(self.forest.comm().check_interrupt())
+            Ok(())
         })
     }
 

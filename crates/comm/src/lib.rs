@@ -30,7 +30,7 @@ pub use neighbours::{Neighbourhood, Turns};
 pub use relay::Relay;
 pub use route::{Holders, Route};
 pub use schedule::Order;
-pub use sweep::Partition;
+pub use sweep::{Partition, sum_of};
 pub use transport::{Mpi, RawComm};
 #[cfg(feature = "mpi")]
 pub use transport::{RawInfo, no_info};

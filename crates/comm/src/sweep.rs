@@ -21,6 +21,12 @@ const GRAIN: usize = 2048;
 /// A node with fewer rows has no block that threads could share.
 const SHARED: usize = 256;
 
+/// The entrywise sum.
+pub fn sum_of<T: Scalar>(mut left: Block<T>, right: Block<T>) -> Block<T> {
+    (0..left.cols()).for_each(|j| left.col_mut(j).iter_mut().zip(right.col(j)).for_each(|(x, &y)| *x += y));
+    left
+}
+
 /// This process's part of a tree.
 #[derive(Clone)]
 pub struct Partition {
@@ -175,10 +181,7 @@ impl Partition {
 
     /// The sum of a block for each leaf's local rows, in the order of the tree. Every process gets it. Collective.
     pub fn sum<T: Scalar>(&self, of_leaf: impl Fn(Range<usize>) -> Block<T> + Sync) -> Block<T> {
-        self.fold(&of_leaf, |mut left, right| {
-            (0..left.cols()).for_each(|j| left.col_mut(j).iter_mut().zip(right.col(j)).for_each(|(x, &y)| *x += y));
-            left
-        })
+        self.fold(&of_leaf, sum_of)
     }
 
     /// A* B, from this process's rows of both. Every process gets it. Collective.

@@ -106,6 +106,34 @@ fn products() {
 }
 
 #[test]
+fn products_with_single_precision() {
+    fn case(cases: &mut Cases) {
+        let (m, n, is_transposed) = (cases.below(40), cases.below(40), cases.below(2) == 1);
+        let single: Vec<f32> = cases.block::<f64>(m, n).storage().iter().map(|&x| x as f32).collect();
+        let a = Block::from_fn(m, n, |i, j| -0.5 * f64::from(single[j * m + i]));
+        let a = if is_transposed { a.view().transpose() } else { a.view() };
+        let (x, mut y) = (cases.block::<f64>(a.ncols(), 1), cases.block::<f64>(a.nrows(), 1));
+        let product = plain(a.into(), (&x).into());
+        let expected = Block::from_fn(y.rows(), 1, |i, _| y.col(0)[i] + product.col(0)[i]);
+        add_single_product(y.col_mut(0), -0.5, (&single, is_transposed), x.col(0));
+        assert_close(y.view(), expected.view());
+    }
+    for_all(case, |_| ());
+}
+
+#[test]
+fn transposing_copies() {
+    fn case<T: Scalar>(cases: &mut Cases) {
+        let (m, n) = (cases.below(70), cases.below(70));
+        let a = cases.block::<T>(m, n);
+        let (expected, mut rows) = (Block::from_fn(n, m, |i, j| a.col(i)[j]), Block::zeros(n, m));
+        copy(rows.view_mut().transpose_mut(), &a);
+        assert!(rows.view() == expected.view() && Block::copied(a.view().transpose()).view() == expected.view());
+    }
+    for_all(case::<f64>, case::<c64>);
+}
+
+#[test]
 fn products_where_the_path_changes() {
     fn case<T: Scalar>(cases: &mut Cases) {
         let [short, long] = around_the_pool::<T>(64);
