@@ -1,5 +1,6 @@
 """Results have the same bits on any number of processes and threads."""
 
+import sys
 from pathlib import Path
 
 import h5py
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 
 import oracles
-from harness import compress, datasets, hbs, refused, through
+from harness import compress, datasets, hbs, refused, run, through
 
 
 @pytest.mark.parametrize("target", ["--rank 12", "--tol 1e-7"])
@@ -108,3 +109,20 @@ def test_a_failure_on_one_process_within_a_level(n):
     np.save("P.npy", points)
     line = "skeletonize --kernel laplace --shift 9 --points P.npy --tol 1e-3 --strong --no-verify --output A.h5"
     refused(line, 2, "points 1055 and 1056 are the same", n=n)
+
+
+@pytest.mark.parametrize("n", [2, 5])
+def test_equal_points_that_no_box_sees_together(n):
+    """The order is that of other points, which put the two on different processes. The products of the check find them."""
+    script = """if True:
+        import numpy as np, hbs, pytest
+        from mpi4py import MPI
+
+        line = np.outer(np.arange(4096.0), [1, 0])
+        points = line.copy()
+        points[3001] = points[1055]
+        kernel = hbs.Kernel("laplace", points, shift=9, threads=1)
+        with pytest.raises(ValueError, match="points 1055 and 3001 are the same"):
+            hbs.skeletonize(kernel, line, tol=1e-3, strong=True, comm=MPI.COMM_WORLD, threads=1)
+    """
+    run(sys.executable, "-m", "mpi4py", "-c", script, n=n)

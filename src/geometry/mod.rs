@@ -10,6 +10,7 @@ mod interactions;
 mod levels;
 mod neighbours;
 mod ordering;
+mod repeats;
 mod samples;
 
 pub(crate) use atlas::Atlas;
@@ -21,5 +22,6 @@ pub(crate) use frame::Frame;
 pub(crate) use interactions::{Interactions, Smoothness};
 pub(crate) use levels::{Geometry, Level};
 pub(crate) use neighbours::Neighbours;
-pub(crate) use ordering::{check_points, repeated_point};
+pub(crate) use ordering::check_points;
+pub(crate) use repeats::repeated_point;
 pub(crate) use samples::{Drawn, Sampler, Samples, Wish};

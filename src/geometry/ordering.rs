@@ -40,26 +40,6 @@ pub(crate) fn check_points(layout: &Layout, points: MatRef<'_, f64>) -> Result<u
     comm.agree(check()).map(|()| axes)
 }
 
-/// The first two indices whose points are the same, if there are any. Equal points meet on the process that their hash names.
-/// Collective.
-pub(crate) fn repeated_point(
-    comm: &Comm,
-    points: MatRef<'_, f64>,
-    index: &dyn Fn(usize) -> usize,
-) -> Option<[usize; 2]> {
-    let (mut lists, mut bytes) = (Mail::new(), Vec::new());
-    for (row, point) in points.row_iter().enumerate() {
-        bytes.clear();
-        point.iter().for_each(|x| bytes.extend((x + 0.0).to_le_bytes()));
-        let hash = xxhash_rust::xxh3::xxh3_128(&bytes);
-        lists.entry(hash as usize % comm.processes()).or_default().push((hash, index(row)));
-    }
-    let mut all: Vec<_> = comm.deliver(lists).into_values().flatten().collect();
-    all.sort_unstable();
-    let own = all.windows(2).filter(|pair| pair[0].0 == pair[1].0).map(|pair| [pair[0].1, pair[1].1]).min();
-    comm.reduce(own, |a, b| a.into_iter().chain(b).min())
-}
-
 /// Labels the rows of `positions` with the indices of the points that belong there. `points` has a
 /// row for each row of `layout`. Also returns a column for each position, with the index and the coordinates. Collective.
 pub(crate) fn order_points(

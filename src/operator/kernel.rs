@@ -39,6 +39,8 @@ pub struct Kernel<T: Scalar> {
     products: [Summation<T>; 2],
     /// Two points of a singular kernel that are the same.
     repeated: Arc<OnceLock<Option<[usize; 2]>>>,
+    /// The tree whose rows its own are, if it is in such an order.
+    tree: Option<Partition>,
     /// The polynomials of its border, with their values at its consecutive points. The rows above are then the inner ones.
     trend: Option<(Border, Polynomials, Arc<Trend<T>>)>,
 }
@@ -149,7 +151,19 @@ impl<T: Scalar> Kernel<T> {
         let (products, layout, tolerance) =
             (products(layout, &parts, &records, (axes, false), Self::TOLERANCE), layout.clone(), Self::TOLERANCE);
         let (records, repeated) = (records.into(), Arc::default());
-        Ok(Self { layout, parts, records, axes, symmetry, lacks_diagonal, tolerance, products, repeated, trend: None })
+        Ok(Self {
+            layout,
+            parts,
+            records,
+            axes,
+            symmetry,
+            lacks_diagonal,
+            tolerance,
+            products,
+            repeated,
+            tree: None,
+            trend: None,
+        })
     }
 
     /// The number of polynomials up to this degree in so many coordinates.
@@ -307,7 +321,7 @@ impl<T: Scalar> Kernel<T> {
 
     /// The kernel whose indices are the positions in the tree, so that a process holds the points of its own boxes.
     /// Collective.
-    pub(crate) fn in_order(&self, Frame { order, layout, route, .. }: &Frame) -> Result<Self> {
+    pub(crate) fn in_order(&self, Frame { partition, order, layout, route, .. }: &Frame) -> Result<Self> {
         let fields = self.records.view().transpose();
         let rows = if layout.same_as(&self.layout.unlabelled()) {
             route.forward(fields)
@@ -317,7 +331,13 @@ impl<T: Scalar> Kernel<T> {
         let records = Block::kept(rows.view().transpose());
         let is_ordered = order.indices().is_some() && (self.parts.len() == 1 || self.parts.iter().all(Part::is_even));
         let products = products(&order.unlabelled(), &self.parts, &records, (self.axes, is_ordered), self.tolerance);
-        Ok(Self { records: records.into(), layout: order.unlabelled(), products, ..self.clone() })
+        Ok(Self {
+            records: records.into(),
+            layout: order.unlabelled(),
+            products,
+            tree: Some(partition.clone()),
+            ..self.clone()
+        })
     }
 
     /// Overwrites each block, whose columns must be contiguous, with the entries in these rows and columns. Collective.
@@ -426,8 +446,11 @@ impl<T: Scalar> Operator<T> for Kernel<T> {
     fn multiply(&self, mode: Mode, x: MatRef<'_, T>, y: MatMut<'_, T>) -> Result<()> {
         self.layout.comm().check_usable()?;
         if self.parts.iter().any(Part::is_singular) {
-            let find =
-                || repeated_point(self.layout.comm(), self.points(), &|row| self.records.col(row)[INDEX] as usize);
+            let find = || {
+                repeated_point((self.layout.comm(), self.tree.as_ref()), self.points(), &|row| {
+                    self.records.col(row)[INDEX] as usize
+                })
+            };
             self.repeated.get_or_init(find).map_or(Ok(()), |pair| Err(same_points(pair)))?;
         }
         let Some((border, _, trend)) = &self.trend else { return self.products[0].multiply(mode, x, y) };

@@ -120,7 +120,9 @@ impl<T: Scalar> Sweep<'_, T> {
         let fronts = boxes.with_mutual_halo(fronts, &met);
         let wanted = || {
             let all = fronts.own.iter().chain(fronts.foreign.values()).flat_map(|front| &front.unknowns);
-            all.chain(found.iter().chain(&aim.suspects).map(|(_, unknown)| unknown))
+            let here = samples.iter().flatten().filter_map(|sample| originals.get(sample.0.wrapping_sub(rows.start)));
+            all.chain(here)
+                .chain(found.iter().chain(&aim.suspects).map(|(_, unknown)| unknown))
                 .map(|unknown| unknown.index)
                 .collect()
         };

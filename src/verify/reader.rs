@@ -9,9 +9,9 @@ use crate::operator::{LocalEntries, Request, Wanted};
 use crate::prelude::*;
 use crate::report::Clock;
 
-/// The columns for which a product fetches its vectors at a time, those that it reads at a time, the entries of one request, and the
+/// The scalars of its vectors that a product fetches at a time, the columns that it reads at a time, the entries of one request, and the
 /// requests that are made together. Whoever holds a row of A may have to answer those of all processes at once.
-const FETCHED: usize = 1 << 15;
+const FETCHED: usize = 1 << 19;
 const SOURCES: usize = 512;
 const STRIP: usize = 1 << 16;
 const STRIPS: usize = 2;
@@ -179,7 +179,8 @@ impl<'a, T: Scalar> Reader<'a, T> {
     ) -> Result<Block<T>> {
         let (comm, mut y) = (&self.frame.partition.comm, Block::tall(rows.len(), x.ncols()));
         loop {
-            let some: Vec<usize> = positions.by_ref().take(FETCHED).collect();
+            let some: Vec<usize> =
+                positions.by_ref().take((FETCHED / x.ncols().max(1)).max(1).next_multiple_of(SOURCES)).collect();
             if some.is_empty() {
                 return Ok(y);
             }

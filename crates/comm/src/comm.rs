@@ -276,7 +276,7 @@ impl Comm {
 
     /// Does the work again and again while it waits.
     #[inline(never)]
-    pub(crate) fn receive_meanwhile<M: Message>(&self, from: usize, work: &dyn Fn()) -> M {
+    fn receive_meanwhile<M: Message>(&self, from: usize, work: &dyn Fn()) -> M {
         decoded(&self.transport().receive((from, Channel::Plain), work))
     }
 

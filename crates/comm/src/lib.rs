@@ -40,6 +40,8 @@ pub use tree::{Node, Tree};
 #[derive(Clone, Copy)]
 enum Channel {
     Plain,
+    /// Letters that may lie unread during a collective.
+    Relay,
     Question,
     Answer,
 }

@@ -2,8 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use crate::comm::{decoded, encoded};
 use crate::transport::Posted;
-use crate::{Comm, Halo, Mail, Message, mail};
+use crate::{Channel, Comm, Halo, Mail, Message, mail};
 
 /// A process gets one letter for each colour of which it has copies from an owner. Dropping it waits until its own have left, so all
 /// letters must have been received by then.
@@ -45,8 +46,9 @@ impl Relay {
     ) {
         let mut readers = Vec::from_iter(self.readers.remove(&colour).unwrap_or_default());
         readers.sort_by_cached_key(|own| due(own.0));
-        self.posted
-            .extend(readers.into_iter().map(|(reader, numbers)| self.comm.post(reader, &write(reader, &numbers))));
+        self.posted.extend(readers.into_iter().map(|(reader, numbers)| {
+            self.comm.transport().post((reader, Channel::Relay), encoded(&write(reader, &numbers)))
+        }));
     }
 
     /// Each owner's letters of the colours before some one, as far as they have not been heard. It does the work while it waits.
@@ -55,7 +57,9 @@ impl Relay {
         for (&owner, colours) in &mut self.awaited {
             let later = colours.split_off(&before(owner));
             letters.extend(
-                std::mem::replace(colours, later).iter().map(|_| self.comm.receive_meanwhile::<L>(owner, work)),
+                std::mem::replace(colours, later)
+                    .iter()
+                    .map(|_| decoded::<L>(&self.comm.transport().receive((owner, Channel::Relay), work))),
             );
         }
         letters

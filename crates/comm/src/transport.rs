@@ -212,6 +212,7 @@ impl Transport {
     fn tag(&self, channel: Channel) -> i32 {
         match channel {
             Channel::Plain => 0,
+            Channel::Relay => 31_999,
             Channel::Answer => 32_000,
             Channel::Question => 32_001 + (self.epochs.load(Ordering::Relaxed) % 2) as i32,
         }
