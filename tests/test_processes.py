@@ -113,7 +113,7 @@ def test_a_failure_on_one_process_within_a_level(n):
 
 @pytest.mark.parametrize("n", [2, 5])
 def test_equal_points_that_no_box_sees_together(n):
-    """The order is that of other points, which put the two on different processes. The products of the check find them."""
+    """The order is that of other points, which put the two on different processes. The check finds them."""
     script = """if True:
         import numpy as np, hbs, pytest
         from mpi4py import MPI

@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::OnceLock;
 
-use crate::schedule::{Link, Order, Stage, Way, schedule};
+use crate::schedule::{Addition, Link, Order, Stage, Way, schedule};
 use crate::{Boxes, Copies, Message, mail};
 
 /// A step. It gets the box's place and state, and what the neighbours show, in the order of its list.
@@ -147,15 +147,15 @@ impl Neighbourhood {
                 theirs.extend(letter.1);
             }
             if let Some(add) = add {
-                let (mut rest, mut next) = (states.iter_mut(), first);
-                let runs = stage.links.chunk_by(|a, b| a.to == b.to).filter_map(|links| {
-                    let skipped = links[0].to.0 - std::mem::replace(&mut next, links[0].to.0 + 1);
-                    Some((rest.nth(skipped)?, links))
+                let (mut rest, mut next) = (states.iter_mut(), 0);
+                let runs = stage.additions.chunk_by(|a, b| a.to == b.to).filter_map(|run| {
+                    let skipped = run[0].to - std::mem::replace(&mut next, run[0].to + 1);
+                    Some((rest.nth(skipped as usize)?, run))
                 });
-                comm.for_each(runs.collect(), |(state, links): (&mut S, &[Link])| {
-                    for &Link { from: (from, _), at, .. } in links {
+                comm.for_each(runs.collect(), |(state, run): (&mut S, &[Addition])| {
+                    for &Addition { from, at, .. } in run {
                         let own = boxes.place(from).and_then(|place| results[place].as_ref());
-                        add(state, own.unwrap_or_else(|| &theirs[&from]), at);
+                        add(state, own.unwrap_or_else(|| &theirs[&from]), at as usize);
                     }
                 });
             }

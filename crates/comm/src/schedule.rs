@@ -26,6 +26,13 @@ pub(crate) struct Link {
     pub at: usize,
 }
 
+/// The box at the place `to` adds the result of box `from`, and is `at` this place in its list. A box has many, so they are small.
+pub(crate) struct Addition {
+    pub from: usize,
+    pub to: u32,
+    pub at: u32,
+}
+
 /// The order of the colours.
 #[derive(Clone, Copy)]
 pub enum Order {
@@ -55,8 +62,8 @@ pub(crate) struct Letter {
 pub(crate) struct Stage {
     /// The sender of each letter that is read.
     pub senders: Vec<usize>,
-    /// The links over which results are added, by their ends and then in the order of the turns.
-    pub links: Vec<Link>,
+    /// By the boxes that add, and then in the order of the turns.
+    pub additions: Vec<Addition>,
     /// The boxes whose results are no longer needed.
     pub spent: Vec<usize>,
     /// The boxes with a link to another process.
@@ -134,8 +141,11 @@ pub(crate) fn schedule(boxes: &Boxes, colours: &[usize], links: &[Link], way: Wa
         if is_outer { &mut stage.outer } else { &mut stage.inner }.push(number);
         last_uses.insert(number, after(turn));
     }
-    let ending_here = links.iter().filter(|_| way.adds).filter_map(|link| Some((link, boxes.place(link.to.0)?)));
-    for (link, place) in ending_here {
+    let mut ending_here: Vec<&Link> =
+        links.iter().filter(|link| way.adds && boxes.place(link.to.0).is_some()).collect();
+    ending_here.sort_unstable_by_key(|link| (link.to.0, time(link.from.1), link.from.0));
+    for link in ending_here {
+        let place = link.to.0 - boxes.numbers.start;
         // An inner box adds at once. An outer one adds in the same order, so it waits until it must have all.
         let [turn, own] = [link.from, link.to].map(|end| time(end.1));
         let due = if !is_outer[place] {
@@ -145,7 +155,11 @@ pub(crate) fn schedule(boxes: &Boxes, colours: &[usize], links: &[Link], way: Wa
         } else {
             END
         };
-        stages.entry(due).or_default().links.push(*link);
+        stages.entry(due).or_default().additions.push(Addition {
+            from: link.from.0,
+            to: place as u32,
+            at: link.at as u32,
+        });
         last_uses.entry(link.from.0).and_modify(|last| *last = due.max(*last)).or_insert(due);
     }
     // A result may travel with a later letter.
@@ -155,6 +169,6 @@ pub(crate) fn schedule(boxes: &Boxes, colours: &[usize], links: &[Link], way: Wa
         }
     }
     last_uses.into_iter().for_each(|(number, last)| stages.entry(last).or_default().spent.push(number));
-    stages.values_mut().for_each(|stage| stage.links.sort_by_key(|link| (link.to.0, time(link.from.1), link.from.0)));
+    stages.values_mut().for_each(|stage| stage.additions.shrink_to_fit());
     stages.into_values().collect()
 }

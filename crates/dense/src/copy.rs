@@ -288,7 +288,9 @@ pub fn weigh<T: Scalar>(to: Option<MatMut<'_, T>>, from: MatRef<'_, T>, rows: &[
 pub fn fetch_early<T>(data: &[T]) {
     /// Beyond this many bytes the hardware has caught on, and is faster.
     const ENOUGH: usize = 8192;
-    (0..size_of_val(data).min(ENOUGH)).step_by(64).for_each(|byte| prefetch(data.as_ptr().wrapping_byte_add(byte)));
+    let (start, bytes) = (data.as_ptr(), size_of_val(data).min(ENOUGH));
+    // It may begin in the middle of a line, and then reaches into one more.
+    (0..bytes + start.addr() % 64).step_by(64).for_each(|byte| prefetch(start.wrapping_byte_add(byte)));
 }
 
 /// The same for a view that is about to be read across its lines, which the hardware cannot follow.
